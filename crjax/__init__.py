@@ -1,0 +1,39 @@
+"""Distributed training that skips slow machines and keeps the exact gradient.
+
+Names load on first use, so importing crjax starts neither MPI nor JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from crjax.cluster import Cluster as Cluster
+    from crjax.coding.schemes import CodedReduce as CodedReduce
+    from crjax.errors import InputError as InputError
+    from crjax.errors import RunError as RunError
+    from crjax.errors import TooManyStragglers as TooManyStragglers
+    from crjax.errors import WorkerError as WorkerError
+    from crjax.gradient.one_process import coded_value_and_grad as coded_value_and_grad
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Cluster": "cluster",
+    "CodedReduce": "coding.schemes",
+    "InputError": "errors",
+    "RunError": "errors",
+    "TooManyStragglers": "errors",
+    "WorkerError": "errors",
+    "coded_value_and_grad": "gradient.one_process",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'crjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"crjax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from crjax.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,51 @@
+"""Flat arrays that MPI and JAX can both use in place."""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+ALIGNMENT = 64  # bytes; XLA on a CPU takes a NumPy array without a copy only if so aligned
+_BLOCK = 1 << 16  # elements summed at a time, so that the running sum stays in cache
+
+Terms = Sequence[tuple[float, np.ndarray]]
+
+
+def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Pool:
+    """Vectors of one size, each reused only when nothing refers to it any more.
+
+    Fresh memory costs a page fault every 4 kB, and a send to a frozen rank may hold its buffer
+    for ever. Leaving the bookkeeping to reference counts makes early reuse impossible.
+    """
+
+    def __init__(self, size: int, dtype: Any) -> None:
+        self._size, self._dtype = size, dtype
+        self._free: list[memoryview] = []
+
+    def take(self) -> np.ndarray:
+        memory = self._free.pop() if self._free else aligned_empty([self._size], self._dtype).data
+        vector = np.frombuffer(memory, self._dtype)  # every view of it keeps this object alive
+        weakref.finalize(vector, self._free.append, memory).atexit = False
+        return vector
+
+
+def combine(terms: Terms, out: np.ndarray) -> np.ndarray:
+    """out = Σ coefficient · vector, added in the order given."""
+    with np.errstate(all="ignore"):  # the training loop reports values that are not finite
+        for start in range(0, len(out), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            scaled = (v[block] if factor == 1 else factor * v[block] for factor, v in terms)
+            total = next(scaled)
+            if len(terms) == 1:
+                out[block] = total
+            for term in scaled:
+                total = np.add(total, term, out=out[block])
+    return out

@@ -1,0 +1,1 @@
+"""The command line: configs to objects, commands, tables and plots."""

@@ -1,0 +1,97 @@
+"""Finding a config, reading its YAML, and applying `key=value` overrides."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML, YAMLError
+
+from crjax.cli.config import Config, validate
+from crjax.errors import InputError, suggestion
+
+_PACKAGE = Path(__file__).parents[1]
+# Inside the package in a wheel, and beside it in a checkout.
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def shipped_configs() -> dict[str, Path]:
+    paths = sorted(SHIPPED.rglob("*.yaml"))
+    return {path.relative_to(SHIPPED).with_suffix("").as_posix(): path for path in paths}
+
+
+def find_config(name: str) -> Path:
+    if Path(name).exists() and not Path(name).is_dir():
+        return Path(name)
+    shipped = shipped_configs()
+    if name in shipped:
+        return shipped[name]
+    if Path(name).is_dir():
+        raise InputError(f"{name} is a folder. Name a YAML file, such as a run's config.yaml.")
+    raise InputError(
+        f"There is no file {name}, and no shipped config of that name. {suggestion(name, shipped)}"
+    )
+
+
+def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    try:
+        settings = _parse(path.read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if not isinstance(settings, dict):
+        raise InputError(f"{path} is not a config. It needs `data:` and `model:` blocks.")
+    changes = dict(map(_split, overrides))
+    _drop_outdated(settings, changes)
+    for key, value in changes.items():
+        _assign(settings, key, value)
+    config = validate(settings)
+    if config.data.path is not None:
+        given = Path(config.data.path).expanduser()
+        beside = not given.exists() and (path.parent / given).exists()
+        config.data.path = str((path.parent / given if beside else given).absolute())
+    return config
+
+
+def dump_config(config: Config) -> str:
+    yaml, text = YAML(), io.StringIO()
+    yaml.dump(config.model_dump(), text)
+    return text.getvalue()
+
+
+def _parse(source: bytes | str, where: str) -> Any:
+    # YAML 1.2, in which 1e-3 is a number and a repeated key is an error.
+    try:
+        return YAML(typ="safe", pure=True).load(source)
+    except (YAMLError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        problem = " ".join(str(getattr(error, "problem", None) or error).split())
+        raise InputError(f"{where}{line}: {problem}. Correct the YAML there.") from None
+
+
+def _split(override: str) -> tuple[str, Any]:
+    key, equals, text = override.partition("=")
+    if not equals or not all(key.split(".")):
+        raise InputError(f"{override!r} is not an override. Write key=value, as in scheme.depth=1.")
+    is_path = key in ("output", "data.path") and text not in ("", "null")
+    return key, text if is_path else _parse(text, f"The value of {key}")
+
+
+def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
+    """Remove what the file says that an override plainly replaces."""
+    for name in ("data", "model", "optimizer", "scheme", "delays"):
+        if isinstance(settings.get(name), str):
+            settings[name] = {"name": settings[name]}
+    data = settings.get("data")
+    if isinstance(data, dict) and changes.get("data.path") and data.get("name") == "digits":
+        del data["name"]
+
+
+def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        inner = settings.get(parent)
+        # A copy, since a YAML alias may share this block with another key.
+        settings[parent] = dict(inner) if isinstance(inner, dict) else {}
+        settings = settings[parent]
+    settings[last] = value

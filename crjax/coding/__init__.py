@@ -1,0 +1,1 @@
+"""Trees, codes, allocation and schemes: plain values, on NumPy alone."""

@@ -1,0 +1,84 @@
+"""Who holds which rows with what weights: the paper's CompAlloc and CR.Allocate."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from crjax.coding.tree import Tree
+
+
+class Run(NamedTuple):
+    """Rows start..stop−1, all with one weight."""
+
+    start: int
+    stop: int
+    weight: float
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Weighted rows, in ascending order: the paper's bD."""
+
+    runs: tuple[Run, ...]
+
+    def __len__(self) -> int:
+        return sum(run.stop - run.start for run in self.runs)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The rows' indices in the whole data set."""
+        return np.concatenate([np.arange(0), *(np.arange(a, b) for a, b, _ in self.runs)])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The coefficient of each row's gradient."""
+        lengths = np.array([run.stop - run.start for run in self.runs], dtype=int)
+        return np.repeat([run.weight for run in self.runs], lengths)
+
+    def part(self, first: int, last: int, factor: float = 1.0) -> "Shard":
+        """Positions first..last−1 of this shard, with their weights multiplied by `factor`."""
+        runs = []
+        for start, stop, weight in self.runs:
+            low, high = max(start, start + first), min(stop, start + last)
+            if low < high:
+                runs.append(Run(low, high, weight * factor))
+            first, last = first - (stop - start), last - (stop - start)
+        return Shard(tuple(runs))
+
+
+def comp_alloc(data: Shard, matrix: np.ndarray) -> list[Shard]:
+    """CompAlloc: cut `data` into one part per column of B, and give child i ∪ₖ Bᵢₖ·partₖ."""
+    rows, parts = len(data), matrix.shape[1]
+    cuts = [rows * part // parts for part in range(parts + 1)]
+    return [
+        Shard(
+            tuple(
+                run
+                for part in np.flatnonzero(weights)
+                for run in data.part(cuts[part], cuts[part + 1], float(weights[part])).runs
+            )
+        )
+        for weights in matrix
+    ]
+
+
+def allocate(tree: Tree, rows: int) -> dict[int, Shard]:
+    """CR.Allocate: each worker keeps its share of its subtree's rows, and codes the rest down."""
+    subtree = {0: Shard((Run(0, rows, 1.0),))}
+    shards = {}
+    for rank in range(len(tree.codes)):
+        data = subtree.pop(rank)
+        rows_per_unit = len(data) / tree.capacities[rank]
+        units = Fraction(rank > 0)  # the root keeps nothing
+        cut = round(units * rows_per_unit)
+        if rank > 0:
+            shards[rank] = data.part(0, cut)
+        for group, members, capacity in tree.groups(rank):
+            units += capacity
+            first, cut = cut, round(units * rows_per_unit)
+            subtree.update(
+                zip(members, comp_alloc(data.part(first, cut), group.matrix), strict=True)
+            )
+    return shards

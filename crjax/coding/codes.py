@@ -1,0 +1,142 @@
+"""A parent's rule: which of its children suffice, and with what coefficients."""
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+
+from crjax.coding import matrices
+
+CODES = ("auto", "repetition", "cyclic")
+WORST_AUTO_AMPLIFICATION = 300  # admits every cyclic group of up to 12 children
+
+
+class Group:
+    """`size` children that share some rows, of whom any `needed` suffice.
+
+    This base is repetition: all hold the same rows with weight 1, and one suffices.
+    """
+
+    def __init__(self, size: int, needed: int = 1) -> None:
+        self.size, self.needed = size, needed
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The paper's B: a row for each child, a column for each part of the group's rows."""
+        return np.ones((self.size, 1))
+
+    @cached_property
+    def share(self) -> Fraction:
+        """The largest share of the group's rows that one child gets."""
+        return Fraction(1)
+
+    @cached_property
+    def amplification(self) -> float:
+        return 1.0
+
+    def coefficients(self, members: tuple[int, ...]) -> Sequence[float]:
+        return [1.0] * len(members)
+
+
+class CodedGroup(Group):
+    """Children coded by a matrix: the cyclic one, unless another is given."""
+
+    def __init__(self, size: int, stragglers: int, matrix: np.ndarray | None = None) -> None:
+        super().__init__(size, size - stragglers)
+        self.share = Fraction(stragglers + 1, size)
+        if matrix is not None:
+            self.matrix = matrix
+            self.share = Fraction(int(np.count_nonzero(matrix, axis=1).max()), matrix.shape[1])
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        return matrices.cyclic_matrix(self.size, self.size - self.needed)
+
+    @cached_property
+    def amplification(self) -> float:
+        return matrices.amplification(self.matrix, self.needed)
+
+    def coefficients(self, members: tuple[int, ...]) -> Sequence[float]:
+        return _solve(self, members)
+
+
+@lru_cache(maxsize=4096)
+def _solve(group: Group, members: tuple[int, ...]) -> tuple[float, ...]:
+    return tuple(matrices.decoding_row(group.matrix, members).tolist())
+
+
+class Code:
+    """The groups into which a parent's children fall, in order. Children count from 0."""
+
+    def __init__(self, groups: Iterable[Group]) -> None:
+        self.groups = tuple(groups)
+        self.needed = sum(group.needed for group in self.groups)
+        self.group_of: list[int] = []
+        self.spans: list[range] = []
+        for index, group in enumerate(self.groups):
+            self.spans.append(range(len(self.group_of), len(self.group_of) + group.size))
+            self.group_of += [index] * group.size
+        self.size = len(self.group_of)
+
+    def choose(self, ready: Iterable[int]) -> list[int]:
+        """Those of `ready` that are worth hearing: the first that each group needs."""
+        room = [group.needed for group in self.groups]
+        chosen = []
+        for child in ready:
+            if room[self.group_of[child]]:
+                room[self.group_of[child]] -= 1
+                chosen.append(child)
+        return chosen
+
+    def decode(self, ready: Sequence[int]) -> dict[int, float] | None:
+        """Coefficients for the first of `ready` that suffice, or None if they do not.
+
+        The keys are sorted, so that a sum over them does not depend on who came first.
+        """
+        if len(ready) < self.needed or len(chosen := sorted(self.choose(ready))) < self.needed:
+            return None
+        row: dict[int, float] = {}
+        for group, span in zip(self.groups, self.spans, strict=True):
+            members = chosen[len(row) : len(row) + group.needed]
+            coefficients = group.coefficients(tuple(child - span.start for child in members))
+            row.update(zip(members, coefficients, strict=True))
+        return row
+
+    def lacking(self, ready: Sequence[int]) -> list[int]:
+        """The children that are not ready, in the groups that cannot do without them."""
+        have = set(ready)
+        return [
+            child
+            for group, span in zip(self.groups, self.spans, strict=True)
+            if len(have.intersection(span)) < group.needed
+            for child in span
+            if child not in have
+        ]
+
+    def can_spare(self, child: int) -> bool:
+        group = self.groups[self.group_of[child]]
+        return group.needed < group.size
+
+
+@cache
+def make_code(name: str, children: int, stragglers: int) -> Code:
+    """The code for a parent that can do without any `stragglers` (s) of its `children` (n)."""
+    if children == 0:
+        return Code([])
+    copies = stragglers + 1
+    if name == "cyclic" and stragglers > 0:
+        return Code([CodedGroup(children, stragglers)])
+    groups, left_over = divmod(children, copies)
+    if name == "auto" and left_over:
+        # One cyclic group takes in the left-over children, which keeps the load optimal.
+        last = CodedGroup(copies + left_over, stragglers)
+        if last.size <= matrices.WIDEST_SINE and last.amplification <= WORST_AUTO_AMPLIFICATION:
+            return Code([*[Group(copies)] * (groups - 1), last])
+    return Code(Group(size) for size in even_parts(children, groups))
+
+
+def even_parts(total: int, parts: int) -> list[int]:
+    """`parts` whole numbers that add up to `total` and differ by at most 1, largest first."""
+    size, larger = divmod(total, parts)
+    return [size + 1] * larger + [size] * (parts - larger)

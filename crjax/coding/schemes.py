@@ -1,0 +1,150 @@
+"""Schemes: a tree, an allocation, and each parent's rule, behind one small interface."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crjax.coding.allocation import Shard, allocate
+from crjax.coding.codes import CODES, Code, CodedGroup, make_code
+from crjax.coding.tree import Tree
+from crjax.errors import InputError, suggestion, whole_number
+
+MOST_WORKERS = 100_000
+
+
+class Scheme:
+    """What every scheme offers. Ranks are numbered breadth first; the root is rank 0."""
+
+    name: str
+    exact = True
+
+    def __init__(self, tree: Tree, **settings: Any) -> None:
+        self.tree = tree
+        self._settings = settings
+
+    @property
+    def workers(self) -> int:
+        """The paper's N."""
+        return self.tree.workers
+
+    @property
+    def load(self) -> Fraction:
+        """The largest share of the rows that one worker computes: the paper's r."""
+        return 1 / self.tree.capacities[0]
+
+    def parent(self, rank: int) -> int | None:
+        """The rank that `rank` answers to; None for the root."""
+        return self.tree.parents[rank] if self._known(rank) else None
+
+    def children(self, rank: int) -> tuple[int, ...]:
+        return tuple(self.tree.children(self._known(rank)))
+
+    def allocate(self, rows: int) -> dict[int, Shard]:
+        """Each worker's shard of a data set of `rows` rows, by rank."""
+        return allocate(self.tree, whole_number("rows", rows, least=1))
+
+    def to_config(self) -> dict[str, Any]:
+        """The `scheme` block of a config that gives this scheme."""
+        return {"name": self.name, **self._settings}
+
+    def _known(self, rank: int) -> int:
+        if whole_number("rank", rank, least=0) > self.workers:
+            raise InputError(f"There is no rank {rank}: the workers are 1 to {self.workers}.")
+        return rank
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in self._settings.items())
+        return f"{type(self).__name__}({settings})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class CodedReduce(Scheme):
+    """A tree in which every parent gets the exact sum without its slowest children.
+
+    From Reisizadeh, Prakash, Pedarsani and Avestimehr, "CodedReduce: A Fast and Robust Framework
+    for Gradient Aggregation in Distributed Learning". The load is their Theorem 1:
+    1 / (q + q² + … + qᴸ) with q = n/(s+1).
+
+    Args:
+        fanout: children of a parent (n).
+        depth: layers of workers (L); 2 by default.
+        stragglers: children that each parent can do without (s).
+        code: "auto", "repetition", "cyclic", or an encoding matrix B with a row per child.
+
+    >>> CodedReduce(fanout=3, depth=2, stragglers=1).load
+    Fraction(4, 15)
+    """
+
+    name = "cr"
+
+    def __init__(
+        self,
+        fanout: int = 3,
+        depth: int | None = None,
+        stragglers: int = 1,
+        code: str | ArrayLike = "auto",
+    ) -> None:
+        self.fanout = whole_number("scheme.fanout", fanout, least=1)
+        self.stragglers = _check_stragglers(stragglers, self.fanout, "fanout")
+        self.code = _check_code(code, self.fanout, self.stragglers, "fanout")
+        self.depth = whole_number("scheme.depth", 2 if depth is None else depth, least=1)
+        parents = _regular_workers(self.fanout, self.depth) // self.fanout
+        tree = Tree([_code(self.code, self.fanout, self.stragglers)] * parents)
+        super().__init__(
+            tree, fanout=self.fanout, depth=self.depth, stragglers=self.stragglers, code=self.code
+        )
+
+
+def _regular_workers(fanout: int, depth: int) -> int:
+    workers = 0
+    for _ in range(depth):
+        workers = (workers + 1) * fanout
+        if workers > MOST_WORKERS:
+            raise InputError(
+                f"A tree with fanout {fanout} and depth {depth} has more than {MOST_WORKERS:,} "
+                "workers, which is the limit. Use a smaller scheme.fanout or scheme.depth."
+            )
+    return workers
+
+
+def _check_stragglers(stragglers: int, children: int, key: str) -> int:
+    if whole_number("scheme.stragglers", stragglers, least=0) >= children:
+        raise InputError(
+            f"scheme.stragglers is {stragglers}, but a parent with {children} children "
+            f"(scheme.{key}) has to hear from at least one. "
+            f"Lower scheme.stragglers to {children - 1} or less, or raise scheme.{key}."
+        )
+    return int(stragglers)
+
+
+def _check_code(code: Any, children: int, stragglers: int, key: str) -> str | list[list[float]]:
+    if not isinstance(code, str):
+        matrix = np.asarray(code)
+        if matrix.ndim != 2 or len(matrix) != children or matrix.dtype.kind not in "iuf":
+            raise InputError(
+                f"scheme.code must be one of {', '.join(CODES)}, or a matrix of numbers with a "
+                f"row for each of the {children} children."
+            )
+        return matrix.astype(float).tolist()
+    if code not in CODES:
+        raise InputError(f"scheme.code {code!r} is unknown. {suggestion(code, CODES)}")
+    if code == "repetition" and children % (stragglers + 1):
+        raise InputError(
+            f"The repetition code forms groups of stragglers + 1 = {stragglers + 1} children, "
+            f"which does not divide scheme.{key} = {children}. "
+            f"Use scheme.code=auto, or a multiple of {stragglers + 1} for scheme.{key}."
+        )
+    return code
+
+
+def _code(code: str | list[list[float]], children: int, stragglers: int) -> Code:
+    if isinstance(code, str):
+        return make_code(code, children, stragglers)
+    return Code([CodedGroup(children, stragglers, np.array(code))])

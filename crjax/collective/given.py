@@ -1,0 +1,101 @@
+"""Ranks that the user's launcher started: rank 0 runs the program, and the others serve it."""
+
+import atexit
+import os
+import sys
+import time
+import traceback
+from contextlib import suppress
+from functools import cache
+from typing import TYPE_CHECKING, NoReturn
+
+from crjax.collective import machine
+from crjax.errors import InputError, WorkerError
+
+if TYPE_CHECKING:
+    from crjax.collective.wire import Wire
+
+GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
+
+
+def join() -> "Wire":
+    """Start MPI, and check that it agrees with the launcher."""
+    machine.die_with_launcher()
+    from crjax.collective.wire import Wire
+
+    wire, place = Wire(), machine.seat()
+    if place and place.size != wire.size:
+        wire.close()
+        raise InputError(
+            f"The launcher started {place.size} ranks, but MPI sees {wire.size}: the launcher "
+            "belongs to another MPI than the one that mpi4py loaded. Use the mpirun beside "
+            f"{sys.executable}, or point mpi4py at your site's MPI (see docs/clusters.md)."
+        )
+    return wire
+
+
+def serve_and_exit() -> NoReturn:
+    """Be a worker until rank 0 is done."""
+    machine.take_share()
+    try:
+        from crjax.collective.worker import Worker
+
+        wire = join()
+    except InputError:
+        time.sleep(GRACE_SECONDS)  # rank 0 reports it, and must not be ended before it has
+        os._exit(2)
+    from mpi4py import MPI
+
+    try:
+        Worker(wire).serve()
+        wire.close()
+    except BaseException:
+        print(f"Rank {wire.rank} failed.\n{traceback.format_exc()}", file=sys.stderr, flush=True)
+        MPI.COMM_WORLD.Abort(1)
+    _flush()
+    MPI.Finalize()
+    os._exit(0)  # the rest of the program, its `finally` blocks included, is rank 0's
+
+
+class GivenRanks:
+    """Rank 0's hold on the other ranks. They serve one cluster after another until it exits."""
+
+    exit_status = 0
+
+    def __init__(self) -> None:
+        from crjax.collective.root import Root
+
+        self._wire = join()
+        self.root: Root = Root(self._wire)
+        self.in_use = False
+        atexit.register(self._dismiss)
+
+    def close(self) -> None:
+        self.in_use = False
+
+    def _dismiss(self) -> None:
+        from mpi4py import MPI
+
+        deadline = time.monotonic() + GRACE_SECONDS
+        while time.monotonic() < deadline:
+            with suppress(WorkerError):
+                if self.root.stop() is None:
+                    return self.root.leave()
+        # A frozen rank would never reach MPI_Finalize.
+        _flush()
+        MPI.COMM_WORLD.Abort(self.exit_status or int(hasattr(sys, "last_value")))
+
+
+@cache
+def given_ranks() -> GivenRanks:
+    return GivenRanks()
+
+
+def set_exit_status(status: int) -> None:
+    """The status to end the job with, should lagging ranks force an abort."""
+    GivenRanks.exit_status = status
+
+
+def _flush() -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()

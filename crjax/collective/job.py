@@ -1,0 +1,85 @@
+"""What the root hands a worker before the first round: its rows, and then a job."""
+
+import pickle
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cloudpickle
+import jax
+
+from crjax.buffers import aligned_empty
+from crjax.coding.allocation import Shard
+from crjax.collective.link import Plan
+from crjax.delays import Delays
+from crjax.errors import InputError
+from crjax.gradient.dataset import batch_shapes, take
+from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Objective
+
+BLOCK_BYTES = 16 << 20
+# These change results, so workers take them from the caller.
+JAX_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+)
+
+
+class Block(NamedTuple):
+    """Part of a shard's rows, from position `start` on."""
+
+    shard: Shard
+    start: int
+    leaves: list[Any]
+
+
+def blocks(data: PyTree, shard: Shard) -> Iterator[Block]:
+    """A shard in blocks, so that neither side ever holds a second copy of it."""
+    leaves, rows = jax.tree.leaves(data), shard.rows
+    row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in batch_shapes(leaves, 1))
+    length = max(1, BLOCK_BYTES // max(1, row_bytes))
+    for start in range(0, max(1, len(rows)), length):
+        yield Block(shard, start, take(leaves, rows[start : start + length]))
+
+
+class Shelf:
+    """A worker's shard, which is all the data it ever has."""
+
+    def __init__(self) -> None:
+        self.shard = Shard(())
+        self.leaves: list[Any] = []
+
+    def put(self, block: Block) -> None:
+        if block.start == 0:
+            self.shard, rows = block.shard, len(block.shard)
+            self.leaves = [aligned_empty((rows, *x.shape[1:]), x.dtype) for x in block.leaves]
+        for whole, part in zip(self.leaves, block.leaves, strict=True):
+            whole[block.start : block.start + len(part)] = part
+
+
+@dataclass(frozen=True)
+class Job:
+    plan: Plan
+    transport: str
+    delays: Delays
+    settings: dict[str, Any]
+    code: bytes  # pickled apart, so that a failure to load it is the user's and can be reported
+
+    @classmethod
+    def make(cls, plan: Plan, transport: str, delays: Delays, objective: Objective) -> "Job":
+        try:
+            code = cloudpickle.dumps(objective)
+        except Exception as error:
+            raise InputError(
+                f"The loss cannot be sent to the workers ({error}). It must not refer to open "
+                "files, locks or the like: create those inside it, or in a module it imports."
+            ) from error
+        settings = {name: getattr(jax.config, name) for name in JAX_SETTINGS}
+        return cls(plan, transport, delays, settings, code)
+
+    def open(self) -> Objective:
+        for name, value in self.settings.items():
+            jax.config.update(name, value)
+        return pickle.loads(self.code)

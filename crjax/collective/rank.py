@@ -1,0 +1,45 @@
+"""The program that self-started ranks run: `python -m crjax.collective.rank FOLDER`."""
+
+import sys
+from pathlib import Path
+
+from crjax.collective import machine
+from crjax.collective.given import join, serve_and_exit
+from crjax.errors import RunError
+
+
+def relay(folder: Path) -> None:
+    """Make the caller's calls on `Root`, until the caller ends the ranks."""
+    machine.take_share()
+    from multiprocessing.connection import Client
+
+    from crjax.buffers import Pool
+    from crjax.collective.root import Root
+    from crjax.collective.started import map_vectors
+
+    root = Root(join())
+    caller = Client(str(folder / "socket"), "AF_UNIX")
+    while True:
+        method, arguments = caller.recv()
+        if method == "start":
+            model, total = map_vectors(folder, arguments[0], "r+")
+            models = Pool(len(model), model.dtype)
+        elif method == "reduce":
+            # A copy, since a slow child may still be reading it when the next one comes.
+            fresh, step = arguments
+            copy = models.take() if fresh else None
+            if copy is not None:
+                copy[:] = model
+            arguments = copy, step, total
+        try:
+            caller.send(getattr(root, method)(*arguments))
+        except RunError as error:
+            caller.send(error)
+
+
+if __name__ == "__main__":
+    machine.die_with_launcher()
+    place = machine.seat()
+    if place and place.rank > 0:
+        serve_and_exit()
+    relay(Path(sys.argv[1]))

@@ -1,0 +1,99 @@
+"""The caller's hold on a set of ranks, given or self-started, with a deadline on every wait."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from crjax.collective import machine
+from crjax.collective.given import GivenRanks, given_ranks, serve_and_exit
+from crjax.collective.root import Root, Waiting
+from crjax.collective.started import StartedRanks
+from crjax.errors import InputError, RunError, TooManyStragglers, name_ranks
+
+if TYPE_CHECKING:
+    import numpy as np
+
+WARN_SECONDS = 5.0
+LEAST_START_SECONDS = 600.0
+T = TypeVar("T")
+log = logging.getLogger("crjax")
+
+
+def serve_if_worker() -> None:
+    """Under a launcher, every rank but 0 becomes a worker here, and never returns."""
+    if (place := machine.seat()) and place.rank > 0:
+        serve_and_exit()
+
+
+def check_given_ranks(workers: int) -> None:
+    if (place := machine.seat()) and place.size != workers + 1:
+        raise InputError(
+            f"The launcher started {place.size} ranks, but the scheme has {workers} workers and "
+            f"a root. Use `mpirun -n {workers + 1}`, or leave mpirun out."
+        )
+
+
+class Ranks:
+    """Creating it starts the ranks, if need be, but does not wait for them."""
+
+    def __init__(self, workers: int, timeout_seconds: float) -> None:
+        self._timeout = timeout_seconds
+        self._owner: GivenRanks | StartedRanks
+        if machine.seat() is None:
+            self._owner = StartedRanks(workers + 1)
+        else:
+            self._owner = given_ranks()
+            check_given_ranks(workers)
+            if self._owner.in_use:
+                raise InputError(
+                    "The launcher's ranks serve one cluster at a time. Close the other."
+                )
+            self._owner.in_use = True
+        self.root: Root | StartedRanks = self._owner.root
+
+    def await_start(self, call: Callable[[], T | Waiting]) -> T:
+        """Repeat a call of the start-up until it is done."""
+        began = noted = time.monotonic()
+        while isinstance(answer := call(), Waiting):
+            if time.monotonic() - noted > WARN_SECONDS:
+                noted = time.monotonic()
+                log.info("Still starting: %s", _describe(answer) or "the ranks are loading JAX")
+            if time.monotonic() - began > max(self._timeout, LEAST_START_SECONDS):
+                raise RunError(
+                    f"The ranks did not get ready in time: {_describe(answer) or 'MPI is stuck'}. "
+                    "`crjax doctor` checks the set-up, and timeout_seconds allows for longer."
+                )
+        return answer
+
+    def reduce(self, model: "np.ndarray", step: int, out: "np.ndarray") -> list[int]:
+        """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
+        began = warned = time.monotonic()
+        answer = self.root.reduce(model, step, out)
+        while isinstance(answer, Waiting):
+            waited = time.monotonic() - began
+            if waited > self._timeout:
+                raise TooManyStragglers(
+                    f"Step {step} is not done after {waited:.0f} s: {_describe(answer)}. "
+                    "Raise timeout_seconds, or use a scheme with more stragglers."
+                )
+            if time.monotonic() - warned > WARN_SECONDS:
+                warned = time.monotonic()
+                log.warning("Step %d has taken %.0f s: %s.", step, waited, _describe(answer))
+            answer = self.root.reduce(None, step, out)
+        return answer
+
+    def close(self) -> None:
+        self._owner.close()
+
+
+def _describe(waiting: Waiting) -> str:
+    """Who holds up whom, from the root down."""
+    parents, clauses = [0], []
+    for parent in parents:
+        if ranks := waiting.holdups.get(parent):
+            clauses.append(
+                f"{f'rank {parent}' if parent else 'the root'} waits for {name_ranks(ranks)}"
+            )
+            parents += ranks
+    return "; ".join(clauses)

@@ -1,0 +1,134 @@
+"""Rank 0's side of the protocol. It needs no JAX, and every call returns within a second or so."""
+
+import os
+import socket
+import time
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from crjax.collective.link import LARGEST_PIECE_BYTES, Plan, cut
+from crjax.collective.node import RootNode
+from crjax.errors import WorkerError
+
+if TYPE_CHECKING:
+    from crjax.collective.wire import Wire
+
+SLICE_SECONDS = 0.5
+
+
+class Waiting(NamedTuple):
+    """The answer of a call that is not done yet, and should be made again."""
+
+    holdups: dict[int, list[int]]  # for each parent, the ranks that it waits for
+
+
+class Root:
+    def __init__(self, wire: "Wire") -> None:
+        self._wire = wire
+        self._workers = range(1, wire.size)
+        self._places = {0: (socket.gethostname(), os.getpid())}
+        self._node: RootNode | None = None
+        self._round = 0
+        self._unready: set[int] = set()
+        self._untaken: list[int] = []
+        self._holdups: dict[int, list[int]] = {}
+        self._error: WorkerError | None = None
+        self._failed = False  # a job reports its first error only: the rest are mostly its twins
+        wire.on_message = self._on_message
+        for worker in self._workers:
+            wire.listen(worker)
+
+    def places(self) -> dict[int, tuple[str, int]] | Waiting:
+        """Every rank's host and process id, once all have started."""
+        return self._await(lambda: self._workers - self._places.keys()) or self._places
+
+    def ship(self, ranks: list[int], parcel: bytes) -> None:
+        """Start handing these workers a pickled block of rows, or a job."""
+        data = np.frombuffer(parcel, np.uint8)
+        for rank in ranks:
+            self._wire.tell(rank, "parcel", len(data))
+            for piece in cut(len(data), -(-len(data) // LARGEST_PIECE_BYTES)):
+                self._untaken.append(rank)
+                self._wire.send(rank, data[piece], partial(self._untaken.remove, rank))
+
+    def shipped(self) -> Waiting | None:
+        return self._await(lambda: self._untaken)
+
+    def start(self, plan: Plan, job: bytes) -> None:
+        self._node, self._failed = RootNode(self._wire, plan), False
+        self._unready = set(self._workers)
+        self.ship(list(self._workers), job)
+
+    def ready(self) -> Waiting | None:
+        """None once every worker has compiled the job."""
+        return self._await(lambda: self._unready)
+
+    def reduce(self, model: np.ndarray | None, step: int, out: np.ndarray) -> list[int] | Waiting:
+        """Begin a round, or with no model go on with it. Fills `out`; returns the workers used."""
+        node = self._node
+        assert node
+        if model is not None:
+            self._round, self._holdups = self._round + 1, {}
+            node.begin(self._round, step, model)
+        deadline = time.monotonic() + SLICE_SECONDS
+        while (now := time.monotonic()) < deadline:
+            self._raise_error()
+            node.advance(now)
+            if (used := node.finish(out)) is not None:
+                return used
+            self._wire.wait()
+        return Waiting({0: node.up.lacking(), **self._holdups})
+
+    def stop(self) -> Waiting | None:
+        """End the job. None once nothing is in flight anywhere."""
+        if (node := self._node) is None:
+            return None
+        if waiting := self.ready():
+            return waiting
+        if not node.stopping:
+            node.stop()
+        if waiting := self._await(lambda: node.running_children):
+            return waiting
+        self._node = None
+        return None
+
+    def leave(self) -> None:
+        """Let the workers exit. Only after `stop` is done."""
+        for worker in self._workers:
+            self._wire.tell(worker, "leave")
+        self._wire.close()
+
+    def _await(self, laggards: Callable[[], Collection[int]]) -> Waiting | None:
+        deadline = time.monotonic() + SLICE_SECONDS
+        while laggards() and time.monotonic() < deadline and not self._error:
+            self._wire.wait()
+            if self._node:
+                self._node.advance(time.monotonic())
+        self._raise_error()
+        return Waiting({0: sorted(set(laggards()))}) if laggards() else None
+
+    def _raise_error(self) -> None:
+        if error := self._error:
+            self._error = None
+            raise error
+
+    def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
+        match message:
+            case "hello", host, pid:
+                self._places[peer] = host, pid
+            case ("ready",):
+                self._unready.discard(peer)
+            case "error", text:
+                self._unready.discard(peer)
+                if not self._failed:
+                    self._error = WorkerError(f"Rank {peer} raised an exception.\n\n{text}")
+                self._failed = True
+            case "held up", round, ranks:
+                if round == self._round:
+                    self._holdups[peer] = ranks
+            case _:
+                assert self._node
+                self._node.on_message(peer, message, time.monotonic())

@@ -1,0 +1,139 @@
+"""Ranks that crjax starts itself, for a notebook, plain Python or `crjax train`.
+
+MPI can start only once in a process and may abort it, so the caller stays outside the job. Rank 0
+is a small relay (`rank.py`) that runs `Root` on the caller's behalf. Calls go through a socket and
+vectors through a mapped file, both in a folder that only this user can enter.
+"""
+
+import os
+import re
+import select
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import weakref
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crjax.collective.launcher import launch_command
+from crjax.collective.link import Plan
+from crjax.collective.root import SLICE_SECONDS, Waiting
+from crjax.errors import RunError
+
+SILENCE_SECONDS = 20.0  # rank 0 answers every call within a second, unless it is frozen
+
+
+def map_vectors(folder: Path, plan: Plan, mode: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The model and the decoded sum, as the caller and rank 0 share them."""
+    sizes = {"model": plan.model_pieces[-1].stop, "sum": plan.message_pieces[-1].stop}
+    model, total = (np.memmap(folder / n, plan.dtype, mode, shape=s) for n, s in sizes.items())
+    return np.asarray(model), np.asarray(total)
+
+
+class StartedRanks:
+    """Starts the ranks at once, and offers `Root`'s methods."""
+
+    def __init__(self, ranks: int) -> None:
+        command = launch_command(ranks)
+        self.root = self
+        self._folder = Path(tempfile.mkdtemp(prefix="crjax-", dir=_memory_folder()))
+        self._listener = socket.socket(socket.AF_UNIX)
+        self._listener.bind(str(self._folder / "socket"))
+        self._listener.listen(1)
+        self._connection: Connection | None = None
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        command += ["--mca", "pml", "ob1", "--mca", "btl", "self,sm"]
+        command += ["--mca", "btl_sm_backing_directory", str(self._folder)]
+        command += [sys.executable, "-P", "-m", "crjax.collective.rank", str(self._folder)]
+        keeper = [sys.executable, "-P", str(Path(__file__).with_name("keeper.py"))]
+        self._keeper = subprocess.Popen(
+            [*keeper, str(os.getpid()), str(self._folder), *command],
+            stdin=subprocess.PIPE,
+            stderr=self._log,
+            env={**os.environ, "PRTE_MCA_prte_tmpdir_base": str(self._folder)},
+            start_new_session=True,  # Ctrl-C is for the caller, which then ends the ranks
+        )
+        self._end = weakref.finalize(self, _end, self._keeper, self._folder, os.getpid())
+
+    def places(self) -> dict[int, tuple[str, int]] | Waiting:
+        if self._connection is None:
+            if not select.select([self._listener], [], [], SLICE_SECONDS)[0]:
+                if self._keeper.poll() is not None:
+                    raise self._lost()
+                return Waiting({})
+            self._connection = Connection(self._listener.accept()[0].detach())
+        return self._call("places")
+
+    def ship(self, ranks: list[int], parcel: bytes) -> None:
+        self._call("ship", ranks, parcel)
+
+    def shipped(self) -> Waiting | None:
+        return self._call("shipped")
+
+    def start(self, plan: Plan, job: bytes) -> None:
+        self._model, self._sum = map_vectors(self._folder, plan, "w+")
+        self._call("start", plan, job)
+
+    def ready(self) -> Waiting | None:
+        return self._call("ready")
+
+    def reduce(self, model: np.ndarray | None, step: int, out: np.ndarray) -> list[int] | Waiting:
+        if model is not None:
+            self._model[:] = model
+        used = self._call("reduce", model is not None, step)
+        if not isinstance(used, Waiting):
+            out[:] = self._sum
+        return used
+
+    def stop(self) -> Waiting | None:
+        return self._call("stop") if self._connection else None
+
+    def close(self) -> None:
+        """End every rank. They hold nothing that is worth a wait."""
+        self._end()
+        for opened in (self._connection, self._listener, self._log):
+            if opened:
+                opened.close()
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        assert self._connection
+        try:
+            self._connection.send((method, arguments))
+            if not self._connection.poll(SILENCE_SECONDS):
+                raise RunError(f"Rank 0 has not answered for {SILENCE_SECONDS:.0f} seconds.")
+            answer = self._connection.recv()
+        except (EOFError, OSError):
+            raise self._lost() from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def _lost(self) -> RunError:
+        """Why the ranks are gone, from what the launcher wrote."""
+        with suppress(subprocess.TimeoutExpired):
+            self._keeper.wait(10)
+        self._log.seek(0)
+        log = self._log.read().decode(errors="replace").strip()
+        if found := re.search(r"rank (\d+) with PID.*?exited on\s+(signal [^.]*)", log, re.DOTALL):
+            return RunError(f"Rank {found[1]} died of {found[2]}.")
+        return RunError(
+            f"The ranks ended unexpectedly. `crjax doctor` checks the set-up.\n{log[-3000:]}"
+        )
+
+
+def _memory_folder() -> str | None:
+    """/dev/shm, unless it is missing or as small as in a default container."""
+    roomy = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 1 << 30
+    return "/dev/shm" if roomy else None
+
+
+def _end(keeper: subprocess.Popen[bytes], folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # not a fork of it
+        keeper.communicate(b"end")
+        shutil.rmtree(folder, ignore_errors=True)

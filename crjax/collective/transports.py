@@ -1,0 +1,73 @@
+"""Two ways to decode, add and send a gradient. The parent receives both with mpi4py."""
+
+import importlib.util
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from crjax.buffers import Pool, Terms, combine
+from crjax.collective.link import Plan, SendSum
+from crjax.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from crjax.collective.wire import Wire
+
+TRANSPORTS = ("auto", "mpi4jax", "mpi4py")
+MPI4JAX_FIX = (
+    "With a C++ compiler, run `pip install '.[mpi4jax]'` in the crjax checkout (set "
+    "CUDA_PATH=/dev/null unless you use GPUs). Or use transport=mpi4py."
+)
+
+
+def choose_transport(name: str) -> str:
+    if name not in TRANSPORTS:
+        raise InputError(f"transport {name!r} is unknown. {suggestion(name, TRANSPORTS)}")
+    installed = importlib.util.find_spec("mpi4jax") is not None  # importing it would start MPI
+    if name == "mpi4jax" and not installed:
+        raise InputError(f"transport is mpi4jax, which is not installed. {MPI4JAX_FIX}")
+    return "mpi4jax" if installed and name != "mpi4py" else "mpi4py"
+
+
+def make_sender(transport: str, wire: "Wire", plan: Plan) -> SendSum:
+    return (_mpi4jax_sender if transport == "mpi4jax" else _mpi4py_sender)(wire, plan)
+
+
+def _mpi4py_sender(wire: "Wire", plan: Plan) -> SendSum:
+    parent = plan.tree.parents[wire.rank]
+    sums = Pool(plan.message_pieces[0].stop, plan.dtype)
+
+    def send_sum(terms: Terms) -> None:
+        own = terms[0][1]
+        wire.send(parent, combine(terms, sums.take()[: len(own)]) if len(terms) > 1 else own)
+
+    return send_sum
+
+
+def _mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
+    import jax
+
+    from crjax.collective.wire import DATA
+
+    try:
+        import mpi4jax
+    except Exception as error:
+        raise RuntimeError(f"mpi4jax is installed but does not load. {MPI4JAX_FIX}") from error
+
+    @jax.jit
+    def decode_and_send(coefficients: jax.Array, own: jax.Array, *pieces: jax.Array) -> None:
+        for index, piece in enumerate(pieces):
+            own = own + coefficients[index] * piece
+        mpi4jax.send(own, plan.tree.parents[wire.rank], tag=DATA, comm=wire.comm)
+
+    # Compiled now, so that a rank that is first needed at step 1000 does not hold up that step.
+    needed = plan.tree.codes[wire.rank].needed
+    for length in {piece.stop - piece.start for piece in plan.message_pieces}:
+        arguments = (np.empty(size, plan.dtype) for size in [needed, *[length] * (needed + 1)])
+        decode_and_send.lower(*arguments).compile()
+
+    def send_sum(terms: Terms) -> None:
+        coefficients = np.array([coefficient for coefficient, _ in terms[1:]], plan.dtype)
+        decode_and_send(coefficients, *(piece for _, piece in terms))
+        jax.effects_barrier()  # later sends must not overtake this one
+
+    return send_sum

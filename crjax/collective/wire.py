@@ -1,0 +1,129 @@
+"""The protocol's `Link` on mpi4py. Importing this module starts MPI."""
+
+import pickle
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from crjax.collective.node import BULKY_BYTES
+
+CONTROL, DATA, TICK = range(3)  # tags
+CONTROL_BYTES = 1 << 15
+TICK_SECONDS = 0.1
+LONGEST_NAP = 0.02
+
+
+class _Pending(NamedTuple):
+    peer: int
+    buffer: Any  # held here because MPI uses it until the request ends
+    done: Callable[[], None] | None
+    transfer: bool  # False for a receive that only listens
+
+
+class Wire:
+    """Non-blocking sends and receives, whose callbacks run inside `wait` and `poll`."""
+
+    def __init__(self) -> None:
+        self.comm = MPI.COMM_WORLD.Dup()
+        self.rank, self.size = self.comm.rank, self.comm.size
+        self.on_message: Callable[[int, tuple[Any, ...]], None] = lambda peer, message: None
+        self.on_death: Callable[[int], None] = lambda peer: None
+        self.dead: set[int] = set()
+        self._requests: list[MPI.Request] = []
+        self._pending: list[_Pending] = []
+        self._listening: set[int] = set()
+        self._last_event = time.monotonic()
+        self._tick_wanted = False
+        self._closed = threading.Event()
+        self._ticker = threading.Thread(target=self._tick, daemon=True)
+        if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
+            self._await_tick()
+            self._ticker.start()
+
+    def listen(self, peer: int) -> None:
+        if peer not in self._listening:
+            self._listening.add(peer)
+            self._await_message(peer, bytearray(CONTROL_BYTES))
+
+    def tell(self, peer: int, *message: Any) -> None:
+        self._start(self.comm.Isend, CONTROL, _Pending(peer, pickle.dumps(message), None, True))
+
+    def send(self, peer: int, piece: np.ndarray, done: Callable[[], None] | None = None) -> None:
+        # A plain send of a small message completes at once, and would pile up inside MPI.
+        post = self.comm.Issend if done else self.comm.Isend
+        self._start(post, DATA, _Pending(peer, piece, done, True))
+
+    def receive(self, peer: int, piece: np.ndarray, done: Callable[[], None]) -> None:
+        self._start(self.comm.Irecv, DATA, _Pending(peer, piece, done, True))
+
+    @property
+    def drained(self) -> bool:
+        return not any(pending.transfer for pending in self._pending)
+
+    def poll(self) -> bool:
+        """Handle what has happened, without waiting. Returns whether anything had."""
+        # A test that finds nothing makes progress, which only the next test reports.
+        return self._complete(MPI.Request.Testsome) or self._complete(MPI.Request.Testsome)
+
+    def wait(self, longest: float = TICK_SECONDS) -> None:
+        """Handle what happens next, or return after about `longest` seconds, a tick at most."""
+        quiet = time.monotonic() - self._last_event
+        bulky = (getattr(pending.buffer, "nbytes", 0) > BULKY_BYTES for pending in self._pending)
+        if longest >= TICK_SECONDS and self._ticker.ident and (quiet < TICK_SECONDS or any(bulky)):
+            self._complete(MPI.Request.Waitsome)
+        elif not self.poll():
+            # MPI spins while it waits. After a long silence, a nap costs 2 % and frees the core.
+            time.sleep(max(0, min(longest, quiet / 50, LONGEST_NAP)))
+
+    def close(self) -> None:
+        """Withdraw the standing receives, so that MPI can finalize."""
+        self._closed.set()
+        if self._ticker.ident:
+            self._ticker.join()
+        for request, pending in zip(self._requests, self._pending, strict=True):
+            if not pending.transfer:
+                request.Cancel()
+        MPI.Request.Waitall(self._requests)
+
+    def _await_message(self, peer: int, buffer: bytearray) -> None:
+        def deliver() -> None:
+            message = pickle.loads(buffer)
+            self._await_message(peer, buffer)
+            self.on_message(peer, message)
+
+        self._start(self.comm.Irecv, CONTROL, _Pending(peer, buffer, deliver, False))
+
+    def _await_tick(self) -> None:
+        self._start(
+            self.comm.Irecv, TICK, _Pending(self.rank, bytearray(), self._await_tick, False)
+        )
+        self._tick_wanted = True
+
+    def _tick(self) -> None:
+        """Waitsome has no timeout: a message to self ends it, for deadlines and signals."""
+        while not self._closed.wait(TICK_SECONDS):
+            if self._tick_wanted:
+                self._tick_wanted = False
+                self.comm.Send(b"", self.rank, TICK)
+
+    def _start(self, post: Callable[..., MPI.Request], tag: int, pending: _Pending) -> None:
+        self._requests.append(post(pending.buffer, pending.peer, tag))
+        self._pending.append(pending)
+
+    def _complete(self, some: Callable[..., list[int] | None]) -> bool:
+        indices = some(self._requests)
+        if not indices:
+            return False
+        finished = [self._pending[index] for index in indices]
+        for index in sorted(indices, reverse=True):
+            del self._requests[index], self._pending[index]
+        for pending in finished:
+            if pending.peer != self.rank:
+                self._last_event = time.monotonic()
+            if pending.done:
+                pending.done()
+        return True

@@ -1,0 +1,1 @@
+"""Data sets and file readers: NumPy arrays in, with no JAX."""

@@ -1,0 +1,32 @@
+"""Data sets that need no download."""
+
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crjax.data.table import Table
+
+_BLOCK_ROWS = 1024
+
+
+def digits() -> Table:
+    """scikit-learn's 1797 handwritten digits (E. Alpaydin and C. Kaynak), 8×8 pixels of 0 to 16."""
+    # Reading its file spares the second that importing scikit-learn takes.
+    package = importlib.util.find_spec("sklearn")
+    assert package and package.origin
+    rows = np.loadtxt(Path(package.origin).parent / "datasets/data/digits.csv.gz", delimiter=",")
+    return Table(rows[:, :-1], rows[:, -1].astype(int))
+
+
+def synthetic(rows: int, features: int, seed: int, dtype: Any) -> Table:
+    """The paper's linear model: y = x·θ + z, where x, θ and z are standard normal."""
+    weights = np.random.default_rng([seed, 0]).standard_normal(features)
+    x, y = np.empty((rows, features), dtype), np.empty(rows, dtype)
+    for start in range(0, rows, _BLOCK_ROWS):
+        random = np.random.default_rng([seed, 1, start])
+        block = random.standard_normal((min(_BLOCK_ROWS, rows - start), features + 1))
+        x[start : start + _BLOCK_ROWS] = block[:, :-1]
+        y[start : start + _BLOCK_ROWS] = block[:, :-1] @ weights + block[:, -1]
+    return Table(x, y, true_weights=weights)

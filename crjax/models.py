@@ -1,0 +1,85 @@
+"""The built-in Flax models and their losses."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from crjax.errors import InputError, suggestion, whole_number
+from crjax.gradient.layout import PyTree, leaf_name
+
+ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "relu": nnx.relu,
+    "gelu": nnx.gelu,
+    "tanh": nnx.tanh,
+}
+
+
+class Linear(nnx.Linear):
+    """One kernel and one bias, which start at zero: linear and logistic regression."""
+
+    def __init__(self, features: int, outputs: int, dtype: Any, rngs: nnx.Rngs) -> None:
+        zeros = nnx.initializers.zeros_init()
+        super().__init__(features, outputs, kernel_init=zeros, param_dtype=dtype, rngs=rngs)
+
+    def __call__(self, inputs: jax.Array) -> jax.Array:  # type: ignore[override]
+        return super().__call__(inputs.reshape(len(inputs), -1))
+
+
+class MLP(nnx.Module):
+    def __init__(
+        self,
+        features: int,
+        outputs: int,
+        dtype: Any,
+        rngs: nnx.Rngs,
+        hidden: int | Sequence[int] = 64,
+        activation: str = "relu",
+    ) -> None:
+        if activation not in ACTIVATIONS:
+            hint = suggestion(activation, ACTIVATIONS)
+            raise InputError(f"model.activation {activation!r} is unknown. {hint}")
+        listed = hidden if isinstance(hidden, list | tuple) else [hidden]
+        widths = [features, *(whole_number("model.hidden", width, 1) for width in listed), outputs]
+        self.activation = activation
+        self.layers = nnx.List(
+            nnx.Linear(a, b, param_dtype=dtype, rngs=rngs) for a, b in pairwise(widths)
+        )
+
+    def __call__(self, inputs: jax.Array) -> jax.Array:
+        x = self.layers[0](inputs.reshape(len(inputs), -1))
+        for layer in self.layers[1:]:
+            x = layer(ACTIVATIONS[self.activation](x))
+        return x
+
+
+MODELS: dict[str, Callable[..., nnx.Module]] = {"linear": Linear, "logistic": Linear, "mlp": MLP}
+
+
+def squared_error(outputs: jax.Array, labels: jax.Array) -> jax.Array:
+    """½‖prediction − label‖² for each row."""
+    rows = len(labels)
+    return 0.5 * jnp.square(outputs.reshape(rows, -1) - labels.reshape(rows, -1)).sum(axis=1)
+
+
+def cross_entropy(logits: jax.Array, labels: jax.Array) -> jax.Array:
+    """Sigmoid cross-entropy for one output and softmax for more, for each row."""
+    if logits.size == len(labels):
+        logit = logits.reshape(-1)
+        return jax.nn.softplus(jnp.where(labels == 1, -logit, logit))
+    chosen = jax.nn.one_hot(labels, logits.shape[-1], dtype=bool)
+    return -jnp.where(chosen, jax.nn.log_softmax(logits), 0).sum(axis=-1)
+
+
+def predicted_class(logits: jax.Array) -> jax.Array:
+    return logits.reshape(-1) > 0 if logits.size == len(logits) else logits.argmax(axis=-1)
+
+
+def l2_penalty(params: PyTree, l2: float) -> Any:
+    """l2/2 · ‖kernels‖². Biases are free."""
+    leaves = jax.tree.leaves_with_path(params)
+    kernels = [leaf for path, leaf in leaves if leaf_name(path).split("/")[-1] == "kernel"]
+    return l2 / 2 * sum(jnp.sum(jnp.square(kernel)) for kernel in kernels)

@@ -1,0 +1,1 @@
+"""The optimizer loop at the root, and what it writes."""

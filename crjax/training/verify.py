@@ -1,0 +1,32 @@
+"""The root's own check of a gradient, which shares no code with the coded path."""
+
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from crjax.gradient.layout import PyTree
+
+SLICE_ROWS = 2048  # bounds the root's memory; the slices' gradients add up to the full batch's
+
+
+def gradient_checker(loss_fn: Callable[..., Any], data: PyTree) -> Callable[..., float]:
+    """A function of (params, grads) that gives their relative L2 distance from `jax.grad`."""
+    grad = jax.jit(jax.grad(lambda params, batch: jnp.mean(loss_fn(params, batch))))
+
+    def error(params: PyTree, grads: PyTree) -> float:
+        rows = np.arange(len(jax.tree.leaves(data)[0]))
+        expected = sum(
+            _flat(grad(params, jax.tree.map(itemgetter(part), data))) * (len(part) / len(rows))
+            for part in np.split(rows, range(SLICE_ROWS, len(rows), SLICE_ROWS))
+        )
+        return float(np.linalg.norm(_flat(grads) - expected) / (np.linalg.norm(expected) or 1.0))
+
+    return error
+
+
+def _flat(tree: PyTree) -> np.ndarray:
+    return np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves(tree)])
