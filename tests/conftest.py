@@ -1,0 +1,18 @@
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, phases=[hypothesis.Phase.generate])
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def float32_by_default():
+    """A config switches 64-bit mode for the whole process: do not let that reach the next test."""
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture
+def float64():
+    jax.config.update("jax_enable_x64", True)

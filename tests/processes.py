@@ -1,0 +1,100 @@
+"""Running programs on real ranks, with a deadline and a check that none is left."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from crjax.collective.launcher import launch_command
+
+DEADLINE = 240
+REPOSITORY = Path(__file__).parents[1]
+PROGRAMS = REPOSITORY / "tests" / "programs"
+CRJAX = [sys.executable, "-m", "crjax"]
+
+
+class Process:
+    """A command and all its descendants, which a mark in their environment identifies."""
+
+    def __init__(self, command, cwd=None, ranks=None, env=()):
+        self._mark = uuid.uuid4().hex
+        self._output = tempfile.TemporaryFile("a+")  # noqa: SIM115
+        self.popen = subprocess.Popen(
+            [*(launch_command(ranks) if ranks else []), *map(str, command)],
+            cwd=cwd,
+            env={
+                **os.environ,
+                "PYTHONPATH": str(PROGRAMS.parent),
+                **dict(env),
+                "CRJAX_TEST_MARK": self._mark,
+            },
+            stdin=subprocess.DEVNULL,
+            stdout=self._output,
+            stderr=subprocess.STDOUT,
+        )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        for process in self.alive():
+            with suppress(psutil.Error):
+                process.kill()
+        self.popen.wait()
+
+    @property
+    def output(self):
+        self._output.seek(0)
+        return self._output.read()
+
+    def alive(self):
+        found = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.environ().get("CRJAX_TEST_MARK") == self._mark:
+                    found.append(process)
+        return found
+
+    def until(self, condition, seconds=DEADLINE):
+        deadline = time.monotonic() + seconds
+        while not (result := condition()):
+            assert time.monotonic() < deadline, f"Timed out.\n{self.output}"
+            assert self.popen.poll() is None or condition(), f"Ended early.\n{self.output}"
+            time.sleep(0.05)
+        return result
+
+    def finish(self, status=0, seconds=DEADLINE):
+        self.until(lambda: self.popen.poll() is not None, seconds)
+        assert status in (None, self.popen.returncode), f"{self.popen.returncode}\n{self.output}"
+        deadline = time.monotonic() + 10
+        while left := self.alive():
+            assert time.monotonic() < deadline, f"These outlived the run: {left}"
+            time.sleep(0.1)
+        return self.output
+
+
+def run(command, status=0, **options):
+    with Process(command, **options) as process:
+        return process.finish(status)
+
+
+def run_program(name, *arguments, **options):
+    """What a program of tests/programs reports, as JSON on a line of its own."""
+    output = run([sys.executable, PROGRAMS / name, *arguments], **options)
+    return json.loads(output.split("REPORT ")[1].splitlines()[0])
+
+
+def metrics(folder):
+    path = Path(folder) / "metrics.jsonl"
+    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+
+
+def manifest(folder):
+    return json.loads((Path(folder) / "manifest.json").read_text())

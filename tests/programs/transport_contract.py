@@ -1,0 +1,62 @@
+"""What both transports must do, in one launch of 7 ranks."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from references import full_batch, network, problem, relative_error
+
+import crjax
+from crjax.training.loop import State, descend
+
+jax.config.update("jax_enable_x64", True)
+params, data = problem(rows=403, features=40)  # large enough that a gradient must be granted
+optimizer = optax.adam(0.01)
+LATE = {"name": "fixed", "ranks": [2, 3], "seconds": 0.1}  # an inner node, and a leaf
+
+
+TREE, STAR = crjax.CodedReduce(2, 2, 1, "repetition"), crjax.CodedReduce(6, 1, 2, "cyclic")
+
+
+def train(scheme, transport, delays):
+    with crjax.Cluster(network, data, scheme, delays=delays, transport=transport) as cluster:
+        steps = list(descend(cluster, optimizer, State(0, params, optimizer.init(params)), 50))
+    return steps[-1].after.params, [step.metrics["used"] for step in steps]
+
+
+def one_process():
+    current, state = params, optimizer.init(params)
+    for _ in range(50):
+        updates, state = optimizer.update(full_batch(network, current, data)[1], state)
+        current = optax.apply_updates(current, updates)
+    return current
+
+
+def sizes(transport):
+    """Gradients that ride with the offer, and that go in pieces; fewer rows than workers."""
+
+    def loss_fn(w, x):
+        return jnp.sin(x * w.sum() / len(w)) + w @ w
+
+    x, errors = np.linspace(1, 2, 2), []
+    with crjax.Cluster(loss_fn, x, TREE, delays=LATE, transport=transport) as c:
+        for size in (3, 300_001):
+            for w in np.random.default_rng(0).normal(size=(5, size)):
+                errors.append(relative_error(c.value_and_grad(w), full_batch(loss_fn, w, x)))
+    return max(errors)
+
+
+report = {}
+for transport in ("mpi4py", "mpi4jax"):
+    cyclic, used = train(STAR, transport, LATE)
+    calm, late = (train(TREE, transport, delays)[0] for delays in (None, LATE))
+    report[transport] = {
+        "cyclic": relative_error(cyclic, one_process()),
+        "repetition": relative_error(late, one_process()),
+        "identical": jax.tree.all(jax.tree.map(np.array_equal, calm, late)),
+        "used": used,
+        "sizes": sizes(transport),
+    }
+print("REPORT", json.dumps(report))

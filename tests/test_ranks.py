@@ -1,0 +1,34 @@
+"""The collective on real MPI ranks."""
+
+import sys
+
+import pytest
+from processes import PROGRAMS, run, run_program
+
+
+@pytest.fixture(scope="module")
+def contract():
+    return run_program("transport_contract.py", ranks=7)
+
+
+@pytest.mark.parametrize("transport", ["mpi4py", "mpi4jax"])
+class TestTransport:
+    def test_fifty_steps_equal_one_process_optax(self, contract, transport):
+        assert contract[transport]["cyclic"] <= 1e-9
+        assert contract[transport]["repetition"] <= 1e-9
+
+    def test_repetition_is_bit_identical_whoever_straggles(self, contract, transport):
+        assert contract[transport]["identical"]
+
+    def test_stragglers_are_left_out(self, contract, transport):
+        assert contract[transport]["used"].count([1, 4, 5, 6]) > 25
+
+    def test_tiny_and_large_gradients(self, contract, transport):
+        assert contract[transport]["sizes"] <= 1e-9
+
+
+@pytest.mark.parametrize("ranks", [None, 4], ids=["self-started", "mpirun"])
+def test_an_exception_ends_the_run_and_is_shown_once(ranks):
+    output = run([sys.executable, PROGRAMS / "raising.py"], status=1, ranks=ranks)
+    assert output.count("Rank 2 raised an exception") == 1
+    assert "ZeroDivisionError: no luck" in output.split("Rank 2 raised")[1]
