@@ -2,7 +2,9 @@ import hypothesis
 import jax
 import pytest
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, phases=[hypothesis.Phase.generate])
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, phases=[hypothesis.Phase.generate]
+)
 hypothesis.settings.load_profile("seeded")
 
 
