@@ -8,7 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from crjax.cluster import Cluster as Cluster
+    from crjax.coding.schemes import AllReduce as AllReduce
     from crjax.coding.schemes import CodedReduce as CodedReduce
+    from crjax.coding.schemes import GradientCoding as GradientCoding
+    from crjax.coding.schemes import IgnoreStragglers as IgnoreStragglers
+    from crjax.coding.schemes import MasterWorker as MasterWorker
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
     from crjax.errors import TooManyStragglers as TooManyStragglers
@@ -20,6 +24,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "Cluster": "cluster",
     "CodedReduce": "coding.schemes",
+    "AllReduce": "coding.schemes",
+    "GradientCoding": "coding.schemes",
+    "IgnoreStragglers": "coding.schemes",
+    "MasterWorker": "coding.schemes",
     "InputError": "errors",
     "RunError": "errors",
     "TooManyStragglers": "errors",

@@ -1,5 +1,7 @@
 """Exact gradients from real ranks."""
 
+import dataclasses
+import numbers
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -7,11 +9,11 @@ from typing import Any, Self
 
 from crjax.buffers import Pool
 from crjax.coding.schemes import Scheme
-from crjax.collective.job import Job, blocks
+from crjax.collective.job import Job, Stepper, blocks
 from crjax.collective.link import Plan
 from crjax.collective.ranks import Ranks, log, serve_if_worker
 from crjax.collective.transports import choose_transport
-from crjax.delays import read_delays
+from crjax.delays import Delays, read_delays
 from crjax.errors import InputError, WorkerError
 from crjax.gradient.layout import PyTree
 from crjax.gradient.reducer import Reducer
@@ -20,22 +22,28 @@ from crjax.gradient.reducer import Reducer
 class Cluster(Reducer):
     """MPI ranks that hold the data and compute the exact gradient of the mean loss."""
 
+    _timed = False
+
     def __init__(
         self,
         loss_fn: Callable[..., Any],
         data: PyTree,
         scheme: Scheme,
         *,
+        seed: int = 0,
         delays: Mapping[str, Any] | None = None,
         transport: str = "auto",
         timeout_seconds: float = 600.0,
     ) -> None:
         serve_if_worker()
-        super().__init__(loss_fn, data, scheme)
-        self.transport = choose_transport(transport)
-        self._delays = read_delays(delays, scheme.workers)
+        super().__init__(loss_fn, data, scheme, seed=seed)
+        if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
+            raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
+        self.transport: str = choose_transport(transport)
+        self._delays: Delays = read_delays(delays, scheme.workers)
         self._places: dict[int, tuple[str, int]] = {}
-        self._shipped = False
+        self._shipped: object = None  # the shards that the workers hold
+        self._stepper: Stepper | None = None
         self._ranks: Ranks | None = Ranks(scheme.workers, timeout_seconds)
 
     def value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
@@ -46,22 +54,31 @@ class Cluster(Reducer):
             self.used = tuple(ranks.reduce(model, step, total))
         return self._means(total)
 
+    def use(
+        self,
+        loss_fn: Callable[..., Any] | None = None,
+        data: PyTree = None,
+        scheme: Scheme | None = None,
+    ) -> None:
+        """Give the running ranks another loss, other data or another scheme of the same size."""
+        if isinstance(scheme, Scheme) and scheme.workers != self.scheme.workers:
+            raise InputError(
+                f"{scheme} has {scheme.workers} workers, and this cluster {self.scheme.workers}. "
+                "Start a new cluster for it."
+            )
+        self._configure(
+            self._loss_fn if loss_fn is None else loss_fn,
+            data,
+            self.scheme if scheme is None else scheme,
+        )
+
     @property
     def ranks(self) -> list[dict[str, Any]]:
         """For each rank: its number, parent, host, process id and number of rows."""
         if not self._places:
             with self._talking() as ranks:
                 self._places = ranks.await_start(ranks.root.places)
-        return [
-            {
-                "rank": rank,
-                "parent": self.scheme.parent(rank),
-                "host": host,
-                "pid": pid,
-                "rows": len(self._shards.get(rank, ())),
-            }
-            for rank, (host, pid) in sorted(self._places.items())
-        ]
+        return self._describe_ranks(self._places)
 
     def close(self) -> None:
         """End the ranks. Leaving the `with` block does so too."""
@@ -75,24 +92,43 @@ class Cluster(Reducer):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    @contextmanager
+    def _stepping(
+        self, update: Callable[..., Any], state: PyTree, last_step: int
+    ) -> Iterator[None]:
+        if not self.scheme.allreduce:
+            yield
+            return
+        self._stepper, self._signature = Stepper(update, state, self._row_count, last_step), None
+        try:
+            yield
+        finally:
+            self._stepper = self._signature = None
+
     def _install(self) -> None:
-        objective = self.objective
-        plan = Plan.make(
-            self.scheme.tree, objective.dtype, objective.model.size, objective.message.size
+        objective, stepper = self.objective, self._stepper
+        sizes = objective.model.size, objective.message.size
+        plan = dataclasses.replace(
+            Plan.make(self.scheme.tree, objective.dtype, *sizes),
+            allreduce=self.scheme.allreduce,
+            last_step=stepper.last_step if stepper else None,
         )
-        job = pickle.dumps(Job.make(plan, self.transport, self._delays, objective))
+        options = {"transport": self.transport, "delays": self._delays, "seed": self._seed}
+        job = Job.make(objective, stepper, plan=plan, timed=self._timed, **options)
         self._sums = Pool(objective.message.size, objective.dtype)
         with self._talking() as ranks:
             self._places = ranks.await_start(ranks.root.places)
             ranks.await_start(ranks.root.stop)
             log.info("Handing out the shards and compiling")
-            for rank, shard in self._shards.items() if not self._shipped else ():
-                for block in blocks(self._data, shard):
-                    parcel = pickle.dumps(block, protocol=5)
-                    ranks.await_start(ranks.root.shipped)
-                    ranks.root.ship([rank], parcel)
-            self._shipped = True
-            ranks.root.start(plan, job)
+            if self._shipped is not self._shards:
+                self._shipped = None
+                for rank, shard in self._shards.items():
+                    for block in blocks(self._data, shard):
+                        parcel = pickle.dumps(block, protocol=5)
+                        ranks.await_start(ranks.root.shipped)
+                        ranks.root.ship([rank], parcel)
+                self._shipped = self._shards
+            ranks.root.start(plan, pickle.dumps(job))
             ranks.await_start(ranks.root.ready)
 
     @contextmanager

@@ -6,19 +6,32 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from crjax.errors import InputError, suggestion, whole_number
 
-_KEYS = {"none": (), "fixed": ("ranks", "seconds")}
+_KEYS = {"none": (), "fixed": ("ranks", "seconds"), "shifted_exponential": ("shift", "rate")}
 
 
 @dataclass(frozen=True)
 class Delays:
     ranks: frozenset[int] = frozenset()
     seconds: float = 0.0
+    shift: float = 0.0  # the paper's a: the least seconds a row takes
+    rate: float = math.inf  # its μ: rows a second, for the random part
 
     def pause(self, rank: int) -> float:
         """How long `rank` does nothing at all, MPI included, in every round."""
         return self.seconds if rank in self.ranks else 0.0
+
+    @property
+    def slow(self) -> bool:
+        return self.shift > 0 or self.rate < math.inf
+
+    def seconds_per_row(self, seed: int, step: int, workers: int) -> np.ndarray:
+        """Every rank's pace in this step: the same on real ranks as in the simulator."""
+        draws = np.random.default_rng([seed, 3, step]).standard_exponential(workers + 1)
+        return self.shift + draws / self.rate
 
 
 def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
@@ -40,6 +53,10 @@ def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
     for key in _KEYS[name]:
         if block.get(key) is None:
             raise InputError(f"{name} delays need delays.{key}. Add it.")
+    if name == "shifted_exponential":
+        if _amount(block, "rate") == 0:
+            raise InputError("delays.rate is 0, so no worker would ever finish. Use more than 0.")
+        return Delays(shift=_amount(block, "shift"), rate=_amount(block, "rate"))
     if isinstance(block["ranks"], str) or not hasattr(block["ranks"], "__iter__"):
         raise InputError(f"delays.ranks is {block['ranks']!r}. Give a list, such as [1, 7].")
     ranks = frozenset(whole_number("A rank in delays.ranks", rank, 1) for rank in block["ranks"])

@@ -1,5 +1,6 @@
 """The built-in Flax models and their losses."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -56,7 +57,38 @@ class MLP(nnx.Module):
         return x
 
 
-MODELS: dict[str, Callable[..., nnx.Module]] = {"linear": Linear, "logistic": Linear, "mlp": MLP}
+class CNN(nnx.Module):
+    """The paper's Table II: 117,706 parameters on CIFAR-10.
+
+    The paper leaves the pooling open. Here it is 4×4 max pooling after the first convolution,
+    and the maximum over the whole image after the second.
+    """
+
+    def __init__(self, shape: tuple[int, ...], outputs: int, dtype: Any, rngs: nnx.Rngs) -> None:
+        if len(shape) not in (2, 3) or min(shape[:2]) < 16:
+            raise InputError(
+                f"The cnn needs images of 16×16 or more, with channels last, but a row of this "
+                f"data has shape {shape}. Use data such as cifar10, or model.name=mlp."
+            )
+        options: dict[str, Any] = {"param_dtype": dtype, "rngs": rngs}
+        glorot = {"kernel_init": nnx.initializers.glorot_uniform(), **options}
+        self.first = nnx.Conv(math.prod(shape[2:]), 16, (3, 3), padding=1, **glorot)
+        self.second = nnx.Conv(16, 64, (4, 4), padding="VALID", **glorot)
+        self.head = MLP(64, outputs, dtype, rngs, hidden=(384, 192))
+
+    def __call__(self, images: jax.Array) -> jax.Array:
+        rows, height, width = len(images), images.shape[1] // 4, images.shape[2] // 4
+        x = self.first(images.reshape(*images.shape[:3], -1))[:, : 4 * height, : 4 * width]
+        x = nnx.relu(x.reshape(rows, height, 4, width, 4, -1).max(axis=(2, 4)))
+        return self.head(nnx.relu(self.second(x).max(axis=(1, 2))))
+
+
+MODELS: dict[str, Callable[..., nnx.Module]] = {
+    "linear": Linear,
+    "logistic": Linear,
+    "mlp": MLP,
+    "cnn": CNN,
+}
 
 
 def squared_error(outputs: jax.Array, labels: jax.Array) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import random
 from collections import defaultdict, deque
+from functools import partial
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class Network:
             sends, receives = self.sends[peer, rank], self.receives[peer, rank]
             while sends and receives and peer not in self.frozen | self.dead and self._lucky():
                 (piece, sent), (place, received) = sends.popleft(), receives.popleft()
-                callbacks.append(lambda p=place, c=piece.copy(), d=received: _land(p, c, d))
+                callbacks.append(partial(_land, place, piece.copy(), received))
                 self.callbacks[peer] += [sent] if sent else []
         self.random.shuffle(callbacks)  # requests complete in any order
         while callbacks and self._lucky():

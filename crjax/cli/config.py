@@ -72,11 +72,19 @@ class OptimizerConfig(OpenBlock):
 
 
 class SchemeConfig(Block):
-    name: Literal["cr"] = "cr"
-    fanout: int = 3
+    """Keys that the named scheme lacks stay unused, so `scheme.name=umw` works on any config."""
+
+    name: Literal["cr", "gc", "umw", "rar", "sgd"] = "cr"
+    fanout: int | None = None
     depth: int | None = None
-    stragglers: int = 1
-    code: str = "auto"
+    workers: int | None = None
+    stragglers: int | None = None
+    code: str | None = None
+
+
+class NetworkConfig(Block):
+    message_seconds: Amount = 0.05
+    latency_seconds: Amount = 0.0
 
 
 class Config(Block):
@@ -85,6 +93,7 @@ class Config(Block):
     optimizer: OptimizerConfig = Field(default_factory=OptimizerConfig)
     scheme: SchemeConfig = Field(default_factory=SchemeConfig)
     delays: dict[str, Any] | None = None
+    network: NetworkConfig = Field(default_factory=NetworkConfig)
     steps: Count = 100
     seed: CountOrZero = 0
     dtype: Literal["float32", "float64"] = "float32"

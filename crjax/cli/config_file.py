@@ -54,7 +54,7 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 
 def dump_config(config: Config) -> str:
     yaml, text = YAML(), io.StringIO()
-    yaml.dump(config.model_dump(), text)
+    yaml.dump(config.model_dump() | {"scheme": config.scheme.model_dump(exclude_none=True)}, text)
     return text.getvalue()
 
 
@@ -85,6 +85,10 @@ def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
     data = settings.get("data")
     if isinstance(data, dict) and changes.get("data.path") and data.get("name") == "digits":
         del data["name"]
+    if isinstance(scheme := settings.get("scheme"), dict):
+        for given, rival in ("workers", "depth"), ("depth", "workers"):
+            if changes.get(f"scheme.{given}"):
+                scheme.pop(rival, None)
 
 
 def _assign(settings: dict[str, Any], key: str, value: Any) -> None:

@@ -3,9 +3,10 @@
 import logging
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+from rich import box
 from rich.console import Console
 from rich.progress import (
     BarColumn,
@@ -15,7 +16,9 @@ from rich.progress import (
     TextColumn,
     TimeElapsedColumn,
 )
+from rich.table import Table
 
+from crjax.coding.schemes import Scheme
 from crjax.collective import machine
 
 LINE_SECONDS = 10.0
@@ -86,3 +89,21 @@ def duration(seconds: float) -> str:
 def print_rows(rows: Mapping[str, str]) -> None:
     for name, text in rows.items():
         print(f"{name:<15} {text}", flush=True)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD)
+    for index, name in enumerate(header):
+        table.add_column(name, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    width = None if sys.stdout.isatty() else 200
+    Console(markup=False, highlight=False, emoji=False, width=width).print(table)
+
+
+def describe_scheme(scheme: Scheme) -> str:
+    block = scheme.to_config()
+    details = [f"{key}={block[key]}" for key in ("fanout", "stragglers") if key in block]
+    if "fanout" in block:
+        details.insert(1, f"depth={scheme.tree.depth}")
+    return " ".join([scheme.name, *details])

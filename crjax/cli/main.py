@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = _show_warning
     try:
-        status = _run(_parser().parse_args(argv))
+        status = _run(_parse(argv))
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
@@ -49,25 +49,61 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     with_config("train", "train on real MPI ranks, started here or given by mpirun")
+    with_config("simulate", "run the same job in one process, on a virtual clock")
+    compare = with_config("compare", "run the job under all five schemes")
+    compare.add_argument("--simulate", action="store_true", help="on a virtual clock")
+    plan = with_config("plan", "rank the exact schemes for these workers by round time")
+    plan.add_argument("--min-stragglers", type=int, default=0, metavar="K", help="least tolerance")
+    plan.add_argument("--measure", action="store_true", help="fit the time model on real ranks")
+    plan.add_argument("--json", action="store_true", help="print a JSON list, best first")
+    plot = commands.add_parser("plot", help="draw pictures of run folders")
+    plot.add_argument("runs", nargs="+", metavar="RUN", help="a run folder, or a folder of them")
     commands.add_parser("doctor", help="check MPI, its launcher, mpi4jax and JAX")
     return parser
 
 
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)  # argparse stops taking overrides at a flag
+    if rest and (not hasattr(arguments, "overrides") or any(word[:1] == "-" for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    arguments.overrides = getattr(arguments, "overrides", []) + rest
+    return arguments
+
+
 def _run(arguments: argparse.Namespace) -> int:
-    if arguments.command == "doctor":
-        from crjax.cli.doctor import doctor
+    match arguments.command:
+        case "doctor":
+            from crjax.cli.doctor import doctor
 
-        return doctor()
+            return doctor()
+        case "plot":
+            from crjax.cli.plot import plot
 
+            plot(arguments.runs)
+        case _:
+            _run_config(arguments)
+    return DONE
+
+
+def _run_config(arguments: argparse.Namespace) -> None:
     from crjax.cli.config_file import find_config, load_config
 
     path = find_config(arguments.config)
     config = load_config(path, arguments.overrides)
+    match arguments.command:
+        case "plan":
+            from crjax.cli.plan import plan
 
-    from crjax.cli.train import train
+            plan(config, arguments.min_stragglers, arguments.measure, arguments.json)
+        case "compare":
+            from crjax.cli.compare import compare
 
-    train(config, path.stem)
-    return DONE
+            compare(config, path.stem, arguments.simulate)
+        case _:
+            from crjax.cli.train import train
+
+            train(config, path.stem, simulate=arguments.command == "simulate")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

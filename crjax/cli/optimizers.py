@@ -23,7 +23,7 @@ def make_optimizer(config: OptimizerConfig, params: PyTree) -> optax.GradientTra
         config.learning_rate = DEFAULT_LEARNING_RATE
     options = dict(config.options)
     if config.learning_rate is not None:
-        options["learning_rate"] = _learning_rate(config.learning_rate)
+        options["learning_rate"] = learning_rate(config.learning_rate)
     optimizer = call(factory, "optimizer", options)
     try:
         jax.eval_shape(lambda p: optimizer.update(p, optimizer.init(p), p), params)
@@ -35,10 +35,19 @@ def make_optimizer(config: OptimizerConfig, params: PyTree) -> optax.GradientTra
     return optimizer
 
 
-def _learning_rate(setting: Any) -> Any:
+def inverse_time(c1: float, c2: float) -> optax.Schedule:
+    """The learning rate c₁ / (step + c₂), which the paper gives its SGD baseline."""
+    if not (c1 >= 0 and c2 > 0):
+        raise ValueError("c1 must be 0 or more, and c2 above 0")
+    return lambda step: c1 / (step + c2)
+
+
+def learning_rate(setting: Any) -> Any:
     if isinstance(setting, dict) and isinstance(name := setting.get("name"), str):
         block = "optimizer.learning_rate"
         options = {key: _step_keys(value) for key, value in setting.items() if key != "name"}
+        if name == "inverse_time":
+            return call(inverse_time, block, options)
         return call(
             _find(name, f"{block}.name", "linear_schedule", optax.schedules), block, options
         )

@@ -19,11 +19,12 @@ from crjax.cli.optimizers import make_optimizer
 from crjax.data import builtin
 from crjax.data.npz import read_npz
 from crjax.data.prepare import Prepared, prepare
+from crjax.data.public import SOURCES, read_public
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
 from crjax.gradient.layout import PyTree
 
-DATA_SETS = ("digits", "synthetic")
+DATA_SETS = ("digits", "synthetic", *SOURCES)
 _CLASSIFIES = {"linear": False, "logistic": True}
 
 
@@ -31,6 +32,7 @@ _CLASSIFIES = {"linear": False, "logistic": True}
 class Workload:
     data: Prepared
     notes: list[str]
+    true_weights: np.ndarray | None
     params: PyTree
     predict: Callable[[PyTree, Any], jax.Array]
     loss_fn: Callable[..., jax.Array]
@@ -65,7 +67,9 @@ def build_workload(config: Config) -> Workload:
 
     penalty = partial(models.l2_penalty, l2=config.model.l2) if config.model.l2 else None
     optimizer = make_optimizer(config.optimizer, params)
-    return Workload(data, table.notes, params, predict, loss_fn, penalty, optimizer)
+    return Workload(
+        data, table.notes, table.true_weights, params, predict, loss_fn, penalty, optimizer
+    )
 
 
 def _load_table(config: Config) -> Table:
@@ -77,6 +81,8 @@ def _load_table(config: Config) -> Table:
         return read_npz(Path(data.path))
     if data.name not in DATA_SETS:
         raise InputError(f"data.name {data.name!r} is unknown. {suggestion(data.name, DATA_SETS)}")
+    if data.name in SOURCES:
+        return read_public(data.name, Path(data.path) if data.path else None)
     if data.path is not None:
         raise InputError(f"{data.name} is not read from a path. For your file, set data.name=null.")
     if data.name == "digits":
@@ -90,6 +96,7 @@ def _make_model(config: Config, data: Prepared) -> nnx.Module:
     classes = 0 if data.classes is None else len(data.classes)
     offered = {
         "features": math.prod(x.shape[1:]),
+        "shape": x.shape[1:],
         "outputs": classes if classes > 2 else math.prod(y.shape[1:]),
         "dtype": np.dtype(config.dtype),
         "rngs": nnx.Rngs(config.seed),

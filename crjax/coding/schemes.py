@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crjax.coding.allocation import Shard, allocate
-from crjax.coding.codes import CODES, Code, CodedGroup, make_code
-from crjax.coding.tree import Tree
+from crjax.coding.codes import CODES, Code, CodedGroup, Group, make_code
+from crjax.coding.tree import Tree, family_sizes
 from crjax.errors import InputError, suggestion, whole_number
 
 MOST_WORKERS = 100_000
@@ -19,6 +19,8 @@ class Scheme:
 
     name: str
     exact = True
+    allreduce = False
+    stragglers = 0
 
     def __init__(self, tree: Tree, **settings: Any) -> None:
         self.tree = tree
@@ -77,6 +79,7 @@ class CodedReduce(Scheme):
         depth: layers of workers (L); 2 by default.
         stragglers: children that each parent can do without (s).
         code: "auto", "repetition", "cyclic", or an encoding matrix B with a row per child.
+        workers: any number of workers (N), in place of `depth`. The last layer is then part full.
 
     >>> CodedReduce(fanout=3, depth=2, stragglers=1).load
     Fraction(4, 15)
@@ -90,16 +93,90 @@ class CodedReduce(Scheme):
         depth: int | None = None,
         stragglers: int = 1,
         code: str | ArrayLike = "auto",
+        *,
+        workers: int | None = None,
     ) -> None:
         self.fanout = whole_number("scheme.fanout", fanout, least=1)
         self.stragglers = _check_stragglers(stragglers, self.fanout, "fanout")
         self.code = _check_code(code, self.fanout, self.stragglers, "fanout")
-        self.depth = whole_number("scheme.depth", 2 if depth is None else depth, least=1)
-        parents = _regular_workers(self.fanout, self.depth) // self.fanout
-        tree = Tree([_code(self.code, self.fanout, self.stragglers)] * parents)
-        super().__init__(
-            tree, fanout=self.fanout, depth=self.depth, stragglers=self.stragglers, code=self.code
+        if depth is not None or workers is None:
+            depth = whole_number("scheme.depth", 2 if depth is None else depth, least=1)
+            regular = _regular_workers(self.fanout, depth)
+            if workers not in (None, regular):
+                raise InputError(
+                    f"scheme.depth {depth} makes {regular} workers, but scheme.workers is "
+                    f"{workers}. Give only one of the two."
+                )
+            workers = regular
+        workers = _check_workers(workers)
+        _check_stragglers(stragglers, workers, "workers")
+        trees = (
+            Tree([_code(self.code, size, self.stragglers) for size in families])
+            for families in family_sizes(workers, self.fanout, self.stragglers + 1)
         )
+        tree = max(trees, key=lambda tree: tree.capacities[0])
+        self.depth = tree.depth
+        full = workers == sum(self.fanout**layer for layer in range(1, self.depth + 1))
+        size = {"depth": self.depth} if full else {"workers": workers}
+        super().__init__(
+            tree, fanout=self.fanout, **size, stragglers=self.stragglers, code=self.code
+        )
+
+
+class GradientCoding(Scheme):
+    """One coded layer: the root gets the exact sum without any `stragglers` (S) of the workers."""
+
+    name = "gc"
+
+    def __init__(self, workers: int, stragglers: int = 1, code: str | ArrayLike = "auto") -> None:
+        workers = _check_workers(workers)
+        self.stragglers = _check_stragglers(stragglers, workers, "workers")
+        self.code = _check_code(code, workers, self.stragglers, "workers")
+        tree = Tree([_code(self.code, workers, self.stragglers)])
+        super().__init__(tree, workers=workers, stragglers=self.stragglers, code=self.code)
+
+
+class MasterWorker(Scheme):
+    """No code: the rows are split evenly, and the root waits for every worker."""
+
+    name = "umw"
+
+    def __init__(self, workers: int) -> None:
+        workers = _check_workers(workers)
+        super().__init__(Tree([make_code("repetition", workers, 0)]), workers=workers)
+
+
+class AllReduce(MasterWorker):
+    """The rows are split evenly, and MPI's allreduce adds up the gradients.
+
+    In training every worker applies the update itself, so no model is sent down.
+    """
+
+    name = "rar"
+    allreduce = True
+
+
+class IgnoreStragglers(Scheme):
+    """Not exact: the root averages over the rows of the first N − `stragglers` workers."""
+
+    name = "sgd"
+    exact = False
+
+    def __init__(self, workers: int, stragglers: int = 1) -> None:
+        workers = _check_workers(workers)
+        self.stragglers = _check_stragglers(stragglers, workers, "workers")
+        group = Group(workers, needed=workers - self.stragglers)
+        group.share = Fraction(1, workers)
+        super().__init__(Tree([Code([group])]), workers=workers, stragglers=self.stragglers)
+
+    def allocate(self, rows: int) -> dict[int, Shard]:
+        return MasterWorker(self.workers).allocate(rows)
+
+
+def _check_workers(workers: int) -> int:
+    if whole_number("scheme.workers", workers, least=1) > MOST_WORKERS:
+        raise InputError(f"scheme.workers is {workers:,}. The limit is {MOST_WORKERS:,}.")
+    return int(workers)
 
 
 def _regular_workers(fanout: int, depth: int) -> int:
@@ -147,4 +224,6 @@ def _check_code(code: Any, children: int, stragglers: int, key: str) -> str | li
 def _code(code: str | list[list[float]], children: int, stragglers: int) -> Code:
     if isinstance(code, str):
         return make_code(code, children, stragglers)
+    if len(code) != children:
+        raise InputError("An encoding matrix needs a full tree. Give depth in place of workers.")
     return Code([CodedGroup(children, stragglers, np.array(code))])

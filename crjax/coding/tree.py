@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from fractions import Fraction
 from itertools import accumulate
 
-from crjax.coding.codes import Code, Group
+from crjax.coding.codes import Code, Group, even_parts
 
 _LEAF = Code([])
 
@@ -40,6 +40,16 @@ class Tree:
             rank, depth = self.parents[rank], depth + 1
         return depth
 
+    def shares(self) -> list[float]:
+        """The share of all rows that each rank computes, before rounding to whole rows."""
+        per_unit = [1 / float(self.capacities[0])] * len(self.codes)
+        for rank in range(len(self.codes)):
+            for group, members, capacity in self.groups(rank):
+                each = per_unit[rank] * float(capacity * group.share)
+                for member in members:
+                    per_unit[member] = each / float(self.capacities[member])
+        return [0.0, *per_unit[1:]]
+
     @property
     def amplification(self) -> float:
         """The factor by which decoding can magnify rounding error, over all layers."""
@@ -59,3 +69,26 @@ class Tree:
             if rank not in missing and (row := self.codes[rank].decode(ready)) is not None:
                 rows[rank] = {children[index]: value for index, value in row.items()}
         return rows
+
+
+def family_sizes(workers: int, fanout: int, least: int) -> Iterator[list[int]]:
+    """Ways to seat `workers` breadth first, as the number of children of each parent in turn.
+
+    Full layers come first. The rest are packed under few parents, or spread under many. Every
+    parent has `least` children or more, and more than `fanout` only if there is no other way.
+    """
+    full: list[int] = []
+    width, rest = 1, workers
+    while rest >= width * fanout:
+        full += [fanout] * width
+        width *= fanout
+        rest -= width
+    packed, left_over = divmod(rest, fanout)
+    most_parents = min(width, rest // least)
+    if left_over == 0 or left_over >= least:
+        yield full + [fanout] * packed + [left_over] * (left_over > 0)
+    if most_parents:
+        yield full + even_parts(rest, most_parents)
+    elif rest:
+        last_parents = width // fanout
+        yield full[:-last_parents] + even_parts(width + rest, last_parents)

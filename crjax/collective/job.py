@@ -1,7 +1,7 @@
 """What the root hands a worker before the first round: its rows, and then a job."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -59,27 +59,38 @@ class Shelf:
             whole[block.start : block.start + len(part)] = part
 
 
+class Stepper(NamedTuple):
+    """The optimizer, for workers that apply the update themselves."""
+
+    update: Callable[..., Any]  # (params, state, loss, grads) -> (params, state, ...)
+    state: PyTree
+    rows: int
+    last_step: int
+
+
 @dataclass(frozen=True)
 class Job:
     plan: Plan
     transport: str
     delays: Delays
+    seed: int
+    timed: bool  # whether workers tell the root how long they compute
     settings: dict[str, Any]
     code: bytes  # pickled apart, so that a failure to load it is the user's and can be reported
 
     @classmethod
-    def make(cls, plan: Plan, transport: str, delays: Delays, objective: Objective) -> "Job":
+    def make(cls, objective: Objective, stepper: Stepper | None, **fields: Any) -> "Job":
         try:
-            code = cloudpickle.dumps(objective)
+            code = cloudpickle.dumps((objective, stepper))
         except Exception as error:
             raise InputError(
                 f"The loss cannot be sent to the workers ({error}). It must not refer to open "
                 "files, locks or the like: create those inside it, or in a module it imports."
             ) from error
         settings = {name: getattr(jax.config, name) for name in JAX_SETTINGS}
-        return cls(plan, transport, delays, settings, code)
+        return cls(**fields, settings=settings, code=code)
 
-    def open(self) -> Objective:
+    def open(self) -> tuple[Objective, Stepper | None]:
         for name, value in self.settings.items():
             jax.config.update(name, value)
         return pickle.loads(self.code)

@@ -50,6 +50,9 @@ class Plan:
     model_pieces: list[slice]
     message_pieces: list[slice]
     small: bool
+    allreduce: bool = False
+    last_step: int | None = None
+    """With allreduce: the workers update the model themselves, up to this step."""
 
     @classmethod
     def make(cls, tree: Tree, dtype: np.dtype, model_size: int, message_size: int) -> "Plan":
@@ -73,6 +76,10 @@ def cut(size: int, count: int) -> list[slice]:
     """About `count` pieces, all but the last of one length, which keeps them aligned."""
     length = 16 * -(-size // (16 * count))
     return [slice(start, min(start + length, size)) for start in range(0, size, length)]
+
+
+def parcel_pieces(size: int) -> list[slice]:
+    return cut(size, -(-size // LARGEST_PIECE_BYTES))
 
 
 class Incoming:

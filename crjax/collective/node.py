@@ -50,6 +50,10 @@ class Node:
         self.down.advance(self.model)
         self.up.advance(now)
 
+    def lacking(self) -> list[int]:
+        """The children that hold up the open round."""
+        return self.up.lacking()
+
     def stop(self) -> None:
         self.stopping = True
         self._open(None)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from crjax.collective.link import LARGEST_PIECE_BYTES, Plan, cut
+from crjax.collective.allreduce_root import AllReduceRoot
+from crjax.collective.link import Plan, parcel_pieces
 from crjax.collective.node import RootNode
 from crjax.errors import WorkerError
 
@@ -30,10 +31,11 @@ class Root:
         self._wire = wire
         self._workers = range(1, wire.size)
         self._places = {0: (socket.gethostname(), os.getpid())}
-        self._node: RootNode | None = None
+        self._node: RootNode | AllReduceRoot | None = None
         self._round = 0
         self._unready: set[int] = set()
         self._untaken: list[int] = []
+        self._timings: list[tuple[int, float]] = []
         self._holdups: dict[int, list[int]] = {}
         self._error: WorkerError | None = None
         self._failed = False  # a job reports its first error only: the rest are mostly its twins
@@ -50,7 +52,7 @@ class Root:
         data = np.frombuffer(parcel, np.uint8)
         for rank in ranks:
             self._wire.tell(rank, "parcel", len(data))
-            for piece in cut(len(data), -(-len(data) // LARGEST_PIECE_BYTES)):
+            for piece in parcel_pieces(len(data)):
                 self._untaken.append(rank)
                 self._wire.send(rank, data[piece], partial(self._untaken.remove, rank))
 
@@ -58,7 +60,8 @@ class Root:
         return self._await(lambda: self._untaken)
 
     def start(self, plan: Plan, job: bytes) -> None:
-        self._node, self._failed = RootNode(self._wire, plan), False
+        self._node = (AllReduceRoot if plan.allreduce else RootNode)(self._wire, plan)
+        self._failed, self._timings = False, []
         self._unready = set(self._workers)
         self.ship(list(self._workers), job)
 
@@ -79,8 +82,12 @@ class Root:
             node.advance(now)
             if (used := node.finish(out)) is not None:
                 return used
-            self._wire.wait()
-        return Waiting({0: node.up.lacking(), **self._holdups})
+            self._wait()
+        return Waiting({0: node.lacking(), **self._holdups})
+
+    def timings(self) -> list[tuple[int, float]]:
+        """For a timed job: the rows and seconds of each computation so far."""
+        return self._timings
 
     def stop(self) -> Waiting | None:
         """End the job. None once nothing is in flight anywhere."""
@@ -101,10 +108,17 @@ class Root:
             self._wire.tell(worker, "leave")
         self._wire.close()
 
+    def _wait(self) -> None:
+        if isinstance(self._node, AllReduceRoot) and self._node.busy:
+            self._node.wait()
+            self._wire.poll()
+        else:
+            self._wire.wait()
+
     def _await(self, laggards: Callable[[], Collection[int]]) -> Waiting | None:
         deadline = time.monotonic() + SLICE_SECONDS
         while laggards() and time.monotonic() < deadline and not self._error:
-            self._wire.wait()
+            self._wait()
             if self._node:
                 self._node.advance(time.monotonic())
         self._raise_error()
@@ -126,9 +140,11 @@ class Root:
                 if not self._failed:
                     self._error = WorkerError(f"Rank {peer} raised an exception.\n\n{text}")
                 self._failed = True
+            case "timing", rows, seconds:
+                self._timings.append((rows, seconds))
             case "held up", round, ranks:
                 if round == self._round:
                     self._holdups[peer] = ranks
             case _:
-                assert self._node
+                assert isinstance(self._node, RootNode)
                 self._node.on_message(peer, message, time.monotonic())

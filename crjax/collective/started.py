@@ -91,6 +91,9 @@ class StartedRanks:
             out[:] = self._sum
         return used
 
+    def timings(self) -> list[tuple[int, float]]:
+        return self._call("timings")
+
     def stop(self) -> Waiting | None:
         return self._call("stop") if self._connection else None
 

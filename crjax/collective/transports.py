@@ -1,6 +1,7 @@
 """Two ways to decode, add and send a gradient. The parent receives both with mpi4py."""
 
 import importlib.util
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +29,13 @@ def choose_transport(name: str) -> str:
     return "mpi4jax" if installed and name != "mpi4py" else "mpi4py"
 
 
+def load_mpi4jax() -> ModuleType:
+    try:
+        return importlib.import_module("mpi4jax")
+    except Exception as error:
+        raise RuntimeError(f"mpi4jax is installed but does not load. {MPI4JAX_FIX}") from error
+
+
 def make_sender(transport: str, wire: "Wire", plan: Plan) -> SendSum:
     return (_mpi4jax_sender if transport == "mpi4jax" else _mpi4py_sender)(wire, plan)
 
@@ -48,10 +56,7 @@ def _mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
 
     from crjax.collective.wire import DATA
 
-    try:
-        import mpi4jax
-    except Exception as error:
-        raise RuntimeError(f"mpi4jax is installed but does not load. {MPI4JAX_FIX}") from error
+    mpi4jax = load_mpi4jax()
 
     @jax.jit
     def decode_and_send(coefficients: jax.Array, own: jax.Array, *pieces: jax.Array) -> None:

@@ -7,18 +7,20 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from crjax.collective.allreduce_worker import AllReduceWorker
 from crjax.collective.downlink import Model
 from crjax.collective.job import Job, Shelf
-from crjax.collective.link import LARGEST_PIECE_BYTES, Incoming, cut
+from crjax.collective.link import Incoming, parcel_pieces
 from crjax.collective.node import WorkerNode
+from crjax.collective.task import Task
 from crjax.collective.transports import make_sender
 from crjax.collective.wire import Wire
-from crjax.gradient.kernel import Kernel
 
 REPORT_SECONDS = 2.0  # how often a parent that is held up tells the root by whom
 TRACEBACK_CHARACTERS = 7000  # so that it fits a control message in any script
@@ -30,6 +32,7 @@ class Worker:
         self._shelf = Shelf()
         self._parcels: deque[Incoming] = deque()
         self._node: WorkerNode | None = None
+        self._allreduce_step: int | None = None
         self._broken = False  # after an exception the rank only relays, until the job stops
         self._leaving = False
         self._watched: tuple[Model | None, float] = None, 0.0
@@ -45,7 +48,10 @@ class Worker:
             if self._parcels and self._parcels[0].complete:
                 self._guarded(self._unpack, self._parcels.popleft().vector)
             elif self._node and not self._broken and (model := self._node.wanted):
-                self._guarded(self._compute, self._node, model)
+                self._guarded(self._answer, self._node, model)
+            elif (step := self._allreduce_step) is not None:
+                self._allreduce_step = None
+                self._allreduce.run(step, partial(self._guarded, self._task.gradient))
             else:
                 self._wire.wait()
             self._advance()
@@ -53,18 +59,19 @@ class Worker:
     def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
         match message:
             case "parcel", size:
-                pieces = cut(size, -(-size // LARGEST_PIECE_BYTES))
-                parcel = Incoming(np.empty(size, np.uint8), pieces)
+                parcel = Incoming(np.empty(size, np.uint8), parcel_pieces(size))
                 self._parcels.append(parcel.receive(self._wire, 0))
+            case "allreduce", step:
+                self._allreduce_step = step
             case ("leave",):
                 self._leaving = True
             case _:
                 assert self._node
                 self._node.on_message(peer, message, time.monotonic())
 
-    def _guarded(self, action: Callable[..., None], *arguments: Any) -> None:
+    def _guarded(self, action: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            action(*arguments)
+            return action(*arguments)
         except BaseException:
             self._broken = True
             self._wire.tell(0, "error", traceback.format_exc()[-TRACEBACK_CHARACTERS:])
@@ -77,33 +84,30 @@ class Worker:
             self._shelf.put(content)
 
     def _start(self, job: Job) -> None:
-        rank = self._wire.rank
-        # The node comes first: if the user's code fails to load, the job can still be stopped.
-        node = WorkerNode(self._wire, job.plan, rank, lambda terms: self._send_sum(terms))
-        self._node, self._job, self._broken = node, job, False
-        for peer in (node.parent, *node.children):
-            self._wire.listen(peer)
-        objective = job.open()
-        self._send_sum = make_sender(job.transport, self._wire, job.plan)
-        shard = self._shelf.shard
-        self._kernel = Kernel(objective, len(shard))
-        chunks = self._kernel.chunks(self._shelf.leaves, np.arange(len(shard)), shard.weights)
-        self._chunks = jax.device_put(list(chunks))
-        if self._chunks:
-            self._kernel.compile(self._chunks[0])
-        self._wire.tell(0, "ready")
+        wire, self._broken = self._wire, False
+        if not job.plan.allreduce:
+            # The node comes first: if the user's code fails to load, the job can still be stopped.
+            self._node = WorkerNode(wire, job.plan, wire.rank, lambda terms: self._send_sum(terms))
+            for peer in (self._node.parent, *self._node.children):
+                wire.listen(peer)
+        objective, stepper = job.open()
+        self._task = Task(job, objective, self._shelf, wire)
+        if job.plan.allreduce:
+            self._allreduce = AllReduceWorker(wire, job, objective, stepper)
+        else:
+            self._send_sum = make_sender(job.transport, wire, job.plan)
+        wire.tell(0, "ready")
 
-    def _compute(self, node: WorkerNode, model: Model) -> None:
-        def still_wanted() -> bool:
+    def _answer(self, node: WorkerNode, model: Model) -> None:
+        def still_wanted(patience: float = 0.0) -> bool:
+            if patience > 0:
+                self._wire.wait(patience)
+                node.advance(time.monotonic())
             while self._wire.poll():
                 node.advance(time.monotonic())
             return node.model is model
 
-        if pause := self._job.delays.pause(node.rank):
-            time.sleep(pause)
-            if not still_wanted():
-                return
-        gradient = self._kernel.run(model.data.vector, self._chunks, still_wanted)
+        gradient = self._task.gradient(model.data.vector, model.step, still_wanted)
         if gradient is not None:
             node.computed(model, gradient)
 
@@ -119,4 +123,4 @@ class Worker:
             self._watched = node.model, now
         elif node.model and node.children and now - self._watched[1] > REPORT_SECONDS:
             self._watched = node.model, now
-            self._wire.tell(0, "held up", node.model.round, node.up.lacking()[:1000])
+            self._wire.tell(0, "held up", node.model.round, node.lacking()[:1000])

@@ -45,10 +45,14 @@ class Objective:
             )
         self.chunk_rows = self._chunk_rows(data)
 
+    def params(self, leaves: list[Any]) -> PyTree:
+        """The user's pytree, in its own dtypes, from leaves in the messages' dtype."""
+        typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
+        return self.model.structure.unflatten(typed)
+
     def row_losses(self, leaves: list[Any], batch: PyTree) -> jax.Array:
         """Each row's loss. A mean gives it for a batch of that row alone."""
-        typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
-        params = self.model.structure.unflatten(typed)
+        params = self.params(leaves)
 
         def row_loss(row: PyTree) -> jax.Array:
             loss = self.loss_fn(params, self.batch_structure.unflatten([x[None] for x in row]))
@@ -64,9 +68,8 @@ class Objective:
     def means(self, message: jax.Array, rows: int | None) -> tuple[jax.Array, PyTree]:
         """The mean loss and gradient, from sums over `rows` rows (None: as the message counts)."""
         *grads, loss, counted = self.message.views(message)
-        count = counted if rows is None else rows
-        typed = [(g / count).astype(dtype) for g, dtype in zip(grads, self.dtypes, strict=True)]
-        return loss / count, self.model.structure.unflatten(typed)
+        count = jnp.maximum(counted, 1) if rows is None else rows
+        return loss / count, self.params([leaf / count for leaf in grads])
 
     def _chunk_rows(self, data: PyTree) -> int:
         leaves = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.model.shapes]

@@ -31,6 +31,9 @@ class OneProcess(Reducer):
         self.used = tuple(used[1:])
         return self._means(messages[0])
 
+    def value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+        return self(params)
+
     def _install(self) -> None:
         self._kernel = Kernel(self.objective, max(map(len, self._shards.values())))
 

@@ -36,6 +36,37 @@ def new_folder_name(stem: str) -> Path:
     raise AssertionError
 
 
+def check_unused(path: Path) -> None:
+    if taken := [name for name in _FILES if (path / name).exists()]:
+        raise InputError(
+            f"{path} already holds a run ({taken[0]}), and is never overwritten. "
+            "Choose another folder with output=, or a new one with output=null."
+        )
+
+
+def read_manifest(path: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((path / "manifest.json").read_bytes())
+        version = manifest["format"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is not a run folder: it has no readable manifest.json.") from None
+    if version != FORMAT:
+        raise InputError(f"{path} has format {version}, from a later crjax. Upgrade to read it.")
+    return manifest
+
+
+def read_metrics(path: Path) -> list[dict[str, Any]]:
+    """The whole lines: a run that is live, or was killed, may end in part of one."""
+    try:
+        return [
+            json.loads(line) for line in (path / "metrics.jsonl").read_bytes().split(b"\n")[:-1]
+        ]
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path / 'metrics.jsonl'} cannot be read ({error}). Restore it."
+        ) from None
+
+
 def _unwritable(path: Path, error: OSError) -> InputError:
     return InputError(f"Cannot write to {path}: {error.strerror}. Choose another with output=.")
 
@@ -44,11 +75,7 @@ class RunFolder:
     def __init__(self, path: Path, config_text: str) -> None:
         self.path = path
         self._manifest: dict[str, Any] = {"format": FORMAT, "versions": _versions(), "ranks": []}
-        if taken := [name for name in _FILES if (path / name).exists()]:
-            raise InputError(
-                f"{path} already holds a run ({taken[0]}), and is never overwritten. "
-                "Choose another folder with output=, or a new one with output=null."
-            )
+        check_unused(path)
         try:
             path.mkdir(parents=True, exist_ok=True)
             self._metrics = (path / "metrics.jsonl").open("x", encoding="utf-8")

@@ -1,0 +1,101 @@
+"""`crjax compare`: one job under all five schemes."""
+
+import itertools
+import math
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+
+from crjax.cli.config import Config, SchemeConfig
+from crjax.cli.display import describe_scheme, duration, print_table
+from crjax.cli.measures import Measures
+from crjax.cli.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_optimizer
+from crjax.cli.plot import Run, plot
+from crjax.cli.schemes import build_scheme
+from crjax.cli.train import Runner
+from crjax.coding import schemes
+from crjax.training.loop import State, descend
+from crjax.training.run_folder import check_unused, new_folder_name
+
+SEARCH_STEPS = 30
+
+
+def compare(config: Config, stem: str, simulate: bool) -> None:
+    config.scheme.name = "cr"
+    tree = build_scheme(config)
+    assert isinstance(tree, schemes.CodedReduce)
+    rivals = five_schemes(tree)
+    with Runner(config, tree, simulate) as runner:
+        output = Path(config.output or new_folder_name(f"{stem}-compare")).expanduser()
+        for folder in (output, *(output / scheme.name for scheme in rivals)):
+            check_unused(folder)
+        for scheme in rivals:
+            job = config.model_copy(deep=True)
+            job.scheme, job.output = SchemeConfig(**scheme.to_config()), str(output / scheme.name)
+            if not scheme.exact:
+                job.optimizer.learning_rate = _tune(runner, job, scheme)
+            runner.run(job, scheme)
+            print()
+    _print_results([Run(output / scheme.name) for scheme in rivals])
+    plot([str(output)])
+
+
+def five_schemes(tree: schemes.CodedReduce) -> list[schemes.Scheme]:
+    """The tree, and the baselines with as many workers and the same share of stragglers."""
+    workers = tree.workers
+    stragglers = max(tree.stragglers, workers * tree.stragglers // tree.fanout)
+    return [
+        tree,
+        schemes.GradientCoding(workers, stragglers, "cyclic" if tree.code == "cyclic" else "auto"),
+        schemes.MasterWorker(workers),
+        schemes.AllReduce(workers),
+        schemes.IgnoreStragglers(workers, stragglers),
+    ]
+
+
+def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str | float]:
+    """The c₁/(t+c₂) schedule that ends lowest in short simulated runs around the job's rate."""
+    work, steps = runner.workload, min(job.steps, SEARCH_STEPS)
+    rate = learning_rate(job.optimizer.learning_rate or DEFAULT_LEARNING_RATE)
+    rate = float(rate(np.arange(job.steps)).max()) if callable(rate) else rate
+    reducer, measures = runner.virtual_cluster(job, scheme), Measures(job, work, scheme)
+
+    def final_objective(schedule: dict[str, str | float]) -> float:
+        block = job.optimizer.model_copy(update={"learning_rate": schedule})
+        optimizer = make_optimizer(block, work.params)
+        start = State(0, work.params, optimizer.init(work.params))
+        (last,) = deque(descend(reducer, optimizer, start, steps, work.penalty), maxlen=1)
+        objective = measures.objective(last.after.params)
+        return objective if math.isfinite(objective) else math.inf
+
+    grid: list[dict[str, str | float]] = [
+        {"name": "inverse_time", "c1": factor * rate * c2, "c2": c2}
+        for factor, c2 in itertools.product(
+            (0.5, 1, 2), (job.steps / 10, job.steps, job.steps * 10)
+        )
+    ]
+    print(f"Tuning sgd's c1 and c2: {len(grid)} simulated runs of {steps} steps", flush=True)
+    return min(grid, key=final_objective)
+
+
+def _print_results(runs: list[Run]) -> None:
+    # The best loss of the worst run, with room for rounding: every scheme gets there.
+    target = max(run.series("loss")[1].min() for run in runs)
+    target += 1e-4 * abs(target)
+    times = [run.seconds_to(target) for run in runs]
+    rounds = [run.series("round_seconds")[1].mean() for run in runs]
+    print_table(
+        ["scheme", "load", "mean round", "final loss", f"time to {target:.4g}", "cr's speed-up"],
+        [
+            [
+                describe_scheme(run.scheme),
+                f"{float(run.scheme.load):.4f}",
+                duration(seconds),
+                f"{run.lines[-1]['loss']:.4g}",
+                duration(time),
+                f"{time / times[0]:.2f}×" if times[0] else "-",
+            ]
+            for run, seconds, time in zip(runs, rounds, times, strict=True)
+        ],
+    )

@@ -1,0 +1,72 @@
+"""`crjax plan`: which scheme suits these workers."""
+
+import json
+import sys
+
+from crjax.cli.config import Config
+from crjax.cli.display import describe_scheme, duration, print_table
+from crjax.cli.schemes import count_workers, time_model
+from crjax.coding.schemes import AllReduce, MasterWorker
+from crjax.collective.ranks import check_given_ranks
+from crjax.simulation import planner
+from crjax.simulation.timing import TimeModel, mean_clock
+
+
+def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) -> None:
+    workers = MasterWorker(count_workers(config.scheme)).workers
+    model = _measured(config, workers) if measure else time_model(config, workers)
+    rows = config.data.rows or _count_rows(config)
+    found = planner.plan(workers, rows, model, least_stragglers)
+    print(_describe(workers, rows, model), file=sys.stderr if as_json else sys.stdout)
+    if as_json:
+        entries = [
+            {"scheme": scheme.to_config(), "load": float(scheme.load), "round_seconds": seconds}
+            for scheme, seconds in found
+        ]
+        print(json.dumps(entries, indent=1))
+        return
+    print_table(
+        ["scheme", "load", "round"],
+        [[describe_scheme(s), f"{float(s.load):.4f}", duration(seconds)] for s, seconds in found],
+    )
+    best, seconds = found[0]
+    if best.stragglers == 0:
+        print(
+            f"{best.name} without a code wins: these stragglers are too mild for coding to pay. "
+            "It stops if any worker does; --min-stragglers 1 plans for that."
+        )
+    ring = mean_clock(AllReduce(workers), rows, model).round_seconds(1000).mean()
+    if least_stragglers and ring < seconds:
+        print(f"rar would win, at {duration(ring)} a round, but it tolerates no straggler.")
+    block = ", ".join(f"{key}: {value}" for key, value in best.to_config().items())
+    print(f"To use the best: 'scheme={{{block}}}'")
+
+
+def _count_rows(config: Config) -> int:
+    from crjax.cli.workload import build_workload
+
+    return len(build_workload(config).data.train[0])
+
+
+def _measured(config: Config, workers: int) -> TimeModel:
+    from crjax.cli.train import cluster_options
+    from crjax.cli.workload import build_workload
+    from crjax.simulation.measure import measure
+
+    check_given_ranks(workers)
+    work = build_workload(config)
+    print(f"Measuring on {workers + 1} ranks", file=sys.stderr)
+    return measure(work.loss_fn, work.params, work.data.train, workers, **cluster_options(config))
+
+
+def _describe(workers: int, rows: float, model: TimeModel) -> str:
+    delays = model.delays
+    computing = (
+        f"shift {delays.shift:.3g}, rate {delays.rate:.3g}"
+        if delays.slow
+        else "computing takes no time (for that, use shifted_exponential delays or --measure)"
+    )
+    return (
+        f"{workers} workers, {rows:,} rows; message_seconds {model.message_seconds:.3g}, "
+        f"latency_seconds {model.latency_seconds:.3g}, {computing}"
+    )

@@ -1,0 +1,93 @@
+"""The root's part in the `rar` baseline: it adds zeros to each allreduce, and so gets the sum.
+
+A run of steps begins with a broadcast of the model. Any rank can end it early by adding NaN to the
+message's last entry, the count of rows.
+"""
+
+import queue
+import threading
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from crjax.collective.link import Plan
+
+if TYPE_CHECKING:
+    from crjax.collective.wire import Wire
+
+
+def halt_message(plan: Plan) -> np.ndarray:
+    message = np.zeros(plan.message_pieces[-1].stop, plan.dtype)
+    message[-1] = np.nan
+    return message
+
+
+class AllReduceRoot:
+    """Offers what `RootNode` does. Collectives block, so a thread makes those calls."""
+
+    def __init__(self, wire: "Wire", plan: Plan) -> None:
+        self._wire, self._plan = wire, plan
+        self._workers = list(range(1, wire.size))
+        self._sum = np.empty(plan.message_pieces[-1].stop, plan.dtype)
+        self._zeros = np.zeros_like(self._sum)
+        self._mid_run = False  # whether the workers will call allreduce again unasked
+        self.stopping = self.busy = False
+        self._orders: queue.SimpleQueue[tuple[np.ndarray | None, np.ndarray] | None]
+        self._orders = queue.SimpleQueue()
+        self._done = threading.Event()
+        threading.Thread(target=self._call_collectives, daemon=True).start()
+
+    def begin(self, round: int, step: int, model: np.ndarray) -> None:
+        if not self._mid_run:
+            for worker in self._workers:
+                self._wire.tell(worker, "allreduce", step)
+        self._order(None if self._mid_run else model, self._zeros)
+        self._mid_run = self._plan.last_step is not None and step < self._plan.last_step
+
+    def advance(self, now: float) -> None:
+        if self.busy and self._done.is_set():
+            self.busy = False
+            self._mid_run &= not np.isnan(self._sum[-1])
+        if self.stopping and not self.busy:
+            if self._mid_run:
+                self._order(None, halt_message(self._plan))
+            else:
+                self._orders.put(None)
+
+    def wait(self) -> None:
+        self._done.wait(0.1)
+
+    def finish(self, out: np.ndarray) -> list[int] | None:
+        if self.busy or np.isnan(self._sum[-1]):  # after a halt, the worker's error is on its way
+            return None
+        out[:] = self._sum
+        return self._workers
+
+    def lacking(self) -> list[int]:
+        return self._workers  # MPI does not say who is missing from a collective
+
+    def on_death(self, peer: int) -> None:
+        """Nothing can cover for a rank here, and `Root` says so."""
+
+    def stop(self) -> None:
+        self.stopping = True
+        self.advance(0.0)
+
+    @property
+    def running_children(self) -> Collection[int]:
+        return self._workers if self.busy else ()
+
+    def _order(self, model: np.ndarray | None, addend: np.ndarray) -> None:
+        self.busy = True
+        self._done.clear()
+        self._orders.put((model, addend))
+
+    def _call_collectives(self) -> None:
+        while order := self._orders.get():
+            model, addend = order
+            for piece in self._plan.model_pieces if model is not None else ():
+                self._wire.comm.Bcast(model[piece], 0)  # type: ignore[index]
+            for piece in self._plan.message_pieces:
+                self._wire.comm.Allreduce(addend[piece], self._sum[piece])
+            self._done.set()

@@ -1,0 +1,47 @@
+"""A worker's own computation in one job, with the delays that the job injects."""
+
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from crjax.collective.job import Job, Shelf
+from crjax.collective.wire import Wire
+from crjax.gradient.kernel import Kernel
+from crjax.gradient.objective import Objective
+
+
+def _always(patience: float = 0.0) -> bool:
+    if patience:
+        time.sleep(patience)
+    return True
+
+
+class Task:
+    def __init__(self, job: Job, objective: Objective, shelf: Shelf, wire: Wire) -> None:
+        self._job, self._wire, self._rows = job, wire, len(shelf.shard)
+        self._kernel = Kernel(objective, self._rows)
+        chunks = self._kernel.chunks(shelf.leaves, np.arange(self._rows), shelf.shard.weights)
+        self._chunks = jax.device_put(list(chunks))
+        if self._chunks:
+            self._kernel.compile(self._chunks[0])
+
+    def gradient(
+        self, model: np.ndarray, step: int, still_wanted: Callable[..., bool] = _always
+    ) -> np.ndarray | None:
+        """The coded gradient, or None once `still_wanted(seconds it may wait)` says no."""
+        job, rank, began = self._job, self._wire.rank, time.monotonic()
+        if pause := job.delays.pause(rank):
+            time.sleep(pause)
+            if not still_wanted():
+                return None
+        gradient = self._kernel.run(model, self._chunks, still_wanted)
+        if job.delays.slow and gradient is not None:
+            pace = job.delays.seconds_per_row(job.seed, step, job.plan.tree.workers)[rank]
+            while (left := began + pace * self._rows - time.monotonic()) > 0:
+                if not still_wanted(left):
+                    return None
+        if job.timed:
+            self._wire.tell(0, "timing", self._rows, time.monotonic() - began)
+        return gradient

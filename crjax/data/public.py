@@ -1,0 +1,167 @@
+"""GISETTE, MNIST and CIFAR-10 in their official layouts. Archives are read, never unpacked."""
+
+import gzip
+import io
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from crjax.data.download import Source, fetch
+from crjax.data.npz import read_npz
+from crjax.data.table import Table
+from crjax.errors import InputError
+
+_MNIST = "https://storage.googleapis.com/cvdf-datasets/mnist"
+SOURCES = {
+    "gisette": [
+        Source(
+            "https://archive.ics.uci.edu/static/public/170/gisette.zip",
+            "430bb631b3e494659f13763c117f06f5aa8a269b0d8e13ccf5b71d95303f3808",
+        )
+    ],
+    "mnist": [
+        Source(
+            f"{_MNIST}/train-images-idx3-ubyte.gz",
+            "440fcabf73cc546fa21475e81ea370265605f56be210a4024d2ca8f203523609",
+        ),
+        Source(
+            f"{_MNIST}/train-labels-idx1-ubyte.gz",
+            "3552534a0a558bbed6aed32b30c495cca23d567ec52cac8be1a0730e8010255c",
+        ),
+        Source(
+            f"{_MNIST}/t10k-images-idx3-ubyte.gz",
+            "8d422c7b0a1c1c79245a5bcf07fe86e33eeafee792b84584aec276f5a2dbc4e6",
+        ),
+        Source(
+            f"{_MNIST}/t10k-labels-idx1-ubyte.gz",
+            "f7ae60f92e00ec6debd23a6088c31dbd2371eca3ffa0defaefb259924204aec6",
+        ),
+    ],
+    "cifar10": [
+        Source(
+            "https://www.cs.toronto.edu/~kriz/cifar-10-binary.tar.gz",
+            "c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd",
+        )
+    ],
+}
+_LARGEST_MEMBER = 1 << 28  # the largest official file has 47 MB
+
+
+def read_public(name: str, path: Path | None) -> Table:
+    """Read a set from `path`, a folder or an archive, or else from the download cache."""
+    if path is None:
+        files = [fetch(source) for source in SOURCES[name]]
+        path = files[0] if len(files) == 1 else files[0].parent
+    try:
+        return _READERS[name](path)
+    except FileNotFoundError as error:
+        raise InputError(
+            f"{path} does not hold {name}: {error} is missing. Put "
+            f"{', '.join(source.url for source in SOURCES[name])} there, or correct data.path."
+        ) from None
+    except InputError:
+        raise
+    except (
+        ValueError,
+        EOFError,
+        OSError,
+        zlib.error,
+        zipfile.BadZipFile,
+        tarfile.TarError,
+    ) as error:
+        raise InputError(f"{name} in {path} is damaged ({error}). Download it again.") from None
+
+
+def _gisette(path: Path) -> Table:
+    """The training and validation rows together: the test labels were never published."""
+    stems = ["gisette_train", "gisette_valid"]
+    loose = [path] if path.suffix == ".data" else sorted(path.glob("*.data"))
+    if len(loose) == 1:
+        path, stems = loose[0].parent, [loose[0].stem]
+    files = _contents(path, [stem + end for stem in stems for end in (".data", ".labels")])
+    x = [np.loadtxt(io.BytesIO(content), np.float32, ndmin=2) for content in files[::2]]
+    y = [np.loadtxt(io.BytesIO(content), int, ndmin=1) for content in files[1::2]]
+    if list(map(len, x)) != list(map(len, y)):
+        raise ValueError("the rows and their labels differ in number")
+    return Table(np.concatenate(x), np.concatenate(y), notes=[" and ".join(stems)])
+
+
+def _mnist(path: Path) -> Table:
+    archives = [path] if path.suffix == ".npz" and path.exists() else sorted(path.glob("*.npz"))
+    if len(archives) == 1 and not any(path.glob("*-ubyte*")):
+        table = read_npz(archives[0])
+        arrays = [table.features, table.labels, table.test_features, table.test_labels]
+    else:
+        parts = ("images-idx3-ubyte", "labels-idx1-ubyte")
+        names = [f"{split}-{part}" for split in ("train", "t10k") for part in parts]
+        arrays = [_idx(content) for content in _contents(path, names)]
+    x, y, x_test, y_test = arrays
+    if any(a is None or a.dtype != np.uint8 or a.shape[1:] != (28, 28) for a in (x, x_test)):
+        raise ValueError("it needs training and test images of 28×28 bytes")
+    assert x is not None and y is not None and x_test is not None
+    return _images(x[..., None], y, x_test[..., None], y_test)
+
+
+def _idx(content: bytes) -> np.ndarray:
+    if len(content) < 4 or content[:3] != b"\0\0\x08":
+        raise ValueError("a file is not in the IDX format")
+    shape = np.frombuffer(content, ">u4", content[3], offset=4)
+    return np.frombuffer(content, np.uint8, offset=4 + shape.nbytes).reshape(shape)
+
+
+def _cifar10(path: Path) -> Table:
+    *train, test = _contents(path, [*(f"data_batch_{n}.bin" for n in "12345"), "test_batch.bin"])
+
+    def split(content: bytes) -> tuple[np.ndarray, np.ndarray]:
+        records = np.frombuffer(content, np.uint8).reshape(-1, 1 + 3 * 32 * 32)
+        if records[:, 0].max() > 9:
+            raise ValueError("a label is above 9")
+        return records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), records[:, 0]
+
+    return _images(*split(b"".join(train)), *split(test))
+
+
+def _images(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray | None) -> Table:
+    x, x_test = (np.divide(images, 255, dtype=np.float32, order="C") for images in (x, x_test))
+    return Table(x, y, x_test, y_test, notes=["pixels divided by 255"])
+
+
+def _contents(path: Path, names: Collection[str]) -> list[bytes]:
+    """The files of these names, from an archive or from up to two levels into a folder."""
+    found: dict[str, bytes] = {}
+    if path.is_dir():
+        nearby = [*path.glob("*"), *path.glob("*/*"), *path.glob("*/*/*")]
+        for file in nearby:
+            if (name := file.name.removesuffix(".gz")) in names and name not in found:
+                with (gzip.open if file.suffix == ".gz" else open)(file, "rb") as opened:
+                    found[name] = opened.read(_LARGEST_MEMBER)
+        official = {source.url.rsplit("/", 1)[1] for s in SOURCES.values() for source in s}
+        for archive in (f for f in nearby if f.name in official and not found):
+            with suppress(FileNotFoundError):
+                return _contents(archive, names)
+    elif path.suffix == ".zip" and path.exists():
+        with zipfile.ZipFile(path) as zipped:
+            for member in zipped.namelist():
+                if Path(member).name in names:
+                    found[Path(member).name] = zipped.open(member).read(_LARGEST_MEMBER)
+    elif path.exists() and tarfile.is_tarfile(path):
+        with tarfile.open(path) as tarred:
+            for entry in tarred:
+                if Path(entry.name).name in names and (inside := tarred.extractfile(entry)):
+                    found[Path(entry.name).name] = inside.read(_LARGEST_MEMBER)
+    for name in names:
+        if name not in found:
+            raise FileNotFoundError(name)
+    return [found[name] for name in names]
+
+
+_READERS: dict[str, Callable[[Path], Table]] = {
+    "gisette": _gisette,
+    "mnist": _mnist,
+    "cifar10": _cifar10,
+}

@@ -1,0 +1,1 @@
+"""The paper's time model, and the planner that searches with it."""

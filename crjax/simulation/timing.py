@@ -1,0 +1,95 @@
+"""How long a scheme's rounds take in the paper's time model.
+
+A worker with d rows computes for a·d + Exp(mean d/μ) seconds. A parent takes in one message at a
+time, from the first children that suffice. Sending the model down is free.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from crjax.coding.codes import Code
+from crjax.coding.schemes import Scheme
+from crjax.delays import Delays
+
+_BLOCK_VALUES = 1 << 20
+
+
+@dataclass(frozen=True)
+class TimeModel:
+    delays: Delays
+    message_seconds: float  # the paper's t_c
+    latency_seconds: float = 0.0
+    seed: int = 0
+
+    def paces(self, steps: Sequence[int], workers: int) -> np.ndarray:
+        """Seconds per row, by step and rank. All schemes meet the same luck."""
+        return np.array([self.delays.seconds_per_row(self.seed, step, workers) for step in steps])
+
+
+class Clock:
+    """A scheme under a time model. `rows` is what each rank computes in a round."""
+
+    def __init__(self, scheme: Scheme, rows: Sequence[float], model: TimeModel) -> None:
+        self._scheme, self._rows, self._model = scheme, np.asarray(rows), model
+        tree = scheme.tree
+        self._pauses = np.array([model.delays.pause(rank) for rank in range(tree.workers + 1)])
+        # Parents of one layer with one code are worked out together, the deepest first.
+        layers = [0] * (tree.workers + 1)
+        alike: dict[tuple[int, Code], list[int]] = defaultdict(list)
+        for rank, code in enumerate(tree.codes):
+            layers[rank] = layers[tree.parents[rank]] + 1 if rank else 0
+            if code.size:
+                alike[layers[rank], code].append(rank)
+        self._families = [
+            (np.array(parents), _groups(code, [tree.children(rank).start for rank in parents]))
+            for (_, code), parents in reversed(alike.items())
+        ]
+
+    def round_seconds(self, steps: int) -> np.ndarray:
+        """The length of each of the first `steps` rounds."""
+        workers = self._scheme.workers
+        length = max(1, _BLOCK_VALUES // workers)
+        blocks = (range(start, min(start + length, steps)) for start in range(0, steps, length))
+        return np.concatenate([self.play(self._model.paces(b, workers))[0] for b in blocks])
+
+    def play(self, paces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each round's length; and by round and rank, whether a parent did without that rank."""
+        model, workers = self._model, self._scheme.workers
+        ready = paces * self._rows + self._pauses
+        late = np.zeros(ready.shape, bool)
+        if self._scheme.allreduce:  # a ring: 2(N−1) hops, each with 1/N of the gradient
+            hop = model.message_seconds / workers + model.latency_seconds
+            return ready.max(axis=1) + 2 * (workers - 1) * hop, late
+        message = model.message_seconds + model.latency_seconds
+        rounds = np.arange(len(ready))[:, None, None, None]
+        for parents, groups in self._families:
+            offers = []
+            for members, needed in groups:
+                order = np.argsort(ready[:, members], axis=-1, kind="stable")
+                ranks = members[..., :1] + order
+                late[rounds, ranks[..., needed:]] = True
+                offers.append(
+                    ready[rounds, ranks[..., :needed]].reshape(len(ready), len(parents), -1)
+                )
+            queue = np.sort(np.concatenate(offers, axis=-1), axis=-1)
+            # The port is done when the last message is in: each has those after it still to go.
+            heard = (queue + message * np.arange(queue.shape[-1], 0, -1)).max(axis=-1)
+            ready[:, parents] = np.maximum(ready[:, parents], heard)
+        return ready[:, 0], late
+
+
+def _groups(code: Code, first_children: list[int]) -> list[tuple[np.ndarray, int]]:
+    """Ranks by (parent, group, member), with how many a group needs, for each shape of group."""
+    alike = defaultdict(list)
+    for group, span in zip(code.groups, code.spans, strict=True):
+        alike[group.size, group.needed].append(span)
+    first = np.array(first_children)[:, None, None]
+    return [(first + np.array(spans), needed) for (_, needed), spans in alike.items()]
+
+
+def mean_clock(scheme: Scheme, rows: float, model: TimeModel) -> Clock:
+    """A clock for a data set of `rows` rows, without cutting it into whole shards."""
+    return Clock(scheme, [share * rows for share in scheme.tree.shares()], model)

@@ -1,0 +1,33 @@
+"""Real gradients in one process, from the workers that a virtual clock says were in time."""
+
+import os
+import socket
+from typing import Any
+
+import numpy as np
+
+from crjax.gradient.layout import PyTree
+from crjax.gradient.one_process import OneProcess
+from crjax.simulation.timing import Clock, TimeModel
+
+
+class VirtualCluster(OneProcess):
+    transport = "simulated"
+
+    def __init__(self, *arguments: Any, model: TimeModel, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._model, self._seconds = model, 0.0
+        self._clock = Clock(self.scheme, [0, *map(len, self._shards.values())], model)
+
+    def value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+        (seconds,), (late,) = self._clock.play(self._model.paces([step], self.scheme.workers))
+        self._seconds += float(seconds)
+        return self(params, missing=np.flatnonzero(late).tolist())
+
+    @property
+    def ranks(self) -> list[dict[str, Any]]:
+        here = socket.gethostname(), os.getpid()
+        return self._describe_ranks(dict.fromkeys(range(self.scheme.workers + 1), here))
+
+    def _now(self) -> float:
+        return self._seconds
