@@ -109,3 +109,28 @@ def test_a_matrix_that_cannot_decode_is_refused():
 def test_bad_schemes_name_the_fix(arguments, message):
     with pytest.raises(crjax.InputError, match=message):
         crjax.CodedReduce(**arguments)
+
+
+@pytest.mark.parametrize(("fanout", "stragglers"), [(2, 1), (3, 1), (4, 0), (6, 2), (5, 4)])
+def test_every_number_of_workers_gives_an_exact_balanced_scheme(fanout, stragglers):
+    random = np.random.default_rng(0)
+    for workers in range(max(2, stragglers + 1), 201):
+        scheme = crjax.CodedReduce(fanout, stragglers=stragglers, workers=workers)
+        families = [scheme.children(rank) for rank in range(workers + 1) if scheme.children(rank)]
+        assert [rank for family in families for rank in family] == list(range(1, workers + 1))
+        missing = {rank for family in families for rank in random.permutation(family)[:stragglers]}
+        np.testing.assert_allclose(row_weights_at_root(scheme, 500, missing), 1, atol=1e-10)
+        assert abs(max(map(len, scheme.allocate(500).values())) - scheme.load * 500) <= 3
+
+
+def test_a_full_tree_is_the_same_by_workers_as_by_depth():
+    assert crjax.CodedReduce(4, workers=84) == crjax.CodedReduce(4, depth=3)
+
+
+def test_the_baselines_loads():
+    assert crjax.GradientCoding(156, 65, "cyclic").load == Fraction(66, 156)
+    for scheme in crjax.MasterWorker(7), crjax.AllReduce(7), crjax.IgnoreStragglers(7, 2):
+        assert scheme.load == Fraction(1, 7)
+        assert np.concatenate([s.rows for s in scheme.allocate(30).values()]).tolist() == [
+            *range(30)
+        ]

@@ -1,13 +1,18 @@
 """Configs and data, up to the point where ranks would start."""
 
+import jax
 import numpy as np
 import pytest
+from flax import nnx
 from sklearn.datasets import load_digits
 
 from crjax.cli.config_file import dump_config, find_config, load_config, shipped_configs
 from crjax.cli.main import main
-from crjax.cli.workload import build_workload
+from crjax.cli.optimizers import make_optimizer
+from crjax.cli.schemes import build_scheme
+from crjax.cli.workload import DATA_SETS, build_workload
 from crjax.data import builtin
+from crjax.models import MODELS
 
 
 def quickstart(*overrides):
@@ -16,7 +21,17 @@ def quickstart(*overrides):
 
 @pytest.mark.parametrize("name", shipped_configs())
 def test_every_shipped_config_loads(name):
-    assert load_config(find_config(name)).steps > 0
+    config = load_config(find_config(name))
+    assert build_scheme(config).workers in (12, 84, 156)
+    assert make_optimizer(config.optimizer, {"w": np.ones(2)}).init
+    assert config.data.name in DATA_SETS and config.model.name in MODELS
+
+
+def test_the_cnn_is_the_papers_table_2():
+    model = MODELS["cnn"]((32, 32, 3), 10, np.float32, nnx.Rngs(0))
+    kernels = [leaf.shape for leaf in jax.tree.leaves(model) if leaf.ndim > 1]
+    assert sorted(kernels) == [(3, 3, 3, 16), (4, 4, 16, 64), (64, 384), (192, 10), (384, 192)]
+    assert model(np.ones((2, 32, 32, 3), np.float32)).shape == (2, 10)
 
 
 def test_overrides_are_yaml():

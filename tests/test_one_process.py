@@ -146,3 +146,10 @@ from jax._src import xla_bridge
 print("MPI:", "mpi4py.MPI" in sys.modules, "JAX:", xla_bridge.backends_are_initialized())
 """
     assert "MPI: False JAX: False" in run([sys.executable, "-c", check])
+
+
+def test_sgd_averages_over_the_rows_that_came(float64):
+    params, (x, y) = problem(10)  # shards of 3, 4 and 3 rows
+    value_and_grad = crjax.coded_value_and_grad(linear, (x, y), crjax.IgnoreStragglers(3, 1))
+    expected = full_batch(linear, params, (x[3:], y[3:]))
+    assert relative_error(value_and_grad(params, missing=[1]), expected) < 1e-12

@@ -32,3 +32,20 @@ def test_an_exception_ends_the_run_and_is_shown_once(ranks):
     output = run([sys.executable, PROGRAMS / "raising.py"], status=1, ranks=ranks)
     assert output.count("Rank 2 raised an exception") == 1
     assert "ZeroDivisionError: no luck" in output.split("Rank 2 raised")[1]
+
+
+@pytest.mark.parametrize("transport", ["mpi4py", "mpi4jax"])
+class TestBaselines:
+    @pytest.mark.parametrize("name", ["gc", "umw", "rar"])
+    def test_exact_ones_end_where_optax_does(self, contract, transport, name):
+        assert contract[transport][name]["error"] <= 1e-9
+
+    def test_who_waits_for_a_pausing_worker(self, contract, transport):
+        waits = {name: contract[transport][name]["waits"] for name in ("gc", "umw", "rar", "sgd")}
+        assert waits == {"gc": False, "umw": True, "rar": True, "sgd": False}
+
+    def test_sgd_ends_elsewhere(self, contract, transport):
+        assert contract[transport]["sgd"]["error"] > 1e-4
+
+    def test_allreduce_outside_training_and_after_an_early_stop(self, contract, transport):
+        assert contract[transport]["rar alone"] <= 1e-9

@@ -85,3 +85,11 @@ def test_ctrl_c_leaves_no_rank(tmp_path):
 def test_doctor():
     output = run([*CRJAX, "doctor"])
     assert output.count("2 ranks exchanged a gradient") == 2
+
+
+def test_plan_measures_the_ranks_at_hand():
+    slow = "delays={name: shifted_exponential, shift: 1e-4, rate: 1e6}"
+    job = ["quickstart", "scheme.depth=null", slow, "--measure"]
+    output = run([*CRJAX, "plan", *job], ranks=3)
+    assert "2 workers, 1,438 rows" in output
+    assert float(output.split("shift ")[1].split(",")[0]) >= 1e-4

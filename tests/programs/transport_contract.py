@@ -48,15 +48,36 @@ def sizes(transport):
     return max(errors)
 
 
-report = {}
+def baseline(scheme, transport):
+    delays = {"name": "fixed", "ranks": [2], "seconds": 0.02 if scheme.stragglers == 0 else 1}
+    end, used = train(scheme, transport, delays)
+    return {"error": relative_error(end, expected), "waits": all(2 in ranks for ranks in used)}
+
+
+def allreduce_alone(transport):
+    with crjax.Cluster(network, data, crjax.AllReduce(6), transport=transport) as cluster:
+        next(descend(cluster, optimizer, State(0, params, optimizer.init(params)), 50))
+        results = [cluster.value_and_grad(p) for p in (expected, params)]
+    return relative_error(results[1], full_batch(network, params, data))
+
+
+BASELINES = [
+    crjax.GradientCoding(6, 2),
+    crjax.MasterWorker(6),
+    crjax.AllReduce(6),
+    crjax.IgnoreStragglers(6, 2),
+]
+expected, report = one_process(), {}
 for transport in ("mpi4py", "mpi4jax"):
     cyclic, used = train(STAR, transport, LATE)
     calm, late = (train(TREE, transport, delays)[0] for delays in (None, LATE))
     report[transport] = {
-        "cyclic": relative_error(cyclic, one_process()),
-        "repetition": relative_error(late, one_process()),
+        "cyclic": relative_error(cyclic, expected),
+        "repetition": relative_error(late, expected),
         "identical": jax.tree.all(jax.tree.map(np.array_equal, calm, late)),
         "used": used,
         "sizes": sizes(transport),
+        "rar alone": allreduce_alone(transport),
+        **{scheme.name: baseline(scheme, transport) for scheme in BASELINES},
     }
 print("REPORT", json.dumps(report))
