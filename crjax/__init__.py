@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from crjax.errors import TooManyStragglers as TooManyStragglers
     from crjax.errors import WorkerError as WorkerError
     from crjax.gradient.one_process import coded_value_and_grad as coded_value_and_grad
+    from crjax.training.train import train as train
 
 __version__ = "0.1.0"
 
@@ -33,11 +34,14 @@ _HOMES = {
     "TooManyStragglers": "errors",
     "WorkerError": "errors",
     "coded_value_and_grad": "gradient.one_process",
+    "train": "training.train",
 }
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "testing":
+        return importlib.import_module("crjax.testing")
     if name not in _HOMES:
         raise AttributeError(f"module 'crjax' has no attribute {name!r}")
     return getattr(importlib.import_module(f"crjax.{_HOMES[name]}"), name)

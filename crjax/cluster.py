@@ -5,7 +5,9 @@ import numbers
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Self
+from functools import partial
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any, Self
 
 from crjax.buffers import Pool
 from crjax.coding.schemes import Scheme
@@ -14,13 +16,27 @@ from crjax.collective.link import Plan
 from crjax.collective.ranks import Ranks, log, serve_if_worker
 from crjax.collective.transports import choose_transport
 from crjax.delays import Delays, read_delays
-from crjax.errors import InputError, WorkerError
+from crjax.errors import InputError, WorkerError, whole_number
 from crjax.gradient.layout import PyTree
 from crjax.gradient.reducer import Reducer
 
+if TYPE_CHECKING:
+    from crjax.training.train import Result
+
 
 class Cluster(Reducer):
-    """MPI ranks that hold the data and compute the exact gradient of the mean loss."""
+    """MPI ranks that hold the data and compute the exact gradient of the mean loss.
+
+    From a notebook or plain Python it starts the ranks. Under `mpirun` it uses those given: rank 0
+    goes on with the program, and the others serve it, here, until it exits.
+
+    Args:
+        delays: stragglers to inject, as a dict like a config's `delays` block.
+        transport: "auto", "mpi4jax" or "mpi4py".
+        timeout_seconds: a round that takes longer raises `TooManyStragglers`.
+
+    The other arguments are those of `coded_value_and_grad`.
+    """
 
     _timed = False
 
@@ -30,13 +46,24 @@ class Cluster(Reducer):
         data: PyTree,
         scheme: Scheme,
         *,
+        batch_size: int | None = None,
         seed: int = 0,
+        has_aux: bool = False,
+        check_loss: bool = True,
         delays: Mapping[str, Any] | None = None,
         transport: str = "auto",
         timeout_seconds: float = 600.0,
     ) -> None:
         serve_if_worker()
-        super().__init__(loss_fn, data, scheme, seed=seed)
+        super().__init__(
+            loss_fn,
+            data,
+            scheme,
+            batch_size=batch_size,
+            seed=seed,
+            has_aux=has_aux,
+            check_loss=check_loss,
+        )
         if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
             raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
         self.transport: str = choose_transport(transport)
@@ -46,31 +73,42 @@ class Cluster(Reducer):
         self._stepper: Stepper | None = None
         self._ranks: Ranks | None = Ranks(scheme.workers, timeout_seconds)
 
-    def value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
-        """The mean loss and its gradient."""
-        model = self._flatten(params)
-        total = self._sums.take()
-        with self._talking() as ranks:
-            self.used = tuple(ranks.reduce(model, step, total))
-        return self._means(total)
+    @property
+    def value_and_grad(self) -> Any:
+        """`value_and_grad(params, step=0)`: the mean loss over `rows(step)`, and its gradient."""
+        function: Any = partial(self._value_and_grad)
+        function.rows, function.keys = self.rows, self.keys
+        return function
+
+    def train(
+        self, params: PyTree, optimizer: Any, steps: int = 100, *, callback: Any = None
+    ) -> "Result":
+        """`crjax.train` on these ranks, which stay up afterwards."""
+        from crjax.training.train import train_on
+
+        return train_on(self, params, optimizer, steps, callback)
 
     def use(
         self,
         loss_fn: Callable[..., Any] | None = None,
         data: PyTree = None,
         scheme: Scheme | None = None,
+        *,
+        batch_size: int | EllipsisType | None = ...,
+        has_aux: bool | None = None,
     ) -> None:
-        """Give the running ranks another loss, other data or another scheme of the same size."""
+        """Change what the running ranks compute. What is left out stays as it is."""
         if isinstance(scheme, Scheme) and scheme.workers != self.scheme.workers:
             raise InputError(
                 f"{scheme} has {scheme.workers} workers, and this cluster {self.scheme.workers}. "
                 "Start a new cluster for it."
             )
-        self._configure(
-            self._loss_fn if loss_fn is None else loss_fn,
-            data,
-            self.scheme if scheme is None else scheme,
+        changes: dict[str, Any] = {"function": loss_fn, "has_aux": has_aux}
+        loss = dataclasses.replace(
+            self._loss, **{k: v for k, v in changes.items() if v is not None}
         )
+        size = self._batch_size if batch_size is ... else batch_size
+        self._configure(loss, data, scheme or self.scheme, size)
 
     @property
     def ranks(self) -> list[dict[str, Any]]:
@@ -92,6 +130,13 @@ class Cluster(Reducer):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+        step = whole_number("step", step, least=0)
+        model, total = self._flatten(params), self._sums.take()
+        with self._talking() as ranks:
+            self.used = tuple(ranks.reduce(model, step, total))
+        return self._means(total)
+
     @contextmanager
     def _stepping(
         self, update: Callable[..., Any], state: PyTree, last_step: int
@@ -99,7 +144,7 @@ class Cluster(Reducer):
         if not self.scheme.allreduce:
             yield
             return
-        self._stepper, self._signature = Stepper(update, state, self._row_count, last_step), None
+        self._stepper, self._signature = Stepper(update, state, self._sampler.size, last_step), None
         try:
             yield
         finally:
@@ -113,7 +158,7 @@ class Cluster(Reducer):
             allreduce=self.scheme.allreduce,
             last_step=stepper.last_step if stepper else None,
         )
-        options = {"transport": self.transport, "delays": self._delays, "seed": self._seed}
+        options = {"transport": self.transport, "delays": self._delays, "sampler": self._sampler}
         job = Job.make(objective, stepper, plan=plan, timed=self._timed, **options)
         self._sums = Pool(objective.message.size, objective.dtype)
         with self._talking() as ranks:

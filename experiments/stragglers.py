@@ -10,20 +10,20 @@ from crjax.collective.ranks import serve_if_worker
 
 serve_if_worker()
 
+import optax  # noqa: E402
+
 import crjax  # noqa: E402
 from crjax.cli.workload import build_workload  # noqa: E402
-from crjax.training.loop import State, descend  # noqa: E402
 
 config = load_config(find_config("quickstart"))
 work = build_workload(config)
-start = State(0, work.params, work.optimizer.init(work.params))
 
 
 def median_round(transport: str, delays: dict | None) -> float:
     options = {"transport": transport, "delays": delays}
     with crjax.Cluster(work.loss_fn, work.data.train, crjax.CodedReduce(), **options) as cluster:
-        steps = descend(cluster, work.optimizer, start, 300)
-        return statistics.median(step.metrics["round_seconds"] for step in steps)
+        metrics = cluster.train(work.params, optax.adam(0.01), 300).metrics
+        return statistics.median(line["round_seconds"] for line in metrics)
 
 
 for transport in ("mpi4jax", "mpi4py"):

@@ -10,6 +10,7 @@ def test_the_readmes_python_gives_the_full_batch_gradient(tmp_path):
     check = """
 import jax
 np.testing.assert_allclose(grads["w"], jax.grad(loss_fn)(params, (x, y))["w"], atol=1e-4)
+np.testing.assert_allclose(result.params["w"], np.arange(4), atol=0.01)
 print("checked")
 """
     code = "\n".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL))

@@ -15,7 +15,7 @@ from crjax.cli.plot import Run, plot
 from crjax.cli.schemes import build_scheme
 from crjax.cli.train import Runner
 from crjax.coding import schemes
-from crjax.training.loop import State, descend
+from crjax.training.loop import descend, first_state
 from crjax.training.run_folder import check_unused, new_folder_name
 
 SEARCH_STEPS = 30
@@ -59,14 +59,15 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
     work, steps = runner.workload, min(job.steps, SEARCH_STEPS)
     rate = learning_rate(job.optimizer.learning_rate or DEFAULT_LEARNING_RATE)
     rate = float(rate(np.arange(job.steps)).max()) if callable(rate) else rate
-    reducer, measures = runner.virtual_cluster(job, scheme), Measures(job, work, scheme)
+    reducer = runner.virtual_cluster(job, scheme)
+    measures = Measures(job, work, reducer)
 
     def final_objective(schedule: dict[str, str | float]) -> float:
         block = job.optimizer.model_copy(update={"learning_rate": schedule})
         optimizer = make_optimizer(block, work.params)
-        start = State(0, work.params, optimizer.init(work.params))
+        start = first_state(work.params, optimizer)
         (last,) = deque(descend(reducer, optimizer, start, steps, work.penalty), maxlen=1)
-        objective = measures.objective(last.after.params)
+        objective = measures.objective(last.after)
         return objective if math.isfinite(objective) else math.inf
 
     grid: list[dict[str, str | float]] = [

@@ -90,11 +90,13 @@ class NetworkConfig(Block):
 class Config(Block):
     data: DataConfig
     model: ModelConfig
+    loss: str | None = None
     optimizer: OptimizerConfig = Field(default_factory=OptimizerConfig)
     scheme: SchemeConfig = Field(default_factory=SchemeConfig)
     delays: dict[str, Any] | None = None
     network: NetworkConfig = Field(default_factory=NetworkConfig)
     steps: Count = 100
+    batch_size: Count | None = None
     seed: CountOrZero = 0
     dtype: Literal["float32", "float64"] = "float32"
     verify_every: CountOrZero = 0

@@ -1,6 +1,7 @@
 """Finding a config, reading its YAML, and applying `key=value` overrides."""
 
 import io
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,11 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         beside = not given.exists() and (path.parent / given).exists()
         config.data.path = str((path.parent / given if beside else given).absolute())
     return config
+
+
+def reach_user_code(config_path: Path) -> None:
+    """Let `my_module:name` find a module beside the config or in the working directory."""
+    sys.path += [str(folder.absolute()) for folder in (config_path.parent, Path.cwd())]
 
 
 def dump_config(config: Config) -> str:

@@ -1,10 +1,40 @@
 """Calling the functions that a config names, with its keys as their arguments."""
 
+import importlib
 import inspect
+import traceback
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from crjax.errors import InputError, suggestion
+
+
+def import_named(name: str, key: str) -> Callable[..., Any]:
+    """The function that `my_module:name` means. Importing runs the module."""
+    module, _, attribute = name.partition(":")
+    try:
+        found: Any = importlib.import_module(module)
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+            raise InputError(
+                f"{key} names the module {module}, but there is no {module}.py beside the config "
+                "or in the working directory. Put it there."
+            ) from None
+        raise user_error(f"Importing {module} for {key}", error) from None
+    if not callable(getattr(found, attribute, None)):
+        names = [name for name, value in vars(found).items() if callable(value)]
+        raise InputError(f"{module} has no function {attribute!r}. {suggestion(attribute, names)}")
+    return getattr(found, attribute)
+
+
+def user_error(doing: str, error: Exception) -> InputError:
+    """One line, which points to the user's own code where that is in the traceback."""
+    frames = traceback.extract_tb(error.__traceback__)
+    libraries = ("site-packages", str(Path(__file__).parents[1]), "<frozen")
+    frame = ([f for f in frames if not any(x in f.filename for x in libraries)] or frames)[-1]
+    place = "" if isinstance(error, SyntaxError) else f" ({frame.filename}, line {frame.lineno})"
+    return InputError(f"{doing} raised {type(error).__name__}: {error}{place}")
 
 
 def parameters_of(function: Any) -> dict[str, inspect.Parameter]:
@@ -35,5 +65,5 @@ def call(
         return function(**given)
     except InputError:
         raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Cannot make the {block} from {options}: {error}") from None
+    except Exception as error:
+        raise user_error(f"Making the {block} from {options}", error) from None

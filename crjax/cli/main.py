@@ -87,10 +87,11 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _run_config(arguments: argparse.Namespace) -> None:
-    from crjax.cli.config_file import find_config, load_config
+    from crjax.cli.config_file import find_config, load_config, reach_user_code
 
     path = find_config(arguments.config)
     config = load_config(path, arguments.overrides)
+    reach_user_code(path)
     match arguments.command:
         case "plan":
             from crjax.cli.plan import plan

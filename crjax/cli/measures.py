@@ -5,35 +5,38 @@ import numpy as np
 
 from crjax.cli.config import Config
 from crjax.cli.workload import Workload
-from crjax.coding.schemes import Scheme
 from crjax.gradient.layout import PyTree
+from crjax.gradient.loss import Loss
+from crjax.gradient.reducer import Reducer
 from crjax.models import predicted_class
-from crjax.training.loop import Step
-from crjax.training.verify import SLICE_ROWS, gradient_checker, mean_loss
+from crjax.training.loop import State, Step
+from crjax.training.verify import SLICE_ROWS, Verifier
 
 
 class Measures:
-    def __init__(self, config: Config, workload: Workload, scheme: Scheme) -> None:
-        self._config, self._workload, self._exact = config, workload, scheme.exact
-        self._gradient_error = gradient_checker(workload.loss_fn, workload.data.train)
-        self._classify = jax.jit(lambda params, x: predicted_class(workload.predict(params, x)))
-        self._mean_loss = mean_loss(workload.loss_fn, workload.data.train)
+    def __init__(self, config: Config, workload: Workload, reducer: Reducer) -> None:
+        self._config, self._workload, self._reducer = config, workload, reducer
+        self._verifier = Verifier(Loss(workload.loss_fn, False, config.seed), workload.data.train)
+        self._classify = jax.jit(lambda p, x: predicted_class(workload.model.bind(p, None)(x)))
 
     def __call__(self, step: Step) -> dict[str, float]:
         config, data, number = self._config, self._workload.data, step.before.step
         measured = self._distances(step.before.params, step.after.params)
-        if not self._exact:  # the loss that came up the tree covers only some of the rows
-            measured["loss"] = self.objective(step.before.params)
+        if not self._reducer.scheme.exact:  # the loss that came up covers only some of the rows
+            measured["loss"] = self.objective(step.before)
         if config.verify_every and number % config.verify_every == 0:
-            measured["gradient_error"] = self._gradient_error(step.before.params, step.grads)
+            measured["gradient_error"] = self._verifier.gradient_error(
+                step.before.params, step.grads, number, self._reducer.rows(number)
+            )
         due = config.evaluate_every and number % config.evaluate_every == 0
         if (due or number == config.steps - 1) and data.test and data.classes is not None:
             measured["test_accuracy"] = self._accuracy(step.after.params, *data.test)
         return measured
 
-    def objective(self, params: PyTree) -> float:
+    def objective(self, state: State) -> float:
+        loss = self._verifier.loss(state.params, state.step, self._reducer.rows(state.step))
         penalty = self._workload.penalty
-        return self._mean_loss(params) + (float(penalty(params)) if penalty else 0.0)
+        return loss + (float(penalty(state.params)) if penalty else 0.0)
 
     def _distances(self, before: PyTree, after: PyTree) -> dict[str, float]:
         """The paper's two error measures, both ratios of squared norms."""

@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optax
 
 from crjax.cli.config import OptimizerConfig
-from crjax.cli.factories import call
+from crjax.cli.factories import call, import_named
 from crjax.errors import InputError, suggestion
 from crjax.gradient.layout import PyTree
+from crjax.training.line_search import extra_arguments
 
 DEFAULT_LEARNING_RATE = 0.1
 
@@ -26,7 +26,7 @@ def make_optimizer(config: OptimizerConfig, params: PyTree) -> optax.GradientTra
         options["learning_rate"] = learning_rate(config.learning_rate)
     optimizer = call(factory, "optimizer", options)
     try:
-        jax.eval_shape(lambda p: optimizer.update(p, optimizer.init(p), p), params)
+        extra_arguments(optimizer, params)
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"The optimizer {config.name} cannot take a step with {config.options}: "
@@ -67,6 +67,8 @@ def _step_keys(value: Any) -> Any:
 
 
 def _find(name: str, key: str, examples: str, *modules: Any) -> Callable[..., Any]:
+    if ":" in name:
+        return import_named(name, key)
     found = {n: f for m in modules[::-1] for n, f in vars(m).items() if inspect.isfunction(f)}
     for spelling in (name, f"{name}_schedule"):
         if spelling in found:

@@ -15,7 +15,7 @@ from crjax.simulation.timing import TimeModel, mean_clock
 def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) -> None:
     workers = MasterWorker(count_workers(config.scheme)).workers
     model = _measured(config, workers) if measure else time_model(config, workers)
-    rows = config.data.rows or _count_rows(config)
+    rows = config.batch_size or config.data.rows or _count_rows(config)
     found = planner.plan(workers, rows, model, least_stragglers)
     print(_describe(workers, rows, model), file=sys.stderr if as_json else sys.stdout)
     if as_json:

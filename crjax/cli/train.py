@@ -22,7 +22,7 @@ from crjax.collective.ranks import check_given_ranks, log
 from crjax.collective.transports import choose_transport
 from crjax.gradient.layout import leaf_name
 from crjax.simulation.virtual import VirtualCluster
-from crjax.training.loop import State, descend
+from crjax.training.loop import descend, first_state
 from crjax.training.run_folder import RunFolder, new_folder_name
 
 
@@ -75,7 +75,9 @@ class Runner:
 
     def virtual_cluster(self, config: Config, scheme: Scheme) -> VirtualCluster:
         job = self.workload.loss_fn, self.workload.data.train, scheme
-        return VirtualCluster(*job, model=time_model(config, scheme.workers), seed=config.seed)
+        return VirtualCluster(
+            *job, model=time_model(config, scheme.workers), **_gradient_options(config)
+        )
 
     def _reducer(self, config: Config, scheme: Scheme) -> Cluster | VirtualCluster:
         if self._simulate:
@@ -95,8 +97,8 @@ class Runner:
         if extras := data.scaling | ({} if data.classes is None else {"classes": data.classes}):
             folder.save_arrays("preprocessing.npz", extras)
         reducer = self._reducer(config, scheme)
-        measures = Measures(config, work, scheme)
-        state = State(0, work.params, optimizer.init(work.params))
+        measures = Measures(config, work, reducer)
+        state = first_state(work.params, optimizer)
 
         def on_ready() -> None:
             folder.write_manifest(status="running", ranks=reducer.ranks)
@@ -113,7 +115,13 @@ class Runner:
 
 
 def cluster_options(config: Config) -> dict[str, Any]:
-    return config.model_dump(include={"seed", "delays", "transport", "timeout_seconds"})
+    own = config.model_dump(include={"delays", "transport", "timeout_seconds"})
+    return own | _gradient_options(config)
+
+
+def _gradient_options(config: Config) -> dict[str, Any]:
+    # A user's loss was checked with the workload, before any rank started.
+    return {"batch_size": config.batch_size, "seed": config.seed, "check_loss": False}
 
 
 def _describe(config: Config, workload: Workload, scheme: Scheme) -> dict[str, str]:

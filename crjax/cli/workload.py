@@ -1,7 +1,7 @@
 """A config's data, model, loss and optimizer as objects. No rank has started yet."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,13 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 from flax import nnx
 
 from crjax import models
+from crjax.cli.adapters import Model, adapt_loss, adapt_model
 from crjax.cli.config import Config
-from crjax.cli.factories import call, parameters_of
+from crjax.cli.factories import call, import_named, parameters_of, user_error
 from crjax.cli.optimizers import make_optimizer
+from crjax.coding.minibatch import make_sampler
 from crjax.data import builtin
 from crjax.data.npz import read_npz
 from crjax.data.prepare import Prepared, prepare
@@ -23,6 +24,8 @@ from crjax.data.public import SOURCES, read_public
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
 from crjax.gradient.layout import PyTree
+from crjax.gradient.loss import Loss
+from crjax.gradient.splitting import make_objective
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
 _CLASSIFIES = {"linear": False, "logistic": True}
@@ -33,19 +36,23 @@ class Workload:
     data: Prepared
     notes: list[str]
     true_weights: np.ndarray | None
-    params: PyTree
-    predict: Callable[[PyTree, Any], jax.Array]
+    model: Model
     loss_fn: Callable[..., jax.Array]
     penalty: Callable[[PyTree], Any] | None
-    optimizer: optax.GradientTransformation
+
+    @property
+    def params(self) -> PyTree:
+        return self.model.params
 
 
 def build_workload(config: Config) -> Workload:
     """Also fills in the config's defaults that depend on the data set or the model."""
     jax.config.update("jax_enable_x64", config.dtype == "float64")
     name = config.model.name
-    if name not in models.MODELS:
+    if name not in models.MODELS and ":" not in name:
         raise InputError(f"model.name {name!r} is unknown. {suggestion(name, models.MODELS)}")
+    if config.loss is not None and ":" not in config.loss:
+        raise InputError(f"loss is {config.loss!r}. Name your function, as in my_module:my_loss.")
     table = _load_table(config)
     data = prepare(
         table,
@@ -55,21 +62,26 @@ def build_workload(config: Config) -> Workload:
         standardize=config.data.standardize,
         dtype=config.dtype,
         seed=config.seed,
+        keep_integers=":" in name,  # they may be tokens
     )
-    graph, params = nnx.split(_make_model(config, data))
+    make_sampler(len(data.train[0]), config.batch_size, config.seed)
+    model = adapt_model(_make_model(config, data), data.train[0][:1], config.seed)
     row_loss = models.squared_error if data.classes is None else models.cross_entropy
-
-    def predict(params: PyTree, x: Any) -> jax.Array:
-        return nnx.merge(graph, params)(x)
-
-    def loss_fn(params: PyTree, batch: Any) -> jax.Array:
-        return row_loss(predict(params, batch[0]), batch[1])
-
+    loss_fn = adapt_loss(import_named(config.loss, "loss") if config.loss else row_loss, model)
+    if config.loss or ":" in name:
+        _check_loss(Loss(loss_fn, False, config.seed), model.params, data)
+    make_optimizer(config.optimizer, model.params)
     penalty = partial(models.l2_penalty, l2=config.model.l2) if config.model.l2 else None
-    optimizer = make_optimizer(config.optimizer, params)
-    return Workload(
-        data, table.notes, table.true_weights, params, predict, loss_fn, penalty, optimizer
-    )
+    return Workload(data, table.notes, table.true_weights, model, loss_fn, penalty)
+
+
+def _check_loss(loss: Loss, params: PyTree, data: Prepared) -> None:
+    try:
+        make_objective(loss, params, data.train, check=True)
+    except InputError:
+        raise
+    except Exception as error:
+        raise user_error("The model or its loss", error) from None
 
 
 def _load_table(config: Config) -> Table:
@@ -79,6 +91,9 @@ def _load_table(config: Config) -> Table:
         if not Path(data.path).is_file():
             raise InputError(f"There is no file {data.path}. Check data.path.")
         return read_npz(Path(data.path))
+    if ":" in data.name:
+        offered = {"seed": config.seed} | ({"path": data.path} if data.path else {})
+        return _as_table(call(import_named(data.name, "data.name"), "data", {}, offered))
     if data.name not in DATA_SETS:
         raise InputError(f"data.name {data.name!r} is unknown. {suggestion(data.name, DATA_SETS)}")
     if data.name in SOURCES:
@@ -91,18 +106,33 @@ def _load_table(config: Config) -> Table:
     return builtin.synthetic(data.rows, data.features, config.seed, config.dtype)
 
 
-def _make_model(config: Config, data: Prepared) -> nnx.Module:
+def _as_table(loaded: Any) -> Table:
+    if isinstance(loaded, Table):
+        return loaded
+    if isinstance(loaded, Mapping):
+        names = ("x", "y") if "x" in loaded else ("x_train", "y_train", "x_test", "y_test")
+        loaded = [loaded[name] for name in names if name in loaded]
+    if not isinstance(loaded, tuple | list) or len(loaded) not in (2, 4):
+        raise InputError("The data's function must return (x, y) or (x, y, x_test, y_test).")
+    x, y, *test = map(np.asarray, loaded)
+    return Table(x, y, test[0], test[1]) if test else Table(x, y)
+
+
+def _make_model(config: Config, data: Prepared) -> Any:
     x, y = data.train
     classes = 0 if data.classes is None else len(data.classes)
     offered = {
         "features": math.prod(x.shape[1:]),
         "shape": x.shape[1:],
         "outputs": classes if classes > 2 else math.prod(y.shape[1:]),
+        "classes": classes,
+        "seed": config.seed,
         "dtype": np.dtype(config.dtype),
         "rngs": nnx.Rngs(config.seed),
     }
-    factory = models.MODELS[config.model.name]
+    name = config.model.name
+    factory = models.MODELS.get(name) or import_named(name, "model.name")
     for key, parameter in parameters_of(factory).items():
-        if parameter.default is not parameter.empty:
+        if key not in offered and isinstance(parameter.default, int | float | str):
             config.model.options.setdefault(key, parameter.default)
     return call(factory, "model", config.model.options, offered, own_keys=("name", "l2"))

@@ -34,7 +34,8 @@ class AllReduceWorker:
                 message = jnp.concatenate(sums)
             if stepper:
                 params = objective.params(objective.model.views(model))
-                loss, grads = objective.means(message, stepper.rows)
+                value, grads = objective.means(message, stepper.rows)
+                loss = value[0] if objective.loss.has_aux else value
                 params, state, *_ = stepper.update(params, state, loss, grads)
                 model = objective.model.concatenate(params)
             return model, state, message[-1]

@@ -63,6 +63,7 @@ class GivenRanks:
     exit_status = 0
 
     def __init__(self) -> None:
+        machine.take_share()
         from crjax.collective.root import Root
 
         self._wire = join()

@@ -1,18 +1,20 @@
 """What the root hands a worker before the first round: its rows, and then a job."""
 
-import pickle
+import importlib
+import os
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import cloudpickle
 import jax
 
 from crjax.buffers import aligned_empty
 from crjax.coding.allocation import Shard
+from crjax.coding.minibatch import Sampler
 from crjax.collective.link import Plan
+from crjax.collective.pickling import dump_code, load_code
 from crjax.delays import Delays
-from crjax.errors import InputError
 from crjax.gradient.dataset import batch_shapes, take
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
@@ -73,24 +75,23 @@ class Job:
     plan: Plan
     transport: str
     delays: Delays
-    seed: int
+    sampler: Sampler
     timed: bool  # whether workers tell the root how long they compute
     settings: dict[str, Any]
+    folders: list[str]  # where the caller finds its modules
     code: bytes  # pickled apart, so that a failure to load it is the user's and can be reported
 
     @classmethod
     def make(cls, objective: Objective, stepper: Stepper | None, **fields: Any) -> "Job":
-        try:
-            code = cloudpickle.dumps((objective, stepper))
-        except Exception as error:
-            raise InputError(
-                f"The loss cannot be sent to the workers ({error}). It must not refer to open "
-                "files, locks or the like: create those inside it, or in a module it imports."
-            ) from error
         settings = {name: getattr(jax.config, name) for name in JAX_SETTINGS}
-        return cls(**fields, settings=settings, code=code)
+        folders = [os.path.abspath(folder) for folder in sys.path]
+        return cls(
+            **fields, settings=settings, folders=folders, code=dump_code((objective, stepper))
+        )
 
     def open(self) -> tuple[Objective, Stepper | None]:
         for name, value in self.settings.items():
             jax.config.update(name, value)
-        return pickle.loads(self.code)
+        sys.path += [folder for folder in self.folders if folder not in sys.path]
+        importlib.invalidate_caches()
+        return load_code(self.code)

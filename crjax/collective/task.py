@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Callable
+from itertools import islice
 
 import jax
 import numpy as np
 
+from crjax.coding.minibatch import places_in
 from crjax.collective.job import Job, Shelf
 from crjax.collective.wire import Wire
 from crjax.gradient.kernel import Kernel
@@ -20,10 +22,13 @@ def _always(patience: float = 0.0) -> bool:
 
 class Task:
     def __init__(self, job: Job, objective: Objective, shelf: Shelf, wire: Wire) -> None:
-        self._job, self._wire, self._rows = job, wire, len(shelf.shard)
-        self._kernel = Kernel(objective, self._rows)
-        chunks = self._kernel.chunks(shelf.leaves, np.arange(self._rows), shelf.shard.weights)
-        self._chunks = jax.device_put(list(chunks))
+        self._job, self._wire, self._shelf = job, wire, shelf
+        self._kernel = Kernel(objective, job.sampler.most_rows(shelf.shard))
+        rows, weights = shelf.shard.rows, shelf.shard.weights
+        chunks = self._kernel.chunks(shelf.leaves, np.arange(len(rows)), rows, weights)
+        self._chunks = (
+            jax.device_put(list(chunks)) if job.sampler.whole else list(islice(chunks, 1))
+        )
         if self._chunks:
             self._kernel.compile(self._chunks[0])
 
@@ -36,12 +41,16 @@ class Task:
             time.sleep(pause)
             if not still_wanted():
                 return None
-        gradient = self._kernel.run(model, self._chunks, still_wanted)
+        chunks, rows = self._chunks, len(self._shelf.shard)
+        if not job.sampler.whole:
+            drawn = places_in(self._shelf.shard, job.sampler.draw(step))
+            chunks, rows = self._kernel.chunks(self._shelf.leaves, *drawn), len(drawn[0])
+        gradient = self._kernel.run(model, step, chunks, still_wanted)
         if job.delays.slow and gradient is not None:
-            pace = job.delays.seconds_per_row(job.seed, step, job.plan.tree.workers)[rank]
-            while (left := began + pace * self._rows - time.monotonic()) > 0:
+            pace = job.delays.seconds_per_row(job.sampler.seed, step, job.plan.tree.workers)[rank]
+            while (left := began + pace * rows - time.monotonic()) > 0:
                 if not still_wanted(left):
                     return None
         if job.timed:
-            self._wire.tell(0, "timing", self._rows, time.monotonic() - began)
+            self._wire.tell(0, "timing", rows, time.monotonic() - began)
         return gradient

@@ -31,6 +31,7 @@ def prepare(
     standardize: bool,
     dtype: Any,
     seed: int,
+    keep_integers: bool = False,
 ) -> Prepared:
     """With `classify=None`, the labels decide whether they are classes."""
     splits = [_checked(table.features, table.labels, "training")]
@@ -55,8 +56,12 @@ def prepare(
     if rows is not None and rows < len(splits[0][1]):
         splits[0] = _draw(splits[0], rows, random)[0]  # not the first rows: files are often sorted
     scaling = _scaling(splits[0][0]) if standardize else {}
+    x_dtype, y_dtype = (
+        np.int32 if keep_integers and values.dtype.kind in "iu" else dtype for values in splits[0]
+    )
     train_set, *test_set = (
-        (_scaled(x, scaling, dtype), _encoded(y, classes, dtype)) for x, y in splits
+        (_scaled(x, scaling, dtype if scaling else x_dtype), _encoded(y, classes, y_dtype))
+        for x, y in splits
     )
     return Prepared(train_set, test_set[0] if test_set else None, classes, scaling)
 

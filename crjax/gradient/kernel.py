@@ -14,6 +14,7 @@ from crjax.gradient.objective import Objective
 
 class Chunk(NamedTuple):
     batch: list[Any]
+    ids: np.ndarray
     weights: np.ndarray
 
 
@@ -29,27 +30,35 @@ class Kernel:
         self._jitted = jax.jit(objective.coded_gradient)
         self._totals = Pool(objective.message.size, objective.dtype)
 
-    def chunks(self, data: PyTree, places: np.ndarray, weights: np.ndarray) -> Iterator[Chunk]:
-        """The rows of `data` at `places`, which ascend."""
+    def chunks(
+        self, data: PyTree, places: np.ndarray, ids: np.ndarray, weights: np.ndarray
+    ) -> Iterator[Chunk]:
+        """The rows of `data` at `places`, which ascend. `ids` number them in the whole data."""
         for start in range(0, len(places), self.rows):
             index = places[start : start + self.rows]
             padding = (0, self.rows - len(index))
             # Pad with a real row: zeros could make the loss NaN, which a weight of 0 would keep.
             in_place = index[-1] - index[0] + 1 == len(index) == self.rows
             rows = slice(index[0], index[-1] + 1) if in_place else np.pad(index, padding, "edge")
+            padded_ids = np.pad(ids[start : start + self.rows], padding, "edge")
             padded = np.pad(weights[start : start + self.rows], padding)
-            yield Chunk(take(jax.tree.leaves(data), rows), padded.astype(self.objective.dtype))
+            yield Chunk(
+                take(jax.tree.leaves(data), rows),
+                padded_ids.astype(np.uint32),
+                padded.astype(self.objective.dtype),
+            )
 
     def compile(self, chunk: Chunk) -> None:
         """Compile ahead of the first round, without running the loss."""
         leaves = self.objective.model.views(
             np.empty(self.objective.model.size, self.objective.dtype)
         )
-        self._jitted.lower(leaves, *chunk).compile()
+        self._jitted.lower(leaves, np.uint32(0), *chunk).compile()
 
     def run(
         self,
         model: np.ndarray,
+        step: int,
         chunks: Iterable[Chunk],
         still_wanted: Callable[[], bool] = lambda: True,
     ) -> np.ndarray | None:
@@ -61,7 +70,7 @@ class Kernel:
         for chunk in chunks:
             if total is not None and not still_wanted():
                 return None
-            message = np.asarray(self._jitted(leaves, *chunk))
+            message = np.asarray(self._jitted(leaves, np.uint32(step), *chunk))
             if total is None:
                 total = message
             else:

@@ -1,6 +1,5 @@
 """A user's loss as a weighted sum over rows, with flat vectors in and out."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from crjax.errors import InputError
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.layout import Layout, PyTree, leaf_name
+from crjax.gradient.loss import Loss
 
 CHUNK_BYTES = 8 << 20  # a chunk's data and activations should still be cached on the way back
 MOST_CHUNK_BYTES = 256 << 20
@@ -29,20 +29,17 @@ def _dtype(leaf: Any) -> Any:
 class Objective:
     """All that a worker needs to know about the loss. It holds neither data nor parameters."""
 
-    def __init__(self, loss_fn: Callable[..., Any], params: PyTree, data: PyTree) -> None:
-        self.loss_fn = loss_fn
+    def __init__(self, loss: Loss, params: PyTree, data: PyTree, copies: int = 1) -> None:
+        self.loss = loss
+        self.copies = copies  # of a row, in the batch from which the row's own loss is taken
         self.batch_structure: Any = jax.tree.structure(data)
         self.dtypes = _parameter_dtypes(params)
         self.dtype = np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
         self.model = Layout(params, self.dtype)
-        # A message holds weighted sums over rows: of the gradient, the loss, and the number 1.
-        self.message = Layout((params, 0.0, 0.0), self.dtype)
-        shape = jax.eval_shape(loss_fn, params, batch_shapes(data, 2))
-        if getattr(shape, "shape", None) not in [(), (2,)]:
-            raise InputError(
-                f"For a batch of 2 rows the loss returns {shape}. "
-                "Return the mean over the rows, or one loss per row."
-            )
+        self._per_row, outputs = loss.per_row(params, data)
+        self._outputs = Layout(outputs, self.dtype)
+        # A message holds weighted sums over rows: of the gradient, (loss, aux), and the number 1.
+        self.message = Layout((params, outputs, 0.0), self.dtype)
         self.chunk_rows = self._chunk_rows(data)
 
     def params(self, leaves: list[Any]) -> PyTree:
@@ -50,35 +47,56 @@ class Objective:
         typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
         return self.model.structure.unflatten(typed)
 
-    def row_losses(self, leaves: list[Any], batch: PyTree) -> jax.Array:
-        """Each row's loss. A mean gives it for a batch of that row alone."""
-        params = self.params(leaves)
+    def batch_means(self, leaves: list[Any], batch: list[Any], step: Any, ids: Any) -> list[Any]:
+        """The leaves of (loss, aux) for one batch, each a mean over its rows."""
+        outputs = self.loss(self.params(leaves), self.batch_structure.unflatten(batch), step, ids)
+        values = [jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(outputs)]
+        return [
+            (value.reshape(len(ids), *shape).mean(axis=0) if per_row else value.reshape(shape))
+            for value, per_row, shape in zip(
+                values, self._per_row, self._outputs.shapes, strict=True
+            )
+        ]
 
-        def row_loss(row: PyTree) -> jax.Array:
-            loss = self.loss_fn(params, self.batch_structure.unflatten([x[None] for x in row]))
-            return jnp.mean(loss).astype(self.dtype)
+    def row_values(self, leaves: list[Any], batch: list[Any], step: Any, ids: Any) -> list[Any]:
+        """The same for each row: its mean over a batch of that row alone."""
 
-        return jax.vmap(row_loss)(jax.tree.leaves(batch))
+        def alone(row: list[Any], id: Any) -> list[Any]:
+            *copied, ids = (jnp.broadcast_to(x, (self.copies, *x.shape)) for x in [*row, id])
+            return self.batch_means(leaves, copied, step, ids)
 
-    def coded_gradient(self, leaves: list[Any], batch: PyTree, weights: jax.Array) -> jax.Array:
-        """The message Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, 1) for one chunk of rows."""
-        loss, grads = jax.value_and_grad(lambda x: weights @ self.row_losses(x, batch))(leaves)
-        return self.message.concatenate((grads, loss, weights.sum()))
+        return jax.vmap(alone)(batch, ids)
 
-    def means(self, message: jax.Array, rows: int | None) -> tuple[jax.Array, PyTree]:
-        """The mean loss and gradient, from sums over `rows` rows (None: as the message counts)."""
-        *grads, loss, counted = self.message.views(message)
-        count = jnp.maximum(counted, 1) if rows is None else rows
-        return loss / count, self.params([leaf / count for leaf in grads])
+    def coded_gradient(
+        self, leaves: list[Any], step: Any, batch: list[Any], ids: Any, weights: Any
+    ) -> jax.Array:
+        """The message Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows."""
+
+        def weighted(leaves: list[Any]) -> tuple[Any, list[Any]]:
+            values = self.row_values(leaves, batch, step, ids)
+            sums = [jnp.tensordot(weights, value, 1, precision="highest") for value in values]
+            return sums[0], sums
+
+        grads, sums = jax.grad(weighted, has_aux=True)(leaves)
+        return self.message.concatenate((grads, sums, weights.sum()))
+
+    def means(self, message: jax.Array, rows: int | None) -> tuple[Any, PyTree]:
+        """What `jax.value_and_grad` would return, from sums over `rows` rows (None: as counted)."""
+        *sums, counted = self.message.views(message)
+        means = [leaf / (jnp.maximum(counted, 1) if rows is None else rows) for leaf in sums]
+        loss, aux = self._outputs.structure.unflatten(means[len(self.dtypes) :])
+        return (loss, aux) if self.loss.has_aux else loss, self.params(means[: len(self.dtypes)])
 
     def _chunk_rows(self, data: PyTree) -> int:
         leaves = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.model.shapes]
 
-        def kept_for_backward(leaves: list[Any], batch: PyTree) -> Any:
-            return jax.vjp(lambda x: self.row_losses(x, batch), leaves)[1]
+        def kept_for_backward(leaves: list[Any], batch: list[Any]) -> Any:
+            ids = np.zeros(len(batch[0]), np.uint32)
+            return jax.vjp(lambda x: self.row_values(x, batch, 0, ids)[0], leaves)[1]
 
         def memory(rows: int) -> int:
-            kept = jax.eval_shape(kept_for_backward, leaves, batch_shapes(data, rows))
+            batch = batch_shapes(jax.tree.leaves(data), rows)
+            kept = jax.eval_shape(kept_for_backward, leaves, batch)
             return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kept))
 
         row_bytes = max(memory(3) - memory(2), 64)
@@ -97,6 +115,7 @@ def _parameter_dtypes(params: PyTree) -> list[Any]:
         if not numeric or not jnp.issubdtype(_dtype(leaf), jnp.floating):
             raise InputError(
                 f"The parameter {leaf_name(path)} is {getattr(leaf, 'dtype', type(leaf))}, and a "
-                "gradient needs real floating-point arrays. Let the loss close over other values."
+                "gradient needs real floating-point arrays. Let the loss close over other values; "
+                "for an NNX model, nnx.split(model, nnx.Param, ...) sets them apart."
             )
     return [np.dtype(_dtype(leaf)) for _, leaf in leaves]

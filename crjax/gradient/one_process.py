@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from crjax.buffers import combine
+from crjax.coding.minibatch import places_in
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, TooManyStragglers, name_ranks
 from crjax.gradient.kernel import Kernel
@@ -16,32 +17,36 @@ from crjax.gradient.reducer import Reducer
 class OneProcess(Reducer):
     """What `coded_value_and_grad` returns."""
 
-    def __call__(self, params: PyTree, missing: Iterable[int] = ()) -> tuple[Any, PyTree]:
+    def __call__(
+        self, params: PyTree, missing: Iterable[int] = (), step: int = 0
+    ) -> tuple[Any, PyTree]:
         """The loss and its gradient, where the ranks in `missing` never answer."""
         decodings = self._decodings(set(missing))
-        model = self._flatten(params)
+        model, rows = self._flatten(params), self.rows(step)
         used = [0]
         for rank in used:
             used.extend(decodings[rank])
         messages: dict[int, np.ndarray] = {}
         for rank in reversed(used):
-            terms = [(1.0, self._own_gradient(rank, model))] if rank else []
+            terms = [(1.0, self._own_gradient(rank, model, step, rows))] if rank else []
             terms += [(factor, messages.pop(child)) for child, factor in decodings[rank].items()]
             messages[rank] = combine(terms, np.empty_like(terms[0][1]))
         self.used = tuple(used[1:])
         return self._means(messages[0])
 
-    def value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
-        return self(params)
+    def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+        return self(params, step=step)
 
     def _install(self) -> None:
-        self._kernel = Kernel(self.objective, max(map(len, self._shards.values())))
-
-    def _own_gradient(self, rank: int, model: np.ndarray) -> np.ndarray:
-        shard = self._shards[rank]
-        message = self._kernel.run(
-            model, self._kernel.chunks(self._data, shard.rows, shard.weights)
+        self._kernel = Kernel(
+            self.objective, max(map(self._sampler.most_rows, self._shards.values()))
         )
+
+    def _own_gradient(
+        self, rank: int, model: np.ndarray, step: int, rows: np.ndarray
+    ) -> np.ndarray:
+        _, ids, weights = places_in(self._shards[rank], rows)
+        message = self._kernel.run(model, step, self._kernel.chunks(self._data, ids, ids, weights))
         assert message is not None
         return message
 
@@ -61,16 +66,39 @@ class OneProcess(Reducer):
         return decodings
 
 
-def coded_value_and_grad(loss_fn: Callable[..., Any], data: PyTree, scheme: Scheme) -> OneProcess:
+def coded_value_and_grad(
+    loss_fn: Callable[..., Any],
+    data: PyTree,
+    scheme: Scheme,
+    *,
+    batch_size: int | None = None,
+    seed: int = 0,
+    has_aux: bool = False,
+    check_loss: bool = True,
+) -> OneProcess:
     """Like `jax.value_and_grad` of the mean loss, computed by the scheme's nodes in this process.
 
     Args:
-        loss_fn: `loss_fn(params, batch)` gives the batch's mean loss, or one loss per row.
+        loss_fn: `loss_fn(params, batch)` gives the batch's mean loss, or one loss per row. With a
+            parameter named `keys` it gets one PRNG key a row, fixed by (seed, step, row).
         data: a pytree of arrays with the same first dimension.
         scheme: who computes what, and how each parent decodes.
+        batch_size: rows in a step; by default all of them.
+        seed: for minibatches and keys.
+        has_aux: the loss returns (loss, aux), where aux holds means or values per row.
+        check_loss: refuse a loss that is not a mean over independent rows.
 
     Returns:
-        `value_and_grad(params, missing=())`. A parent that cannot decode without the ranks in
-        `missing` is missing too; if the root cannot, it raises `TooManyStragglers`.
+        `value_and_grad(params, missing=(), step=0)`, which is over `value_and_grad.rows(step)`.
+        A parent that cannot decode without the ranks in `missing` is missing too; if the root
+        cannot, it raises `TooManyStragglers`.
     """
-    return OneProcess(loss_fn, data, scheme)
+    return OneProcess(
+        loss_fn,
+        data,
+        scheme,
+        batch_size=batch_size,
+        seed=seed,
+        has_aux=has_aux,
+        check_loss=check_loss,
+    )

@@ -11,11 +11,14 @@ import jax
 import numpy as np
 
 from crjax.buffers import Pool
+from crjax.coding.minibatch import Sampler, make_sampler
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, whole_number
 from crjax.gradient.dataset import as_rows
 from crjax.gradient.layout import PyTree
+from crjax.gradient.loss import Loss, row_keys, takes_keys
 from crjax.gradient.objective import Objective, signature
+from crjax.gradient.splitting import make_objective
 
 WORST_QUIET_ERROR = 1e-3
 
@@ -26,28 +29,51 @@ class Reducer:
     objective: Objective
 
     def __init__(
-        self, loss_fn: Callable[..., Any], data: PyTree, scheme: Scheme, *, seed: int = 0
+        self,
+        loss_fn: Callable[..., Any],
+        data: PyTree,
+        scheme: Scheme,
+        *,
+        batch_size: int | None = None,
+        seed: int = 0,
+        has_aux: bool = False,
+        check_loss: bool = True,
     ) -> None:
         self.used: tuple[int, ...] = ()
         """The workers whose gradients went into the latest result."""
-        self._seed = whole_number("seed", seed, least=0)
-        self.scheme = scheme
-        self._configure(loss_fn, () if data is None else data, scheme)
+        self._check_loss, self.scheme = check_loss, scheme
+        self._configure(
+            Loss(loss_fn, has_aux, seed), () if data is None else data, scheme, batch_size
+        )
 
-    def _configure(self, loss_fn: Callable[..., Any], data: PyTree, scheme: Scheme) -> None:
-        """With `data=None` the data stays as it is."""
-        if not callable(loss_fn):
-            raise InputError(f"loss_fn is {loss_fn!r}. Pass a function of (params, batch).")
+    def _configure(self, loss: Loss, data: PyTree, scheme: Scheme, batch_size: int | None) -> None:
+        """With `data=None` the data stays as it is. A refusal changes nothing."""
+        if not callable(loss.function):
+            raise InputError(f"loss_fn is {loss.function!r}. Pass a function of (params, batch).")
         if not isinstance(scheme, Scheme):
             raise InputError(f"scheme is {scheme!r}. Pass one such as crjax.CodedReduce().")
-        if data is not None:
-            self._data, self._row_count = as_rows(data)
+        arrays, rows = (self._data, self._sampler.rows) if data is None else as_rows(data)
+        sampler = make_sampler(rows, batch_size, loss.seed)
         if data is not None or scheme != self.scheme:
-            self._shards = scheme.allocate(self._row_count)
-        self._loss_fn, self.scheme = loss_fn, scheme
+            self._shards = scheme.allocate(rows)
+        self._loss, self.scheme, self._batch_size = loss, scheme, batch_size
+        self._data: PyTree = arrays
+        self._sampler: Sampler = sampler
         self._signature: tuple[Any, ...] | None = None
 
-    def value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+    def rows(self, step: int = 0) -> np.ndarray:
+        """The rows that this step's gradient is over."""
+        return self._sampler.draw(whole_number("step", step, least=0))
+
+    def keys(self, step: int = 0) -> jax.Array:
+        """The keys that a loss with a `keys` parameter gets for `rows(step)`."""
+        return row_keys(self._loss.seed, step, self.rows(step))
+
+    @property
+    def _varies_by_step(self) -> bool:
+        return not self._sampler.whole or takes_keys(self._loss.function)
+
+    def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
         raise NotImplementedError
 
     def prepare(self, params: PyTree) -> None:
@@ -59,9 +85,9 @@ class Reducer:
         if wanted is not None and wanted == self._signature:
             return
         self._signature = None
-        self.objective = Objective(self._loss_fn, params, self._data)
+        self.objective = make_objective(self._loss, params, self._data, self._check_loss)
         _warn_of_rounding(self.scheme, self.objective.dtype)
-        rows = self._row_count if self.scheme.exact else None
+        rows = self._sampler.size if self.scheme.exact else None
         self._means = jax.jit(partial(self.objective.means, rows=rows))
         self._models = Pool(self.objective.model.size, self.objective.dtype)
         self._means.lower(np.empty(self.objective.message.size, self.objective.dtype)).compile()

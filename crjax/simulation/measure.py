@@ -35,7 +35,9 @@ class _TimedCluster(Cluster):
     def idle_round(self, size: int) -> float:
         """A round that only passes messages, of `size` numbers."""
         self._timed, self._delays = False, Delays()
-        self.use(lambda params, batch: params[0] * batch, np.ones(self.scheme.workers))
+        self.use(
+            lambda params, batch: params[0] * batch, np.ones(self.scheme.workers), batch_size=None
+        )
         return self.median_round(np.zeros(size, self.objective.dtype))
 
 

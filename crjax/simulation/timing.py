@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crjax.coding.codes import Code
 from crjax.coding.schemes import Scheme
@@ -32,7 +33,7 @@ class TimeModel:
 class Clock:
     """A scheme under a time model. `rows` is what each rank computes in a round."""
 
-    def __init__(self, scheme: Scheme, rows: Sequence[float], model: TimeModel) -> None:
+    def __init__(self, scheme: Scheme, rows: ArrayLike, model: TimeModel) -> None:
         self._scheme, self._rows, self._model = scheme, np.asarray(rows), model
         tree = scheme.tree
         self._pauses = np.array([model.delays.pause(rank) for rank in range(tree.workers + 1)])

@@ -17,12 +17,13 @@ class VirtualCluster(OneProcess):
     def __init__(self, *arguments: Any, model: TimeModel, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._model, self._seconds = model, 0.0
-        self._clock = Clock(self.scheme, [0, *map(len, self._shards.values())], model)
+        rows = np.array([0, *map(len, self._shards.values())])
+        self._clock = Clock(self.scheme, rows * self._sampler.size / self._sampler.rows, model)
 
-    def value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+    def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
         (seconds,), (late,) = self._clock.play(self._model.paces([step], self.scheme.workers))
         self._seconds += float(seconds)
-        return self(params, missing=np.flatnonzero(late).tolist())
+        return self(params, missing=np.flatnonzero(late).tolist(), step=step)
 
     @property
     def ranks(self) -> list[dict[str, Any]]:

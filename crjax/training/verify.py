@@ -1,40 +1,39 @@
-"""The root's own check of a gradient, which shares no code with the coded path."""
+"""The root's own check of a gradient, by plain JAX: no shards, weights or decoding."""
 
-from collections.abc import Callable, Iterator
-from operator import itemgetter
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from crjax.gradient.dataset import take
 from crjax.gradient.layout import PyTree
+from crjax.gradient.loss import Loss
 
 SLICE_ROWS = 2048  # bounds the root's memory; the slices' gradients add up to the full batch's
 
 
-def gradient_checker(loss_fn: Callable[..., Any], data: PyTree) -> Callable[..., float]:
-    """A function of (params, grads) that gives their relative L2 distance from `jax.grad`."""
-    grad = jax.jit(jax.grad(lambda params, batch: jnp.mean(loss_fn(params, batch))))
+class Verifier:
+    """Plain `jax.value_and_grad` of the mean loss over given rows."""
 
-    def error(params: PyTree, grads: PyTree) -> float:
-        expected = sum(_flat(grad(params, batch)) * share for batch, share in _slices(data))
+    def __init__(self, loss: Loss, data: PyTree) -> None:
+        def mean(params: PyTree, batch: PyTree, step: int, rows: np.ndarray) -> jax.Array:
+            return jnp.mean(loss(params, batch, step, rows)[0])
+
+        self._data, self._mean, self._grad = data, jax.jit(mean), jax.jit(jax.grad(mean))
+
+    def loss(self, params: PyTree, step: int, rows: np.ndarray) -> float:
+        return self._over(rows, lambda *batch: float(self._mean(params, *batch)), step)
+
+    def gradient_error(self, params: PyTree, grads: PyTree, step: int, rows: np.ndarray) -> float:
+        """The relative L2 distance of `grads` from the true gradient."""
+        expected = self._over(rows, lambda *batch: _flat(self._grad(params, *batch)), step)
         return float(np.linalg.norm(_flat(grads) - expected) / (np.linalg.norm(expected) or 1.0))
 
-    return error
-
-
-def mean_loss(loss_fn: Callable[..., Any], data: PyTree) -> Callable[[PyTree], float]:
-    """The mean loss over all of `data`, as a function of the parameters."""
-    loss = jax.jit(lambda params, batch: jnp.mean(loss_fn(params, batch)))
-    return lambda params: sum(float(loss(params, batch)) * share for batch, share in _slices(data))
-
-
-def _slices(data: PyTree) -> Iterator[tuple[PyTree, float]]:
-    rows = len(jax.tree.leaves(data)[0])
-    for start in range(0, rows, SLICE_ROWS):
-        part = slice(start, min(start + SLICE_ROWS, rows))
-        yield jax.tree.map(itemgetter(part), data), (part.stop - start) / rows
+    def _over(self, rows: np.ndarray, compute: Callable[..., Any], step: int) -> Any:
+        parts = np.split(rows, range(SLICE_ROWS, len(rows), SLICE_ROWS))
+        return sum(compute(take(self._data, p), step, p) * (len(p) / len(rows)) for p in parts)
 
 
 def _flat(tree: PyTree) -> np.ndarray:

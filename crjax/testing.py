@@ -1,0 +1,78 @@
+"""A check for users' own test suites."""
+
+import itertools
+import math
+import random
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from crjax.coding.schemes import Scheme
+from crjax.gradient.dataset import take
+from crjax.gradient.layout import PyTree, leaf_name
+from crjax.gradient.one_process import coded_value_and_grad
+
+__all__ = ["assert_exact"]
+_TOLERANCES = {8: 1e-9, 4: 1e-4, 2: 5e-2}  # by the bytes of the narrowest parameter
+
+
+def assert_exact(
+    loss_fn: Callable[..., Any],
+    params: PyTree,
+    data: PyTree,
+    scheme: Scheme,
+    *,
+    tolerance: float | None = None,
+    patterns: int = 64,
+    step: int = 0,
+    **options: Any,
+) -> None:
+    """Assert that the coded gradient is `jax.grad`'s, whoever straggles. Needs no MPI.
+
+    Args:
+        tolerance: the relative error allowed in each leaf: by default 1e-9 in float64, 1e-4 in
+            float32 and 5e-2 in 16 bits. A tiny leaf is measured against 1 % of the whole gradient.
+        patterns: how many sets of missing workers to try; all of them, if there are no more.
+        step: which minibatch and keys to use.
+        **options: `batch_size`, `seed` and `has_aux`, as for `coded_value_and_grad`.
+    """
+    __tracebackhide__ = True
+    coded = coded_value_and_grad(loss_fn, data, scheme, check_loss=False, **options)
+    coded.prepare(params)
+    rows = coded.rows(step)
+    batch = take(data, rows)
+    grads = jax.grad(lambda p: jnp.mean(coded.objective.loss(p, batch, step, rows)[0]))(params)
+    expected = {
+        leaf_name(path): np.asarray(x, float) for path, x in jax.tree.leaves_with_path(grads)
+    }
+    floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
+    if tolerance is None:
+        tolerance = _TOLERANCES[min(dtype.itemsize for dtype in coded.objective.dtypes)]
+    for missing in _patterns(scheme, patterns):
+        leaves = jax.tree.leaves(coded(params, missing, step)[1])
+        for (name, truth), leaf in zip(expected.items(), leaves, strict=True):
+            scale = max(float(np.linalg.norm(truth)), floor) or 1.0
+            if not (error := np.linalg.norm(np.asarray(leaf, float) - truth) / scale) <= tolerance:
+                raise AssertionError(
+                    f"With missing={missing}, the gradient of {name!r} differs from jax.grad by "
+                    f"{error:.2e}, and the tolerance is {tolerance:.0e}. A large error means that "
+                    "the loss mixes rows or the scheme is not exact; a small one is rounding."
+                )
+
+
+def _patterns(scheme: Scheme, count: int) -> Iterator[list[int]]:
+    """Nobody missing, and then sets in which every parent lacks as many children as it can."""
+    yield []
+    spare = scheme.stragglers
+    families = [family for rank in range(scheme.workers) if (family := scheme.children(rank))]
+    choices: Any
+    if math.prod(math.comb(len(family), spare) for family in families) <= count:
+        choices = itertools.product(*(itertools.combinations(f, spare) for f in families))
+    else:
+        sample = random.Random(0).sample
+        choices = ([sample(family, spare) for family in families] for _ in range(count))
+    for choice in choices if spare else ():
+        yield sorted(itertools.chain(*choice))

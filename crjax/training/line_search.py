@@ -1,0 +1,62 @@
+"""Optimizers that evaluate the objective themselves, such as L-BFGS with its line search.
+
+Under jit such an optimizer could not reach the cluster. Without jit its loops run in Python, on
+concrete arrays, and each evaluation is one more round.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from crjax.gradient.layout import PyTree
+
+Evaluate = Callable[[PyTree], tuple[Any, PyTree]]
+
+
+def extra_arguments(optimizer: optax.GradientTransformation, params: PyTree) -> tuple[str, ...]:
+    """The keywords that the optimizer's update cannot do without."""
+
+    def try_update(names: tuple[str, ...], params: PyTree) -> Any:
+        def value_fn(params: PyTree) -> Any:
+            return sum(map(jnp.sum, jax.tree.leaves(params)))
+
+        known = {"value": value_fn(params), "grad": params, "value_fn": value_fn}
+        extras = {name: known[name] for name in names}
+        return optimizer.update(params, optimizer.init(params), params, **extras)
+
+    for names in (), ("value",):
+        try:
+            jax.eval_shape(partial(try_update, names), params)
+        except TypeError:
+            continue
+        return names
+    jax.eval_shape(partial(try_update, ("value", "grad", "value_fn")), params)
+    return "value", "grad", "value_fn"
+
+
+def differentiable(evaluate: Evaluate) -> Callable[[PyTree], Any]:
+    """A `value_fn` for optax, whose value and gradient both come from `evaluate`."""
+
+    def outside(params: PyTree) -> tuple[Any, PyTree]:
+        with jax.disable_jit(False), jax.core.eval_context():
+            return evaluate(params)
+
+    @jax.custom_jvp
+    def value_fn(params: PyTree) -> Any:
+        return outside(params)[0]
+
+    @value_fn.defjvp
+    def derivative(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Any, Any]:
+        value, grads = outside(*primals)
+        return value, jnp.asarray(optax.tree.vdot(grads, *tangents), value.dtype)
+
+    return value_fn
+
+
+def same_values(first: PyTree, second: PyTree) -> bool:
+    return all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))

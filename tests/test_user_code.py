@@ -1,0 +1,65 @@
+"""Configs that name `my_module:name`."""
+
+import shutil
+
+import numpy as np
+import pytest
+from processes import CRJAX, PROGRAMS, metrics, run
+
+from crjax.cli.main import main
+
+CONFIG = """
+data: {name: "my_module:load", test_fraction: 0.2}
+model: {name: "my_module:Net"}
+optimizer: {name: "my_module:clipped_adam", learning_rate: 0.05}
+scheme: {fanout: 3, depth: 1}
+steps: 40
+batch_size: 64
+verify_every: 20
+"""
+
+
+@pytest.fixture
+def job(tmp_path):
+    shutil.copy(PROGRAMS / "my_module.py", tmp_path)
+    (tmp_path / "job.yaml").write_text(CONFIG)
+    return [str(tmp_path / "job.yaml"), f"output={tmp_path / 'run'}"]
+
+
+def check_learned(folder):
+    lines = metrics(folder)
+    assert lines[-1]["test_accuracy"] > 0.75
+    assert max(lines[step]["gradient_error"] for step in (0, 20)) < 1e-5
+
+
+def test_workers_find_a_module_beside_the_config(job, tmp_path):
+    run([*CRJAX, "train", *job, "loss=my_module:smoothed"], cwd=tmp_path.parent)
+    check_learned(tmp_path / "run")
+    assert "norm/mean" not in np.load(tmp_path / "run" / "params.npz")
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    ["model=my_module:LinenNet loss=my_module:of_model", "model=logistic loss=my_module:of_params"],
+)
+def test_styles_of_model_and_loss(job, tmp_path, overrides):
+    assert main(["simulate", *job, *overrides.split()]) == 0
+    check_learned(tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("loss=my_module:summed", "is a sum"),
+        ("model.frozen_norm=false", "BatchNorm in training mode"),
+        ("model.name=my_module:LinenNet model.frozen_norm=false", "BatchNorm in training mode"),
+        ("loss=my_module:smothed", "Did you mean smoothed?"),
+        ("loss=no_module:loss", "no no_module.py beside the config"),
+        ("model.width=wide", "my_module.py, line"),
+        ("batch_size=1000", "only 160 rows"),
+    ],
+)
+def test_refusals_come_before_any_rank(job, tmp_path, overrides, message, capsys):
+    assert main(["train", *job, *overrides.split()]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()

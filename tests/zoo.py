@@ -1,0 +1,93 @@
+"""Losses and models as researchers write them. Each is (loss_fn, params, data)."""
+
+import dataclasses
+import inspect
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+
+random = np.random.default_rng(0)
+X, Y, LABELS = random.normal(size=(40, 6)), random.normal(size=40), random.integers(3, size=40)
+cross_entropy = optax.softmax_cross_entropy_with_integer_labels
+
+
+def huber(delta=0.7):
+    def loss_fn(params, batch):
+        return optax.huber_loss(batch["x"] @ params["w"], batch["y"], delta=delta).mean()
+
+    return loss_fn, {"w": jnp.ones(6)}, {"x": X, "y": Y}
+
+
+def nnx_cnn():
+    class CNN(nnx.Module):
+        def __init__(self, rngs):
+            self.conv = nnx.Conv(1, 4, (3, 3), param_dtype=float, rngs=rngs)
+            self.out = nnx.Linear(36, 3, param_dtype=float, rngs=rngs)
+
+        def __call__(self, x):
+            x = nnx.max_pool(nnx.relu(self.conv(x)), (2, 2), (2, 2))
+            return self.out(x.reshape(len(x), -1))
+
+    images = np.random.default_rng(1).normal(size=(40, 6, 6, 1))
+    return (
+        lambda model, b: cross_entropy(model(b[0]), b[1]).mean(),
+        CNN(nnx.Rngs(0)),
+        (images, LABELS),
+    )
+
+
+def linen_dropout():
+    class MLP(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            x = nn.Dropout(0.5, deterministic=False)(nn.relu(nn.Dense(16, param_dtype=float)(x)))
+            return nn.Dense(3, param_dtype=float)(x)
+
+    def loss_fn(params, batch, keys):
+        apply = jax.vmap(lambda x, key: MLP().apply(params, x, rngs={"dropout": key}))
+        return cross_entropy(apply(batch[0], keys), batch[1])
+
+    return loss_fn, MLP().init(jax.random.key(0), X[0]), (X, LABELS)
+
+
+def transformer():
+    class Transformer(nn.Module):
+        @nn.compact
+        def __call__(self, tokens):
+            wide = {"param_dtype": float}
+            x = nn.Embed(11, 8, **wide)(tokens) + nn.Embed(5, 8, **wide)(jnp.arange(5))
+            attend = nn.MultiHeadAttention(2, **wide)
+            x += attend(nn.LayerNorm(**wide)(x), mask=nn.make_causal_mask(tokens))
+            x += nn.Dense(8, **wide)(nn.gelu(nn.Dense(16, **wide)(nn.LayerNorm(**wide)(x))))
+            return nn.Dense(11, **wide)(x)
+
+    def loss_fn(params, tokens):
+        return cross_entropy(Transformer().apply(params, tokens[:, :-1]), tokens[:, 1:]).mean()
+
+    tokens = np.random.default_rng(2).integers(11, size=(40, 6))
+    return loss_fn, jax.jit(Transformer().init)(jax.random.key(0), tokens[:, :-1]), tokens
+
+
+def own_pytree_class():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Line:
+        slope: jax.Array
+        offset: jax.Array
+
+    def loss_fn(line, batch):
+        return (batch[0] @ line.slope + line.offset - batch[1]) ** 2
+
+    return loss_fn, Line(jnp.ones(6), jnp.zeros(())), (X, Y)
+
+
+SPLITTABLE = [huber, nnx_cnn, linen_dropout, transformer, own_pytree_class]
+
+
+def reference(loss_fn, params, data, keys):
+    extra = {"keys": keys} if "keys" in inspect.signature(loss_fn).parameters else {}
+    return jax.jit(jax.value_and_grad(lambda p: jnp.mean(loss_fn(p, data, **extra))))(params)
