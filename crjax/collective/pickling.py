@@ -12,15 +12,25 @@ from crjax.errors import InputError
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
+    def __init__(self) -> None:
+        self.file = io.BytesIO()
+        super().__init__(self.file)
         self.classes: list[type] = []
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            # JAX's own pickling would insist on the way in which each class was registered here.
+            structure: Any = value
+            return _structure, (structure.node_data(), structure.children())
         reduced = super().reducer_override(value)
         if isinstance(value, type) and reduced is not NotImplemented:
             self.classes.append(value)
         return reduced
+
+
+def _structure(node: Any, children: list[Any]) -> Any:
+    kind: Any = jax.tree_util.PyTreeDef
+    return kind.from_node_data_and_children(jax.tree_util.default_registry, node, children)
 
 
 def _registry() -> dict[type, Any]:
@@ -31,11 +41,12 @@ def _registry() -> dict[type, Any]:
 def dump_code(value: Any) -> bytes:
     """A class from a notebook or script travels by value, which drops its pytree registration."""
     try:
-        survey = _Pickler(io.BytesIO())
+        survey, pickler = _Pickler(), _Pickler()
         survey.dump(value)
         known = [(kind, _registry().get(kind)) for kind in survey.classes]
         nodes = [(kind, entry.to_iter, entry.from_iter) for kind, entry in known if entry]
-        return cloudpickle.dumps([*map(_Registration, nodes), value])
+        pickler.dump([*map(_Registration, nodes), value])
+        return pickler.file.getvalue()
     except Exception as error:
         raise InputError(
             f"The loss cannot be sent to the workers ({error}). It must not refer to open "
