@@ -101,6 +101,9 @@ class Config(Block):
     dtype: Literal["float32", "float64"] = "float32"
     verify_every: CountOrZero = 0
     evaluate_every: CountOrZero = 10
+    checkpoint_every: CountOrZero = 100
+    resume: bool = False
+    survive_crashes: bool = False
     timeout_seconds: Annotated[float, Field(gt=0)] = 600.0
     transport: Literal["auto", "mpi4jax", "mpi4py"] = "auto"
     output: str | None = None
