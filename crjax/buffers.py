@@ -28,12 +28,17 @@ class Pool:
 
     def __init__(self, size: int, dtype: Any) -> None:
         self._size, self._dtype = size, dtype
-        self._free: list[memoryview] = []
+        self._lent: list[tuple[weakref.ref[np.ndarray], memoryview]] = []
 
     def take(self) -> np.ndarray:
-        memory = self._free.pop() if self._free else aligned_empty([self._size], self._dtype).data
+        for index, (lent, memory) in enumerate(self._lent):  # noqa: B007
+            if lent() is None:
+                del self._lent[index]
+                break
+        else:
+            memory = aligned_empty([self._size], self._dtype).data
         vector = np.frombuffer(memory, self._dtype)  # every view of it keeps this object alive
-        weakref.finalize(vector, self._free.append, memory).atexit = False
+        self._lent.append((weakref.ref(vector), memory))
         return vector
 
 

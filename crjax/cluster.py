@@ -13,10 +13,11 @@ from crjax.buffers import Pool
 from crjax.coding.schemes import Scheme
 from crjax.collective.job import Job, Stepper, blocks
 from crjax.collective.link import Plan
-from crjax.collective.ranks import Ranks, log, serve_if_worker
+from crjax.collective.ranks import Ranks, check_ranks, log, serve_if_worker
 from crjax.collective.transports import choose_transport
 from crjax.delays import Delays, read_delays
-from crjax.errors import InputError, WorkerError, whole_number
+from crjax.errors import InputError, WorkerError, name_ranks, whole_number
+from crjax.gradient.dataset import row_bytes
 from crjax.gradient.layout import PyTree
 from crjax.gradient.reducer import Reducer
 
@@ -34,6 +35,7 @@ class Cluster(Reducer):
         delays: stragglers to inject, as a dict like a config's `delays` block.
         transport: "auto", "mpi4jax" or "mpi4py".
         timeout_seconds: a round that takes longer raises `TooManyStragglers`.
+        survive_crashes: go on when ranks die, as long as the code can cover for them.
 
     The other arguments are those of `coded_value_and_grad`.
     """
@@ -53,6 +55,7 @@ class Cluster(Reducer):
         delays: Mapping[str, Any] | None = None,
         transport: str = "auto",
         timeout_seconds: float = 600.0,
+        survive_crashes: bool = False,
     ) -> None:
         serve_if_worker()
         super().__init__(
@@ -66,12 +69,17 @@ class Cluster(Reducer):
         )
         if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
             raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
-        self.transport: str = choose_transport(transport)
+        self.transport: str = choose_transport(transport, survive_crashes)
         self._delays: Delays = read_delays(delays, scheme.workers)
         self._places: dict[int, tuple[str, int]] = {}
         self._shipped: object = None  # the shards that the workers hold
         self._stepper: Stepper | None = None
-        self._ranks: Ranks | None = Ranks(scheme.workers, timeout_seconds)
+        self._survive_crashes: bool = survive_crashes
+        self.dead: tuple[int, ...] = ()
+        """With `survive_crashes`: the ranks that have died."""
+        held = sum(map(len, self._shards.values()))
+        check_ranks(scheme.workers, survive_crashes, held * row_bytes(self._data))
+        self._ranks: Ranks | None = Ranks(scheme.workers, timeout_seconds, survive_crashes)
 
     @property
     def value_and_grad(self) -> Any:
@@ -134,7 +142,10 @@ class Cluster(Reducer):
         step = whole_number("step", step, least=0)
         model, total = self._flatten(params), self._sums.take()
         with self._talking() as ranks:
-            self.used = tuple(ranks.reduce(model, step, total))
+            used, dead = ranks.reduce(model, step, total)
+        if newly_dead := set(dead).difference(self.dead):
+            log.warning("Going on without %s, which died.", name_ranks(newly_dead))
+        self.used, self.dead = tuple(used), tuple(dead)
         return self._means(total)
 
     @contextmanager
@@ -155,6 +166,7 @@ class Cluster(Reducer):
         sizes = objective.model.size, objective.message.size
         plan = dataclasses.replace(
             Plan.make(self.scheme.tree, objective.dtype, *sizes),
+            survive_crashes=self._survive_crashes,
             allreduce=self.scheme.allreduce,
             last_step=stepper.last_step if stepper else None,
         )

@@ -18,6 +18,10 @@ class TooManyStragglers(RunError):
     """The workers that answered are too few to give the exact gradient."""
 
 
+class NotFinite(RunError):
+    """A loss or gradient that is NaN or infinite."""
+
+
 class WorkerError(RunError):
     """An exception on a worker. The message holds its rank and its traceback."""
 

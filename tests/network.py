@@ -62,7 +62,7 @@ class Network:
 
     def kill(self, rank):
         self.dead.add(rank)
-        for peer in {0, self.tree.parents[rank], *self.tree.children(rank)}:
+        for peer in (self.tree.parents[rank], *self.tree.children(rank)):
             self.control[rank, peer].append("death")
 
     def tick(self):
@@ -109,10 +109,11 @@ class Network:
     def _lucky(self):
         return self.random.random() < 0.7
 
-    def reduce(self, round, disturb=lambda: None, ticks=3000):
+    def reduce(self, round, disturb=lambda: None, ticks=3000, begin=True):
         """Run a round and check its sum. Returns the workers used, or None if it never ends."""
         model, out = np.random.default_rng(round).uniform(1, 2, SIZE), np.empty(SIZE)
-        self.root.begin(round, round, model)
+        if begin:
+            self.root.begin(round, round, model)
         for _ in range(ticks):
             disturb()
             self.tick()

@@ -23,11 +23,11 @@ CRJAX = [sys.executable, "-m", "crjax"]
 class Process:
     """A command and all its descendants, which a mark in their environment identifies."""
 
-    def __init__(self, command, cwd=None, ranks=None, env=()):
+    def __init__(self, command, cwd=None, ranks=None, env=(), ulfm=False):
         self._mark = uuid.uuid4().hex
         self._output = tempfile.TemporaryFile("a+")  # noqa: SIM115
         self.popen = subprocess.Popen(
-            [*(launch_command(ranks) if ranks else []), *map(str, command)],
+            [*(launch_command(ranks, ulfm) if ranks else []), *map(str, command)],
             cwd=cwd,
             env={
                 **os.environ,

@@ -1,6 +1,7 @@
 """The protocol without MPI, under seeded schedules."""
 
 import random
+from collections import Counter
 
 import pytest
 from network import Network
@@ -26,6 +27,41 @@ def test_any_order_gives_the_right_sum_and_ends_with_nothing_in_flight(first_see
                 break
         assert network.root.stopped, seed
         assert not any(network.sends.values()) and not any(network.receives.values()), seed
+
+
+@pytest.mark.parametrize("first_seed", range(0, 1000, 250))
+def test_freezes_and_deaths_at_any_moment(first_seed):
+    outcomes = Counter(disturbed_run(seed) for seed in range(first_seed, first_seed + 250))
+    assert outcomes["covered"] > 100 and outcomes["waited"] > 10
+
+
+def disturbed_run(seed):
+    """`Network.reduce` checks every sum. This checks that a round ends whenever it can."""
+    network, choose = Network(random_scheme(seed), seed), random.Random(seed)
+    reckless = seed % 5 == 0  # these go beyond the tolerance
+
+    def covered(*more):
+        return 0 in network.tree.decodings({*network.frozen, *network.dead, *more})
+
+    def disturb():
+        rank, luck = choose.randint(1, network.tree.workers), choose.random()
+        if rank in network.dead or luck > 0.15:
+            return
+        if rank in network.frozen:
+            network.frozen -= {rank} if luck < 0.01 else set()
+        elif luck < 0.03 and covered(rank):
+            network.kill(rank)
+        elif reckless or covered(rank):
+            network.frozen.add(rank)
+
+    for round in range(5):
+        if network.reduce(round, disturb, ticks=60) is None:
+            if not covered():
+                network.frozen.clear()
+                assert network.reduce(round, begin=False), f"seed {seed} did not recover"
+                return "waited"
+            assert network.reduce(round, begin=False), f"seed {seed} is deadlocked"
+    return "covered"
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -29,7 +29,8 @@ def compare(config: Config, stem: str, simulate: bool) -> None:
     with Runner(config, tree, simulate) as runner:
         output = Path(config.output or new_folder_name(f"{stem}-compare")).expanduser()
         for folder in (output, *(output / scheme.name for scheme in rivals)):
-            check_unused(folder)
+            if not config.resume:
+                check_unused(folder)
         for scheme in rivals:
             job = config.model_copy(deep=True)
             job.scheme, job.output = SchemeConfig(**scheme.to_config()), str(output / scheme.name)

@@ -22,6 +22,7 @@ from crjax.coding.schemes import Scheme
 from crjax.collective import machine
 
 LINE_SECONDS = 10.0
+log = logging.getLogger("crjax")
 
 
 class Display(logging.Handler):
@@ -47,15 +48,17 @@ class Display(logging.Handler):
         self._task = self._bar.add_task("", total=None)
 
     def __enter__(self) -> Self:
-        logging.getLogger("crjax").addHandler(self)
-        logging.getLogger("crjax").setLevel(logging.INFO)
+        log.addHandler(self)
+        log.setLevel(logging.INFO)
+        log.propagate = False  # orbax gives the root logger a handler of its own
         self._bar.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
         if not self._bar.disable:
             self._bar.stop()
-        logging.getLogger("crjax").removeHandler(self)
+        log.removeHandler(self)
+        log.propagate = True
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:

@@ -1,13 +1,13 @@
 """The `crjax` command. Heavy imports wait until a command needs them."""
 
 import argparse
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from crjax import __version__
+from crjax.cli import interrupts
 from crjax.collective import machine
 from crjax.collective.given import serve_and_exit, set_exit_status
 from crjax.errors import InputError, RunError
@@ -20,10 +20,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         serve_and_exit()  # before the config or the data is read: that is rank 0's job
     if place:
         machine.take_share()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = _show_warning
     try:
-        status = _run(_parse(argv))
+        with interrupts.handled():
+            status = _run(_parse(argv))
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
@@ -58,6 +58,10 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("--json", action="store_true", help="print a JSON list, best first")
     plot = commands.add_parser("plot", help="draw pictures of run folders")
     plot.add_argument("runs", nargs="+", metavar="RUN", help="a run folder, or a folder of them")
+    data = commands.add_parser("data", help="show how a data file is read")
+    data.add_argument("path", help="a CSV, TSV, LIBSVM or .npz file")
+    data.add_argument("--label", metavar="COLUMN", help="a name or an index; by default the last")
+    data.add_argument("overrides", nargs="*", metavar="key=value", help="as missing=drop")
     commands.add_parser("doctor", help="check MPI, its launcher, mpi4jax and JAX")
     return parser
 
@@ -77,6 +81,10 @@ def _run(arguments: argparse.Namespace) -> int:
             from crjax.cli.doctor import doctor
 
             return doctor()
+        case "data":
+            from crjax.cli.data import show
+
+            show(arguments.path, arguments.label, arguments.overrides)
         case "plot":
             from crjax.cli.plot import plot
 

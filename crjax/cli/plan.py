@@ -7,7 +7,7 @@ from crjax.cli.config import Config
 from crjax.cli.display import describe_scheme, duration, print_table
 from crjax.cli.schemes import count_workers, time_model
 from crjax.coding.schemes import AllReduce, MasterWorker
-from crjax.collective.ranks import check_given_ranks
+from crjax.collective.ranks import check_ranks
 from crjax.simulation import planner
 from crjax.simulation.timing import TimeModel, mean_clock
 
@@ -53,7 +53,7 @@ def _measured(config: Config, workers: int) -> TimeModel:
     from crjax.cli.workload import build_workload
     from crjax.simulation.measure import measure
 
-    check_given_ranks(workers)
+    check_ranks(workers, config.survive_crashes)
     work = build_workload(config)
     print(f"Measuring on {workers + 1} ranks", file=sys.stderr)
     return measure(work.loss_fn, work.params, work.data.train, workers, **cluster_options(config))

@@ -110,7 +110,8 @@ def _rounds(runs: list[Run]) -> Figure:
 
 
 def _used(run: Run) -> Figure:
-    workers, steps = run.scheme.workers, len(run.lines)
+    steps = len(run.lines)  # a resumed run may have had a larger tree before
+    workers = max(run.scheme.workers, *(max(line["used"]) for line in run.lines))
     used = np.zeros((workers + 1, steps))
     for step, line in enumerate(run.lines):
         used[line["used"], step] = 1

@@ -30,7 +30,7 @@ class Summary:
         if "gradient_error" in metrics:
             self._errors.append(metrics["gradient_error"])
 
-    def rows(self) -> dict[str, str]:
+    def rows(self, dead: list[int]) -> dict[str, str]:
         if not self._rounds:
             return {}
         rows = {"loss": f"{self._last['loss']:.5g}, from {self._first['loss']:.5g}"}
@@ -45,7 +45,7 @@ class Summary:
             if self._errors
             else "not checked (set verify_every)"
         )
-        return rows | {"late": self._late()}
+        return rows | {"late": self._late()} | ({"dead": name_ranks(dead)} if dead else {})
 
     def _late(self) -> str:
         """The workers that their parent nearly always did without."""

@@ -1,29 +1,33 @@
 """`crjax train` and `crjax simulate`: a config's job, written to a run folder."""
 
-from collections.abc import Generator
+import shlex
+from collections.abc import Callable
 from contextlib import closing
-from pathlib import Path
 from typing import Any, Self
 
 import jax
 import numpy as np
 
+from crjax.cli import interrupts
 from crjax.cli.config import Config
-from crjax.cli.config_file import dump_config
 from crjax.cli.display import Display, print_rows
 from crjax.cli.measures import Measures
 from crjax.cli.optimizers import make_optimizer
+from crjax.cli.recorder import Recorder, status_after
 from crjax.cli.schemes import build_scheme, time_model
 from crjax.cli.summary import Summary
 from crjax.cli.workload import Workload, build_workload
 from crjax.cluster import Cluster
 from crjax.coding.schemes import Scheme
-from crjax.collective.ranks import check_given_ranks, log
+from crjax.collective import machine
+from crjax.collective.ranks import check_ranks, log
+from crjax.collective.root import SURVIVAL
 from crjax.collective.transports import choose_transport
-from crjax.gradient.layout import leaf_name
+from crjax.errors import InputError
 from crjax.simulation.virtual import VirtualCluster
+from crjax.training.checkpoints import load_orbax
 from crjax.training.loop import descend, first_state
-from crjax.training.run_folder import RunFolder, new_folder_name
+from crjax.training.run_folder import new_folder_name
 
 
 def train(config: Config, stem: str, simulate: bool) -> None:
@@ -39,8 +43,11 @@ class Runner:
     def __init__(self, config: Config, scheme: Scheme, simulate: bool) -> None:
         self._simulate = simulate
         if not simulate:
-            check_given_ranks(scheme.workers)
-        self._transport = "simulated" if simulate else choose_transport(config.transport)
+            check_ranks(scheme.workers, config.survive_crashes)
+        real = None if simulate else choose_transport(config.transport, config.survive_crashes)
+        self._transport = real or "simulated"
+        if config.resume and not config.output:
+            raise InputError("resume=true needs the run's folder. Add output=FOLDER.")
         self.workload = build_workload(config)
         self._cluster: Cluster | None = None
 
@@ -52,26 +59,34 @@ class Runner:
             self._cluster.close()
 
     def run(self, config: Config, scheme: Scheme) -> None:
-        assert config.output
         optimizer = make_optimizer(config.optimizer, self.workload.params)
-        folder = RunFolder(Path(config.output).expanduser(), dump_config(config))
-        print_rows(_describe(config, self.workload, scheme) | {"transport": self._transport})
-        summary, status = Summary(scheme), "failed"
-        try:
-            folder.write_manifest(transport=self._transport, rows=len(self.workload.data.train[0]))
-            steps = self._steps(config, scheme, optimizer, folder)
-            with Display(config.steps) as display, closing(steps):
-                for metrics in steps:
-                    summary.add(metrics)
-                    display.step(metrics)
-            status = "finished"
-        except KeyboardInterrupt:
-            status = "interrupted"
-            raise
-        finally:
-            folder.close(status)
-            print(f"\n{status.capitalize()}.")
-            print_rows(summary.rows() | {"files": str(folder.path)})
+        start = first_state(self.workload.params, optimizer)
+        summary, ending = Summary(scheme), None
+        with Display(config.steps) as display:
+            recorder = Recorder(config, self.workload, start, self._transport)
+            try:
+                print_rows(
+                    _describe(config, self.workload, scheme) | {"transport": self._transport}
+                )
+                if config.resume:
+                    print_rows({"resuming": f"at step {recorder.state.step}"})
+                if recorder.state.step < config.steps:
+                    self._descend(config, scheme, optimizer, recorder, [summary.add, display.step])
+            except BaseException as error:
+                ending = error
+            with interrupts.deferred():
+                if interrupts.terminated() and machine.seat():
+                    log.warning(f"SIGTERM came. If mpirun sent it because a rank died: {SURVIVAL}")
+                dead = list(self._cluster.dead) if self._cluster else []
+                recorder.finish(ending, dead)
+        print(f"\n{status_after(ending).capitalize()}.")
+        rows = summary.rows(dead) | {"files": str(recorder.folder.path)}
+        if ending and recorder.state.step:
+            config_path = shlex.quote(str(recorder.folder.path / "config.yaml"))
+            rows["to go on"] = f"crjax train {config_path} resume=true"
+        print_rows(rows)
+        if ending:
+            raise ending
 
     def virtual_cluster(self, config: Config, scheme: Scheme) -> VirtualCluster:
         job = self.workload.loss_fn, self.workload.data.train, scheme
@@ -90,32 +105,33 @@ class Runner:
             self._cluster = Cluster(*job, **cluster_options(config))
         return self._cluster
 
-    def _steps(
-        self, config: Config, scheme: Scheme, optimizer: Any, folder: RunFolder
-    ) -> Generator[dict[str, Any], None, None]:
-        work, data = self.workload, self.workload.data
-        if extras := data.scaling | ({} if data.classes is None else {"classes": data.classes}):
-            folder.save_arrays("preprocessing.npz", extras)
+    def _descend(
+        self,
+        config: Config,
+        scheme: Scheme,
+        optimizer: Any,
+        recorder: Recorder,
+        watchers: list[Callable[[dict[str, Any]], None]],
+    ) -> None:
         reducer = self._reducer(config, scheme)
-        measures = Measures(config, work, reducer)
-        state = first_state(work.params, optimizer)
+        measures = Measures(config, self.workload, reducer)
+        load_orbax()  # while the ranks start
 
         def on_ready() -> None:
-            folder.write_manifest(status="running", ranks=reducer.ranks)
+            recorder.folder.write_manifest(status="running", ranks=reducer.ranks)
 
-        try:
-            for step in descend(reducer, optimizer, state, config.steps, work.penalty, on_ready):
+        job = reducer, optimizer, recorder.state, config.steps, self.workload.penalty
+        with closing(descend(*job, on_ready)) as steps:
+            for step in steps:
                 metrics = step.metrics | measures(step)
-                folder.log(metrics)
-                state = step.after
-                yield metrics
-        finally:
-            leaves = jax.tree.leaves_with_path(state.params)
-            folder.save_arrays("params.npz", {leaf_name(path): leaf for path, leaf in leaves})
+                recorder.record(step, metrics)
+                for watch in watchers:
+                    watch(metrics)
+                interrupts.check()
 
 
 def cluster_options(config: Config) -> dict[str, Any]:
-    own = config.model_dump(include={"delays", "transport", "timeout_seconds"})
+    own = config.model_dump(include={"delays", "transport", "timeout_seconds", "survive_crashes"})
     return own | _gradient_options(config)
 
 

@@ -67,9 +67,6 @@ class AllReduceRoot:
     def lacking(self) -> list[int]:
         return self._workers  # MPI does not say who is missing from a collective
 
-    def on_death(self, peer: int) -> None:
-        """Nothing can cover for a rank here, and `Root` says so."""
-
     def stop(self) -> None:
         self.stopping = True
         self.advance(0.0)

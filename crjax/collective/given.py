@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import signal
 import sys
 import time
 import traceback
@@ -10,11 +11,12 @@ from functools import cache
 from typing import TYPE_CHECKING, NoReturn
 
 from crjax.collective import machine
-from crjax.errors import InputError, WorkerError
+from crjax.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire
 
+SAVE_SECONDS = 20
 GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
 
 
@@ -37,6 +39,10 @@ def join() -> "Wire":
 def serve_and_exit() -> NoReturn:
     """Be a worker until rank 0 is done."""
     machine.take_share()
+    # A signal to the whole job is for rank 0, which needs a moment to save. mpirun would cut that
+    # moment short as soon as a worker ended.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: signal.alarm(SAVE_SECONDS))
     try:
         from crjax.collective.worker import Worker
 
@@ -78,13 +84,17 @@ class GivenRanks:
         from mpi4py import MPI
 
         deadline = time.monotonic() + GRACE_SECONDS
-        while time.monotonic() < deadline:
-            with suppress(WorkerError):
+        while time.monotonic() < deadline and not self._wire.dead:
+            with suppress(RunError):
                 if self.root.stop() is None:
                     return self.root.leave()
-        # A frozen rank would never reach MPI_Finalize.
+        # A frozen or dead rank would never reach MPI_Finalize.
         _flush()
-        MPI.COMM_WORLD.Abort(self.exit_status or int(hasattr(sys, "last_value")))
+        status = self.exit_status or int(hasattr(sys, "last_value"))
+        if not machine.tolerates_deaths():
+            MPI.COMM_WORLD.Abort(status)
+        self.root.scatter()  # under ULFM, an abort would wait for the frozen
+        os._exit(status)
 
 
 @cache

@@ -15,7 +15,7 @@ from crjax.coding.minibatch import Sampler
 from crjax.collective.link import Plan
 from crjax.collective.pickling import dump_code, load_code
 from crjax.delays import Delays
-from crjax.gradient.dataset import batch_shapes, take
+from crjax.gradient.dataset import row_bytes, take
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
 
@@ -40,8 +40,7 @@ class Block(NamedTuple):
 def blocks(data: PyTree, shard: Shard) -> Iterator[Block]:
     """A shard in blocks, so that neither side ever holds a second copy of it."""
     leaves, rows = jax.tree.leaves(data), shard.rows
-    row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in batch_shapes(leaves, 1))
-    length = max(1, BLOCK_BYTES // max(1, row_bytes))
+    length = max(1, BLOCK_BYTES // max(1, row_bytes(leaves)))
     for start in range(0, max(1, len(rows)), length):
         yield Block(shard, start, take(leaves, rows[start : start + length]))
 

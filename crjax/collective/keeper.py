@@ -5,23 +5,59 @@ This is a process of its own because a caller that gets SIGKILL cannot clean up.
 """
 
 import ctypes
+import fcntl
 import os
 import select
 import shutil
 import signal
+import socket
+import struct
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
 _PR_SET_CHILD_SUBREAPER = 36
+_CLONE_NEWUSER, _CLONE_NEWNET = 0x10000000, 0x40000000
+_SIOCSIFFLAGS, _IFF_UP = 0x8914, 1
+
+
+def leave_the_network() -> None:
+    """Move to a network of our own, with only a loopback, where the system allows it.
+
+    Open MPI's launcher listens on every interface even for a local job, and cannot be told not to.
+    """
+    for flags in (_CLONE_NEWNET, _CLONE_NEWUSER | _CLONE_NEWNET):
+        # There is no way back from an attempt that half succeeds, so a child tries first.
+        if (child := os.fork()) == 0:
+            os._exit(0 if _unshare(flags) else 1)
+        if os.waitpid(child, 0)[1] == 0:
+            _unshare(flags)
+            return
+
+
+def _unshare(flags: int) -> bool:
+    user, group = os.geteuid(), os.getegid()
+    if ctypes.CDLL(None).unshare(flags) != 0:
+        return False
+    own_ids = {"setgroups": "deny", "uid_map": f"{user} {user} 1", "gid_map": f"{group} {group} 1"}
+    try:
+        for name, text in own_ids.items() if flags & _CLONE_NEWUSER else ():
+            Path("/proc/self", name).write_text(text)
+        with socket.socket() as handle:
+            fcntl.ioctl(handle, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
+    except OSError:
+        return False
+    return True
 
 
 def main(caller: int, folder: str, command: list[str]) -> None:
     if sys.platform == "linux":  # adopt ranks whose launcher has died, to end and reap them
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
+        leave_the_network()
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the caller may want to save its work first
     try:
         launcher = subprocess.Popen(command, stdin=subprocess.DEVNULL)

@@ -50,6 +50,7 @@ class Plan:
     model_pieces: list[slice]
     message_pieces: list[slice]
     small: bool
+    survive_crashes: bool = False
     allreduce: bool = False
     last_step: int | None = None
     """With allreduce: the workers update the model themselves, up to this step."""

@@ -30,6 +30,11 @@ def seat() -> Seat | None:
     return None
 
 
+def tolerates_deaths() -> bool:
+    """Whether Open MPI's launcher was told `--with-ft ulfm`."""
+    return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, TypeVar
 
 from crjax.collective import machine
 from crjax.collective.given import GivenRanks, given_ranks, serve_and_exit
-from crjax.collective.root import Root, Waiting
+from crjax.collective.launcher import check_memory
+from crjax.collective.root import Reduced, Root, Waiting
 from crjax.collective.started import StartedRanks
 from crjax.errors import InputError, RunError, TooManyStragglers, name_ranks
 
 if TYPE_CHECKING:
     import numpy as np
 
-WARN_SECONDS = 5.0
+WARN_SECONDS = 3.0
+NOTE_SECONDS = 10.0
 LEAST_START_SECONDS = 600.0
 T = TypeVar("T")
 log = logging.getLogger("crjax")
@@ -26,25 +28,29 @@ def serve_if_worker() -> None:
         serve_and_exit()
 
 
-def check_given_ranks(workers: int) -> None:
-    if (place := machine.seat()) and place.size != workers + 1:
+def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> None:
+    """Whether these ranks can be had: from the launcher, or else on this machine."""
+    if (place := machine.seat()) is None:
+        check_memory(workers + 1, shard_bytes)
+    elif place.size != workers + 1:
         raise InputError(
             f"The launcher started {place.size} ranks, but the scheme has {workers} workers and "
             f"a root. Use `mpirun -n {workers + 1}`, or leave mpirun out."
         )
+    elif survive_crashes and not machine.tolerates_deaths():
+        raise InputError("survive_crashes needs the launcher's help. Use `mpirun --with-ft ulfm`.")
 
 
 class Ranks:
     """Creating it starts the ranks, if need be, but does not wait for them."""
 
-    def __init__(self, workers: int, timeout_seconds: float) -> None:
+    def __init__(self, workers: int, timeout_seconds: float, survive_crashes: bool) -> None:
         self._timeout = timeout_seconds
         self._owner: GivenRanks | StartedRanks
         if machine.seat() is None:
-            self._owner = StartedRanks(workers + 1)
+            self._owner = StartedRanks(workers + 1, survive_crashes, timeout_seconds)
         else:
             self._owner = given_ranks()
-            check_given_ranks(workers)
             if self._owner.in_use:
                 raise InputError(
                     "The launcher's ranks serve one cluster at a time. Close the other."
@@ -56,7 +62,7 @@ class Ranks:
         """Repeat a call of the start-up until it is done."""
         began = noted = time.monotonic()
         while isinstance(answer := call(), Waiting):
-            if time.monotonic() - noted > WARN_SECONDS:
+            if time.monotonic() - noted > NOTE_SECONDS:
                 noted = time.monotonic()
                 log.info("Still starting: %s", _describe(answer) or "the ranks are loading JAX")
             if time.monotonic() - began > max(self._timeout, LEAST_START_SECONDS):
@@ -66,7 +72,7 @@ class Ranks:
                 )
         return answer
 
-    def reduce(self, model: "np.ndarray", step: int, out: "np.ndarray") -> list[int]:
+    def reduce(self, model: "np.ndarray", step: int, out: "np.ndarray") -> Reduced:
         """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
         began = warned = time.monotonic()
         answer = self.root.reduce(model, step, out)

@@ -1,9 +1,11 @@
 """Rank 0's side of the protocol. It needs no JAX, and every call returns within a second or so."""
 
 import os
+import signal
 import socket
 import time
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,18 +14,24 @@ import numpy as np
 from crjax.collective.allreduce_root import AllReduceRoot
 from crjax.collective.link import Plan, parcel_pieces
 from crjax.collective.node import RootNode
-from crjax.errors import WorkerError
+from crjax.errors import RunError, TooManyStragglers, WorkerError, name_ranks
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire
 
 SLICE_SECONDS = 0.5
+SURVIVAL = "With survive_crashes=true, training goes on while the code can cover for dead ranks."
 
 
 class Waiting(NamedTuple):
     """The answer of a call that is not done yet, and should be made again."""
 
     holdups: dict[int, list[int]]  # for each parent, the ranks that it waits for
+
+
+class Reduced(NamedTuple):
+    used: list[int]
+    dead: list[int]
 
 
 class Root:
@@ -37,9 +45,10 @@ class Root:
         self._untaken: list[int] = []
         self._timings: list[tuple[int, float]] = []
         self._holdups: dict[int, list[int]] = {}
-        self._error: WorkerError | None = None
+        self._error: RunError | None = None
         self._failed = False  # a job reports its first error only: the rest are mostly its twins
-        wire.on_message = self._on_message
+        self._plan: Plan | None = None
+        wire.on_message, wire.on_death = self._on_message, self._on_death
         for worker in self._workers:
             wire.listen(worker)
 
@@ -61,7 +70,7 @@ class Root:
 
     def start(self, plan: Plan, job: bytes) -> None:
         self._node = (AllReduceRoot if plan.allreduce else RootNode)(self._wire, plan)
-        self._failed, self._timings = False, []
+        self._plan, self._failed, self._timings = plan, False, []
         self._unready = set(self._workers)
         self.ship(list(self._workers), job)
 
@@ -69,8 +78,8 @@ class Root:
         """None once every worker has compiled the job."""
         return self._await(lambda: self._unready)
 
-    def reduce(self, model: np.ndarray | None, step: int, out: np.ndarray) -> list[int] | Waiting:
-        """Begin a round, or with no model go on with it. Fills `out`; returns the workers used."""
+    def reduce(self, model: np.ndarray | None, step: int, out: np.ndarray) -> Reduced | Waiting:
+        """Begin a round, or with no model go on with it. It fills `out`."""
         node = self._node
         assert node
         if model is not None:
@@ -81,7 +90,7 @@ class Root:
             self._raise_error()
             node.advance(now)
             if (used := node.finish(out)) is not None:
-                return used
+                return Reduced(used, sorted(self._wire.dead))
             self._wait()
         return Waiting({0: node.lacking(), **self._holdups})
 
@@ -91,6 +100,10 @@ class Root:
 
     def stop(self) -> Waiting | None:
         """End the job. None once nothing is in flight anywhere."""
+        if self._wire.dead:
+            raise RunError(
+                f"No new job can start without {name_ranks(self._wire.dead)}, which died."
+            )
         if (node := self._node) is None:
             return None
         if waiting := self.ready():
@@ -107,6 +120,18 @@ class Root:
         for worker in self._workers:
             self._wire.tell(worker, "leave")
         self._wire.close()
+
+    def scatter(self) -> None:
+        """End the workers without MPI_Finalize, which cannot complete if any is dead or frozen."""
+        for worker in self._workers:
+            self._wire.tell(worker, "quit")
+        deadline = time.monotonic() + 2 * SLICE_SECONDS
+        while time.monotonic() < deadline and len(self._wire.dead) < len(self._workers):
+            self._wire.wait()
+        for rank, (host, pid) in self._places.items():
+            if rank and rank not in self._wire.dead and host == self._places[0][0]:
+                with suppress(OSError):
+                    os.kill(pid, signal.SIGKILL)
 
     def _wait(self) -> None:
         if isinstance(self._node, AllReduceRoot) and self._node.busy:
@@ -128,6 +153,20 @@ class Root:
         if error := self._error:
             self._error = None
             raise error
+
+    def _on_death(self, peer: int) -> None:
+        dead, plan = self._wire.dead, self._plan
+        if plan is None or self._unready:
+            self._error = RunError(f"Rank {peer} died while the run was starting.")
+        elif not plan.survive_crashes:
+            self._error = RunError(f"Rank {peer} died. {SURVIVAL}")
+        elif 0 not in plan.tree.decodings(dead):
+            self._error = TooManyStragglers(
+                f"The code cannot cover for {name_ranks(dead)}, which died. "
+                "Start the run again, perhaps with more stragglers."
+            )
+        elif isinstance(self._node, RootNode):
+            self._node.on_death(peer)
 
     def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
         match message:

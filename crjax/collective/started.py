@@ -10,6 +10,7 @@ import re
 import select
 import shutil
 import socket
+import struct
 import subprocess
 import sys
 import tempfile
@@ -23,10 +24,10 @@ import numpy as np
 
 from crjax.collective.launcher import launch_command
 from crjax.collective.link import Plan
-from crjax.collective.root import SLICE_SECONDS, Waiting
+from crjax.collective.root import SLICE_SECONDS, SURVIVAL, Reduced, Waiting
 from crjax.errors import RunError
 
-SILENCE_SECONDS = 20.0  # rank 0 answers every call within a second, unless it is frozen
+LEAST_SILENCE_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
 
 
 def map_vectors(folder: Path, plan: Plan, mode: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -39,8 +40,9 @@ def map_vectors(folder: Path, plan: Plan, mode: Any) -> tuple[np.ndarray, np.nda
 class StartedRanks:
     """Starts the ranks at once, and offers `Root`'s methods."""
 
-    def __init__(self, ranks: int) -> None:
-        command = launch_command(ranks)
+    def __init__(self, ranks: int, survive_crashes: bool, timeout_seconds: float) -> None:
+        command = launch_command(ranks, survive_crashes)
+        self._patience = int(np.clip(timeout_seconds, LEAST_SILENCE_SECONDS, 1e9))
         self.root = self
         self._folder = Path(tempfile.mkdtemp(prefix="crjax-", dir=_memory_folder()))
         self._listener = socket.socket(socket.AF_UNIX)
@@ -67,7 +69,10 @@ class StartedRanks:
                 if self._keeper.poll() is not None:
                     raise self._lost()
                 return Waiting({})
-            self._connection = Connection(self._listener.accept()[0].detach())
+            accepted = self._listener.accept()[0]
+            limit = struct.pack("ll", self._patience, 0)
+            accepted.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
+            self._connection = Connection(accepted.detach())
         return self._call("places")
 
     def ship(self, ranks: list[int], parcel: bytes) -> None:
@@ -83,7 +88,7 @@ class StartedRanks:
     def ready(self) -> Waiting | None:
         return self._call("ready")
 
-    def reduce(self, model: np.ndarray | None, step: int, out: np.ndarray) -> list[int] | Waiting:
+    def reduce(self, model: np.ndarray | None, step: int, out: np.ndarray) -> Reduced | Waiting:
         if model is not None:
             self._model[:] = model
         used = self._call("reduce", model is not None, step)
@@ -108,8 +113,9 @@ class StartedRanks:
         assert self._connection
         try:
             self._connection.send((method, arguments))
-            if not self._connection.poll(SILENCE_SECONDS):
-                raise RunError(f"Rank 0 has not answered for {SILENCE_SECONDS:.0f} seconds.")
+            # Counted in slices, so that time in which this process was itself frozen is left out.
+            if not any(self._connection.poll(1) for _ in range(self._patience)):
+                raise RunError(f"Rank 0 has not answered for {self._patience} seconds.")
             answer = self._connection.recv()
         except (EOFError, OSError):
             raise self._lost() from None
@@ -124,7 +130,7 @@ class StartedRanks:
         self._log.seek(0)
         log = self._log.read().decode(errors="replace").strip()
         if found := re.search(r"rank (\d+) with PID.*?exited on\s+(signal [^.]*)", log, re.DOTALL):
-            return RunError(f"Rank {found[1]} died of {found[2]}.")
+            return RunError(f"Rank {found[1]} died of {found[2]}. {SURVIVAL}")
         return RunError(
             f"The ranks ended unexpectedly. `crjax doctor` checks the set-up.\n{log[-3000:]}"
         )

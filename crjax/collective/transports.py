@@ -20,9 +20,15 @@ MPI4JAX_FIX = (
 )
 
 
-def choose_transport(name: str) -> str:
+def choose_transport(name: str, survive_crashes: bool = False) -> str:
     if name not in TRANSPORTS:
         raise InputError(f"transport {name!r} is unknown. {suggestion(name, TRANSPORTS)}")
+    if survive_crashes:
+        if name == "mpi4jax":
+            raise InputError(
+                "mpi4jax aborts when a rank dies. For survive_crashes, use transport=auto."
+            )
+        return "mpi4py"
     installed = importlib.util.find_spec("mpi4jax") is not None  # importing it would start MPI
     if name == "mpi4jax" and not installed:
         raise InputError(f"transport is mpi4jax, which is not installed. {MPI4JAX_FIX}")

@@ -33,6 +33,7 @@ class Wire:
         self.on_message: Callable[[int, tuple[Any, ...]], None] = lambda peer, message: None
         self.on_death: Callable[[int], None] = lambda peer: None
         self.dead: set[int] = set()
+        self._unmourned: list[int] = []
         self._requests: list[MPI.Request] = []
         self._pending: list[_Pending] = []
         self._listening: set[int] = set()
@@ -111,19 +112,46 @@ class Wire:
                 self.comm.Send(b"", self.rank, TICK)
 
     def _start(self, post: Callable[..., MPI.Request], tag: int, pending: _Pending) -> None:
-        self._requests.append(post(pending.buffer, pending.peer, tag))
-        self._pending.append(pending)
+        if pending.peer in self.dead:
+            return
+        try:
+            self._requests.append(post(pending.buffer, pending.peer, tag))
+            self._pending.append(pending)
+        except MPI.Exception as error:
+            if error.Get_error_class() != MPI.ERR_PROC_FAILED:
+                raise
+            self._bury({pending.peer})
 
     def _complete(self, some: Callable[..., list[int] | None]) -> bool:
-        indices = some(self._requests)
-        if not indices:
-            return False
+        try:
+            indices = some(self._requests) or []
+        except MPI.Exception:
+            # Only under ULFM does a death come as an error. The call has still ended some requests.
+            indices = [index for index, request in enumerate(self._requests) if not request]
+            failed = self._failed_ranks()
+            if not failed.intersection(self._pending[index].peer for index in indices):
+                raise
+            self._bury(failed)
         finished = [self._pending[index] for index in indices]
         for index in sorted(indices, reverse=True):
             del self._requests[index], self._pending[index]
         for pending in finished:
             if pending.peer != self.rank:
                 self._last_event = time.monotonic()
-            if pending.done:
+            if pending.done and pending.peer not in self.dead:
                 pending.done()
-        return True
+        while self._unmourned:
+            self.on_death(self._unmourned.pop())
+        return bool(indices)
+
+    def _failed_ranks(self) -> set[int]:
+        failed, world = self.comm.Get_failed(), self.comm.Get_group()
+        dead = set(failed.Translate_ranks(range(failed.size), world))
+        failed.Free()
+        world.Free()
+        return dead
+
+    def _bury(self, ranks: set[int]) -> None:
+        """`on_death` hears of them later, and not in the middle of one of the protocol's calls."""
+        self._unmourned += ranks - self.dead
+        self.dead |= ranks

@@ -37,6 +37,7 @@ class Worker:
         self._leaving = False
         self._watched: tuple[Model | None, float] = None, 0.0
         wire.on_message = self._on_message
+        wire.on_death = self._on_death
         wire.listen(0)
 
     def serve(self) -> None:
@@ -63,11 +64,19 @@ class Worker:
                 self._parcels.append(parcel.receive(self._wire, 0))
             case "allreduce", step:
                 self._allreduce_step = step
+            case ("quit",):
+                os._exit(0)
             case ("leave",):
                 self._leaving = True
             case _:
                 assert self._node
                 self._node.on_message(peer, message, time.monotonic())
+
+    def _on_death(self, peer: int) -> None:
+        if peer == 0:
+            os._exit(1)
+        if self._node:
+            self._node.on_death(peer)
 
     def _guarded(self, action: Callable[..., Any], *arguments: Any) -> Any:
         try:

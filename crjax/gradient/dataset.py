@@ -48,3 +48,7 @@ def batch_shapes(data: PyTree, rows: int) -> PyTree:
         return jax.ShapeDtypeStruct((rows, *leaf.shape[1:]), dtype)
 
     return jax.tree.map(describe, data)
+
+
+def row_bytes(data: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(batch_shapes(data, 1)))

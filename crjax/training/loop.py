@@ -1,5 +1,6 @@
 """The one training loop, for every scheme."""
 
+import math
 from collections.abc import Callable, Generator
 from contextlib import nullcontext
 from functools import partial
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from crjax.errors import NotFinite
 from crjax.gradient.layout import PyTree
 from crjax.gradient.reducer import Reducer
 from crjax.training.line_search import differentiable, extra_arguments, same_values
@@ -61,7 +63,11 @@ def descend(
             round_began = reducer._now()
             loss, aux, grads, used = evaluate(state.params, step)
             apply = partial(search.update, step) if search else jitted
-            params, optimizer_state, loss = apply(state.params, state.optimizer, loss, grads)
+            params, optimizer_state, loss, finite = apply(
+                state.params, state.optimizer, loss, grads
+            )
+            if not finite or (step == steps - 1 and not _all_finite(params)):
+                raise _not_finite(step, float(loss), bool(finite))
             metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
             now = reducer._now()
             metrics |= {"round_seconds": now - round_began, "elapsed": now - began, "used": used}
@@ -100,11 +106,28 @@ def _update(
     loss: Any,
     grads: PyTree,
     value_fn: Callable[[PyTree], Any] | None = None,
-) -> tuple[PyTree, PyTree, Any]:
+) -> tuple[PyTree, PyTree, Any, Any]:
     loss, grads = _penalized(penalty, params, loss, grads)
     known = {"value": loss, "grad": grads, "value_fn": value_fn}
     updates, state = optimizer.update(grads, state, params, **{n: known[n] for n in extras})
-    return optax.apply_updates(params, updates), state, loss
+    return optax.apply_updates(params, updates), state, loss, _all_finite((loss, grads))
+
+
+@jax.jit
+def _all_finite(tree: PyTree) -> jax.Array:
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def _not_finite(step: int, loss: float, gradient_finite: bool) -> NotFinite:
+    part = "update" if gradient_finite else "gradient" if math.isfinite(loss) else "loss"
+    causes = (
+        "Try a lower learning rate, gradient clipping, standardized features or float64."
+        if step
+        else "Look for NaN in the data, and for a log, root or division of zero in the loss."
+    )
+    return NotFinite(
+        f"The {part} is not finite at step {step}. The last good parameters are kept. {causes}"
+    )
 
 
 class _Search:

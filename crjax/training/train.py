@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from crjax.cluster import Cluster
 from crjax.coding.schemes import Scheme
 from crjax.collective.ranks import serve_if_worker
-from crjax.errors import InputError, RunError, whole_number
+from crjax.errors import InputError, NotFinite, RunError, whole_number
 from crjax.gradient.layout import PyTree
 
 if TYPE_CHECKING:
@@ -58,18 +58,20 @@ def train_on(
     _check(optimizer, steps)
     loss_fn, metrics = cluster._loss.function, []
     params, merge = _trainable(params)
+    last_good = params
     if merge:
         cluster.use(wraps(loss_fn)(lambda p, batch, **keys: loss_fn(merge(p), batch, **keys)))
     try:
         with closing(descend(cluster, optimizer, first_state(params, optimizer), steps)) as loop:
             for step in loop:
-                params = step.after.params
+                last_good, params = step.before.params, step.after.params
                 metrics.append(step.metrics)
                 if callback:
                     callback(step.metrics, merge(params) if merge else params)
     except (RunError, KeyboardInterrupt) as error:
+        params = last_good if isinstance(error, NotFinite) else params
         error.result = Result(merge(params) if merge else params, metrics)  # type: ignore[union-attr]
-        error.add_note(f"The exception's `result` holds the parameters after {len(metrics)} steps.")
+        error.add_note("The exception's `result` holds the parameters and metrics so far.")
         raise
     finally:
         if merge:

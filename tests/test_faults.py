@@ -1,0 +1,163 @@
+"""Frozen and dead ranks, pre-emption and resuming, on real ranks."""
+
+import os
+import signal
+import socket
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from processes import CRJAX, Process, manifest, metrics, run
+
+from crjax.cli.main import main
+
+CONFIG = """
+data: {name: synthetic, rows: 200, features: 1500}  # a gradient large enough to need a grant
+model: linear
+optimizer:
+  name: adam
+  learning_rate: {name: cosine_decay_schedule, init_value: 1e-3, decay_steps: 1000}
+scheme: {fanout: 2, depth: 2, stragglers: 1, code: repetition}
+delays: {name: shifted_exponential, shift: 5e-5, rate: 1e5}  # leaves the test time to act
+steps: 300
+checkpoint_every: 20
+"""
+STAR = ["scheme.depth=1", "steps=1e6", "transport=mpi4py"]
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    path = tmp_path_factory.mktemp("faults") / "job.yaml"
+    path.write_text(CONFIG)
+    return path
+
+
+@pytest.fixture(scope="module")
+def undisturbed(config):
+    run([*CRJAX, "train", config, f"output={config.parent / 'calm'}"])
+    return config.parent / "calm"
+
+
+class Training(Process):
+    def __init__(self, config, folder, *overrides, **options):
+        super().__init__([*CRJAX, "train", config, f"output={folder}", *overrides], **options)
+        self.folder = folder
+
+    def go_on(self, steps=10):
+        target = len(metrics(self.folder)) + steps
+        self.until(lambda: len(metrics(self.folder)) >= target)
+
+    def signal(self, number, *ranks):
+        for rank in ranks:
+            os.kill(manifest(self.folder)["ranks"][rank]["pid"], number)
+
+
+def assert_identical(folder, expected):
+    assert [(x["step"], x["loss"]) for x in metrics(folder)] == [
+        (x["step"], x["loss"]) for x in metrics(expected)
+    ]
+    for name, values in np.load(expected / "params.npz").items():
+        np.testing.assert_array_equal(np.load(folder / "params.npz")[name], values)
+
+
+def checkpoint_steps(folder):
+    names = (path.name.removesuffix(".npz") for path in (folder / "checkpoints").iterdir())
+    return sorted(int(name) for name in names if name.isdigit())
+
+
+@pytest.mark.parametrize("ranks", [None, 7], ids=["self-started", "mpirun"])
+def test_frozen_ranks_cost_nothing_and_thawed_ones_rejoin(config, undisturbed, tmp_path, ranks):
+    with Training(config, tmp_path, ranks=ranks) as training:
+        training.go_on()
+        training.signal(signal.SIGSTOP, 1, 5)
+        training.go_on()
+        assert metrics(tmp_path)[-1]["used"] == [2, 6]
+        training.signal(signal.SIGCONT, 1)
+        training.signal(signal.SIGSTOP, 2, 3)  # and these, like rank 5, never thaw
+        training.finish(seconds=60)
+    assert metrics(tmp_path)[-1]["used"] == [1, 4]
+    assert_identical(tmp_path, undisturbed)
+
+
+@pytest.mark.parametrize("ranks", [None, 7], ids=["self-started", "mpirun"])
+def test_surviving_dead_ranks(config, undisturbed, tmp_path, ranks):
+    with Training(config, tmp_path, "survive_crashes=true", ranks=ranks, ulfm=True) as training:
+        training.go_on()
+        training.signal(signal.SIGKILL, 6)
+        training.go_on()
+        training.signal(signal.SIGKILL, 1)
+        training.signal(signal.SIGSTOP, 3)
+        assert "dead            ranks 1, 6" in training.finish(seconds=60)
+    assert_identical(tmp_path, undisturbed)
+
+
+def test_resuming_after_sigkill_of_the_whole_job(config, undisturbed, tmp_path, capsys):
+    with Training(config, tmp_path) as training:
+        training.go_on(50)
+        training.until(lambda: checkpoint_steps(tmp_path))
+        assert main(["train", str(config), f"output={tmp_path}", "resume=true"]) == 2
+        assert "A live run is using" in capsys.readouterr().err
+        training.popen.kill()
+        training.finish(status=-signal.SIGKILL)
+    assert 0 < checkpoint_steps(tmp_path)[-1] < 300
+    run([*CRJAX, "train", tmp_path / "config.yaml", "resume=true"])
+    assert_identical(tmp_path, undisturbed)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "ranks", "dying", "messages"),
+    [
+        ([], None, [2], ["Rank 2 died", "survive_crashes=true"]),
+        ([], 3, [2], ["rank 2", "survive_crashes=true"]),
+        (["survive_crashes=true"], None, [1, 2], ["cannot cover for ranks 1, 2"]),
+    ],
+)
+def test_deaths_that_end_the_run(config, tmp_path, overrides, ranks, dying, messages):
+    with Training(config, tmp_path, *STAR, *overrides, ranks=ranks) as training:
+        training.go_on()
+        training.signal(signal.SIGKILL, *dying)
+        output = training.finish(status=None if ranks else 1, seconds=30)
+    assert training.popen.returncode != 0
+    assert all(message in output for message in messages), output
+    assert checkpoint_steps(tmp_path)[-1] == len(metrics(tmp_path))
+
+
+def test_beyond_the_tolerance_it_warns_saves_and_fails(config, tmp_path):
+    with Training(config, tmp_path, "steps=1e6", "timeout_seconds=5") as training:
+        training.go_on()
+        training.signal(signal.SIGSTOP, 1, 5, 6)
+        output = training.finish(status=1, seconds=35)
+    assert output.count("the root waits for ranks 1, 2; rank 2 waits for ranks 5, 6") >= 2
+    assert checkpoint_steps(tmp_path)[-1] == len(metrics(tmp_path))
+    assert manifest(tmp_path)["status"] == "failed"
+
+
+def test_self_started_ranks_are_out_of_other_users_and_hosts_reach(config, tmp_path):
+    if subprocess.run(["unshare", "-rn", "true"]).returncode:
+        pytest.skip("this system allows no network namespaces")
+    with Training(config, tmp_path, *STAR) as training:
+        training.go_on()
+        sockets = [
+            found for process in training.alive() for found in process.net_connections("all")
+        ]
+        assert {found.family for found in sockets} == {socket.AF_UNIX}
+        for path in {found.laddr for found in sockets if found.laddr}:
+            assert Path(path).parent.stat().st_mode & 0o077 == 0
+        training.popen.terminate()
+        training.finish(status=130)
+
+
+@pytest.mark.parametrize("ranks", [None, 3], ids=["self-started", "mpirun"])
+def test_sigterm_saves_the_latest_step(config, tmp_path, ranks):
+    with Training(config, tmp_path, *STAR, "checkpoint_every=0", ranks=ranks) as training:
+        training.go_on()
+        training.popen.terminate()
+        training.finish(status=None if ranks else 130, seconds=30)
+    assert manifest(tmp_path)["status"] == "interrupted"
+    done = len(metrics(tmp_path))
+    assert checkpoint_steps(tmp_path)[-1] == done
+    assert (
+        main(["simulate", str(tmp_path / "config.yaml"), "resume=true", f"steps={done + 2}"]) == 0
+    )
+    assert [line["step"] for line in metrics(tmp_path)] == list(range(done + 2))
