@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from crjax.coding.schemes import GradientCoding as GradientCoding
     from crjax.coding.schemes import IgnoreStragglers as IgnoreStragglers
     from crjax.coding.schemes import MasterWorker as MasterWorker
+    from crjax.data.load import load_data as load_data
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
     from crjax.errors import TooManyStragglers as TooManyStragglers
@@ -34,6 +35,7 @@ _HOMES = {
     "TooManyStragglers": "errors",
     "WorkerError": "errors",
     "coded_value_and_grad": "gradient.one_process",
+    "load_data": "data.load",
     "train": "training.train",
 }
 __all__ = list(_HOMES)

@@ -2,13 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 CountOrZero = Annotated[int, Field(ge=0, lt=2**31)]
 Amount = Annotated[float, Field(ge=0)]
+Columns = Annotated[list[str | int], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
 
 
 class Block(BaseModel):
@@ -47,6 +49,14 @@ class OpenBlock(Block):
 class DataConfig(Block):
     name: str | None = None
     path: str | None = None
+    label: str | int | None = None
+    missing: Literal["error", "drop", "fill"] = "error"
+    header: bool | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal["point", "comma", ".", ","] | None = None
+    ignore: Columns = Field(default_factory=list)
+    categorical: Columns = Field(default_factory=list)
     rows: Count | None = None
     features: Count | None = None
     standardize: bool = False
@@ -58,7 +68,15 @@ class DataConfig(Block):
             raise ValueError("give data.name, such as digits, or data.path")
         if self.features is not None and self.name != "synthetic":
             raise ValueError("data.features is only for synthetic data; remove it")
+        if self.name is not None and (given := list(self.reading_options())):
+            raise ValueError(
+                f"data.{given[0]} is only for your own file; remove it, or set data.name=null"
+            )
         return self
+
+    def reading_options(self) -> dict[str, Any]:
+        """The arguments of `load_data` that differ from their defaults."""
+        return self.model_dump(include=set(READING_KEYS), exclude_defaults=True)
 
 
 class ModelConfig(OpenBlock):
@@ -133,5 +151,13 @@ def _explain(error: Any) -> str:
             return f"In {key}: {error['ctx']['error']}."
         case "model_type" | "dict_type":
             return f"{key} is {error['input']!r}. It should be a block of `key: value` lines."
+        case _ if key.startswith(("data.label.", "data.ignore.", "data.categorical.")):
+            key = ".".join(error["loc"][:2])
+            return f"{key} has {error['input']!r}. Give a column's name or its index."
+        case "int_type" | "float_type" if isinstance(error["input"], str):
+            return (
+                f"{key} is {error['input']!r}, which is text. Write a number, without quotes or "
+                "commas."
+            )
         case _:
             return f"{key} is {error['input']!r}. {error['msg'].replace('Input', 'It', 1)}."

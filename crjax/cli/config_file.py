@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML
+from ruamel.yaml.representer import RoundTripRepresenter
 
 from crjax.cli.config import Config, validate
+from crjax.cli.config_yaml import BOOLEANS, MOST_BYTES, MOST_DEPTH, decode, parse
+from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 
 _PACKAGE = Path(__file__).parents[1]
@@ -36,7 +39,8 @@ def find_config(name: str) -> Path:
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     try:
-        settings = _parse(path.read_bytes(), str(path))
+        with path.open("rb") as file:
+            settings = parse(decode(file.read(MOST_BYTES + 1), str(path)), str(path))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if not isinstance(settings, dict):
@@ -53,34 +57,47 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     return config
 
 
+def reading_options(overrides: Sequence[str]) -> dict[str, Any]:
+    """`load_data`'s arguments from overrides, with or without `data.` before them."""
+    data = {"path": ""}
+    for key, value in (_split(f"data.{text.removeprefix('data.')}") for text in overrides):
+        if (name := key.removeprefix("data.")) not in READING_KEYS:
+            raise InputError(f"{name} is not a way to read. {suggestion(name, READING_KEYS)}")
+        data[name] = value
+    return validate({"data": data, "model": "linear"}).data.reading_options()
+
+
 def reach_user_code(config_path: Path) -> None:
     """Let `my_module:name` find a module beside the config or in the working directory."""
     sys.path += [str(folder.absolute()) for folder in (config_path.parent, Path.cwd())]
 
 
+class _Representer(RoundTripRepresenter):
+    def represent_text(self, text: str) -> Any:
+        style = "'" if text.lower() in BOOLEANS else None  # or it would come back a boolean
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Representer.add_representer(str, _Representer.represent_text)
+
+
 def dump_config(config: Config) -> str:
     yaml, text = YAML(), io.StringIO()
+    yaml.Representer = _Representer
     yaml.dump(config.model_dump() | {"scheme": config.scheme.model_dump(exclude_none=True)}, text)
     return text.getvalue()
-
-
-def _parse(source: bytes | str, where: str) -> Any:
-    # YAML 1.2, in which 1e-3 is a number and a repeated key is an error.
-    try:
-        return YAML(typ="safe", pure=True).load(source)
-    except (YAMLError, ValueError) as error:
-        mark = getattr(error, "problem_mark", None)
-        line = f", line {mark.line + 1}" if mark else ""
-        problem = " ".join(str(getattr(error, "problem", None) or error).split())
-        raise InputError(f"{where}{line}: {problem}. Correct the YAML there.") from None
 
 
 def _split(override: str) -> tuple[str, Any]:
     key, equals, text = override.partition("=")
     if not equals or not all(key.split(".")):
         raise InputError(f"{override!r} is not an override. Write key=value, as in scheme.depth=1.")
+    if key.count(".") >= MOST_DEPTH:
+        raise InputError(f"An override is nested over {MOST_DEPTH} levels deep. Flatten it.")
+    # A bare comma, bar or tab is not YAML.
+    is_mark = key in ("data.separator", "data.decimal") and len(text) == 1
     is_path = key in ("output", "data.path") and text not in ("", "null")
-    return key, text if is_path else _parse(text, f"The value of {key}")
+    return key, text if is_path or is_mark else parse(text, f"The value of {key}", key)
 
 
 def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:

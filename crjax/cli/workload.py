@@ -18,7 +18,7 @@ from crjax.cli.factories import call, import_named, parameters_of, user_error
 from crjax.cli.optimizers import make_optimizer
 from crjax.coding.minibatch import make_sampler
 from crjax.data import builtin
-from crjax.data.npz import read_npz
+from crjax.data.load import load_data
 from crjax.data.prepare import Prepared, prepare
 from crjax.data.public import SOURCES, read_public
 from crjax.data.table import Table
@@ -88,9 +88,7 @@ def _load_table(config: Config) -> Table:
     data = config.data
     if data.name is None:
         assert data.path
-        if not Path(data.path).is_file():
-            raise InputError(f"There is no file {data.path}. Check data.path.")
-        return read_npz(Path(data.path))
+        return load_data(data.path, **data.reading_options())
     if ":" in data.name:
         offered = {"seed": config.seed} | ({"path": data.path} if data.path else {})
         return _as_table(call(import_named(data.name, "data.name"), "data", {}, offered))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from crjax.data.limits import require_dense
 from crjax.data.table import Table
 
 _BLOCK_ROWS = 1024
@@ -22,6 +23,9 @@ def digits() -> Table:
 
 def synthetic(rows: int, features: int, seed: int, dtype: Any) -> Table:
     """The paper's linear model: y = x·θ + z, where x, θ and z are standard normal."""
+    fix = "Lower data.rows or data.features."
+    require_dense(rows, features, "Synthetic data", fix, np.dtype(dtype).itemsize)
+    require_dense(min(rows, _BLOCK_ROWS) + 1, features, "A block of synthetic data", fix)
     weights = np.random.default_rng([seed, 0]).standard_normal(features)
     x, y = np.empty((rows, features), dtype), np.empty(rows, dtype)
     for start in range(0, rows, _BLOCK_ROWS):

@@ -34,9 +34,9 @@ def prepare(
     keep_integers: bool = False,
 ) -> Prepared:
     """With `classify=None`, the labels decide whether they are classes."""
-    splits = [_checked(table.features, table.labels, "training")]
+    splits = [checked(table.features, table.labels, "training")]
     if table.test_features is not None and table.test_labels is not None:
-        splits.append(_checked(table.test_features, table.test_labels, "test"))
+        splits.append(checked(table.test_features, table.test_labels, "test"))
         if (train := splits[0][0].shape[1:]) != (test := splits[1][0].shape[1:]):
             raise InputError(
                 f"Training rows have shape {train} and test rows {test}. Make them alike."
@@ -66,7 +66,7 @@ def prepare(
     return Prepared(train_set, test_set[0] if test_set else None, classes, scaling)
 
 
-def _checked(x: np.ndarray, y: np.ndarray, split: str) -> Examples:
+def checked(x: np.ndarray, y: np.ndarray, split: str) -> Examples:
     if x.ndim == 0 or y.ndim == 0 or len(x) != len(y) or x.size == 0 or y.size == 0:
         raise InputError(
             f"The {split} features have shape {x.shape} and their labels {y.shape}. "

@@ -17,3 +17,11 @@ class Table:
     """How the source was read."""
     true_weights: np.ndarray | None = None
     """For synthetic data: the model that made the labels."""
+    feature_names: list[str] | None = None
+    """For a table of columns: one name a feature, `column=value` where it is one-hot."""
+
+
+def whole_if_possible(labels: np.ndarray) -> np.ndarray:
+    """So that classes read from text are 2 and 4, not 2.0 and 4.0."""
+    whole = (labels % 1 == 0).all() and np.abs(labels).max() < 2**31
+    return labels.astype(int) if whole else labels

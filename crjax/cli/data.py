@@ -1,0 +1,38 @@
+"""`crjax data`: how a file is read, before anything trains on it."""
+
+import sys
+
+import numpy as np
+
+from crjax.cli.config_file import reading_options
+from crjax.data.load import load_data
+from crjax.data.prepare import checked
+from crjax.data.source import plain
+
+_MOST_LISTED = 20
+
+
+def show(path: str, label: str | None, overrides: list[str]) -> None:
+    options = reading_options(overrides) | ({} if label is None else {"label": label})
+    table = load_data(path, **options)
+    x, y = checked(table.features, table.labels, "training")
+    facts = {"file": path, "read as": "; ".join(table.notes), "rows": str(len(x))}
+    if table.test_features is not None and table.test_labels is not None:
+        facts["test rows"] = str(len(checked(table.test_features, table.test_labels, "test")[0]))
+    facts["features"] = f"{' x '.join(map(str, x.shape[1:]))}, from {x.min():g} to {x.max():g}"
+    if names := table.feature_names:
+        more = len(names) - _MOST_LISTED
+        facts["names"] = ", ".join(map(plain, names[:_MOST_LISTED]))
+        facts["names"] += f" and {more} more" * (more > 0)
+    facts["labels"] = _describe(y)
+    encoding = sys.stdout.encoding or "utf-8"
+    for name, fact in facts.items():
+        line = f"{name:<10}{plain(fact, 2000)}"
+        print(line.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _describe(labels: np.ndarray) -> str:
+    values, counts = np.unique(labels, return_counts=True)
+    if len(values) <= _MOST_LISTED:
+        return ", ".join(f"{plain(v)} ({n})" for v, n in zip(values, counts, strict=True))
+    return f"{len(values)} values, from {plain(values[0])} to {plain(values[-1])}"

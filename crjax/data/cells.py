@@ -1,0 +1,71 @@
+"""What the text of one cell means: a number, a word, or nothing."""
+
+import math
+import re
+import unicodedata
+
+from crjax.errors import InputError
+
+_MISSING = {"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),
+}
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Amounts, percentages, numbers with units, dates and times: one-hot would be a misreading.
+_QUANTITY = re.compile(
+    r"[-+($€£¥\s]*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?([%$€£¥)]|\s[^\W\d]{1,6})?"
+    r"|[-+]?\d+[.,]\d+[^\W\d]{1,6}|\d{1,4}([-/]\d{1,4}){2}([ T].*)?|\d+(:\d\d)+"
+)
+
+
+def tidy(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.replace("\0", "").strip())
+
+
+def folded(text: str) -> str:
+    """Equal for spellings that a person would take for the same name."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
+
+
+def is_quantity(text: str) -> bool:
+    return len(text) < 50 and _QUANTITY.fullmatch(text) is not None
+
+
+def to_number(text: str, decimal: str, grouped: bool = False) -> float | None:
+    """NaN for a missing cell and None for a word. `grouped` allows marks between thousands."""
+    if is_missing(text):
+        return math.nan
+    text = text.replace("−", "-")
+    if grouped and _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^-\d{decimal}]", "", text)
+    if "_" in text or (decimal == "," and "." in text):  # Python would read 1_2 as 12
+        return None
+    try:
+        return float(text.replace(decimal, "."))
+    except ValueError:
+        return None
+
+
+def find_decimal(rows: list[tuple[int, list[str]]], separator: str, where: str) -> str:
+    """The mark that more cells can only be read with. 1,234 and 1.234 say nothing."""
+    votes, doubtful = {".": 0, ",": 0}, None
+    for line, row in rows:
+        for text in row:
+            for mark in votes:
+                if mark not in text or to_number(text, mark) is None:
+                    continue
+                if not _EITHER_WAY.fullmatch(text):
+                    votes[mark] += 1
+                elif mark == "." and separator == ";":  # semicolons hint at a decimal comma
+                    doubtful = doubtful or (line, text)
+    if doubtful and not any(votes.values()):
+        raise InputError(
+            f"{where}, line {doubtful[0]}: the point in {doubtful[1]} may mark decimals or "
+            "thousands. Name the decimal mark with data.decimal=point or data.decimal=comma."
+        )
+    return "," if votes[","] > votes["."] else "."

@@ -1,0 +1,110 @@
+"""One column of a delimited file, turned into numbers a block of rows at a time."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from crjax.data import cells, limits
+from crjax.data.source import plain
+from crjax.errors import InputError
+
+
+@dataclass
+class Column:
+    name: str
+    index: int
+    """From 0, as users give it."""
+    named: bool
+    where: str
+    decimal: str
+    grouped: bool
+    categorical: bool = False
+    codes: dict[str, int] = field(default_factory=dict)
+    """For a text column: the number that stands for each value."""
+    _spellings: dict[str, str] = field(default_factory=dict)
+    _numbers: int = 0
+
+    def __str__(self) -> str:
+        return f"column '{plain(self.name)}'" if self.named else f"column {self.index} (from 0)"
+
+    def read(self, texts: Sequence[str], lines: Sequence[int]) -> np.ndarray:
+        """Numbers as they are, words as their codes, and NaN where a cell is missing."""
+        values = self._read_plain_numbers(texts)
+        if values is None:
+            values = self._read_each(texts, lines)
+        if np.isinf(values).any():
+            row = int(np.isinf(values).argmax())
+            raise self._error(lines[row], texts[row], "is infinite. Correct or empty the cell.")
+        return values
+
+    def _read_plain_numbers(self, texts: Sequence[str]) -> np.ndarray | None:
+        joined = "".join(texts)
+        if self.codes or self.categorical or "_" in joined:
+            return None
+        if self.decimal == ",":
+            if "." in joined:
+                return None
+            texts = [text.replace(",", ".") for text in texts]
+        with suppress(ValueError):
+            values = np.fromiter(map(float, texts), float, len(texts))
+            self._numbers += int((values == values).sum())
+            return values
+        return None
+
+    def _read_each(self, texts: Sequence[str], lines: Sequence[int]) -> np.ndarray:
+        meanings: dict[str, float] = {}
+        numbers, words = [], []
+        for raw in dict.fromkeys(texts):
+            text = cells.tidy(raw)
+            number = cells.to_number(text, self.decimal, self.grouped)
+            if number is None or (self.categorical and not math.isnan(number)):
+                words.append(raw)
+            else:
+                meanings[raw] = number
+                numbers += [raw] * (not math.isnan(number))
+        if numbers and (self.codes or (not self._numbers and len(words) > len(numbers) + 1)):
+            problem = f"is a number among words. Correct it, or {self._choices()}"
+            raise self._error(lines[texts.index(numbers[0])], numbers[0], problem)
+        self._numbers += len(numbers)
+        for raw in words:
+            if (text := cells.tidy(raw)) not in self.codes:
+                if problem := self._objection(text):
+                    raise self._error(lines[texts.index(raw)], text, problem)
+                self.codes[text] = len(self.codes)
+            meanings[raw] = self.codes[text]
+        return np.fromiter(map(meanings.__getitem__, texts), float, len(texts))
+
+    def _objection(self, word: str) -> str:
+        """Why a new word cannot become a category, if there is a reason."""
+        if len(self.codes) >= limits.MOST_CATEGORIES:
+            return (
+                f"is one more than the {limits.MOST_CATEGORIES:,} values that a text column may "
+                f"have. Leave it out with data.ignore=[{self.index}]."
+            )
+        if self.categorical:
+            return ""
+        if not self.grouped and any(cells.to_number(word, m, True) is not None for m in ".,"):
+            return (
+                "depends on which mark is the decimal one. Name it with data.decimal=point or "
+                "data.decimal=comma; the other then groups thousands."
+            )
+        if self._numbers or cells.is_quantity(word):
+            return f"is not a plain number. Correct it, or {self._choices()}"
+        if (other := self._spellings.setdefault(cells.folded(word), word)) != word:
+            return (
+                f"is nearly '{plain(other)}'. Spell them alike, or keep them apart with "
+                f"data.categorical=[{self.index}]."
+            )
+        return ""
+
+    def _choices(self) -> str:
+        return (
+            f"read the column as text with data.categorical=[{self.index}], or leave it out with "
+            f"data.ignore=[{self.index}]."
+        )
+
+    def _error(self, line: int, text: str, problem: str) -> InputError:
+        return InputError(f"{self.where}, line {line}, {self}: '{plain(text)}' {problem}")

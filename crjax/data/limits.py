@@ -1,0 +1,33 @@
+"""What a data set may ask of this machine, checked before the memory is spent."""
+
+import psutil
+
+from crjax.errors import InputError
+
+LONGEST_LINE = 1 << 24
+MOST_COLUMNS = 1_000_000
+MOST_CATEGORIES = 10_000
+_ALWAYS_UNPACKED = 1 << 28
+_HIGHEST_RATIO = 500
+
+
+def require_memory(size: int, what: str, fix: str) -> None:
+    # Half, because splitting and standardizing make a copy.
+    free = psutil.virtual_memory().available
+    if size > free // 2:
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB, over half of the {free / 1e9:.1f} GB of "
+            f"free memory. {fix}"
+        )
+
+
+def require_dense(rows: int, features: int, where: str, fix: str, itemsize: int = 8) -> None:
+    what = f"{where}: {rows:,} rows of {features:,} features"
+    require_memory(rows * features * itemsize, what, fix)
+
+
+def require_unpackable(unpacked: int, packed: int, where: str) -> None:
+    fix = "If it really is data, unpack it first."
+    if unpacked > max(_ALWAYS_UNPACKED, _HIGHEST_RATIO * packed):
+        raise InputError(f"{where} unpacks to over {_HIGHEST_RATIO} times its size. {fix}")
+    require_memory(unpacked, f"Unpacked, {where}", fix)

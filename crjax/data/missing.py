@@ -1,0 +1,49 @@
+"""Cells without a value, which readers hold as NaN: refused, dropped with their row, or filled."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from crjax.errors import InputError
+
+
+def settle_missing(
+    features: np.ndarray,
+    labels: np.ndarray,
+    policy: str,
+    locate: Callable[[int, int], str],
+    text_columns: Collection[int] = (),
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """`locate(row, column)` says where a cell is in the file; the label is column -1."""
+    gaps, unlabelled = np.isnan(features), np.isnan(labels)
+    incomplete = gaps.any(axis=1) | unlabelled
+    if not incomplete.any():
+        return features, labels, []
+    if (empty := gaps.all(axis=0)).any():
+        raise InputError(
+            f"{locate(0, int(empty.argmax()))} is missing, like every cell below it. "
+            "Remove the column, or name it in data.ignore."
+        )
+    if policy == "error":
+        row = int(incomplete.argmax())
+        raise InputError(
+            f"{locate(row, -1 if unlabelled[row] else int(gaps[row].argmax()))} is missing "
+            f"(missing cells: {gaps.sum() + unlabelled.sum()}, rows with any: {incomplete.sum()}). "
+            "Drop those rows with data.missing=drop, or fill the cells with data.missing=fill."
+        )
+    dropped = incomplete if policy == "drop" else unlabelled  # a label is never made up
+    if dropped.all():
+        raise InputError(
+            f"{locate(0, -1 if unlabelled[0] else int(gaps[0].argmax()))} is missing, and no row "
+            "is left once such rows are dropped. Check data.label, or use data.missing=fill."
+        )
+    notes = []
+    if policy == "fill" and (count := gaps[~dropped].sum()):
+        for index in np.flatnonzero(gaps.any(axis=0)):
+            if index not in text_columns:
+                features[gaps[:, index], index] = np.nanmedian(features[:, index])
+        notes.append(f"missing cells filled: {count} (numbers by their column's median)")
+    if dropped.any():
+        features, labels = features[~dropped], labels[~dropped]
+        notes.append(f"rows dropped for missing cells: {dropped.sum()}")
+    return features, labels, notes

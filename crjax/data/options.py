@@ -1,0 +1,35 @@
+"""How a user asks for a file to be read. `load_data` describes each option."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+from crjax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Options:
+    label: str | int | None = None
+    missing: str = "error"
+    header: bool | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    ignore: Sequence[str | int] = ()
+    categorical: Sequence[str | int] = ()
+
+    def __post_init__(self) -> None:
+        if self.missing not in ("error", "drop", "fill"):
+            raise InputError(f"missing is {self.missing!r}. Use error, drop or fill.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal is {self.decimal!r}. Use '.' or ','.")
+        if self.header not in (None, True, False) or type(self.header) is int:
+            raise InputError(f"header is {self.header!r}. Use true or false.")
+
+    def allow_only(self, names: Sequence[str], what: str) -> None:
+        """An option that would do nothing is a misunderstanding, so it is refused."""
+        for option in fields(self):
+            if option.name not in names and getattr(self, option.name) != option.default:
+                raise InputError(f"data.{option.name} does not apply to {what}. Remove it.")
+
+
+READING_KEYS = tuple(option.name for option in fields(Options))

@@ -1,0 +1,121 @@
+"""A file's bytes and lines, whatever its compression, encoding and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from crjax.data import limits
+from crjax.errors import InputError
+
+_COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](1AY|\x17rE)", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
+_MARKS = {  # UTF-32 first: its little-endian mark starts with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def plain(text: object, most: int = 60) -> str:
+    """Text from a file, cut short and with nothing in it that a terminal would act on."""
+    whole = str(text)
+    safe = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in whole[:most])
+    return safe + "..." * (len(whole) > most)
+
+
+class Source:
+    """A file, measured in one pass so that readers know its size before they allocate."""
+
+    def __init__(self, path: Path, encoding: str | None = None) -> None:
+        self.path, self.name = path, str(path)
+        self.compression: str | None = None
+        with self.open() as file:
+            magic = file.read(8)
+        for name, (pattern, _) in _COMPRESSIONS.items():
+            if re.match(pattern, magic):
+                self.compression = name
+        with self.open() as file:
+            self.head: bytes = file.read(4096)
+        self.encoding = marked_encoding(self.head) or encoding or "utf-8"
+        try:
+            "".encode(self.encoding)
+        except (LookupError, ValueError):
+            raise InputError(f"encoding {encoding!r} is unknown. Try cp1252 or gbk.") from None
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        opener = _COMPRESSIONS[self.compression][1] if self.compression else open
+        try:
+            with opener(self.path, "rb") as file:
+                yield file
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(f"Cannot read {self.name} ({cause}). Copy it again.") from None
+
+    def blocks(self) -> Iterator[bytes]:
+        size, packed = 0, self.path.stat().st_size
+        with self.open() as file:
+            while block := file.read(1 << 22):
+                size += len(block)
+                if self.compression:
+                    limits.require_unpackable(size, packed, self.name)
+                yield block
+
+    def most_lines(self) -> int:
+        """An upper bound, from a pass much quicker than parsing."""
+        crlf = "\r\n".encode(self.encoding)[-2:]
+        if b"\0" in "\r\n".encode(self.encoding):  # UTF-16 and UTF-32, in either byte order
+            crlf = b"\r\0\0\0\n" if "32" in self.encoding else b"\r\0\n"
+        return 1 + sum(b.count(b"\n") + b.count(b"\r") - b.count(crlf) for b in self.blocks())
+
+    def lines(self) -> Iterator[str]:
+        with self.open() as file:
+            text = io.TextIOWrapper(file, self.encoding, "surrogateescape")
+            number = 0
+            try:
+                while line := text.readline(limits.LONGEST_LINE):
+                    number += 1
+                    if len(line) == limits.LONGEST_LINE:
+                        raise InputError(
+                            f"{self.name}, line {number} has over {len(line):,} characters. "
+                            "Save data this wide as .npz."
+                        )
+                    yield line if line.isascii() else self._checked(line, number)
+            except UnicodeError:
+                raise InputError(
+                    f"{self.name} is not whole {self.encoding} text. Save it again as UTF-8."
+                ) from None
+
+    def _checked(self, line: str, number: int) -> str:
+        if found := _UNDECODED.search(line):
+            raise InputError(
+                f"{self.name}, line {number}: byte {ord(found[0]) - 0xDC00:#x} is not "
+                f"{self.encoding} text. Save the file as UTF-8, or name its code page, as in "
+                "data.encoding=cp1252."
+            )
+        return line.removeprefix("\ufeff")  # files joined with `cat` keep their marks
