@@ -107,6 +107,14 @@ def test_two_classes_have_one_output_and_the_last_is_positive(tmp_path):
     np.testing.assert_allclose(workload.loss_fn(workload.params, workload.data.train), np.log(2))
 
 
+def test_a_csv_file_reaches_the_model(tmp_path):
+    (tmp_path / "a.csv").write_text("Kind;a\n4;1,5\n2;?\n2;3\n")
+    reading = f"data.path={tmp_path}/a.csv", "data.label=kind", "data.missing=drop"
+    workload = build_workload(quickstart(*reading, "data.test_fraction=0", "data.standardize=no"))
+    assert [part.tolist() for part in workload.data.train] == [[[1.5], [3]], [1, 0]]
+    assert "decimal comma" in workload.notes
+
+
 def test_standardizing_uses_the_training_rows_alone(tmp_path):
     np.savez(
         tmp_path / "a.npz", x_train=[[1, 5], [3, 5]], y_train=[0, 1], x_test=[[6, 7]], y_test=[1]

@@ -13,7 +13,9 @@ _MOST_LISTED = 20
 
 
 def show(path: str, label: str | None, overrides: list[str]) -> None:
-    options = reading_options(overrides) | ({} if label is None else {"label": label})
+    options = reading_options(overrides)
+    if label is not None:
+        options["label"] = label
     table = load_data(path, **options)
     x, y = checked(table.features, table.labels, "training")
     facts = {"file": path, "read as": "; ".join(table.notes), "rows": str(len(x))}

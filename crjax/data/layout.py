@@ -36,6 +36,9 @@ def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> 
     """The rows that hold anything."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    else:  # the strict parser, which catches unclosed quotes, minds spaces after closed ones
+        padding = re.compile(f'" +(?={re.escape(separator)}|$)')
+        lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     line = first_line
     try:
@@ -65,6 +68,9 @@ def find_layout(sample: list[str], options: Options, where: str) -> Layout:
         )
     start = next((i for i, (_, row) in enumerate(rows) if not _is_title(row, width)), 0)
     titles, rows = rows[:start], [(line, row[:width]) for line, row in rows[start:]]
+    if titles and options.header is not False and _names_row_numbers(titles[-1][1], rows):
+        line, row = titles.pop()
+        rows.insert(0, (line, ["", *row]))
     decimal = options.decimal or cells.find_decimal(rows, separator, where)
     header = _has_header(rows, decimal, where) if options.header is None else options.header
     names = rows[0][1] if header else None
@@ -122,6 +128,12 @@ def _is_title(row: list[str], width: int) -> bool:
     return len(row) < width or any(row[width:]) or padded
 
 
+def _names_row_numbers(header: list[str], rows: list[Row]) -> bool:
+    """R writes no name, not even an empty one, above its row numbers."""
+    counted = all(row[0] == str(number) for number, (_, row) in enumerate(rows, 1))
+    return counted and len(header) == len(rows[0][1]) - 1 and all(header)
+
+
 def _check_title(title: Row, width: int, decimal: str, where: str) -> None:
     """With no header below it, an odd line may as well be a damaged row or header."""
     line, row = title
@@ -141,8 +153,15 @@ def _has_header(rows: list[Row], decimal: str, where: str) -> bool:
     below = [row for _, row in rows[1:] if len(row) == len(first)]
     if not below:
         return any(map(is_word, first))
+    # pandas numbers the columns that have no names.
+    if first[not first[0] :] == [str(i) for i in range(len(first) - (not first[0]))] and (
+        not first[0] or any(map(is_word, below[0]))
+    ):
+        return True
     # Each cell of the first row is evidence for names or for data, or says nothing.
-    names, numbers, repeated, novel = [], [], [], []
+    names: list[str] = []
+    numbers: list[str] = []
+    repeated, novel = [], []
     for text, *column in zip(first, *below, strict=True):
         column = [cell for cell in column if not cells.is_missing(cell)]
         if cells.is_missing(text) or not column:
@@ -153,7 +172,6 @@ def _has_header(rows: list[Row], decimal: str, where: str) -> bool:
             repeated.append(text)
         elif len(set(column)) <= len(column) / (10 if numbers else 2):
             novel.append(text)
-    # pandas numbers the columns that have no names.
     numbered = len(numbers) > 1 and numbers == [str(i) for i in range(len(numbers))]
     if numbered and (names or novel or not first[0]) and not repeated:
         return True

@@ -21,7 +21,7 @@ def read_npz(path: Path, unpacked: IO[bytes] | None = None) -> Table:
     if not zipfile.is_zipfile(unpacked or path):
         raise InputError(f"{path} is not an .npz archive. Write it with numpy.savez. {_LAYOUT}")
     try:
-        with NpzFile(unpacked or path, allow_pickle=False) as archive:
+        with unpacked or path.open("rb") as file, NpzFile(file, allow_pickle=False) as archive:
             if "xl/workbook.xml" in archive:
                 raise InputError(f"{path} is an Excel workbook. Save the sheet as CSV.")
             train = ("x_train", "y_train") if "x_train" in archive else ("x", "y")
