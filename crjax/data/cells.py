@@ -11,6 +11,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),
 }
+_SIGNS = str.maketrans("−－．", "--.")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Amounts, percentages, numbers with units, dates and times: one-hot would be a misreading.
 _QUANTITY = re.compile(
@@ -40,7 +41,8 @@ def to_number(text: str, decimal: str, grouped: bool = False) -> float | None:
     """NaN for a missing cell and None for a word. `grouped` allows marks between thousands."""
     if is_missing(text):
         return math.nan
-    text = text.replace("−", "-")
+    if not text.isascii():
+        text = text.translate(_SIGNS)
     if grouped and _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^-\d{decimal}]", "", text)
     if "_" in text or (decimal == "," and "." in text):  # Python would read 1_2 as 12

@@ -65,7 +65,8 @@ class Column:
             else:
                 meanings[raw] = number
                 numbers += [raw] * (not math.isnan(number))
-        if numbers and (self.codes or (not self._numbers and len(words) > len(numbers) + 1)):
+        # The message blames whichever kind is rarer.
+        if numbers and (self.codes or (not self._numbers and _mostly_words(words, numbers))):
             problem = f"is a number among words. Correct it, or {self._choices()}"
             raise self._error(lines[texts.index(numbers[0])], numbers[0], problem)
         self._numbers += len(numbers)
@@ -108,3 +109,7 @@ class Column:
 
     def _error(self, line: int, text: str, problem: str) -> InputError:
         return InputError(f"{self.where}, line {line}, {self}: '{plain(text)}' {problem}")
+
+
+def _mostly_words(words: list[str], numbers: list[str]) -> bool:
+    return sum(not cells.is_quantity(word.strip()) for word in words) > len(numbers) + 1

@@ -17,7 +17,8 @@ Row = tuple[int, list[str]]
 
 # In order of preference: a file with semicolons often has commas too, but seldom the reverse.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "whitespace": " "}
-_COMMENT = re.compile(r"\s*(#(?![,;|\t])|\"?sep=|$)")
+# A comment needs its space: #DIV/0! and #ff0000 are cells.
+_COMMENT = re.compile(r"\s*(#+( |$)|\"?sep=|$)")
 _SAY_HEADER = "Say which with data.header=true or data.header=false."
 
 
@@ -78,7 +79,8 @@ def find_layout(sample: list[str], options: Options, where: str) -> Layout:
         _check_title(titles[-1], width, decimal, where)
     if comments and options.header is None and not header:  # as numpy.savetxt writes a header
         last = _sample_rows([sample[comments - 1].lstrip("# ")], separator, 1)
-        names = last[0][1] if last and len(last[0][1]) == width else None
+        if last and len(last[0][1]) == width and not any(map(cells.is_quantity, last[0][1])):
+            names = last[0][1]
     if header and len(rows) == 1:
         raise InputError(f"{where} has a header but no rows of data. Export it again.")
     spoken = {mark: name for name, mark in SEPARATORS.items()}.get(separator, repr(separator))
