@@ -74,6 +74,7 @@ def test_the_label_is_a_name_or_an_index(label, load):
     ("content", "options", "features", "labels"),
     [
         (CLEAN.encode("cp1252"), {"encoding": "cp1252"}, FEATURES, LABELS),
+        (CLEAN.encode("cp1252"), {}, FEATURES, LABELS),
         (CLEAN.replace(",", ":"), {"separator": ":"}, FEATURES, LABELS),
         (CLEAN, {"ignore": "colour"}, [[1.5], [2.25], [-30]], LABELS),
         ("a,y\n1,0\n?,1\n3,1\n8,\n", {"missing": "drop"}, [[1], [3]], [0, 1]),
@@ -117,7 +118,7 @@ def test_options_and_libsvm(content, options, features, labels, load):
         ("2020,y\n5,0\n6,1\n", "data.header"),
         ("0,1,2\n5,.5,0\n6,.7,1\n", "data.header"),
         ("a,y\n" + "".join(f"id{i},1\n" for i in range(30)), "identifier"),
-        (CLEAN.encode("cp1252"), "line 2.*data.encoding"),
+        (CLEAN.encode("cp1252").replace(b"\n", b"\n\x81", 1), "line 2.*data.encoding"),
         (gzip.compress(CLEAN.encode())[:-9], "Cannot read"),
         (pickle.dumps([1]), "pickle"),
         ("1 1:1\n1,2 1:3\n", "line 2 has several labels"),

@@ -32,5 +32,6 @@ def synthetic(rows: int, features: int, seed: int, dtype: Any) -> Table:
         random = np.random.default_rng([seed, 1, start])
         block = random.standard_normal((min(_BLOCK_ROWS, rows - start), features + 1))
         x[start : start + _BLOCK_ROWS] = block[:, :-1]
-        y[start : start + _BLOCK_ROWS] = block[:, :-1] @ weights + block[:, -1]
+        # Not a BLAS product, whose last bits vary by machine: a resumed run checks its data.
+        y[start : start + _BLOCK_ROWS] = (block[:, :-1] * weights).sum(axis=1) + block[:, -1]
     return Table(x, y, true_weights=weights)

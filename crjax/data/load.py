@@ -65,6 +65,7 @@ def load_data(
     table = _read(source, options)
     notes = [source.compression] if source.compression else []
     notes += [source.encoding] * (not source.encoding.startswith("utf-8"))
+    notes += ["not UTF-8, so taken as cp1252 (data.encoding names another)"] * source.western
     return replace(table, notes=notes + table.notes)
 
 

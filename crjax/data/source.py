@@ -8,7 +8,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +61,10 @@ class Source:
                 self.compression = name
         with self.open() as file:
             self.head: bytes = file.read(4096)
-        self.encoding = marked_encoding(self.head) or encoding or "utf-8"
+        self._declared = marked_encoding(self.head) or encoding
+        self.encoding = self._declared or "utf-8"
+        self.western = False
+        """Whether lines that are not UTF-8 were taken to be in Windows' Western code page."""
         try:
             "".encode(self.encoding)
         except (LookupError, ValueError):
@@ -113,6 +116,12 @@ class Source:
 
     def _checked(self, line: str, number: int) -> str:
         if found := _UNDECODED.search(line):
+            if not self._declared:
+                # A wrong guess misspells names, but changes no number and merges no two words.
+                with suppress(UnicodeError):
+                    line = line.encode(errors="surrogateescape").decode("cp1252")
+                    self.western = True
+                    return line
             raise InputError(
                 f"{self.name}, line {number}: byte {ord(found[0]) - 0xDC00:#x} is not "
                 f"{self.encoding} text. Save the file as UTF-8, or name its code page, as in "
