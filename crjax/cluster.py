@@ -104,6 +104,7 @@ class Cluster(Reducer):
         *,
         batch_size: int | EllipsisType | None = ...,
         has_aux: bool | None = None,
+        delays: Mapping[str, Any] | EllipsisType | None = ...,
     ) -> None:
         """Change what the running ranks compute. What is left out stays as it is."""
         if isinstance(scheme, Scheme) and scheme.workers != self.scheme.workers:
@@ -116,7 +117,9 @@ class Cluster(Reducer):
             self._loss, **{k: v for k, v in changes.items() if v is not None}
         )
         size = self._batch_size if batch_size is ... else batch_size
+        checked = self._delays if delays is ... else read_delays(delays, self.scheme.workers)
         self._configure(loss, data, scheme or self.scheme, size)
+        self._delays = checked
 
     @property
     def ranks(self) -> list[dict[str, Any]]:

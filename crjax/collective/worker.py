@@ -56,6 +56,7 @@ class Worker:
             else:
                 self._wire.wait()
             self._advance()
+        self._leaving = False
 
     def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
         match message:

@@ -34,9 +34,9 @@ class _TimedCluster(Cluster):
 
     def idle_round(self, size: int) -> float:
         """A round that only passes messages, of `size` numbers."""
-        self._timed, self._delays = False, Delays()
+        self._timed = False
         self.use(
-            lambda params, batch: params[0] * batch, np.ones(self.scheme.workers), batch_size=None
+            lambda params, batch: params[0] * batch, np.ones(self.scheme.workers), batch_size=None, delays=None
         )
         return self.median_round(np.zeros(size, self.objective.dtype))
 

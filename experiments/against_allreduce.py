@@ -1,0 +1,143 @@
+"""crjax against the loop that one would otherwise write around mpi4jax.allreduce.
+
+mpirun --oversubscribe --bind-to none -n 3 python experiments/against_allreduce.py [CASE ...]
+mpirun --oversubscribe --bind-to none -n 13 python experiments/against_allreduce.py [CASE ...]
+
+Both run in the same processes and take turns. The peer uses the same workers, while rank 0 sleeps.
+"""
+
+import itertools
+import sys
+import time
+
+from crjax.collective import machine
+
+machine.take_share()
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import mpi4jax  # noqa: E402
+import numpy as np  # noqa: E402
+import optax  # noqa: E402
+from mpi4py import MPI  # noqa: E402
+from timing import spread  # noqa: E402
+
+import crjax  # noqa: E402
+from crjax.collective.given import given_ranks, join  # noqa: E402
+from crjax.collective.worker import Worker  # noqa: E402
+from crjax.training.loop import descend, first_state  # noqa: E402
+
+# Least squares, as (rows, features, outputs).
+CASES = {
+    "5k": (6552, 5000, 1),
+    "50k": (12_000, 1000, 50),
+    "500k": (3000, 2000, 250),
+    "5M": (1536, 5000, 1000),
+    "5k-tiny": (120, 5000, 1),
+    "5M-few-rows": (96, 5000, 1000),
+    "5k-paused": (6552, 5000, 1),
+    "500k-paused": (3000, 2000, 250),
+}
+TURNS, TURN_SECONDS = 5, 0.4
+world, optimizer = MPI.COMM_WORLD, optax.sgd(1e-3)
+workers = world.Split(int(world.rank > 0))
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # as crjax's workers do
+
+
+def loss_fn(w, batch):
+    return 0.5 * jnp.sum((batch[0] @ w - batch[1]) ** 2, axis=1).mean()
+
+
+def make(rows, features, outputs):
+    random = np.random.default_rng(0)
+    data = tuple(random.standard_normal((rows, n), np.float32) for n in (features, outputs))
+    return jnp.zeros((features, outputs)), data
+
+
+@jax.jit(donate_argnums=(0, 1))
+def peer_step(w, state, batch):
+    grads = mpi4jax.allreduce(jax.grad(loss_fn)(w, batch), MPI.SUM, comm=workers) / workers.size
+    updates, state = optimizer.update(grads, state)
+    return optax.apply_updates(w, updates), state
+
+
+def work():
+    """Serve crjax, and between its turns run the peer."""
+    worker, shape = Worker(join()), None
+    while worker.serve() or (order := world.bcast(None)):
+        if order["shape"] != shape:
+            rows, *rest = shape = order["shape"]
+            w, batch = jax.device_put(make(rows // workers.size, *rest))
+            state = optimizer.init(w)
+        pause, seconds = order["pause"] * (world.rank in order["late"]), []
+        for _ in range(order["steps"] + 1):
+            began = time.perf_counter()
+            if pause:
+                time.sleep(pause)
+            w, state = jax.block_until_ready(peer_step(w, state, batch))
+            seconds.append(time.perf_counter() - began)
+        if world.rank == 1:
+            world.send(np.median(seconds[1:]), 0)
+
+
+def call_workers(order):
+    for rank in range(1, world.size):
+        given_ranks()._wire.tell(rank, "leave")
+    world.bcast(order)
+
+
+def peer_turn(shape, steps, pause=0.0, late=()):
+    call_workers({"shape": shape, "steps": steps, "pause": pause, "late": late})
+    while not world.iprobe(1):
+        time.sleep(0.05)
+    return world.recv(source=1)
+
+
+def our_turn(loop, steps):
+    return np.median([s.metrics["round_seconds"] for s in itertools.islice(loop, steps + 1)][1:])
+
+
+def our_loop(cluster, w):
+    loop = descend(cluster, optimizer, first_state(w, optimizer), 10**9)
+    return loop, max(3, round(TURN_SECONDS / our_turn(loop, 3)))
+
+
+def tree(stragglers):
+    return crjax.CodedReduce(min(3, world.size - 1), stragglers=stragglers, workers=world.size - 1)
+
+
+def same_load(name, transport):
+    w, data = make(*CASES[name])
+    with crjax.Cluster(loss_fn, data, tree(0), transport=transport) as cluster:
+        loop, steps = our_loop(cluster, w)
+        turns = [(our_turn(loop, steps), peer_turn(CASES[name], steps)) for _ in range(TURNS)]
+    ours, peer = np.transpose(turns) * 1000
+    return f"ours {np.median(ours):.1f} ms, peer {np.median(peer):.1f} ms, {spread(ours / peer)}"
+
+
+def paused(name, transport):
+    (w, data), scheme, turns = make(*CASES[name]), tree(1), []
+    late = [family[-1] for rank in range(world.size) if (family := scheme.children(rank))]
+    for _ in range(3):
+        with crjax.Cluster(loss_fn, data, scheme, transport=transport) as cluster:
+            clean = our_turn(*our_loop(cluster, w))
+        delays = {"ranks": late, "seconds": 10 * clean}
+        with crjax.Cluster(loss_fn, data, scheme, transport=transport, delays=delays) as cluster:
+            ours = our_turn(*our_loop(cluster, w))
+            turns.append((clean, ours, peer_turn(CASES[name], 3, 10 * clean, late)))
+    clean, ours, peer = np.transpose(turns) * 1000
+    return (
+        f"clean {np.median(clean):.1f} ms; paused over clean {spread(ours / clean)}; "
+        f"peer over ours {spread(peer / ours)}"
+    )
+
+
+if world.rank > 0:
+    work()
+else:
+    words = sys.argv[1:]
+    transport = "mpi4py" if "mpi4py" in words else "mpi4jax"
+    for name in [word for word in words if word in CASES] or CASES:
+        result = (paused if "paused" in name else same_load)(name, transport)
+        print(f"{world.size} ranks, {transport}, {name}: {result}", flush=True)
+    MPI.COMM_WORLD.Abort(0)
