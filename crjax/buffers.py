@@ -1,7 +1,9 @@
 """Flat arrays that MPI and JAX can both use in place."""
 
 import weakref
+from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,25 @@ class Pool:
         vector = np.frombuffer(memory, self._dtype)  # every view of it keeps this object alive
         self._lent.append((weakref.ref(vector), memory))
         return vector
+
+
+class Segments:
+    """A vector whose parts lie in separate arrays, and which is only ever sliced within one."""
+
+    def __init__(self, parts: Sequence[np.ndarray]) -> None:
+        self.parts = parts
+        self._starts = list(accumulate(map(len, parts), initial=0))
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        index = bisect_right(self._starts, span.start, hi=len(self.parts)) - 1
+        offset = self._starts[index]
+        return self.parts[index][span.start - offset : span.stop - offset]
+
+    def joined(self, out: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.parts, out=out)
+
+
+Vector = np.ndarray | Segments
 
 
 def combine(terms: Terms, out: np.ndarray) -> np.ndarray:

@@ -9,16 +9,22 @@ from functools import partial
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
+import numpy as np
+
 from crjax.buffers import Pool
 from crjax.coding.schemes import Scheme
+from crjax.collective import machine
 from crjax.collective.job import Job, Stepper, blocks
 from crjax.collective.link import Plan
 from crjax.collective.ranks import Ranks, check_ranks, log, serve_if_worker
 from crjax.collective.transports import choose_transport
 from crjax.delays import Delays, read_delays
-from crjax.errors import InputError, WorkerError, name_ranks, whole_number
+from crjax.errors import InputError, WorkerError, name_ranks
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Objective
+from crjax.gradient.precompiled import Precompiled
 from crjax.gradient.reducer import Reducer
 
 if TYPE_CHECKING:
@@ -41,6 +47,7 @@ class Cluster(Reducer):
     """
 
     _timed = False
+    _pure_loss = False  # known to do nothing but compute, so that it need not run on the workers
 
     def __init__(
         self,
@@ -141,15 +148,14 @@ class Cluster(Reducer):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
-        step = whole_number("step", step, least=0)
+    def _reduce(self, params: PyTree, step: int) -> np.ndarray:
         model, total = self._flatten(params), self._sums.take()
         with self._talking() as ranks:
             used, dead = ranks.reduce(model, step, total)
         if newly_dead := set(dead).difference(self.dead):
             log.warning("Going on without %s, which died.", name_ranks(newly_dead))
         self.used, self.dead = tuple(used), tuple(dead)
-        return self._means(total)
+        return total
 
     @contextmanager
     def _stepping(
@@ -166,18 +172,25 @@ class Cluster(Reducer):
 
     def _install(self) -> None:
         objective, stepper = self.objective, self._stepper
-        sizes = objective.model.size, objective.message.size
+        self._sums = Pool(objective.message.size, objective.dtype)
+        code: Objective | Precompiled = objective
+        if self._pure_loss and not self.scheme.allreduce and jax.default_backend() == "cpu":
+            code = Precompiled.of(self._common_kernel(), self._data)  # while the ranks start
+        one_host = len({rank["host"] for rank in self.ranks}) == 1
+        networked = machine.seat() is not None and not (one_host and machine.may_share_memory())
+        segments = objective.model.segments, objective.message.segments
         plan = dataclasses.replace(
-            Plan.make(self.scheme.tree, objective.dtype, *sizes),
+            Plan.make(self.scheme.tree, objective.dtype, *segments, networked),
             survive_crashes=self._survive_crashes,
             allreduce=self.scheme.allreduce,
             last_step=stepper.last_step if stepper else None,
         )
         options = {"transport": self.transport, "delays": self._delays, "sampler": self._sampler}
-        job = Job.make(objective, stepper, plan=plan, timed=self._timed, **options)
-        self._sums = Pool(objective.message.size, objective.dtype)
+        # Another host may have another kind of CPU.
+        job = Job.make(
+            code if one_host else objective, stepper, plan=plan, timed=self._timed, **options
+        )
         with self._talking() as ranks:
-            self._places = ranks.await_start(ranks.root.places)
             ranks.await_start(ranks.root.stop)
             log.info("Handing out the shards and compiling")
             if self._shipped is not self._shards:

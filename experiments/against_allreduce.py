@@ -140,4 +140,4 @@ else:
     for name in [word for word in words if word in CASES] or CASES:
         result = (paused if "paused" in name else same_load)(name, transport)
         print(f"{world.size} ranks, {transport}, {name}: {result}", flush=True)
-    MPI.COMM_WORLD.Abort(0)
+    world.Abort(0)  # the workers' loop is not crjax's own, so crjax cannot end it

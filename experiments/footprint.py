@@ -50,7 +50,9 @@ def ours(launcher, *overrides):
             workers = json.loads(Path(folder, "manifest.json").read_text())["ranks"][1:]
             memory = max(psutil.Process(rank["pid"]).memory_info().rss for rank in workers)
             job.terminate()
-        rounds = [json.loads(line)["round_seconds"] for line in metrics.read_text().split("\n")[:50]]
+        rounds = [
+            json.loads(line)["round_seconds"] for line in metrics.read_text().split("\n")[:50]
+        ]
         return seconds, memory, np.median(rounds)
 
 
@@ -73,4 +75,8 @@ if "growth" in sys.argv or not sys.argv[1:]:
             f"{rows} rows: round {seconds * 1000:.1f} ms; a worker has {memory / 1e6:.0f} MB, "
             f"{(memory - shard) / 1e6:.0f} MB beyond its shard"
         )
-    print("10x the rows: start {:.1f}x, memory {:.1f}x, round {:.1f}x".format(*np.divide(*results[::-1])))
+    print(
+        "10x the rows: start {:.1f}x, memory {:.1f}x, round {:.1f}x".format(
+            *np.divide(*results[::-1])
+        )
+    )

@@ -29,15 +29,19 @@ def compare(name, model, rows, shape):
     data = random.standard_normal(dtype=np.float32, out=x), random.integers(2, size=rows)
 
     def loss_fn(params, batch):
-        return models.cross_entropy(nnx.merge(graph, params)(batch[0]), batch[1]).mean()
+        return models.cross_entropy(nnx.merge(graph, params)(batch[0]), batch[1])
 
     leaves, structure = jax.tree.flatten(params)  # so that the baseline pays nothing for NNX
-    grad = jax.jit(jax.grad(lambda leaves, batch: loss_fn(structure.unflatten(leaves), batch)))
+    grad = jax.jit(
+        jax.grad(lambda leaves, batch: loss_fn(structure.unflatten(leaves), batch).mean())
+    )
     batch = jax.device_put(data)
     objective = Objective(Loss(loss_fn, False, 0), params, data)
-    kernel, ids = Kernel(objective, rows), np.arange(rows)
+    kernel, ids = Kernel.of(objective, rows), np.arange(rows)
     chunks = jax.device_put(list(kernel.chunks(data, ids, ids, random.normal(size=rows))))
-    flat = objective.model.fill(aligned_empty([objective.model.size], np.float32), params)
+    flat = np.concatenate(
+        objective.model.gather(params), out=aligned_empty([objective.model.size], "f")
+    )
     both = lambda: kernel.run(flat, 0, chunks), lambda: jax.block_until_ready(grad(leaves, batch))
     number = max(1, round(0.05 / min(timeit.repeat(both[1], number=1, repeat=3))))
     turns = [[timeit.timeit(run, number=number) / number for run in both] for _ in range(16)]

@@ -47,14 +47,21 @@ def round_seconds(cluster, params, mbit, rounds):
 
 
 def report(name, seconds):
-    print(f"{name}: {np.median(seconds):.3f} s ({min(seconds):.3f} to {max(seconds):.3f})", flush=True)
+    print(
+        f"{name}: {np.median(seconds):.3f} s ({min(seconds):.3f} to {max(seconds):.3f})", flush=True
+    )
 
 
 def schemes():
     table = synthetic(7644, 6500, seed=0, dtype=np.float32)
     params = {"w": jnp.zeros(6500), "b": jnp.zeros(())}
-    print(f"{workers} workers; a message takes {6503 * 32 / SCHEMES_MBIT / 1000:.1f} ms on the wire")
-    rivals = [crjax.CodedReduce(*TREES[workers]), *five_schemes(crjax.CodedReduce(*TREES[workers], "cyclic"))]
+    print(
+        f"{workers} workers; a message takes {6503 * 32 / SCHEMES_MBIT / 1000:.1f} ms on the wire"
+    )
+    rivals = [
+        crjax.CodedReduce(*TREES[workers]),
+        *five_schemes(crjax.CodedReduce(*TREES[workers], "cyclic")),
+    ]
     with crjax.Cluster(loss_fn, (table.features, table.labels), rivals[0]) as cluster:
         for scheme, delays in itertools.product(rivals, [None, PAPER_DELAYS]):
             if scheme.name in (sys.argv[2:] or scheme.name):

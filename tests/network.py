@@ -42,7 +42,7 @@ class Port:
 class Network:
     def __init__(self, scheme, seed):
         self.random, self.tree = random.Random(seed), scheme.tree
-        pieces = cut(SIZE, self.random.choice([1, 1, 3]))
+        pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, SIZE, 16]))
         small = len(pieces) == 1 and self.random.random() < 0.4
         plan = Plan(self.tree, np.dtype(float), pieces, pieces, small)
         self.blocking_sends = len(pieces) == 1 and self.random.random() < 0.5

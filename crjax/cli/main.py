@@ -110,7 +110,8 @@ def _run_config(arguments: argparse.Namespace) -> None:
 
             compare(config, path.stem, arguments.simulate)
         case _:
-            from crjax.cli.train import train
+            with machine.importing():
+                from crjax.cli.train import train
 
             train(config, path.stem, simulate=arguments.command == "simulate")
 

@@ -26,7 +26,10 @@ class Measures:
             measured["loss"] = self.objective(step.before)
         if config.verify_every and number % config.verify_every == 0:
             measured["gradient_error"] = self._verifier.gradient_error(
-                step.before.params, step.grads, number, self._reducer.rows(number)
+                step.before.params,
+                self._reducer._means(step.sums)[1],
+                number,
+                self._reducer.rows(number),
             )
         due = config.evaluate_every and number % config.evaluate_every == 0
         if (due or number == config.steps - 1) and data.test and data.classes is not None:

@@ -24,6 +24,7 @@ from crjax.collective.ranks import check_ranks, log
 from crjax.collective.root import SURVIVAL
 from crjax.collective.transports import choose_transport
 from crjax.errors import InputError
+from crjax.models import MODELS
 from crjax.simulation.virtual import VirtualCluster
 from crjax.training.checkpoints import load_orbax
 from crjax.training.loop import descend, first_state
@@ -103,6 +104,7 @@ class Runner:
             log.info("Starting %d ranks", scheme.workers + 1)
             job = self.workload.loss_fn, self.workload.data.train, scheme
             self._cluster = Cluster(*job, **cluster_options(config))
+            self._cluster._pure_loss = not config.loss and config.model.name in MODELS
         return self._cluster
 
     def _descend(

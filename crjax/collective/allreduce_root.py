@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from crjax.buffers import Vector
 from crjax.collective.link import Plan
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def halt_message(plan: Plan) -> np.ndarray:
-    message = np.zeros(plan.message_pieces[-1].stop, plan.dtype)
+    message = np.zeros(plan.message_size, plan.dtype)
     message[-1] = np.nan
     return message
 
@@ -29,16 +30,16 @@ class AllReduceRoot:
     def __init__(self, wire: "Wire", plan: Plan) -> None:
         self._wire, self._plan = wire, plan
         self._workers = list(range(1, wire.size))
-        self._sum = np.empty(plan.message_pieces[-1].stop, plan.dtype)
+        self._sum = np.empty(plan.message_size, plan.dtype)
         self._zeros = np.zeros_like(self._sum)
         self._mid_run = False  # whether the workers will call allreduce again unasked
         self.stopping = self.busy = False
-        self._orders: queue.SimpleQueue[tuple[np.ndarray | None, np.ndarray] | None]
+        self._orders: queue.SimpleQueue[tuple[Vector | None, np.ndarray] | None]
         self._orders = queue.SimpleQueue()
         self._done = threading.Event()
         threading.Thread(target=self._call_collectives, daemon=True).start()
 
-    def begin(self, round: int, step: int, model: np.ndarray) -> None:
+    def begin(self, round: int, step: int, model: Vector) -> None:
         if not self._mid_run:
             for worker in self._workers:
                 self._wire.tell(worker, "allreduce", step)
@@ -75,7 +76,7 @@ class AllReduceRoot:
     def running_children(self) -> Collection[int]:
         return self._workers if self.busy else ()
 
-    def _order(self, model: np.ndarray | None, addend: np.ndarray) -> None:
+    def _order(self, model: Vector | None, addend: np.ndarray) -> None:
         self.busy = True
         self._done.clear()
         self._orders.put((model, addend))

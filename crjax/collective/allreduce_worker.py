@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from mpi4py import MPI
 
-from crjax.buffers import Pool
+from crjax.buffers import Pool, Segments, Vector
 from crjax.collective.allreduce_root import halt_message
 from crjax.collective.job import Job, Stepper
 from crjax.collective.transports import load_mpi4jax
@@ -27,35 +27,39 @@ class AllReduceWorker:
         mpi4jax = load_mpi4jax() if self._in_jit else None
 
         @jax.jit
-        def finish_step(model: jax.Array, state: PyTree, message: jax.Array) -> Any:
+        def finish_step(leaves: list[Any], state: PyTree, pieces: list[Any]) -> Any:
             if mpi4jax:
-                pieces = (message[piece] for piece in job.plan.message_pieces)
-                sums = [mpi4jax.allreduce(piece, MPI.SUM, comm=wire.comm) for piece in pieces]
-                message = jnp.concatenate(sums)
+                pieces = [mpi4jax.allreduce(piece, MPI.SUM, comm=wire.comm) for piece in pieces]
             if stepper:
-                params = objective.params(objective.model.views(model))
-                value, grads = objective.means(message, stepper.rows)
+                value, grads = objective.means(jnp.concatenate(pieces), stepper.rows)
                 loss = value[0] if objective.loss.has_aux else value
-                params, state, *_ = stepper.update(params, state, loss, grads)
-                model = objective.model.concatenate(params)
-            return model, state, message[-1]
+                params, state, *_ = stepper.update(objective.params(leaves), state, loss, grads)
+                return objective.model.gather(params, jnp), state, pieces[-1][-1]
+            return [], state, pieces[-1][-1]
 
-        finish_step.lower(self._models.take(), self._state, self._sums.take()).compile()
-        self._finish_step = finish_step
+        self._finish_step, self._views = finish_step, objective.model.views
+        pieces = self._pieces(self._sums.take())
+        finish_step.lower(self._views(self._models.take()), self._state, pieces).compile()
 
-    def run(self, step: int, gradient: Callable[[np.ndarray, int], np.ndarray | None]) -> None:
+    def run(self, step: int, gradient: Callable[[Vector, int], Vector | None]) -> None:
         """Take the root's model, and step from it to the plan's last step, or until a halt."""
-        plan, model = self._plan, self._models.take()
+        plan = self._plan
+        model: Vector = self._models.take()
         for piece in plan.model_pieces:
             self._comm.Bcast(model[piece], 0)
         for current in range(step, max(step, plan.last_step or 0) + 1):
-            message = gradient(np.asarray(model), current)
-            if message is None:
-                message = halt_message(plan)
+            message = gradient(model, current)
+            pieces = self._pieces(halt_message(plan) if message is None else message)
             if not self._in_jit:
-                own, message = message, self._sums.take()
-                for piece in plan.message_pieces:
-                    self._comm.Allreduce(own[piece], message[piece])
-            model, self._state, count = self._finish_step(model, self._state, message)
+                own, pieces = pieces, self._pieces(self._sums.take())
+                for addend, total in zip(own, pieces, strict=True):
+                    self._comm.Allreduce(addend, total)
+            segments, self._state, count = self._finish_step(
+                self._views(model), self._state, pieces
+            )
             if np.isnan(count):
                 return
+            model = Segments(list(map(np.asarray, segments)))
+
+    def _pieces(self, message: Vector) -> list[np.ndarray]:
+        return [message[piece] for piece in self._plan.message_pieces]

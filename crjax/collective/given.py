@@ -44,7 +44,8 @@ def serve_and_exit() -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: signal.alarm(SAVE_SECONDS))
     try:
-        from crjax.collective.worker import Worker
+        with machine.importing():
+            from crjax.collective.worker import Worker
 
         wire = join()
     except InputError:

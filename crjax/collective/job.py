@@ -18,6 +18,7 @@ from crjax.delays import Delays
 from crjax.gradient.dataset import row_bytes, take
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
+from crjax.gradient.precompiled import Precompiled
 
 BLOCK_BYTES = 16 << 20
 # These change results, so workers take them from the caller.
@@ -81,14 +82,16 @@ class Job:
     code: bytes  # pickled apart, so that a failure to load it is the user's and can be reported
 
     @classmethod
-    def make(cls, objective: Objective, stepper: Stepper | None, **fields: Any) -> "Job":
+    def make(
+        cls, objective: Objective | Precompiled, stepper: Stepper | None, **fields: Any
+    ) -> "Job":
         settings = {name: getattr(jax.config, name) for name in JAX_SETTINGS}
         folders = [os.path.abspath(folder) for folder in sys.path]
         return cls(
             **fields, settings=settings, folders=folders, code=dump_code((objective, stepper))
         )
 
-    def open(self) -> tuple[Objective, Stepper | None]:
+    def open(self) -> tuple[Objective | Precompiled, Stepper | None]:
         for name, value in self.settings.items():
             jax.config.update(name, value)
         sys.path += [folder for folder in self.folders if folder not in sys.path]

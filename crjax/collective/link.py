@@ -17,11 +17,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from crjax.buffers import Terms
+from crjax.buffers import Terms, Vector
 from crjax.coding.tree import Tree
 
-PIECE_BYTES = 1 << 20
-MOST_PIECES = 16
+PIECE_BYTES = 1 << 19
+MOST_PIECES = 32
 LARGEST_PIECE_BYTES = 1 << 30  # MPI counts are C ints
 SMALL_BYTES = 4000  # such a gradient costs less to send than to ask about
 
@@ -56,14 +56,25 @@ class Plan:
     """With allreduce: the workers update the model themselves, up to this step."""
 
     @classmethod
-    def make(cls, tree: Tree, dtype: np.dtype, model_size: int, message_size: int) -> "Plan":
-        size = message_size * dtype.itemsize
-        # Pieces let a middle layer pass on the first while it receives the second.
-        pipelined = min(size // PIECE_BYTES, MOST_PIECES) if tree.depth > 1 else 1
-        count = max(pipelined, -(-size // LARGEST_PIECE_BYTES))
-        return cls(
-            tree, dtype, cut(model_size, count), cut(message_size, count), size < SMALL_BYTES
-        )
+    def make(
+        cls, tree: Tree, dtype: np.dtype, model: list[slice], message: list[slice], networked: bool
+    ) -> "Plan":
+        """`model` and `message` are the segments of the two vectors, which no piece may cross."""
+        size = message[-1].stop * dtype.itemsize
+        longest = LARGEST_PIECE_BYTES
+        if networked and tree.depth > 1:
+            # A middle layer can then pass on one piece while it receives the next.
+            longest = min(longest, max(PIECE_BYTES, size // MOST_PIECES))
+        model, message = (cut(spans, longest // dtype.itemsize) for spans in (model, message))
+        return cls(tree, dtype, model, message, size < SMALL_BYTES)
+
+    @property
+    def model_size(self) -> int:
+        return self.model_pieces[-1].stop
+
+    @property
+    def message_size(self) -> int:
+        return self.message_pieces[-1].stop
 
     def needs_grant(self, child: int) -> bool:
         """Whether `child` waits to be asked for its gradient, or sends it with its offer."""
@@ -73,20 +84,25 @@ class Plan:
         )
 
 
-def cut(size: int, count: int) -> list[slice]:
-    """About `count` pieces, all but the last of one length, which keeps them aligned."""
-    length = 16 * -(-size // (16 * count))
-    return [slice(start, min(start + length, size)) for start in range(0, size, length)]
+def cut(spans: list[slice], longest: int) -> list[slice]:
+    """Each span in nearly equal pieces, all but its last of a length that keeps them aligned."""
+    pieces = []
+    for span in spans:
+        count = -(-(span.stop - span.start) // longest)
+        length = 16 * -(-(span.stop - span.start) // (16 * count))
+        starts = range(span.start, span.stop, length)
+        pieces += [slice(start, min(start + length, span.stop)) for start in starts]
+    return pieces
 
 
 def parcel_pieces(size: int) -> list[slice]:
-    return cut(size, -(-size // LARGEST_PIECE_BYTES))
+    return cut([slice(0, size)], LARGEST_PIECE_BYTES)
 
 
 class Incoming:
     """A vector that arrives from `peer` piece by piece. `whole` counts the leading pieces in."""
 
-    def __init__(self, vector: np.ndarray, pieces: list[slice]) -> None:
+    def __init__(self, vector: Vector, pieces: list[slice]) -> None:
         self.vector, self.pieces = vector, pieces
         self.whole = len(pieces)
         self._early: set[int] = set()

@@ -1,10 +1,13 @@
 """What the launcher says about this process, and its share of the machine. No heavy imports."""
 
 import ctypes
+import gc
 import glob
 import os
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 # Open MPI's, then Hydra's (MPICH, Intel MPI), then srun's.
@@ -35,6 +38,12 @@ def tolerates_deaths() -> bool:
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
 
 
+def may_share_memory() -> bool:
+    """False if Open MPI was told to use the network even within a host."""
+    listed = os.environ.get("OMPI_MCA_btl", "sm")  # noqa: SIM112
+    return bool({"sm", "vader"} & set(listed.lstrip("^").split(","))) != listed.startswith("^")
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
@@ -52,6 +61,17 @@ def take_share() -> None:
     elif gpus and visible != "":
         os.environ.setdefault("JAX_CUDA_VISIBLE_DEVICES", str(_first(_LOCAL_RANK, 0) % gpus))
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # ranks may share a GPU
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Imports make many objects and no garbage, so collecting among them is wasted time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def die_with_launcher() -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from crjax.buffers import Pool, combine
+from crjax.buffers import Pool, Vector, combine
 from crjax.collective.downlink import Downlink, Model
 from crjax.collective.link import Incoming, Link, Plan, SendSum
 from crjax.collective.uplink import Uplink
@@ -73,7 +73,7 @@ class RootNode(Node):
     def __init__(self, link: Link, plan: Plan) -> None:
         super().__init__(link, plan, 0)
 
-    def begin(self, round: int, step: int, model: np.ndarray) -> None:
+    def begin(self, round: int, step: int, model: Vector) -> None:
         self._open(Model(round, step, Incoming(model, self.plan.model_pieces)))
 
     def finish(self, out: np.ndarray) -> list[int] | None:
@@ -93,8 +93,8 @@ class WorkerNode(Node):
         super().__init__(link, plan, rank)
         self.parent = plan.tree.parents[rank]
         self._send_sum = send_sum
-        self._models = Pool(plan.model_pieces[-1].stop, plan.dtype)
-        self._own: np.ndarray | None = None
+        self._models = Pool(plan.model_size, plan.dtype)
+        self._own: Vector | None = None
         self._offered = self._granted = False
         self._sent = 0
 
@@ -124,13 +124,13 @@ class WorkerNode(Node):
         model = self.model
         if model is None or self._own is not None or not model.data.complete:
             return None
-        if self.children and model.data.vector.nbytes > BULKY_BYTES:
+        if self.children and self.plan.model_size * self.plan.dtype.itemsize > BULKY_BYTES:
             holders = [child - self.children.start for child in self.down.holders(model.round)]
             if self.plan.tree.codes[self.rank].lacking(holders):
                 return None
         return model
 
-    def computed(self, model: Model, gradient: np.ndarray) -> None:
+    def computed(self, model: Model, gradient: Vector) -> None:
         if model is self.model:
             self._own = gradient
 

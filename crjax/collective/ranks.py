@@ -15,6 +15,8 @@ from crjax.errors import InputError, RunError, TooManyStragglers, name_ranks
 if TYPE_CHECKING:
     import numpy as np
 
+    from crjax.buffers import Segments
+
 WARN_SECONDS = 3.0
 NOTE_SECONDS = 10.0
 LEAST_START_SECONDS = 600.0
@@ -72,7 +74,7 @@ class Ranks:
                 )
         return answer
 
-    def reduce(self, model: "np.ndarray", step: int, out: "np.ndarray") -> Reduced:
+    def reduce(self, model: "Segments", step: int, out: "np.ndarray") -> Reduced:
         """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
         began = warned = time.monotonic()
         answer = self.root.reduce(model, step, out)

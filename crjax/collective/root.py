@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from crjax.buffers import Vector
 from crjax.collective.allreduce_root import AllReduceRoot
 from crjax.collective.link import Plan, parcel_pieces
 from crjax.collective.node import RootNode
@@ -78,7 +79,7 @@ class Root:
         """None once every worker has compiled the job."""
         return self._await(lambda: self._unready)
 
-    def reduce(self, model: np.ndarray | None, step: int, out: np.ndarray) -> Reduced | Waiting:
+    def reduce(self, model: Vector | None, step: int, out: np.ndarray) -> Reduced | Waiting:
         """Begin a round, or with no model go on with it. It fills `out`."""
         node = self._node
         assert node

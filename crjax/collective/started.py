@@ -22,6 +22,7 @@ from typing import Any
 
 import numpy as np
 
+from crjax.buffers import Segments
 from crjax.collective.launcher import launch_command
 from crjax.collective.link import Plan
 from crjax.collective.root import SLICE_SECONDS, SURVIVAL, Reduced, Waiting
@@ -32,7 +33,7 @@ LEAST_SILENCE_SECONDS = 20  # rank 0 answers every call within a second, unless 
 
 def map_vectors(folder: Path, plan: Plan, mode: Any) -> tuple[np.ndarray, np.ndarray]:
     """The model and the decoded sum, as the caller and rank 0 share them."""
-    sizes = {"model": plan.model_pieces[-1].stop, "sum": plan.message_pieces[-1].stop}
+    sizes = {"model": plan.model_size, "sum": plan.message_size}
     model, total = (np.memmap(folder / n, plan.dtype, mode, shape=s) for n, s in sizes.items())
     return np.asarray(model), np.asarray(total)
 
@@ -88,9 +89,9 @@ class StartedRanks:
     def ready(self) -> Waiting | None:
         return self._call("ready")
 
-    def reduce(self, model: np.ndarray | None, step: int, out: np.ndarray) -> Reduced | Waiting:
+    def reduce(self, model: Segments | None, step: int, out: np.ndarray) -> Reduced | Waiting:
         if model is not None:
-            self._model[:] = model
+            model.joined(out=self._model)
         used = self._call("reduce", model is not None, step)
         if not isinstance(used, Waiting):
             out[:] = self._sum

@@ -7,11 +7,13 @@ from itertools import islice
 import jax
 import numpy as np
 
+from crjax.buffers import Segments, Vector
 from crjax.coding.minibatch import places_in
 from crjax.collective.job import Job, Shelf
 from crjax.collective.wire import Wire
 from crjax.gradient.kernel import Kernel
 from crjax.gradient.objective import Objective
+from crjax.gradient.precompiled import Precompiled
 
 
 def _always(patience: float = 0.0) -> bool:
@@ -21,20 +23,27 @@ def _always(patience: float = 0.0) -> bool:
 
 
 class Task:
-    def __init__(self, job: Job, objective: Objective, shelf: Shelf, wire: Wire) -> None:
+    def __init__(self, job: Job, code: Objective | Precompiled, shelf: Shelf, wire: Wire) -> None:
         self._job, self._wire, self._shelf = job, wire, shelf
-        self._kernel = Kernel(objective, job.sampler.most_rows(shelf.shard))
-        rows, weights = shelf.shard.rows, shelf.shard.weights
-        chunks = self._kernel.chunks(shelf.leaves, np.arange(len(rows)), rows, weights)
-        self._chunks = (
-            jax.device_put(list(chunks)) if job.sampler.whole else list(islice(chunks, 1))
-        )
-        if self._chunks:
-            self._kernel.compile(self._chunks[0])
+        ids, weights = shelf.shard.rows, shelf.shard.weights
+        even = False
+        if isinstance(code, Precompiled):
+            self._kernel = code.load()
+        else:
+            self._kernel = Kernel.of(code, job.sampler.most_rows(shelf.shard))
+            even = job.sampler.whole and not all(code.per_row) and len(np.unique(weights)) == 1
+        if even:
+            chunks = self._kernel.even_chunks(shelf.leaves, ids, weights[0])
+        else:
+            chunks = self._kernel.chunks(shelf.leaves, np.arange(len(ids)), ids, weights)
+        self._chunks = jax.device_put(list(chunks)) if job.sampler.whole else [*islice(chunks, 1)]
+        if isinstance(code, Objective):
+            for chunk in {len(chunk.ids): chunk for chunk in self._chunks}.values():
+                self._kernel.compile(chunk)
 
     def gradient(
-        self, model: np.ndarray, step: int, still_wanted: Callable[..., bool] = _always
-    ) -> np.ndarray | None:
+        self, model: Vector, step: int, still_wanted: Callable[..., bool] = _always
+    ) -> Segments | None:
         """The coded gradient, or None once `still_wanted(seconds it may wait)` says no."""
         job, rank, began = self._job, self._wire.rank, time.monotonic()
         if pause := job.delays.pause(rank):

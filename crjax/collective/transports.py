@@ -48,7 +48,7 @@ def make_sender(transport: str, wire: "Wire", plan: Plan) -> SendSum:
 
 def _mpi4py_sender(wire: "Wire", plan: Plan) -> SendSum:
     parent = plan.tree.parents[wire.rank]
-    sums = Pool(plan.message_pieces[0].stop, plan.dtype)
+    sums = Pool(max(piece.stop - piece.start for piece in plan.message_pieces), plan.dtype)
 
     def send_sum(terms: Terms) -> None:
         own = terms[0][1]

@@ -21,6 +21,7 @@ from crjax.collective.node import WorkerNode
 from crjax.collective.task import Task
 from crjax.collective.transports import make_sender
 from crjax.collective.wire import Wire
+from crjax.gradient.objective import Objective
 
 REPORT_SECONDS = 2.0  # how often a parent that is held up tells the root by whom
 TRACEBACK_CHARACTERS = 7000  # so that it fits a control message in any script
@@ -103,6 +104,7 @@ class Worker:
         objective, stepper = job.open()
         self._task = Task(job, objective, self._shelf, wire)
         if job.plan.allreduce:
+            assert isinstance(objective, Objective)
             self._allreduce = AllReduceWorker(wire, job, objective, stepper)
         else:
             self._send_sum = make_sender(job.transport, wire, job.plan)

@@ -1,4 +1,4 @@
-"""One node's coded gradient: the objective, jitted once and run over a shard in chunks."""
+"""One node's coded gradient: the objective, jitted and run over a shard in chunks."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -6,76 +6,91 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from crjax.buffers import Pool, combine
+from crjax.buffers import Pool, Segments, Vector, combine
 from crjax.gradient.dataset import take
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import Layout, PyTree
 from crjax.gradient.objective import Objective
 
 
 class Chunk(NamedTuple):
     batch: list[Any]
-    ids: np.ndarray
-    weights: np.ndarray
+    ids: Any
+    weights: Any
+
+
+def chunk_length(objective: Objective, most_rows: int) -> int:
+    """Rows in each of the equal chunks of a shard. A second chunk must be worth its overhead."""
+    chunks = -(-most_rows // objective.chunk_rows) if most_rows > 2 * objective.chunk_rows else 1
+    rows = max(1, -(-most_rows // chunks))
+    # A multiple of 16, so that every chunk starts on an aligned address.
+    return rows + -rows % 16 if chunks > 1 and rows > 16 else rows
 
 
 class Kernel:
-    """Computes shards of up to `most_rows` rows, all in chunks of one static shape."""
+    """Runs `function`, an objective's jitted `coded_gradient`, on chunks of `rows` rows."""
 
-    def __init__(self, objective: Objective, most_rows: int) -> None:
-        self.objective = objective
-        chunks = max(1, -(-most_rows // objective.chunk_rows))
-        self.rows = max(1, -(-most_rows // chunks))
-        if chunks > 1 and self.rows > 16:
-            self.rows += -self.rows % 16  # so that every chunk starts on an aligned address
-        self._jitted = jax.jit(objective.coded_gradient)
-        self._totals = Pool(objective.message.size, objective.dtype)
+    def __init__(self, function: Any, rows: int, model: Layout, message: Layout) -> None:
+        self.function, self.rows, self.model, self.message = function, rows, model, message
+        self._totals = Pool(message.size, message.dtype)
+        self._on_cpu = jax.default_backend() == "cpu"
+
+    @classmethod
+    def of(cls, objective: Objective, most_rows: int) -> "Kernel":
+        rows = chunk_length(objective, most_rows)
+        return cls(jax.jit(objective.coded_gradient), rows, objective.model, objective.message)
 
     def chunks(
         self, data: PyTree, places: np.ndarray, ids: np.ndarray, weights: np.ndarray
     ) -> Iterator[Chunk]:
         """The rows of `data` at `places`, which ascend. `ids` number them in the whole data."""
         for start in range(0, len(places), self.rows):
-            index = places[start : start + self.rows]
+            part = slice(start, start + self.rows)
+            index = places[part]
             padding = (0, self.rows - len(index))
-            # Pad with a real row: zeros could make the loss NaN, which a weight of 0 would keep.
             in_place = index[-1] - index[0] + 1 == len(index) == self.rows
+            # Pad with a real row: zeros could make the loss NaN, which a weight of 0 would keep.
             rows = slice(index[0], index[-1] + 1) if in_place else np.pad(index, padding, "edge")
-            padded_ids = np.pad(ids[start : start + self.rows], padding, "edge")
-            padded = np.pad(weights[start : start + self.rows], padding)
             yield Chunk(
                 take(jax.tree.leaves(data), rows),
-                padded_ids.astype(np.uint32),
-                padded.astype(self.objective.dtype),
+                np.pad(ids[part], padding, "edge").astype(np.uint32),
+                np.pad(weights[part], padding).astype(self.message.dtype),
             )
 
-    def compile(self, chunk: Chunk) -> None:
+    def even_chunks(self, leaves: list[Any], ids: np.ndarray, weight: float) -> Iterator[Chunk]:
+        """All rows, at one weight. With no padding, the last chunk may have a shape of its own."""
+        for start in range(0, len(ids), self.rows):
+            part = slice(start, start + self.rows)
+            weights = np.asarray(weight, self.message.dtype)
+            yield Chunk(take(leaves, part), ids[part].astype(np.uint32), weights)
+
+    def compile(self, chunk: Chunk) -> Any:
         """Compile ahead of the first round, without running the loss."""
-        leaves = self.objective.model.views(
-            np.empty(self.objective.model.size, self.objective.dtype)
-        )
-        self._jitted.lower(leaves, np.uint32(0), *chunk).compile()
+        leaves = self.model.views(np.empty(self.model.size, self.model.dtype))
+        return self.function.lower(leaves, np.uint32(0), *chunk).compile()
 
     def run(
         self,
-        model: np.ndarray,
+        model: Vector,
         step: int,
         chunks: Iterable[Chunk],
         still_wanted: Callable[[], bool] = lambda: True,
-    ) -> np.ndarray | None:
+    ) -> Segments | None:
         """The sum of the chunks' messages, or None if it was not wanted between two of them."""
-        leaves = self.objective.model.views(model)
-        if jax.default_backend() != "cpu":
+        leaves = self.model.views(model)
+        if not self._on_cpu:
             leaves = jax.device_put(leaves)
-        total, out = None, None
+        total: list[np.ndarray] = []
+        out: list[np.ndarray] = []
         for chunk in chunks:
-            if total is not None and not still_wanted():
+            if total and not still_wanted():
                 return None
-            message = np.asarray(self._jitted(leaves, np.uint32(step), *chunk))
-            if total is None:
-                total = message
-            else:
-                out = self._totals.take() if out is None else out
-                total = combine([(1, total), (1, message)], out)
-        if total is None:
-            return np.zeros(self.objective.message.size, self.objective.dtype)
-        return total
+            message = list(map(np.asarray, self.function(leaves, np.uint32(step), *chunk)))
+            if total:
+                out = out or self._split(self._totals.take())
+                both = zip(total, message, out, strict=True)
+                message = [combine([(1, old), (1, new)], into) for old, new, into in both]
+            total = message
+        return Segments(total or self._split(np.zeros(self.message.size, self.message.dtype)))
+
+    def _split(self, vector: np.ndarray) -> list[np.ndarray]:
+        return [vector[segment] for segment in self.message.segments]

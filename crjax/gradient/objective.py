@@ -11,7 +11,7 @@ from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.layout import Layout, PyTree, leaf_name
 from crjax.gradient.loss import Loss
 
-CHUNK_BYTES = 8 << 20  # a chunk's data and activations should still be cached on the way back
+CHUNK_BYTES = 6 << 20  # a chunk's data and activations should still be cached on the way back
 MOST_CHUNK_BYTES = 256 << 20
 FEWEST_CHUNK_ROWS = 64  # below this, matrix products run far from their peak
 
@@ -36,8 +36,9 @@ class Objective:
         self.dtypes = _parameter_dtypes(params)
         self.dtype = np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
         self.model = Layout(params, self.dtype)
-        self._per_row, outputs = loss.per_row(params, data)
-        self._outputs = Layout(outputs, self.dtype)
+        self.per_row, outputs = loss.per_row(params, data)
+        self._outputs: Any = jax.tree.structure(outputs)
+        self._shapes = [leaf.shape for leaf in jax.tree.leaves(outputs)]
         # A message holds weighted sums over rows: of the gradient, (loss, aux), and the number 1.
         self.message = Layout((params, outputs, 0.0), self.dtype)
         self.chunk_rows = self._chunk_rows(data)
@@ -47,44 +48,54 @@ class Objective:
         typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
         return self.model.structure.unflatten(typed)
 
-    def batch_means(self, leaves: list[Any], batch: list[Any], step: Any, ids: Any) -> list[Any]:
-        """The leaves of (loss, aux) for one batch, each a mean over its rows."""
+    def batch_values(self, leaves: list[Any], batch: list[Any], step: Any, ids: Any) -> list[Any]:
+        """The leaves of (loss, aux) for one batch. Those marked `per_row` have a row axis."""
         outputs = self.loss(self.params(leaves), self.batch_structure.unflatten(batch), step, ids)
-        values = [jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(outputs)]
+        found = zip(jax.tree.leaves(outputs), self.per_row, self._shapes, strict=True)
         return [
-            (value.reshape(len(ids), *shape).mean(axis=0) if per_row else value.reshape(shape))
-            for value, per_row, shape in zip(
-                values, self._per_row, self._outputs.shapes, strict=True
-            )
+            jnp.asarray(value, self.dtype).reshape((len(ids), *shape) if per_row else shape)
+            for value, per_row, shape in found
         ]
 
     def row_values(self, leaves: list[Any], batch: list[Any], step: Any, ids: Any) -> list[Any]:
-        """The same for each row: its mean over a batch of that row alone."""
+        """The same with a row axis on every leaf, from a batch of each row alone."""
 
         def alone(row: list[Any], id: Any) -> list[Any]:
             *copied, ids = (jnp.broadcast_to(x, (self.copies, *x.shape)) for x in [*row, id])
-            return self.batch_means(leaves, copied, step, ids)
+            values = zip(self.batch_values(leaves, copied, step, ids), self.per_row, strict=True)
+            return [value[0] if per_row else value for value, per_row in values]
 
         return jax.vmap(alone)(batch, ids)
 
     def coded_gradient(
         self, leaves: list[Any], step: Any, batch: list[Any], ids: Any, weights: Any
-    ) -> jax.Array:
-        """The message Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows."""
+    ) -> list[jax.Array]:
+        """The segments of the message Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows.
+
+        `weights` has one entry a row, or is one number for all. Only a mean over rows of
+        different weights has to be taken apart, which XLA runs up to a fifth slower.
+        """
+        whole = self.copies == 1 and (all(self.per_row) or weights.ndim == 0)
+        weights = jnp.broadcast_to(weights, ids.shape)
 
         def weighted(leaves: list[Any]) -> tuple[Any, list[Any]]:
-            values = self.row_values(leaves, batch, step, ids)
-            sums = [jnp.tensordot(weights, value, 1, precision="highest") for value in values]
+            values = (self.batch_values if whole else self.row_values)(leaves, batch, step, ids)
+            sums = [
+                jnp.tensordot(weights, value, 1, precision="highest")
+                if per_row or not whole
+                else weights.sum() * value
+                for value, per_row in zip(values, self.per_row, strict=True)
+            ]
             return sums[0], sums
 
         grads, sums = jax.grad(weighted, has_aux=True)(leaves)
-        return self.message.concatenate((grads, sums, weights.sum()))
+        return self.message.gather((grads, sums, weights.sum()), jnp)
 
     def means(self, message: jax.Array, rows: int | None) -> tuple[Any, PyTree]:
         """What `jax.value_and_grad` would return, from sums over `rows` rows (None: as counted)."""
         *sums, counted = self.message.views(message)
         means = [leaf / (jnp.maximum(counted, 1) if rows is None else rows) for leaf in sums]
-        loss, aux = self._outputs.structure.unflatten(means[len(self.dtypes) :])
+        loss, aux = self._outputs.unflatten(means[len(self.dtypes) :])
         return (loss, aux) if self.loss.has_aux else loss, self.params(means[: len(self.dtypes)])
 
     def _chunk_rows(self, data: PyTree) -> int:
@@ -101,7 +112,7 @@ class Objective:
 
         row_bytes = max(memory(3) - memory(2), 64)
         # Each chunk also writes a whole gradient, so large models want larger chunks.
-        wanted = max(CHUNK_BYTES, 8 * self.model.size * self.dtype.itemsize)
+        wanted = max(CHUNK_BYTES, 16 * self.model.size * self.dtype.itemsize)
         rows = max(wanted // row_bytes, FEWEST_CHUNK_ROWS)
         return max(1, min(rows, MOST_CHUNK_BYTES // row_bytes))
 

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from crjax.buffers import combine
+from crjax.buffers import Segments, combine
 from crjax.coding.minibatch import places_in
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, TooManyStragglers, name_ranks
-from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
 from crjax.gradient.reducer import Reducer
 
@@ -21,6 +20,10 @@ class OneProcess(Reducer):
         self, params: PyTree, missing: Iterable[int] = (), step: int = 0
     ) -> tuple[Any, PyTree]:
         """The loss and its gradient, where the ranks in `missing` never answer."""
+        sums = self._reduce(params, step, missing)
+        return self._means(sums)
+
+    def _reduce(self, params: PyTree, step: int, missing: Iterable[int] = ()) -> np.ndarray:
         decodings = self._decodings(set(missing))
         model, rows = self._flatten(params), self.rows(step)
         used = [0]
@@ -32,23 +35,16 @@ class OneProcess(Reducer):
             terms += [(factor, messages.pop(child)) for child, factor in decodings[rank].items()]
             messages[rank] = combine(terms, np.empty_like(terms[0][1]))
         self.used = tuple(used[1:])
-        return self._means(messages[0])
-
-    def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
-        return self(params, step=step)
+        return messages[0]
 
     def _install(self) -> None:
-        self._kernel = Kernel(
-            self.objective, max(map(self._sampler.most_rows, self._shards.values()))
-        )
+        self._kernel = self._common_kernel()
 
-    def _own_gradient(
-        self, rank: int, model: np.ndarray, step: int, rows: np.ndarray
-    ) -> np.ndarray:
+    def _own_gradient(self, rank: int, model: Segments, step: int, rows: np.ndarray) -> np.ndarray:
         _, ids, weights = places_in(self._shards[rank], rows)
         message = self._kernel.run(model, step, self._kernel.chunks(self._data, ids, ids, weights))
         assert message is not None
-        return message
+        return np.concatenate(message.parts)
 
     def _decodings(self, missing: set[int]) -> dict[int, dict[int, float]]:
         if strangers := missing.difference(self._shards):

@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.buffers import Pool
+from crjax.buffers import Segments
 from crjax.coding.minibatch import Sampler, make_sampler
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, whole_number
 from crjax.gradient.dataset import as_rows
+from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, row_keys, takes_keys
 from crjax.gradient.objective import Objective, signature
@@ -74,6 +75,11 @@ class Reducer:
         return not self._sampler.whole or takes_keys(self._loss.function)
 
     def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+        sums = self._reduce(params, whole_number("step", step, least=0))
+        return self._means(sums)
+
+    def _reduce(self, params: PyTree, step: int) -> np.ndarray:
+        """One round: the message that the root decodes."""
         raise NotImplementedError
 
     def prepare(self, params: PyTree) -> None:
@@ -89,8 +95,6 @@ class Reducer:
         _warn_of_rounding(self.scheme, self.objective.dtype)
         rows = self._sampler.size if self.scheme.exact else None
         self._means = jax.jit(partial(self.objective.means, rows=rows))
-        self._models = Pool(self.objective.model.size, self.objective.dtype)
-        self._means.lower(np.empty(self.objective.message.size, self.objective.dtype)).compile()
         self._install()
         self._signature = wanted
 
@@ -121,9 +125,13 @@ class Reducer:
             for rank, (host, pid) in sorted(places.items())
         ]
 
-    def _flatten(self, params: PyTree) -> np.ndarray:
+    def _common_kernel(self) -> Kernel:
+        """A kernel whose one shape suits every shard."""
+        return Kernel.of(self.objective, max(map(self._sampler.most_rows, self._shards.values())))
+
+    def _flatten(self, params: PyTree) -> Segments:
         self.prepare(params)
-        return self.objective.model.fill(self._models.take(), params)
+        return Segments(self.objective.model.gather(params))
 
 
 def _warn_of_rounding(scheme: Scheme, dtype: np.dtype) -> None:

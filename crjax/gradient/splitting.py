@@ -56,8 +56,8 @@ def make_objective(loss: Loss, params: PyTree, data: PyTree, check: bool) -> Obj
 
 def _problem(objective: Objective, params: PyTree, data: PyTree) -> str | None:
     def together(leaves: list[Any], batch: list[Any], ids: Any) -> Any:
-        means = objective.batch_means(leaves, batch, 0, ids)
-        return means[0], means
+        values = objective.batch_values(leaves, batch, 0, ids)
+        return values[0].mean(), values
 
     def apart(leaves: list[Any], batch: list[Any], ids: Any) -> Any:
         values = objective.row_values(leaves, batch, 0, ids)
@@ -81,7 +81,9 @@ def _problem(objective: Objective, params: PyTree, data: PyTree) -> str | None:
             (batch_grads, means), (row_grads, values) = jax.device_get(both(*arguments))
         for index, (mean, each) in enumerate(zip(means, values, strict=True)):
             scale = np.abs(each).mean()
-            if _differ(mean, each.mean(axis=0), value_tolerance * scale):
+            alone = each if objective.per_row[index] else each.mean(axis=0)
+            room = value_tolerance * (scale if alone.ndim == 0 else np.abs(each).max())
+            if _differ(mean, alone, room):
                 is_sum = not _differ(mean, each.sum(axis=0), value_tolerance * scale * rows)
                 what = "An auxiliary value of the loss" if index else "The loss"
                 return (_SUM if is_sum else _COUPLED).format(what=what)

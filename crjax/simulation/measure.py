@@ -36,7 +36,10 @@ class _TimedCluster(Cluster):
         """A round that only passes messages, of `size` numbers."""
         self._timed = False
         self.use(
-            lambda params, batch: params[0] * batch, np.ones(self.scheme.workers), batch_size=None, delays=None
+            lambda params, batch: params[0] * batch,
+            np.ones(self.scheme.workers),
+            batch_size=None,
+            delays=None,
         )
         return self.median_round(np.zeros(size, self.objective.dtype))
 

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,10 @@ class VirtualCluster(OneProcess):
         rows = np.array([0, *map(len, self._shards.values())])
         self._clock = Clock(self.scheme, rows * self._sampler.size / self._sampler.rows, model)
 
-    def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+    def _reduce(self, params: PyTree, step: int, missing: Iterable[int] = ()) -> np.ndarray:
         (seconds,), (late,) = self._clock.play(self._model.paces([step], self.scheme.workers))
         self._seconds += float(seconds)
-        return self(params, missing=np.flatnonzero(late).tolist(), step=step)
+        return super()._reduce(params, step, [*missing, *np.flatnonzero(late).tolist()])
 
     @property
     def ranks(self) -> list[dict[str, Any]]:

@@ -28,7 +28,7 @@ class State(NamedTuple):
 class Step(NamedTuple):
     before: State
     after: State
-    grads: PyTree  # of the mean loss at `before`, without the penalty
+    sums: np.ndarray  # what the root decoded at `before`
     metrics: dict[str, Any]
 
 
@@ -49,45 +49,57 @@ def descend(
     """Take steps until `steps` are done. `penalty(params)` is added to the loss at the root."""
     extras = extra_arguments(optimizer, state.params)
     update = partial(_update, optimizer, extras, penalty)
-    search = _Search(reducer, update, penalty) if "value_fn" in extras else None
-    evaluate = search.evaluate if search else partial(_evaluate, reducer)
-    jitted = jax.jit(update)
-    with nullcontext() if search else reducer._stepping(update, state.optimizer, steps - 1):
+    searching = "value_fn" in extras
+    with nullcontext() if searching else reducer._stepping(update, state.optimizer, steps - 1):
         reducer.prepare(state.params)
-        if not search:
-            no_loss = jnp.zeros((), reducer.objective.dtype)
-            jitted.lower(state.params, state.optimizer, no_loss, state.params).compile()
+        take_step = (
+            _Search(reducer, update, penalty) if searching else _Plain(reducer, update, state)
+        )
         on_ready()
         began = reducer._now()
         for step in range(state.step, steps):
             round_began = reducer._now()
-            loss, aux, grads, used = evaluate(state.params, step)
-            apply = partial(search.update, step) if search else jitted
-            params, optimizer_state, loss, finite = apply(
-                state.params, state.optimizer, loss, grads
-            )
-            if not finite or (step == steps - 1 and not _all_finite(params)):
+            evaluation, (params, optimizer_state, loss, finite), aux = take_step(state)
+            if not finite or (step == steps - 1 and not _all_finite(jax.device_get(params), np)):
                 raise _not_finite(step, float(loss), bool(finite))
             metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
             now = reducer._now()
-            metrics |= {"round_seconds": now - round_began, "elapsed": now - began, "used": used}
+            metrics |= {"round_seconds": now - round_began, "elapsed": now - began}
+            metrics["used"] = list(evaluation.used)
             if aux is not None:
                 metrics["aux"] = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
             before, state = state, State(step + 1, params, optimizer_state)
-            yield Step(before, state, grads, metrics)
+            yield Step(before, state, evaluation.sums, metrics)
 
 
-class _Evaluation(NamedTuple):
-    loss: Any
-    aux: PyTree
-    grads: PyTree
-    used: list[int]
+class _Round(NamedTuple):
+    sums: np.ndarray
+    used: tuple[int, ...]
 
 
-def _evaluate(reducer: Reducer, params: PyTree, step: int) -> _Evaluation:
-    value, grads = reducer._value_and_grad(params, step)
+def _means(reducer: Reducer, sums: Any) -> tuple[Any, PyTree, PyTree]:
+    value, grads = reducer._means(sums)
     loss, aux = value if reducer.objective.loss.has_aux else (value, None)
-    return _Evaluation(loss, aux, grads, list(reducer.used))
+    return loss, aux, grads
+
+
+class _Plain:
+    """Steps of one round. Division, penalty and update are one pass over the sums."""
+
+    def __init__(self, reducer: Reducer, update: Callable[..., Any], like: State) -> None:
+        @jax.jit
+        def apply(params: PyTree, state: PyTree, sums: jax.Array) -> Any:
+            loss, aux, grads = _means(reducer, sums)
+            return update(params, state, loss, grads), aux
+
+        self._reducer, self._apply = reducer, apply
+        sums = np.empty(reducer.objective.message.size, reducer.objective.dtype)
+        apply.lower(like.params, like.optimizer, sums).compile()
+
+    def __call__(self, state: State) -> tuple[_Round, Any, PyTree]:
+        round = _Round(self._reducer._reduce(state.params, state.step), self._reducer.used)
+        updated, aux = self._apply(state.params, state.optimizer, round.sums)
+        return round, updated, aux
 
 
 def _penalized(penalty: Penalty | None, params: PyTree, loss: Any, grads: PyTree) -> Any:
@@ -113,9 +125,10 @@ def _update(
     return optax.apply_updates(params, updates), state, loss, _all_finite((loss, grads))
 
 
-@jax.jit
-def _all_finite(tree: PyTree) -> jax.Array:
-    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+def _all_finite(tree: PyTree, numpy: Any = jnp) -> Any:
+    # 0 · x is NaN unless x is finite, and a sum is quicker than a test of each entry.
+    with np.errstate(invalid="ignore"):
+        return sum(numpy.sum(0 * leaf) for leaf in jax.tree.leaves(tree)) == 0
 
 
 def _not_finite(step: int, loss: float, gradient_finite: bool) -> NotFinite:
@@ -135,18 +148,22 @@ class _Search:
 
     def __init__(self, reducer: Reducer, update: Callable[..., Any], penalty: Penalty | None):
         self._reducer, self._update, self._penalty = reducer, update, penalty
-        self._last: tuple[int, PyTree, _Evaluation] | None = None
+        self._last: tuple[int, PyTree, _Round] | None = None
 
-    def evaluate(self, params: PyTree, step: int) -> _Evaluation:
-        version = step if self._reducer._varies_by_step else 0
-        if not (self._last and self._last[0] == version and same_values(self._last[1], params)):
-            self._last = version, params, _evaluate(self._reducer, params, step)
-        return self._last[2]
-
-    def update(self, step: int, *arguments: Any) -> Any:
+    def __call__(self, state: State) -> tuple[_Round, Any, PyTree]:
         def objective(params: PyTree) -> tuple[Any, PyTree]:
-            loss, _, grads, _ = self.evaluate(params, step)
+            loss, _, grads = _means(self._reducer, self._evaluate(params, state.step).sums)
             return _penalized(self._penalty, params, loss, grads)
 
+        round = self._evaluate(state.params, state.step)
+        loss, aux, grads = _means(self._reducer, round.sums)
         with jax.disable_jit():
-            return self._update(*arguments, value_fn=differentiable(objective))
+            arguments = state.params, state.optimizer, loss, grads, differentiable(objective)
+            return round, self._update(*arguments), aux
+
+    def _evaluate(self, params: PyTree, step: int) -> _Round:
+        version = step if self._reducer._varies_by_step else 0
+        if not (self._last and self._last[0] == version and same_values(self._last[1], params)):
+            round = _Round(self._reducer._reduce(params, step), self._reducer.used)
+            self._last = version, params, round
+        return self._last[2]
