@@ -177,7 +177,7 @@ class Cluster(Reducer):
         if self._pure_loss and not self.scheme.allreduce and jax.default_backend() == "cpu":
             code = Precompiled.of(self._common_kernel(), self._data)  # while the ranks start
         one_host = len({rank["host"] for rank in self.ranks}) == 1
-        networked = machine.seat() is not None and not (one_host and machine.may_share_memory())
+        networked = not machine.all_share_memory()
         segments = objective.model.segments, objective.message.segments
         plan = dataclasses.replace(
             Plan.make(self.scheme.tree, objective.dtype, *segments, networked),

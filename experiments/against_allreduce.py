@@ -38,7 +38,7 @@ CASES = {
     "5k-paused": (6552, 5000, 1),
     "500k-paused": (3000, 2000, 250),
 }
-TURNS, TURN_SECONDS = 5, 0.4
+TURNS, TURN_SECONDS = 7, 0.25
 world, optimizer = MPI.COMM_WORLD, optax.sgd(1e-3)
 workers = world.Split(int(world.rank > 0))
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # as crjax's workers do
@@ -61,6 +61,12 @@ def peer_step(w, state, batch):
     return optax.apply_updates(w, updates), state
 
 
+@jax.jit(donate_argnums=(0, 1))
+def peer_steps(w, state, batch, steps):
+    """The peer at its limit: all steps in one call, which rules out logging between them."""
+    return jax.lax.fori_loop(0, steps, lambda _, carry: peer_step(*carry, batch), (w, state))
+
+
 def work():
     """Serve crjax, and between its turns run the peer."""
     worker, shape = Worker(join()), None
@@ -68,7 +74,7 @@ def work():
         if order["shape"] != shape:
             rows, *rest = shape = order["shape"]
             w, batch = jax.device_put(make(rows // workers.size, *rest))
-            state = optimizer.init(w)
+            w, state = peer_steps(w, optimizer.init(w), batch, 1)
         pause, seconds = order["pause"] * (world.rank in order["late"]), []
         for _ in range(order["steps"] + 1):
             began = time.perf_counter()
@@ -76,8 +82,10 @@ def work():
                 time.sleep(pause)
             w, state = jax.block_until_ready(peer_step(w, state, batch))
             seconds.append(time.perf_counter() - began)
+        began = time.perf_counter()
+        w, state = jax.block_until_ready(peer_steps(w, state, batch, order["steps"]))
         if world.rank == 1:
-            world.send(np.median(seconds[1:]), 0)
+            world.send((np.median(seconds[1:]), (time.perf_counter() - began) / order["steps"]), 0)
 
 
 def call_workers(order):
@@ -110,9 +118,12 @@ def same_load(name, transport):
     w, data = make(*CASES[name])
     with crjax.Cluster(loss_fn, data, tree(0), transport=transport) as cluster:
         loop, steps = our_loop(cluster, w)
-        turns = [(our_turn(loop, steps), peer_turn(CASES[name], steps)) for _ in range(TURNS)]
-    ours, peer = np.transpose(turns) * 1000
-    return f"ours {np.median(ours):.1f} ms, peer {np.median(peer):.1f} ms, {spread(ours / peer)}"
+        turns = [(our_turn(loop, steps), *peer_turn(CASES[name], steps)) for _ in range(TURNS)]
+    ours, peer, fused = np.transpose(turns) * 1000
+    return (
+        f"ours {np.median(ours):.1f} ms, peer {np.median(peer):.1f} ms, {spread(ours / peer)}; "
+        f"against one fused call {spread(ours / fused)}"
+    )
 
 
 def paused(name, transport):
@@ -124,7 +135,7 @@ def paused(name, transport):
         delays = {"ranks": late, "seconds": 10 * clean}
         with crjax.Cluster(loss_fn, data, scheme, transport=transport, delays=delays) as cluster:
             ours = our_turn(*our_loop(cluster, w))
-            turns.append((clean, ours, peer_turn(CASES[name], 3, 10 * clean, late)))
+            turns.append((clean, ours, peer_turn(CASES[name], 3, 10 * clean, late)[0]))
     clean, ours, peer = np.transpose(turns) * 1000
     return (
         f"clean {np.median(clean):.1f} ms; paused over clean {spread(ours / clean)}; "

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from mpi4py import MPI
@@ -11,6 +10,7 @@ from mpi4py import MPI
 from crjax.buffers import Pool, Segments, Vector
 from crjax.collective.allreduce_root import halt_message
 from crjax.collective.job import Job, Stepper
+from crjax.collective.quick_jit import quick_jit
 from crjax.collective.transports import load_mpi4jax
 from crjax.collective.wire import Wire
 from crjax.gradient.layout import PyTree
@@ -26,7 +26,6 @@ class AllReduceWorker:
         self._in_jit = job.transport == "mpi4jax"
         mpi4jax = load_mpi4jax() if self._in_jit else None
 
-        @jax.jit
         def finish_step(leaves: list[Any], state: PyTree, pieces: list[Any]) -> Any:
             if mpi4jax:
                 pieces = [mpi4jax.allreduce(piece, MPI.SUM, comm=wire.comm) for piece in pieces]
@@ -37,9 +36,10 @@ class AllReduceWorker:
                 return objective.model.gather(params, jnp), state, pieces[-1][-1]
             return [], state, pieces[-1][-1]
 
-        self._finish_step, self._views = finish_step, objective.model.views
+        self._views = objective.model.views
         pieces = self._pieces(self._sums.take())
-        finish_step.lower(self._views(self._models.take()), self._state, pieces).compile()
+        example = self._views(self._models.take()), self._state, pieces
+        self._finish_step = quick_jit(finish_step, example)
 
     def run(self, step: int, gradient: Callable[[Vector, int], Vector | None]) -> None:
         """Take the root's model, and step from it to the plan's last step, or until a halt."""

@@ -38,10 +38,16 @@ def tolerates_deaths() -> bool:
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
 
 
-def may_share_memory() -> bool:
-    """False if Open MPI was told to use the network even within a host."""
-    listed = os.environ.get("OMPI_MCA_btl", "sm")  # noqa: SIM112
-    return bool({"sm", "vader"} & set(listed.lstrip("^").split(","))) != listed.startswith("^")
+def all_share_memory() -> bool:
+    """Whether all ranks are on this host, and Open MPI was not told to use the network anyway."""
+    place, listed = seat(), os.environ.get("OMPI_MCA_btl", "sm")  # noqa: SIM112
+    allowed = bool({"sm", "vader"} & set(listed.lstrip("^").split(","))) != listed.startswith("^")
+    return place is None or (allowed and _first(_LOCAL_SIZE, 1) == place.size)
+
+
+def crowding() -> float:
+    """This host's ranks per core."""
+    return _first(_LOCAL_SIZE, 1) / (os.cpu_count() or 1)
 
 
 def cores() -> int:

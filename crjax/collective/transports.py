@@ -60,25 +60,28 @@ def _mpi4py_sender(wire: "Wire", plan: Plan) -> SendSum:
 def _mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
     import jax
 
+    from crjax.collective.quick_jit import quick_jit
     from crjax.collective.wire import DATA
 
     mpi4jax = load_mpi4jax()
 
-    @jax.jit
-    def decode_and_send(coefficients: jax.Array, own: jax.Array, *pieces: jax.Array) -> None:
+    def decode_and_send(coefficients: jax.Array, own: jax.Array, *pieces: jax.Array) -> jax.Array:
         for index, piece in enumerate(pieces):
             own = own + coefficients[index] * piece
         mpi4jax.send(own, plan.tree.parents[wire.rank], tag=DATA, comm=wire.comm)
+        return own[0]
 
     # Compiled now, so that a rank that is first needed at step 1000 does not hold up that step.
     needed = plan.tree.codes[wire.rank].needed
-    for length in {piece.stop - piece.start for piece in plan.message_pieces}:
-        arguments = (np.empty(size, plan.dtype) for size in [needed, *[length] * (needed + 1)])
-        decode_and_send.lower(*arguments).compile()
+    examples = (
+        tuple(np.empty(size, plan.dtype) for size in [needed, *[length] * (needed + 1)])
+        for length in {piece.stop - piece.start for piece in plan.message_pieces}
+    )
+    jitted = quick_jit(decode_and_send, *examples)
 
     def send_sum(terms: Terms) -> None:
         coefficients = np.array([coefficient for coefficient, _ in terms[1:]], plan.dtype)
-        decode_and_send(coefficients, *(piece for _, piece in terms))
-        jax.effects_barrier()  # later sends must not overtake this one
+        # Wait for it, or later sends could overtake this one.
+        jitted(coefficients, *(piece for _, piece in terms)).block_until_ready()
 
     return send_sum
