@@ -40,10 +40,11 @@ def set_rate(rate):
 
 def round_seconds(cluster, params, mbit, rounds):
     set_rate("none")
-    loop = descend(cluster, optax.sgd(0.1), first_state(params, optax.sgd(0.1)), rounds + 2)
+    steps = 2 + rounds + rounds // 3  # the first ones warm up
+    loop = descend(cluster, optax.sgd(0.1), first_state(params, optax.sgd(0.1)), steps)
     next(loop)
     set_rate(f"{mbit}mbit")
-    return [step.metrics["round_seconds"] for step in loop][1:]
+    return [step.metrics["round_seconds"] for step in loop][-rounds:]
 
 
 def report(name, seconds):
@@ -63,6 +64,8 @@ def schemes():
         *five_schemes(crjax.CodedReduce(*TREES[workers], "cyclic")),
     ]
     with crjax.Cluster(loss_fn, (table.features, table.labels), rivals[0]) as cluster:
+        cluster._pure_loss = True  # as `crjax train` does for this model: one compilation for all
+        report("open links, so two cores' limit", round_seconds(cluster, params, 100_000, 9))
         for scheme, delays in itertools.product(rivals, [None, PAPER_DELAYS]):
             if scheme.name in (sys.argv[2:] or scheme.name):
                 cluster.use(scheme=scheme, delays=delays)
@@ -77,7 +80,7 @@ def large():
     params = {"w": jnp.zeros(5_000_000), "b": jnp.zeros(())}
     scheme = crjax.CodedReduce(2, stragglers=0, workers=workers)
     with crjax.Cluster(loss_fn, (x, x[:, 0]), scheme) as cluster:
-        report(scheme, round_seconds(cluster, params, LARGE_MBIT, 4))
+        report(scheme, round_seconds(cluster, params, LARGE_MBIT, 3))
 
 
 {"schemes": schemes, "large": large}[sys.argv[1]]()

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from crjax.collective.link import Incoming, Link
 
+# A child used this often in a row skips the grant, which on a slow link queues behind models.
+TRUSTED_STREAK = 3
+
 
 class Model(NamedTuple):
     round: int  # counts reductions, of which a line search makes several in one step
@@ -31,6 +34,7 @@ class Downlink:
     def __init__(self, link: Link, children: Iterable[int]) -> None:
         self._link = link
         self._latest = dict.fromkeys(children, -1)  # the round that each child was last sent
+        self._streaks: dict[int, int] = {}  # for how many rounds in a row each was used
         self._feeds: dict[int, _Feed] = {}
 
     @property
@@ -43,7 +47,8 @@ class Downlink:
 
     def prefer(self, children: Iterable[int]) -> None:
         """Serve these first from now on: who was in time last round is likely to be again."""
-        first = {child: self._latest[child] for child in children if child in self._latest}
+        self._streaks = {child: self._streaks.get(child, 0) + 1 for child in children}
+        first = {child: self._latest[child] for child in self._streaks if child in self._latest}
         self._latest = first | self._latest
 
     def forget(self, child: int) -> None:
@@ -58,7 +63,8 @@ class Downlink:
                 del self._feeds[child]
                 feed = None
             if feed is None and model and model.round > latest:
-                self._link.tell(child, "model", model.round, model.step)
+                trusted = self._streaks.get(child, 0) >= TRUSTED_STREAK
+                self._link.tell(child, "model", model.round, model.step, trusted)
                 self._latest[child] = model.round
                 feed = self._feeds[child] = _Feed(model)
             while feed and feed.sent < feed.model.data.whole:

@@ -2,12 +2,12 @@
 
 Control messages are small tuples, which arrive in order between two ranks:
 
-    down   ("model", round, step)    the pieces of this round's model follow
-           ("grant", round)          send your gradient
-           ("stop",)                 no more rounds
-    up     ("offer", round)          my gradient is ready
-           ("used", round, ranks)    whose gradients are in mine, as a bit set
-           ("stopped",)              my subtree has nothing in flight
+    down   ("model", round, step, trusted)   its pieces follow; if trusted, do not await a grant
+           ("grant", round)                  send your gradient
+           ("stop",)                         no more rounds
+    up     ("offer", round, sending)         my gradient is ready, and perhaps follows unasked
+           ("used", round, ranks)            whose gradients are in mine, as a bit set
+           ("stopped",)                      my subtree has nothing in flight
 """
 
 from collections.abc import Callable
@@ -20,8 +20,8 @@ import numpy as np
 from crjax.buffers import Terms, Vector
 from crjax.coding.tree import Tree
 
-PIECE_BYTES = 1 << 19
-MOST_PIECES = 32
+PIECE_BYTES = 1 << 17
+MOST_PIECES = 64
 LARGEST_PIECE_BYTES = 1 << 30  # MPI counts are C ints
 SMALL_BYTES = 4000  # such a gradient costs less to send than to ask about
 
@@ -77,7 +77,7 @@ class Plan:
         return self.message_pieces[-1].stop
 
     def needs_grant(self, child: int) -> bool:
-        """Whether `child` waits to be asked for its gradient, or sends it with its offer."""
+        """False if `child` may always send its gradient with its offer."""
         parent = self.tree.parents[child]
         return not self.small and self.tree.codes[parent].can_spare(
             child - self.tree.children(parent).start

@@ -31,8 +31,8 @@ class Node:
 
     def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
         match message:
-            case "offer", round:
-                self.up.on_offer(peer, round, now)
+            case "offer", round, sending:
+                self.up.on_offer(peer, round, sending, now)
             case "used", round, used:
                 self.up.on_used(peer, round, used)
             case ("stopped",):
@@ -95,12 +95,13 @@ class WorkerNode(Node):
         self._send_sum = send_sum
         self._models = Pool(plan.model_size, plan.dtype)
         self._own: Vector | None = None
-        self._offered = self._granted = False
+        self._unasked = self._offered = self._granted = False
         self._sent = 0
 
     def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
         match message:
-            case "model", round, step:
+            case "model", round, step, trusted:
+                self._unasked = trusted or not self.plan.needs_grant(self.rank)
                 data = Incoming(self._models.take(), self.plan.model_pieces)
                 self._open(Model(round, step, data.receive(self.link, peer)))
             case "grant", round:
@@ -142,8 +143,8 @@ class WorkerNode(Node):
             if row is None:
                 return
             if not self._offered:
-                self.link.tell(self.parent, "offer", self.model.round)
-                self._offered, self._granted = True, not self.plan.needs_grant(self.rank)
+                self.link.tell(self.parent, "offer", self.model.round, self._unasked)
+                self._offered, self._granted = True, self._unasked
             if not self._granted:
                 return
             terms = [(1.0, self._own[pieces[self._sent]]), *self.up.terms(row, self._sent)]

@@ -47,7 +47,7 @@ class Ranks:
     """Creating it starts the ranks, if need be, but does not wait for them."""
 
     def __init__(self, workers: int, timeout_seconds: float, survive_crashes: bool) -> None:
-        self._timeout = timeout_seconds
+        self._timeout, self._last_round = timeout_seconds, 0.0
         self._owner: GivenRanks | StartedRanks
         if machine.seat() is None:
             self._owner = StartedRanks(workers + 1, survive_crashes, timeout_seconds)
@@ -77,6 +77,7 @@ class Ranks:
     def reduce(self, model: "Segments", step: int, out: "np.ndarray") -> Reduced:
         """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
         began = warned = time.monotonic()
+        usual = self._last_round  # a round as long as the last one is no news
         answer = self.root.reduce(model, step, out)
         while isinstance(answer, Waiting):
             waited = time.monotonic() - began
@@ -85,10 +86,11 @@ class Ranks:
                     f"Step {step} is not done after {waited:.0f} s: {_describe(answer)}. "
                     "Raise timeout_seconds, or use a scheme with more stragglers."
                 )
-            if time.monotonic() - warned > WARN_SECONDS:
+            if waited > 2 * usual and time.monotonic() - warned > WARN_SECONDS:
                 warned = time.monotonic()
                 log.warning("Step %d has taken %.0f s: %s.", step, waited, _describe(answer))
             answer = self.root.reduce(None, step, out)
+        self._last_round = time.monotonic() - began
         return answer
 
     def close(self) -> None:

@@ -47,9 +47,9 @@ class Uplink:
             self.used = 0
             self._pace *= 0.8
 
-    def on_offer(self, rank: int, round: int, now: float) -> None:
+    def on_offer(self, rank: int, round: int, sending: bool, now: float) -> None:
         child = rank - self._ranks.start
-        if self._plan.needs_grant(rank):
+        if not sending:
             if round == self._round:
                 self._offers.append(child)
         else:

@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 import uuid
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from crjax.collective.node import BULKY_BYTES
 CONTROL, DATA, TICK = range(3)  # tags
 CONTROL_BYTES = 1 << 15
 TICK_SECONDS = 0.1
+# MPI moves all matched messages side by side, so that none would arrive before nearly all had.
+RECEIVE_WINDOW = 4
 LONGEST_NAP = 0.02
 
 
@@ -40,6 +43,8 @@ class Wire:
         self._unmourned: list[int] = []
         self._requests: list[MPI.Request] = []
         self._pending: list[_Pending] = []
+        self._owed: Counter[int] = Counter()
+        self._unposted: defaultdict[int, deque[_Pending]] = defaultdict(deque)
         self._listening: set[int] = set()
         self._last_event = time.monotonic()
         # Many ranks that wake from short naps cost more than as many that yield.
@@ -72,7 +77,17 @@ class Wire:
         self._start(post, DATA, _Pending(peer, piece, done, True))
 
     def receive(self, peer: int, piece: np.ndarray, done: Callable[[], None]) -> None:
-        self._start(self.comm.Irecv, DATA, _Pending(peer, piece, done, True))
+        def landed() -> None:
+            self._owed[peer] -= 1
+            if self._unposted[peer]:
+                self._start(self.comm.Irecv, DATA, self._unposted[peer].popleft())
+            done()
+
+        self._owed[peer] += 1
+        if self._owed[peer] > RECEIVE_WINDOW:
+            self._unposted[peer].append(_Pending(peer, piece, landed, True))
+        else:
+            self._start(self.comm.Irecv, DATA, _Pending(peer, piece, landed, True))
 
     @property
     def drained(self) -> bool:
