@@ -26,7 +26,6 @@ from crjax.collective.transports import choose_transport
 from crjax.errors import InputError
 from crjax.models import MODELS
 from crjax.simulation.virtual import VirtualCluster
-from crjax.training.checkpoints import load_orbax
 from crjax.training.loop import descend, first_state
 from crjax.training.run_folder import new_folder_name
 
@@ -117,7 +116,6 @@ class Runner:
     ) -> None:
         reducer = self._reducer(config, scheme)
         measures = Measures(config, self.workload, reducer)
-        load_orbax()  # while the ranks start
 
         def on_ready() -> None:
             recorder.folder.write_manifest(status="running", ranks=reducer.ranks)

@@ -126,11 +126,19 @@ def _make_model(config: Config, data: Prepared) -> Any:
         "classes": classes,
         "seed": config.seed,
         "dtype": np.dtype(config.dtype),
-        "rngs": nnx.Rngs(config.seed),
     }
     name = config.model.name
     factory = models.MODELS.get(name) or import_named(name, "model.name")
     for key, parameter in parameters_of(factory).items():
         if key not in offered and isinstance(parameter.default, int | float | str):
             config.model.options.setdefault(key, parameter.default)
-    return call(factory, "model", config.model.options, offered, own_keys=("name", "l2"))
+
+    def make() -> Any:
+        rngs = {"rngs": nnx.Rngs(config.seed)}
+        return call(factory, "model", config.model.options, offered | rngs, ("name", "l2"))
+
+    if name not in models.MODELS:
+        return make()
+    # It runs once, so one unoptimised compilation beats a careful one for each shape.
+    hasty = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+    return jax.jit(make, compiler_options=hasty)()

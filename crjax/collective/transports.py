@@ -69,7 +69,7 @@ def _mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
         for index, piece in enumerate(pieces):
             own = own + coefficients[index] * piece
         mpi4jax.send(own, plan.tree.parents[wire.rank], tag=DATA, comm=wire.comm)
-        return own[0]
+        return coefficients  # something to wait for, which takes no code to be generated
 
     # Compiled now, so that a rank that is first needed at step 1000 does not hold up that step.
     needed = plan.tree.codes[wire.rank].needed

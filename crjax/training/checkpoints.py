@@ -110,7 +110,7 @@ class Checkpoints:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         try:
             shutil.rmtree(draft, ignore_errors=True)
-            load_orbax().save(draft / "state", arrays)
+            _orbax().save(draft / "state", arrays)
             (draft / "state").rename(self._folder / str(state.step))
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -122,8 +122,8 @@ class Checkpoints:
             shutil.rmtree(path)
 
 
-def load_orbax() -> Any:
-    import orbax.checkpoint
+def _orbax() -> Any:
+    import orbax.checkpoint  # not before the first save, since it would delay step 0
 
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # its errors come as exceptions too
     return orbax.checkpoint.PyTreeCheckpointer()
@@ -156,7 +156,7 @@ def _digest(arrays: Arrays) -> np.ndarray:
 
 
 def _read(path: Path) -> Arrays:
-    stored = load_orbax().restore(path) if path.is_dir() else np.load(path, allow_pickle=False)
+    stored = _orbax().restore(path) if path.is_dir() else np.load(path, allow_pickle=False)
     arrays = {name: np.asarray(array) for name, array in stored.items()}
     if not np.array_equal(arrays.pop("sha256"), _digest(arrays)):
         raise ValueError("its checksum is wrong")
