@@ -20,7 +20,7 @@ from crjax.collective.link import Plan
 from crjax.collective.ranks import Ranks, check_ranks, log, serve_if_worker
 from crjax.collective.transports import choose_transport
 from crjax.delays import Delays, read_delays
-from crjax.errors import InputError, WorkerError, name_ranks
+from crjax.errors import InputError, RunError, WorkerError, name_ranks
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
@@ -214,6 +214,7 @@ class Cluster(Reducer):
         except WorkerError:
             self._signature = None  # the ranks are sound, and the next call gives them a new job
             raise
-        except BaseException:
-            self.close()
+        except BaseException as error:
+            ranks, self._ranks = self._ranks, None
+            ranks.close(sound=isinstance(error, RunError))
             raise

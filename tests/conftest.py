@@ -1,3 +1,9 @@
+import os
+
+# Most of the suite's time would go into optimising tiny programs. `processes` switches this off
+# for the crjax command, which so runs as it does for users.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+
 import hypothesis
 import jax
 import pytest

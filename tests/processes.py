@@ -32,6 +32,7 @@ class Process:
             env={
                 **os.environ,
                 "PYTHONPATH": str(PROGRAMS.parent),
+                "JAX_DISABLE_MOST_OPTIMIZATIONS": str(int("crjax" not in command)),
                 **dict(env),
                 "CRJAX_TEST_MARK": self._mark,
             },

@@ -142,7 +142,7 @@ def test_self_started_ranks_are_out_of_other_users_and_hosts_reach(config, tmp_p
             found for process in training.alive() for found in process.net_connections("all")
         ]
         assert {found.family for found in sockets} == {socket.AF_UNIX}
-        for path in {found.laddr for found in sockets if found.laddr}:
+        for path in {found.laddr for found in sockets if found.laddr.startswith("/")}:
             assert Path(path).parent.stat().st_mode & 0o077 == 0
         training.popen.terminate()
         training.finish(status=130)
@@ -161,3 +161,11 @@ def test_sigterm_saves_the_latest_step(config, tmp_path, ranks):
         main(["simulate", str(tmp_path / "config.yaml"), "resume=true", f"steps={done + 2}"]) == 0
     )
     assert [line["step"] for line in metrics(tmp_path)] == list(range(done + 2))
+
+
+def test_sigterm_to_rank_0_alone_ends_the_job(config, tmp_path):
+    with Training(config, tmp_path, *STAR, ranks=3) as training:
+        training.go_on()
+        training.signal(signal.SIGTERM, 0)
+        training.finish(status=130, seconds=30)
+    assert (tmp_path / "checkpoints" / str(len(metrics(tmp_path)))).is_dir()

@@ -75,20 +75,26 @@ class GivenRanks:
 
         self._wire = join()
         self.root: Root = Root(self._wire)
-        self.in_use = False
+        self.in_use, self._sound = False, True
         atexit.register(self._dismiss)
 
-    def close(self) -> None:
-        self.in_use = False
+    def close(self, sound: bool) -> None:
+        """Not sound: an exception broke into the protocol, whose state is now unknown."""
+        self.in_use, self._sound = not sound, sound
 
     def _dismiss(self) -> None:
         from mpi4py import MPI
 
         deadline = time.monotonic() + GRACE_SECONDS
-        while time.monotonic() < deadline and not self._wire.dead:
+        while time.monotonic() < deadline and self._sound and not self._wire.dead:
             with suppress(RunError):
                 if self.root.stop() is None:
-                    return self.root.leave()
+                    _flush()
+                    signal.alarm(SAVE_SECONDS)  # in case a rank freezes at the very end
+                    self.root.leave()
+                    MPI.Finalize()
+                    signal.alarm(0)
+                    return
         # A frozen or dead rank would never reach MPI_Finalize.
         _flush()
         status = self.exit_status or int(hasattr(sys, "last_value"))

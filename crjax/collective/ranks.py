@@ -55,7 +55,8 @@ class Ranks:
             self._owner = given_ranks()
             if self._owner.in_use:
                 raise InputError(
-                    "The launcher's ranks serve one cluster at a time. Close the other."
+                    "The launcher's ranks are taken, by a cluster that is open or was interrupted "
+                    "in mid-round. Close it, or start the job again."
                 )
             self._owner.in_use = True
         self.root: Root | StartedRanks = self._owner.root
@@ -93,8 +94,8 @@ class Ranks:
         self._last_round = time.monotonic() - began
         return answer
 
-    def close(self) -> None:
-        self._owner.close()
+    def close(self, sound: bool = True) -> None:
+        self._owner.close(sound)
 
 
 def _describe(waiting: Waiting) -> str:

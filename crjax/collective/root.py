@@ -128,7 +128,7 @@ class Root:
             self._wire.tell(worker, "quit")
         deadline = time.monotonic() + 2 * SLICE_SECONDS
         while time.monotonic() < deadline and len(self._wire.dead) < len(self._workers):
-            self._wire.wait()
+            self._wire.wait(0.01)  # with a deadline of its own, since the tick may be lost
         for rank, (host, pid) in self._places.items():
             if rank and rank not in self._wire.dead and host == self._places[0][0]:
                 with suppress(OSError):

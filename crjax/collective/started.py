@@ -103,7 +103,7 @@ class StartedRanks:
     def stop(self) -> Waiting | None:
         return self._call("stop") if self._connection else None
 
-    def close(self) -> None:
+    def close(self, sound: bool) -> None:
         """End every rank. They hold nothing that is worth a wait."""
         self._end()
         for opened in (self._connection, self._listener, self._log):
