@@ -142,7 +142,7 @@ def test_self_started_ranks_are_out_of_other_users_and_hosts_reach(config, tmp_p
             found for process in training.alive() for found in process.net_connections("all")
         ]
         assert {found.family for found in sockets} == {socket.AF_UNIX}
-        for path in {found.laddr for found in sockets if found.laddr.startswith("/")}:
+        for path in {found.laddr for found in sockets if found.laddr}:
             assert Path(path).parent.stat().st_mode & 0o077 == 0
         training.popen.terminate()
         training.finish(status=130)

@@ -33,6 +33,7 @@ def join() -> "Wire":
             "belongs to another MPI than the one that mpi4py loaded. Use the mpirun beside "
             f"{sys.executable}, or point mpi4py at your site's MPI (see docs/clusters.md)."
         )
+    machine.take_core()
     return wire
 
 

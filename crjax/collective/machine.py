@@ -69,6 +69,18 @@ def take_share() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # ranks may share a GPU
 
 
+def take_core() -> None:
+    """Deal crowded ranks out over the cores, unless the launcher has bound them.
+
+    The kernel takes a rank that waits in MPI for a busy one, and so may give it a core to itself
+    while two ranks that compute share another.
+    """
+    if sys.platform == "linux" and all_share_memory() and crowding() > 1:
+        allowed = sorted(os.sched_getaffinity(0))
+        if len(allowed) == os.cpu_count():
+            os.sched_setaffinity(0, [allowed[_first(_LOCAL_RANK, 0) % len(allowed)]])
+
+
 @contextmanager
 def importing() -> Iterator[None]:
     """Imports make many objects and no garbage, so collecting among them is wasted time."""

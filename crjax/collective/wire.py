@@ -1,10 +1,8 @@
 """The protocol's `Link` on mpi4py. Importing this module starts MPI."""
 
 import pickle
-import sys
 import threading
 import time
-import uuid
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +11,6 @@ import numpy as np
 from mpi4py import MPI
 
 from crjax.collective import machine
-from crjax.collective.doorbell import Doorbell
 from crjax.collective.node import BULKY_BYTES
 
 CONTROL, DATA, TICK = range(3)  # tags
@@ -49,11 +46,6 @@ class Wire:
         self._last_event = time.monotonic()
         # Many ranks that wake from short naps cost more than as many that yield.
         self._spin_seconds = TICK_SECONDS * max(1, machine.crowding() / 4)
-        self._bell = None
-        if sys.platform == "linux":  # the broadcast is for all ranks, however crowded their hosts
-            job = self.comm.bcast(uuid.uuid4().hex)
-            if machine.crowding() > 1 and machine.all_share_memory():
-                self._bell = Doorbell(job, self.rank)
         self._tick_wanted = False
         self._closed = threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
@@ -68,8 +60,6 @@ class Wire:
 
     def tell(self, peer: int, *message: Any) -> None:
         self._start(self.comm.Isend, CONTROL, _Pending(peer, pickle.dumps(message), None, True))
-        if self._bell:
-            self._bell.ring(peer)
 
     def send(self, peer: int, piece: np.ndarray, done: Callable[[], None] | None = None) -> None:
         # A plain send of a small message completes at once, and would pile up inside MPI.
@@ -100,11 +90,6 @@ class Wire:
 
     def wait(self, longest: float = TICK_SECONDS) -> None:
         """Handle what happens next, or return after about `longest` seconds, a tick at most."""
-        if self._bell and self.drained:
-            if not self.poll():
-                self._bell.sleep(min(longest, TICK_SECONDS))
-                self.poll()
-            return
         quiet = time.monotonic() - self._last_event
         bulky = (getattr(pending.buffer, "nbytes", 0) > BULKY_BYTES for pending in self._pending)
         if (
