@@ -41,7 +41,7 @@ def test_a_workers_exception_reaches_the_caller_and_the_ranks_go_on(alone):
 
 
 def test_mpirun_gives_the_same_result(alone):
-    assert run_program("library.py", ranks=5)["losses"] == alone["losses"]
+    assert run_program("library.py", "brief", ranks=5)["losses"] == alone["losses"]
 
 
 def test_an_interrupt_ends_the_ranks_and_spares_the_caller():

@@ -5,8 +5,10 @@ import hashlib
 import logging
 import os
 import shutil
+import sys
 import threading
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -110,7 +112,7 @@ class Checkpoints:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         try:
             shutil.rmtree(draft, ignore_errors=True)
-            _orbax().save(draft / "state", arrays)
+            _checkpointer_class()().save(draft / "state", arrays)
             (draft / "state").rename(self._folder / str(state.step))
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -122,11 +124,20 @@ class Checkpoints:
             shutil.rmtree(path)
 
 
-def _orbax() -> Any:
+@cache
+def _checkpointer_class() -> Any:
     import orbax.checkpoint  # not before the first save, since it would delay step 0
 
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # its errors come as exceptions too
-    return orbax.checkpoint.PyTreeCheckpointer()
+    show = sys.excepthook
+
+    def quieter(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
+        # After one write has failed, the others still report to orbax's finished event loop.
+        if error.args != ("Event loop is closed",):
+            show(kind, error, traceback)
+
+    sys.excepthook = quieter
+    return orbax.checkpoint.PyTreeCheckpointer
 
 
 def _named(state: State) -> dict[str, Any]:
@@ -156,7 +167,11 @@ def _digest(arrays: Arrays) -> np.ndarray:
 
 
 def _read(path: Path) -> Arrays:
-    stored = _orbax().restore(path) if path.is_dir() else np.load(path, allow_pickle=False)
+    stored = (
+        _checkpointer_class()().restore(path)
+        if path.is_dir()
+        else np.load(path, allow_pickle=False)
+    )
     arrays = {name: np.asarray(array) for name, array in stored.items()}
     if not np.array_equal(arrays.pop("sha256"), _digest(arrays)):
         raise ValueError("its checksum is wrong")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 
 import jax
 import numpy as np
@@ -29,7 +30,7 @@ with crjax.Cluster(fails_on_rank_3, data, scheme, delays=delays) as cluster:
         cluster.value_and_grad(params)
     except crjax.WorkerError as error:
         report["raised"] = str(error)
-    for make in zoo.SPLITTABLE:
+    for make in zoo.SPLITTABLE[:1] if "brief" in sys.argv else zoo.SPLITTABLE:
         loss_fn, params, data = make()
         cluster.use(loss_fn, data)
         expected = zoo.reference(loss_fn, params, data, cluster.keys(7))
