@@ -62,7 +62,7 @@ def assert_identical(folder, expected):
 
 
 def checkpoint_steps(folder):
-    names = (path.name.removesuffix(".npz") for path in (folder / "checkpoints").iterdir())
+    names = (path.name.removesuffix(".npz") for path in folder.glob("checkpoints/*"))
     return sorted(int(name) for name in names if name.isdigit())
 
 
@@ -93,15 +93,16 @@ def test_surviving_dead_ranks(config, undisturbed, tmp_path, ranks):
 
 
 def test_resuming_after_sigkill_of_the_whole_job(config, undisturbed, tmp_path, capsys):
-    with Training(config, tmp_path) as training:
-        training.go_on(50)
+    # Slowed down, so that it is still running when its first checkpoint is whole.
+    with Training(config, tmp_path, "delays={ranks: [1, 2], seconds: 0.1}") as training:
+        training.go_on(25)
         training.until(lambda: checkpoint_steps(tmp_path))
         assert main(["train", str(config), f"output={tmp_path}", "resume=true"]) == 2
         assert "A live run is using" in capsys.readouterr().err
         training.popen.kill()
         training.finish(status=-signal.SIGKILL)
     assert 0 < checkpoint_steps(tmp_path)[-1] < 300
-    run([*CRJAX, "train", tmp_path / "config.yaml", "resume=true"])
+    run([*CRJAX, "train", tmp_path / "config.yaml", "resume=true", "delays=null"])
     assert_identical(tmp_path, undisturbed)
 
 
