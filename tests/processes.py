@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,11 @@ DEADLINE = 240
 REPOSITORY = Path(__file__).parents[1]
 PROGRAMS = REPOSITORY / "tests" / "programs"
 CRJAX = [sys.executable, "-m", "crjax"]
+
+# A shell starts a background job with SIGINT ignored. Children would inherit that, and their Python
+# would raise no KeyboardInterrupt. A handler that does nothing is as deaf, and is not inherited.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, lambda *_: None)
 
 
 class Process:
