@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from processes import REPOSITORY, manifest, metrics, run
 
 import crjax
 from crjax.cli.main import main
+from crjax.training import orbax_files
 from crjax.training.checkpoints import Checkpoints
 from crjax.training.loop import first_state
 
@@ -111,6 +113,31 @@ sys.exit(main())
     assert "Cannot write a checkpoint" in output and "Traceback" not in output
     assert contents(tmp_path / "checkpoints") == before
     assert manifest(tmp_path)["status"] == "failed"
+
+
+@pytest.mark.parametrize("name", ["lr[1]", "lr*", "lr?", "lr\\1"])
+def test_a_folder_with_a_glob_character_resumes(tmp_path, name, capsys):
+    assert simulate(tmp_path / name, "steps=3") == simulate(tmp_path / name, "resume=true") == 0
+    assert "at step 3" in capsys.readouterr().out
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    moved = (tmp_path / name).rename(tmp_path / "plain")
+    assert ocp.PyTreeCheckpointer().restore(moved / "checkpoints" / "6")["step"] == 6
+
+
+def test_a_checkpoint_that_orbax_left_unmerged_is_rescued(folder, capsys):
+    arrays = ocp.PyTreeCheckpointer().restore(folder / "checkpoints" / "6")
+    shutil.rmtree(folder / "checkpoints")
+    folder = folder.rename(folder.with_name("lr[1]"))
+    ocp.PyTreeCheckpointer().save(folder / "checkpoints" / "6", arrays)
+    assert simulate(folder, "resume=true", "steps=8") == 0
+    assert "at step 6" in capsys.readouterr().out
+
+
+def test_the_first_checkpoint_is_read_back(tmp_path, monkeypatch, capsys):
+    write = orbax_files.write
+    monkeypatch.setattr(orbax_files, "write", lambda path, x: write(path, x | {"step": np.ones(1)}))
+    assert simulate(tmp_path) == 1
+    assert "cannot be read back (its checksum is wrong)" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("way", ["save_now", "save_plain_copy"])

@@ -5,10 +5,8 @@ import hashlib
 import logging
 import os
 import shutil
-import sys
 import threading
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +32,7 @@ class Checkpoints:
         self._folder = folder.absolute()  # orbax wants that
         self._wanted: State | None = None
         self._newest = 0  # nothing is worth saving before the first step
+        self._proven = False  # that what is written here can be read back
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
         self._error: Exception | None = None
@@ -59,10 +58,12 @@ class Checkpoints:
         self.raise_error()
 
     def raise_error(self) -> None:
-        if error := self._error:
-            cause = getattr(error, "strerror", None) or str(error).split(": Error")[0][:200]
+        if isinstance(self._error, RunError):
+            raise self._error
+        if self._error:
             raise RunError(
-                f"Cannot write a checkpoint in {self._folder}: {cause}. Earlier ones are whole. "
+                f"Cannot write a checkpoint in {self._folder}: {_cause(self._error)}. "
+                "Earlier ones are whole. "
                 "If the disk is full, free some space, and go on with resume=true."
             )
 
@@ -105,6 +106,8 @@ class Checkpoints:
                 self._error = error
 
     def _write(self, state: State) -> None:
+        from crjax.training import orbax_files  # not before the first save: it would delay step 0
+
         draft, arrays = self._folder / "draft", _sealed(state)
         # Asked first, because orbax's own failure is a page of internals.
         needed = sum(array.nbytes for array in arrays.values()) + _METADATA_BYTES
@@ -112,7 +115,10 @@ class Checkpoints:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         try:
             shutil.rmtree(draft, ignore_errors=True)
-            _checkpointer_class()().save(draft / "state", arrays)
+            orbax_files.write(draft / "state", arrays)
+            if not self._proven:
+                _prove(draft / "state")
+                self._proven = True
             (draft / "state").rename(self._folder / str(state.step))
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -122,22 +128,6 @@ class Checkpoints:
                 path.unlink()
         for path in [path for path in self._saved() if path.is_dir()][:-KEPT]:
             shutil.rmtree(path)
-
-
-@cache
-def _checkpointer_class() -> Any:
-    import orbax.checkpoint  # not before the first save, since it would delay step 0
-
-    logging.getLogger("absl").setLevel(logging.CRITICAL)  # its errors come as exceptions too
-    show = sys.excepthook
-
-    def quieter(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
-        # After one write has failed, the others still report to orbax's finished event loop.
-        if error.args != ("Event loop is closed",):
-            show(kind, error, traceback)
-
-    sys.excepthook = quieter
-    return orbax.checkpoint.PyTreeCheckpointer
 
 
 def _named(state: State) -> dict[str, Any]:
@@ -166,12 +156,24 @@ def _digest(arrays: Arrays) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint8)
 
 
+def _prove(path: Path) -> None:
+    try:
+        _read(path)
+    except Exception as error:
+        raise RunError(
+            f"A checkpoint written in {path.parents[1]} cannot be read back ({_cause(error)}), so "
+            "the run could not be resumed. Choose another folder with output=."
+        ) from None
+
+
+def _cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error).split(": Error")[0][:200]
+
+
 def _read(path: Path) -> Arrays:
-    stored = (
-        _checkpointer_class()().restore(path)
-        if path.is_dir()
-        else np.load(path, allow_pickle=False)
-    )
+    from crjax.training import orbax_files
+
+    stored = orbax_files.read(path) if path.is_dir() else np.load(path, allow_pickle=False)
     arrays = {name: np.asarray(array) for name, array in stored.items()}
     if not np.array_equal(arrays.pop("sha256"), _digest(arrays)):
         raise ValueError("its checksum is wrong")
