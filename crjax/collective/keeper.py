@@ -55,6 +55,7 @@ def _unshare(flags: int) -> bool:
 
 
 def main(caller: int, folder: str, command: list[str]) -> None:
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if the caller ignores it, no wait would work
     if sys.platform == "linux":  # adopt ranks whose launcher has died, to end and reap them
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
         leave_the_network()

@@ -11,18 +11,17 @@ from crjax.errors import RunError
 def relay(folder: Path) -> None:
     """Make the caller's calls on `Root`, until the caller ends the ranks."""
     machine.take_share()
-    from multiprocessing.connection import Client
-
     from crjax.buffers import Pool
+    from crjax.collective.private_folder import connect, map_vectors
     from crjax.collective.root import Root
-    from crjax.collective.started import map_vectors
 
     root = Root(join())
-    caller = Client(str(folder / "socket"), "AF_UNIX")
+    machine.unlink_shared_memory()  # these ranks end by SIGKILL
+    caller = connect(folder)
     while True:
         method, arguments = caller.recv()
         if method == "start":
-            model, total = map_vectors(folder, arguments[0], "r+")
+            model, total = map_vectors(folder, arguments[0])
             models = Pool(len(model), model.dtype)
         elif method == "reduce":
             # A copy, since a slow child may still be reading it when the next one comes.

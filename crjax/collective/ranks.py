@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from crjax.collective import machine
 from crjax.collective.given import GivenRanks, given_ranks, serve_and_exit
-from crjax.collective.launcher import check_memory
+from crjax.collective.launcher import NEEDS_ULFM, check_fault_tolerance, check_memory
 from crjax.collective.root import Reduced, Root, Waiting
 from crjax.collective.started import StartedRanks
 from crjax.errors import InputError, RunError, TooManyStragglers, name_ranks
@@ -34,11 +34,15 @@ def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> No
     """Whether these ranks can be had: from the launcher, or else on this machine."""
     if (place := machine.seat()) is None:
         check_memory(workers + 1, shard_bytes)
+        if survive_crashes:
+            check_fault_tolerance()
     elif place.size != workers + 1:
         raise InputError(
             f"The launcher started {place.size} ranks, but the scheme has {workers} workers and "
             f"a root. Use `mpirun -n {workers + 1}`, or leave mpirun out."
         )
+    elif survive_crashes and machine.launcher() == machine.HYDRA:
+        raise InputError(NEEDS_ULFM.format("the launcher speaks to MPICH or one of its kin"))
     elif survive_crashes and not machine.tolerates_deaths():
         raise InputError("survive_crashes needs the launcher's help. Use `mpirun --with-ft ulfm`.")
 

@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tempfile
 import weakref
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -23,19 +23,13 @@ from typing import Any
 import numpy as np
 
 from crjax.buffers import Segments
-from crjax.collective.launcher import launch_command
+from crjax.collective.launcher import launch_command, private_settings
 from crjax.collective.link import Plan
+from crjax.collective.private_folder import listen, make_folder, map_vectors, reserve_vectors
 from crjax.collective.root import SLICE_SECONDS, SURVIVAL, Reduced, Waiting
 from crjax.errors import RunError
 
 LEAST_SILENCE_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
-
-
-def map_vectors(folder: Path, plan: Plan, mode: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The model and the decoded sum, as the caller and rank 0 share them."""
-    sizes = {"model": plan.model_size, "sum": plan.message_size}
-    model, total = (np.memmap(folder / n, plan.dtype, mode, shape=s) for n, s in sizes.items())
-    return np.asarray(model), np.asarray(total)
 
 
 class StartedRanks:
@@ -45,23 +39,22 @@ class StartedRanks:
         command = launch_command(ranks, survive_crashes)
         self._patience = int(np.clip(timeout_seconds, LEAST_SILENCE_SECONDS, 1e9))
         self.root = self
-        self._folder = Path(tempfile.mkdtemp(prefix="crjax-", dir=_memory_folder()))
-        self._listener = socket.socket(socket.AF_UNIX)
-        self._listener.bind(str(self._folder / "socket"))
-        self._listener.listen(1)
         self._connection: Connection | None = None
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115
-        command += ["--mca", "pml", "ob1", "--mca", "btl", "self,sm"]
-        command += ["--mca", "btl_sm_backing_directory", str(self._folder)]
-        command += [sys.executable, "-P", "-m", "crjax.collective.rank", str(self._folder)]
-        keeper = [sys.executable, "-P", str(Path(__file__).with_name("keeper.py"))]
-        self._keeper = subprocess.Popen(
-            [*keeper, str(os.getpid()), str(self._folder), *command],
-            stdin=subprocess.PIPE,
-            stderr=self._log,
-            env={**os.environ, "PRTE_MCA_prte_tmpdir_base": str(self._folder)},
-            start_new_session=True,  # Ctrl-C is for the caller, which then ends the ranks
-        )
+        with ExitStack() as undo:
+            self._folder = make_folder()
+            undo.callback(shutil.rmtree, self._folder, ignore_errors=True)
+            self._listener = undo.enter_context(listen(self._folder))
+            self._log = undo.enter_context(tempfile.TemporaryFile())
+            command += [sys.executable, "-P", "-m", "crjax.collective.rank", str(self._folder)]
+            keeper = [sys.executable, "-P", str(Path(__file__).with_name("keeper.py"))]
+            self._keeper = subprocess.Popen(
+                [*keeper, str(os.getpid()), str(self._folder), *command],
+                stdin=subprocess.PIPE,
+                stderr=self._log,
+                env={**os.environ, **private_settings(self._folder)},
+                start_new_session=True,  # Ctrl-C is for the caller, which then ends the ranks
+            )
+            undo.pop_all()
         self._end = weakref.finalize(self, _end, self._keeper, self._folder, os.getpid())
 
     def places(self) -> dict[int, tuple[str, int]] | Waiting:
@@ -83,10 +76,11 @@ class StartedRanks:
         return self._call("shipped")
 
     def start(self, plan: Plan, job: bytes) -> None:
-        self._model, self._sum = map_vectors(self._folder, plan, "w+")
+        reserve_vectors(self._folder, plan)
+        self._model, self._sum = map_vectors(self._folder, plan)
         self._call("start", plan, job)
 
-    def ready(self) -> Waiting | None:
+    def ready(self) -> Any:
         return self._call("ready")
 
     def reduce(self, model: Segments | None, step: int, out: np.ndarray) -> Reduced | Waiting:
@@ -135,12 +129,6 @@ class StartedRanks:
         return RunError(
             f"The ranks ended unexpectedly. `crjax doctor` checks the set-up.\n{log[-3000:]}"
         )
-
-
-def _memory_folder() -> str | None:
-    """/dev/shm, unless it is missing or as small as in a default container."""
-    roomy = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 1 << 30
-    return "/dev/shm" if roomy else None
 
 
 def _end(keeper: subprocess.Popen[bytes], folder: Path, owner: int) -> None:

@@ -1,8 +1,7 @@
 """What a data set may ask of this machine, checked before the memory is spent."""
 
-import psutil
-
 from crjax.errors import InputError
+from crjax.memory import free_memory
 
 LONGEST_LINE = 1 << 24
 MOST_COLUMNS = 1_000_000
@@ -13,7 +12,7 @@ _HIGHEST_RATIO = 500
 
 def require_memory(size: int, what: str, fix: str) -> None:
     # Half, because splitting and standardizing make a copy.
-    free = psutil.virtual_memory().available
+    free = free_memory()
     if size > free // 2:
         raise InputError(
             f"{what} would take {size / 1e9:,.1f} GB, over half of the {free / 1e9:.1f} GB of "

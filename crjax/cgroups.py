@@ -1,0 +1,33 @@
+"""Linux's control groups, by which containers and schedulers give a job less than its host has."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+PROC = Path("/proc/self")
+
+
+def folders(controller: str) -> Iterator[Path]:
+    """This process's groups, of version 1 and 2, and those above them, whose limits hold too."""
+    groups = {}
+    for line in read(PROC / "cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controller in controllers.split(","):
+            groups["cgroup"] = Path(group)
+        elif not controllers:
+            groups["cgroup2"] = Path(group)
+    for line in read(PROC / "mountinfo").splitlines():
+        fields = line.split(" ")
+        (top, mount), (kind, _, options) = fields[3:5], fields[-3:]
+        if kind in groups and (kind == "cgroup2" or controller in options.split(",")):
+            # A container is shown only the part of the tree from `top` down.
+            for above in (groups[kind], *groups[kind].parents):
+                if above.is_relative_to(top):
+                    yield mount / above.relative_to(top)
+
+
+def read(path: Path) -> str:
+    """A file's text, or nothing on a system or in a group that lacks it."""
+    try:
+        return path.read_text(errors="replace").strip()
+    except OSError:
+        return ""
