@@ -23,6 +23,14 @@ def test_ci_runs_the_readmes_test_command():
     assert command in (REPOSITORY / ".ci" / "run").read_text().splitlines()
 
 
+def test_ci_runs_the_recipes_for_mpi4jax_and_mpich():
+    page = (REPOSITORY / "docs" / "install.md").read_text()
+    script = [line.strip() for line in (REPOSITORY / ".ci" / "installs").read_text().splitlines()]
+    for heading in ("Building mpi4jax", "Another MPI"):
+        recipe = page.split(f"## {heading}\n")[1].split("```sh\n")[1].split("```")[0]
+        assert recipe in "\n".join(script)
+
+
 def test_links_between_pages_lead_somewhere():
     for page in [REPOSITORY / "README.md", *(REPOSITORY / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
