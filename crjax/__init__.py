@@ -6,6 +6,9 @@ Names load on first use, so importing crjax starts neither MPI nor JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from crjax.collective import ending as _ending
+from crjax.collective import machine as _machine
+
 if TYPE_CHECKING:
     from crjax.cluster import Cluster as Cluster
     from crjax.coding.schemes import AllReduce as AllReduce
@@ -39,6 +42,10 @@ _HOMES = {
     "train": "training.train",
 }
 __all__ = list(_HOMES)
+
+# Under a launcher only. It cannot wait for `Cluster`, which a rank that fails may never reach.
+if _machine.seat():
+    _ending.guard()
 
 
 def __getattr__(name: str) -> Any:

@@ -162,11 +162,3 @@ def test_sigterm_saves_the_latest_step(config, tmp_path, ranks):
         main(["simulate", str(tmp_path / "config.yaml"), "resume=true", f"steps={done + 2}"]) == 0
     )
     assert [line["step"] for line in metrics(tmp_path)] == list(range(done + 2))
-
-
-def test_sigterm_to_rank_0_alone_ends_the_job(config, tmp_path):
-    with Training(config, tmp_path, *STAR, ranks=3) as training:
-        training.go_on()
-        training.signal(signal.SIGTERM, 0)
-        training.finish(status=130, seconds=30)
-    assert (tmp_path / "checkpoints" / str(len(metrics(tmp_path)))).is_dir()

@@ -9,16 +9,15 @@ from typing import Any
 from crjax import __version__
 from crjax.cli import interrupts
 from crjax.collective import machine
-from crjax.collective.given import serve_and_exit, set_exit_status
+from crjax.collective.given import serve_if_worker
 from crjax.errors import InputError, RunError
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if (place := machine.seat()) and place.rank > 0:
-        serve_and_exit()  # before the config or the data is read: that is rank 0's job
-    if place:
+    serve_if_worker()  # before the config or the data is read: that is rank 0's job
+    if machine.seat():
         machine.take_share()
     warnings.showwarning = _show_warning
     try:
@@ -29,7 +28,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
     except KeyboardInterrupt:
         status = INTERRUPTED
-    set_exit_status(status)
     return status
 
 

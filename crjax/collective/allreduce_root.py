@@ -13,6 +13,7 @@ import numpy as np
 
 from crjax.buffers import Vector
 from crjax.collective.link import Plan
+from crjax.errors import RunError
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire
@@ -28,6 +29,12 @@ class AllReduceRoot:
     """Offers what `RootNode` does. Collectives block, so a thread makes those calls."""
 
     def __init__(self, wire: "Wire", plan: Plan) -> None:
+        if not wire.allows_threads:
+            raise RunError(
+                "AllReduce (scheme rar) calls MPI from two threads, but MPI was started without "
+                "MPI_THREAD_MULTIPLE. Leave mpi4py.rc.thread_level and MPI4PY_RC_THREAD_LEVEL "
+                "unset, use an MPI that was built with threads, or choose another scheme."
+            )
         self._wire, self._plan = wire, plan
         self._workers = list(range(1, wire.size))
         self._sum = np.empty(plan.message_size, plan.dtype)

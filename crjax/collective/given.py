@@ -1,40 +1,54 @@
 """Ranks that the user's launcher started: rank 0 runs the program, and the others serve it."""
 
-import atexit
+import ctypes
+import faulthandler
+import logging
 import os
 import signal
 import sys
+import threading
 import time
 import traceback
-from contextlib import suppress
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, NoReturn
 
-from crjax.collective import machine
+from crjax.collective import ending, machine
 from crjax.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire
 
 SAVE_SECONDS = 20
+LEAST_START_SECONDS = 600
 GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
+log = logging.getLogger("crjax")
 
 
-def join() -> "Wire":
+def join(ticking: bool = True) -> "Wire":
     """Start MPI, and check that it agrees with the launcher."""
     machine.die_with_launcher()
     from crjax.collective.wire import Wire
 
-    wire, place = Wire(), machine.seat()
+    wire, place = Wire(ticking), machine.seat()
     if place and place.size != wire.size:
         wire.close()
         raise InputError(
             f"The launcher started {place.size} ranks, but MPI sees {wire.size}: the launcher "
             "belongs to another MPI than the one that mpi4py loaded. Use the mpirun beside "
-            f"{sys.executable}, or point mpi4py at your site's MPI (see docs/clusters.md)."
+            f"{sys.executable}, or point mpi4py at your site's MPI (see docs/install.md)."
         )
     machine.take_core()
     return wire
+
+
+def serve_if_worker() -> None:
+    """Under a launcher, every rank but 0 becomes a worker here, and never returns."""
+    if (place := machine.seat()) is None or place.size == 1:
+        return
+    if place.rank > 0:
+        serve_and_exit()
+    ending.dismiss_with(_dismiss)  # the workers now wait for this rank, even if it never needs them
 
 
 def serve_and_exit() -> NoReturn:
@@ -59,62 +73,108 @@ def serve_and_exit() -> NoReturn:
         wire.close()
     except BaseException:
         print(f"Rank {wire.rank} failed.\n{traceback.format_exc()}", file=sys.stderr, flush=True)
-        MPI.COMM_WORLD.Abort(1)
-    _flush()
+        ending.abort(1)
+    sys.stdout.flush()
+    sys.stderr.flush()
     MPI.Finalize()
+    if machine.launcher() != machine.OPEN_MPI:
+        # MPICH takes leave of its launcher in a C exit handler. Without that, the launcher would
+        # kill rank 0 and report success.
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(SAVE_SECONDS)
+        ctypes.PyDLL(None).exit(0)
     os._exit(0)  # the rest of the program, its `finally` blocks included, is rank 0's
 
 
 class GivenRanks:
     """Rank 0's hold on the other ranks. They serve one cluster after another until it exits."""
 
-    exit_status = 0
-
-    def __init__(self) -> None:
-        machine.take_share()
+    def __init__(self, wire: "Wire") -> None:
         from crjax.collective.root import Root
 
-        self._wire = join()
-        self.root: Root = Root(self._wire)
+        self._wire = wire
+        self.root: Root = Root(wire)
         self.in_use, self._sound = False, True
-        atexit.register(self._dismiss)
 
     def close(self, sound: bool) -> None:
         """Not sound: an exception broke into the protocol, whose state is now unknown."""
         self.in_use, self._sound = not sound, sound
 
-    def _dismiss(self) -> None:
+    def dismiss(self, status: int) -> None:
+        """End the other ranks, so that the job can end with `status`."""
         from mpi4py import MPI
 
+        from crjax.collective.root import Waiting
+
+        ending.flush()
         deadline = time.monotonic() + GRACE_SECONDS
         while time.monotonic() < deadline and self._sound and not self._wire.dead:
             with suppress(RunError):
-                if self.root.stop() is None:
-                    _flush()
+                if not isinstance(self.root.places(), Waiting) and self.root.stop() is None:
                     signal.alarm(SAVE_SECONDS)  # in case a rank freezes at the very end
                     self.root.leave()
                     MPI.Finalize()
                     signal.alarm(0)
                     return
         # A frozen or dead rank would never reach MPI_Finalize.
-        _flush()
-        status = self.exit_status or int(hasattr(sys, "last_value"))
         if not machine.tolerates_deaths():
-            MPI.COMM_WORLD.Abort(status)
+            ending.abort(status)
         self.root.scatter()  # under ULFM, an abort would wait for the frozen
         os._exit(status)
 
 
-@cache
-def given_ranks() -> GivenRanks:
-    return GivenRanks()
+_joined: list[GivenRanks] = []
 
 
-def set_exit_status(status: int) -> None:
-    """The status to end the job with, should lagging ranks force an abort."""
-    GivenRanks.exit_status = status
+def given_ranks(timeout_seconds: float = 0) -> GivenRanks:
+    """The first call waits for the other ranks to come to their `Cluster`."""
+    if not _joined:
+        ending.dismiss_with(_dismiss)
+        machine.take_share()
+        if warning := machine.idle_cores_warning():
+            log.warning(warning)
+        with _deadline(min(max(timeout_seconds, LEAST_START_SECONDS), 1e8)):
+            try:
+                _joined.append(GivenRanks(join()))
+            except KeyboardInterrupt:
+                ending.dismiss_with(ending.abort)  # the ranks may be half joined
+                raise
+    return _joined[0]
 
 
-def _flush() -> None:
-    sys.stdout.flush()
-    sys.stderr.flush()
+@contextmanager
+def _deadline(seconds: float) -> Iterator[None]:
+    """MPI cannot be made to give up on a rank that has left, so this ends the job."""
+    watchdog = threading.Timer(seconds, _give_up, [seconds])
+    watchdog.start()
+    # Should MPI hold the GIL, no Python thread runs.
+    faulthandler.dump_traceback_later(seconds + SAVE_SECONDS, exit=True, file=2)
+    try:
+        yield
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+        watchdog.cancel()
+
+
+def _give_up(seconds: float) -> None:
+    print(
+        f"error: Some ranks have not come to their Cluster in {seconds:.0f} s. Every rank must run "
+        "the script that far; timeout_seconds allows for longer.",
+        file=sys.stderr,
+    )
+    ending.flush()
+    machine.unlink_shared_memory()
+    os._exit(1)
+
+
+def _dismiss(status: int) -> None:
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    if _joined:
+        _joined[0].dismiss(status)
+    elif not ending.launcher_will_end_job(status):
+        # The workers are waiting inside MPI, and only there can they be told to leave.
+        ending.flush()
+        signal.alarm(LEAST_START_SECONDS)
+        with suppress(InputError):  # another MPI's launcher, whose ranks wait for nobody
+            GivenRanks(join(ticking=False)).dismiss(status)  # an exiting Python starts no thread
+        signal.alarm(0)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from crjax.collective import machine
-from crjax.collective.given import GivenRanks, given_ranks, serve_and_exit
+from crjax.collective.given import LEAST_START_SECONDS, GivenRanks, given_ranks
+from crjax.collective.given import serve_if_worker as serve_if_worker
 from crjax.collective.launcher import NEEDS_ULFM, check_fault_tolerance, check_memory
 from crjax.collective.root import Reduced, Root, Waiting
 from crjax.collective.started import StartedRanks
@@ -19,15 +20,8 @@ if TYPE_CHECKING:
 
 WARN_SECONDS = 3.0
 NOTE_SECONDS = 10.0
-LEAST_START_SECONDS = 600.0
 T = TypeVar("T")
 log = logging.getLogger("crjax")
-
-
-def serve_if_worker() -> None:
-    """Under a launcher, every rank but 0 becomes a worker here, and never returns."""
-    if (place := machine.seat()) and place.rank > 0:
-        serve_and_exit()
 
 
 def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> None:
@@ -56,7 +50,7 @@ class Ranks:
         if machine.seat() is None:
             self._owner = StartedRanks(workers + 1, survive_crashes, timeout_seconds)
         else:
-            self._owner = given_ranks()
+            self._owner = given_ranks(timeout_seconds)
             if self._owner.in_use:
                 raise InputError(
                     "The launcher's ranks are taken, by a cluster that is open or was interrupted "

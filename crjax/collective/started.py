@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from crjax.buffers import Segments
-from crjax.collective.launcher import launch_command, private_settings
+from crjax.collective.launcher import launch_command, open_mpi_version, private_settings
 from crjax.collective.link import Plan
 from crjax.collective.private_folder import listen, make_folder, map_vectors, reserve_vectors
 from crjax.collective.root import SLICE_SECONDS, SURVIVAL, Reduced, Waiting
@@ -126,6 +126,8 @@ class StartedRanks:
         log = self._log.read().decode(errors="replace").strip()
         if found := re.search(r"rank (\d+) with PID.*?exited on\s+(signal [^.]*)", log, re.DOTALL):
             return RunError(f"Rank {found[1]} died of {found[2]}. {SURVIVAL}")
+        if self._connection and not open_mpi_version():
+            return RunError(f"A rank died, and this MPI's launcher cannot tell which.\n{log}")
         return RunError(
             f"The ranks ended unexpectedly. `crjax doctor` checks the set-up.\n{log[-3000:]}"
         )

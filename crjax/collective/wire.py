@@ -31,9 +31,10 @@ class _Pending(NamedTuple):
 class Wire:
     """Non-blocking sends and receives, whose callbacks run inside `wait` and `poll`."""
 
-    def __init__(self) -> None:
+    def __init__(self, ticking: bool = True) -> None:
         self.comm = MPI.COMM_WORLD.Dup()
         self.rank, self.size = self.comm.rank, self.comm.size
+        self.allows_threads = MPI.Query_thread() == MPI.THREAD_MULTIPLE
         self.on_message: Callable[[int, tuple[Any, ...]], None] = lambda peer, message: None
         self.on_death: Callable[[int], None] = lambda peer: None
         self.dead: set[int] = set()
@@ -49,7 +50,7 @@ class Wire:
         self._tick_wanted = False
         self._closed = threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
-        if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
+        if ticking and self.allows_threads:
             self._await_tick()
             self._ticker.start()
 
