@@ -1,4 +1,5 @@
 import json
+import time
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from references import relative_error
 import crjax
 from crjax.cli.compare import five_schemes
 from crjax.cli.main import main
+from crjax.coding.schemes import MOST_WORKERS
 from crjax.data.builtin import synthetic
 from crjax.delays import Delays
 from crjax.simulation.planner import plan
@@ -67,6 +69,7 @@ def test_the_clock_agrees_with_a_plain_queue_that_asks_the_codes(workers):
 
     seconds, _ = Clock(scheme, rows, PAPER).play(paces)
     np.testing.assert_allclose(seconds, [ready(0, pace) for pace in paces])
+    np.testing.assert_allclose(np.multiply(scheme.tree.shares(), 5000), rows, atol=2)
 
 
 def test_the_papers_cifar10_speed_ups():
@@ -118,3 +121,10 @@ def test_compare_and_plot(tmp_path, capsys):
     assert manifest(tmp_path / "sgd")["transport"] == "simulated"
     assert len(list(tmp_path.rglob("*.png"))) == 12
     assert main(["plot", str(tmp_path / "absent")]) == 2
+
+
+def test_a_plan_for_the_most_workers_takes_seconds():
+    began = time.process_time()
+    found = plan(MOST_WORKERS, 10_000_000, PAPER, least_stragglers=1)
+    assert time.process_time() - began < 60
+    assert found[0].scheme.workers == MOST_WORKERS and found[0].scheme.depth > 2

@@ -133,7 +133,7 @@ def make_code(name: str, children: int, stragglers: int) -> Code:
         last = CodedGroup(copies + left_over, stragglers)
         if last.size <= matrices.WIDEST_SINE and last.amplification <= WORST_AUTO_AMPLIFICATION:
             return Code([*[Group(copies)] * (groups - 1), last])
-    return Code(Group(size) for size in even_parts(children, groups))
+    return Code(map(cache(Group), even_parts(children, groups)))  # one object for each size
 
 
 def even_parts(total: int, parts: int) -> list[int]:

@@ -1,6 +1,7 @@
 """Schemes: a tree, an allocation, and each parent's rule, behind one small interface."""
 
 from fractions import Fraction
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -110,10 +111,9 @@ class CodedReduce(Scheme):
             workers = regular
         workers = _check_workers(workers)
         _check_stragglers(stragglers, workers, "workers")
-        trees = (
-            Tree([_code(self.code, size, self.stragglers) for size in families])
-            for families in family_sizes(workers, self.fanout, self.stragglers + 1)
-        )
+        code_for = cache(lambda size: _code(self.code, size, self.stragglers))
+        seatings = dict.fromkeys(map(tuple, family_sizes(workers, self.fanout, stragglers + 1)))
+        trees = (Tree(list(map(code_for, sizes))) for sizes in seatings)
         tree = max(trees, key=lambda tree: tree.capacities[0])
         self.depth = tree.depth
         full = workers == sum(self.fanout**layer for layer in range(1, self.depth + 1))

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from fractions import Fraction
-from itertools import accumulate
+from functools import cache
+from itertools import accumulate, chain, groupby, repeat
 
 from crjax.coding.codes import Code, Group, even_parts
 
@@ -15,13 +16,24 @@ class Tree:
     def __init__(self, codes: Sequence[Code]) -> None:
         self.workers = sum(code.size for code in codes)
         self.codes = [*codes, *[_LEAF] * (self.workers + 1 - len(codes))]
-        self._first_child = list(accumulate((code.size for code in self.codes), initial=1))
-        self.parents = [-1] + [rank for rank, code in enumerate(codes) for _ in range(code.size)]
+        self.families = [code.size for code in codes]  # the number of children of each parent
+        self._first_child = list(accumulate(self.families, initial=1))
+        self._first_child += [self.workers + 1] * (self.workers + 1 - len(codes))
+        self.parents = [-1, *chain.from_iterable(map(repeat, range(len(codes)), self.families))]
         # The rows that a subtree can cover, in units of what one worker computes.
         self.capacities = [Fraction(1)] * len(self.codes)
+        # Fractions are slow, and a tree has few kinds of subtree: each is worked out once, at the
+        # rank that `_alike` names.
+        self._alike = [-1] * len(self.codes)
+        kinds: dict[tuple[object, ...], int] = {}
         for rank in reversed(range(len(codes))):
-            below = (capacity for _, _, capacity in self.groups(rank))
-            self.capacities[rank] = sum(below, Fraction(rank > 0))
+            below = self._alike[self._first_child[rank] : self._first_child[rank + 1]]
+            self._alike[rank] = example = kinds.setdefault((codes[rank], *below), rank)
+            if example == rank:
+                runs = self._runs(rank)
+                self.capacities[rank] = sum((c * n for _, _, c, n in runs), Fraction(rank > 0))
+            else:
+                self.capacities[rank] = self.capacities[example]
 
     def children(self, rank: int) -> range:
         return range(self._first_child[rank], self._first_child[rank + 1])
@@ -33,6 +45,19 @@ class Tree:
             members = self.children(rank)[span.start : span.stop]
             yield group, members, min(self.capacities[members.start : members.stop]) / group.share
 
+    def _runs(self, rank: int) -> Iterator[tuple[Group, range, Fraction, int]]:
+        """`groups`, with neighbours that are alike given once, with their number."""
+        code, first = self.codes[rank], self._first_child[rank]
+
+        def kind(pair: tuple[Group, range]) -> tuple[Group, list[int]]:
+            return pair[0], self._alike[first + pair[1].start : first + pair[1].stop]
+
+        for _, run in groupby(zip(code.groups, code.spans, strict=True), kind):
+            (group, span), *others = run
+            members = self.children(rank)[span.start : span.stop]
+            kinds = {self._alike[member]: self.capacities[member] for member in members}
+            yield group, members, min(kinds.values()) / group.share, 1 + len(others)
+
     @property
     def depth(self) -> int:
         rank, depth = self.workers, 0
@@ -42,12 +67,20 @@ class Tree:
 
     def shares(self) -> list[float]:
         """The share of all rows that each rank computes, before rounding to whole rows."""
-        per_unit = [1 / float(self.capacities[0])] * len(self.codes)
-        for rank in range(len(self.codes)):
-            for group, members, capacity in self.groups(rank):
-                each = per_unit[rank] * float(capacity * group.share)
-                for member in members:
-                    per_unit[member] = each / float(self.capacities[member])
+
+        @cache
+        def factors(rank: int) -> list[float]:
+            """How much of each child's capacity is used, as the weakest of its group allows."""
+            found: list[float] = []
+            for group, members, capacity, count in self._runs(rank):
+                weakest = float(capacity * group.share)
+                found += [weakest / size(self._alike[member]) for member in members] * count
+            return found
+
+        size = cache(lambda rank: float(self.capacities[rank]) if rank >= 0 else 1.0)
+        per_unit = [1 / float(self.capacities[0])]
+        for rank in range(len(self.families)):
+            per_unit += [per_unit[rank] * factor for factor in factors(self._alike[rank])]
         return [0.0, *per_unit[1:]]
 
     @property

@@ -27,17 +27,18 @@ def plan(workers: int, rows: float, model: TimeModel, least_stragglers: int) -> 
             f"{workers - 1}. Lower it, or plan for more with scheme.workers=."
         )
     # All candidates meet the same draws: a few to sift them, and many for the finalists.
-    paces = model.paces(range(int(np.clip(400_000 // workers, 100, 4000))), workers)
+    fewest = min(100, 2_000_000 // workers)  # a round of very many workers varies little
+    paces = model.paces(range(int(np.clip(400_000 // workers, fewest, 4000))), workers)
 
     def ranked(schemes: Iterable[Scheme], rounds: int) -> list[Prediction]:
         found = (
-            Prediction(s, float(mean_clock(s, rows, model).play(paces[:rounds])[0].mean()))
+            Prediction(s, float(mean_clock(s, rows, model).lengths(paces[:rounds]).mean()))
             for s in schemes
         )
         return heapq.nsmallest(_FINALISTS, found, key=_merit)
 
     def best(schemes: Iterable[Scheme], count: int) -> list[Prediction]:
-        finalists = [found.scheme for found in ranked(schemes, len(paces) // 20)]
+        finalists = [found.scheme for found in ranked(schemes, max(2, len(paces) // 20))]
         return ranked(finalists, len(paces))[:count]
 
     tolerances = _tolerances(workers, max(1, least_stragglers), workers)
@@ -57,7 +58,7 @@ def _trees(workers: int, least_stragglers: int) -> Iterator[Scheme]:
     for fanout in _ladder(max(2, least_stragglers + 1), workers, workers):
         for stragglers in _tolerances(fanout, least_stragglers, workers):
             scheme = CodedReduce(fanout, stragglers=stragglers, workers=workers)
-            shape = stragglers, tuple(code.size for code in scheme.tree.codes if code.size)
+            shape = stragglers, tuple(scheme.tree.families)
             if scheme.depth > 1 and shape not in seen:
                 seen.add(shape)
                 yield scheme

@@ -7,6 +7,7 @@ time, from the first children that suffice. Sending the model down is free.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,14 +37,15 @@ class Clock:
     def __init__(self, scheme: Scheme, rows: ArrayLike, model: TimeModel) -> None:
         self._scheme, self._rows, self._model = scheme, np.asarray(rows), model
         tree = scheme.tree
-        self._pauses = np.array([model.delays.pause(rank) for rank in range(tree.workers + 1)])
+        self._pauses = np.zeros(tree.workers + 1)
+        for rank in model.delays.ranks:
+            self._pauses[rank : rank + 1] = model.delays.pause(rank)
         # Parents of one layer with one code are worked out together, the deepest first.
-        layers = [0] * (tree.workers + 1)
+        layers: list[int] = []
         alike: dict[tuple[int, Code], list[int]] = defaultdict(list)
-        for rank, code in enumerate(tree.codes):
-            layers[rank] = layers[tree.parents[rank]] + 1 if rank else 0
-            if code.size:
-                alike[layers[rank], code].append(rank)
+        for rank, code in enumerate(takewhile(lambda code: code.size, tree.codes)):
+            layers.append(layers[tree.parents[rank]] + 1 if rank else 0)
+            alike[layers[rank], code].append(rank)
         self._families = [
             (np.array(parents), _groups(code, [tree.children(rank).start for rank in parents]))
             for (_, code), parents in reversed(alike.items())
@@ -54,43 +56,50 @@ class Clock:
         workers = self._scheme.workers
         length = max(1, _BLOCK_VALUES // workers)
         blocks = (range(start, min(start + length, steps)) for start in range(0, steps, length))
-        return np.concatenate([self.play(self._model.paces(b, workers))[0] for b in blocks])
+        return np.concatenate([self.lengths(self._model.paces(b, workers)) for b in blocks])
 
     def play(self, paces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each round's length; and by round and rank, whether a parent did without that rank."""
+        late = np.zeros(paces.shape, bool)
+        return self.lengths(paces, late), late
+
+    def lengths(self, paces: np.ndarray, late: np.ndarray | None = None) -> np.ndarray:
+        """Each round's length. Filling in `late` takes most of the time."""
         model, workers = self._model, self._scheme.workers
         ready = paces * self._rows + self._pauses
-        late = np.zeros(ready.shape, bool)
         if self._scheme.allreduce:  # a ring: 2(N−1) hops, each with 1/N of the gradient
             hop = model.message_seconds / workers + model.latency_seconds
-            return ready.max(axis=1) + 2 * (workers - 1) * hop, late
+            return ready.max(axis=1) + 2 * (workers - 1) * hop
         message = model.message_seconds + model.latency_seconds
         rounds = np.arange(len(ready))[:, None, None, None]
         for parents, groups in self._families:
             offers = []
             for members, needed in groups:
-                order = np.argsort(ready[:, members], axis=-1, kind="stable")
-                ranks = members[..., :1] + order
-                late[rounds, ranks[..., needed:]] = True
-                offers.append(
-                    ready[rounds, ranks[..., :needed]].reshape(len(ready), len(parents), -1)
-                )
+                times = ready[:, members]
+                if late is not None:
+                    ranks = members[..., :1] + np.argsort(times, axis=-1, kind="stable")
+                    late[rounds, ranks[..., needed:]] = True
+                first = times.min(axis=-1) if needed == 1 else np.sort(times)[..., :needed]
+                offers.append(first.reshape(len(ready), len(parents), -1))
             queue = np.sort(np.concatenate(offers, axis=-1), axis=-1)
             # The port is done when the last message is in: each has those after it still to go.
             heard = (queue + message * np.arange(queue.shape[-1], 0, -1)).max(axis=-1)
             ready[:, parents] = np.maximum(ready[:, parents], heard)
-        return ready[:, 0], late
+        return ready[:, 0]
 
 
 def _groups(code: Code, first_children: list[int]) -> list[tuple[np.ndarray, int]]:
     """Ranks by (parent, group, member), with how many a group needs, for each shape of group."""
     alike = defaultdict(list)
     for group, span in zip(code.groups, code.spans, strict=True):
-        alike[group.size, group.needed].append(span)
+        alike[group.size, group.needed].append(span.start)
     first = np.array(first_children)[:, None, None]
-    return [(first + np.array(spans), needed) for (_, needed), spans in alike.items()]
+    return [
+        (first + np.add.outer(starts, np.arange(size)), needed)
+        for (size, needed), starts in alike.items()
+    ]
 
 
 def mean_clock(scheme: Scheme, rows: float, model: TimeModel) -> Clock:
     """A clock for a data set of `rows` rows, without cutting it into whole shards."""
-    return Clock(scheme, [share * rows for share in scheme.tree.shares()], model)
+    return Clock(scheme, np.multiply(scheme.tree.shares(), rows), model)
