@@ -82,6 +82,13 @@ def test_the_label_is_a_name_or_an_index(label, load):
         ("a,y\nu,0\n,1\nv,1\nv,?", {"missing": "fill"}, [[1, 0], [0, 0], [0, 1]], [0, 1, 1]),
         ("a;y\n1.200;2\n3;4\n", {"decimal": ","}, [[1200], [3]], [2, 4]),
         ('a,y\n"1,200",2\n3,4\n', {"decimal": "."}, [[1200], [3]], [2, 4]),
+        ('a,y\n"1,250.75",2\n3,4\n', {}, [[1250.75], [3]], [2, 4]),
+        ("a;y\n1.250,75;2\n1.200;4\n", {}, [[1250.75], [1200]], [2, 4]),
+        ("a;y\n1 250,75;2\n-1\u202f200;4\n", {}, [[1250.75], [-1200]], [2, 4]),
+        ("a;y\n1'250.75;2\n3;4\n", {}, [[1250.75], [3]], [2, 4]),
+        ('a,y\n"1,200",2\n2.5,4\n', {}, [[1200], [2.5]], [2, 4]),
+        ('a,y\n"1,200",2\n"1,200,000",4\n', {}, [[1200], [1200000]], [2, 4]),
+        ("a;y\n1.250,75;2.5\n1,200;4.5\n", {}, [[1250.75], [1.2]], [2.5, 4.5]),
         ("a,y\n2,0\n5more,1\n", {"categorical": ["a"]}, [[1, 0], [0, 1]], [0, 1]),
         ("2020,y\n5,0\n6,1\n", {"header": True}, [[5], [6]], [0, 1]),
         (LIBSVM, {}, [[0.5, 0, 2], [0, -1, 0], [0, 0, 0]], [1, -1, -1]),
@@ -108,6 +115,12 @@ def test_options_and_libsvm(content, options, features, labels, load):
         ("a;y\n1,200;0\n3,400;1\n", "line 2.*data.decimal"),
         ("a;y\n1.200;0\n3.400;1\n", "line 2.*data.decimal"),
         ('a,y\n5,0\n"1,200",0\n"3,400",1\n"5,600",1\n', "line 3.*data.decimal"),
+        ('a,y\n"1,200",0.5\n3,1.5\n', "line 2.*data.decimal"),
+        ("a;b;y\n1.250,75;1.200;0\n2,5;3;1\n", "line 2, column 'b'.*data.decimal"),
+        ("a;y\n1,250.75;0\n1.250,75;1\n", "line 3.*data.decimal"),
+        ("a,y\n1,café\n2,café\n".encode() + b"3,tea\xa0\n", "line 4: byte 0xa0"),
+        (b"a,y\n1,caf\xe9\n" + "2,tea\n3,café\n".encode(), "line 2: byte 0xe9"),
+        ("a,y\n1,tea\n2,café".encode() + b"\xa0\n", "line 3: byte 0xa0"),
         ("#DIV/0!,2,0\n1,3,1\n4,5,0\n", "line 1.*#DIV/0!"),
         ("a,y\n1,red\n2,Red\n", "line 3.*nearly 'red'"),
         ("a,b,y\n1,2,0\n3,1\n4,5,1\n", "line 3.*2 cells"),
@@ -129,6 +142,15 @@ def test_options_and_libsvm(content, options, features, labels, load):
 def test_what_is_unclear_is_refused_with_its_cause(content, message, load):
     with pytest.raises(crjax.InputError, match=message):
         load(content)
+
+
+def test_a_mark_holds_from_one_block_to_the_next(load, monkeypatch):
+    monkeypatch.setattr("crjax.data.delimited._BLOCK_CELLS", 1)
+    start = "a\ty\n" + "{}\t0\n" * 300
+    assert load(start.format(*["2.5"] * 300) + "1,200\t1").features[-1] == 1200
+    assert load(start.format(*["7"] * 300) + "1.250,75\t1").features[-1] == 1250.75
+    with pytest.raises(crjax.InputError, match=r"line 302.*data\.decimal"):
+        load(start.format(*["1.200"] * 300) + "1.250,75\t1")
 
 
 def test_blocks_join_up(load, monkeypatch):

@@ -8,8 +8,8 @@ from crjax.errors import InputError
 
 _MISSING = {"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
 _GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’\s])\d{3}(\1\d{3})*(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s])\d{3}(\1\d{3})*(,\d*)?"),
 }
 _SIGNS = str.maketrans("−－．", "--.")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -53,18 +53,27 @@ def to_number(text: str, decimal: str, grouped: bool = False) -> float | None:
         return None
 
 
+def shown_mark(text: str) -> str | None:
+    """The only decimal mark with which the cell is a number. 1,234 and 1.234 show none."""
+    if "." not in text and "," not in text:
+        return None
+    marks = [mark for mark in ".," if to_number(text, mark, grouped=True) is not None]
+    return marks[0] if len(marks) == 1 else None
+
+
+def reads_two_ways(text: str) -> bool:
+    return _EITHER_WAY.fullmatch(text.translate(_SIGNS)) is not None
+
+
 def find_decimal(rows: list[tuple[int, list[str]]], separator: str, where: str) -> str:
-    """The mark that more cells can only be read with. 1,234 and 1.234 say nothing."""
+    """The mark that more cells show."""
     votes, doubtful = {".": 0, ",": 0}, None
     for line, row in rows:
         for text in row:
-            for mark in votes:
-                if mark not in text or to_number(text, mark) is None:
-                    continue
-                if not _EITHER_WAY.fullmatch(text):
-                    votes[mark] += 1
-                elif mark == "." and separator == ";":  # semicolons hint at a decimal comma
-                    doubtful = doubtful or (line, text)
+            if mark := shown_mark(text):
+                votes[mark] += 1
+            elif separator == ";" and "." in text and reads_two_ways(text):
+                doubtful = doubtful or (line, text)  # semicolons hint at a decimal comma
     if doubtful and not any(votes.values()):
         raise InputError(
             f"{where}, line {doubtful[0]}: the point in {doubtful[1]} may mark decimals or "

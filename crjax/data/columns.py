@@ -1,8 +1,7 @@
 """One column of a delimited file, turned into numbers a block of rows at a time."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,12 +19,15 @@ class Column:
     named: bool
     where: str
     decimal: str
-    grouped: bool
+    declared: bool
+    """Whether the user named the decimal mark."""
     categorical: bool = False
     codes: dict[str, int] = field(default_factory=dict)
     """For a text column: the number that stands for each value."""
     _spellings: dict[str, str] = field(default_factory=dict)
     _numbers: int = 0
+    _shown: set[str] = field(default_factory=set)  # the decimal marks that its cells have shown
+    _marked: bool = False  # whether a cell has been read with the present mark
 
     def __str__(self) -> str:
         return f"column '{plain(self.name)}'" if self.named else f"column {self.index} (from 0)"
@@ -35,6 +37,7 @@ class Column:
         values = self._read_plain_numbers(texts)
         if values is None:
             values = self._read_each(texts, lines)
+        self._marked = self._marked or any(mark in "".join(texts) for mark in ".,")
         if np.isinf(values).any():
             row = int(np.isinf(values).argmax())
             raise self._error(lines[row], texts[row], "is infinite. Correct or empty the cell.")
@@ -44,22 +47,42 @@ class Column:
         joined = "".join(texts)
         if self.codes or self.categorical or "_" in joined:
             return None
+        pointed = texts
         if self.decimal == ",":
             if "." in joined:
                 return None
-            texts = [text.replace(",", ".") for text in texts]
-        with suppress(ValueError):
-            values = np.fromiter(map(float, texts), float, len(texts))
-            self._numbers += int((values == values).sum())
-            return values
-        return None
+            pointed = [text.replace(",", ".") for text in texts]
+        try:
+            values = np.fromiter(map(float, pointed), float, len(texts))
+        except ValueError:
+            return None
+        self._numbers += int((values == values).sum())
+        if not self._shown and self.decimal in joined and any(map(cells.shown_mark, texts)):
+            self._shown.add(self.decimal)
+        return values
+
+    def _settle_mark(self, texts: Iterable[str]) -> None:
+        """A column follows the file's mark, unless its cells, such as 1.250,75, rule that out."""
+        other = "," if self.decimal == "." else "."
+        marks = {text: mark for text in texts if (mark := cells.shown_mark(text))}
+        self._shown.update(marks.values())
+        # 1,2 alone might be a list.
+        grouped = any(cells.to_number(text, other) is None for text in marks)
+        if self._shown == {other} and grouped and not self._marked:
+            self.decimal = other
+
+    def _number(self, text: str) -> float | None:
+        settled = self.declared or self._shown == {self.decimal}
+        return cells.to_number(text, self.decimal, settled or not cells.reads_two_ways(text))
 
     def _read_each(self, texts: Sequence[str], lines: Sequence[int]) -> np.ndarray:
         meanings: dict[str, float] = {}
         numbers, words = [], []
-        for raw in dict.fromkeys(texts):
-            text = cells.tidy(raw)
-            number = cells.to_number(text, self.decimal, self.grouped)
+        tidied = {raw: cells.tidy(raw) for raw in dict.fromkeys(texts)}
+        if not (self.declared or self.categorical):
+            self._settle_mark(tidied.values())
+        for raw, text in tidied.items():
+            number = self._number(text)
             if number is None or (self.categorical and not math.isnan(number)):
                 words.append(raw)
             else:
@@ -87,7 +110,7 @@ class Column:
             )
         if self.categorical:
             return ""
-        if not self.grouped and any(cells.to_number(word, m, True) is not None for m in ".,"):
+        if not self.declared and any(cells.to_number(word, m, True) is not None for m in ".,"):
             return (
                 "depends on which mark is the decimal one. Name it with data.decimal=point or "
                 "data.decimal=comma; the other then groups thousands."

@@ -39,6 +39,7 @@ def read_delimited(source: Source, sample: list[str], options: Options) -> Table
 
     notes = [*layout.notes, *["unnamed index column left out"] * bool(skipped), f"label: {label}"]
     notes += [f"{columns[index]} ignored" for index in sorted(ignored)]
+    notes += [f"decimal '{c.decimal}' in {c}" for c in kept if c.decimal != layout.decimal]
     if len(x) > 9 and not inputs[0].codes and (np.diff(x[:, 0]) == 1).all():
         notes.append(f"{inputs[0]} only counts the rows (data.ignore leaves it out)")
     text = [position for position, column in enumerate(inputs) if column.codes]
@@ -55,9 +56,9 @@ def _columns(layout: Layout, options: Options, where: str) -> tuple[list[Column]
     skipped = 0
     while layout.names and skipped < len(names) and _INDEX_NAME.fullmatch(names[skipped]):
         skipped += 1
-    grouped = options.decimal is not None
+    declared = options.decimal is not None
     return [
-        Column(name or f"column {index}", index, bool(name), where, layout.decimal, grouped)
+        Column(name or f"column {index}", index, bool(name), where, layout.decimal, declared)
         for index, name in enumerate(names[skipped:])
     ], skipped
 

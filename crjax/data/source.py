@@ -8,7 +8,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ _MARKS = {  # UTF-32 first: its little-endian mark starts with UTF-16's
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_DECODED = re.compile("[^\0-\x7f\udc80-\udcff]")
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -63,12 +64,17 @@ class Source:
             self.head: bytes = file.read(4096)
         self._declared = marked_encoding(self.head) or encoding
         self.encoding = self._declared or "utf-8"
-        self.western = False
-        """Whether lines that are not UTF-8 were taken to be in Windows' Western code page."""
+        self._stray: tuple[int, int] | None = None  # the first line and byte that do not decode
+        self._unicode = False  # whether any character beyond ASCII did
         try:
             "".encode(self.encoding)
         except (LookupError, ValueError):
             raise InputError(f"encoding {encoding!r} is unknown. Try cp1252 or gbk.") from None
+
+    @property
+    def western(self) -> bool:
+        """Whether the file was taken to be in Windows' Western code page."""
+        return self._stray is not None
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -116,15 +122,21 @@ class Source:
 
     def _checked(self, line: str, number: int) -> str:
         if found := _UNDECODED.search(line):
-            if not self._declared:
-                # A wrong guess misspells names, but changes no number and merges no two words.
-                with suppress(UnicodeError):
-                    line = line.encode(errors="surrogateescape").decode("cp1252")
-                    self.western = True
-                    return line
-            raise InputError(
-                f"{self.name}, line {number}: byte {ord(found[0]) - 0xDC00:#x} is not "
-                f"{self.encoding} text. Save the file as UTF-8, or name its code page, as in "
-                "data.encoding=cp1252."
-            )
-        return line.removeprefix("\ufeff")  # files joined with `cat` keep their marks
+            here = number, ord(found[0]) - 0xDC00
+            self._stray = self._stray or here
+        self._unicode = self._unicode or bool(_DECODED.search(line))
+        if self._stray and (self._declared or self._unicode):
+            raise self._undecodable(*self._stray)
+        if not found:
+            return line.removeprefix("\ufeff")  # files joined with `cat` keep their marks
+        try:
+            # A wrong guess misspells names, but changes no number and merges no two words.
+            return line.encode(errors="surrogateescape").decode("cp1252")
+        except UnicodeError:
+            raise self._undecodable(*here) from None
+
+    def _undecodable(self, number: int, byte: int) -> InputError:
+        return InputError(
+            f"{self.name}, line {number}: byte {byte:#x} is not {self.encoding} text. Correct it "
+            "and save the file as UTF-8, or name the file's code page, as in data.encoding=cp1252."
+        )
