@@ -56,6 +56,8 @@ def test_styles_of_model_and_loss(job, tmp_path, overrides):
         ("loss=my_module:smothed", "Did you mean smoothed?"),
         ("loss=no_module:loss", "no no_module.py beside the config"),
         ("model.width=wide", "my_module.py, line"),
+        ("model=my_module:WideLinen", "Make the model smaller"),
+        ("model=mlp model.hidden=[100000,100000,1000000]", "110,004,700,003 parameters"),
         ("batch_size=1000", "only 160 rows"),
     ],
 )
@@ -63,3 +65,9 @@ def test_refusals_come_before_any_rank(job, tmp_path, overrides, message, capsys
     assert main(["train", *job, *overrides.split()]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "run").exists()
+
+
+def test_state_that_a_model_changes_gets_a_warning(job, capsys, recwarn):
+    assert main(["simulate", *job, "model=my_module:Counting", "steps=1"]) == 0
+    said = capsys.readouterr().err + "".join(str(warning.message) for warning in recwarn)
+    assert "forward pass changes calls" in said

@@ -1,5 +1,6 @@
 """A config's model and loss, in whichever style they are written, as plain functions."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from crjax.cli.factories import parameters_of
 from crjax.errors import InputError
 from crjax.gradient.layout import PyTree
 
+Check = Callable[[PyTree], None]
 _BATCH_NORM = (
     "The model has a BatchNorm in training mode, which mixes the rows of a batch, so the gradient "
     "cannot be split over workers. Use use_running_average=True, LayerNorm or GroupNorm."
@@ -31,14 +33,22 @@ class Model:
         if keys is None:
             return self.bind(params, None)
         each = jax.vmap(lambda row, key: self.bind(params, key)(row[None])[0])
-        return lambda inputs: each(inputs, keys)
+        calls = itertools.count()
+
+        def model(inputs: Any) -> Any:  # a loss that calls it twice gets two masks
+            call = next(calls)
+            fold = jax.vmap(lambda key: jax.random.fold_in(key, 2**32 - call))  # not split's
+            return each(inputs, fold(keys) if call else keys)
+
+        return model
 
 
-def adapt_model(model: Any, sample: np.ndarray, seed: int) -> Model:
+def adapt_model(model: Any, sample: np.ndarray, seed: int, check: Check) -> Model:
+    """`check` sees the shapes of parameters that are yet to be made."""
     if isinstance(model, nnx.Module):
         return _from_nnx(model)
     if isinstance(model, linen.Module):
-        return _from_linen(model, sample, seed)
+        return _from_linen(model, sample, seed, check)
     if isinstance(model, tuple) and len(model) == 2 and callable(model[1]):
         return Model(model[0], lambda params, key: lambda *inputs: model[1](params, *inputs))
     raise InputError(
@@ -58,8 +68,11 @@ def _from_nnx(model: nnx.Module) -> Model:
     def bind(params: PyTree, key: Any) -> Any:
         fresh = streams
         if key is not None:
-            keys = jax.random.split(key, len(jax.tree.leaves(streams)))
-            fresh = jax.tree.unflatten(jax.tree.structure(streams), list(keys))
+            old, structure = jax.tree.flatten(streams)
+            keys = zip(jax.random.split(key, len(old)), old, strict=True)
+            # Layers that are stacked for nnx.scan have a key each.
+            new = [jax.random.split(k, like.shape) if like.shape else k for k, like in keys]
+            fresh = structure.unflatten(new)
         bound = nnx.merge(graph, params, fresh, rest, copy=True)
         if key is None and random:
             bound.eval()
@@ -68,14 +81,16 @@ def _from_nnx(model: nnx.Module) -> Model:
     return Model(params, bind, random)
 
 
-def _from_linen(model: linen.Module, sample: np.ndarray, seed: int) -> Model:
+def _from_linen(model: linen.Module, sample: np.ndarray, seed: int, check: Check) -> Model:
     accepted = parameters_of(type(model).__call__)
 
     def mode(training: bool) -> dict[str, Any]:
         flags = {"train": training, "training": training, "deterministic": not training}
         return {name: flag for name, flag in flags.items() if name in accepted}
 
-    variables = dict(model.init(jax.random.key(seed), sample, **mode(False)))
+    initialize = partial(model.init, jax.random.key(seed), sample, **mode(False))
+    check(jax.eval_shape(initialize).get("params", {}))
+    variables = dict(initialize())
     params = variables.pop("params", {})
 
     def apply(params: PyTree, *inputs: Any, key: Any, training: bool) -> Any:

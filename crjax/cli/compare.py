@@ -15,6 +15,7 @@ from crjax.cli.plot import Run, plot
 from crjax.cli.schemes import build_scheme
 from crjax.cli.train import Runner
 from crjax.coding import schemes
+from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import descend, first_state
 from crjax.training.run_folder import check_unused, new_folder_name
 
@@ -68,7 +69,8 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
         optimizer = make_optimizer(block, work.params)
         start = first_state(work.params, optimizer)
         (last,) = deque(descend(reducer, optimizer, start, steps, work.penalty), maxlen=1)
-        objective = measures.objective(last.after)
+        params = evaluation_point(last.after.params, last.after.optimizer)
+        objective = measures.objective(last.after._replace(params=params))
         return objective if math.isfinite(objective) else math.inf
 
     grid: list[dict[str, str | float]] = [
@@ -83,7 +85,7 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
 
 def _print_results(runs: list[Run]) -> None:
     # The best loss of the worst run, with room for rounding: every scheme gets there.
-    target = max(run.series("loss")[1].min() for run in runs)
+    target = max(np.nanmin(run.series("loss")[1]) for run in runs)
     target += 1e-4 * abs(target)
     times = [run.seconds_to(target) for run in runs]
     rounds = [run.series("round_seconds")[1].mean() for run in runs]

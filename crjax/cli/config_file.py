@@ -1,6 +1,7 @@
 """Finding a config, reading its YAML, and applying `key=value` overrides."""
 
 import io
+import itertools
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from crjax.cli.config_yaml import BOOLEANS, MOST_BYTES, MOST_DEPTH, decode, pars
 from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 
+_NAMED_BLOCKS = ("data", "model", "optimizer", "scheme", "delays")
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, and beside it in a checkout.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -102,15 +104,15 @@ def _split(override: str) -> tuple[str, Any]:
 
 def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
     """Remove what the file says that an override plainly replaces."""
-    for name in ("data", "model", "optimizer", "scheme", "delays"):
-        if isinstance(settings.get(name), str):
-            settings[name] = {"name": settings[name]}
+    for name, given in itertools.product(_NAMED_BLOCKS, (settings, changes)):
+        if isinstance(given.get(name), str):  # so that `model=mlp model.hidden=8` keeps the name
+            given[name] = {"name": given[name]}
     data = settings.get("data")
     if isinstance(data, dict) and changes.get("data.path") and data.get("name") == "digits":
         del data["name"]
     if isinstance(scheme := settings.get("scheme"), dict):
-        for given, rival in ("workers", "depth"), ("depth", "workers"):
-            if changes.get(f"scheme.{given}"):
+        for key, rival in ("workers", "depth"), ("depth", "workers"):
+            if changes.get(f"scheme.{key}"):
                 scheme.pop(rival, None)
 
 

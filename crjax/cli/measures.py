@@ -9,6 +9,7 @@ from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
 from crjax.gradient.reducer import Reducer
 from crjax.models import predicted_class
+from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import State, Step
 from crjax.training.verify import SLICE_ROWS, Verifier
 
@@ -21,7 +22,8 @@ class Measures:
 
     def __call__(self, step: Step) -> dict[str, float]:
         config, data, number = self._config, self._workload.data, step.before.step
-        measured = self._distances(step.before.params, step.after.params)
+        before, after = (evaluation_point(s.params, s.optimizer) for s in (step.before, step.after))
+        measured = self._distances(before, after)
         if not self._reducer.scheme.exact:  # the loss that came up covers only some of the rows
             measured["loss"] = self.objective(step.before)
         if config.verify_every and number % config.verify_every == 0:
@@ -33,7 +35,7 @@ class Measures:
             )
         due = config.evaluate_every and number % config.evaluate_every == 0
         if (due or number == config.steps - 1) and data.test and data.classes is not None:
-            measured["test_accuracy"] = self._accuracy(step.after.params, *data.test)
+            measured["test_accuracy"] = self._accuracy(after, *data.test)
         return measured
 
     def objective(self, state: State) -> float:

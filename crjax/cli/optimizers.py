@@ -27,6 +27,8 @@ def make_optimizer(config: OptimizerConfig, params: PyTree) -> optax.GradientTra
     optimizer = call(factory, "optimizer", options)
     try:
         extra_arguments(optimizer, params)
+    except InputError:
+        raise
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"The optimizer {config.name} cannot take a step with {config.options}: "

@@ -35,17 +35,19 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
             f"{best.name} without a code wins: these stragglers are too mild for coding to pay. "
             "It stops if any worker does; --min-stragglers 1 plans for that."
         )
-    ring = mean_clock(AllReduce(workers), rows, model).round_seconds(1000).mean()
-    if least_stragglers and ring < seconds:
-        print(f"rar would win, at {duration(ring)} a round, but it tolerates no straggler.")
+    if least_stragglers:
+        rounds = min(1000, 10_000_000 // workers)
+        ring = mean_clock(AllReduce(workers), rows, model).round_seconds(rounds).mean()
+        if ring < seconds:
+            print(f"rar would win, at {duration(ring)} a round, but it tolerates no straggler.")
     block = ", ".join(f"{key}: {value}" for key, value in best.to_config().items())
     print(f"To use the best: 'scheme={{{block}}}'")
 
 
 def _count_rows(config: Config) -> int:
-    from crjax.cli.workload import build_workload
+    from crjax.cli.workload import load_rows
 
-    return len(build_workload(config).data.train[0])
+    return len(load_rows(config)[1].train[0])
 
 
 def _measured(config: Config, workers: int) -> TimeModel:

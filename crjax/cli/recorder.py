@@ -11,10 +11,12 @@ import numpy as np
 from crjax.cli import interrupts
 from crjax.cli.config import Config
 from crjax.cli.config_file import dump_config
+from crjax.cli.optimizers import make_optimizer
 from crjax.cli.workload import Workload
 from crjax.errors import InputError, NotFinite
 from crjax.gradient.layout import leaf_name
 from crjax.training.checkpoints import Checkpoints
+from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import State, Step
 from crjax.training.run_folder import RunFolder
 
@@ -30,7 +32,8 @@ class Recorder:
         identity = _identity(config, workload)
         try:
             self._check_same(identity)
-            self.state = self._last_good = self._checkpoints.restore(start)
+            optimizer = make_optimizer(config.optimizer, start.params) if config.resume else None
+            self.state = self._last_good = self._checkpoints.restore(start, optimizer)
             if self.state.step > config.steps:
                 raise InputError(
                     f"The run has already done {self.state.step} steps, and steps is "
@@ -57,12 +60,12 @@ class Recorder:
 
     def finish(self, error: BaseException | None, dead: list[int]) -> None:
         state = self._last_good if isinstance(error, NotFinite) else self.state
-        leaves = jax.tree.leaves_with_path(state.params)
         status = "failed"
         try:
             if interrupts.terminated():  # the quick things first, for SIGKILL may follow at once
                 self._checkpoints.save_plain_copy(state)
                 self.folder.write_manifest(status="interrupted")
+            leaves = jax.tree.leaves_with_path(evaluation_point(state.params, state.optimizer))
             self.folder.save_arrays("params.npz", {leaf_name(path): leaf for path, leaf in leaves})
             self._checkpoints.save_now(state)
             status = status_after(error)

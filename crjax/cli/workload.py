@@ -12,9 +12,10 @@ import numpy as np
 from flax import nnx
 
 from crjax import models
-from crjax.cli.adapters import Model, adapt_loss, adapt_model
+from crjax.cli.adapters import Check, Model, adapt_loss, adapt_model
 from crjax.cli.config import Config
 from crjax.cli.factories import call, import_named, parameters_of, user_error
+from crjax.cli.model_size import require_room
 from crjax.cli.optimizers import make_optimizer
 from crjax.coding.minibatch import make_sampler
 from crjax.data import builtin
@@ -24,8 +25,10 @@ from crjax.data.public import SOURCES, read_public
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
 from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Loss
+from crjax.gradient.loss import Loss, takes_keys
 from crjax.gradient.splitting import make_objective
+from crjax.training.evaluation_point import evaluation_point
+from crjax.training.model_state import ForwardPass
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
 _CLASSIFIES = {"linear": False, "logistic": True}
@@ -45,8 +48,34 @@ class Workload:
         return self.model.params
 
 
-def build_workload(config: Config) -> Workload:
+def build_workload(config: Config, workers_here: int = 0) -> Workload:
     """Also fills in the config's defaults that depend on the data set or the model."""
+    table, data = load_rows(config)
+    name = config.model.name
+
+    def check(params: PyTree) -> None:
+        shapes = jax.eval_shape(lambda tree: tree, params)
+        optimizer = make_optimizer(config.optimizer, shapes)
+        state = jax.eval_shape(optimizer.init, shapes)
+        require_room(shapes, state, workers_here)
+        jax.eval_shape(evaluation_point, shapes, state)  # it may refuse
+
+    module = _make_model(config, data, check)
+    model = adapt_model(module, data.train[0][:1], config.seed, check)
+    if ":" in name:
+        check(model.params)
+    row_loss = models.squared_error if data.classes is None else models.cross_entropy
+    function = import_named(config.loss, "loss") if config.loss else row_loss
+    loss_fn = adapt_loss(function, model)
+    if config.loss or ":" in name:
+        _check_loss(Loss(loss_fn, False, config.seed), model.params, data)
+    if ":" in name and isinstance(module, nnx.Module):
+        _warn_of_lost_state(function, module, data)
+    penalty = partial(models.l2_penalty, l2=config.model.l2) if config.model.l2 else None
+    return Workload(data, table.notes, table.true_weights, model, loss_fn, penalty)
+
+
+def load_rows(config: Config) -> tuple[Table, Prepared]:
     jax.config.update("jax_enable_x64", config.dtype == "float64")
     name = config.model.name
     if name not in models.MODELS and ":" not in name:
@@ -65,14 +94,16 @@ def build_workload(config: Config) -> Workload:
         keep_integers=":" in name,  # they may be tokens
     )
     make_sampler(len(data.train[0]), config.batch_size, config.seed)
-    model = adapt_model(_make_model(config, data), data.train[0][:1], config.seed)
-    row_loss = models.squared_error if data.classes is None else models.cross_entropy
-    loss_fn = adapt_loss(import_named(config.loss, "loss") if config.loss else row_loss, model)
-    if config.loss or ":" in name:
-        _check_loss(Loss(loss_fn, False, config.seed), model.params, data)
-    make_optimizer(config.optimizer, model.params)
-    penalty = partial(models.l2_penalty, l2=config.model.l2) if config.model.l2 else None
-    return Workload(data, table.notes, table.true_weights, model, loss_fn, penalty)
+    return table, data
+
+
+def _warn_of_lost_state(function: Callable[..., Any], module: nnx.Module, data: Prepared) -> None:
+    def of_module(bound: nnx.Module, batch: Any, keys: Any) -> Any:
+        loss_fn = adapt_loss(function, Model(None, lambda params, key: bound))
+        extra = {"keys": keys} if takes_keys(loss_fn) else {}
+        return loss_fn(nnx.state(bound, nnx.Param), batch, **extra)
+
+    ForwardPass(Loss(of_module, False, 0), module, data.train).warn_of_changes()
 
 
 def _check_loss(loss: Loss, params: PyTree, data: Prepared) -> None:
@@ -116,7 +147,7 @@ def _as_table(loaded: Any) -> Table:
     return Table(x, y, test[0], test[1]) if test else Table(x, y)
 
 
-def _make_model(config: Config, data: Prepared) -> Any:
+def _make_model(config: Config, data: Prepared, check: Check) -> Any:
     x, y = data.train
     classes = 0 if data.classes is None else len(data.classes)
     offered = {
@@ -141,4 +172,6 @@ def _make_model(config: Config, data: Prepared) -> Any:
         return make()
     # It runs once, so one unoptimised compilation beats a careful one for each shape.
     hasty = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    return jax.jit(make, compiler_options=hasty)()
+    compiled = jax.jit(make, compiler_options=hasty)
+    check(nnx.state(compiled.eval_shape(), nnx.Param))
+    return compiled()

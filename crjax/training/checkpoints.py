@@ -13,14 +13,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from crjax.errors import InputError, RunError
 from crjax.gradient.layout import leaf_name
+from crjax.training.hyperparams import changed_by_steps, settings
 from crjax.training.loop import State
 from crjax.training.run_folder import storable
 
 KEPT = 2
 _METADATA_BYTES = 1 << 17
+_CONFIGURED = "configured."  # before the name of a setting, as the config gave it
 log = logging.getLogger("crjax")
 Arrays = dict[str, np.ndarray]
 
@@ -32,6 +35,7 @@ class Checkpoints:
         self._folder = folder.absolute()  # orbax wants that
         self._wanted: State | None = None
         self._newest = 0  # nothing is worth saving before the first step
+        self._configured: Arrays = {}
         self._proven = False  # that what is written here can be read back
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
@@ -49,7 +53,8 @@ class Checkpoints:
         """A checkpoint in milliseconds: after SIGTERM, mpirun leaves too little time for orbax."""
         with suppress(OSError):  # `save_now` follows, and reports it
             self._folder.mkdir(exist_ok=True)
-            np.savez(self._folder / f"{state.step}.npz", allow_pickle=False, **_sealed(state))
+            arrays = _sealed(state, self._configured)
+            np.savez(self._folder / f"{state.step}.npz", allow_pickle=False, **arrays)
 
     def save_now(self, state: State) -> None:
         self.save_soon(state)
@@ -67,8 +72,14 @@ class Checkpoints:
                 "If the disk is full, free some space, and go on with resume=true."
             )
 
-    def restore(self, like: State) -> State:
-        """The newest whole checkpoint, or `like` if there are none at all."""
+    def restore(self, like: State, optimizer: optax.GradientTransformation | None = None) -> State:
+        """The newest whole checkpoint, or `like` if there are none at all.
+
+        Of the settings in the optimizer's state, those that the config has changed are `like`'s.
+        """
+        named = _named(like)
+        given = [name for name, is_setting in _named(settings(like)).items() if is_setting]
+        self._configured = {name: _plain(named[name]) for name in given}
         damaged = []
         for path in self._saved()[::-1]:
             try:
@@ -77,7 +88,7 @@ class Checkpoints:
                 log.warning("Checkpoint %s is damaged (%.80s).", path, str(error).split("\n")[0])
                 damaged.append(path)
                 continue
-            state = _unflatten(arrays, like)
+            state = _unflatten(self._reconfigured(arrays, like, optimizer), like)
             for broken in damaged:  # or they would count as the newest for ever
                 broken.rename(broken.with_name(f"damaged-{broken.name}-{os.getpid()}"))
             self._newest = state.step if path.is_dir() else 0
@@ -85,6 +96,24 @@ class Checkpoints:
         if any(path.is_dir() for path in damaged):
             raise InputError(f"No checkpoint in {self._folder} is whole. Start anew with output=.")
         return like
+
+    def _reconfigured(self, arrays: Arrays, like: State, optimizer: Any) -> Arrays:
+        found = {name: array for name, array in arrays.items() if not name.startswith(_CONFIGURED)}
+        for name, new in self._configured.items():
+            old = arrays.get(_CONFIGURED + name, found.get(name))
+            if old is None or np.array_equal(old, new):
+                continue
+            # Not every checkpoint says what was configured. The optimizer may have moved it since.
+            unsure = _CONFIGURED + name not in arrays and optimizer is not None
+            if unsure and _named(changed_by_steps(optimizer, like))[name]:
+                log.warning(
+                    "%s stays at the checkpoint's %s, not the config's %s, since the optimizer "
+                    "may have set it. From the next checkpoint on, a change in the config wins.",
+                    *(name, old, new),
+                )
+            else:
+                found[name] = new
+        return found
 
     def _saved(self) -> list[Path]:
         paths = (
@@ -108,7 +137,7 @@ class Checkpoints:
     def _write(self, state: State) -> None:
         from crjax.training import orbax_files  # not before the first save: it would delay step 0
 
-        draft, arrays = self._folder / "draft", _sealed(state)
+        draft, arrays = self._folder / "draft", _sealed(state, self._configured)
         # Asked first, because orbax's own failure is a page of internals.
         needed = sum(array.nbytes for array in arrays.values()) + _METADATA_BYTES
         if shutil.disk_usage(self._folder.parent).free < needed:
@@ -143,8 +172,9 @@ def _plain(leaf: Any) -> np.ndarray:
     return storable(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
-def _sealed(state: State) -> Arrays:
+def _sealed(state: State, configured: Arrays) -> Arrays:
     arrays = {name: _plain(leaf) for name, leaf in _named(state).items() if np.size(leaf)}
+    arrays |= {_CONFIGURED + name: value for name, value in configured.items()}
     return arrays | {"sha256": _digest(arrays)}
 
 

@@ -14,29 +14,44 @@ import numpy as np
 import optax
 
 from crjax.gradient.layout import PyTree
+from crjax.training.per_row import refuse_aggregating, refuse_private
 
 Evaluate = Callable[[PyTree], tuple[Any, PyTree]]
 
 
 def extra_arguments(optimizer: optax.GradientTransformation, params: PyTree) -> tuple[str, ...]:
-    """The keywords that the optimizer's update cannot do without."""
+    """The keywords that the optimizer's update cannot do without. It must take a mean gradient."""
 
-    def try_update(names: tuple[str, ...], params: PyTree) -> Any:
-        def value_fn(params: PyTree) -> Any:
-            return sum(map(jnp.sum, jax.tree.leaves(params)))
+    def try_update(names: tuple[str, ...], grads: PyTree, params: PyTree) -> PyTree:
+        state = optimizer.init(params)
+        refuse_private(state)
+        return trial_update(optimizer, names, grads, state, params)[0]
 
-        known = {"value": value_fn(params), "grad": params, "value_fn": value_fn}
-        extras = {name: known[name] for name in names}
-        return optimizer.update(params, optimizer.init(params), params, **extras)
-
-    for names in (), ("value",):
+    for names in (), ("value",), ("value", "grad", "value_fn"):
+        refuse_aggregating(partial(try_update, names), params)
         try:
-            jax.eval_shape(partial(try_update, names), params)
+            jax.eval_shape(partial(try_update, names), params, params)
+            break
         except TypeError:
-            continue
-        return names
-    jax.eval_shape(partial(try_update, ("value", "grad", "value_fn")), params)
-    return "value", "grad", "value_fn"
+            if "value_fn" in names:
+                raise
+    return names
+
+
+def trial_update(
+    optimizer: optax.GradientTransformation,
+    names: tuple[str, ...],
+    grads: PyTree,
+    state: PyTree,
+    params: PyTree,
+) -> tuple[PyTree, PyTree]:
+    """An update to be traced, with stand-ins for the keywords in `names`."""
+
+    def value_fn(params: PyTree) -> Any:
+        return sum(map(jnp.sum, jax.tree.leaves(params)))
+
+    known = {"value": value_fn(params), "grad": grads, "value_fn": value_fn}
+    return optimizer.update(grads, state, params, **{name: known[name] for name in names})
 
 
 def differentiable(evaluate: Evaluate) -> Callable[[PyTree], Any]:

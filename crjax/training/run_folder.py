@@ -5,6 +5,7 @@ import importlib.metadata
 import io
 import itertools
 import json
+import math
 import os
 import platform
 import warnings
@@ -60,13 +61,16 @@ def read_manifest(path: Path) -> dict[str, Any]:
 def read_metrics(path: Path) -> list[dict[str, Any]]:
     """The whole lines: a run that is live, or was killed, may end in part of one."""
     try:
-        return [
-            json.loads(line) for line in (path / "metrics.jsonl").read_bytes().split(b"\n")[:-1]
-        ]
+        lines = (path / "metrics.jsonl").read_bytes().split(b"\n")[:-1]
+        return [json.loads(line, object_hook=_null_as_nan) for line in lines]
     except (OSError, ValueError) as error:
         raise InputError(
             f"{path / 'metrics.jsonl'} cannot be read ({error}). Restore it."
         ) from None
+
+
+def _null_as_nan(line: dict[str, Any]) -> dict[str, Any]:
+    return {key: math.nan if value is None else value for key, value in line.items()}
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:
@@ -109,7 +113,7 @@ class RunFolder:
         return elapsed
 
     def log(self, metrics: Mapping[str, Any]) -> None:
-        line = json.dumps(metrics).encode() + b"\n"
+        line = json.dumps(_finite(metrics)).encode() + b"\n"
         with self._writing("metrics.jsonl"):
             while line:
                 line = line[self._metrics.write(line) :]
@@ -148,6 +152,15 @@ class RunFolder:
                 "Earlier checkpoints are whole. "
                 "If the disk is full, free some space, and go on with resume=true."
             ) from None
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null."""
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def storable(values: Any) -> Any:

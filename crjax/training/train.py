@@ -11,7 +11,9 @@ from crjax.cluster import Cluster
 from crjax.coding.schemes import Scheme
 from crjax.collective.ranks import serve_if_worker
 from crjax.errors import InputError, NotFinite, RunError, whole_number
+from crjax.gradient.dataset import take
 from crjax.gradient.layout import PyTree
+from crjax.training import repeats
 
 if TYPE_CHECKING:
     import optax
@@ -53,30 +55,50 @@ def train(
 def train_on(
     cluster: Cluster, params: PyTree, optimizer: Any, steps: int, callback: Callback | None
 ) -> Result:
-    from crjax.training.loop import descend, first_state  # workers need no optax
+    from crjax.training.evaluation_point import evaluation_point  # workers need no optax
+    from crjax.training.loop import State, descend, first_state
 
     _check(optimizer, steps)
-    loss_fn, metrics = cluster._loss.function, []
-    params, merge = _trainable(params)
-    last_good = params
+    loss, data = cluster._loss, cluster._data
+    loss_fn, metrics = loss.function, []
+    trained, merge = _trainable(params)
+    if merge:
+        from crjax.training.model_state import ForwardPass
+
+        forward = ForwardPass(loss, params, data)
+        forward.refuse_draws()
+        forward.warn_of_changes()
+    state = last_good = first_state(trained, optimizer)
+    rows = cluster.rows()[:8]
+    draws = (loss.seed, rows, take(data, rows)) if cluster._varies_by_step else None
+    if draws:
+        repeats.warn_if_continued(state.params, draws)
+
+    def usable(state: State, last: bool = False) -> PyTree:
+        point = evaluation_point(state.params, state.optimizer)
+        if last and draws and state.step:
+            repeats.note_end(point, draws)
+        return merge(point) if merge else point
+
+    usable(state)  # it may refuse, and should before any step
     if merge:
         cluster.use(wraps(loss_fn)(lambda p, batch, **keys: loss_fn(merge(p), batch, **keys)))
     try:
-        with closing(descend(cluster, optimizer, first_state(params, optimizer), steps)) as loop:
+        with closing(descend(cluster, optimizer, state, steps)) as loop:
             for step in loop:
-                last_good, params = step.before.params, step.after.params
+                last_good, state = step.before, step.after
                 metrics.append(step.metrics)
                 if callback:
-                    callback(step.metrics, merge(params) if merge else params)
+                    callback(step.metrics, usable(state))
     except (RunError, KeyboardInterrupt) as error:
-        params = last_good if isinstance(error, NotFinite) else params
-        error.result = Result(merge(params) if merge else params, metrics)  # type: ignore[union-attr]
+        state = last_good if isinstance(error, NotFinite) else state
+        error.result = Result(usable(state, last=True), metrics)  # type: ignore[union-attr]
         error.add_note("The exception's `result` holds the parameters and metrics so far.")
         raise
     finally:
         if merge:
             cluster.use(loss_fn)
-    return Result(merge(params) if merge else params, metrics)
+    return Result(usable(state, last=True), metrics)
 
 
 def _trainable(params: PyTree) -> tuple[PyTree, Callable[[PyTree], Any] | None]:

@@ -1,6 +1,7 @@
 """A user's code, as a config names it."""
 
 import flax.linen as nn
+import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import nnx
@@ -50,3 +51,23 @@ def summed(logits, labels):
 
 def clipped_adam(learning_rate, most=1.0):
     return optax.chain(optax.clip_by_global_norm(most), optax.adam(learning_rate))
+
+
+def injected_sgd(learning_rate):
+    return optax.inject_hyperparams(optax.sgd)(learning_rate)
+
+
+class Counting(Net):
+    def __init__(self, features, outputs, rngs):
+        super().__init__(features, outputs, rngs)
+        self.calls = nnx.Variable(jnp.zeros(()))
+
+    def __call__(self, x):
+        self.calls[...] += 1
+        return super().__call__(x)
+
+
+class WideLinen(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(10**6)(nn.Dense(10**6)(x))
