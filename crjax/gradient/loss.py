@@ -45,9 +45,9 @@ class Loss:
             )
         return tuple(result) if is_pair else (result, None)
 
-    def per_row(self, params: PyTree, data: PyTree) -> tuple[list[bool], PyTree]:
-        """Which leaves of (loss, aux) have one entry a row, and the shapes of their means."""
-        small, large = (self.shapes(params, data, rows) for rows in (2, 4))
+    def survey(self, params: PyTree, data: PyTree) -> tuple[Any, list[bool], PyTree]:
+        """A jaxpr; which leaves of (loss, aux) have one entry a row; the shapes of their means."""
+        (jaxpr, small), (_, large) = (self._trace(params, data, rows) for rows in (2, 4))
         shape = getattr(small[0], "shape", None)
         if shape not in [(), (2,), (2, 1)] or not jnp.issubdtype(small[0].dtype, jnp.floating):
             raise InputError(
@@ -64,12 +64,13 @@ class Loss:
                     "Make it a mean over the rows, or give it one entry a row on its first axis."
                 )
             means.append(jax.ShapeDtypeStruct(two.shape[flags[-1] :] if means else (), two.dtype))
-        return flags, jax.tree.unflatten(jax.tree.structure(small), means)
+        return jaxpr, flags, jax.tree.unflatten(jax.tree.structure(small), means)
 
-    def shapes(self, params: PyTree, data: PyTree, rows: int) -> PyTree:
+    def _trace(self, params: PyTree, data: PyTree, rows: int) -> tuple[Any, PyTree]:
         ids = jax.ShapeDtypeStruct((rows,), jnp.uint32)
         try:
-            return jax.eval_shape(self.__call__, params, batch_shapes(data, rows), 0, ids)
+            trace = jax.make_jaxpr(lambda *arguments: self(*arguments), return_shape=True)
+            return trace(params, batch_shapes(data, rows), 0, ids)
         except Exception as error:
             if not isinstance(error, InputError):
                 error.add_note(f"crjax called the loss with {rows} rows: it must take any number.")

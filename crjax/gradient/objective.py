@@ -1,12 +1,15 @@
 """A user's loss as a weighted sum over rows, with flat vectors in and out."""
 
-from typing import Any
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from crjax.errors import InputError
+from crjax.gradient import traces
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.layout import Layout, PyTree, leaf_name
 from crjax.gradient.loss import Loss
@@ -26,17 +29,39 @@ def _dtype(leaf: Any) -> Any:
     return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
 
 
+class Stepper(NamedTuple):
+    """The optimizer of a training loop, for workers that apply the update themselves."""
+
+    update: Callable[..., Any]  # (params, state, loss, grads) -> (params, state, ...)
+    state: PyTree
+    last_step: int
+
+
 class Objective:
     """All that a worker needs to know about the loss. It holds neither data nor parameters."""
 
-    def __init__(self, loss: Loss, params: PyTree, data: PyTree, copies: int = 1) -> None:
+    def __init__(
+        self,
+        loss: Loss,
+        params: PyTree,
+        data: PyTree,
+        copies: int = 1,
+        batch_size: int | None = None,
+    ) -> None:
         self.loss = loss
         self.copies = copies  # of a row, in the batch from which the row's own loss is taken
         self.batch_structure: Any = jax.tree.structure(data)
         self.dtypes = _parameter_dtypes(params)
         self.dtype = np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
         self.model = Layout(params, self.dtype)
-        self.per_row, outputs = loss.per_row(params, data)
+        jaxpr, self.per_row, outputs = loss.survey(params, data)
+        floats = traces.floats(jaxpr)
+        self.coarsest_bits: int = floats[0].bits
+        self.own_backward = any("custom_vjp" in e.primitive.name for e in traces.equations(jaxpr))
+        self.prime_rows = _prime_beside({n for x in traces.arrays(jaxpr) for n in x.shape})
+        # A sum over many rows overflows float16, so there the backward pass takes their mean.
+        rows = batch_size or len(jax.tree.leaves(data)[0])
+        self._divisor = rows if any(float(info.max) < 1e30 for info in floats) else 1
         self._outputs: Any = jax.tree.structure(outputs)
         self._shapes = [leaf.shape for leaf in jax.tree.leaves(outputs)]
         # A message holds weighted sums over rows: of the gradient, (loss, aux), and the number 1.
@@ -86,9 +111,11 @@ class Objective:
                 else weights.sum() * value
                 for value, per_row in zip(values, self.per_row, strict=True)
             ]
-            return sums[0], sums
+            return sums[0] / self._divisor, sums
 
         grads, sums = jax.grad(weighted, has_aux=True)(leaves)
+        if self._divisor > 1:
+            grads = [grad * self._divisor for grad in grads]
         return self.message.gather((grads, sums, weights.sum()), jnp)
 
     def means(self, message: jax.Array, rows: int | None) -> tuple[Any, PyTree]:
@@ -97,6 +124,15 @@ class Objective:
         means = [leaf / (jnp.maximum(counted, 1) if rows is None else rows) for leaf in sums]
         loss, aux = self._outputs.unflatten(means[len(self.dtypes) :])
         return (loss, aux) if self.loss.has_aux else loss, self.params(means[: len(self.dtypes)])
+
+    def stepped(
+        self, stepper: Stepper, leaves: list[Any], state: PyTree, message: jax.Array, rows: int
+    ) -> tuple[list[jax.Array], PyTree]:
+        """The segments of the next model, and the optimizer's next state."""
+        value, grads = self.means(message, rows)
+        loss = value[0] if self.loss.has_aux else value
+        params, state, *_ = stepper.update(self.params(leaves), state, loss, grads)
+        return self.model.gather(params, jnp), state
 
     def _chunk_rows(self, data: PyTree) -> int:
         leaves = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.model.shapes]
@@ -115,6 +151,12 @@ class Objective:
         wanted = max(CHUNK_BYTES, 16 * self.model.size * self.dtype.itemsize)
         rows = max(wanted // row_bytes, FEWEST_CHUNK_ROWS)
         return max(1, min(rows, MOST_CHUNK_BYTES // row_bytes))
+
+
+def _prime_beside(lengths: set[int]) -> int:
+    """A number of rows that no other axis can be mistaken for."""
+    primes = (n for n in itertools.count(5) if all(n % factor for factor in range(2, n)))
+    return next(n for n in primes if all(length % n for length in lengths if length))
 
 
 def _parameter_dtypes(params: PyTree) -> list[Any]:

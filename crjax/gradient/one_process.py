@@ -37,7 +37,7 @@ class OneProcess(Reducer):
         self.used = tuple(used[1:])
         return messages[0]
 
-    def _install(self) -> None:
+    def _install(self, params: PyTree) -> None:
         self._kernel = self._common_kernel()
 
     def _own_gradient(self, rank: int, model: Segments, step: int, rows: np.ndarray) -> np.ndarray:

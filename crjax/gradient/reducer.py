@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from crjax.buffers import Segments
+from crjax.checks.splitting import make_objective
 from crjax.coding.minibatch import Sampler, make_sampler
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, whole_number
@@ -19,7 +20,6 @@ from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, row_keys, takes_keys
 from crjax.gradient.objective import Objective, signature
-from crjax.gradient.splitting import make_objective
 
 WORST_QUIET_ERROR = 1e-3
 
@@ -91,14 +91,16 @@ class Reducer:
         if wanted is not None and wanted == self._signature:
             return
         self._signature = None
-        self.objective = make_objective(self._loss, params, self._data, self._check_loss)
+        self.objective = make_objective(
+            self._loss, params, self._data, self._check_loss, self._sampler.size
+        )
         _warn_of_rounding(self.scheme, self.objective.dtype)
         rows = self._sampler.size if self.scheme.exact else None
         self._means = jax.jit(partial(self.objective.means, rows=rows))
-        self._install()
+        self._install(params)
         self._signature = wanted
 
-    def _install(self) -> None:
+    def _install(self, params: PyTree) -> None:
         """Make the nodes ready for `self.objective`."""
         raise NotImplementedError
 

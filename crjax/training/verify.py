@@ -18,8 +18,10 @@ class Verifier:
     """Plain `jax.value_and_grad` of the mean loss over given rows."""
 
     def __init__(self, loss: Loss, data: PyTree) -> None:
-        def mean(params: PyTree, batch: PyTree, step: int, rows: np.ndarray) -> jax.Array:
-            return jnp.mean(loss(params, batch, step, rows)[0])
+        def mean(params: PyTree, batch: PyTree, step: int, rows: Any, share: float) -> jax.Array:
+            losses = loss(params, batch, step, rows)[0]
+            # The share goes inside the gradient, so that float16 sees the whole batch's scale.
+            return share * jnp.mean(losses, dtype=jnp.promote_types(losses.dtype, "float32"))
 
         self._data, self._mean, self._grad = data, jax.jit(mean), jax.jit(jax.grad(mean))
 
@@ -33,7 +35,7 @@ class Verifier:
 
     def _over(self, rows: np.ndarray, compute: Callable[..., Any], step: int) -> Any:
         parts = np.split(rows, range(SLICE_ROWS, len(rows), SLICE_ROWS))
-        return sum(compute(take(self._data, p), step, p) * (len(p) / len(rows)) for p in parts)
+        return sum(compute(take(self._data, p), step, p, len(p) / len(rows)) for p in parts)
 
 
 def _flat(tree: PyTree) -> np.ndarray:

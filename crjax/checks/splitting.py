@@ -1,0 +1,114 @@
+"""Finding out, before step 0, whether a loss is a mean over independent rows.
+
+Workers see different rows, so any other loss would give a wrong gradient and no error. The loss's
+trace shows most ways of mixing rows. For the rest, and for sums in place of means, the loss of a
+small batch is compared with the mean of its rows' own losses.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from crjax.checks.mixing import find_mixing
+from crjax.checks.samples import differ, nudged, telling_rows, tolerances
+from crjax.errors import InputError
+from crjax.gradient.dataset import take
+from crjax.gradient.layout import PyTree
+from crjax.gradient.loss import Loss
+from crjax.gradient.objective import Objective
+
+ROWS, TRIALS = 16, 4
+LARGE_PARAMETERS, LARGE_ROWS = 2_000_000, 3  # such a model gets one trial, of few rows
+
+_SUM = (
+    "{what} is a sum over the batch's rows, so it cannot be split over workers as a mean. "
+    "Return the mean (jnp.mean), or one value per row."
+)
+_COUPLED = """\
+{what} mixes the rows of a batch, so its gradient cannot be split over workers.{lines}
+For a batch it has to be the mean of what the rows give alone. The usual causes:
+- BatchNorm in training mode. Use its running averages, LayerNorm or GroupNorm.
+- A contrastive or ranking loss. Put the pairs or negatives that belong together in one row.
+- Dividing by a count from the batch, as in sum(mask * loss) / sum(mask). Divide by a constant.
+- A root, logarithm or clip of the mean, as in RMSE. Minimise the mean itself.
+- One PRNG key for the whole batch. Give the loss a `keys` parameter, and use one key a row.
+- Broadcasting a (rows, 1) array against a (rows,) one. Make the shapes agree."""
+
+
+def make_objective(
+    loss: Loss, params: PyTree, data: PyTree, check: bool, batch_size: int | None = None
+) -> Objective:
+    """The loss as a sum over rows, or an InputError that says why it is none."""
+    # A loss that calls squeeze() misreads a batch of one row, but not two copies of that row.
+    problem = None
+    for copies in (1, 2):
+        try:
+            objective = Objective(loss, params, data, copies, batch_size)
+        except Exception as error:
+            if copies == 2 or isinstance(error, InputError):
+                raise
+            continue
+        if check and not problem and (mixing := find_mixing(objective, params, data)):
+            raise InputError(_COUPLED.format(what=_what(mixing.output), lines=mixing.lines))
+        found = _problem(objective, params, data) if check else None
+        if found is None:
+            return objective
+        problem = problem or found
+    raise InputError(problem)
+
+
+def _what(output: int) -> str:
+    return "An auxiliary value of the loss" if output else "The loss"
+
+
+def _problem(objective: Objective, params: PyTree, data: PyTree) -> str | None:
+    large = objective.model.size > LARGE_PARAMETERS
+    with_gradients = not large or objective.own_backward
+
+    @jax.jit
+    def both(*arguments: Any) -> Any:
+        def run(way: Any) -> Any:
+            def mean(leaves: list[Any], batch: list[Any], ids: Any) -> Any:
+                values = way(leaves, batch, 0, ids)
+                return values[0].mean(), values
+
+            if with_gradients:
+                return jax.grad(mean, has_aux=True)(*arguments)
+            return [], mean(*arguments)[1]
+
+        return run(objective.batch_values), run(objective.row_values)
+
+    columns, random = jax.tree.leaves(data), np.random.default_rng(0)
+    rows = LARGE_ROWS if large else min(ROWS, max(4, objective.chunk_rows))
+    value_tolerance, gradient_tolerance = tolerances(objective.coarsest_bits)
+    gradients_differ = []
+    for trial in range(TRIALS):
+        ids = telling_rows(columns, rows, random) if trial < 2 else _any_rows(columns, rows, random)
+        leaves = [
+            nudged(x, objective.dtype, random, trial % 2 == 1) for x in jax.tree.leaves(params)
+        ]
+        with jax.default_matmul_precision("highest"):
+            found = jax.device_get(both(leaves, take(columns, ids), ids))
+        (batch_grads, means), (row_grads, values) = found
+        for index, (mean, each) in enumerate(zip(means, values, strict=True)):
+            scale = np.abs(each).mean()
+            alone = each if objective.per_row[index] else each.mean(axis=0)
+            room = value_tolerance * (scale if alone.ndim == 0 else np.abs(each).max())
+            if differ(mean, alone, room):
+                is_sum = not differ(mean, each.sum(axis=0), value_tolerance * scale * rows)
+                return (_SUM if is_sum else _COUPLED).format(what=_what(index), lines="")
+        if batch_grads and all(np.isfinite(leaf).all() for leaf in batch_grads):
+            room = gradient_tolerance * max(np.abs(leaf).max(initial=0) for leaf in batch_grads)
+            pairs = zip(batch_grads, row_grads, strict=True)
+            gradients_differ.append(any(differ(*pair, room) for pair in pairs))
+        if large and np.isfinite(means[0]).all() and not any(gradients_differ):
+            break
+    if gradients_differ and all(gradients_differ):
+        return _COUPLED.format(what="The loss's backward pass", lines="")
+    return None
+
+
+def _any_rows(columns: list[Any], count: int, random: np.random.Generator) -> np.ndarray:
+    rows = len(columns[0])
+    return np.resize(random.choice(rows, min(count, rows), False), count).astype(np.uint32)

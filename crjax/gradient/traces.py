@@ -1,0 +1,66 @@
+"""Reading a jaxpr: its equations at every depth, and the user's lines that made them."""
+
+import linecache
+import re
+from collections.abc import Iterator
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+_OURS, _JAX = (str(Path(file).parent) for file in (Path(__file__).parent, jax.__file__))
+_LIBRARY = re.compile(r"(site|dist)-packages|[/\\]lib[/\\]python\d[^/\\]*[/\\]|^<frozen")
+
+
+def opened(jaxpr: Any) -> Any:
+    """The jaxpr itself, whether or not it is closed over constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    params = equation.params.values()
+    found = (item for param in params for item in (param if type(param) is tuple else [param]))
+    return [item for item in found if hasattr(item, "eqns")]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def arrays(jaxpr: Any) -> list[Any]:
+    """The shape and dtype of everything that the jaxpr takes or makes."""
+    variables = [*opened(jaxpr).invars]
+    for equation in equations(jaxpr):
+        variables += [*equation.invars, *equation.outvars]
+    return [variable.aval for variable in variables if hasattr(variable.aval, "dtype")]
+
+
+def floats(jaxpr: Any) -> list[Any]:
+    """The `finfo` of each float type in the jaxpr, the coarsest first."""
+    dtypes = {array.dtype for array in arrays(jaxpr)}
+    found = (jnp.finfo(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact))
+    return sorted(found, key=lambda info: -float(info.eps))
+
+
+def is_jax_own(jaxpr: Any) -> bool:
+    """JAX reuses the traces of its own functions, so their lines may be an earlier caller's."""
+    return (opened(jaxpr).debug_info.func_filename or _JAX).startswith(_JAX)
+
+
+def source_lines(equation: Any) -> str:
+    """The lines of the user's code that led to the equation, the outermost first."""
+    traceback = equation and equation.source_info.traceback
+    frames = traceback.frames if traceback else []
+    inside = takewhile(lambda frame: not frame.file_name.startswith(_OURS), frames)
+    frames = [frame for frame in inside if not frame.file_name.startswith(_JAX)]
+    chosen = [frame for frame in frames if not _LIBRARY.search(frame.file_name)] or frames[:1]
+    places = dict.fromkeys((frame.file_name, frame.line_num) for frame in reversed(chosen))
+    return "".join(
+        f"\n  {file}, line {line}: {linecache.getline(file, line).strip()}".rstrip(": ")
+        for file, line in places
+    )
