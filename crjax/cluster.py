@@ -13,9 +13,10 @@ import jax
 import numpy as np
 
 from crjax.buffers import Pool
+from crjax.checks.agreement import UNSURE, Objection, Witness
 from crjax.coding.schemes import Scheme
 from crjax.collective import machine
-from crjax.collective.job import Job, Stepper, blocks
+from crjax.collective.job import Code, Job, blocks
 from crjax.collective.link import Plan
 from crjax.collective.ranks import Ranks, check_ranks, log, serve_if_worker
 from crjax.collective.transports import choose_transport
@@ -23,7 +24,7 @@ from crjax.delays import Delays, read_delays
 from crjax.errors import InputError, RunError, WorkerError, name_ranks
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import Objective
+from crjax.gradient.objective import Stepper
 from crjax.gradient.precompiled import Precompiled
 from crjax.gradient.reducer import Reducer
 
@@ -77,6 +78,7 @@ class Cluster(Reducer):
         if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
             raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
         self.transport: str = choose_transport(transport, survive_crashes)
+        self._may_fall_back: bool = transport == "auto"
         self._delays: Delays = read_delays(delays, scheme.workers)
         self._places: dict[int, tuple[str, int]] = {}
         self._shipped: object = None  # the shards that the workers hold
@@ -164,32 +166,54 @@ class Cluster(Reducer):
         if not self.scheme.allreduce:
             yield
             return
-        self._stepper, self._signature = Stepper(update, state, self._sampler.size, last_step), None
+        self._stepper, self._signature = Stepper(update, state, last_step), None
         try:
             yield
         finally:
             self._stepper = self._signature = None
 
-    def _install(self) -> None:
+    def _install(self, params: PyTree) -> None:
         objective, stepper = self.objective, self._stepper
         self._sums = Pool(objective.message.size, objective.dtype)
-        code: Objective | Precompiled = objective
-        if self._pure_loss and not self.scheme.allreduce and jax.default_backend() == "cpu":
-            code = Precompiled.of(self._common_kernel(), self._data)  # while the ranks start
-        one_host = len({rank["host"] for rank in self.ranks}) == 1
-        networked = not machine.all_share_memory()
+        # Work for the time in which the ranks start. Another host may have another kind of CPU.
+        on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
+        if self._pure_loss and on_one_cpu and not self.scheme.allreduce:
+            self._hand_out(Code(Precompiled.of(self._common_kernel(), self._data), None, None))
+            return
+        witness = Witness.of(objective, stepper, self._data)
+        objections = {0: UNSURE}
+        if not witness.trace.opaque:
+            objections = self._hand_out(Code(objective, stepper, witness))
+        if set(objections.values()) == {UNSURE}:
+            witness = witness.with_numbers(objective, stepper, params, self._data)
+            objections = self._hand_out(Code(objective, stepper, witness))
+        if sure := {rank: found for rank, found in objections.items() if found != UNSURE}:
+            evidence = witness.explain(sure[min(sure)])
+            raise InputError(
+                f"The loss or the optimizer is not the same on {name_ranks(sure)} as in the "
+                f"caller, so the gradient would be wrong. On rank {min(sure)}: {evidence}"
+            )
+
+    def _hand_out(self, code: Code) -> dict[int, Objection]:
+        """Start a job. Returns what the workers have against its witness."""
+        objective = self.objective
         segments = objective.model.segments, objective.message.segments
         plan = dataclasses.replace(
-            Plan.make(self.scheme.tree, objective.dtype, *segments, networked),
+            Plan.make(self.scheme.tree, objective.dtype, *segments, not machine.all_share_memory()),
             survive_crashes=self._survive_crashes,
             allreduce=self.scheme.allreduce,
-            last_step=stepper.last_step if stepper else None,
+            last_step=code.stepper.last_step if code.stepper else None,
         )
-        options = {"transport": self.transport, "delays": self._delays, "sampler": self._sampler}
-        # Another host may have another kind of CPU.
+        optional = self._may_fall_back and self.transport == "mpi4jax"
         job = Job.make(
-            code if one_host else objective, stepper, plan=plan, timed=self._timed, **options
+            code,
+            plan=plan,
+            transport="auto" if optional else self.transport,
+            delays=self._delays,
+            sampler=self._sampler,
+            timed=self._timed,
         )
+        self.ranks  # noqa: B018
         with self._talking() as ranks:
             ranks.await_start(ranks.root.stop)
             log.info("Handing out the shards and compiling")
@@ -202,7 +226,11 @@ class Cluster(Reducer):
                         ranks.root.ship([rank], parcel)
                 self._shipped = self._shards
             ranks.root.start(plan, pickle.dumps(job))
-            ranks.await_start(ranks.root.ready)
+            answers = ranks.await_start(ranks.root.ready)
+        if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
+            log.warning("Going on with transport=mpi4py, because %s", reasons[0])
+            self.transport = "mpi4py"
+        return {rank: answer.objection for rank, answer in answers.items() if answer.objection}
 
     @contextmanager
     def _talking(self) -> Iterator[Ranks]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
+from flax import nnx, struct
 
 random = np.random.default_rng(0)
 X, Y, LABELS = random.normal(size=(40, 6)), random.normal(size=40), random.integers(3, size=40)
@@ -85,7 +85,52 @@ def own_pytree_class():
     return loss_fn, Line(jnp.ones(6), jnp.zeros(())), (X, Y)
 
 
+def equinox_linear():
+    import equinox as eqx
+
+    params, static = eqx.partition(eqx.nn.Linear(6, 1, key=jax.random.key(0)), eqx.is_array)
+
+    def loss_fn(params, batch):
+        return (jax.vmap(eqx.combine(params, static))(batch[0])[:, 0] - batch[1]) ** 2
+
+    return loss_fn, params, (X, Y)
+
+
+def own_equinox_module():
+    import equinox as eqx
+
+    class Net(eqx.Module):
+        body: eqx.nn.MLP
+        scale: float = eqx.field(static=True)
+
+    model = Net(eqx.nn.MLP(6, 3, 5, 1, key=jax.random.key(0)), 2.0)
+    params, static = eqx.partition(model, eqx.is_array)
+
+    def loss_fn(params, batch):
+        net = eqx.combine(params, static)
+        return cross_entropy(net.scale * jax.vmap(net.body)(batch[0]), batch[1]).mean()
+
+    return loss_fn, params, (X, LABELS)
+
+
+def own_flax_struct():
+    class Line(struct.PyTreeNode):
+        slope: jax.Array
+        power: int = struct.field(pytree_node=False, default=2)
+
+    return lambda line, b: (b[0] @ line.slope - b[1]) ** line.power, Line(jnp.ones(6)), (X, Y)
+
+
+def haiku_style_dict():
+    def loss_fn(params, batch):
+        layer = params["mlp/~/linear_0"]
+        return jnp.mean((batch[0] @ layer["w"] + layer["b"] - batch[1]) ** 2)
+
+    return loss_fn, {"mlp/~/linear_0": {"w": jnp.ones(6), "b": jnp.zeros(())}}, (X, Y)
+
+
 SPLITTABLE = [huber, nnx_cnn, linen_dropout, transformer, own_pytree_class]
+CONTAINERS = [equinox_linear, own_equinox_module, own_flax_struct, haiku_style_dict]
 
 
 def reference(loss_fn, params, data, keys):

@@ -118,7 +118,8 @@ class Runner:
         measures = Measures(config, self.workload, reducer)
 
         def on_ready() -> None:
-            recorder.folder.write_manifest(status="running", ranks=reducer.ranks)
+            facts = {"ranks": reducer.ranks, "transport": reducer.transport}
+            recorder.folder.write_manifest(status="running", **facts)
 
         job = reducer, optimizer, recorder.state, config.steps, self.workload.penalty
         with closing(descend(*job, on_ready)) as steps:

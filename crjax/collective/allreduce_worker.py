@@ -9,32 +9,32 @@ from mpi4py import MPI
 
 from crjax.buffers import Pool, Segments, Vector
 from crjax.collective.allreduce_root import halt_message
-from crjax.collective.job import Job, Stepper
+from crjax.collective.job import Job
 from crjax.collective.quick_jit import quick_jit
-from crjax.collective.transports import load_mpi4jax
 from crjax.collective.wire import Wire
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import Objective
+from crjax.gradient.objective import Objective, Stepper
 
 
 class AllReduceWorker:
-    def __init__(self, wire: Wire, job: Job, objective: Objective, stepper: Stepper | None) -> None:
+    def __init__(
+        self, wire: Wire, job: Job, transport: str, objective: Objective, stepper: Stepper | None
+    ) -> None:
         self._comm, self._plan = wire.comm, job.plan
         self._state = stepper.state if stepper else None
         self._models = Pool(objective.model.size, objective.dtype)
         self._sums = Pool(objective.message.size, objective.dtype)
-        self._in_jit = job.transport == "mpi4jax"
-        mpi4jax = load_mpi4jax() if self._in_jit else None
+        self._in_jit = transport == "mpi4jax"
 
         def finish_step(leaves: list[Any], state: PyTree, pieces: list[Any]) -> Any:
-            if mpi4jax:
+            if self._in_jit:
+                import mpi4jax
+
                 pieces = [mpi4jax.allreduce(piece, MPI.SUM, comm=wire.comm) for piece in pieces]
-            if stepper:
-                value, grads = objective.means(jnp.concatenate(pieces), stepper.rows)
-                loss = value[0] if objective.loss.has_aux else value
-                params, state, *_ = stepper.update(objective.params(leaves), state, loss, grads)
-                return objective.model.gather(params, jnp), state, pieces[-1][-1]
-            return [], state, pieces[-1][-1]
+            if stepper is None:
+                return [], state, pieces[-1][-1]
+            sums, rows = jnp.concatenate(pieces), job.sampler.size
+            return *objective.stepped(stepper, leaves, state, sums, rows), pieces[-1][-1]
 
         self._views = objective.model.views
         pieces = self._pieces(self._sums.take())

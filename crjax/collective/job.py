@@ -3,13 +3,14 @@
 import importlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 
 from crjax.buffers import aligned_empty
+from crjax.checks.agreement import Witness
 from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler
 from crjax.collective.link import Plan
@@ -17,7 +18,7 @@ from crjax.collective.pickling import dump_code, load_code
 from crjax.delays import Delays
 from crjax.gradient.dataset import row_bytes, take
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import Objective
+from crjax.gradient.objective import Objective, Stepper
 from crjax.gradient.precompiled import Precompiled
 
 BLOCK_BYTES = 16 << 20
@@ -61,19 +62,18 @@ class Shelf:
             whole[block.start : block.start + len(part)] = part
 
 
-class Stepper(NamedTuple):
-    """The optimizer, for workers that apply the update themselves."""
+class Code(NamedTuple):
+    """The part of a job that may need the user's modules."""
 
-    update: Callable[..., Any]  # (params, state, loss, grads) -> (params, state, ...)
-    state: PyTree
-    rows: int
-    last_step: int
+    objective: Objective | Precompiled
+    stepper: Stepper | None
+    witness: Witness | None
 
 
 @dataclass(frozen=True)
 class Job:
     plan: Plan
-    transport: str
+    transport: str  # with "auto", mpi4jax where it works
     delays: Delays
     sampler: Sampler
     timed: bool  # whether workers tell the root how long they compute
@@ -82,18 +82,14 @@ class Job:
     code: bytes  # pickled apart, so that a failure to load it is the user's and can be reported
 
     @classmethod
-    def make(
-        cls, objective: Objective | Precompiled, stepper: Stepper | None, **fields: Any
-    ) -> "Job":
+    def make(cls, code: Code, **fields: Any) -> "Job":
         settings = {name: getattr(jax.config, name) for name in JAX_SETTINGS}
         folders = [os.path.abspath(folder) for folder in sys.path]
-        return cls(
-            **fields, settings=settings, folders=folders, code=dump_code((objective, stepper))
-        )
+        return cls(**fields, settings=settings, folders=folders, code=dump_code(code))
 
-    def open(self) -> tuple[Objective | Precompiled, Stepper | None]:
+    def open(self) -> Code:
         for name, value in self.settings.items():
             jax.config.update(name, value)
-        sys.path += [folder for folder in self.folders if folder not in sys.path]
+        sys.path[:] = dict.fromkeys([*self.folders, *sys.path])  # the caller's copies first
         importlib.invalidate_caches()
         return load_code(self.code)

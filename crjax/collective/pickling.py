@@ -1,7 +1,10 @@
 """Sending the user's code to workers, with the pytree classes that it defines."""
 
+import dataclasses
+import importlib
 import io
 import pickle
+import sys
 from typing import Any
 
 import cloudpickle
@@ -22,10 +25,45 @@ class _Pickler(cloudpickle.Pickler):
             # JAX's own pickling would insist on the way in which each class was registered here.
             structure: Any = value
             return _structure, (structure.node_data(), structure.children())
-        reduced = super().reducer_override(value)
+        if home := _home_of_sentinel(value):
+            return _sentinel, home
+        reduced: Any = super().reducer_override(value)
         if isinstance(value, type) and reduced is not NotImplemented:
             self.classes.append(value)
+            if dataclasses.is_dataclass(value) and value in _registry() and len(value.__mro__) > 2:
+                reduced[1][3].update(_field_declarations(value))
         return reduced
+
+
+def _field_declarations(kind: type) -> dict[str, Any]:
+    """For the empty class that cloudpickle makes first, and fills in later.
+
+    A base such as `equinox.Module` registers that class at once, with the fields that it has then.
+    """
+    own = [field for field in dataclasses.fields(kind) if field.name in kind.__annotations__]
+    fields = {f.name: dataclasses.field(metadata=dict(f.metadata), kw_only=True) for f in own}
+    return {"__annotations__": dict.fromkeys(fields, object), **fields}
+
+
+def _home_of_sentinel(value: Any) -> tuple[str, str] | None:
+    """Where a module keeps this empty object, which libraries recognise by identity alone."""
+    kind = type(value)
+    if kind is object:
+        modules = [name for name in sys.modules if name != "__main__"]
+    elif kind.__bases__ == (object,) and kind.__module__ != "__main__" and not callable(value):
+        empty = not getattr(value, "__dict__", None) and not getattr(kind, "__slots__", None)
+        modules = [kind.__module__] * empty
+    else:
+        return None
+    for module in modules:
+        for name, member in list(getattr(sys.modules.get(module), "__dict__", {}).items()):
+            if member is value:
+                return module, name
+    return None
+
+
+def _sentinel(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
 
 
 def _structure(node: Any, children: list[Any]) -> Any:

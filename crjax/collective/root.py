@@ -35,6 +35,13 @@ class Reduced(NamedTuple):
     dead: list[int]
 
 
+class Readiness(NamedTuple):
+    """A worker's answer to a job."""
+
+    objection: tuple[str, int | None] | None  # how its code differs from the caller's
+    fallback: str | None  # why it does without mpi4jax
+
+
 class Root:
     def __init__(self, wire: "Wire") -> None:
         self._wire = wire
@@ -43,6 +50,7 @@ class Root:
         self._node: RootNode | AllReduceRoot | None = None
         self._round = 0
         self._unready: set[int] = set()
+        self._answers: dict[int, Readiness] = {}
         self._untaken: list[int] = []
         self._timings: list[tuple[int, float]] = []
         self._holdups: dict[int, list[int]] = {}
@@ -72,12 +80,12 @@ class Root:
     def start(self, plan: Plan, job: bytes) -> None:
         self._node = (AllReduceRoot if plan.allreduce else RootNode)(self._wire, plan)
         self._plan, self._failed, self._timings = plan, False, []
-        self._unready = set(self._workers)
+        self._unready, self._answers = set(self._workers), {}
         self.ship(list(self._workers), job)
 
-    def ready(self) -> Waiting | None:
-        """None once every worker has compiled the job."""
-        return self._await(lambda: self._unready)
+    def ready(self) -> dict[int, Readiness] | Waiting:
+        """The workers' answers, once every one has compiled the job."""
+        return self._await(lambda: self._unready) or self._answers
 
     def reduce(self, model: Vector | None, step: int, out: np.ndarray) -> Reduced | Waiting:
         """Begin a round, or with no model go on with it. It fills `out`."""
@@ -107,7 +115,7 @@ class Root:
             )
         if (node := self._node) is None:
             return None
-        if waiting := self.ready():
+        if waiting := self._await(lambda: self._unready):
             return waiting
         if not node.stopping:
             node.stop()
@@ -173,7 +181,8 @@ class Root:
         match message:
             case "hello", host, pid:
                 self._places[peer] = host, pid
-            case ("ready",):
+            case "ready", answer:
+                self._answers[peer] = answer
                 self._unready.discard(peer)
             case "error", text:
                 self._unready.discard(peer)

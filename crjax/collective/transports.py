@@ -1,7 +1,6 @@
 """Two ways to decode, add and send a gradient. The parent receives both with mpi4py."""
 
 import importlib.util
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,10 +13,7 @@ if TYPE_CHECKING:
     from crjax.collective.wire import Wire
 
 TRANSPORTS = ("auto", "mpi4jax", "mpi4py")
-MPI4JAX_FIX = (
-    "With a C++ compiler, run `pip install '.[mpi4jax]'` in the crjax checkout (set "
-    "CUDA_PATH=/dev/null unless you use GPUs). Or use transport=mpi4py."
-)
+MPI4JAX_FIX = "Build it as docs/install.md says, or use transport=mpi4py."
 
 
 def choose_transport(name: str, survive_crashes: bool = False) -> str:
@@ -35,11 +31,31 @@ def choose_transport(name: str, survive_crashes: bool = False) -> str:
     return "mpi4jax" if installed and name != "mpi4py" else "mpi4py"
 
 
-def load_mpi4jax() -> ModuleType:
+def settle_transport(name: str) -> tuple[str, str | None]:
+    """On a worker: the transport that it can use, and for "auto" why that is not mpi4jax.
+
+    Both send the same messages, so each worker may decide for itself.
+    """
+    if name == "mpi4py":
+        return name, None
     try:
-        return importlib.import_module("mpi4jax")
+        _try_mpi4jax()
     except Exception as error:
-        raise RuntimeError(f"mpi4jax is installed but does not load. {MPI4JAX_FIX}") from error
+        reason = f"mpi4jax does not work here: {str(error).strip()[:500]}\n{MPI4JAX_FIX}"
+        if name == "mpi4jax":
+            raise RuntimeError(reason) from error
+        return "mpi4py", reason
+    return "mpi4jax", None
+
+
+def _try_mpi4jax() -> None:
+    import jax
+
+    backend = jax.default_backend()  # first, so that a handler that it rejects is mpi4jax's error
+    import mpi4jax
+
+    if backend != "cpu" and not (mpi4jax.has_cuda_support() or mpi4jax.has_sycl_support()):
+        raise RuntimeError(f"it was built for CPUs alone, and JAX runs on a {backend}.")
 
 
 def make_sender(transport: str, wire: "Wire", plan: Plan) -> SendSum:
@@ -59,11 +75,10 @@ def _mpi4py_sender(wire: "Wire", plan: Plan) -> SendSum:
 
 def _mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
     import jax
+    import mpi4jax
 
     from crjax.collective.quick_jit import quick_jit
     from crjax.collective.wire import DATA
-
-    mpi4jax = load_mpi4jax()
 
     def decode_and_send(coefficients: jax.Array, own: jax.Array, *pieces: jax.Array) -> jax.Array:
         for index, piece in enumerate(pieces):

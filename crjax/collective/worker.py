@@ -18,8 +18,9 @@ from crjax.collective.downlink import Model
 from crjax.collective.job import Job, Shelf
 from crjax.collective.link import Incoming, parcel_pieces
 from crjax.collective.node import WorkerNode
+from crjax.collective.root import Readiness
 from crjax.collective.task import Task
-from crjax.collective.transports import make_sender
+from crjax.collective.transports import make_sender, settle_transport
 from crjax.collective.wire import Wire
 from crjax.gradient.objective import Objective
 
@@ -101,14 +102,18 @@ class Worker:
             self._node = WorkerNode(wire, job.plan, wire.rank, lambda terms: self._send_sum(terms))
             for peer in (self._node.parent, *self._node.children):
                 wire.listen(peer)
-        objective, stepper = job.open()
+        transport, fallback = settle_transport(job.transport)
+        objective, stepper, witness = job.open()
+        objection = None
+        if witness and isinstance(objective, Objective):
+            objection = witness.objection(objective, stepper)
         self._task = Task(job, objective, self._shelf, wire)
         if job.plan.allreduce:
             assert isinstance(objective, Objective)
-            self._allreduce = AllReduceWorker(wire, job, objective, stepper)
+            self._allreduce = AllReduceWorker(wire, job, transport, objective, stepper)
         else:
-            self._send_sum = make_sender(job.transport, wire, job.plan)
-        wire.tell(0, "ready")
+            self._send_sum = make_sender(transport, wire, job.plan)
+        wire.tell(0, "ready", Readiness(objection, fallback))
 
     def _answer(self, node: WorkerNode, model: Model) -> None:
         def still_wanted(patience: float = 0.0) -> bool:
