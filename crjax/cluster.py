@@ -82,7 +82,7 @@ class Cluster(Reducer):
         self._delays: Delays = read_delays(delays, scheme.workers)
         self._places: dict[int, tuple[str, int]] = {}
         self._shipped: object = None  # the shards that the workers hold
-        self._stepper: Stepper | None = None
+        self._update: Callable[..., Any] | None = None  # the optimizer that they hold
         self._survive_crashes: bool = survive_crashes
         self.dead: tuple[int, ...] = ()
         """With `survive_crashes`: the ranks that have died."""
@@ -150,30 +150,22 @@ class Cluster(Reducer):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _reduce(self, params: PyTree, step: int) -> np.ndarray:
-        model, total = self._flatten(params), self._sums.take()
+    def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
+        if stepper and self.scheme.allreduce and stepper.update is not self._update:
+            self._signature = None  # the workers apply the updates, and lack this optimizer
+        super().prepare(params, stepper if self.scheme.allreduce else None)
+
+    def _reduce(self, params: PyTree, step: int, stepper: Stepper | None = None) -> np.ndarray:
+        model, total = self._flatten(params, stepper), self._sums.take()
         with self._talking() as ranks:
-            used, dead = ranks.reduce(model, step, total)
+            used, dead = ranks.reduce(model, step, stepper is None, total)
         if newly_dead := set(dead).difference(self.dead):
             log.warning("Going on without %s, which died.", name_ranks(newly_dead))
         self.used, self.dead = tuple(used), tuple(dead)
         return total
 
-    @contextmanager
-    def _stepping(
-        self, update: Callable[..., Any], state: PyTree, last_step: int
-    ) -> Iterator[None]:
-        if not self.scheme.allreduce:
-            yield
-            return
-        self._stepper, self._signature = Stepper(update, state, last_step), None
-        try:
-            yield
-        finally:
-            self._stepper = self._signature = None
-
-    def _install(self, params: PyTree) -> None:
-        objective, stepper = self.objective, self._stepper
+    def _install(self, params: PyTree, stepper: Stepper | None) -> None:
+        objective, self._update = self.objective, stepper.update if stepper else None
         self._sums = Pool(objective.message.size, objective.dtype)
         # Work for the time in which the ranks start. Another host may have another kind of CPU.
         on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"

@@ -1,7 +1,7 @@
 """The root's part in the `rar` baseline: it adds zeros to each allreduce, and so gets the sum.
 
 A run of steps begins with a broadcast of the model. Any rank can end it early by adding NaN to the
-message's last entry, the count of rows.
+message's last entry, the count of rows. A round "aside" belongs to no run, and updates nothing.
 """
 
 import queue
@@ -40,28 +40,32 @@ class AllReduceRoot:
         self._sum = np.empty(plan.message_size, plan.dtype)
         self._zeros = np.zeros_like(self._sum)
         self._mid_run = False  # whether the workers will call allreduce again unasked
+        self._waiting: tuple[int, Vector, bool] | None = None
         self.stopping = self.busy = False
         self._orders: queue.SimpleQueue[tuple[Vector | None, np.ndarray] | None]
         self._orders = queue.SimpleQueue()
         self._done = threading.Event()
         threading.Thread(target=self._call_collectives, daemon=True).start()
 
-    def begin(self, round: int, step: int, model: Vector) -> None:
-        if not self._mid_run:
-            for worker in self._workers:
-                self._wire.tell(worker, "allreduce", step)
-        self._order(None if self._mid_run else model, self._zeros)
-        self._mid_run = self._plan.last_step is not None and step < self._plan.last_step
+    def begin(self, round: int, step: int, model: Vector, aside: bool) -> None:
+        self._waiting = step, model, aside
 
     def advance(self, now: float) -> None:
         if self.busy and self._done.is_set():
             self.busy = False
             self._mid_run &= not np.isnan(self._sum[-1])
-        if self.stopping and not self.busy:
-            if self._mid_run:
-                self._order(None, halt_message(self._plan))
-            else:
-                self._orders.put(None)
+        if self.busy or not (self._waiting or self.stopping):
+            return
+        if self._mid_run and (self._waiting is None or self._waiting[2]):
+            self._order(None, halt_message(self._plan))
+        elif self._waiting:
+            (step, model, aside), self._waiting = self._waiting, None
+            for worker in () if self._mid_run else self._workers:
+                self._wire.tell(worker, "allreduce", step, aside)
+            self._order(None if self._mid_run else model, self._zeros)
+            self._mid_run = not aside and step < (self._plan.last_step or 0)
+        else:
+            self._orders.put(None)
 
     def wait(self) -> None:
         self._done.wait(0.1)

@@ -41,24 +41,23 @@ class AllReduceWorker:
         example = self._views(self._models.take()), self._state, pieces
         self._finish_step = quick_jit(finish_step, example)
 
-    def run(self, step: int, gradient: Callable[[Vector, int], Vector | None]) -> None:
+    def run(self, step: int, aside: bool, gradient: Callable[[Vector, int], Vector | None]) -> None:
         """Take the root's model, and step from it to the plan's last step, or until a halt."""
         plan = self._plan
         model: Vector = self._models.take()
         for piece in plan.model_pieces:
             self._comm.Bcast(model[piece], 0)
-        for current in range(step, max(step, plan.last_step or 0) + 1):
+        for current in range(step, max(step, 0 if aside else plan.last_step or 0) + 1):
             message = gradient(model, current)
             pieces = self._pieces(halt_message(plan) if message is None else message)
             if not self._in_jit:
                 own, pieces = pieces, self._pieces(self._sums.take())
                 for addend, total in zip(own, pieces, strict=True):
                     self._comm.Allreduce(addend, total)
-            segments, self._state, count = self._finish_step(
-                self._views(model), self._state, pieces
-            )
-            if np.isnan(count):
+            segments, state, count = self._finish_step(self._views(model), self._state, pieces)
+            if np.isnan(count) or aside:
                 return
+            self._state = state
             model = Segments(list(map(np.asarray, segments)))
 
     def _pieces(self, message: Vector) -> list[np.ndarray]:

@@ -73,7 +73,7 @@ class RootNode(Node):
     def __init__(self, link: Link, plan: Plan) -> None:
         super().__init__(link, plan, 0)
 
-    def begin(self, round: int, step: int, model: Vector) -> None:
+    def begin(self, round: int, step: int, model: Vector, aside: bool = False) -> None:
         self._open(Model(round, step, Incoming(model, self.plan.model_pieces)))
 
     def finish(self, out: np.ndarray) -> list[int] | None:

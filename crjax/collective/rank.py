@@ -25,11 +25,11 @@ def relay(folder: Path) -> None:
             models = Pool(len(model), model.dtype)
         elif method == "reduce":
             # A copy, since a slow child may still be reading it when the next one comes.
-            fresh, step = arguments
+            fresh, step, aside = arguments
             copy = models.take() if fresh else None
             if copy is not None:
                 copy[:] = model
-            arguments = copy, step, total
+            arguments = copy, step, aside, total
         try:
             caller.send(getattr(root, method)(*arguments))
         except RunError as error:

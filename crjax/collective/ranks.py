@@ -73,11 +73,11 @@ class Ranks:
                 )
         return answer
 
-    def reduce(self, model: "Segments", step: int, out: "np.ndarray") -> Reduced:
+    def reduce(self, model: "Segments", step: int, aside: bool, out: "np.ndarray") -> Reduced:
         """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
         began = warned = time.monotonic()
         usual = self._last_round  # a round as long as the last one is no news
-        answer = self.root.reduce(model, step, out)
+        answer = self.root.reduce(model, step, aside, out)
         while isinstance(answer, Waiting):
             waited = time.monotonic() - began
             if waited > self._timeout:
@@ -88,7 +88,7 @@ class Ranks:
             if waited > 2 * usual and time.monotonic() - warned > WARN_SECONDS:
                 warned = time.monotonic()
                 log.warning("Step %d has taken %.0f s: %s.", step, waited, _describe(answer))
-            answer = self.root.reduce(None, step, out)
+            answer = self.root.reduce(None, step, aside, out)
         self._last_round = time.monotonic() - began
         return answer
 

@@ -87,13 +87,18 @@ class Root:
         """The workers' answers, once every one has compiled the job."""
         return self._await(lambda: self._unready) or self._answers
 
-    def reduce(self, model: Vector | None, step: int, out: np.ndarray) -> Reduced | Waiting:
-        """Begin a round, or with no model go on with it. It fills `out`."""
+    def reduce(
+        self, model: Vector | None, step: int, aside: bool, out: np.ndarray
+    ) -> Reduced | Waiting:
+        """Begin a round, or with no model go on with it. It fills `out`.
+
+        `aside`: it is no step of the training loop.
+        """
         node = self._node
         assert node
         if model is not None:
             self._round, self._holdups = self._round + 1, {}
-            node.begin(self._round, step, model)
+            node.begin(self._round, step, model, aside)
         deadline = time.monotonic() + SLICE_SECONDS
         while (now := time.monotonic()) < deadline:
             self._raise_error()

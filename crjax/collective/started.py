@@ -83,10 +83,12 @@ class StartedRanks:
     def ready(self) -> Any:
         return self._call("ready")
 
-    def reduce(self, model: Segments | None, step: int, out: np.ndarray) -> Reduced | Waiting:
+    def reduce(
+        self, model: Segments | None, step: int, aside: bool, out: np.ndarray
+    ) -> Reduced | Waiting:
         if model is not None:
             model.joined(out=self._model)
-        used = self._call("reduce", model is not None, step)
+        used = self._call("reduce", model is not None, step, aside)
         if not isinstance(used, Waiting):
             out[:] = self._sum
         return used

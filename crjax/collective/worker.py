@@ -34,7 +34,7 @@ class Worker:
         self._shelf = Shelf()
         self._parcels: deque[Incoming] = deque()
         self._node: WorkerNode | None = None
-        self._allreduce_step: int | None = None
+        self._allreduce_order: tuple[int, bool] | None = None
         self._broken = False  # after an exception the rank only relays, until the job stops
         self._leaving = False
         self._watched: tuple[Model | None, float] = None, 0.0
@@ -52,9 +52,9 @@ class Worker:
                 self._guarded(self._unpack, self._parcels.popleft().vector)
             elif self._node and not self._broken and (model := self._node.wanted):
                 self._guarded(self._answer, self._node, model)
-            elif (step := self._allreduce_step) is not None:
-                self._allreduce_step = None
-                self._allreduce.run(step, partial(self._guarded, self._task.gradient))
+            elif order := self._allreduce_order:
+                self._allreduce_order = None
+                self._allreduce.run(*order, partial(self._guarded, self._task.gradient))
             else:
                 self._wire.wait()
             self._advance()
@@ -65,8 +65,8 @@ class Worker:
             case "parcel", size:
                 parcel = Incoming(np.empty(size, np.uint8), parcel_pieces(size))
                 self._parcels.append(parcel.receive(self._wire, 0))
-            case "allreduce", step:
-                self._allreduce_step = step
+            case "allreduce", step, aside:
+                self._allreduce_order = step, aside
             case ("quit",):
                 os._exit(0)
             case ("leave",):

@@ -10,6 +10,7 @@ from crjax.coding.minibatch import places_in
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, TooManyStragglers, name_ranks
 from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Stepper
 from crjax.gradient.reducer import Reducer
 
 
@@ -20,10 +21,12 @@ class OneProcess(Reducer):
         self, params: PyTree, missing: Iterable[int] = (), step: int = 0
     ) -> tuple[Any, PyTree]:
         """The loss and its gradient, where the ranks in `missing` never answer."""
-        sums = self._reduce(params, step, missing)
+        sums = self._reduce(params, step, None, missing)
         return self._means(sums)
 
-    def _reduce(self, params: PyTree, step: int, missing: Iterable[int] = ()) -> np.ndarray:
+    def _reduce(
+        self, params: PyTree, step: int, stepper: Stepper | None = None, missing: Iterable[int] = ()
+    ) -> np.ndarray:
         decodings = self._decodings(set(missing))
         model, rows = self._flatten(params), self.rows(step)
         used = [0]
@@ -37,7 +40,7 @@ class OneProcess(Reducer):
         self.used = tuple(used[1:])
         return messages[0]
 
-    def _install(self, params: PyTree) -> None:
+    def _install(self, params: PyTree, stepper: Stepper | None) -> None:
         self._kernel = self._common_kernel()
 
     def _own_gradient(self, rank: int, model: Segments, step: int, rows: np.ndarray) -> np.ndarray:

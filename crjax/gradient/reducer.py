@@ -2,8 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -19,7 +18,7 @@ from crjax.gradient.dataset import as_rows
 from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, row_keys, takes_keys
-from crjax.gradient.objective import Objective, signature
+from crjax.gradient.objective import Objective, Stepper, signature
 
 WORST_QUIET_ERROR = 1e-3
 
@@ -78,11 +77,11 @@ class Reducer:
         sums = self._reduce(params, whole_number("step", step, least=0))
         return self._means(sums)
 
-    def _reduce(self, params: PyTree, step: int) -> np.ndarray:
+    def _reduce(self, params: PyTree, step: int, stepper: Stepper | None = None) -> np.ndarray:
         """One round: the message that the root decodes."""
         raise NotImplementedError
 
-    def prepare(self, params: PyTree) -> None:
+    def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
         """Get ready for parameters of this shape. The first gradient does so by itself."""
         try:
             wanted = signature(params)
@@ -97,19 +96,12 @@ class Reducer:
         _warn_of_rounding(self.scheme, self.objective.dtype)
         rows = self._sampler.size if self.scheme.exact else None
         self._means = jax.jit(partial(self.objective.means, rows=rows))
-        self._install(params)
+        self._install(params, stepper)
         self._signature = wanted
 
-    def _install(self, params: PyTree) -> None:
+    def _install(self, params: PyTree, stepper: Stepper | None) -> None:
         """Make the nodes ready for `self.objective`."""
         raise NotImplementedError
-
-    @contextmanager
-    def _stepping(
-        self, update: Callable[..., Any], state: PyTree, last_step: int
-    ) -> Iterator[None]:
-        """Around a training loop, so that workers can apply its updates themselves."""
-        yield
 
     def _now(self) -> float:
         """The clock by which rounds are timed."""
@@ -131,8 +123,8 @@ class Reducer:
         """A kernel whose one shape suits every shard."""
         return Kernel.of(self.objective, max(map(self._sampler.most_rows, self._shards.values())))
 
-    def _flatten(self, params: PyTree) -> Segments:
-        self.prepare(params)
+    def _flatten(self, params: PyTree, stepper: Stepper | None = None) -> Segments:
+        self.prepare(params, stepper)
         return Segments(self.objective.model.gather(params))
 
 

@@ -21,10 +21,12 @@ class VirtualCluster(OneProcess):
         rows = np.array([0, *map(len, self._shards.values())])
         self._clock = Clock(self.scheme, rows * self._sampler.size / self._sampler.rows, model)
 
-    def _reduce(self, params: PyTree, step: int, missing: Iterable[int] = ()) -> np.ndarray:
+    def _reduce(
+        self, params: PyTree, step: int, stepper: Any = None, missing: Iterable[int] = ()
+    ) -> np.ndarray:
         (seconds,), (late,) = self._clock.play(self._model.paces([step], self.scheme.workers))
         self._seconds += float(seconds)
-        return super()._reduce(params, step, [*missing, *np.flatnonzero(late).tolist()])
+        return super()._reduce(params, step, None, [*missing, *np.flatnonzero(late).tolist()])
 
     @property
     def ranks(self) -> list[dict[str, Any]]:

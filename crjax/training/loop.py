@@ -1,8 +1,8 @@
 """The one training loop, for every scheme."""
 
+import logging
 import math
 from collections.abc import Callable, Generator
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,10 +13,12 @@ import optax
 
 from crjax.errors import NotFinite
 from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Objective, Stepper
 from crjax.gradient.reducer import Reducer
 from crjax.training.line_search import differentiable, extra_arguments, same_values
 
 Penalty = Callable[[PyTree], Any]
+log = logging.getLogger("crjax")
 
 
 class State(NamedTuple):
@@ -49,27 +51,42 @@ def descend(
     """Take steps until `steps` are done. `penalty(params)` is added to the loss at the root."""
     extras = extra_arguments(optimizer, state.params)
     update = partial(_update, optimizer, extras, penalty)
-    searching = "value_fn" in extras
-    with nullcontext() if searching else reducer._stepping(update, state.optimizer, steps - 1):
-        reducer.prepare(state.params)
-        take_step = (
-            _Search(reducer, update, penalty) if searching else _Plain(reducer, update, state)
-        )
-        on_ready()
-        began = reducer._now()
-        for step in range(state.step, steps):
-            round_began = reducer._now()
-            evaluation, (params, optimizer_state, loss, finite), aux = take_step(state)
-            if not finite or (step == steps - 1 and not _all_finite(jax.device_get(params), np)):
-                raise _not_finite(step, float(loss), bool(finite))
-            metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
-            now = reducer._now()
-            metrics |= {"round_seconds": now - round_began, "elapsed": now - began}
-            metrics["used"] = list(evaluation.used)
-            if aux is not None:
-                metrics["aux"] = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
-            before, state = state, State(step + 1, params, optimizer_state)
-            yield Step(before, state, evaluation.sums, metrics)
+    take_step: _Search | _Plain
+    if "value_fn" in extras:
+        take_step = _Search(reducer, update, penalty)
+    else:
+        take_step = _Plain(reducer, update, steps - 1)
+    take_step.prepare(state)
+    on_ready()
+    began, passed_over = reducer._now(), False
+    for step in range(state.step, steps):
+        round_began = reducer._now()
+        evaluation, (params, optimizer_state, loss, finite), aux = take_step(state)
+        if not finite and _passes_over(optimizer, extras, state, params):
+            if not passed_over:
+                log.warning("Step %d is not finite. The optimizer deals with such steps.", step)
+            passed_over = True
+        elif not finite or (step == steps - 1 and not _all_finite(jax.device_get(params), np)):
+            raise _not_finite(step, float(loss), bool(finite))
+        metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
+        now = reducer._now()
+        metrics |= {"round_seconds": now - round_began, "elapsed": now - began}
+        metrics["used"] = list(evaluation.used)
+        if aux is not None:
+            metrics["aux"] = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
+        before, state = state, State(step + 1, params, optimizer_state)
+        yield Step(before, state, evaluation.sums, metrics)
+
+
+def _passes_over(
+    optimizer: optax.GradientTransformation, extras: tuple[str, ...], before: State, after: PyTree
+) -> bool:
+    """Whether the optimizer keeps parameters finite on purpose, as `apply_if_finite` does."""
+    if "value_fn" in extras or not _all_finite(after):
+        return False
+    spoilt = jax.tree.map(lambda leaf: leaf * jnp.nan, before.params)
+    trial = _update(optimizer, extras, None, before.params, before.optimizer, jnp.nan, spoilt)
+    return bool(_all_finite(trial[0]))
 
 
 class _Round(NamedTuple):
@@ -86,20 +103,34 @@ def _means(reducer: Reducer, sums: Any) -> tuple[Any, PyTree, PyTree]:
 class _Plain:
     """Steps of one round. Division, penalty and update are one pass over the sums."""
 
-    def __init__(self, reducer: Reducer, update: Callable[..., Any], like: State) -> None:
-        @jax.jit
-        def apply(params: PyTree, state: PyTree, sums: jax.Array) -> Any:
-            loss, aux, grads = _means(reducer, sums)
-            return update(params, state, loss, grads), aux
+    def __init__(self, reducer: Reducer, update: Callable[..., Any], last_step: int) -> None:
+        self._reducer, self._update, self._last_step = reducer, update, last_step
+        self._objective: Objective | None = None
 
-        self._reducer, self._apply = reducer, apply
-        sums = np.empty(reducer.objective.message.size, reducer.objective.dtype)
-        apply.lower(like.params, like.optimizer, sums).compile()
+    def prepare(self, like: State) -> None:
+        self._reducer.prepare(like.params, Stepper(self._update, like.optimizer, self._last_step))
+        self._compile(like)
+
+    def _compile(self, like: State) -> None:
+        """Between two steps, a callback may have given the reducer other work."""
+        reducer = self._reducer
+        if reducer.objective is not self._objective:
+
+            @jax.jit
+            def apply(params: PyTree, state: PyTree, sums: jax.Array) -> Any:
+                loss, aux, grads = _means(reducer, sums)
+                return self._update(params, state, loss, grads), aux
+
+            sums = np.empty(reducer.objective.message.size, reducer.objective.dtype)
+            apply.lower(like.params, like.optimizer, sums).compile()
+            self._objective, self._apply = reducer.objective, apply
 
     def __call__(self, state: State) -> tuple[_Round, Any, PyTree]:
-        round = _Round(self._reducer._reduce(state.params, state.step), self._reducer.used)
-        updated, aux = self._apply(state.params, state.optimizer, round.sums)
-        return round, updated, aux
+        stepper = Stepper(self._update, state.optimizer, self._last_step)
+        sums = self._reducer._reduce(state.params, state.step, stepper)
+        self._compile(state)
+        updated, aux = self._apply(state.params, state.optimizer, sums)
+        return _Round(sums, self._reducer.used), updated, aux
 
 
 def _penalized(penalty: Penalty | None, params: PyTree, loss: Any, grads: PyTree) -> Any:
@@ -148,7 +179,10 @@ class _Search:
 
     def __init__(self, reducer: Reducer, update: Callable[..., Any], penalty: Penalty | None):
         self._reducer, self._update, self._penalty = reducer, update, penalty
-        self._last: tuple[int, PyTree, _Round] | None = None
+        self._last: tuple[Any, PyTree, _Round] | None = None
+
+    def prepare(self, like: State) -> None:
+        self._reducer.prepare(like.params)
 
     def __call__(self, state: State) -> tuple[_Round, Any, PyTree]:
         def objective(params: PyTree) -> tuple[Any, PyTree]:
@@ -162,7 +196,8 @@ class _Search:
             return round, self._update(*arguments), aux
 
     def _evaluate(self, params: PyTree, step: int) -> _Round:
-        version = step if self._reducer._varies_by_step else 0
+        self._reducer.prepare(params)
+        version = self._reducer.objective, step if self._reducer._varies_by_step else 0
         if not (self._last and self._last[0] == version and same_values(self._last[1], params)):
             round = _Round(self._reducer._reduce(params, step), self._reducer.used)
             self._last = version, params, round

@@ -1,0 +1,20 @@
+"""Training that is disturbed from the caller's side, on real ranks."""
+
+import pytest
+from processes import run_program
+
+
+@pytest.fixture(scope="module")
+def report():
+    return run_program("meddling.py")
+
+
+@pytest.mark.parametrize("scheme", ["rar", "cr"])
+def test_a_callback_may_take_gradients_change_the_data_and_train(report, scheme):
+    assert report[scheme]["callback"] < 1e-9
+
+
+@pytest.mark.parametrize("scheme", ["rar", "cr"])
+def test_apply_if_finite_passes_over_the_steps_that_plain_optax_does(report, scheme):
+    error, passed_over = report[scheme]["nan"]
+    assert error < 1e-9 and 0 < passed_over < 8
