@@ -102,7 +102,7 @@ def test_divergence_stops_the_run_where_a_lower_rate_can_go_on(tmp_path, capsys)
 def test_a_write_that_fails_spares_the_earlier_checkpoint(tmp_path):
     job = ["simulate", FIXTURE / "config.yaml", f"output={tmp_path}", "data.features=9000"]
     # Its two histories are each too large, whichever arrays orbax packs into one file.
-    job += ["optimizer={name: lbfgs, linesearch: null, learning_rate: 0.01}"]
+    job += ["optimizer=programs.my_module:lbfgs_without_search"]
     assert main(list(map(str, job))) == 0
     before = contents(tmp_path / "checkpoints")
     cramped = """

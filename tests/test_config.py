@@ -137,3 +137,8 @@ def test_bad_archives(arrays, message, tmp_path, capsys):
     np.savez(tmp_path / "a.npz", **arrays)
     assert main(["train", "quickstart", f"data.path={tmp_path}/a.npz"]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_key_after_a_name_keeps_that_name():
+    model = quickstart("model=mlp", "model.hidden=8").model
+    assert (model.name, model.options) == ("mlp", {"hidden": 8})

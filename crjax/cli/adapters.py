@@ -72,7 +72,7 @@ def _from_nnx(model: nnx.Module) -> Model:
             keys = zip(jax.random.split(key, len(old)), old, strict=True)
             # Layers that are stacked for nnx.scan have a key each.
             new = [jax.random.split(k, like.shape) if like.shape else k for k, like in keys]
-            fresh = structure.unflatten(new)
+            fresh = jax.tree.unflatten(structure, new)
         bound = nnx.merge(graph, params, fresh, rest, copy=True)
         if key is None and random:
             bound.eval()

@@ -66,7 +66,7 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
 
     def final_objective(schedule: dict[str, str | float]) -> float:
         block = job.optimizer.model_copy(update={"learning_rate": schedule})
-        optimizer = make_optimizer(block, work.params)
+        optimizer = make_optimizer(block)
         start = first_state(work.params, optimizer)
         (last,) = deque(descend(reducer, optimizer, start, steps, work.penalty), maxlen=1)
         params = evaluation_point(last.after.params, last.after.optimizer)

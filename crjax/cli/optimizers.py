@@ -16,7 +16,8 @@ from crjax.training.line_search import extra_arguments
 DEFAULT_LEARNING_RATE = 0.1
 
 
-def make_optimizer(config: OptimizerConfig, params: PyTree) -> optax.GradientTransformation:
+def make_optimizer(config: OptimizerConfig, params: PyTree = None) -> optax.GradientTransformation:
+    """With `params`, or their shapes, it is also tried on them."""
     factory = _find(config.name, "optimizer.name", "sgd or adam", optax, optax.contrib)
     rate = inspect.signature(factory).parameters.get("learning_rate")
     if config.learning_rate is None and rate and rate.default is rate.empty:
@@ -25,6 +26,8 @@ def make_optimizer(config: OptimizerConfig, params: PyTree) -> optax.GradientTra
     if config.learning_rate is not None:
         options["learning_rate"] = learning_rate(config.learning_rate)
     optimizer = call(factory, "optimizer", options)
+    if params is None:
+        return optimizer
     try:
         extra_arguments(optimizer, params)
     except InputError:

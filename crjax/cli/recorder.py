@@ -32,7 +32,7 @@ class Recorder:
         identity = _identity(config, workload)
         try:
             self._check_same(identity)
-            optimizer = make_optimizer(config.optimizer, start.params) if config.resume else None
+            optimizer = make_optimizer(config.optimizer)
             self.state = self._last_good = self._checkpoints.restore(start, optimizer)
             if self.state.step > config.steps:
                 raise InputError(

@@ -12,6 +12,7 @@ import numpy as np
 from flax import nnx
 
 from crjax import models
+from crjax.checks.splitting import make_objective
 from crjax.cli.adapters import Check, Model, adapt_loss, adapt_model
 from crjax.cli.config import Config
 from crjax.cli.factories import call, import_named, parameters_of, user_error
@@ -26,7 +27,6 @@ from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, takes_keys
-from crjax.gradient.splitting import make_objective
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.model_state import ForwardPass
 
@@ -68,7 +68,7 @@ def build_workload(config: Config, workers_here: int = 0) -> Workload:
     function = import_named(config.loss, "loss") if config.loss else row_loss
     loss_fn = adapt_loss(function, model)
     if config.loss or ":" in name:
-        _check_loss(Loss(loss_fn, False, config.seed), model.params, data)
+        _check_loss(Loss(loss_fn, False, config.seed), model.params, data, config.batch_size)
     if ":" in name and isinstance(module, nnx.Module):
         _warn_of_lost_state(function, module, data)
     penalty = partial(models.l2_penalty, l2=config.model.l2) if config.model.l2 else None
@@ -106,9 +106,9 @@ def _warn_of_lost_state(function: Callable[..., Any], module: nnx.Module, data: 
     ForwardPass(Loss(of_module, False, 0), module, data.train).warn_of_changes()
 
 
-def _check_loss(loss: Loss, params: PyTree, data: Prepared) -> None:
+def _check_loss(loss: Loss, params: PyTree, data: Prepared, batch_size: int | None) -> None:
     try:
-        make_objective(loss, params, data.train, check=True)
+        make_objective(loss, params, data.train, check=True, batch_size=batch_size)
     except InputError:
         raise
     except Exception as error:

@@ -34,8 +34,8 @@ def changed_by_steps(optimizer: optax.GradientTransformation, state: State) -> S
     names = extra_arguments(optimizer, state.params)
 
     def step(leaves: list[Any], params: Any) -> list[Any]:
-        before = structure.unflatten(leaves)
+        before = jax.tree.unflatten(structure, leaves)
         return jax.tree.leaves(trial_update(optimizer, names, params, before, params)[1])
 
-    flags = structure.unflatten(changes(step, leaves, state.params))
+    flags = jax.tree.unflatten(structure, changes(step, leaves, state.params))
     return jax.tree.map(lambda _: True, state)._replace(optimizer=flags)

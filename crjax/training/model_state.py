@@ -59,7 +59,7 @@ class ForwardPass:
             )
 
     def _run(self, leaves: list[Any], batch: PyTree) -> tuple[Any, nnx.Module]:
-        model = nnx.merge(self._graph, self._structure.unflatten(leaves), copy=True)
+        model = nnx.merge(self._graph, jax.tree.unflatten(self._structure, leaves), copy=True)
         return self._loss(model, batch, 0, np.arange(_ROWS, dtype=np.uint32)), model
 
 

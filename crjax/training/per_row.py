@@ -35,7 +35,7 @@ def refuse_aggregating(update: Callable[[PyTree, PyTree], PyTree], params: PyTre
     rows = [jax.ShapeDtypeStruct((_ROWS, *jnp.shape(x)), jnp.result_type(x)) for x in leaves]
 
     def collapsed(rows: list[Any], params: PyTree) -> list[Any]:
-        updates = structure.flatten_up_to(update(structure.unflatten(rows), params))
+        updates = jax.tree.leaves(update(jax.tree.unflatten(structure, rows), params))
         return [x for x, row in zip(updates, rows, strict=True) if x.shape == row.shape[1:]]
 
     try:

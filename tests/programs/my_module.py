@@ -57,6 +57,10 @@ def injected_sgd(learning_rate):
     return optax.inject_hyperparams(optax.sgd)(learning_rate)
 
 
+def lbfgs_without_search():
+    return optax.lbfgs(0.01, linesearch=None)
+
+
 class Counting(Net):
     def __init__(self, features, outputs, rngs):
         super().__init__(features, outputs, rngs)
