@@ -6,23 +6,23 @@ Names load on first use, so importing crjax starts neither MPI nor JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from crjax.collective import ending as _ending
-from crjax.collective import machine as _machine
+from crjax.host import machine as _machine
+from crjax.launch import ending as _ending
 
 if TYPE_CHECKING:
     from crjax.cluster import Cluster as Cluster
+    from crjax.cluster import train as train
     from crjax.coding.schemes import AllReduce as AllReduce
     from crjax.coding.schemes import CodedReduce as CodedReduce
     from crjax.coding.schemes import GradientCoding as GradientCoding
     from crjax.coding.schemes import IgnoreStragglers as IgnoreStragglers
     from crjax.coding.schemes import MasterWorker as MasterWorker
-    from crjax.data.load import load_data as load_data
+    from crjax.data.files.load import load_data as load_data
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
     from crjax.errors import TooManyStragglers as TooManyStragglers
     from crjax.errors import WorkerError as WorkerError
-    from crjax.gradient.one_process import coded_value_and_grad as coded_value_and_grad
-    from crjax.training.train import train as train
+    from crjax.reducers.one_process import coded_value_and_grad as coded_value_and_grad
 
 __version__ = "0.1.0"
 
@@ -37,9 +37,9 @@ _HOMES = {
     "RunError": "errors",
     "TooManyStragglers": "errors",
     "WorkerError": "errors",
-    "coded_value_and_grad": "gradient.one_process",
-    "load_data": "data.load",
-    "train": "training.train",
+    "coded_value_and_grad": "reducers.one_process",
+    "load_data": "data.files.load",
+    "train": "cluster",
 }
 __all__ = list(_HOMES)
 

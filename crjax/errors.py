@@ -7,15 +7,40 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """An argument, config or file that cannot be used. The message names the fix."""
+    """An argument, config or file that cannot be used. The message names the fix.
+
+    Examples:
+        >>> import crjax
+        >>> crjax.CodedReduce(fanout=0)
+        Traceback (most recent call last):
+        crjax.errors.InputError: scheme.fanout is 0. Use a whole number, 1 or more.
+    """
 
 
 class RunError(RuntimeError):
-    """A run that began and could not go on."""
+    """A run that began and could not go on. From `train`, its `result` holds the run so far.
+
+    Examples:
+        >>> import crjax, numpy as np, optax
+        >>> try:
+        ...     loss_fn, scheme = lambda w, x: x * w**0.5, crjax.MasterWorker(1)
+        ...     crjax.train(loss_fn, 1.0, optax.sgd(4.0), np.ones(3), scheme)
+        ... except crjax.RunError as error:
+        ...     print(error.result.params, error)
+        1.0 The loss is not finite at step 1. ...
+    """
 
 
 class TooManyStragglers(RunError):
-    """The workers that answered are too few to give the exact gradient."""
+    """The workers that answered are too few to give the exact gradient.
+
+    Examples:
+        >>> import crjax, numpy as np
+        >>> f = crjax.coded_value_and_grad(lambda w, x: w * x, np.ones(9), crjax.CodedReduce())
+        >>> f(1.0, missing=[1, 2])
+        Traceback (most recent call last):
+        crjax.errors.TooManyStragglers: Without ranks 1, 2 the root does not hear from ...
+    """
 
 
 class NotFinite(RunError):
@@ -23,7 +48,17 @@ class NotFinite(RunError):
 
 
 class WorkerError(RunError):
-    """An exception on a worker. The message holds its rank and its traceback."""
+    """An exception on a worker. The message holds its rank and its traceback.
+
+    Examples:
+        >>> import crjax, numpy as np, os
+        >>> def loss_fn(w, x, caller=os.getpid()):
+        ...     return 1 / (os.getpid() == caller) * w * x  # on a worker, a division by zero
+        >>> with crjax.Cluster(loss_fn, np.ones(3), crjax.MasterWorker(1)) as cluster:
+        ...     cluster.value_and_grad(1.0)
+        Traceback (most recent call last):
+        crjax.errors.WorkerError: Rank 1 raised an exception...
+    """
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from crjax.coding.schemes import Scheme
 from crjax.gradient.dataset import take
 from crjax.gradient.layout import PyTree, leaf_name
-from crjax.gradient.one_process import coded_value_and_grad
+from crjax.reducers.one_process import coded_value_and_grad
 
 __all__ = ["assert_exact"]
 _TOLERANCES = {8: 1e-9, 4: 1e-4, 2: 5e-2}  # by the bytes of the narrowest parameter
@@ -38,19 +38,32 @@ def assert_exact(
         patterns: how many sets of missing workers to try; all of them, if there are no more.
         step: which minibatch and keys to use.
         **options: `batch_size`, `seed` and `has_aux`, as for `coded_value_and_grad`.
+
+    Raises:
+        AssertionError: with the leaf and the missing workers for which the gradient differs.
+
+    Examples:
+        >>> import crjax, numpy as np
+        >>> data, scheme = np.arange(30.0), crjax.CodedReduce()
+        >>> crjax.testing.assert_exact(lambda w, x: (w - x) ** 2, 1.0, data, scheme)
+        >>> crjax.testing.assert_exact(lambda w, x: (w * x).sum(), 1.0, data, scheme)
+        Traceback (most recent call last):
+        AssertionError: With missing=[], the gradient of 'params' differs from jax.grad by ...
     """
     __tracebackhide__ = True
     coded = coded_value_and_grad(loss_fn, data, scheme, check_loss=False, **options)
     coded.prepare(params)
     rows = coded.rows(step)
     batch = take(data, rows)
-    grads = jax.grad(lambda p: jnp.mean(coded.objective.loss(p, batch, step, rows)[0]))(params)
+    grads = jax.grad(lambda p: jnp.mean(coded.problem.objective.loss(p, batch, step, rows)[0]))(
+        params
+    )
     expected = {
         leaf_name(path): np.asarray(x, float) for path, x in jax.tree.leaves_with_path(grads)
     }
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
     if tolerance is None:
-        tolerance = _TOLERANCES[min(dtype.itemsize for dtype in coded.objective.dtypes)]
+        tolerance = _TOLERANCES[min(dtype.itemsize for dtype in coded.problem.objective.dtypes)]
     for missing in _patterns(scheme, patterns):
         leaves = jax.tree.leaves(coded(params, missing, step)[1])
         for (name, truth), leaf in zip(expected.items(), leaves, strict=True):

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from crjax.buffers import combine
-from crjax.collective.link import Plan, cut
-from crjax.collective.node import RootNode, WorkerNode
+from crjax.protocol.link import Plan, cut
+from crjax.protocol.node import RootNode, WorkerNode
 
 SIZE = 48
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from crjax.collective.launcher import launch_command
+from crjax.launch.mpiexec import launch_command
 
 DEADLINE = 240
 REPOSITORY = Path(__file__).parents[1]

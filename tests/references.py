@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+PAPER_B = [[0.5, 1, 0], [0, 1, -1], [0.5, 0, 1]]
+
 
 def relative_error(actual, expected):
     actual, expected = (

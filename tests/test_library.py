@@ -61,7 +61,10 @@ def test_killing_the_caller_leaves_no_rank():
 
 @pytest.mark.parametrize("name", ["new_loss", "flax_network"])
 def test_the_notebooks_run_in_a_jupyter_kernel(name, tmp_path):
-    source, executed = REPOSITORY / "experiments" / f"{name}.ipynb", tmp_path / "executed.ipynb"
+    source, executed = (
+        REPOSITORY / "experiments" / "examples" / f"{name}.ipynb",
+        tmp_path / "executed.ipynb",
+    )
     run([sys.executable, "-m", "jupyter", "execute", source, f"--output={executed}"])
     cells = nbformat.read(executed, 4).cells
     assert all(cell.execution_count for cell in cells if cell.cell_type == "code")

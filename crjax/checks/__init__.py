@@ -1,1 +1,1 @@
-"""What is settled before step 0: that the loss splits over rows, and that workers share it."""
+"""What is settled before step 0, so that no gradient is silently wrong."""

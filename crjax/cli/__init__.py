@@ -1,1 +1,1 @@
-"""The command line: configs to objects, commands, tables and plots."""
+"""The commands, and what they print and draw."""

@@ -3,21 +3,23 @@
 import itertools
 import math
 from collections import deque
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
-from crjax.cli.config import Config, SchemeConfig
 from crjax.cli.display import describe_scheme, duration, print_table
 from crjax.cli.measures import Measures
-from crjax.cli.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_optimizer
 from crjax.cli.plot import Run, plot
-from crjax.cli.schemes import build_scheme
-from crjax.cli.train import Runner
+from crjax.cli.train import Runner, make_problem
 from crjax.coding import schemes
+from crjax.config.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_optimizer
+from crjax.config.schema import Config, SchemeConfig
+from crjax.config.schemes import build_scheme, time_model
+from crjax.reducers.virtual import Virtual
+from crjax.runs.folder import check_unused, new_folder_name
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import descend, first_state
-from crjax.training.run_folder import check_unused, new_folder_name
 
 SEARCH_STEPS = 30
 
@@ -27,7 +29,7 @@ def compare(config: Config, stem: str, simulate: bool) -> None:
     tree = build_scheme(config)
     assert isinstance(tree, schemes.CodedReduce)
     rivals = five_schemes(tree)
-    with Runner(config, tree, simulate) as runner:
+    with closing(Runner(config, tree, simulate)) as runner:
         output = Path(config.output or new_folder_name(f"{stem}-compare")).expanduser()
         for folder in (output, *(output / scheme.name for scheme in rivals)):
             if not config.resume:
@@ -61,8 +63,8 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
     work, steps = runner.workload, min(job.steps, SEARCH_STEPS)
     rate = learning_rate(job.optimizer.learning_rate or DEFAULT_LEARNING_RATE)
     rate = float(rate(np.arange(job.steps)).max()) if callable(rate) else rate
-    reducer = runner.virtual_cluster(job, scheme)
-    measures = Measures(job, work, reducer)
+    reducer = Virtual(make_problem(job, work, scheme), time_model(job, scheme.workers))
+    measures = Measures(job, work, reducer.problem)
 
     def final_objective(schedule: dict[str, str | float]) -> float:
         block = job.optimizer.model_copy(update={"learning_rate": schedule})

@@ -4,10 +4,10 @@ import sys
 
 import numpy as np
 
-from crjax.cli.config_file import reading_options
-from crjax.data.load import load_data
+from crjax.config.loading import reading_options
+from crjax.data.files.load import load_data
+from crjax.data.files.source import plain
 from crjax.data.prepare import checked
-from crjax.data.source import plain
 
 _MOST_LISTED = 20
 

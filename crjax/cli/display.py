@@ -19,7 +19,7 @@ from rich.progress import (
 from rich.table import Table
 
 from crjax.coding.schemes import Scheme
-from crjax.collective import machine
+from crjax.host import machine
 
 LINE_SECONDS = 10.0
 log = logging.getLogger("crjax")

@@ -10,8 +10,8 @@ import subprocess
 import sys
 from collections.abc import Callable
 
-from crjax.collective import machine
 from crjax.errors import RunError
+from crjax.host import machine
 
 # What crjax imports from a package, where that is not just the package's name.
 _MODULES = {
@@ -51,8 +51,8 @@ def doctor() -> int:
 
 
 def _check_ranks() -> bool:
-    from crjax.collective.launcher import find_launcher
     from crjax.collective.transports import MPI4JAX_FIX
+    from crjax.launch.mpiexec import find_launcher
 
     sound = [
         _check("JAX", _jax, "Reinstall it: `pip install --force-reinstall jax jaxlib`."),

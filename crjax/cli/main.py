@@ -1,16 +1,17 @@
 """The `crjax` command. Heavy imports wait until a command needs them."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from crjax import __version__
-from crjax.cli import interrupts
-from crjax.collective import machine
-from crjax.collective.given import serve_if_worker
 from crjax.errors import InputError, RunError
+from crjax.host import machine
+from crjax.launch.under_mpirun import serve_if_worker
+from crjax.runs import interrupts
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -26,6 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = FAILED
     except KeyboardInterrupt:
         status = INTERRUPTED
     return status
@@ -93,7 +97,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _run_config(arguments: argparse.Namespace) -> None:
-    from crjax.cli.config_file import find_config, load_config, reach_user_code
+    from crjax.config.loading import find_config, load_config, reach_user_code
 
     path = find_config(arguments.config)
     config = load_config(path, arguments.overrides)

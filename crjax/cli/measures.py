@@ -3,35 +3,34 @@
 import jax
 import numpy as np
 
-from crjax.cli.config import Config
-from crjax.cli.workload import Workload
+from crjax.config.schema import Config
+from crjax.config.workload import Workload
 from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Loss
-from crjax.gradient.reducer import Reducer
 from crjax.models import predicted_class
+from crjax.reducers.problem import Problem
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import State, Step
 from crjax.training.verify import SLICE_ROWS, Verifier
 
 
 class Measures:
-    def __init__(self, config: Config, workload: Workload, reducer: Reducer) -> None:
-        self._config, self._workload, self._reducer = config, workload, reducer
-        self._verifier = Verifier(Loss(workload.loss_fn, False, config.seed), workload.data.train)
+    def __init__(self, config: Config, workload: Workload, problem: Problem) -> None:
+        self._config, self._workload, self._problem = config, workload, problem
+        self._verifier = Verifier(problem.loss, problem.data)
         self._classify = jax.jit(lambda p, x: predicted_class(workload.model.bind(p, None)(x)))
 
     def __call__(self, step: Step) -> dict[str, float]:
         config, data, number = self._config, self._workload.data, step.before.step
         before, after = (evaluation_point(s.params, s.optimizer) for s in (step.before, step.after))
         measured = self._distances(before, after)
-        if not self._reducer.scheme.exact:  # the loss that came up covers only some of the rows
+        if not self._problem.scheme.exact:  # the loss that came up covers only some of the rows
             measured["loss"] = self.objective(step.before)
         if config.verify_every and number % config.verify_every == 0:
             measured["gradient_error"] = self._verifier.gradient_error(
                 step.before.params,
-                self._reducer._means(step.sums)[1],
+                self._problem.means(step.sums)[2],
                 number,
-                self._reducer.rows(number),
+                self._problem.rows(number),
             )
         due = config.evaluate_every and number % config.evaluate_every == 0
         if (due or number == config.steps - 1) and data.test and data.classes is not None:
@@ -39,7 +38,7 @@ class Measures:
         return measured
 
     def objective(self, state: State) -> float:
-        loss = self._verifier.loss(state.params, state.step, self._reducer.rows(state.step))
+        loss = self._verifier.loss(state.params, state.step, self._problem.rows(state.step))
         penalty = self._workload.penalty
         return loss + (float(penalty(state.params)) if penalty else 0.0)
 

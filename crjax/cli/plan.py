@@ -2,12 +2,12 @@
 
 import json
 import sys
+from contextlib import closing
 
-from crjax.cli.config import Config
 from crjax.cli.display import describe_scheme, duration, print_table
-from crjax.cli.schemes import count_workers, time_model
 from crjax.coding.schemes import AllReduce, MasterWorker
-from crjax.collective.ranks import check_ranks
+from crjax.config.schema import Config
+from crjax.config.schemes import count_workers, time_model
 from crjax.simulation import planner
 from crjax.simulation.timing import TimeModel, mean_clock
 
@@ -45,20 +45,21 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
 
 
 def _count_rows(config: Config) -> int:
-    from crjax.cli.workload import load_rows
+    from crjax.config.workload import load_rows
 
     return len(load_rows(config)[1].train[0])
 
 
 def _measured(config: Config, workers: int) -> TimeModel:
-    from crjax.cli.train import cluster_options
-    from crjax.cli.workload import build_workload
-    from crjax.simulation.measure import measure
+    from crjax.cli.train import make_problem, on_ranks
+    from crjax.config.workload import build_workload
+    from crjax.reducers.measure import measure
 
-    check_ranks(workers, config.survive_crashes)
     work = build_workload(config)
     print(f"Measuring on {workers + 1} ranks", file=sys.stderr)
-    return measure(work.loss_fn, work.params, work.data.train, workers, **cluster_options(config))
+    with closing(on_ranks(config, make_problem(config, work, MasterWorker(workers)))) as star:
+        star.start()
+        return measure(star, work.params)
 
 
 def _describe(workers: int, rows: float, model: TimeModel) -> str:

@@ -10,12 +10,12 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from crjax.cli.config_file import load_config
 from crjax.cli.display import describe_scheme
-from crjax.cli.schemes import scheme_from
 from crjax.coding.schemes import Scheme
+from crjax.config.loading import load_config
+from crjax.config.schemes import scheme_from
 from crjax.errors import InputError
-from crjax.training.run_folder import read_manifest, read_metrics
+from crjax.runs.folder import read_manifest, read_metrics
 
 CURVES = {
     "loss": "objective",

@@ -1,38 +1,39 @@
 """`crjax train` and `crjax simulate`: a config's job, written to a run folder."""
 
+import hashlib
 import shlex
-from collections.abc import Callable
 from contextlib import closing
-from typing import Any, Self
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
-from crjax.cli import interrupts
-from crjax.cli.config import Config
 from crjax.cli.display import Display, print_rows
 from crjax.cli.measures import Measures
-from crjax.cli.optimizers import make_optimizer
-from crjax.cli.recorder import Recorder, status_after
-from crjax.cli.schemes import build_scheme, time_model
 from crjax.cli.summary import Summary
-from crjax.cli.workload import Workload, build_workload
-from crjax.cluster import Cluster
 from crjax.coding.schemes import Scheme
-from crjax.collective import machine
-from crjax.collective.ranks import check_ranks, log
 from crjax.collective.root import SURVIVAL
-from crjax.collective.transports import choose_transport
+from crjax.config.loading import dump_config
+from crjax.config.optimizers import make_optimizer
+from crjax.config.schema import Config
+from crjax.config.schemes import build_scheme, time_model
+from crjax.config.workload import Workload, build_workload
 from crjax.errors import InputError
-from crjax.models import MODELS
-from crjax.simulation.virtual import VirtualCluster
-from crjax.training.loop import descend, first_state
-from crjax.training.run_folder import new_folder_name
+from crjax.host import machine
+from crjax.launch.supervisor import log
+from crjax.reducers.on_ranks import OnRanks
+from crjax.reducers.problem import Problem
+from crjax.reducers.virtual import Virtual
+from crjax.runs import interrupts
+from crjax.runs.folder import RunFolder, new_folder_name
+from crjax.runs.recorder import Recorder, status_after
+from crjax.training.loop import first_state
 
 
 def train(config: Config, stem: str, simulate: bool) -> None:
     scheme = build_scheme(config)
-    with Runner(config, scheme, simulate) as runner:
+    with closing(Runner(config, scheme, simulate)) as runner:
         config.output = config.output or str(new_folder_name(stem))
         runner.run(config, scheme)
 
@@ -42,103 +43,108 @@ class Runner:
 
     def __init__(self, config: Config, scheme: Scheme, simulate: bool) -> None:
         self._simulate = simulate
-        if not simulate:
-            check_ranks(scheme.workers, config.survive_crashes)
-        real = None if simulate else choose_transport(config.transport, config.survive_crashes)
-        self._transport = real or "simulated"
         if config.resume and not config.output:
             raise InputError("resume=true needs the run's folder. Add output=FOLDER.")
-        self.workload = build_workload(config)
-        self._cluster: Cluster | None = None
+        self.workload = build_workload(config, 0 if simulate or machine.seat() else scheme.workers)
+        self._ranks: OnRanks | None = None
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self._cluster:
-            self._cluster.close()
+    def close(self) -> None:
+        if self._ranks:
+            self._ranks.close()
 
     def run(self, config: Config, scheme: Scheme) -> None:
-        optimizer = make_optimizer(config.optimizer, self.workload.params)
-        start = first_state(self.workload.params, optimizer)
-        summary, ending = Summary(scheme), None
+        optimizer = make_optimizer(config.optimizer)
+        recorder = Recorder(optimizer, first_state(self.workload.params, optimizer))
+        reducer, summary, ending = self._reducer(config, scheme), Summary(scheme), None
+        penalty = self.workload.penalty
         with Display(config.steps) as display:
-            recorder = Recorder(config, self.workload, start, self._transport)
+            folder = self._open_folder(config, recorder, reducer.transport)
+
+            def on_ready() -> None:
+                facts = {"ranks": reducer.describe_ranks(), "transport": reducer.transport}
+                folder.write_manifest(status="running", **facts)
+
+            def watch(metrics: dict[str, Any]) -> None:
+                summary.add(metrics)
+                display.step(metrics)
+
             try:
                 print_rows(
-                    _describe(config, self.workload, scheme) | {"transport": self._transport}
+                    _describe(config, self.workload, scheme) | {"transport": reducer.transport}
                 )
                 if config.resume:
                     print_rows({"resuming": f"at step {recorder.state.step}"})
                 if recorder.state.step < config.steps:
-                    self._descend(config, scheme, optimizer, recorder, [summary.add, display.step])
+                    if isinstance(reducer, OnRanks):
+                        reducer.start()
+                    measures = Measures(config, self.workload, reducer.problem)
+                    recorder.run(reducer, config.steps, watch, measures, penalty, on_ready)
             except BaseException as error:
                 ending = error
             with interrupts.deferred():
                 if interrupts.terminated() and machine.seat():
                     log.warning(f"SIGTERM came. If mpirun sent it because a rank died: {SURVIVAL}")
-                dead = list(self._cluster.dead) if self._cluster else []
-                recorder.finish(ending, dead)
+                dead = list(reducer.dead)
+                recorder.finish(ending, dead=dead)
         print(f"\n{status_after(ending).capitalize()}.")
-        rows = summary.rows(dead) | {"files": str(recorder.folder.path)}
+        rows = summary.rows(dead) | {"files": str(folder.path)}
         if ending and recorder.state.step:
-            config_path = shlex.quote(str(recorder.folder.path / "config.yaml"))
+            config_path = shlex.quote(str(folder.path / "config.yaml"))
             rows["to go on"] = f"crjax train {config_path} resume=true"
         print_rows(rows)
         if ending:
             raise ending
 
-    def virtual_cluster(self, config: Config, scheme: Scheme) -> VirtualCluster:
-        job = self.workload.loss_fn, self.workload.data.train, scheme
-        return VirtualCluster(
-            *job, model=time_model(config, scheme.workers), **_gradient_options(config)
-        )
+    def _open_folder(self, config: Config, recorder: Recorder, transport: str) -> RunFolder:
+        """A refusal leaves the folder as it was."""
+        assert config.output
+        data, identity = self.workload.data, _identity(config, self.workload)
+        folder = RunFolder(Path(config.output).expanduser(), config.resume)
+        try:
+            folder.check_same(identity)
+            recorder.restore(folder)
+            if recorder.state.step > config.steps:
+                raise InputError(
+                    f"The run has already done {recorder.state.step} steps, and steps is "
+                    f"{config.steps}. Raise steps to go on."
+                )
+        except BaseException:
+            folder.close()
+            raise
+        recorder.write_to(folder, config.checkpoint_every)
+        folder.write("config.yaml", dump_config(config.model_copy(update={"resume": False})))
+        folder.manifest |= {"transport": transport, "rows": len(data.train[0]), **identity}
+        if extras := data.scaling | ({} if data.classes is None else {"classes": data.classes}):
+            folder.save_arrays("preprocessing.npz", extras)
+        return folder
 
-    def _reducer(self, config: Config, scheme: Scheme) -> Cluster | VirtualCluster:
+    def _reducer(self, config: Config, scheme: Scheme) -> Virtual | OnRanks:
+        problem = make_problem(config, self.workload, scheme)
         if self._simulate:
-            return self.virtual_cluster(config, scheme)
-        if self._cluster:
-            self._cluster.use(scheme=scheme)
-        else:
-            log.info("Starting %d ranks", scheme.workers + 1)
-            job = self.workload.loss_fn, self.workload.data.train, scheme
-            self._cluster = Cluster(*job, **cluster_options(config))
-            self._cluster._pure_loss = not config.loss and config.model.name in MODELS
-        return self._cluster
-
-    def _descend(
-        self,
-        config: Config,
-        scheme: Scheme,
-        optimizer: Any,
-        recorder: Recorder,
-        watchers: list[Callable[[dict[str, Any]], None]],
-    ) -> None:
-        reducer = self._reducer(config, scheme)
-        measures = Measures(config, self.workload, reducer)
-
-        def on_ready() -> None:
-            facts = {"ranks": reducer.ranks, "transport": reducer.transport}
-            recorder.folder.write_manifest(status="running", **facts)
-
-        job = reducer, optimizer, recorder.state, config.steps, self.workload.penalty
-        with closing(descend(*job, on_ready)) as steps:
-            for step in steps:
-                metrics = step.metrics | measures(step)
-                recorder.record(step, metrics)
-                for watch in watchers:
-                    watch(metrics)
-                interrupts.check()
+            return Virtual(problem, time_model(config, scheme.workers))
+        self._ranks = self._ranks or on_ranks(config, problem)
+        self._ranks.problem = problem
+        return self._ranks
 
 
-def cluster_options(config: Config) -> dict[str, Any]:
-    own = config.model_dump(include={"delays", "transport", "timeout_seconds", "survive_crashes"})
-    return own | _gradient_options(config)
-
-
-def _gradient_options(config: Config) -> dict[str, Any]:
+def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
     # A user's loss was checked with the workload, before any rank started.
-    return {"batch_size": config.batch_size, "seed": config.seed, "check_loss": False}
+    job = workload.loss_fn, workload.data.train, scheme
+    return Problem(*job, config.batch_size, config.seed, check_loss=False)
+
+
+def on_ranks(config: Config, problem: Problem) -> OnRanks:
+    options = config.delays, config.transport, config.timeout_seconds, config.survive_crashes
+    return OnRanks(problem, *options)
+
+
+def _identity(config: Config, workload: Workload) -> dict[str, Any]:
+    """What must stay the same for a resumed run to minimise the same objective."""
+    digest = hashlib.sha256()
+    for array in workload.data.train:
+        digest.update(np.ascontiguousarray(array).data)
+    model = config.model_dump(mode="json", include={"model", "loss", "dtype"})
+    return {"data_sha256": digest.hexdigest(), "model": model.pop("model") | model}
 
 
 def _describe(config: Config, workload: Workload, scheme: Scheme) -> dict[str, str]:

@@ -42,6 +42,7 @@ class Scheme:
         return self.tree.parents[rank] if self._known(rank) else None
 
     def children(self, rank: int) -> tuple[int, ...]:
+        """The ranks that answer to `rank`."""
         return tuple(self.tree.children(self._known(rank)))
 
     def allocate(self, rows: int) -> dict[int, Shard]:
@@ -82,8 +83,10 @@ class CodedReduce(Scheme):
         code: "auto", "repetition", "cyclic", or an encoding matrix B with a row per child.
         workers: any number of workers (N), in place of `depth`. The last layer is then part full.
 
-    >>> CodedReduce(fanout=3, depth=2, stragglers=1).load
-    Fraction(4, 15)
+    Examples:
+        >>> scheme = CodedReduce(fanout=3, depth=2, stragglers=1)
+        >>> scheme.workers, scheme.load, scheme.children(1)
+        (12, Fraction(4, 15), (4, 5, 6))
     """
 
     name = "cr"
@@ -124,7 +127,20 @@ class CodedReduce(Scheme):
 
 
 class GradientCoding(Scheme):
-    """One coded layer: the root gets the exact sum without any `stragglers` (S) of the workers."""
+    """One coded layer: the root gets the exact sum without any `stragglers` (S) of the workers.
+
+    From Tandon, Lei, Dimakis and Karampatziakis, "Gradient Coding: Avoiding Stragglers in
+    Distributed Learning". The load is (S+1)/N.
+
+    Args:
+        workers: how many there are (N).
+        stragglers: workers that the root can do without (S).
+        code: as for `CodedReduce`.
+
+    Examples:
+        >>> GradientCoding(workers=12, stragglers=3).load
+        Fraction(1, 3)
+    """
 
     name = "gc"
 
@@ -137,7 +153,15 @@ class GradientCoding(Scheme):
 
 
 class MasterWorker(Scheme):
-    """No code: the rows are split evenly, and the root waits for every worker."""
+    """No code: the rows are split evenly, and the root waits for every worker.
+
+    Args:
+        workers: how many there are (N). The load is 1/N.
+
+    Examples:
+        >>> MasterWorker(3).allocate(6)[2].rows
+        array([2, 3])
+    """
 
     name = "umw"
 
@@ -150,6 +174,13 @@ class AllReduce(MasterWorker):
     """The rows are split evenly, and MPI's allreduce adds up the gradients.
 
     In training every worker applies the update itself, so no model is sent down.
+
+    Args:
+        workers: how many there are (N). The load is 1/N, and no straggler is tolerated.
+
+    Examples:
+        >>> AllReduce(8).load
+        Fraction(1, 8)
     """
 
     name = "rar"
@@ -157,7 +188,18 @@ class AllReduce(MasterWorker):
 
 
 class IgnoreStragglers(Scheme):
-    """Not exact: the root averages over the rows of the first N − `stragglers` workers."""
+    """Not exact: the root averages over the rows of the first N − `stragglers` workers.
+
+    Args:
+        workers: how many there are (N). The load is 1/N.
+        stragglers: workers whose rows are left out of each step.
+
+    Examples:
+        >>> import crjax
+        >>> f = crjax.coded_value_and_grad(lambda w, x: w * x, np.arange(3.0), IgnoreStragglers(3))
+        >>> print(f(1.0, missing=[1])[1])  # the mean of 1 and 2
+        1.5
+    """
 
     name = "sgd"
     exact = False

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from crjax.buffers import Vector
-from crjax.collective.link import Plan
 from crjax.errors import RunError
+from crjax.protocol.link import Plan
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire

@@ -13,13 +13,13 @@ from crjax.buffers import aligned_empty
 from crjax.checks.agreement import Witness
 from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler
-from crjax.collective.link import Plan
 from crjax.collective.pickling import dump_code, load_code
 from crjax.delays import Delays
 from crjax.gradient.dataset import row_bytes, take
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 from crjax.gradient.precompiled import Precompiled
+from crjax.protocol.link import Plan
 
 BLOCK_BYTES = 16 << 20
 # These change results, so workers take them from the caller.

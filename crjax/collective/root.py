@@ -13,9 +13,9 @@ import numpy as np
 
 from crjax.buffers import Vector
 from crjax.collective.allreduce_root import AllReduceRoot
-from crjax.collective.link import Plan, parcel_pieces
-from crjax.collective.node import RootNode
 from crjax.errors import RunError, TooManyStragglers, WorkerError, name_ranks
+from crjax.protocol.link import Plan, parcel_pieces
+from crjax.protocol.node import RootNode
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire

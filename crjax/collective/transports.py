@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from crjax.buffers import Pool, Terms, combine
-from crjax.collective.link import Plan, SendSum
 from crjax.errors import InputError, suggestion
+from crjax.protocol.link import Plan, SendSum
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire

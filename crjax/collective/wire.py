@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from crjax.collective import machine
-from crjax.collective.node import BULKY_BYTES
+from crjax.host import machine
+from crjax.protocol.node import BULKY_BYTES
 
 CONTROL, DATA, TICK = range(3)  # tags
 CONTROL_BYTES = 1 << 15

@@ -14,15 +14,15 @@ import jax
 import numpy as np
 
 from crjax.collective.allreduce_worker import AllReduceWorker
-from crjax.collective.downlink import Model
+from crjax.collective.computation import Computation
 from crjax.collective.job import Job, Shelf
-from crjax.collective.link import Incoming, parcel_pieces
-from crjax.collective.node import WorkerNode
 from crjax.collective.root import Readiness
-from crjax.collective.task import Task
 from crjax.collective.transports import make_sender, settle_transport
 from crjax.collective.wire import Wire
 from crjax.gradient.objective import Objective
+from crjax.protocol.downlink import Model
+from crjax.protocol.link import Incoming, parcel_pieces
+from crjax.protocol.node import WorkerNode
 
 REPORT_SECONDS = 2.0  # how often a parent that is held up tells the root by whom
 TRACEBACK_CHARACTERS = 7000  # so that it fits a control message in any script
@@ -54,11 +54,10 @@ class Worker:
                 self._guarded(self._answer, self._node, model)
             elif order := self._allreduce_order:
                 self._allreduce_order = None
-                self._allreduce.run(*order, partial(self._guarded, self._task.gradient))
+                self._allreduce.run(*order, partial(self._guarded, self._computation.gradient))
             else:
                 self._wire.wait()
             self._advance()
-        self._leaving = False
 
     def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
         match message:
@@ -92,6 +91,8 @@ class Worker:
         content = pickle.loads(parcel.data)
         if isinstance(content, Job):
             self._start(content)
+        elif callable(content):
+            content()
         else:
             self._shelf.put(content)
 
@@ -107,7 +108,7 @@ class Worker:
         objection = None
         if witness and isinstance(objective, Objective):
             objection = witness.objection(objective, stepper)
-        self._task = Task(job, objective, self._shelf, wire)
+        self._computation = Computation(job, objective, self._shelf, wire)
         if job.plan.allreduce:
             assert isinstance(objective, Objective)
             self._allreduce = AllReduceWorker(wire, job, transport, objective, stepper)
@@ -124,7 +125,7 @@ class Worker:
                 node.advance(time.monotonic())
             return node.model is model
 
-        gradient = self._task.gradient(model.data.vector, model.step, still_wanted)
+        gradient = self._computation.gradient(model.data.vector, model.step, still_wanted)
         if gradient is not None:
             node.computed(model, gradient)
 

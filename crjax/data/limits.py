@@ -1,7 +1,7 @@
 """What a data set may ask of this machine, checked before the memory is spent."""
 
 from crjax.errors import InputError
-from crjax.memory import free_memory
+from crjax.host.memory import free_memory
 
 LONGEST_LINE = 1 << 24
 MOST_COLUMNS = 1_000_000

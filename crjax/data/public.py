@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from crjax.data.download import Source, fetch
-from crjax.data.npz import read_npz
+from crjax.data.files.npz import read_npz
 from crjax.data.table import Table
 from crjax.errors import InputError
 

@@ -1,1 +1,1 @@
-"""A node's jitted coded gradient, and the whole reduction in one process."""
+"""The user's loss as a jitted, weighted sum over rows."""

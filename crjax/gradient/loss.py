@@ -20,6 +20,12 @@ def takes_keys(loss_fn: Callable[..., Any]) -> bool:
         return False
 
 
+def pure(loss_fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a loss as doing nothing but compute, so that the root may compile it for all ranks."""
+    vars(loss_fn)["crjax_pure"] = True
+    return loss_fn
+
+
 def row_keys(seed: int, step: Any, rows: Any) -> jax.Array:
     """One key for each row, the same on every rank that holds it."""
     step_key = jax.random.fold_in(jax.random.key(seed), step)
@@ -31,6 +37,10 @@ class Loss:
     function: Callable[..., Any]
     has_aux: bool
     seed: int
+
+    @property
+    def pure(self) -> bool:
+        return getattr(self.function, "crjax_pure", False) is True
 
     def __call__(self, params: PyTree, batch: PyTree, step: Any, rows: Any) -> tuple[Any, PyTree]:
         """The loss as the user returns it, and its auxiliary values (None without `has_aux`)."""

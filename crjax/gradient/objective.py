@@ -118,19 +118,18 @@ class Objective:
             grads = [grad * self._divisor for grad in grads]
         return self.message.gather((grads, sums, weights.sum()), jnp)
 
-    def means(self, message: jax.Array, rows: int | None) -> tuple[Any, PyTree]:
-        """What `jax.value_and_grad` would return, from sums over `rows` rows (None: as counted)."""
+    def means(self, message: jax.Array, rows: int | None) -> tuple[Any, PyTree, PyTree]:
+        """The mean loss, aux and gradient, from sums over `rows` rows (None: as counted)."""
         *sums, counted = self.message.views(message)
         means = [leaf / (jnp.maximum(counted, 1) if rows is None else rows) for leaf in sums]
         loss, aux = self._outputs.unflatten(means[len(self.dtypes) :])
-        return (loss, aux) if self.loss.has_aux else loss, self.params(means[: len(self.dtypes)])
+        return loss, aux, self.params(means[: len(self.dtypes)])
 
     def stepped(
         self, stepper: Stepper, leaves: list[Any], state: PyTree, message: jax.Array, rows: int
     ) -> tuple[list[jax.Array], PyTree]:
         """The segments of the next model, and the optimizer's next state."""
-        value, grads = self.means(message, rows)
-        loss = value[0] if self.loss.has_aux else value
+        loss, _, grads = self.means(message, rows)
         params, state, *_ = stepper.update(self.params(leaves), state, loss, grads)
         return self.model.gather(params, jnp), state
 

@@ -1,1 +1,1 @@
-"""The optimizer loop at the root, and what it writes."""
+"""The one optimizer loop, over any reducer."""

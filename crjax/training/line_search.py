@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from crjax.checks.per_row import refuse_aggregating, refuse_private
 from crjax.gradient.layout import PyTree
-from crjax.training.per_row import refuse_aggregating, refuse_private
 
 Evaluate = Callable[[PyTree], tuple[Any, PyTree]]
 

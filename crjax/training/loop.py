@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import optax
 from crjax.errors import NotFinite
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
-from crjax.gradient.reducer import Reducer
+from crjax.reducers.reducer import Reducer, Round
 from crjax.training.line_search import differentiable, extra_arguments, same_values
 
 Penalty = Callable[[PyTree], Any]
@@ -47,7 +47,7 @@ def descend(
     steps: int,
     penalty: Penalty | None = None,
     on_ready: Callable[[], None] = lambda: None,
-) -> Generator[Step, None, None]:
+) -> Iterator[Step]:
     """Take steps until `steps` are done. `penalty(params)` is added to the loss at the root."""
     extras = extra_arguments(optimizer, state.params)
     update = partial(_update, optimizer, extras, penalty)
@@ -58,9 +58,9 @@ def descend(
         take_step = _Plain(reducer, update, steps - 1)
     take_step.prepare(state)
     on_ready()
-    began, passed_over = reducer._now(), False
+    began, passed_over = reducer.now(), False
     for step in range(state.step, steps):
-        round_began = reducer._now()
+        round_began = reducer.now()
         evaluation, (params, optimizer_state, loss, finite), aux = take_step(state)
         if not finite and _passes_over(optimizer, extras, state, params):
             if not passed_over:
@@ -69,7 +69,7 @@ def descend(
         elif not finite or (step == steps - 1 and not _all_finite(jax.device_get(params), np)):
             raise _not_finite(step, float(loss), bool(finite))
         metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
-        now = reducer._now()
+        now = reducer.now()
         metrics |= {"round_seconds": now - round_began, "elapsed": now - began}
         metrics["used"] = list(evaluation.used)
         if aux is not None:
@@ -89,17 +89,6 @@ def _passes_over(
     return bool(_all_finite(trial[0]))
 
 
-class _Round(NamedTuple):
-    sums: np.ndarray
-    used: tuple[int, ...]
-
-
-def _means(reducer: Reducer, sums: Any) -> tuple[Any, PyTree, PyTree]:
-    value, grads = reducer._means(sums)
-    loss, aux = value if reducer.objective.loss.has_aux else (value, None)
-    return loss, aux, grads
-
-
 class _Plain:
     """Steps of one round. Division, penalty and update are one pass over the sums."""
 
@@ -113,24 +102,24 @@ class _Plain:
 
     def _compile(self, like: State) -> None:
         """Between two steps, a callback may have given the reducer other work."""
-        reducer = self._reducer
-        if reducer.objective is not self._objective:
+        problem = self._reducer.problem
+        if problem.objective is not self._objective:
 
             @jax.jit
             def apply(params: PyTree, state: PyTree, sums: jax.Array) -> Any:
-                loss, aux, grads = _means(reducer, sums)
+                loss, aux, grads = problem.means(sums)
                 return self._update(params, state, loss, grads), aux
 
-            sums = np.empty(reducer.objective.message.size, reducer.objective.dtype)
+            sums = np.empty(problem.objective.message.size, problem.objective.dtype)
             apply.lower(like.params, like.optimizer, sums).compile()
-            self._objective, self._apply = reducer.objective, apply
+            self._objective, self._apply = problem.objective, apply
 
-    def __call__(self, state: State) -> tuple[_Round, Any, PyTree]:
+    def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
         stepper = Stepper(self._update, state.optimizer, self._last_step)
-        sums = self._reducer._reduce(state.params, state.step, stepper)
+        round = self._reducer.reduce(state.params, state.step, stepper)
         self._compile(state)
-        updated, aux = self._apply(state.params, state.optimizer, sums)
-        return _Round(sums, self._reducer.used), updated, aux
+        updated, aux = self._apply(state.params, state.optimizer, round.sums)
+        return round, updated, aux
 
 
 def _penalized(penalty: Penalty | None, params: PyTree, loss: Any, grads: PyTree) -> Any:
@@ -179,26 +168,27 @@ class _Search:
 
     def __init__(self, reducer: Reducer, update: Callable[..., Any], penalty: Penalty | None):
         self._reducer, self._update, self._penalty = reducer, update, penalty
-        self._last: tuple[Any, PyTree, _Round] | None = None
+        self._last: tuple[Any, PyTree, Round] | None = None
 
     def prepare(self, like: State) -> None:
         self._reducer.prepare(like.params)
 
-    def __call__(self, state: State) -> tuple[_Round, Any, PyTree]:
+    def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
         def objective(params: PyTree) -> tuple[Any, PyTree]:
-            loss, _, grads = _means(self._reducer, self._evaluate(params, state.step).sums)
+            sums = self._evaluate(params, state.step).sums
+            loss, _, grads = self._reducer.problem.means(sums)
             return _penalized(self._penalty, params, loss, grads)
 
         round = self._evaluate(state.params, state.step)
-        loss, aux, grads = _means(self._reducer, round.sums)
+        loss, aux, grads = self._reducer.problem.means(round.sums)
         with jax.disable_jit():
             arguments = state.params, state.optimizer, loss, grads, differentiable(objective)
             return round, self._update(*arguments), aux
 
-    def _evaluate(self, params: PyTree, step: int) -> _Round:
+    def _evaluate(self, params: PyTree, step: int) -> Round:
         self._reducer.prepare(params)
-        version = self._reducer.objective, step if self._reducer._varies_by_step else 0
+        problem = self._reducer.problem
+        version = problem.objective, step if problem.varies_by_step else 0
         if not (self._last and self._last[0] == version and same_values(self._last[1], params)):
-            round = _Round(self._reducer._reduce(params, step), self._reducer.used)
-            self._last = version, params, round
+            self._last = version, params, self._reducer.reduce(params, step)
         return self._last[2]

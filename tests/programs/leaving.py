@@ -12,7 +12,7 @@ if "mpi" in sys.argv:
     from mpi4py import MPI  # noqa: F401
 
 import crjax  # noqa: E402
-from crjax.collective import machine  # noqa: E402
+from crjax.host import machine  # noqa: E402
 
 if point == f"rank {machine.seat().rank}":
     exec(statement)

@@ -1,6 +1,7 @@
 """What both transports must do, in one launch of 7 ranks."""
 
 import json
+from contextlib import suppress
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ import optax
 from references import full_batch, network, problem, relative_error
 
 import crjax
-from crjax.training.loop import State, descend
 
 jax.config.update("jax_enable_x64", True)
 params, data = problem(rows=403, features=40)  # large enough that a gradient must be granted
@@ -22,8 +22,8 @@ TREE, STAR = crjax.CodedReduce(2, 2, 1, "repetition"), crjax.CodedReduce(6, 1, 2
 
 def train(scheme, transport, delays):
     with crjax.Cluster(network, data, scheme, delays=delays, transport=transport) as cluster:
-        steps = list(descend(cluster, optimizer, State(0, params, optimizer.init(params)), 50))
-    return steps[-1].after.params, [step.metrics["used"] for step in steps]
+        result = cluster.train(params, optimizer, 50)
+    return result.params, [line["used"] for line in result.metrics]
 
 
 def one_process():
@@ -56,7 +56,8 @@ def baseline(scheme, transport):
 
 def allreduce_alone(transport):
     with crjax.Cluster(network, data, crjax.AllReduce(6), transport=transport) as cluster:
-        next(descend(cluster, optimizer, State(0, params, optimizer.init(params)), 50))
+        with suppress(ZeroDivisionError):
+            cluster.train(params, optimizer, 50, callback=lambda *_: 1 / 0)
         results = [cluster.value_and_grad(p) for p in (expected, params)]
     return relative_error(results[1], full_batch(network, params, data))
 

@@ -1,0 +1,1 @@
+"""YAML to objects, and adapters for users' code."""

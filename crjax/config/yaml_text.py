@@ -1,0 +1,111 @@
+"""YAML as people save it, within limits that keep a small file from becoming a huge value."""
+
+import re
+from typing import Any
+
+from ruamel.yaml import YAML, YAMLError, events, nodes
+
+from crjax.data.files.source import marked_encoding, plain
+from crjax.errors import InputError
+
+MOST_BYTES = 1 << 20
+MOST_VALUES = 20_000
+MOST_DEPTH = 20
+# Words to YAML 1.2, and a word is true in Python: `nesterov: no` would switch it on.
+BOOLEANS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
+# Here `no` and `2024-01-01` are names. Columns may be indices too.
+_TEXT_KEYS = {"output", "data.path", "data.encoding", "data.separator", "data.decimal"}
+_COLUMN_KEYS = {"data.label", "data.ignore", "data.categorical"}
+_TAG = "tag:yaml.org,2002:"
+_UNDECODED = "\ufffd"
+
+
+def decode(content: bytes, where: str) -> str:
+    if len(content) > MOST_BYTES:
+        raise InputError(f"{where} is over 1 MB, too large for a config. Is it the data file?")
+    # Bytes of a legacy code page do no harm in a comment. In a value they are refused later.
+    text = content.decode(marked_encoding(content) or "utf-8", "replace")
+    text = re.sub(r"\r\n?", "\n", text)
+    # Pages copied from the web have no-break spaces, and editors leave tabs after a key.
+    text = re.sub(r"(?m)^[ \xa0]+", lambda found: " " * len(found[0]), text)
+    text = re.sub(r"(?m)^( *[\w-]+)\xa0*:[ \t\xa0]+", r"\1: ", text)
+    return "\n".join(line.rstrip(" \t\xa0") for line in text.split("\n"))
+
+
+def parse(text: str, where: str, key: str = "") -> Any:
+    """`key` is where in the config the text belongs, for an override."""
+    try:
+        _check_size(text, where)
+        # YAML 1.2, in which 1e-3 is a number and 010 is ten.
+        yaml = YAML(typ="safe", pure=True)
+        if (root := yaml.compose(text)) is None:
+            return None
+        _settle(root, key, where)
+        return yaml.constructor.construct_document(root)
+    except InputError:
+        raise
+    except (YAMLError, ValueError, TypeError, KeyError, AssertionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        if mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1]):
+            raise InputError(f"{where}{line} has a tab, which YAML forbids. Use spaces.") from None
+        problem = plain(" ".join(str(getattr(error, "problem", None) or error).split()), 200)
+        raise InputError(f"{where}{line}: {problem}. Correct the YAML there.") from None
+
+
+def _check_size(text: str, where: str) -> None:
+    """Count values and depth as if aliases were written out, without building anything."""
+    count = 0
+    anchors: dict[str | None, tuple[int, int] | None] = {}  # values and height; None while open
+    opened: list[list[Any]] = []  # anchor, the count before it, and the deepest level inside
+    for event in YAML(typ="safe", pure=True).parse(text):
+        at, depth = f"{where}, line {event.start_mark.line + 1}", len(opened)
+        if isinstance(event, events.AliasEvent):
+            if (size := anchors.get(event.anchor, (1, 0))) is None:
+                raise InputError(f"{at}: an alias stands inside its own anchor. Write it out.")
+            count, depth = count + size[0], depth + size[1]
+        elif isinstance(event, events.ScalarEvent):
+            anchors[event.anchor] = (1 + len(event.value) // 100, 0)  # long texts count for more
+            count += 1 + len(event.value) // 100
+        elif isinstance(event, events.CollectionStartEvent):
+            anchors[event.anchor] = None
+            opened.append([event.anchor, count, depth + 1])
+            count, depth = count + 1, depth + 1
+        elif isinstance(event, events.CollectionEndEvent):
+            anchor, before, depth = opened.pop()
+            anchors[anchor] = (count - before, depth - len(opened))
+        if opened:
+            opened[-1][2] = max(opened[-1][2], depth)
+        if depth > MOST_DEPTH:
+            raise InputError(f"{at} is nested over {MOST_DEPTH} levels deep. Flatten it.")
+        if count > MOST_VALUES:
+            raise InputError(
+                f"{at}: with aliases written out, there are over {MOST_VALUES:,} values. "
+                "Keep long lists in a file of their own."
+            )
+
+
+def _settle(node: nodes.Node, key: str, where: str) -> None:
+    """Refuse repeated keys and undecoded bytes, and say which bare words are booleans."""
+    if isinstance(node, nodes.MappingNode):
+        seen: dict[str, int] = {}
+        for name, value in node.value:
+            word, line = str(name.value), name.start_mark.line + 1
+            if word in seen:
+                raise InputError(
+                    f"{where}, line {line}: duplicate key {plain(word)}, already on line "
+                    f"{seen[word]}. Keep one of them."
+                )
+            seen[word] = line
+            _settle(value, f"{key}.{word}".lstrip("."), where)
+    elif isinstance(node, nodes.SequenceNode):
+        for item in node.value:
+            _settle(item, key, where)
+    elif _UNDECODED in node.value:
+        line = node.start_mark.line + 1
+        raise InputError(f"{where}, line {line} is not UTF-8 text. Save the file as UTF-8.")
+    elif node.style is None and node.tag != f"{_TAG}null":  # type: ignore[attr-defined]
+        if key in _TEXT_KEYS or (key in _COLUMN_KEYS and node.tag != f"{_TAG}int"):
+            node.tag = f"{_TAG}str"
+        elif node.value.lower() in BOOLEANS:
+            node.tag = f"{_TAG}bool"

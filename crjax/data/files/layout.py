@@ -1,0 +1,189 @@
+"""Where the table is in a delimited file, judged from its first rows."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from crjax.data import limits
+from crjax.data.files import cells
+from crjax.data.files.options import Options
+from crjax.data.files.source import plain
+from crjax.errors import InputError
+
+Row = tuple[int, list[str]]
+"""The line on which a row starts, and its cells."""
+
+# In order of preference: a file with semicolons often has commas too, but seldom the reverse.
+SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "whitespace": " "}
+# A comment needs its space: #DIV/0! and #ff0000 are cells.
+_COMMENT = re.compile(r"\s*(#+( |$)|\"?sep=|$)")
+_SAY_HEADER = "Say which with data.header=true or data.header=false."
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    decimal: str
+    width: int
+    names: list[str] | None
+    first_line: int
+    """Where the data starts."""
+    notes: list[str]
+
+
+def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> Iterator[Row]:
+    """The rows that hold anything."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    else:  # the strict parser, which catches unclosed quotes, minds spaces after closed ones
+        padding = re.compile(f'" +(?={re.escape(separator)}|$)')
+        lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    line = first_line
+    try:
+        for row in reader:
+            if any(cell.strip(" \t\xa0\0\x1a") for cell in row):
+                yield line, row
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{where}, line {line} cannot be split into cells ({plain(error)}). "
+            "Check its quotes, or set data.separator."
+        ) from None
+
+
+def find_layout(sample: list[str], options: Options, where: str) -> Layout:
+    comments = next((i for i, line in enumerate(sample) if not _COMMENT.match(line)), len(sample))
+    separator = _separator(sample[comments:], options.separator)
+    rows = _sample_rows(sample[comments:], separator, comments + 1)
+    if not rows:
+        list(split(sample[comments:], separator, comments + 1, where))  # bad quotes, if any
+        raise InputError(f"{where} holds no rows of data. Export it again.")
+    width = _width(rows)
+    if not 2 <= width <= limits.MOST_COLUMNS:
+        raise InputError(
+            f"{where} has {width:,} column{'s' * (width != 1)}, and a table needs from 2 to "
+            f"{limits.MOST_COLUMNS:,}: features and a label. Check it, or set data.separator."
+        )
+    start = next((i for i, (_, row) in enumerate(rows) if not _is_title(row, width)), 0)
+    titles, rows = rows[:start], [(line, row[:width]) for line, row in rows[start:]]
+    if titles and options.header is not False and _names_row_numbers(titles[-1][1], rows):
+        line, row = titles.pop()
+        rows.insert(0, (line, ["", *row]))
+    decimal = options.decimal or cells.find_decimal(rows, separator, where)
+    header = _has_header(rows, decimal, where) if options.header is None else options.header
+    names = rows[0][1] if header else None
+    if titles and options.header is not False and not header:
+        _check_title(titles[-1], width, decimal, where)
+    if comments and options.header is None and not header:  # as numpy.savetxt writes a header
+        last = _sample_rows([sample[comments - 1].lstrip("# ")], separator, 1)
+        if last and len(last[0][1]) == width and not any(map(cells.is_quantity, last[0][1])):
+            names = last[0][1]
+    if header and len(rows) == 1:
+        raise InputError(f"{where} has a header but no rows of data. Export it again.")
+    spoken = {mark: name for name, mark in SEPARATORS.items()}.get(separator, repr(separator))
+    notes = [f"{spoken}-separated", f"header on line {rows[0][0]}" if header else "no header"]
+    notes[1] = f"header on line {comments}" if names and not header else notes[1]
+    notes += ["decimal comma"] * (decimal == ",")
+    notes += [f"line {line} skipped as a title" for line, _ in titles]
+    return Layout(separator, decimal, width, names, rows[header][0], notes)
+
+
+def _sample_rows(lines: list[str], separator: str, first_line: int) -> list[Row]:
+    rows: list[Row] = []
+    with suppress(InputError):  # the sample may end inside quotes, or the separator be wrong
+        for line, row in split(lines, separator, first_line, ""):
+            rows.append((line, [cells.tidy(cell) for cell in row[: limits.MOST_COLUMNS + 1]]))
+    return rows
+
+
+def _separator(lines: list[str], given: str | None) -> str:
+    if given is not None:
+        mark = SEPARATORS.get(given, "\t" if given == "\\t" else given)
+        if len(mark) != 1 or mark in '"\r\n':
+            raise InputError(
+                f"separator is {given!r}. Use one character, or one of: {', '.join(SEPARATORS)}."
+            )
+        return mark
+    agreeing = {}
+    for mark in "\t;|,":
+        rows = _sample_rows(lines, mark, 1) if any(mark in line for line in lines) else []
+        if rows and (width := _width(rows)) > 1:
+            agreeing[mark] = sum(len(row) >= width for _, row in rows)
+    return max(agreeing, key=agreeing.__getitem__, default=" ")
+
+
+def _width(rows: list[Row]) -> int:
+    """The usual number of cells, less the empty ones that a trailing separator adds."""
+    counts = Counter(len(row) for _, row in rows)
+    width = max(counts, key=lambda length: (counts[length], length))
+    while width > 1 and not any(row[width - 1] for _, row in rows if len(row) >= width):
+        width -= 1
+    return width
+
+
+def _is_title(row: list[str], width: int) -> bool:
+    # Spreadsheets pad a title with separators.
+    padded = bool(row[0]) and not any(row[1:]) and cells.to_number(row[0], ".") is None
+    return len(row) < width or any(row[width:]) or padded
+
+
+def _names_row_numbers(header: list[str], rows: list[Row]) -> bool:
+    """R writes no name, not even an empty one, above its row numbers."""
+    counted = all(row[0] == str(number) for number, (_, row) in enumerate(rows, 1))
+    return counted and len(header) == len(rows[0][1]) - 1 and all(header)
+
+
+def _check_title(title: Row, width: int, decimal: str, where: str) -> None:
+    """With no header below it, an odd line may as well be a damaged row or header."""
+    line, row = title
+    filled = [cell for cell in row if cell]
+    if len(filled) > width / 2 or all(cells.to_number(c, decimal) is not None for c in filled):
+        raise InputError(
+            f"{where}, line {line} has {len(row)} cells, and the rows below it {width}. "
+            "Correct it, or if it is a title, skip it with data.header=false."
+        )
+
+
+def _has_header(rows: list[Row], decimal: str, where: str) -> bool:
+    def is_word(text: str) -> bool:
+        return cells.to_number(text, decimal) is None and not cells.is_quantity(text)
+
+    line, first = rows[0]
+    below = [row for _, row in rows[1:] if len(row) == len(first)]
+    if not below:
+        return any(map(is_word, first))
+    # pandas numbers the columns that have no names.
+    if first[not first[0] :] == [str(i) for i in range(len(first) - (not first[0]))] and (
+        not first[0] or any(map(is_word, below[0]))
+    ):
+        return True
+    # Each cell of the first row is evidence for names or for data, or says nothing.
+    names: list[str] = []
+    numbers: list[str] = []
+    repeated, novel = [], []
+    for text, *column in zip(first, *below, strict=True):
+        column = [cell for cell in column if not cells.is_missing(cell)]
+        if cells.is_missing(text) or not column:
+            continue
+        if sum(map(is_word, column)) <= len(column) / 2:
+            (names if is_word(text) else numbers).append(text)
+        elif text in column:
+            repeated.append(text)
+        elif len(set(column)) <= len(column) / (10 if numbers else 2):
+            novel.append(text)
+    numbered = len(numbers) > 1 and numbers == [str(i) for i in range(len(numbers))]
+    if numbered and (names or novel or not first[0]) and not repeated:
+        return True
+    if (names or novel) and not (numbers or repeated):
+        return True
+    unlike = novel and (len(novel) > len(repeated) if not numbers else not repeated)
+    if (numbers or repeated) and not (names or unlike or (numbered and not repeated)):
+        return False
+    example = plain((names or novel or first)[0])
+    raise InputError(
+        f"{where}, line {line} (with '{example}') may be a header or a row of data. {_SAY_HEADER}"
+    )

@@ -1,0 +1,114 @@
+"""`load_data`: a user's file, recognized by what it holds and not by its name."""
+
+import io
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from crjax.data.files.delimited import read_delimited
+from crjax.data.files.libsvm import is_libsvm, read_libsvm
+from crjax.data.files.npz import read_npz
+from crjax.data.files.options import Options
+from crjax.data.files.source import Source
+from crjax.data.table import Table
+from crjax.errors import InputError
+
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 18
+_OTHER_FORMATS = {
+    b"\x93NUMPY": "a single .npy array",
+    b"PAR1": "a Parquet file",
+    b"\x89HDF": "an HDF5 file",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    b"\x1f\x8b": "compressed twice",
+    **{bytes([0x80, protocol]): "a pickle, which is never loaded" for protocol in range(2, 6)},
+    **dict.fromkeys((b'{"', b'[{"', b"[[", b"{\n", b"[\n"), "JSON"),
+}
+
+
+def load_data(
+    path: str | os.PathLike[str],
+    label: str | int | None = None,
+    *,
+    missing: str = "error",
+    header: bool | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    ignore: Sequence[str | int] = (),
+    categorical: Sequence[str | int] = (),
+) -> Table:
+    """Read a CSV, TSV, LIBSVM or `.npz` file, which may be compressed with gzip, bzip2 or xz.
+
+    What is left at None is worked out from the file, and the result's `notes` say how. Where the
+    file allows two readings, an `InputError` names the option that settles it.
+
+    Args:
+        label: the label's column, by name or by index from 0. The default is the last.
+        missing: "error", "drop" the rows that have missing cells, or "fill" those cells.
+        header: whether the first row names the columns.
+        encoding: the code page of a file that is not Unicode, such as "cp1252".
+        separator: one character, or "tab" or "whitespace".
+        decimal: "." or ",". The other mark may then group thousands.
+        ignore: columns to leave out.
+        categorical: columns to read as text, whatever they hold.
+
+    Returns:
+        A table with `features`, `labels`, `feature_names` and `notes`.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "drinks.csv")
+        ...     _ = path.write_text("size;kind\\n1,5;tea\\n2;coffee\\n")
+        ...     table = load_data(path, label="kind")
+        >>> table.features.tolist(), table.labels.tolist()
+        ([[1.5], [2.0]], ['tea', 'coffee'])
+    """
+    decimal = {"point": ".", "comma": ","}.get(decimal or "", decimal)
+    lists = (_as_tuple(ignore), _as_tuple(categorical))
+    options = Options(label, missing, header, encoding, separator, decimal, *lists)
+    file = Path(path).expanduser()
+    if not os.path.isfile(file):
+        problem = f"{file} is not a regular file" if os.path.exists(file) else None
+        raise InputError(f"{problem or f'There is no file {file}'}. Check data.path.")
+    source = Source(file, encoding)
+    table = _read(source, options)
+    notes = [source.compression] if source.compression else []
+    notes += [source.encoding] * (not source.encoding.startswith("utf-8"))
+    notes += ["not UTF-8, so taken as cp1252 (data.encoding names another)"] * source.western
+    return replace(table, notes=notes + table.notes)
+
+
+def _as_tuple(columns: Sequence[str | int]) -> tuple[str | int, ...]:
+    return (columns,) if isinstance(columns, str | int) else tuple(columns)
+
+
+def _read(source: Source, options: Options) -> Table:
+    if source.head.startswith((b"PK\3\4", b"PK\5\6")) or source.path.suffix.lower() == ".npz":
+        options.allow_only((), "an .npz archive")
+        unpacked = io.BytesIO(b"".join(source.blocks())) if source.compression else None
+        return read_npz(source.path, unpacked)
+    kinds = [kind for magic, kind in _OTHER_FORMATS.items() if source.head.startswith(magic)]
+    kinds += ["a tar archive"] * (source.head[257:262] == b"ustar")
+    if kinds:
+        raise InputError(f"{source.name} is {kinds[0]}. Save the data as CSV, LIBSVM or .npz.")
+    sample = _sample(source)
+    if options.separator is None and is_libsvm(sample):
+        return read_libsvm(source, options)
+    return read_delimited(source, sample, options)
+
+
+def _sample(source: Source) -> list[str]:
+    lines: list[str] = []
+    size = filled = 0
+    for line in source.lines():
+        lines.append(line)
+        size += len(line)
+        filled += bool(line.strip()) and not line.startswith("#")
+        if filled == _SAMPLE_LINES or size > _SAMPLE_CHARACTERS * (1 if filled > 20 else 64):
+            break
+        if len(lines) > 100_000:
+            break
+    return lines

@@ -1,1 +1,0 @@
-from crjax.checks.splitting import make_objective as make_objective

@@ -1,0 +1,1 @@
+"""What the launcher and the machine give this process. No heavy imports."""

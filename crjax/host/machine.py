@@ -1,0 +1,152 @@
+"""What the launcher says about this process, and its share of the machine. No heavy imports."""
+
+import ctypes
+import gc
+import os
+import re
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from crjax.host import cores
+from crjax.host.gpus import take_gpu
+
+# Launchers, by the variable that holds the rank. Hydra is MPICH's and Intel MPI's.
+OPEN_MPI, HYDRA, SRUN = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID"
+_SIZE = {OPEN_MPI: "OMPI_COMM_WORLD_SIZE", HYDRA: "PMI_SIZE", SRUN: "SLURM_STEP_NUM_TASKS"}
+_LOCAL_RANK = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
+_LOCAL_SIZE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+_PR_SET_PDEATHSIG = 1
+
+
+class Seat(NamedTuple):
+    rank: int
+    size: int
+
+
+def launcher() -> str | None:
+    """Which launcher started this process, if any did."""
+    for rank, size in _SIZE.items():
+        if rank in os.environ and size in os.environ:
+            # A single task of srun is an interactive shell or a notebook, not an MPI job.
+            return None if int(os.environ[size]) == 1 and rank != OPEN_MPI else rank
+    return None
+
+
+def seat() -> Seat | None:
+    """This process's place in a job that a launcher started, or None if it runs alone."""
+    rank = launcher()
+    return Seat(int(os.environ[rank]), int(os.environ[_SIZE[rank]])) if rank else None
+
+
+def local_seat() -> Seat:
+    """This process's place among the ranks of its host."""
+    if not launcher():
+        return Seat(0, 1)
+    return Seat(_first(_LOCAL_RANK), _first(_LOCAL_SIZE) or _slurm_tasks_here())
+
+
+def tolerates_deaths() -> bool:
+    """Whether Open MPI's launcher was told `--with-ft ulfm`."""
+    return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
+
+
+def all_share_memory() -> bool:
+    """Whether all ranks are on this host, and Open MPI was not told to use the network anyway."""
+    place, listed = seat(), os.environ.get("OMPI_MCA_btl", "sm")  # noqa: SIM112
+    allowed = bool({"sm", "vader"} & set(listed.lstrip("^").split(","))) != listed.startswith("^")
+    return place is None or (allowed and local_seat().size == place.size)
+
+
+def job_cores() -> int:
+    """How many cores this host's ranks can keep busy between them."""
+    count = len(_job_cores())
+    if not _first(_LOCAL_SIZE) and launcher():  # srun's daemon may have more than it gave the job
+        count = min(count, _first(("SLURM_CPUS_ON_NODE",)) or count)
+    return cores.within_quota(count)
+
+
+def crowding() -> float:
+    """This host's ranks per core."""
+    return local_seat().size / job_cores()
+
+
+def take_share() -> None:
+    """Limit this rank to its share of the host's threads and GPUs. Users' own settings win."""
+    place = local_seat()
+    threads = max(1, min(len(cores.own()), job_cores() // place.size))
+    for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, str(threads))
+    take_gpu(place.rank)
+
+
+def take_core() -> None:
+    """Deal crowded ranks out over the cores, unless the launcher has bound them.
+
+    The kernel takes a rank that waits in MPI for a busy one, and so may give it a core to itself
+    while two ranks that compute share another.
+    """
+    place, mine = local_seat(), cores.own()
+    unbound = sys.platform == "linux" and mine == _job_cores()
+    if unbound and all_share_memory() and place.size > len(mine):
+        os.sched_setaffinity(0, [sorted(mine)[place.rank % len(mine)]])
+
+
+def idle_cores_warning() -> str | None:
+    """What to tell the user, if the launcher's binding leaves most of the job's cores idle."""
+    ranks, each, given = local_seat().size, len(cores.own()), job_cores()
+    if 2 * ranks * each >= given:
+        return None
+    return (
+        f"The launcher has bound each rank to {each} CPU{'s' * (each > 1)}, so this host's ranks "
+        f"can use only {ranks * each} of its {given}. Add `--bind-to none` to mpirun, or "
+        f"`--cpus-per-task={given // ranks}` to srun."
+    )
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Imports make many objects and no garbage, so collecting among them is wasted time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def die_with_launcher() -> None:
+    """Have the kernel end this rank if its launcher is killed, even while the rank is frozen."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+
+
+def unlink_shared_memory() -> None:
+    """For a job that will not reach MPI_Finalize, where MPICH would remove its files in /dev/shm.
+
+    The ranks keep the memory, since they have mapped it.
+    """
+    with suppress(OSError):
+        maps = Path("/proc/self/maps").read_text(errors="replace")
+        for name in set(re.findall(r" (/dev/shm/mpich_\w+)$", maps, re.MULTILINE)):
+            Path(name).unlink(missing_ok=True)
+
+
+def _job_cores() -> set[int]:
+    return cores.of_launcher(rank) if (rank := launcher()) else cores.own()
+
+
+def _slurm_tasks_here() -> int:
+    """srun lists the tasks of every node, with "4(x2),3" for 4, 4 and 3."""
+    listed = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    tasks = [int(count) for count, nodes in listed for _ in range(int(nodes or 1))]
+    node = _first(("SLURM_NODEID",))
+    return tasks[node] if node < len(tasks) else _first(("SLURM_NTASKS_PER_NODE",)) or 1
+
+
+def _first(names: tuple[str, ...]) -> int:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), 0)

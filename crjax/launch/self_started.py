@@ -1,0 +1,141 @@
+"""Ranks that crjax starts itself, for a notebook, plain Python or `crjax train`.
+
+MPI can start only once in a process and may abort it, so the caller stays outside the job. Rank 0
+is a small relay (`relay.py`) that runs `Root` on the caller's behalf. Calls go through a socket and
+vectors through a mapped file, both in a folder that only this user can enter.
+"""
+
+import os
+import re
+import select
+import shutil
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+import weakref
+from contextlib import ExitStack, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crjax.buffers import Segments
+from crjax.collective.root import SLICE_SECONDS, SURVIVAL, Reduced, Waiting
+from crjax.errors import RunError
+from crjax.launch.mpiexec import launch_command, open_mpi_version, private_settings
+from crjax.launch.private_folder import listen, make_folder, map_vectors, reserve_vectors
+from crjax.protocol.link import Plan
+
+LEAST_SILENCE_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
+
+
+class StartedRanks:
+    """Starts the ranks at once, and offers `Root`'s methods."""
+
+    def __init__(self, ranks: int, survive_crashes: bool, timeout_seconds: float) -> None:
+        command = launch_command(ranks, survive_crashes)
+        self._patience = int(np.clip(timeout_seconds, LEAST_SILENCE_SECONDS, 1e9))
+        self.root = self
+        self._connection: Connection | None = None
+        with ExitStack() as undo:
+            self._folder = make_folder()
+            undo.callback(shutil.rmtree, self._folder, ignore_errors=True)
+            self._listener = undo.enter_context(listen(self._folder))
+            self._log = undo.enter_context(tempfile.TemporaryFile())
+            command += [sys.executable, "-P", "-m", "crjax.launch.relay", str(self._folder)]
+            keeper = [sys.executable, "-P", str(Path(__file__).with_name("keeper.py"))]
+            self._keeper = subprocess.Popen(
+                [*keeper, str(os.getpid()), str(self._folder), *command],
+                stdin=subprocess.PIPE,
+                stderr=self._log,
+                env={**os.environ, **private_settings(self._folder)},
+                start_new_session=True,  # Ctrl-C is for the caller, which then ends the ranks
+            )
+            undo.pop_all()
+        self._end = weakref.finalize(self, _end, self._keeper, self._folder, os.getpid())
+
+    def places(self) -> dict[int, tuple[str, int]] | Waiting:
+        if self._connection is None:
+            if not select.select([self._listener], [], [], SLICE_SECONDS)[0]:
+                if self._keeper.poll() is not None:
+                    raise self._lost()
+                return Waiting({})
+            accepted = self._listener.accept()[0]
+            limit = struct.pack("ll", self._patience, 0)
+            accepted.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
+            self._connection = Connection(accepted.detach())
+        return self._call("places")
+
+    def ship(self, ranks: list[int], parcel: bytes) -> None:
+        self._call("ship", ranks, parcel)
+
+    def shipped(self) -> Waiting | None:
+        return self._call("shipped")
+
+    def start(self, plan: Plan, job: bytes) -> None:
+        reserve_vectors(self._folder, plan)
+        self._model, self._sum = map_vectors(self._folder, plan)
+        self._call("start", plan, job)
+
+    def ready(self) -> Any:
+        return self._call("ready")
+
+    def reduce(
+        self, model: Segments | None, step: int, aside: bool, out: np.ndarray
+    ) -> Reduced | Waiting:
+        if model is not None:
+            model.joined(out=self._model)
+        used = self._call("reduce", model is not None, step, aside)
+        if not isinstance(used, Waiting):
+            out[:] = self._sum
+        return used
+
+    def timings(self) -> list[tuple[int, float]]:
+        return self._call("timings")
+
+    def stop(self) -> Waiting | None:
+        return self._call("stop") if self._connection else None
+
+    def close(self, sound: bool) -> None:
+        """End every rank. They hold nothing that is worth a wait."""
+        self._end()
+        for opened in (self._connection, self._listener, self._log):
+            if opened:
+                opened.close()
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        assert self._connection
+        try:
+            self._connection.send((method, arguments))
+            # Counted in slices, so that time in which this process was itself frozen is left out.
+            if not any(self._connection.poll(1) for _ in range(self._patience)):
+                raise RunError(f"Rank 0 has not answered for {self._patience} seconds.")
+            answer = self._connection.recv()
+        except (EOFError, OSError):
+            raise self._lost() from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def _lost(self) -> RunError:
+        """Why the ranks are gone, from what the launcher wrote."""
+        with suppress(subprocess.TimeoutExpired):
+            self._keeper.wait(10)
+        self._log.seek(0)
+        log = self._log.read().decode(errors="replace").strip()
+        if found := re.search(r"rank (\d+) with PID.*?exited on\s+(signal [^.]*)", log, re.DOTALL):
+            return RunError(f"Rank {found[1]} died of {found[2]}. {SURVIVAL}")
+        if self._connection and not open_mpi_version():
+            return RunError(f"A rank died, and this MPI's launcher cannot tell which.\n{log}")
+        return RunError(
+            f"The ranks ended unexpectedly. `crjax doctor` checks the set-up.\n{log[-3000:]}"
+        )
+
+
+def _end(keeper: subprocess.Popen[bytes], folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # not a fork of it
+        keeper.communicate(b"end")
+        shutil.rmtree(folder, ignore_errors=True)

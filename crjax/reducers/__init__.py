@@ -1,0 +1,1 @@
+"""What gives the loop its gradients: one process, a virtual clock, or real ranks."""

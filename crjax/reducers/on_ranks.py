@@ -1,0 +1,176 @@
+"""Gradients from real ranks: handing out shards and jobs, and asking for rounds."""
+
+import dataclasses
+import logging
+import numbers
+import pickle
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+from crjax.buffers import Pool, Segments
+from crjax.checks.agreement import UNSURE, Objection, Witness
+from crjax.collective.job import Code, Job, blocks
+from crjax.collective.transports import choose_transport
+from crjax.delays import read_delays
+from crjax.errors import InputError, RunError, WorkerError, name_ranks
+from crjax.gradient.dataset import row_bytes
+from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Objective, Stepper
+from crjax.gradient.precompiled import Precompiled
+from crjax.host import machine
+from crjax.launch.supervisor import Supervisor, check_ranks
+from crjax.protocol.link import Plan
+from crjax.reducers.problem import Problem
+from crjax.reducers.reducer import Round
+
+log = logging.getLogger("crjax")
+
+
+class OnRanks:
+    """Takes `Cluster`'s options. `problem`, and `delays` with it, may be replaced between rounds."""
+
+    now = staticmethod(time.perf_counter)
+
+    def __init__(
+        self,
+        problem: Problem,
+        delays: Mapping[str, Any] | None = None,
+        transport: str = "auto",
+        timeout_seconds: float = 600.0,
+        survive_crashes: bool = False,
+    ) -> None:
+        if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
+            raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
+        workers = problem.scheme.workers
+        self.problem, self.delays = problem, read_delays(delays, workers)
+        self.transport: str = choose_transport(transport, survive_crashes)
+        self.used: tuple[int, ...] = ()
+        self.dead: tuple[int, ...] = ()
+        self.timed = False  # whether the next job's workers report how long they compute
+        self._may_fall_back: bool = transport == "auto"
+        self._survive_crashes: bool = survive_crashes
+        self._places: dict[int, tuple[str, int]] = {}
+        # What the workers hold.
+        self._shards: object = None
+        self._objective: Objective | None = None
+        self._update: Callable[..., Any] | None = None
+        held = sum(map(len, problem.shards.values())) * row_bytes(problem.data)
+        check_ranks(workers, survive_crashes, held)
+        self._timeout_seconds = timeout_seconds
+        self._ranks: Supervisor | None = None
+
+    def start(self) -> None:
+        """Start the ranks, or take the launcher's. It does not wait for them."""
+        workers = self.problem.scheme.workers
+        self._ranks = self._ranks or Supervisor(
+            workers, self._timeout_seconds, self._survive_crashes
+        )
+
+    def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
+        objective = self.problem.objective_for(params)
+        stepper = stepper if self.problem.scheme.allreduce else None
+        if objective is not self._objective or (stepper and stepper.update is not self._update):
+            self._objective, self._sums = None, Pool(objective.message.size, objective.dtype)
+            self._install(objective, params, stepper)
+            self._objective, self._update = objective, stepper.update if stepper else None
+
+    def reduce(self, params: PyTree, step: int, stepper: Stepper | None = None) -> Round:
+        self.prepare(params, stepper)
+        model, total = Segments(self.problem.objective.model.gather(params)), self._sums.take()
+        with self._talking() as ranks:
+            used, dead = ranks.reduce(model, step, stepper is None, total)
+        if newly_dead := set(dead).difference(self.dead):
+            log.warning("Going on without %s, which died.", name_ranks(newly_dead))
+        self.used, self.dead = tuple(used), tuple(dead)
+        return Round(total, self.used)
+
+    def describe_ranks(self) -> list[dict[str, Any]]:
+        self._await_ranks()
+        return self.problem.describe_ranks(self._places)
+
+    def timings(self) -> list[tuple[int, float]]:
+        with self._talking() as ranks:
+            return ranks.root.timings()
+
+    def close(self) -> None:
+        if self._ranks:
+            self._ranks.close()
+        self._ranks = None
+
+    def _install(self, objective: Objective, params: PyTree, stepper: Stepper | None) -> None:
+        """The caller's part comes first, so that it fills the time in which the ranks start."""
+        problem, data = self.problem, self.problem.data
+        # Another host may have another kind of CPU.
+        on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
+        if problem.loss.pure and on_one_cpu and not problem.scheme.allreduce:
+            self._hand_out(Code(Precompiled.of(problem.common_kernel(), data), None, None))
+            return
+        witness, objections = Witness.of(objective, stepper, data), {0: UNSURE}
+        if not witness.trace.opaque:
+            objections = self._hand_out(Code(objective, stepper, witness))
+        if set(objections.values()) == {UNSURE}:
+            witness = witness.with_numbers(objective, stepper, params, data)
+            objections = self._hand_out(Code(objective, stepper, witness))
+        if sure := {rank: found for rank, found in objections.items() if found != UNSURE}:
+            evidence = witness.explain(sure[min(sure)])
+            raise InputError(
+                f"The loss or the optimizer is not the same on {name_ranks(sure)} as in the "
+                f"caller, so the gradient would be wrong. On rank {min(sure)}: {evidence}"
+            )
+
+    def _hand_out(self, code: Code) -> dict[int, Objection]:
+        """Start a job. Returns what the workers have against its witness."""
+        problem, objective = self.problem, self.problem.objective
+        segments = objective.model.segments, objective.message.segments
+        plan = dataclasses.replace(
+            Plan.make(problem.scheme, objective.dtype, *segments, not machine.all_share_memory()),
+            survive_crashes=self._survive_crashes,
+            last_step=code.stepper.last_step if code.stepper else None,
+        )
+        transport = (
+            "auto" if self._may_fall_back and self.transport == "mpi4jax" else self.transport
+        )
+        options = {"delays": self.delays, "sampler": problem.sampler, "timed": self.timed}
+        job = Job.make(code, plan=plan, transport=transport, **options)
+        self._await_ranks()
+        with self._talking() as ranks:
+            ranks.await_start(ranks.root.stop)
+            log.info("Handing out the shards and compiling")
+            if self._shards is not problem.shards:
+                self._shards = None
+                for rank, shard in problem.shards.items():
+                    for block in blocks(problem.data, shard):
+                        parcel = pickle.dumps(block, protocol=5)
+                        ranks.await_start(ranks.root.shipped)
+                        ranks.root.ship([rank], parcel)
+                self._shards = problem.shards
+            ranks.root.start(plan, pickle.dumps(job))
+            answers = ranks.await_start(ranks.root.ready)
+        if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
+            log.warning("Going on with transport=mpi4py, because %s", reasons[0])
+            self.transport = "mpi4py"
+        return {rank: answer.objection for rank, answer in answers.items() if answer.objection}
+
+    def _await_ranks(self) -> None:
+        if not self._places:
+            with self._talking() as ranks:
+                self._places = ranks.await_start(ranks.root.places)
+
+    @contextmanager
+    def _talking(self) -> Iterator[Supervisor]:
+        """A conversation with the ranks. If it breaks off, they cannot be trusted, and end."""
+        if self._ranks is None:
+            raise InputError("This cluster is closed. Start a new one.")
+        try:
+            yield self._ranks
+        except WorkerError:
+            self._objective = None  # the ranks are sound, and the next call gives them a new job
+            raise
+        except BaseException as error:
+            ranks, self._ranks = self._ranks, None
+            ranks.close(sound=isinstance(error, RunError))
+            raise

@@ -1,0 +1,119 @@
+"""CR.Execute in one process, with no MPI: for tests and notebooks."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from crjax.buffers import Segments, combine
+from crjax.coding.minibatch import places_in
+from crjax.coding.schemes import Scheme
+from crjax.errors import InputError, TooManyStragglers, name_ranks
+from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Objective, Stepper
+from crjax.reducers.problem import Problem
+from crjax.reducers.reducer import Round
+
+
+class OneProcess:
+    """What `coded_value_and_grad` returns."""
+
+    now = staticmethod(time.perf_counter)
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.scheme = problem, problem.scheme
+        self.rows, self.keys = problem.rows, problem.keys
+        self.used: tuple[int, ...] = ()
+        """The workers whose gradients went into the latest result."""
+        self._objective: Objective | None = None
+
+    def __call__(
+        self, params: PyTree, missing: Iterable[int] = (), step: int = 0
+    ) -> tuple[Any, PyTree]:
+        """The loss and its gradient, where the ranks in `missing` never answer."""
+        return self.problem.value_and_grad(self.reduce(params, step, missing=missing).sums)
+
+    def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
+        if (objective := self.problem.objective_for(params)) is not self._objective:
+            self._objective, self._kernel = objective, self.problem.common_kernel()
+
+    def reduce(
+        self, params: PyTree, step: int, stepper: Stepper | None = None, missing: Iterable[int] = ()
+    ) -> Round:
+        decodings = self._decodings(set(missing))
+        self.prepare(params)
+        model, rows = Segments(self.problem.objective.model.gather(params)), self.rows(step)
+        used = [0]
+        for rank in used:
+            used.extend(decodings[rank])
+        messages: dict[int, np.ndarray] = {}
+        for rank in reversed(used):
+            terms = [(1.0, self._own_gradient(rank, model, step, rows))] if rank else []
+            terms += [(factor, messages.pop(child)) for child, factor in decodings[rank].items()]
+            messages[rank] = combine(terms, np.empty_like(terms[0][1]))
+        self.used = tuple(used[1:])
+        return Round(messages[0], self.used)
+
+    def _own_gradient(self, rank: int, model: Segments, step: int, rows: np.ndarray) -> np.ndarray:
+        _, ids, weights = places_in(self.problem.shards[rank], rows)
+        chunks = self._kernel.chunks(self.problem.data, ids, ids, weights)
+        message = self._kernel.run(model, step, chunks)
+        assert message is not None
+        return np.concatenate(message.parts)
+
+    def _decodings(self, missing: set[int]) -> dict[int, dict[int, float]]:
+        if strangers := missing.difference(self.problem.shards):
+            raise InputError(
+                f"missing names {sorted(strangers, key=str)}, "
+                f"but the workers are ranks 1 to {self.scheme.workers}."
+            )
+        decodings = self.scheme.tree.decodings(missing)
+        if 0 not in decodings:
+            silent = [child for child in self.scheme.children(0) if child not in decodings]
+            raise TooManyStragglers(
+                f"Without {name_ranks(missing)} the root does not hear from {name_ranks(silent)}, "
+                f"and {self.scheme} cannot cover for that. Use a scheme with more stragglers."
+            )
+        return decodings
+
+
+def coded_value_and_grad(
+    loss_fn: Callable[..., Any],
+    data: PyTree,
+    scheme: Scheme,
+    *,
+    batch_size: int | None = None,
+    seed: int = 0,
+    has_aux: bool = False,
+    check_loss: bool = True,
+) -> OneProcess:
+    """Like `jax.value_and_grad` of the mean loss, computed by the scheme's nodes in this process.
+
+    Worker i sends Σⱼ wᵢⱼ ∇ℓ(θ, rowⱼ) over its shard, plus what it decodes from its children. The
+    weights that reach the root add up to 1 for every row.
+
+    Args:
+        loss_fn: `loss_fn(params, batch)` gives the batch's mean loss, or one loss per row. With a
+            parameter named `keys` it gets one PRNG key a row, fixed by (seed, step, row).
+        data: a pytree of arrays with the same first dimension.
+        scheme: who computes what, and how each parent decodes.
+        batch_size: rows in a step; by default all of them.
+        seed: for minibatches and keys.
+        has_aux: the loss returns (loss, aux), where aux holds means or values per row.
+        check_loss: refuse a loss that is not a mean over independent rows.
+
+    Returns:
+        `value_and_grad(params, missing=(), step=0)`, which is over `value_and_grad.rows(step)`.
+        A parent that cannot decode without the ranks in `missing` is missing too; if the root
+        cannot, it raises `TooManyStragglers`.
+
+    Examples:
+        >>> import crjax, numpy as np
+        >>> scheme = crjax.CodedReduce(fanout=2, depth=2, stragglers=1)
+        >>> f = crjax.coded_value_and_grad(lambda w, x: (w - x) ** 2, np.arange(5.0), scheme)
+        >>> loss, gradient = f(0.0, missing=[1, 6])
+        >>> print(loss, gradient, f.used)
+        6.0 -4.0 (2, 5)
+    """
+    return OneProcess(Problem(loss_fn, data, scheme, batch_size, seed, has_aux, check_loss))

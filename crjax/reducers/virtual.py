@@ -1,0 +1,39 @@
+"""Real gradients in one process, from the workers that a virtual clock says were in time."""
+
+import os
+import socket
+from typing import Any
+
+import numpy as np
+
+from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Stepper
+from crjax.reducers.one_process import OneProcess
+from crjax.reducers.problem import Problem
+from crjax.reducers.reducer import Round
+from crjax.simulation.timing import Clock, TimeModel
+
+
+class Virtual:
+    transport = "simulated"
+    dead: tuple[int, ...] = ()
+
+    def __init__(self, problem: Problem, model: TimeModel) -> None:
+        self.problem, self._nodes = problem, OneProcess(problem)
+        self.prepare = self._nodes.prepare
+        self._model, self._seconds = model, 0.0
+        rows = np.array([0, *map(len, problem.shards.values())]) * problem.sampler.size
+        self._clock = Clock(problem.scheme, rows / problem.sampler.rows, model)
+
+    def reduce(self, params: PyTree, step: int, stepper: Stepper | None = None) -> Round:
+        paces = self._model.paces([step], self.problem.scheme.workers)
+        (seconds,), (late,) = self._clock.play(paces)
+        self._seconds += float(seconds)
+        return self._nodes.reduce(params, step, missing=np.flatnonzero(late).tolist())
+
+    def now(self) -> float:
+        return self._seconds
+
+    def describe_ranks(self) -> list[dict[str, Any]]:
+        ranks, here = range(self.problem.scheme.workers + 1), (socket.gethostname(), os.getpid())
+        return self.problem.describe_ranks(dict.fromkeys(ranks, here))

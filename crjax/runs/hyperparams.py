@@ -1,0 +1,41 @@
+"""Settings that an optimizer keeps in its state, where a checkpoint would overrule new ones."""
+
+from typing import Any
+
+import jax
+import optax
+
+from crjax.training.line_search import extra_arguments, trial_update
+from crjax.training.loop import State
+from crjax.gradient.traces import changes
+
+_INJECTED = (optax.InjectHyperparamsState, optax.InjectStatefulHyperparamsState)
+_HOLDERS = (*_INJECTED, optax.contrib.ScheduleFreeState)
+
+
+def settings(tree: Any) -> Any:
+    """`tree` with True for each such leaf. What a schedule sets is not one: it is made anew."""
+
+    def mark(node: Any) -> Any:
+        if not isinstance(node, _HOLDERS):
+            return False
+        marked = type(node)(*map(settings, node))
+        if not isinstance(node, _INJECTED):
+            return marked._replace(b1=True)
+        scheduled = getattr(node, "hyperparams_states", ())
+        return marked._replace(hyperparams={key: key not in scheduled for key in node.hyperparams})
+
+    return jax.tree.map(mark, tree, is_leaf=lambda node: isinstance(node, _HOLDERS))
+
+
+def changed_by_steps(optimizer: optax.GradientTransformation, state: State) -> State:
+    """`state` with True for each leaf that the optimizer's update may change."""
+    leaves, structure = jax.tree.flatten(state.optimizer)
+    names = extra_arguments(optimizer, state.params)
+
+    def step(leaves: list[Any], params: Any) -> list[Any]:
+        before = jax.tree.unflatten(structure, leaves)
+        return jax.tree.leaves(trial_update(optimizer, names, params, before, params)[1])
+
+    flags = jax.tree.unflatten(structure, changes(step, leaves, state.params))
+    return jax.tree.map(lambda _: True, state)._replace(optimizer=flags)

@@ -1,0 +1,161 @@
+"""crjax against the loop that one would otherwise write around mpi4jax.allreduce.
+
+mpirun --oversubscribe --bind-to none -n 3 python experiments/benchmarks/against_allreduce.py [CASE ...]
+mpirun --oversubscribe --bind-to none -n 13 python experiments/benchmarks/against_allreduce.py [CASE ...]
+
+Both run in the same processes and take turns. The peer uses the same workers, while rank 0 sleeps.
+"""
+
+import sys
+import time
+from contextlib import suppress
+from functools import lru_cache, partial
+
+from crjax.host import machine
+
+machine.take_share()
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import mpi4jax  # noqa: E402
+import numpy as np  # noqa: E402
+import optax  # noqa: E402
+from mpi4py import MPI  # noqa: E402
+from timing import spread  # noqa: E402
+
+import crjax  # noqa: E402
+from crjax.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
+
+# Least squares, as (rows, features, outputs).
+CASES = {
+    "5k": (6552, 5000, 1),
+    "50k": (12_000, 1000, 50),
+    "500k": (3000, 2000, 250),
+    "5M": (1536, 5000, 1000),
+    "5k-tiny": (120, 5000, 1),
+    "5M-few-rows": (96, 5000, 1000),
+    "5k-paused": (6552, 5000, 1),
+    "500k-paused": (3000, 2000, 250),
+}
+TURNS, TURN_SECONDS = 7, 0.25
+world, optimizer = MPI.COMM_WORLD, optax.sgd(1e-3)
+workers = world.Split(int(world.rank > 0))
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # as crjax's workers do
+
+
+def loss_fn(w, batch):
+    return 0.5 * jnp.sum((batch[0] @ w - batch[1]) ** 2, axis=1).mean()
+
+
+def make(rows, features, outputs):
+    random = np.random.default_rng(0)
+    data = tuple(random.standard_normal((rows, n), np.float32) for n in (features, outputs))
+    return jnp.zeros((features, outputs)), data
+
+
+@jax.jit(donate_argnums=(0, 1))
+def peer_step(w, state, batch):
+    grads = mpi4jax.allreduce(jax.grad(loss_fn)(w, batch), MPI.SUM, comm=workers) / workers.size
+    updates, state = optimizer.update(grads, state)
+    return optax.apply_updates(w, updates), state
+
+
+@jax.jit(donate_argnums=(0, 1))
+def peer_steps(w, state, batch, steps):
+    """The peer at its limit: all steps in one call, which rules out logging between them."""
+    return jax.lax.fori_loop(0, steps, lambda _, carry: peer_step(*carry, batch), (w, state))
+
+
+@lru_cache(1)
+def peer_data(rows, *rest):
+    w, batch = jax.device_put(make(rows // workers.size, *rest))
+    return [peer_steps(w, optimizer.init(w), batch, 1), batch]
+
+
+def run_peer(shape, steps, pause, late):
+    """On every worker."""
+    held = peer_data(*shape)
+    (w, state), batch = held
+    pause, seconds = pause * (world.rank in late), []
+    for _ in range(steps + 1):
+        began = time.perf_counter()
+        if pause:
+            time.sleep(pause)
+        w, state = jax.block_until_ready(peer_step(w, state, batch))
+        seconds.append(time.perf_counter() - began)
+    began = time.perf_counter()
+    held[0] = jax.block_until_ready(peer_steps(w, state, batch, steps))
+    if world.rank == 1:
+        world.send((np.median(seconds[1:]), (time.perf_counter() - began) / steps), 0)
+
+
+def peer_turn(shape, steps, pause=0.0, late=()):
+    on_workers(partial(run_peer, shape, steps, pause, late))
+    while not world.iprobe(1):
+        time.sleep(0.05)
+    return world.recv(source=1)
+
+
+class Enough(Exception):
+    pass
+
+
+def our_turns(cluster, w, count, between=lambda steps: ()):
+    """For each turn of one run: its median round, and what `between(steps)` then gives."""
+    seconds, turns, steps = [], [], None
+
+    def watch(metrics, params):
+        nonlocal steps
+        seconds.append(metrics["round_seconds"])
+        if len(seconds) > (steps or 3):
+            median = np.median(seconds[1:])
+            seconds.clear()
+            if steps:
+                turns.append((median, *between(steps)))
+            steps = steps or max(3, round(TURN_SECONDS / median))
+        if len(turns) == count:
+            raise Enough
+
+    with suppress(Enough):
+        cluster.train(w, optimizer, 10**9, callback=watch)
+    return turns
+
+
+def tree(stragglers):
+    return crjax.CodedReduce(min(3, world.size - 1), stragglers=stragglers, workers=world.size - 1)
+
+
+def same_load(name, transport):
+    w, data = make(*CASES[name])
+    with crjax.Cluster(loss_fn, data, tree(0), transport=transport) as cluster:
+        turns = our_turns(cluster, w, TURNS, partial(peer_turn, CASES[name]))
+    ours, peer, fused = np.transpose(turns) * 1000
+    return (
+        f"ours {np.median(ours):.1f} ms, peer {np.median(peer):.1f} ms, {spread(ours / peer)}; "
+        f"against one fused call {spread(ours / fused)}"
+    )
+
+
+def paused(name, transport):
+    (w, data), scheme, turns = make(*CASES[name]), tree(1), []
+    late = [family[-1] for rank in range(world.size) if (family := scheme.children(rank))]
+    for _ in range(3):
+        with crjax.Cluster(loss_fn, data, scheme, transport=transport) as cluster:
+            clean = our_turns(cluster, w, 1)[0][0]
+        delays = {"ranks": late, "seconds": 10 * clean}
+        with crjax.Cluster(loss_fn, data, scheme, transport=transport, delays=delays) as cluster:
+            ours = our_turns(cluster, w, 1)[0][0]
+            turns.append((clean, ours, peer_turn(CASES[name], 3, 10 * clean, late)[0]))
+    clean, ours, peer = np.transpose(turns) * 1000
+    return (
+        f"clean {np.median(clean):.1f} ms; paused over clean {spread(ours / clean)}; "
+        f"peer over ours {spread(peer / ours)}"
+    )
+
+
+serve_if_worker()  # or each would make all the data on its way to `Cluster`
+words = sys.argv[1:]
+transport = "mpi4py" if "mpi4py" in words else "mpi4jax"
+for name in [word for word in words if word in CASES] or CASES:
+    result = (paused if "paused" in name else same_load)(name, transport)
+    print(f"{world.size} ranks, {transport}, {name}: {result}", flush=True)

@@ -1,0 +1,82 @@
+"""Time to the first step, and a worker's memory, against bare ranks; and their growth with rows.
+
+python experiments/benchmarks/footprint.py [start] [growth]
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+from timing import spread
+
+from crjax.launch.mpiexec import launch_command
+
+BARE = """
+import os, sys, jax
+from mpi4py import MPI
+jax.jit(lambda x: 2 * x + 1)(jax.numpy.ones(8)).block_until_ready()
+MPI.COMM_WORLD.Barrier()
+if MPI.COMM_WORLD.rank == 1:
+    print(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE"), flush=True)
+"""
+
+
+def bare():
+    """Seconds until every rank has run its function, and one rank's resident bytes."""
+    command, began = [*launch_command(13), sys.executable, "-c", BARE], time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as job:
+        memory = int(job.stdout.readline())
+        return time.perf_counter() - began, memory
+
+
+def ours(launcher, *overrides):
+    """Seconds to the first step; then the largest worker's resident bytes, and the round time."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*launcher, sys.executable, "-m", "crjax", "train", "quickstart", *overrides]
+        metrics, began = Path(folder, "metrics.jsonl"), time.perf_counter()
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        with subprocess.Popen([*command, "steps=1e9", f"output={folder}"], **quiet) as job:
+            for steps in (1, 50):
+                while not metrics.exists() or metrics.read_text().count("\n") < steps:
+                    assert job.poll() is None, "the run failed"
+                    time.sleep(0.05)
+                if steps == 1:
+                    seconds = time.perf_counter() - began
+            workers = json.loads(Path(folder, "manifest.json").read_text())["ranks"][1:]
+            memory = max(psutil.Process(rank["pid"]).memory_info().rss for rank in workers)
+            job.terminate()
+        rounds = [
+            json.loads(line)["round_seconds"] for line in metrics.read_text().split("\n")[:50]
+        ]
+        return seconds, memory, np.median(rounds)
+
+
+if "start" in sys.argv or not sys.argv[1:]:
+    turns = np.array([[bare(), ours([])[:2], ours(launch_command(13))[:2]] for _ in range(3)])
+    seconds, memory = np.median(turns[:, 0], axis=0)
+    print(f"13 bare ranks: {seconds:.1f} s, {memory / 1e6:.0f} MB each")
+    for name, ratios in ("self-started", turns[:, 1]), ("under mpirun", turns[:, 2]):
+        start, memory = (ratios / turns[:, 0]).T
+        print(f"quickstart, {name}: start {spread(start)}, a worker's memory {spread(memory)}")
+
+if "growth" in sys.argv or not sys.argv[1:]:
+    job = ["model=linear", "scheme={name: umw, workers: 2}", "delays=null", "verify_every=0"]
+    results = []
+    for rows in (6000, 60_000):
+        results.append(ours([], *job, f"data={{name: synthetic, rows: {rows}, features: 5000}}"))
+        _, memory, seconds = results[-1]
+        shard = rows / 2 * 5001 * 4
+        print(
+            f"{rows} rows: round {seconds * 1000:.1f} ms; a worker has {memory / 1e6:.0f} MB, "
+            f"{(memory - shard) / 1e6:.0f} MB beyond its shard"
+        )
+    print(
+        "10x the rows: start {:.1f}x, memory {:.1f}x, round {:.1f}x".format(
+            *np.divide(*results[::-1])
+        )
+    )

@@ -1,0 +1,90 @@
+"""Round times on rate-limited links. The links are open while the shards are handed out.
+
+bash experiments/benchmarks/slow_network.sh 85 none python experiments/benchmarks/slow_links.py schemes
+BURST=64kb bash experiments/benchmarks/slow_network.sh 15 none python experiments/benchmarks/slow_links.py large
+"""
+
+import itertools
+import subprocess
+import sys
+from pathlib import Path
+
+from crjax.host import machine
+from crjax.launch.under_mpirun import serve_if_worker
+
+serve_if_worker()
+
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+import optax  # noqa: E402
+
+import crjax  # noqa: E402
+from crjax.cli.compare import five_schemes  # noqa: E402
+from crjax.data.builtin import synthetic  # noqa: E402
+from crjax.gradient.loss import pure  # noqa: E402
+
+SCHEMES_MBIT, LARGE_MBIT = 10, 200
+PAPER_DELAYS = {"name": "shifted_exponential", "shift": 5e-5, "rate": 2e4}
+TREES = {84: (4, 3, 1), 156: (12, 2, 3), 12: (3, 2, 1)}
+workers = machine.seat().size - 1
+
+
+@pure  # as `crjax train` marks this model: one compilation for all, where that is safe
+def loss_fn(params, batch):
+    return 0.5 * (batch[0] @ params["w"] + params["b"] - batch[1]) ** 2
+
+
+def set_rate(rate):
+    script = Path(__file__).with_name("slow_network.sh")
+    subprocess.run(["bash", script, "--rate", rate], check=True)
+
+
+def round_seconds(cluster, params, mbit, rounds):
+    set_rate("none")
+    steps = 2 + rounds + rounds // 3  # the first ones warm up
+
+    def limit(metrics, params):
+        if metrics["step"] == 0:
+            set_rate(f"{mbit}mbit")
+
+    metrics = cluster.train(params, optax.sgd(0.1), steps, callback=limit).metrics
+    return [line["round_seconds"] for line in metrics[-rounds:]]
+
+
+def report(name, seconds):
+    print(
+        f"{name}: {np.median(seconds):.3f} s ({min(seconds):.3f} to {max(seconds):.3f})", flush=True
+    )
+
+
+def schemes():
+    table = synthetic(7644, 6500, seed=0, dtype=np.float32)
+    params = {"w": jnp.zeros(6500), "b": jnp.zeros(())}
+    print(
+        f"{workers} workers; a message takes {6503 * 32 / SCHEMES_MBIT / 1000:.1f} ms on the wire"
+    )
+    rivals = [
+        crjax.CodedReduce(*TREES[workers]),
+        *five_schemes(crjax.CodedReduce(*TREES[workers], "cyclic")),
+    ]
+    with crjax.Cluster(loss_fn, (table.features, table.labels), rivals[0]) as cluster:
+        report("open links, so two cores' limit", round_seconds(cluster, params, 100_000, 9))
+        for scheme, delays in itertools.product(rivals, [None, PAPER_DELAYS]):
+            if scheme.name in (sys.argv[2:] or scheme.name):
+                cluster.use(scheme=scheme, delays=delays)
+                rounds = 15 if scheme.name in ("cr", "rar") else 3
+                seconds = round_seconds(cluster, params, SCHEMES_MBIT, rounds)
+                report(f"{scheme}, {'with' if delays else 'no'} stragglers", seconds)
+
+
+def large():
+    """Five million parameters, on a tree of fanout 2 as deep as the ranks allow."""
+    x = np.random.default_rng(0).standard_normal((28, 5_000_000), np.float32) / 2000
+    params = {"w": jnp.zeros(5_000_000), "b": jnp.zeros(())}
+    scheme = crjax.CodedReduce(2, stragglers=0, workers=workers)
+    with crjax.Cluster(loss_fn, (x, x[:, 0]), scheme) as cluster:
+        report(scheme, round_seconds(cluster, params, LARGE_MBIT, 3))
+
+
+{"schemes": schemes, "large": large}[sys.argv[1]]()
+set_rate("none")

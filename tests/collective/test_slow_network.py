@@ -1,0 +1,35 @@
+"""crjax over TCP between network namespaces, which stand in for separate hosts."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from processes import CRJAX, REPOSITORY, manifest, metrics, run
+
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"])
+
+
+def namespaces_work():
+    probe = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--mount-proc", "true"]
+    tools = all(shutil.which(tool, path=PATH) for tool in ("unshare", "ip", "tc"))
+    return tools and subprocess.run(probe, timeout=30).returncode == 0
+
+
+@pytest.mark.skipif(not namespaces_work(), reason="needs iproute2, and the right to namespaces")
+def test_a_model_in_pieces_over_rate_limited_links(tmp_path):
+    job = [
+        "data={name: synthetic, rows: 6, features: 150000}",
+        "model=linear",
+        "optimizer={name: sgd, learning_rate: 1e-6}",
+        "scheme={fanout: 2, depth: 2}",
+        "delays={ranks: [2, 3], seconds: 0.2}",
+        *f"dtype=float64 steps=8 verify_every=1 output={tmp_path}".split(),
+    ]
+    script = REPOSITORY / "experiments" / "benchmarks" / "slow_network.sh"
+    command = ["bash", script, 7, "400mbit", *CRJAX, "train", "quickstart", *job]
+    run(command, env={"PATH": PATH, "BURST": "64kb"})
+    assert manifest(tmp_path)["status"] == "finished"
+    assert max(line["gradient_error"] for line in metrics(tmp_path)) < 1e-9
