@@ -15,7 +15,7 @@ from crjax.buffers import Pool, Segments
 from crjax.checks.agreement import UNSURE, Objection, Witness
 from crjax.collective.job import Code, Job, blocks
 from crjax.collective.transports import choose_transport
-from crjax.delays import read_delays
+from crjax.delays import Delays, read_delays
 from crjax.errors import InputError, RunError, WorkerError, name_ranks
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.layout import PyTree
@@ -31,7 +31,7 @@ log = logging.getLogger("crjax")
 
 
 class OnRanks:
-    """Takes `Cluster`'s options. `problem`, and `delays` with it, may be replaced between rounds."""
+    """`Cluster`'s options. `problem` may be replaced between rounds, and `delays` with it."""
 
     now = staticmethod(time.perf_counter)
 
@@ -46,11 +46,12 @@ class OnRanks:
         if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
             raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
         workers = problem.scheme.workers
-        self.problem, self.delays = problem, read_delays(delays, workers)
+        self.problem: Problem = problem
+        self.delays: Delays = read_delays(delays, workers)
         self.transport: str = choose_transport(transport, survive_crashes)
         self.used: tuple[int, ...] = ()
         self.dead: tuple[int, ...] = ()
-        self.timed = False  # whether the next job's workers report how long they compute
+        self.timed: bool = False  # whether the next job's workers report how long they compute
         self._may_fall_back: bool = transport == "auto"
         self._survive_crashes: bool = survive_crashes
         self._places: dict[int, tuple[str, int]] = {}
@@ -60,15 +61,13 @@ class OnRanks:
         self._update: Callable[..., Any] | None = None
         held = sum(map(len, problem.shards.values())) * row_bytes(problem.data)
         check_ranks(workers, survive_crashes, held)
-        self._timeout_seconds = timeout_seconds
+        self._timeout: float = timeout_seconds
         self._ranks: Supervisor | None = None
 
     def start(self) -> None:
         """Start the ranks, or take the launcher's. It does not wait for them."""
         workers = self.problem.scheme.workers
-        self._ranks = self._ranks or Supervisor(
-            workers, self._timeout_seconds, self._survive_crashes
-        )
+        self._ranks = self._ranks or Supervisor(workers, self._timeout, self._survive_crashes)
 
     def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
         objective = self.problem.objective_for(params)

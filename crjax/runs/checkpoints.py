@@ -17,9 +17,9 @@ import optax
 
 from crjax.errors import InputError, RunError
 from crjax.gradient.layout import leaf_name
+from crjax.runs.folder import storable
 from crjax.runs.hyperparams import changed_by_steps, settings
 from crjax.training.loop import State
-from crjax.runs.folder import storable
 
 KEPT = 2
 _METADATA_BYTES = 1 << 17

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import optax
 
+from crjax.gradient.traces import changes
 from crjax.training.line_search import extra_arguments, trial_update
 from crjax.training.loop import State
-from crjax.gradient.traces import changes
 
 _INJECTED = (optax.InjectHyperparamsState, optax.InjectStatefulHyperparamsState)
 _HOLDERS = (*_INJECTED, optax.contrib.ScheduleFreeState)

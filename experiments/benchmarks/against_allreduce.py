@@ -1,7 +1,6 @@
 """crjax against the loop that one would otherwise write around mpi4jax.allreduce.
 
-mpirun --oversubscribe --bind-to none -n 3 python experiments/benchmarks/against_allreduce.py [CASE ...]
-mpirun --oversubscribe --bind-to none -n 13 python experiments/benchmarks/against_allreduce.py [CASE ...]
+mpirun --oversubscribe --bind-to none -n 3 python against_allreduce.py [CASE ...]   # or -n 13
 
 Both run in the same processes and take turns. The peer uses the same workers, while rank 0 sleeps.
 """

@@ -1,7 +1,7 @@
 """Round times on rate-limited links. The links are open while the shards are handed out.
 
-bash experiments/benchmarks/slow_network.sh 85 none python experiments/benchmarks/slow_links.py schemes
-BURST=64kb bash experiments/benchmarks/slow_network.sh 15 none python experiments/benchmarks/slow_links.py large
+bash slow_network.sh 85 none python slow_links.py schemes
+BURST=64kb bash slow_network.sh 15 none python slow_links.py large
 """
 
 import itertools

@@ -1,0 +1,1 @@
+"""A run from start to end: its recorder, its folder and its checkpoints."""
