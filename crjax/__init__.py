@@ -26,21 +26,14 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "Cluster": "cluster",
-    "CodedReduce": "coding.schemes",
-    "AllReduce": "coding.schemes",
-    "GradientCoding": "coding.schemes",
-    "IgnoreStragglers": "coding.schemes",
-    "MasterWorker": "coding.schemes",
-    "InputError": "errors",
-    "RunError": "errors",
-    "TooManyStragglers": "errors",
-    "WorkerError": "errors",
-    "coded_value_and_grad": "reducers.one_process",
-    "load_data": "data.files.load",
-    "train": "cluster",
+_ROOMS = {
+    "cluster": "Cluster train",
+    "coding.schemes": "AllReduce CodedReduce GradientCoding IgnoreStragglers MasterWorker",
+    "data.files.load": "load_data",
+    "errors": "InputError RunError TooManyStragglers WorkerError",
+    "reducers.one_process": "coded_value_and_grad",
 }
+_HOMES = {name: room for room, names in _ROOMS.items() for name in names.split()}
 __all__ = list(_HOMES)
 
 # Under a launcher only. It cannot wait for `Cluster`, which a rank that fails may never reach.

@@ -1,7 +1,6 @@
 """`Cluster` and `train`: exact gradients, and whole runs, on real ranks."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -68,8 +67,12 @@ class Cluster:
     @property
     def value_and_grad(self) -> Any:
         """`value_and_grad(params, step=0)`: the mean loss over `rows(step)`, and its gradient."""
-        function: Any = partial(self._value_and_grad)
-        function.rows, function.keys = self.rows, self.keys
+
+        def function(params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
+            round = self._reducer.reduce(params, whole_number("step", step, least=0))
+            return self._reducer.problem.value_and_grad(round.sums)
+
+        vars(function).update(rows=self.rows, keys=self.keys)
         return function
 
     def train(
@@ -150,10 +153,6 @@ class Cluster:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _value_and_grad(self, params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
-        round = self._reducer.reduce(params, whole_number("step", step, least=0))
-        return self._reducer.problem.value_and_grad(round.sums)
-
 
 def train(
     loss_fn: Callable[..., Any],
@@ -189,9 +188,5 @@ def train(
         >>> print(result.params, [line["loss"] for line in result.metrics])
         2.0 [6.0, 2.0]
     """
-    serve_if_worker()
-    from crjax.runs.in_memory import check_arguments
-
-    check_arguments(optimizer, steps)
     with Cluster(loss_fn, data, scheme, **options) as cluster:
         return cluster.train(params, optimizer, steps, callback=callback)

@@ -1,9 +1,12 @@
 """The ways a run can go wrong, and the checks that most arguments share."""
 
 import difflib
+import logging
 import numbers
 from collections.abc import Iterable
 from typing import Any
+
+log = logging.getLogger("crjax")
 
 
 class InputError(ValueError):

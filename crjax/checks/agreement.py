@@ -60,16 +60,15 @@ class Witness:
 
     @classmethod
     def of(cls, objective: Objective, stepper: Stepper | None, data: PyTree) -> "Witness":
-        leaves = [jax.ShapeDtypeStruct(shape, objective.dtype) for shape in objective.model.shapes]
         ids = jax.ShapeDtypeStruct((ROWS,), np.uint32)
-        shapes = leaves, batch_shapes(jax.tree.leaves(data), ROWS), ids
+        shapes = objective.model.leaves, batch_shapes(jax.tree.leaves(data), ROWS), ids
         return cls(_trace(_work(objective, stepper), shapes), _versions(), shapes)
 
     def with_numbers(
         self, objective: Objective, stepper: Stepper | None, params: PyTree, data: PyTree
     ) -> "Witness":
         columns, random = jax.tree.leaves(data), np.random.default_rng(0)
-        ids = telling_rows(columns, ROWS, random)
+        ids = telling_rows(columns, len(columns[0]), ROWS, random)
         leaves = [nudged(leaf, objective.dtype, random, True) for leaf in jax.tree.leaves(params)]
         sample = leaves, take(columns, ids), ids
         return replace(self, sample=sample, results=_evaluate(objective, stepper, sample))

@@ -24,8 +24,7 @@ class Mixing(NamedTuple):
 
 def find_mixing(objective: Objective, params: PyTree, data: PyTree) -> Mixing | None:
     """The first of the loss's results that depends on several rows at once, and where it does."""
-    rows, columns = objective.prime_rows, jax.tree.leaves(data)
-    leaves = [jax.ShapeDtypeStruct(shape, objective.dtype) for shape in objective.model.shapes]
+    rows, leaves, columns = objective.prime_rows, objective.model.leaves, jax.tree.leaves(data)
     step, ids = (jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(), (rows,)])
     jaxpr = jax.make_jaxpr(objective.batch_values)(leaves, batch_shapes(columns, rows), step, ids)
     inputs = [Value(Mark.FREE, leaf.shape, varies=True) for leaf in leaves]

@@ -17,9 +17,9 @@ def tolerances(bits: int) -> tuple[float, float]:
     return _TOLERANCES[max(16, bits)]
 
 
-def telling_rows(columns: list[Any], count: int, random: np.random.Generator) -> np.ndarray:
+def telling_rows(columns: list[Any], rows: int, count: int, random: Any) -> np.ndarray:
     """Up to half are the extremes of an array, such as a rare class. The rest are drawn."""
-    rows, extremes = len(columns[0]), []
+    extremes: list[int] = []
     for column in sorted(columns, key=lambda column: column.nbytes):
         stride = 1 + column.nbytes // _SEARCHED_BYTES
         with np.errstate(all="ignore"):

@@ -84,7 +84,7 @@ def _problem(objective: Objective, params: PyTree, data: PyTree) -> str | None:
     value_tolerance, gradient_tolerance = tolerances(objective.coarsest_bits)
     gradients_differ = []
     for trial in range(TRIALS):
-        ids = telling_rows(columns, rows, random) if trial < 2 else _any_rows(columns, rows, random)
+        ids = telling_rows(columns if trial < 2 else [], len(columns[0]), rows, random)
         leaves = [
             nudged(x, objective.dtype, random, trial % 2 == 1) for x in jax.tree.leaves(params)
         ]
@@ -107,8 +107,3 @@ def _problem(objective: Objective, params: PyTree, data: PyTree) -> str | None:
     if gradients_differ and all(gradients_differ):
         return _COUPLED.format(what="The loss's backward pass", lines="")
     return None
-
-
-def _any_rows(columns: list[Any], count: int, random: np.random.Generator) -> np.ndarray:
-    rows = len(columns[0])
-    return np.resize(random.choice(rows, min(count, rows), False), count).astype(np.uint32)

@@ -19,10 +19,10 @@ from rich.progress import (
 from rich.table import Table
 
 from crjax.coding.schemes import Scheme
+from crjax.errors import log
 from crjax.host import machine
 
 LINE_SECONDS = 10.0
-log = logging.getLogger("crjax")
 
 
 class Display(logging.Handler):

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 
+import crjax
 from crjax.errors import RunError
 from crjax.host import machine
 
@@ -159,13 +160,10 @@ def _mpi() -> str:
 def _exchange(transport: str) -> str:
     import numpy as np
 
-    from crjax.cluster import Cluster
-    from crjax.coding.schemes import CodedReduce
-
     place = machine.seat()
     workers = max(1, place.size - 1) if place else 1
-    scheme = CodedReduce(fanout=workers, depth=1, stragglers=0)
-    with Cluster(lambda w, x: w * x, np.arange(5.0), scheme, transport=transport) as cluster:
+    job = lambda w, x: w * x, np.arange(5.0), crjax.MasterWorker(workers)
+    with crjax.Cluster(*job, transport=transport) as cluster:
         _, gradient = cluster.value_and_grad(1.0)
     if gradient != 2:
         raise RunError(f"the ranks computed {gradient} where 2 is right")

@@ -26,12 +26,8 @@ class Measures:
         if not self._problem.scheme.exact:  # the loss that came up covers only some of the rows
             measured["loss"] = self.objective(step.before)
         if config.verify_every and number % config.verify_every == 0:
-            measured["gradient_error"] = self._verifier.gradient_error(
-                step.before.params,
-                self._problem.means(step.sums)[2],
-                number,
-                self._problem.rows(number),
-            )
+            found = self._problem.means(step.sums)[2], number, self._problem.rows(number)
+            measured["gradient_error"] = self._verifier.gradient_error(step.before.params, *found)
         due = config.evaluate_every and number % config.evaluate_every == 0
         if (due or number == config.steps - 1) and data.test and data.classes is not None:
             measured["test_accuracy"] = self._accuracy(after, *data.test)
@@ -51,9 +47,8 @@ class Measures:
             measured["relative_change"] = change / size
         truth = self._workload.true_weights
         if truth is not None and self._config.model.name == "linear":
-            weights = np.ravel(
-                jax.tree.leaves(after["kernel"])[0]
-            ) / self._workload.data.scaling.get("scale", 1)
+            scale = self._workload.data.scaling.get("scale", 1)
+            weights = np.ravel(jax.tree.leaves(after["kernel"])[0]) / scale
             measured["normalized_error"] = _square(weights - truth) / _square(truth)
         return measured
 

@@ -19,9 +19,8 @@ from crjax.config.optimizers import make_optimizer
 from crjax.config.schema import Config
 from crjax.config.schemes import build_scheme, time_model
 from crjax.config.workload import Workload, build_workload
-from crjax.errors import InputError
+from crjax.errors import InputError, log
 from crjax.host import machine
-from crjax.launch.supervisor import log
 from crjax.reducers.on_ranks import OnRanks
 from crjax.reducers.problem import Problem
 from crjax.reducers.virtual import Virtual
@@ -69,9 +68,7 @@ class Runner:
                 display.step(metrics)
 
             try:
-                print_rows(
-                    _describe(config, self.workload, scheme) | {"transport": reducer.transport}
-                )
+                print_rows(_describe(config, self.workload, scheme, reducer.transport))
                 if config.resume:
                     print_rows({"resuming": f"at step {recorder.state.step}"})
                 if recorder.state.step < config.steps:
@@ -147,7 +144,7 @@ def _identity(config: Config, workload: Workload) -> dict[str, Any]:
     return {"data_sha256": digest.hexdigest(), "model": model.pop("model") | model}
 
 
-def _describe(config: Config, workload: Workload, scheme: Scheme) -> dict[str, str]:
+def _describe(config: Config, workload: Workload, scheme: Scheme, way: str) -> dict[str, str]:
     data = workload.data
     x = data.train[0]
     task = "regression" if data.classes is None else f"{len(data.classes)} classes"
@@ -159,4 +156,5 @@ def _describe(config: Config, workload: Workload, scheme: Scheme) -> dict[str, s
         **({"read as": "; ".join(workload.notes)} if workload.notes else {}),
         "model": f"{config.model.name}, {size:,} parameters in {config.dtype}",
         "scheme": f"{scheme}: {scheme.workers} workers, load {scheme.load}",
+        "transport": way,
     }

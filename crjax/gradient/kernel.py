@@ -65,8 +65,7 @@ class Kernel:
 
     def compile(self, chunk: Chunk) -> Any:
         """Compile ahead of the first round, without running the loss."""
-        leaves = self.model.views(np.empty(self.model.size, self.model.dtype))
-        return self.function.lower(leaves, np.uint32(0), *chunk).compile()
+        return self.function.lower(self.model.leaves, np.uint32(0), *chunk).compile()
 
     def run(
         self,

@@ -24,6 +24,7 @@ class Layout:
         self.structure: Any = jax.tree.structure(tree)
         self.dtype = np.dtype(dtype)
         self.shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
+        self.leaves = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]
         self.spans: list[slice] = []
         self.size, edges = 0, {0}
         for size in map(math.prod, self.shapes):

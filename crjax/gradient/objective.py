@@ -41,13 +41,9 @@ class Objective:
     """All that a worker needs to know about the loss. It holds neither data nor parameters."""
 
     def __init__(
-        self,
-        loss: Loss,
-        params: PyTree,
-        data: PyTree,
-        copies: int = 1,
-        batch_size: int | None = None,
+        self, loss: Loss, params: PyTree, data: PyTree, copies: int = 1, rows: int | None = None
     ) -> None:
+        """`rows` is the batch size."""
         self.loss = loss
         self.copies = copies  # of a row, in the batch from which the row's own loss is taken
         self.batch_structure: Any = jax.tree.structure(data)
@@ -60,7 +56,7 @@ class Objective:
         self.own_backward = any("custom_vjp" in e.primitive.name for e in traces.equations(jaxpr))
         self.prime_rows = _prime_beside({n for x in traces.arrays(jaxpr) for n in x.shape})
         # A sum over many rows overflows float16, so there the backward pass takes their mean.
-        rows = batch_size or len(jax.tree.leaves(data)[0])
+        rows = rows or len(jax.tree.leaves(data)[0])
         self._divisor = rows if any(float(info.max) < 1e30 for info in floats) else 1
         self._outputs: Any = jax.tree.structure(outputs)
         self._shapes = [leaf.shape for leaf in jax.tree.leaves(outputs)]
@@ -134,15 +130,13 @@ class Objective:
         return self.model.gather(params, jnp), state
 
     def _chunk_rows(self, data: PyTree) -> int:
-        leaves = [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.model.shapes]
-
         def kept_for_backward(leaves: list[Any], batch: list[Any]) -> Any:
             ids = np.zeros(len(batch[0]), np.uint32)
             return jax.vjp(lambda x: self.row_values(x, batch, 0, ids)[0], leaves)[1]
 
         def memory(rows: int) -> int:
             batch = batch_shapes(jax.tree.leaves(data), rows)
-            kept = jax.eval_shape(kept_for_backward, leaves, batch)
+            kept = jax.eval_shape(kept_for_backward, self.model.leaves, batch)
             return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kept))
 
         row_bytes = max(memory(3) - memory(2), 64)

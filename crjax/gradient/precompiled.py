@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import Layout, PyTree
@@ -26,11 +26,8 @@ class Precompiled(NamedTuple):
         layouts = [copy.copy(kernel.model), copy.copy(kernel.message)]
         for layout in layouts:
             layout.structure = None  # unpickling it would import Flax
-        return cls(serialize_executable.serialize(compiled), kernel.rows, layouts)
+        return cls(serialize(compiled), kernel.rows, layouts)
 
     def load(self) -> Kernel:
-        here = jax.local_devices()[:1]
-        function = serialize_executable.deserialize_and_load(
-            *self.executable, execution_devices=here
-        )
+        function = deserialize_and_load(*self.executable, execution_devices=jax.local_devices()[:1])
         return Kernel(function, self.rows, *self.layouts)

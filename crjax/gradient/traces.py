@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
 _OURS, _JAX = (str(Path(file).parent) for file in (Path(__file__).parent, jax.__file__))
@@ -81,20 +80,18 @@ def changes(function: Callable[..., list[Any]], leaves: list[Any], *others: Any)
     return [source is not old for source, old in pairs]
 
 
-def _sources(jaxpr: core.Jaxpr) -> list[Any]:
+def _sources(jaxpr: Any) -> list[Any]:
     """The outputs, each followed back through the jit, scan or cond that only hands it on."""
     source: dict[int, Any] = {}
     for equation in jaxpr.eqns:
-        handed = [_handed_on(body, equation) for body in core.jaxprs_in_params(equation.params)]
-        if not handed:
-            continue
-        for output, first, *others in zip(equation.outvars, *handed, strict=False):
+        handed = [_handed_on(opened(body), equation) for body in inner_jaxprs(equation)]
+        for output, first, *others in zip(equation.outvars, *handed or [[]], strict=False):
             if first is not None and all(other is first for other in others):
                 source[id(output)] = source.get(id(first), first)
     return [source.get(id(var), var) for var in jaxpr.outvars]
 
 
-def _handed_on(body: core.Jaxpr, equation: core.JaxprEqn) -> list[Any]:
+def _handed_on(body: Any, equation: Any) -> list[Any]:
     # A body's inputs are the equation's last: a cond's first is its index.
     outer = dict(zip(map(id, body.invars[::-1]), equation.invars[::-1], strict=False))
     return [outer.get(id(var)) for var in _sources(body)]

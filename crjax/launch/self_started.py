@@ -16,6 +16,7 @@ import sys
 import tempfile
 import weakref
 from contextlib import ExitStack, suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -69,19 +70,14 @@ class StartedRanks:
             self._connection = Connection(accepted.detach())
         return self._call("places")
 
-    def ship(self, ranks: list[int], parcel: bytes) -> None:
-        self._call("ship", ranks, parcel)
-
-    def shipped(self) -> Waiting | None:
-        return self._call("shipped")
+    def __getattr__(self, method: str) -> Any:
+        """Those of `Root`'s methods that need nothing done on this side."""
+        return partial(self._call, method)
 
     def start(self, plan: Plan, job: bytes) -> None:
         reserve_vectors(self._folder, plan)
         self._model, self._sum = map_vectors(self._folder, plan)
         self._call("start", plan, job)
-
-    def ready(self) -> Any:
-        return self._call("ready")
 
     def reduce(
         self, model: Segments | None, step: int, aside: bool, out: np.ndarray
@@ -92,12 +88,6 @@ class StartedRanks:
         if not isinstance(used, Waiting):
             out[:] = self._sum
         return used
-
-    def timings(self) -> list[tuple[int, float]]:
-        return self._call("timings")
-
-    def stop(self) -> Waiting | None:
-        return self._call("stop") if self._connection else None
 
     def close(self, sound: bool) -> None:
         """End every rank. They hold nothing that is worth a wait."""

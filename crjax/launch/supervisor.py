@@ -1,26 +1,22 @@
 """The caller's hold on a set of ranks, given or self-started, with a deadline on every wait."""
 
-import logging
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
+import numpy as np
+
+from crjax.buffers import Segments
 from crjax.collective.root import Reduced, Root, Waiting
-from crjax.errors import InputError, RunError, TooManyStragglers, name_ranks
+from crjax.errors import InputError, RunError, TooManyStragglers, log, name_ranks
 from crjax.host import machine
 from crjax.launch.mpiexec import NEEDS_ULFM, check_fault_tolerance, check_memory
 from crjax.launch.self_started import StartedRanks
 from crjax.launch.under_mpirun import LEAST_START_SECONDS, GivenRanks, given_ranks
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    from crjax.buffers import Segments
-
 WARN_SECONDS = 3.0
 NOTE_SECONDS = 10.0
 T = TypeVar("T")
-log = logging.getLogger("crjax")
 
 
 def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> None:
@@ -73,7 +69,7 @@ class Supervisor:
                 )
         return answer
 
-    def reduce(self, model: "Segments", step: int, aside: bool, out: "np.ndarray") -> Reduced:
+    def reduce(self, model: Segments, step: int, aside: bool, out: np.ndarray) -> Reduced:
         """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
         began = warned = time.monotonic()
         usual = self._last_round  # a round as long as the last one is no news

@@ -2,7 +2,6 @@
 
 import ctypes
 import faulthandler
-import logging
 import os
 import pickle
 import signal
@@ -14,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, NoReturn
 
-from crjax.errors import InputError, RunError
+from crjax.errors import InputError, RunError, log
 from crjax.host import machine
 from crjax.launch import ending
 
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
 SAVE_SECONDS = 20
 LEAST_START_SECONDS = 600
 GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
-log = logging.getLogger("crjax")
 
 
 def join(ticking: bool = True) -> "Wire":

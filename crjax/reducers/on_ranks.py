@@ -1,12 +1,12 @@
 """Gradients from real ranks: handing out shards and jobs, and asking for rounds."""
 
-import dataclasses
-import logging
 import numbers
 import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from crjax.checks.agreement import UNSURE, Objection, Witness
 from crjax.collective.job import Code, Job, blocks
 from crjax.collective.transports import choose_transport
 from crjax.delays import Delays, read_delays
-from crjax.errors import InputError, RunError, WorkerError, name_ranks
+from crjax.errors import InputError, RunError, WorkerError, log, name_ranks
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
@@ -26,8 +26,6 @@ from crjax.launch.supervisor import Supervisor, check_ranks
 from crjax.protocol.link import Plan
 from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Round
-
-log = logging.getLogger("crjax")
 
 
 class OnRanks:
@@ -52,7 +50,7 @@ class OnRanks:
         self.used: tuple[int, ...] = ()
         self.dead: tuple[int, ...] = ()
         self.timed: bool = False  # whether the next job's workers report how long they compute
-        self._may_fall_back: bool = transport == "auto"
+        self._may_fall_back: bool = (transport, self.transport) == ("auto", "mpi4jax")
         self._survive_crashes: bool = survive_crashes
         self._places: dict[int, tuple[str, int]] = {}
         # What the workers hold.
@@ -61,13 +59,12 @@ class OnRanks:
         self._update: Callable[..., Any] | None = None
         held = sum(map(len, problem.shards.values())) * row_bytes(problem.data)
         check_ranks(workers, survive_crashes, held)
-        self._timeout: float = timeout_seconds
+        self._supervise: Any = partial(Supervisor, workers, timeout_seconds, survive_crashes)
         self._ranks: Supervisor | None = None
 
     def start(self) -> None:
         """Start the ranks, or take the launcher's. It does not wait for them."""
-        workers = self.problem.scheme.workers
-        self._ranks = self._ranks or Supervisor(workers, self._timeout, self._survive_crashes)
+        self._ranks = self._ranks or self._supervise()
 
     def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
         objective = self.problem.objective_for(params)
@@ -125,14 +122,10 @@ class OnRanks:
         """Start a job. Returns what the workers have against its witness."""
         problem, objective = self.problem, self.problem.objective
         segments = objective.model.segments, objective.message.segments
-        plan = dataclasses.replace(
-            Plan.make(problem.scheme, objective.dtype, *segments, not machine.all_share_memory()),
-            survive_crashes=self._survive_crashes,
-            last_step=code.stepper.last_step if code.stepper else None,
-        )
-        transport = (
-            "auto" if self._may_fall_back and self.transport == "mpi4jax" else self.transport
-        )
+        last_step = code.stepper.last_step if code.stepper else None
+        plan = Plan.make(problem.scheme, objective.dtype, *segments, not machine.all_share_memory())
+        plan = replace(plan, survive_crashes=self._survive_crashes, last_step=last_step)
+        transport = "auto" if self._may_fall_back else self.transport
         options = {"delays": self.delays, "sampler": problem.sampler, "timed": self.timed}
         job = Job.make(code, plan=plan, transport=transport, **options)
         self._await_ranks()
@@ -151,7 +144,7 @@ class OnRanks:
             answers = ranks.await_start(ranks.root.ready)
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
             log.warning("Going on with transport=mpi4py, because %s", reasons[0])
-            self.transport = "mpi4py"
+            self.transport, self._may_fall_back = "mpi4py", False
         return {rank: answer.objection for rank, answer in answers.items() if answer.objection}
 
     def _await_ranks(self) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -20,39 +21,32 @@ from crjax.gradient.objective import Objective, signature
 WORST_QUIET_ERROR = 1e-3
 
 
+@dataclass(eq=False)
 class Problem:
-    """The arguments are those of `coded_value_and_grad`."""
+    """The fields are the arguments of `coded_value_and_grad`."""
 
-    objective: Objective
-    means: Callable[[Any], tuple[Any, PyTree, PyTree]]
-    """The mean loss, aux and gradient, from a round's sums."""
+    loss_fn: Callable[..., Any]
+    data: PyTree
+    scheme: Scheme
+    batch_size: int | None = None
+    seed: int = 0
+    has_aux: bool = False
+    check_loss: bool = True
 
-    def __init__(
-        self,
-        loss_fn: Callable[..., Any],
-        data: PyTree,
-        scheme: Scheme,
-        batch_size: int | None = None,
-        seed: int = 0,
-        has_aux: bool = False,
-        check_loss: bool = True,
-    ) -> None:
-        if not callable(loss_fn):
-            raise InputError(f"loss_fn is {loss_fn!r}. Pass a function of (params, batch).")
-        if not isinstance(scheme, Scheme):
-            raise InputError(f"scheme is {scheme!r}. Pass one such as crjax.CodedReduce().")
-        self.data, rows = as_rows(data)
-        self.loss, self.scheme = Loss(loss_fn, has_aux, seed), scheme
-        self.sampler = make_sampler(rows, batch_size, seed)
-        self.shards = scheme.allocate(rows)
-        self._batch_size, self._check = batch_size, check_loss
+    def __post_init__(self) -> None:
+        if not callable(self.loss_fn):
+            raise InputError(f"loss_fn is {self.loss_fn!r}. Pass a function of (params, batch).")
+        if not isinstance(self.scheme, Scheme):
+            raise InputError(f"scheme is {self.scheme!r}. Pass one such as crjax.CodedReduce().")
+        self.data, rows = as_rows(self.data)
+        self.loss = Loss(self.loss_fn, self.has_aux, self.seed)
+        self.sampler = make_sampler(rows, self.batch_size, self.seed)
+        self.shards = self.scheme.allocate(rows)
         self._signature: tuple[Any, ...] | None = None
 
     def changed(self, **changes: Any) -> "Problem":
         """A copy with other arguments. Its `shards` are the same object if no row has to move."""
-        given = {"loss_fn": self.loss.function, "data": self.data, "scheme": self.scheme}
-        given |= {"batch_size": self._batch_size, "has_aux": self.loss.has_aux, **changes}
-        problem = Problem(**given, seed=self.loss.seed, check_loss=self._check)
+        problem = replace(self, **changes)
         if "data" not in changes and problem.scheme == self.scheme:
             problem.shards = self.shards
         return problem
@@ -70,17 +64,22 @@ class Problem:
         return not self.sampler.whole or takes_keys(self.loss.function)
 
     def objective_for(self, params: PyTree) -> Objective:
-        """Sets `objective` and `means`. They stay the same while the parameters' shapes do."""
+        """Also sets `means`, which turns a round's sums into the mean loss, aux and gradient.
+
+        Both stay the same objects while the parameters' shapes do.
+        """
         try:
             wanted = signature(params)
         except TypeError:
             wanted = None  # not arrays: Objective says which leaf
         if wanted is None or wanted != self._signature:
-            objective = make_objective(self.loss, params, self.data, self._check, self.sampler.size)
+            size = self.sampler.size
+            rows = size if self.scheme.exact else None
+            objective = make_objective(self.loss, params, self.data, self.check_loss, size)
             _warn_of_rounding(self.scheme, objective.dtype)
-            rows = self.sampler.size if self.scheme.exact else None
             self.means = jax.jit(lambda sums: objective.means(sums, rows))
-            self.objective, self._signature = objective, wanted
+            self.objective: Objective = objective
+            self._signature = wanted
         return self.objective
 
     def value_and_grad(self, sums: np.ndarray) -> tuple[Any, PyTree]:

@@ -2,7 +2,6 @@
 
 import errno
 import hashlib
-import logging
 import os
 import shutil
 import threading
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from crjax.errors import InputError, RunError
+from crjax.errors import InputError, RunError, log
 from crjax.gradient.layout import leaf_name
 from crjax.runs.folder import storable
 from crjax.runs.hyperparams import changed_by_steps, settings
@@ -24,7 +23,6 @@ from crjax.training.loop import State
 KEPT = 2
 _METADATA_BYTES = 1 << 17
 _CONFIGURED = "configured."  # before the name of a setting, as the config gave it
-log = logging.getLogger("crjax")
 Arrays = dict[str, np.ndarray]
 
 

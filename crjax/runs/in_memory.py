@@ -28,8 +28,10 @@ class Result:
 def train_on(
     reducer: OnRanks, params: PyTree, optimizer: Any, steps: int, callback: Callback
 ) -> Result:
-    check_arguments(optimizer, steps)
-    problem, loss_fn, metrics = reducer.problem, reducer.problem.loss.function, []
+    whole_number("steps", steps, least=0)
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(f"optimizer is {optimizer!r}. Pass one of optax's, as optax.adam(1e-2).")
+    problem, loss_fn, metrics = reducer.problem, reducer.problem.loss_fn, []
     trained, merge = _trainable(params)
     if merge:
         from crjax.checks.model_state import ForwardPass
@@ -78,9 +80,3 @@ def _trainable(params: PyTree) -> tuple[PyTree, Callable[[PyTree], Any] | None]:
         return params, None
     graph, trained, rest = nnx.split(params, nnx.Param, ...)
     return trained, lambda trained: nnx.merge(graph, trained, rest, copy=True)
-
-
-def check_arguments(optimizer: Any, steps: int) -> None:
-    whole_number("steps", steps, least=0)
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise InputError(f"optimizer is {optimizer!r}. Pass one of optax's, as optax.adam(1e-2).")

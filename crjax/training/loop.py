@@ -1,6 +1,5 @@
 """The one training loop, for every scheme."""
 
-import logging
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from crjax.errors import NotFinite
+from crjax.errors import NotFinite, log
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 from crjax.reducers.reducer import Reducer, Round
 from crjax.training.line_search import differentiable, extra_arguments, same_values
 
 Penalty = Callable[[PyTree], Any]
-log = logging.getLogger("crjax")
 
 
 class State(NamedTuple):
@@ -51,11 +49,8 @@ def descend(
     """Take steps until `steps` are done. `penalty(params)` is added to the loss at the root."""
     extras = extra_arguments(optimizer, state.params)
     update = partial(_update, optimizer, extras, penalty)
-    take_step: _Search | _Plain
-    if "value_fn" in extras:
-        take_step = _Search(reducer, update, penalty)
-    else:
-        take_step = _Plain(reducer, update, steps - 1)
+    searching = "value_fn" in extras
+    take_step = _Search(reducer, update, penalty) if searching else _Plain(reducer, update, steps)
     take_step.prepare(state)
     on_ready()
     began, passed_over = reducer.now(), False
@@ -92,8 +87,8 @@ def _passes_over(
 class _Plain:
     """Steps of one round. Division, penalty and update are one pass over the sums."""
 
-    def __init__(self, reducer: Reducer, update: Callable[..., Any], last_step: int) -> None:
-        self._reducer, self._update, self._last_step = reducer, update, last_step
+    def __init__(self, reducer: Reducer, update: Callable[..., Any], steps: int) -> None:
+        self._reducer, self._update, self._last_step = reducer, update, steps - 1
         self._objective: Objective | None = None
 
     def prepare(self, like: State) -> None:
