@@ -7,6 +7,7 @@ import nbformat
 import pytest
 from processes import REPOSITORY, Process, run, run_program
 
+pytestmark = pytest.mark.slow
 ENDLESS = """
 import time, numpy as np, optax, crjax
 def show(metrics, params):

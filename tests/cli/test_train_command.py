@@ -28,6 +28,7 @@ def test_the_quickstart(tmp_path):
         assert expected in output
 
 
+@pytest.mark.slow
 def test_under_mpirun_it_equals_a_plain_optax_loop(tmp_path, float64):
     random = np.random.default_rng(0)
     x, y = random.normal(size=(99, 6)), random.integers(2, size=99)
@@ -62,18 +63,21 @@ output: run
     assert relative_error(dict(np.load(tmp_path / "run" / "params.npz")), params) <= 1e-9
 
 
+@pytest.mark.slow
 def test_a_wrong_number_of_ranks(tmp_path):
     output = run([*CRJAX, "train", "quickstart"], status=2, cwd=tmp_path, ranks=3)
     assert output.count("mpirun -n 13") == 1
     assert "Traceback" not in output
 
 
+@pytest.mark.slow
 def test_a_launcher_from_another_mpi(tmp_path):
     foreign = {"PMI_RANK": "0", "PMI_SIZE": "3"}
     output = run([*CRJAX, "train", *SMALL], status=2, cwd=tmp_path, env=foreign)
     assert "belongs to another MPI" in output
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_rank(tmp_path):
     with Process([*CRJAX, "train", *SMALL, "steps=1e9", f"output={tmp_path}"]) as process:
         process.until(lambda: metrics(tmp_path))
@@ -82,11 +86,13 @@ def test_ctrl_c_leaves_no_rank(tmp_path):
     assert manifest(tmp_path)["status"] == "interrupted"
 
 
+@pytest.mark.slow
 def test_doctor():
     output = run([*CRJAX, "doctor"])
     assert output.count("2 ranks exchanged a gradient") == 2
 
 
+@pytest.mark.slow
 def test_plan_measures_the_ranks_at_hand():
     slow = "delays={name: shifted_exponential, shift: 1e-4, rate: 1e6}"
     job = ["quickstart", "scheme.depth=null", slow, "--measure"]

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from processes import CRJAX, REPOSITORY, manifest, metrics, run
 
+pytestmark = pytest.mark.slow
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"])
 
 

@@ -32,6 +32,7 @@ def check_learned(folder):
     assert max(lines[step]["gradient_error"] for step in (0, 20)) < 1e-5
 
 
+@pytest.mark.slow
 def test_workers_find_a_module_beside_the_config(job, tmp_path):
     run([*CRJAX, "train", *job, "loss=my_module:smoothed"], cwd=tmp_path.parent)
     check_learned(tmp_path / "run")
@@ -42,6 +43,7 @@ def test_workers_find_a_module_beside_the_config(job, tmp_path):
     "overrides",
     ["model=my_module:LinenNet loss=my_module:of_model", "model=logistic loss=my_module:of_params"],
 )
+@pytest.mark.slow
 def test_styles_of_model_and_loss(job, tmp_path, overrides):
     assert main(["simulate", *job, *overrides.split()]) == 0
     check_learned(tmp_path / "run")
@@ -67,6 +69,7 @@ def test_refusals_come_before_any_rank(job, tmp_path, overrides, message, capsys
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_state_that_a_model_changes_gets_a_warning(job, capsys, recwarn):
     assert main(["simulate", *job, "model=my_module:Counting", "steps=1"]) == 0
     said = capsys.readouterr().err + "".join(str(warning.message) for warning in recwarn)

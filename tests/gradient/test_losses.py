@@ -77,6 +77,7 @@ def test_awkward_but_splittable_losses_are_accepted(loss_fn):
 
 
 @pytest.mark.parametrize("make", SPLITTABLE)
+@pytest.mark.slow
 def test_users_models_are_accepted_in_float32(make):
     loss_fn, params, data = make()
     coded = crjax.coded_value_and_grad(loss_fn, data, SCHEME)
@@ -187,6 +188,7 @@ def test_optimizers_take_the_steps_that_they_take_in_plain_jax(optimizer, float6
     assert relative_error(last.after.params, w) < 1e-9
 
 
+@pytest.mark.slow
 def test_lbfgs_reaches_scikit_learns_optimum(float64):
     labels, l2 = (X[:, 0] + Y > 0).astype(float), 0.01
 

@@ -12,6 +12,7 @@ from processes import CRJAX, Process, manifest, metrics, run
 
 from crjax.cli.main import main
 
+pytestmark = pytest.mark.slow
 CONFIG = """
 data: {name: synthetic, rows: 200, features: 1500}  # a gradient large enough to need a grant
 model: linear

@@ -12,6 +12,7 @@ from processes import CRJAX, PROGRAMS, Process, manifest, metrics, run
 import crjax
 from crjax.launch import mpiexec
 
+pytestmark = pytest.mark.slow
 OPEN_MPI = mpiexec.open_mpi_version() is not None
 JOB = """
 data: {name: synthetic, rows: 20, features: 3}

@@ -30,6 +30,7 @@ def test_any_order_gives_the_right_sum_and_ends_with_nothing_in_flight(first_see
 
 
 @pytest.mark.parametrize("first_seed", range(0, 1000, 250))
+@pytest.mark.slow
 def test_freezes_and_deaths_at_any_moment(first_seed):
     outcomes = Counter(disturbed_run(seed) for seed in range(first_seed, first_seed + 250))
     assert outcomes["covered"] > 100 and outcomes["waited"] > 10

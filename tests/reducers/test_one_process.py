@@ -68,6 +68,7 @@ def test_exact_in_float64(case):
 
 @settings(max_examples=20)
 @given(cases(["repetition"]))
+@pytest.mark.slow
 def test_exact_in_float32_with_repetition(case):
     check_random_patterns(*case, tolerance=1e-5)
 

@@ -99,6 +99,7 @@ def test_divergence_stops_the_run_where_a_lower_rate_can_go_on(tmp_path, capsys)
     assert metrics(tmp_path)[-1]["loss"] < 1
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_spares_the_earlier_checkpoint(tmp_path):
     job = ["simulate", FIXTURE / "config.yaml", f"output={tmp_path}", "data.features=9000"]
     # Its two histories are each too large, whichever arrays orbax packs into one file.

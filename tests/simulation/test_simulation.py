@@ -123,6 +123,7 @@ def test_compare_and_plot(tmp_path, capsys):
     assert main(["plot", str(tmp_path / "absent")]) == 2
 
 
+@pytest.mark.slow
 def test_a_plan_for_the_most_workers_takes_seconds():
     began = time.process_time()
     found = plan(MOST_WORKERS, 10_000_000, PAPER, least_stragglers=1)

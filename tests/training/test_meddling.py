@@ -3,6 +3,8 @@
 import pytest
 from processes import run_program
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def report():

@@ -130,6 +130,7 @@ def test_the_evaluation_point_is_found_inside_wrappers(optimizer):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-5), found, expected)
 
 
+@pytest.mark.slow
 def test_a_schedule_free_run_saves_its_average_and_resumes_exactly(tmp_path):
     free = "optimizer={name: schedule_free_sgd, learning_rate: 0.1}"
     assert simulate(tmp_path / "a", free) == simulate(tmp_path / "b", free, "steps=3") == 0
@@ -151,6 +152,7 @@ def test_numbers_that_are_not_finite_are_logged_as_null(tmp_path):
     assert np.isnan(read_metrics(tmp_path)[0]["loss"])
 
 
+@pytest.mark.slow
 def test_train_on_real_ranks():
     report = run_program("training.py")
     for point in "result", "callback":
