@@ -1,3 +1,5 @@
+import pytest
+
 """`crjax doctor` on set-ups that are broken by files which shadow the installed packages."""
 
 import os
