@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from crjax.coding.schemes import AllReduce as AllReduce
     from crjax.coding.schemes import CodedReduce as CodedReduce
     from crjax.coding.schemes import GradientCoding as GradientCoding
+    from crjax.coding.schemes import HedgedReduce as HedgedReduce
     from crjax.coding.schemes import IgnoreStragglers as IgnoreStragglers
     from crjax.coding.schemes import MasterWorker as MasterWorker
     from crjax.data.files.load import load_data as load_data
@@ -28,7 +29,8 @@ __version__ = "0.1.0"
 
 _ROOMS = {
     "cluster": "Cluster train",
-    "coding.schemes": "AllReduce CodedReduce GradientCoding IgnoreStragglers MasterWorker",
+    "coding.schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers "
+    "MasterWorker",
     "data.files.load": "load_data",
     "errors": "InputError RunError TooManyStragglers WorkerError",
     "reducers.one_process": "coded_value_and_grad",

@@ -2,36 +2,63 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crjax.errors import InputError, suggestion, whole_number
 
-_KEYS = {"none": (), "fixed": ("ranks", "seconds"), "shifted_exponential": ("shift", "rate")}
+_KEYS = {
+    "none": (),
+    "fixed": ("ranks", "seconds"),
+    "shifted_exponential": ("shift", "rate"),
+    "scripted": ("seconds_per_row", "events"),
+}
+_EVENT_KEYS = ("ranks", "steps", "slowdown", "pause")
+_EXAMPLE = "{ranks: [7], slowdown: 2}"
+
+
+class Event(NamedTuple):
+    ranks: frozenset[int]
+    steps: range = range(sys.maxsize)
+    slowdown: float = 1.0
+    pause: float = 0.0
 
 
 @dataclass(frozen=True)
 class Delays:
-    ranks: frozenset[int] = frozenset()
-    seconds: float = 0.0
+    events: tuple[Event, ...] = ()
     shift: float = 0.0  # the paper's a: the least seconds a row takes
     rate: float = math.inf  # its μ: rows a second, for the random part
 
-    def pause(self, rank: int) -> float:
-        """How long `rank` does nothing at all, MPI included, in every round."""
-        return self.seconds if rank in self.ranks else 0.0
+    def pause(self, rank: int, step: int) -> float:
+        """How long `rank` does nothing at all, MPI included, in each round of this step."""
+        return sum(event.pause for event in self._of(rank, step))
+
+    def slowdown(self, rank: int, step: int) -> float:
+        return math.prod(event.slowdown for event in self._of(rank, step))
 
     @property
     def slow(self) -> bool:
+        """Whether computing takes time."""
         return self.shift > 0 or self.rate < math.inf
 
     def seconds_per_row(self, seed: int, step: int, workers: int) -> np.ndarray:
         """Every rank's pace in this step: the same on real ranks as in the simulator."""
-        draws = np.random.default_rng([seed, 3, step]).standard_exponential(workers + 1)
-        return self.shift + draws / self.rate
+        paces = np.full(workers + 1, self.shift)
+        if self.rate < math.inf:
+            draws = np.random.default_rng([seed, 3, step]).standard_exponential(workers + 1)
+            paces += draws / self.rate
+        for event in self.events:
+            if step in event.steps:
+                paces[list(event.ranks)] *= event.slowdown
+        return paces
+
+    def _of(self, rank: int, step: int) -> list[Event]:
+        return [event for event in self.events if rank in event.ranks and step in event.steps]
 
 
 def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
@@ -50,6 +77,13 @@ def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
     known = [key for keys in _KEYS.values() for key in keys]
     for key in block.keys() - {"name", *known}:
         raise InputError(f"delays.{key} is unknown. {suggestion(key, _KEYS[name])}")
+    if name == "scripted":
+        events = [] if block.get("events") is None else block["events"]
+        if not isinstance(events, list | tuple):
+            raise InputError(f"delays.events is {events!r}. Give a list, such as [{_EXAMPLE}].")
+        checked = (_event(x, f"delays.events[{index}]", workers) for index, x in enumerate(events))
+        timed = block.get("seconds_per_row") is not None
+        return Delays(tuple(checked), _amount(block, "seconds_per_row") if timed else 0.0)
     for key in _KEYS[name]:
         if block.get(key) is None:
             raise InputError(f"{name} delays need delays.{key}. Add it.")
@@ -57,19 +91,45 @@ def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
         if _amount(block, "rate") == 0:
             raise InputError("delays.rate is 0, so no worker would ever finish. Use more than 0.")
         return Delays(shift=_amount(block, "shift"), rate=_amount(block, "rate"))
+    return Delays((Event(_ranks(block, "delays", workers), pause=_amount(block, "seconds")),))
+
+
+def _event(block: Any, where: str, workers: int) -> Event:
+    if not isinstance(block, Mapping):
+        raise InputError(f"{where} is {block!r}. Write an event such as {_EXAMPLE}.")
+    for key in block.keys() - set(_EVENT_KEYS):
+        raise InputError(f"{where}.{key} is unknown. {suggestion(key, _EVENT_KEYS)}")
+    given = {key: _amount(block, key, where) for key in ("slowdown", "pause") if key in block}
+    if "ranks" not in block or not given:
+        raise InputError(f"{where} needs ranks, and a slowdown or a pause, as in {_EXAMPLE}.")
+    if given.get("slowdown", 1) < 1:
+        raise InputError(
+            f"{where}.slowdown is {given['slowdown']}. Use 1 or more: 2 is half speed."
+        )
+    steps = [0, sys.maxsize] if block.get("steps") is None else block["steps"]
+    pair = isinstance(steps, list | tuple) and len(steps) == 2
+    if not pair or not (span := range(*(whole_number(f"{where}.steps", x, 0) for x in steps))):
+        raise InputError(
+            f"{where}.steps is {steps!r}. Give the first step and the one after the last, "
+            "such as [40, 60]."
+        )
+    return Event(_ranks(block, where, workers), span, **given)
+
+
+def _ranks(block: Mapping[str, Any], where: str, workers: int) -> frozenset[int]:
     if isinstance(block["ranks"], str) or not hasattr(block["ranks"], "__iter__"):
-        raise InputError(f"delays.ranks is {block['ranks']!r}. Give a list, such as [1, 7].")
-    ranks = frozenset(whole_number("A rank in delays.ranks", rank, 1) for rank in block["ranks"])
+        raise InputError(f"{where}.ranks is {block['ranks']!r}. Give a list, such as [1, 7].")
+    ranks = frozenset(whole_number(f"A rank in {where}.ranks", rank, 1) for rank in block["ranks"])
     if ranks and max(ranks) > workers:
         raise InputError(
-            f"delays.ranks names rank {max(ranks)}, but the workers are ranks 1 to {workers}. "
-            "Change delays.ranks, or switch delays off with delays=null."
+            f"{where}.ranks names rank {max(ranks)}, but the workers are ranks 1 to {workers}. "
+            f"Change {where}.ranks, or switch delays off with delays=null."
         )
-    return Delays(ranks, _amount(block, "seconds"))
+    return ranks
 
 
-def _amount(block: Mapping[str, Any], key: str) -> float:
+def _amount(block: Mapping[str, Any], key: str, where: str = "delays") -> float:
     value = block[key]
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-        raise InputError(f"delays.{key} is {value!r}. Use a number, 0 or more.")
+        raise InputError(f"{where}.{key} is {value!r}. Use a number, 0 or more.")
     return float(value)

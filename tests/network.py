@@ -1,12 +1,16 @@
 """The protocol's nodes on a make-believe network, where a seed decides every order of events."""
 
+import math
 import random
-from collections import defaultdict, deque
-from functools import partial
+from collections import Counter, defaultdict, deque
+from concurrent.futures import Future
+from functools import cache, partial
 
 import numpy as np
 
-from crjax.buffers import combine
+import crjax
+from crjax.coding.placement import BLOCKS, Placement
+from crjax.protocol.hedged import HedgedRoot, HedgedWorker
 from crjax.protocol.link import Plan, cut
 from crjax.protocol.node import RootNode, WorkerNode
 
@@ -22,17 +26,20 @@ class Port:
 
     def tell(self, peer, *message):
         self.network.control[self.rank, peer].append(message)
+        self.network.news[peer].add(self.rank)
 
     def send(self, peer, piece, done=None):
         self.network.sends[self.rank, peer].append((piece, done))
+        self.network.news[peer].add(self.rank)
 
     def receive(self, peer, piece, done):
-        piece[:] = np.nan  # so that reading it too early shows
+        piece.fill(np.nan)  # so that reading it too early shows
         self.network.receives[peer, self.rank].append((piece, done))
+        self.network.news[self.rank].add(peer)
 
     def send_sum(self, terms):
         self.blocked = self.network.blocking_sends
-        piece = combine(terms, np.empty_like(terms[0][1]))
+        piece = sum(factor * values for factor, values in terms)
         self.send(self.network.tree.parents[self.rank], piece, self._unblock)
 
     def _unblock(self):
@@ -41,88 +48,182 @@ class Port:
 
 class Network:
     def __init__(self, scheme, seed):
-        self.random, self.tree = random.Random(seed), scheme.tree
+        self.random, self.tree, self.hedged = random.Random(seed), scheme.tree, scheme.hedged
         pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, SIZE, 16]))
         small = len(pieces) == 1 and self.random.random() < 0.4
-        plan = Plan(self.tree, np.dtype(float), pieces, pieces, small)
+        plan = Plan(self.tree, np.dtype(float), pieces, pieces, small, hedged=scheme.hedged)
         self.blocking_sends = len(pieces) == 1 and self.random.random() < 0.5
         self.control, self.sends, self.receives = (defaultdict(deque) for _ in range(3))
         self.ports = [Port(self, rank) for rank in range(scheme.workers + 1)]
-        self.root = RootNode(self.ports[0], plan)
-        self.nodes = [self.root]
-        self.nodes += [WorkerNode(p, plan, p.rank, p.send_sum) for p in self.ports[1:]]
+        root, worker = RootNode, WorkerNode
+        if scheme.hedged:
+            root, worker = partial(HedgedRoot, submit=self._plan_later), HedgedWorker
+        self.root = root(self.ports[0], plan)
+        self.nodes = [self.root, *(worker(p, plan, p.rank, p.send_sum) for p in self.ports[1:])]
         self.callbacks = [[] for _ in self.nodes]
+        self.news = [set() for _ in self.nodes]  # the peers from which something may have come
+        self.alarms = [0.0] * len(self.nodes)
         self.speeds = [self.random.choice([1, 1, 1, 0.2]) for _ in self.nodes]
         self.frozen, self.dead, self.stopped = set(), set(), set()
         self.now = 0.0
         self.rounds_seen = defaultdict(list)
-        data = np.random.default_rng(seed).normal(size=(23, SIZE))
-        self.truth = data.sum(axis=0)
-        self._sums = {r: s.weights @ data[s.rows] for r, s in scheme.allocate(len(data)).items()}
+        self.seen = Counter()  # of the situations that a schedule is meant to bring about
+        self._data, self._sums, self._held = _rows(scheme)
+        self.truth = self._data.sum(axis=0)
 
     def kill(self, rank):
         self.dead.add(rank)
         for peer in (self.tree.parents[rank], *self.tree.children(rank)):
             self.control[rank, peer].append("death")
+            self.news[peer].add(rank)
 
     def tick(self):
-        """Give every rank that runs a chance to do a little."""
+        """Give every rank that runs, and has something to do, a chance to do a little."""
         self.now += self.random.choice([0.001, 0.001, 0.05])
-        for rank in self.random.sample(range(len(self.nodes)), len(self.nodes)):
-            if rank not in self.frozen | self.dead and self.random.random() < self.speeds[rank]:
+        running = [rank for rank in range(len(self.nodes)) if self._runs(rank)]
+        ranks = [r for r in running if self.news[r] or self.callbacks[r] or self.alarms[r] < self.now]
+        if not ranks or self.random.random() < 0.05:  # the ticks of real ranks
+            self.now, ranks = self.now + 0.1 * (not ranks), running
+        self.random.shuffle(ranks)
+        for rank in ranks:
+            if self.random.random() < self.speeds[rank]:
                 self._act(rank)
 
     def _act(self, rank):
-        node, callbacks = self.nodes[rank], self.callbacks[rank]
-        peers = [peer for peer in (self.tree.parents[rank], *node.children) if peer >= 0]
+        node, callbacks, peers = self.nodes[rank], self.callbacks[rank], sorted(self.news[rank])
+        self.random.shuffle(peers)
         for peer in peers:
             sends, receives = self.sends[peer, rank], self.receives[peer, rank]
-            while sends and receives and peer not in self.frozen | self.dead and self._lucky():
+            while sends and receives and self._runs(peer) and self._lucky():
                 (piece, sent), (place, received) = sends.popleft(), receives.popleft()
                 callbacks.append(partial(_land, place, piece.copy(), received))
                 self.callbacks[peer] += [sent] if sent else []
+            if not (self.control[peer, rank] or (sends and receives and peer not in self.dead)):
+                self.news[rank].remove(peer)
         self.random.shuffle(callbacks)  # requests complete in any order
         while callbacks and self._lucky():
             callbacks.pop()()
         if self.ports[rank].blocked:
             return
-        for peer in self.random.sample(peers, len(peers)):
+        for peer in peers:
             while self.control[peer, rank] and self._lucky():
                 message = self.control[peer, rank].popleft()
                 if message == "death":
                     node.on_death(peer)
                 else:
+                    self.seen[message[0]] += 1
                     node.on_message(peer, message, self.now)
         if rank and (model := node.wanted) and self._lucky():
-            self.rounds_seen[rank].append(model.round)
-            node.computed(model, self._sums[rank] * model.data.vector)
+            self._compute(rank, model)
         node.advance(self.now)
+        self.alarms[rank] = -math.inf if rank and node.wanted else node.deadline
         if rank and node.stopped and rank not in self.stopped and not self.in_flight(rank):
             self.stopped.add(rank)
             self.ports[rank].tell(node.parent, "stopped")
+
+    def _compute(self, rank, model):
+        self.rounds_seen[rank].append(model.round)
+        if self.hedged:
+            assert self._held[rank].issuperset(model.blocks)
+        own = self._data[list(model.blocks)].sum(axis=0) if self.hedged else self._sums[rank]
+        self.nodes[rank].computed(model, own * model.data.vector, 0.001 / self.speeds[rank])
+
+    def _plan_later(self, planning):
+        future = Future()
+        self.callbacks[0].append(lambda: future.set_result(planning()))
+        self.seen["plan"] += 1
+        return future
 
     def in_flight(self, rank):
         sends = sum(len(queue) for (source, _), queue in self.sends.items() if source == rank)
         receives = sum(len(queue) for (_, target), queue in self.receives.items() if target == rank)
         return sends + receives + len(self.callbacks[rank])
 
+    def _runs(self, rank):
+        return rank not in self.frozen and rank not in self.dead
+
     def _lucky(self):
         return self.random.random() < 0.7
 
     def reduce(self, round, disturb=lambda: None, ticks=3000, begin=True):
         """Run a round and check its sum. Returns the workers used, or None if it never ends."""
-        model, out = np.random.default_rng(round).uniform(1, 2, SIZE), np.empty(SIZE)
+        model, out = _model(round), np.empty(SIZE)
         if begin:
-            self.root.begin(round, round, model)
+            self.root.begin(round, round, model.copy())
+            self.alarms[0] = -math.inf
         for _ in range(ticks):
             disturb()
             self.tick()
             if (used := self.root.finish(out)) is not None:
                 assert np.abs(out - self.truth * model).max() < 1e-10
+                if self.hedged:
+                    work, rescued, _ = self.root.outcome
+                    assert sorted(sum(work.values(), ())) == list(range(len(self._data)))
+                    self.seen["rescue won"] += any(rank not in work for rank in rescued)
+                    self.seen["rescue lost"] += any(rank in work for rank in rescued)
                 return used
         return None
+
+
+@cache
+def _model(round):
+    return np.random.default_rng(round).uniform(1, 2, SIZE)
+
+
+@cache
+def _rows(scheme):
+    """Data, each shard's weighted sum, and for HedgedReduce the blocks held: one row is a block."""
+    rows = BLOCKS * scheme.workers if scheme.hedged else 23
+    data = np.random.default_rng(0).normal(size=(rows, SIZE))
+    if scheme.hedged:
+        return data, None, {r: set(x.tolist()) for r, x in Placement.of(scheme.tree).held.items()}
+    return data, {r: s.weights @ data[s.rows] for r, s in scheme.allocate(rows).items()}, None
 
 
 def _land(place, content, done):
     place[: len(content)] = content
     done()
+
+
+@cache
+def _scheme(name, fanout, workers, stragglers, code):
+    if name == "hr":
+        return crjax.HedgedReduce(fanout, stragglers=stragglers, workers=workers)
+    return crjax.CodedReduce(fanout, stragglers=stragglers, code=code, workers=workers)
+
+
+def random_scheme(name, seed):
+    choose = random.Random(seed).choice
+    shapes = [(2, 2), (5, 5), (2, 6), (3, 12), (3, 12), (4, 20), (2, 14)]
+    fanout, workers = choose(shapes + [(3, 3), (4, 4), (3, 5), (3, 7), (4, 9)] * (name == "hr"))
+    return _scheme(name, fanout, workers, choose(range(fanout)), choose(["auto", "cyclic"]))
+
+
+def disturbed_run(name, seed):
+    """`Network.reduce` checks every sum. This checks that a round ends whenever it can."""
+    network, choose = Network(random_scheme(name, seed), seed), random.Random(seed)
+    reckless = seed % 5 == 0  # these go beyond the tolerance
+
+    def covered(*more):
+        return 0 in network.tree.decodings({*network.frozen, *network.dead, *more})
+
+    def disturb():
+        if (luck := choose.random()) > 0.15:
+            return
+        if (rank := choose.randint(1, network.tree.workers)) in network.dead:
+            return
+        if rank in network.frozen:
+            network.frozen -= {rank} if luck < 0.05 else set()
+        elif luck < 0.03 and covered(rank):
+            network.kill(rank)
+        elif reckless or covered(rank):
+            network.frozen.add(rank)
+
+    for round in range(5):
+        if network.reduce(round, disturb, ticks=60) is None:
+            if not covered():
+                network.frozen.clear()
+                assert network.reduce(round, begin=False), f"seed {seed} did not recover"
+                return network.seen + Counter(["waited"])
+            assert network.reduce(round, begin=False), f"seed {seed} is deadlocked"
+    return network.seen + Counter(["covered"])

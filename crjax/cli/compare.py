@@ -1,4 +1,4 @@
-"""`crjax compare`: one job under all five schemes."""
+"""`crjax compare`: one job under every scheme."""
 
 import itertools
 import math
@@ -15,7 +15,7 @@ from crjax.cli.train import Runner, make_problem
 from crjax.coding import schemes
 from crjax.config.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_optimizer
 from crjax.config.schema import Config, SchemeConfig
-from crjax.config.schemes import build_scheme, time_model
+from crjax.config.schemes import build_scheme, scheme_from, time_model
 from crjax.reducers.virtual import Virtual
 from crjax.runs.folder import check_unused, new_folder_name
 from crjax.training.evaluation_point import evaluation_point
@@ -25,10 +25,12 @@ SEARCH_STEPS = 30
 
 
 def compare(config: Config, stem: str, simulate: bool) -> None:
-    config.scheme.name = "cr"
+    hedged_first, config.scheme.name = config.scheme.name == "hr", "cr"
     tree = build_scheme(config)
     assert isinstance(tree, schemes.CodedReduce)
     rivals = five_schemes(tree)
+    hedged = scheme_from(config.scheme.model_copy(update={"name": "hr"}))
+    rivals.insert(0 if hedged_first else 1, hedged)
     with closing(Runner(config, tree, simulate)) as runner:
         output = Path(config.output or new_folder_name(f"{stem}-compare")).expanduser()
         for folder in (output, *(output / scheme.name for scheme in rivals)):
@@ -91,8 +93,9 @@ def _print_results(runs: list[Run]) -> None:
     target += 1e-4 * abs(target)
     times = [run.seconds_to(target) for run in runs]
     rounds = [run.series("round_seconds")[1].mean() for run in runs]
+    speed_up = f"{runs[0].scheme.name}'s speed-up"
     print_table(
-        ["scheme", "load", "mean round", "final loss", f"time to {target:.4g}", "cr's speed-up"],
+        ["scheme", "load", "mean round", "final loss", f"time to {target:.4g}", speed_up],
         [
             [
                 describe_scheme(run.scheme),

@@ -91,7 +91,7 @@ def duration(seconds: float) -> str:
 
 def print_rows(rows: Mapping[str, str]) -> None:
     for name, text in rows.items():
-        print(f"{name:<15} {text}", flush=True)
+        print(f"{name:<15}", text.replace("\n", "\n" + " " * 16), flush=True)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

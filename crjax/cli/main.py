@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
 
     with_config("train", "train on real MPI ranks, started here or given by mpirun")
     with_config("simulate", "run the same job in one process, on a virtual clock")
-    compare = with_config("compare", "run the job under all five schemes")
+    compare = with_config("compare", "run the job under every scheme")
     compare.add_argument("--simulate", action="store_true", help="on a virtual clock")
     plan = with_config("plan", "rank the exact schemes for these workers by round time")
     plan.add_argument("--min-stragglers", type=int, default=0, metavar="K", help="least tolerance")

@@ -8,6 +8,7 @@ from crjax.cli.display import describe_scheme, duration, print_table
 from crjax.coding.schemes import AllReduce, MasterWorker
 from crjax.config.schema import Config
 from crjax.config.schemes import count_workers, time_model
+from crjax.errors import InputError
 from crjax.simulation import planner
 from crjax.simulation.timing import TimeModel, mean_clock
 
@@ -15,8 +16,13 @@ from crjax.simulation.timing import TimeModel, mean_clock
 def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) -> None:
     workers = MasterWorker(count_workers(config.scheme)).workers
     model = _measured(config, workers) if measure else time_model(config, workers)
+    if not model.delays.slow:
+        raise InputError(
+            "plan needs to know how long computing takes. Add --measure to find out on real ranks, "
+            "or state it, as in 'delays={name: scripted, seconds_per_row: 1e-4}'."
+        )
     rows = config.batch_size or config.data.rows or _count_rows(config)
-    found = planner.plan(workers, rows, model, least_stragglers)
+    found = planner.plan(workers, rows, model, least_stragglers, config.steps)
     print(_describe(workers, rows, model), file=sys.stderr if as_json else sys.stdout)
     if as_json:
         entries = [
@@ -30,18 +36,39 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
         [[describe_scheme(s), f"{float(s.load):.4f}", duration(seconds)] for s, seconds in found],
     )
     best, seconds = found[0]
-    if best.stragglers == 0:
-        print(
-            f"{best.name} without a code wins: these stragglers are too mild for coding to pay. "
-            "It stops if any worker does; --min-stragglers 1 plans for that."
-        )
+    print(_why(found, rows, model))
+    if workers > planner.MOST_HEDGED_WORKERS:
+        print(f"hr is left out: it is simulated for up to {planner.MOST_HEDGED_WORKERS:,} workers.")
     if least_stragglers:
-        rounds = min(1000, 10_000_000 // workers)
+        rounds = min(config.steps if model.delays.events else 1000, 10_000_000 // workers)
         ring = mean_clock(AllReduce(workers), rows, model).round_seconds(rounds).mean()
         if ring < seconds:
             print(f"rar would win, at {duration(ring)} a round, but it tolerates no straggler.")
     block = ", ".join(f"{key}: {value}" for key, value in best.to_config().items())
     print(f"To use the best: 'scheme={{{block}}}'")
+
+
+def _why(found: list[planner.Prediction], rows: float, model: TimeModel) -> str:
+    """Which scheme suits the job, by what a round's time goes into."""
+    best, seconds = found[0]
+    computing = (model.delays.shift + 1 / model.delays.rate) * rows / best.workers
+    message = model.message_seconds + model.latency_seconds
+    facts = f"A worker's even share takes {duration(computing)}, and a message {duration(message)}."
+    if best.hedged:
+        reason = "computing is the limit, so it pays to compute a row again only when it is late"
+    elif best.stragglers == 0:
+        reason = (
+            "these stragglers are too mild for tolerance to pay. It stops if any worker does; "
+            "--min-stragglers 1 plans for that"
+        )
+    elif computing * best.load * best.workers < seconds / 2:
+        reason = "the links are the limit, and with a code a parent hears fewer messages"
+    else:
+        reason = "stragglers come without warning, so often that covering for them in advance pays"
+    hedged = next((found for found in found if found.scheme.hedged), None)
+    if best.stragglers == 0 and hedged:
+        reason += f". hr would not stop, and takes {hedged.round_seconds / seconds:.2f}× as long"
+    return f"{facts}\n{best.name} suits this job: {reason}."
 
 
 def _count_rows(config: Config) -> int:
@@ -63,13 +90,9 @@ def _measured(config: Config, workers: int) -> TimeModel:
 
 
 def _describe(workers: int, rows: float, model: TimeModel) -> str:
-    delays = model.delays
-    computing = (
-        f"shift {delays.shift:.3g}, rate {delays.rate:.3g}"
-        if delays.slow
-        else "computing takes no time (for that, use shifted_exponential delays or --measure)"
-    )
     return (
         f"{workers} workers, {rows:,} rows; message_seconds {model.message_seconds:.3g}, "
-        f"latency_seconds {model.latency_seconds:.3g}, {computing}"
+        f"latency_seconds {model.latency_seconds:.3g}, "
+        f"downlink_seconds {model.downlink_seconds:.3g}, "
+        f"shift {model.delays.shift:.3g}, rate {model.delays.rate:.3g}"
     )

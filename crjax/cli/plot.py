@@ -54,6 +54,8 @@ def plot(names: Sequence[str]) -> None:
     pictures = {home / "progress.png": _progress(runs), home / "rounds.png": _rounds(runs)}
     for run in runs:
         pictures |= {run.path / "used.png": _used(run), run.path / "tree.png": _tree(run)}
+        if any("rows" in line for line in run.lines):
+            pictures[run.path / "work.png"] = _work(run)
     for path, figure in pictures.items():
         try:
             figure.savefig(path, dpi=110)
@@ -122,6 +124,30 @@ def _used(run: Run) -> Figure:
     axes.set(xlabel="step", ylabel="rank")
     axes.set_title(f"{describe_scheme(run.scheme)}: workers used (dark) at each step")
     axes.yaxis.set_major_locator(MaxNLocator(16, integer=True))
+    return figure
+
+
+def _work(run: Run) -> Figure:
+    """A resumed run may have had another scheme, or another tree, before."""
+    lines = [line for line in run.lines if "rows" in line]
+    workers, steps = max(len(line["rows"]) for line in lines) - 1, len(run.lines)
+    shares = np.full((workers, steps), np.nan)
+    for line in lines:
+        rows = np.array(line["rows"][1:])
+        shares[: len(rows), line["step"]] = rows / rows.mean()
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    above, axes = figure.subplots(2, sharex=True, height_ratios=[1, 3])
+    above.plot(1000 * run.series("round_seconds")[1], color="0.2", linewidth=1)
+    above.set(ylabel="round, ms", ylim=(0, 3000 * np.median(run.series("round_seconds")[1]) or 1))
+    above.set_title(f"{describe_scheme(run.scheme)}: how work moved between the ranks")
+    extent = (-0.5, steps - 0.5, workers + 0.5, 0.5)
+    image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, aspect="auto", extent=extent)
+    figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
+    if rescues := [(line["step"], rank) for line in lines for rank in line["rescues"]]:
+        axes.scatter(*np.transpose(rescues), 14, "gold", edgecolors="k", linewidths=0.5)
+        figure.legend(["overdue: its siblings were asked"], loc="outside lower center")
+    axes.set(xlabel="step", ylabel="rank")
+    axes.yaxis.set_major_locator(MaxNLocator(21, integer=True))
     return figure
 
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from crjax.cli.display import duration
+from crjax.cli.slow_ranks import SlowRanks
 from crjax.coding.schemes import Scheme
 from crjax.errors import name_ranks
 
@@ -21,12 +22,16 @@ class Summary:
         self._rounds = array("f")
         self._errors = array("d")
         self._used: Counter[int] = Counter()
+        self._slow, self._rescues = SlowRanks(scheme.tree), 0
 
     def add(self, metrics: Mapping[str, Any]) -> None:
         self._first = self._first or metrics
         self._last |= metrics
         self._rounds.append(metrics["round_seconds"])
         self._used.update([0, *metrics["used"]])
+        if self._scheme.hedged:
+            self._slow.add(metrics)
+            self._rescues += bool(metrics["rescues"])
         if "gradient_error" in metrics:
             self._errors.append(metrics["gradient_error"])
 
@@ -45,7 +50,12 @@ class Summary:
             if self._errors
             else "not checked (set verify_every)"
         )
-        return rows | {"late": self._late()} | ({"dead": name_ranks(dead)} if dead else {})
+        if self._scheme.hedged:
+            rows["slow"] = "\n".join(self._slow.lines())
+            rows["rescues"] = f"in {self._rescues} of {len(self._rounds)} steps"
+        else:
+            rows["late"] = self._late()
+        return rows | ({"dead": name_ranks(dead)} if dead else {})
 
     def _late(self) -> str:
         """The workers that their parent nearly always did without."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from crjax.coding.allocation import Shard, allocate
 from crjax.coding.codes import CODES, Code, CodedGroup, Group, make_code
+from crjax.coding.placement import Placement
 from crjax.coding.tree import Tree, family_sizes
 from crjax.errors import InputError, suggestion, whole_number
 
@@ -21,6 +22,7 @@ class Scheme:
     name: str
     exact = True
     allreduce = False
+    hedged = False
     stragglers = 0
 
     def __init__(self, tree: Tree, **settings: Any) -> None:
@@ -36,6 +38,11 @@ class Scheme:
     def load(self) -> Fraction:
         """The largest share of the rows that one worker computes: the paper's r."""
         return 1 / self.tree.capacities[0]
+
+    @property
+    def storage(self) -> Fraction:
+        """The largest share of the rows that one worker holds."""
+        return self.load
 
     def parent(self, rank: int) -> int | None:
         """The rank that `rank` answers to; None for the root."""
@@ -103,27 +110,70 @@ class CodedReduce(Scheme):
         self.fanout = whole_number("scheme.fanout", fanout, least=1)
         self.stragglers = _check_stragglers(stragglers, self.fanout, "fanout")
         self.code = _check_code(code, self.fanout, self.stragglers, "fanout")
-        if depth is not None or workers is None:
-            depth = whole_number("scheme.depth", 2 if depth is None else depth, least=1)
-            regular = _regular_workers(self.fanout, depth)
-            if workers not in (None, regular):
-                raise InputError(
-                    f"scheme.depth {depth} makes {regular} workers, but scheme.workers is "
-                    f"{workers}. Give only one of the two."
-                )
-            workers = regular
-        workers = _check_workers(workers)
-        _check_stragglers(stragglers, workers, "workers")
+        workers = _tree_workers(self.fanout, depth, stragglers, workers)
         code_for = cache(lambda size: _code(self.code, size, self.stragglers))
         seatings = dict.fromkeys(map(tuple, family_sizes(workers, self.fanout, stragglers + 1)))
         trees = (Tree(list(map(code_for, sizes))) for sizes in seatings)
         tree = max(trees, key=lambda tree: tree.capacities[0])
         self.depth = tree.depth
-        full = workers == sum(self.fanout**layer for layer in range(1, self.depth + 1))
-        size = {"depth": self.depth} if full else {"workers": workers}
+        size = _tree_size(tree, self.fanout)
         super().__init__(
             tree, fanout=self.fanout, **size, stragglers=self.stragglers, code=self.code
         )
+
+
+class HedgedReduce(Scheme):
+    """CodedReduce's tree and guarantee, with each row computed once unless its worker is late.
+
+    Rows are held s+1 times under every parent, all with weight 1. The root moves work away from
+    ranks that stay slow, and a parent asks a child's siblings for its rows when it is overdue. The
+    load is 1/N, and a worker of layer l holds about (s+1)ˡ/N of the rows.
+
+    Args:
+        fanout: children of a parent (n).
+        depth: layers of workers (L); 2 by default.
+        stragglers: children that each parent can do without (s).
+        workers: any number of workers (N), in place of `depth`. The last layer is then part full.
+
+    Examples:
+        >>> scheme = HedgedReduce(fanout=4, depth=2, stragglers=1)
+        >>> scheme.workers, scheme.load, scheme.storage
+        (20, Fraction(1, 20), Fraction(1, 5))
+    """
+
+    name = "hr"
+    hedged = True
+
+    def __init__(
+        self,
+        fanout: int = 3,
+        depth: int | None = None,
+        stragglers: int = 1,
+        *,
+        workers: int | None = None,
+    ) -> None:
+        self.fanout = whole_number("scheme.fanout", fanout, least=1)
+        self.stragglers = _check_stragglers(stragglers, self.fanout, "fanout")
+        workers = _tree_workers(self.fanout, depth, stragglers, workers)
+        *_, most_even = family_sizes(workers, self.fanout, self.stragglers + 1)
+        code = cache(lambda size: Code([Group(size, needed=size - self.stragglers)]))
+        tree = Tree([*map(code, most_even)])
+        self.depth = tree.depth
+        size = _tree_size(tree, self.fanout)
+        super().__init__(tree, fanout=self.fanout, **size, stragglers=self.stragglers)
+
+    @property
+    def load(self) -> Fraction:
+        """The share of the rows that each worker computes on a good day."""
+        return Fraction(1, self.workers)
+
+    @property
+    def storage(self) -> Fraction:
+        placement = Placement.of(self.tree)
+        return Fraction(max(map(len, placement.held.values())), placement.blocks)
+
+    def allocate(self, rows: int) -> dict[int, Shard]:
+        return Placement.of(self.tree).allocate(whole_number("rows", rows, least=1))
 
 
 class GradientCoding(Scheme):
@@ -219,6 +269,25 @@ def _check_workers(workers: int) -> int:
     if whole_number("scheme.workers", workers, least=1) > MOST_WORKERS:
         raise InputError(f"scheme.workers is {workers:,}. The limit is {MOST_WORKERS:,}.")
     return int(workers)
+
+
+def _tree_workers(fanout: int, depth: int | None, stragglers: int, workers: int | None) -> int:
+    if depth is not None or workers is None:
+        depth = whole_number("scheme.depth", 2 if depth is None else depth, least=1)
+        regular = _regular_workers(fanout, depth)
+        if workers not in (None, regular):
+            raise InputError(
+                f"scheme.depth {depth} makes {regular} workers, but scheme.workers is "
+                f"{workers}. Give only one of the two."
+            )
+        workers = regular
+    _check_stragglers(stragglers, _check_workers(workers), "workers")
+    return int(workers)
+
+
+def _tree_size(tree: Tree, fanout: int) -> dict[str, int]:
+    full = tree.workers == sum(fanout**layer for layer in range(1, tree.depth + 1))
+    return {"depth": tree.depth} if full else {"workers": tree.workers}
 
 
 def _regular_workers(fanout: int, depth: int) -> int:

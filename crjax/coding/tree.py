@@ -38,6 +38,13 @@ class Tree:
     def children(self, rank: int) -> range:
         return range(self._first_child[rank], self._first_child[rank + 1])
 
+    def subtree(self, rank: int) -> list[int]:
+        """`rank`, and every rank below it."""
+        ranks = [rank]
+        for above in ranks:
+            ranks += self.children(above)
+        return ranks
+
     def groups(self, rank: int) -> Iterator[tuple[Group, range, Fraction]]:
         """Each group under `rank`, with its ranks and the capacity that its weakest allows."""
         code = self.codes[rank]

@@ -5,6 +5,7 @@ import signal
 import socket
 import time
 from collections.abc import Callable, Collection
+from concurrent import futures
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,13 +15,16 @@ import numpy as np
 from crjax.buffers import Vector
 from crjax.collective.allreduce_root import AllReduceRoot
 from crjax.errors import RunError, TooManyStragglers, WorkerError, name_ranks
+from crjax.protocol.hedged import HedgedRoot, Outcome
 from crjax.protocol.link import Plan, parcel_pieces
-from crjax.protocol.node import RootNode
+from crjax.protocol.node import Node, RootNode
+from crjax.protocol.parts import Order
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire
 
 SLICE_SECONDS = 0.5
+QUICK_PLAN_SECONDS = 0.003
 SURVIVAL = "With survive_crashes=true, training goes on while the code can cover for dead ranks."
 
 
@@ -33,6 +37,7 @@ class Waiting(NamedTuple):
 class Reduced(NamedTuple):
     used: list[int]
     dead: list[int]
+    outcome: Outcome | None  # with HedgedReduce
 
 
 class Readiness(NamedTuple):
@@ -47,7 +52,7 @@ class Root:
         self._wire = wire
         self._workers = range(1, wire.size)
         self._places = {0: (socket.gethostname(), os.getpid())}
-        self._node: RootNode | AllReduceRoot | None = None
+        self._node: RootNode | HedgedRoot | AllReduceRoot | None = None
         self._round = 0
         self._unready: set[int] = set()
         self._answers: dict[int, Readiness] = {}
@@ -78,7 +83,10 @@ class Root:
         return self._await(lambda: self._untaken)
 
     def start(self, plan: Plan, job: bytes) -> None:
-        self._node = (AllReduceRoot if plan.allreduce else RootNode)(self._wire, plan)
+        if plan.hedged:
+            self._node = HedgedRoot(self._wire, plan, _in_background)
+        else:
+            self._node = (AllReduceRoot if plan.allreduce else RootNode)(self._wire, plan)
         self._plan, self._failed, self._timings = plan, False, []
         self._unready, self._answers = set(self._workers), {}
         self.ship(list(self._workers), job)
@@ -104,7 +112,8 @@ class Root:
             self._raise_error()
             node.advance(now)
             if (used := node.finish(out)) is not None:
-                return Reduced(used, sorted(self._wire.dead))
+                outcome = node.outcome if isinstance(node, HedgedRoot) else None
+                return Reduced(used, sorted(self._wire.dead), outcome)
             self._wait()
         return Waiting({0: node.lacking(), **self._holdups})
 
@@ -151,6 +160,8 @@ class Root:
         if isinstance(self._node, AllReduceRoot) and self._node.busy:
             self._node.wait()
             self._wire.poll()
+        elif isinstance(self._node, Node):
+            self._wire.wait(self._node.deadline - time.monotonic())
         else:
             self._wire.wait()
 
@@ -179,7 +190,7 @@ class Root:
                 f"The code cannot cover for {name_ranks(dead)}, which died. "
                 "Start the run again, perhaps with more stragglers."
             )
-        elif isinstance(self._node, RootNode):
+        elif isinstance(self._node, Node):
             self._node.on_death(peer)
 
     def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
@@ -200,5 +211,14 @@ class Root:
                 if round == self._round:
                     self._holdups[peer] = ranks
             case _:
-                assert isinstance(self._node, RootNode)
+                assert isinstance(self._node, Node)
                 self._node.on_message(peer, message, time.monotonic())
+
+
+def _in_background(planning: Callable[[], Order]) -> futures.Future[Order]:
+    """A small tree's plan is in time for the next round, and a large one's holds up none."""
+    executor = futures.ThreadPoolExecutor(1)
+    future = executor.submit(planning)
+    executor.shutdown(wait=False)
+    futures.wait([future], QUICK_PLAN_SECONDS)
+    return future

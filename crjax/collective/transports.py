@@ -1,6 +1,7 @@
 """Two ways to decode, add and send a gradient. The parent receives both with mpi4py."""
 
 import importlib.util
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -87,14 +88,18 @@ def _mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
         return coefficients  # something to wait for, which takes no code to be generated
 
     # Compiled now, so that a rank that is first needed at step 1000 does not hold up that step.
-    needed = plan.tree.codes[wire.rank].needed
+    code = plan.tree.codes[wire.rank]
+    counts = {code.size, 0} if plan.hedged else {code.needed}
+    lengths = {piece.stop - piece.start for piece in plan.message_pieces}
     examples = (
-        tuple(np.empty(size, plan.dtype) for size in [needed, *[length] * (needed + 1)])
-        for length in {piece.stop - piece.start for piece in plan.message_pieces}
+        tuple(np.empty(size, plan.dtype) for size in [count, *[length] * (count + 1)])
+        for count, length in itertools.product(counts, lengths)
     )
-    jitted = quick_jit(decode_and_send, *examples)
+    jitted, sums = quick_jit(decode_and_send, *examples), Pool(max(lengths), plan.dtype)
 
     def send_sum(terms: Terms) -> None:
+        if plan.hedged and len(terms) - 1 not in counts:  # a rescue, or a child with no work
+            terms = [(1.0, combine(terms, sums.take()[: len(terms[0][1])]))]
         coefficients = np.array([coefficient for coefficient, _ in terms[1:]], plan.dtype)
         # Wait for it, or later sends could overtake this one.
         jitted(coefficients, *(piece for _, piece in terms)).block_until_ready()

@@ -60,7 +60,11 @@ class Wire:
             self._await_message(peer, bytearray(CONTROL_BYTES))
 
     def tell(self, peer: int, *message: Any) -> None:
-        self._start(self.comm.Isend, CONTROL, _Pending(peer, pickle.dumps(message), None, True))
+        """Each part of its pickle goes after a byte that says whether more follow."""
+        whole, room = pickle.dumps(message), CONTROL_BYTES - 1
+        for start in range(0, len(whole), room):
+            part = bytes([start + room < len(whole)]) + whole[start : start + room]
+            self._start(self.comm.Isend, CONTROL, _Pending(peer, part, None, True))
 
     def send(self, peer: int, piece: np.ndarray, done: Callable[[], None] | None = None) -> None:
         # A plain send of a small message completes at once, and would pile up inside MPI.
@@ -113,9 +117,12 @@ class Wire:
                 request.Cancel()
         MPI.Request.Waitall(self._requests)
 
-    def _await_message(self, peer: int, buffer: bytearray) -> None:
+    def _await_message(self, peer: int, buffer: bytearray, earlier: bytes = b"") -> None:
         def deliver() -> None:
-            message = pickle.loads(buffer)
+            if buffer[0]:
+                self._await_message(peer, buffer, earlier + buffer[1:])
+                return
+            message = pickle.loads(earlier + buffer[1:] if earlier else memoryview(buffer)[1:])
             self._await_message(peer, buffer)
             self.on_message(peer, message)
 

@@ -1,5 +1,6 @@
 """A worker's life: take a shard and a job from the root, then answer every model that comes."""
 
+import math
 import os
 import pickle
 import socket
@@ -21,11 +22,12 @@ from crjax.collective.transports import make_sender, settle_transport
 from crjax.collective.wire import Wire
 from crjax.gradient.objective import Objective
 from crjax.protocol.downlink import Model
+from crjax.protocol.hedged import HedgedWorker
 from crjax.protocol.link import Incoming, parcel_pieces
 from crjax.protocol.node import WorkerNode
 
 REPORT_SECONDS = 2.0  # how often a parent that is held up tells the root by whom
-TRACEBACK_CHARACTERS = 7000  # so that it fits a control message in any script
+TRACEBACK_CHARACTERS = 7000
 
 
 class Worker:
@@ -33,7 +35,7 @@ class Worker:
         self._wire = wire
         self._shelf = Shelf()
         self._parcels: deque[Incoming] = deque()
-        self._node: WorkerNode | None = None
+        self._node: WorkerNode | HedgedWorker | None = None
         self._allreduce_order: tuple[int, bool] | None = None
         self._broken = False  # after an exception the rank only relays, until the job stops
         self._leaving = False
@@ -56,7 +58,7 @@ class Worker:
                 self._allreduce_order = None
                 self._allreduce.run(*order, partial(self._guarded, self._computation.gradient))
             else:
-                self._wire.wait()
+                self._wait()
             self._advance()
 
     def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
@@ -100,7 +102,8 @@ class Worker:
         wire, self._broken = self._wire, False
         if not job.plan.allreduce:
             # The node comes first: if the user's code fails to load, the job can still be stopped.
-            self._node = WorkerNode(wire, job.plan, wire.rank, lambda terms: self._send_sum(terms))
+            kind = HedgedWorker if job.plan.hedged else WorkerNode
+            self._node = kind(wire, job.plan, wire.rank, lambda terms: self._send_sum(terms))
             for peer in (self._node.parent, *self._node.children):
                 wire.listen(peer)
         transport, fallback = settle_transport(job.transport)
@@ -116,18 +119,22 @@ class Worker:
             self._send_sum = make_sender(transport, wire, job.plan)
         wire.tell(0, "ready", Readiness(objection, fallback))
 
-    def _answer(self, node: WorkerNode, model: Model) -> None:
+    def _answer(self, node: WorkerNode | HedgedWorker, model: Model) -> None:
         def still_wanted(patience: float = 0.0) -> bool:
             if patience > 0:
-                self._wire.wait(patience)
-                node.advance(time.monotonic())
+                self._wait(patience)
+            node.advance(time.monotonic())
             while self._wire.poll():
                 node.advance(time.monotonic())
-            return node.model is model
+            return node.wants(model)
 
-        gradient = self._computation.gradient(model.data.vector, model.step, still_wanted)
+        gradient, seconds = self._computation.answer(model, still_wanted)
         if gradient is not None:
-            node.computed(model, gradient)
+            node.computed(model, gradient, seconds)
+
+    def _wait(self, longest: float = math.inf) -> None:
+        deadline = self._node.deadline if self._node else math.inf
+        self._wire.wait(min(longest, deadline - time.monotonic()))
 
     def _advance(self) -> None:
         if (node := self._node) is None:

@@ -92,7 +92,7 @@ class OptimizerConfig(OpenBlock):
 class SchemeConfig(Block):
     """Keys that the named scheme lacks stay unused, so `scheme.name=umw` works on any config."""
 
-    name: Literal["cr", "gc", "umw", "rar", "sgd"] = "cr"
+    name: Literal["cr", "hr", "gc", "umw", "rar", "sgd"] = "cr"
     fanout: int | None = None
     depth: int | None = None
     workers: int | None = None
@@ -103,6 +103,7 @@ class SchemeConfig(Block):
 class NetworkConfig(Block):
     message_seconds: Amount = 0.05
     latency_seconds: Amount = 0.0
+    downlink_seconds: Amount = 0.0
 
 
 class Config(Block):

@@ -8,6 +8,7 @@ from crjax.delays import read_delays
 from crjax.host import machine
 from crjax.simulation.timing import TimeModel
 
+_TREES = (schemes.CodedReduce, schemes.HedgedReduce)
 _STARS = (schemes.GradientCoding, schemes.MasterWorker, schemes.AllReduce, schemes.IgnoreStragglers)
 
 
@@ -21,12 +22,9 @@ def build_scheme(config: Config) -> schemes.Scheme:
 
 def scheme_from(block: SchemeConfig) -> schemes.Scheme:
     given = block.model_dump(exclude_none=True, exclude={"name"})
-    if block.name == "cr":
-        size = {} if block.depth is not None else {"workers": count_workers(block)}
-        return schemes.CodedReduce(**given | size)
-    (kind,) = (star for star in _STARS if star.name == block.name)
+    (kind,) = (kind for kind in (*_TREES, *_STARS) if kind.name == block.name)
     taken = {key: given[key] for key in inspect.signature(kind).parameters if key in given}
-    return kind(**taken | {"workers": count_workers(block)})
+    return kind(**taken | ({} if "depth" in taken else {"workers": count_workers(block)}))
 
 
 def count_workers(block: SchemeConfig) -> int:

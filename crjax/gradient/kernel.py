@@ -1,6 +1,7 @@
 """One node's coded gradient: the objective, jitted and run over a shard in chunks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -27,27 +28,39 @@ def chunk_length(objective: Objective, most_rows: int) -> int:
 
 
 class Kernel:
-    """Runs `function`, an objective's jitted `coded_gradient`, on chunks of `rows` rows."""
+    """Runs `function`, an objective's jitted `coded_gradient`, on chunks of the given `lengths`."""
 
-    def __init__(self, function: Any, rows: int, model: Layout, message: Layout) -> None:
-        self.function, self.rows, self.model, self.message = function, rows, model, message
+    def __init__(self, function: Any, lengths: list[int], model: Layout, message: Layout) -> None:
+        self.function, self.lengths, self.model, self.message = function, lengths, model, message
         self._totals = Pool(message.size, message.dtype)
         self._on_cpu = jax.default_backend() == "cpu"
 
     @classmethod
-    def of(cls, objective: Objective, most_rows: int) -> "Kernel":
-        rows = chunk_length(objective, most_rows)
-        return cls(jax.jit(objective.coded_gradient), rows, objective.model, objective.message)
+    def of(cls, objective: Objective, most_rows: int, blocks: int = 1) -> "Kernel":
+        """Where work comes in `blocks` parts of `most_rows`, it has shorter lengths to suit one."""
+        lengths = [chunk_length(objective, most_rows)]
+        while blocks > 1 and lengths[-1] > max(1, -(-most_rows // blocks)):
+            lengths.append(-(-lengths[-1] // 4))
+        return cls(jax.jit(objective.coded_gradient), lengths, objective.model, objective.message)
 
     def chunks(
-        self, data: PyTree, places: np.ndarray, ids: np.ndarray, weights: np.ndarray
+        self,
+        data: PyTree,
+        places: np.ndarray,
+        ids: np.ndarray,
+        weights: np.ndarray,
+        lengths: Sequence[int] = (),
     ) -> Iterator[Chunk]:
-        """The rows of `data` at `places`, which ascend. `ids` number them in the whole data."""
-        for start in range(0, len(places), self.rows):
-            part = slice(start, start + self.rows)
+        """The rows of `data` at `places`, which ascend. `ids` number them in the whole data.
+
+        By default every chunk has the longest length.
+        """
+        lengths = lengths or self.lengths[:1] * -(-len(places) // self.lengths[0])
+        for length, stop in zip(lengths, accumulate(lengths), strict=True):
+            part = slice(stop - length, stop)
             index = places[part]
-            padding = (0, self.rows - len(index))
-            in_place = index[-1] - index[0] + 1 == len(index) == self.rows
+            padding = (0, length - len(index))
+            in_place = index[-1] - index[0] + 1 == len(index) == length
             # Pad with a real row: zeros could make the loss NaN, which a weight of 0 would keep.
             rows = slice(index[0], index[-1] + 1) if in_place else np.pad(index, padding, "edge")
             yield Chunk(
@@ -58,8 +71,8 @@ class Kernel:
 
     def even_chunks(self, leaves: list[Any], ids: np.ndarray, weight: float) -> Iterator[Chunk]:
         """All rows, at one weight. With no padding, the last chunk may have a shape of its own."""
-        for start in range(0, len(ids), self.rows):
-            part = slice(start, start + self.rows)
+        for start in range(0, len(ids), self.lengths[0]):
+            part = slice(start, start + self.lengths[0])
             weights = np.asarray(weight, self.message.dtype)
             yield Chunk(take(leaves, part), ids[part].astype(np.uint32), weights)
 

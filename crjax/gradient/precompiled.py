@@ -15,19 +15,25 @@ from crjax.gradient.layout import Layout, PyTree
 
 
 class Precompiled(NamedTuple):
-    executable: tuple[Any, Any, Any]
-    rows: int
+    executables: dict[int, tuple[Any, Any, Any]]  # by the length of a chunk
     layouts: list[Layout]
 
     @classmethod
     def of(cls, kernel: Kernel, data: PyTree) -> "Precompiled":
         first = np.arange(1)
-        compiled = kernel.compile(next(kernel.chunks(data, first, first, first)))
+        chunks = (next(kernel.chunks(data, first, first, first, [n])) for n in kernel.lengths)
         layouts = [copy.copy(kernel.model), copy.copy(kernel.message)]
         for layout in layouts:
             layout.structure = None  # unpickling it would import Flax
-        return cls(serialize(compiled), kernel.rows, layouts)
+        return cls({len(chunk.ids): serialize(kernel.compile(chunk)) for chunk in chunks}, layouts)
 
     def load(self) -> Kernel:
-        function = deserialize_and_load(*self.executable, execution_devices=jax.local_devices()[:1])
-        return Kernel(function, self.rows, *self.layouts)
+        loaded = {
+            length: deserialize_and_load(*executable, execution_devices=jax.local_devices()[:1])
+            for length, executable in self.executables.items()
+        }
+
+        def function(leaves: Any, step: Any, batch: Any, ids: Any, weights: Any) -> Any:
+            return loaded[len(ids)](leaves, step, batch, ids, weights)
+
+        return Kernel(function, list(loaded), *self.layouts)

@@ -14,6 +14,7 @@ class Model(NamedTuple):
     round: int  # counts reductions, of which a line search makes several in one step
     step: int
     data: Incoming
+    blocks: tuple[int, ...] | None = None  # which to compute at it; None: the whole shard
 
 
 @dataclass
@@ -40,6 +41,10 @@ class Downlink:
     @property
     def idle(self) -> bool:
         return not self._feeds
+
+    def was_sent(self, child: int, round: int | None) -> bool:
+        """Whether this round's model is on its way to the child, or there."""
+        return self._latest.get(child, -1) == round
 
     def holders(self, round: int) -> list[int]:
         """The children that have taken the whole model of this round."""

@@ -8,6 +8,8 @@ Control messages are small tuples, which arrive in order between two ranks:
     up     ("offer", round, sending)         my gradient is ready, and perhaps follows unasked
            ("used", round, ranks)            whose gradients are in mine, as a bit set
            ("stopped",)                      my subtree has nothing in flight
+
+HedgedReduce has its own in place of grant, offer and used: see `hedged`.
 """
 
 from collections.abc import Callable
@@ -52,6 +54,7 @@ class Plan:
     message_pieces: list[slice]
     small: bool
     allreduce: bool = False
+    hedged: bool = False
     survive_crashes: bool = False
     last_step: int | None = None
     """With allreduce: the workers update the model themselves, up to this step."""
@@ -72,7 +75,9 @@ class Plan:
             # A middle layer can then pass on one piece while it receives the next.
             longest = min(longest, max(PIECE_BYTES, size // MOST_PIECES))
         model, message = (cut(spans, longest // dtype.itemsize) for spans in (model, message))
-        return cls(scheme.tree, dtype, model, message, size < SMALL_BYTES, scheme.allreduce)
+        return cls(
+            scheme.tree, dtype, model, message, size < SMALL_BYTES, scheme.allreduce, scheme.hedged
+        )
 
     @property
     def model_size(self) -> int:

@@ -4,41 +4,44 @@ Its owner feeds it messages, calls `advance` after each batch of them, and compu
 own gradient when `wanted` asks for one. `link` lists the messages.
 """
 
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from crjax.buffers import Pool, Vector, combine
 from crjax.protocol.downlink import Downlink, Model
 from crjax.protocol.link import Incoming, Link, Plan, SendSum
+from crjax.protocol.rescue import Rescuer
 from crjax.protocol.uplink import Uplink
 
 BULKY_BYTES = 60_000  # over TCP, a longer message moves only while its sender is inside MPI
 
 
-class Node:
+Up = TypeVar("Up", Uplink, Rescuer)
+
+
+class Node(Generic[Up]):
     """What the root and the workers share: being a parent."""
 
-    def __init__(self, link: Link, plan: Plan, rank: int) -> None:
-        self.link, self.plan, self.rank = link, plan, rank
+    def __init__(self, link: Link, plan: Plan, rank: int, down: Downlink, up: Up) -> None:
+        self.link, self.plan, self.rank, self.down = link, plan, rank, down
+        self.up: Up = up
         self.children = plan.tree.children(rank)
-        self.down = Downlink(link, self.children)
-        self.up = Uplink(link, plan, rank)
         self.model: Model | None = None
         """The model of the open round, if there is one."""
         self.stopping = False
         self.running_children = set(self.children)
 
     def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
-        match message:
-            case "offer", round, sending:
-                self.up.on_offer(peer, round, sending, now)
-            case "used", round, used:
-                self.up.on_used(peer, round, used)
-            case ("stopped",):
-                self.running_children.discard(peer)
-            case _:
-                raise AssertionError(f"rank {self.rank} did not expect {message} from {peer}")
+        if message == ("stopped",):
+            self.running_children.discard(peer)
+        else:
+            self.up.on_message(peer, message, now)
+
+    @property
+    def deadline(self) -> float:
+        """When `advance` has to be called, even if no message comes."""
+        return self.up.deadline
 
     def on_death(self, peer: int) -> None:
         if peer in self.children:
@@ -69,9 +72,45 @@ class Node:
         self.up.open(model.round if model else None)
 
 
-class RootNode(Node):
+class Child(Node[Up]):
+    """What the workers share: taking models from a parent, and sending it sums."""
+
+    def __init__(
+        self, link: Link, plan: Plan, rank: int, down: Downlink, up: Up, send_sum: SendSum
+    ) -> None:
+        super().__init__(link, plan, rank, down, up)  # type: ignore[arg-type]
+        self.parent = plan.tree.parents[rank]
+        self._send_sum = send_sum
+        self._models = Pool(plan.model_size, plan.dtype)
+        bulky = plan.model_size * plan.dtype.itemsize > BULKY_BYTES
+        self._passes_on_bulk = bulky and bool(self.children)
+
+    def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
+        match message:
+            case "model", round, step, _:
+                data = Incoming(self._models.take(), self.plan.model_pieces)
+                self._open(Model(round, step, data.receive(self.link, peer)))
+            case ("stop",):
+                self.stop()
+            case _:
+                super().on_message(peer, message, now)
+
+    def on_death(self, peer: int) -> None:
+        super().on_death(peer)
+        if peer == self.parent:
+            self._open(None)
+
+    def _fill_from(self, piece: int) -> None:
+        """The parent has moved on, but its receives stay posted: fill them with nothing."""
+        for _ in self.plan.message_pieces[piece:]:
+            self.link.send(self.parent, np.empty(0, self.plan.dtype), lambda: None)
+
+
+class RootNode(Node[Uplink]):
     def __init__(self, link: Link, plan: Plan) -> None:
-        super().__init__(link, plan, 0)
+        super().__init__(
+            link, plan, 0, Downlink(link, plan.tree.children(0)), Uplink(link, plan, 0)
+        )
 
     def begin(self, round: int, step: int, model: Vector, aside: bool = False) -> None:
         self._open(Model(round, step, Incoming(model, self.plan.model_pieces)))
@@ -88,36 +127,24 @@ class RootNode(Node):
         return [rank for rank, bit in enumerate(bin(self.up.used)[:1:-1]) if bit == "1"]
 
 
-class WorkerNode(Node):
+class WorkerNode(Child[Uplink]):
     def __init__(self, link: Link, plan: Plan, rank: int, send_sum: SendSum) -> None:
-        super().__init__(link, plan, rank)
-        self.parent = plan.tree.parents[rank]
-        self._send_sum = send_sum
-        self._models = Pool(plan.model_size, plan.dtype)
+        down, up = Downlink(link, plan.tree.children(rank)), Uplink(link, plan, rank)
+        super().__init__(link, plan, rank, down, up, send_sum)
         self._own: Vector | None = None
         self._unasked = self._offered = self._granted = False
         self._sent = 0
 
     def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
         match message:
-            case "model", round, step, trusted:
-                self._unasked = trusted or not self.plan.needs_grant(self.rank)
-                data = Incoming(self._models.take(), self.plan.model_pieces)
-                self._open(Model(round, step, data.receive(self.link, peer)))
             case "grant", round:
                 # A parent grants before it sends a newer model, and messages keep their order.
                 assert self.model and self.model.round == round
                 self._granted = True
-            case ("stop",):
-                self.stop()
-            case _:
-                super().on_message(peer, message, now)
-
-    def on_death(self, peer: int) -> None:
-        super().on_death(peer)
-        if peer == self.parent:
-            self._granted = False
-            self._open(None)
+                return
+            case "model", _, _, trusted:
+                self._unasked = trusted or not self.plan.needs_grant(self.rank)
+        super().on_message(peer, message, now)
 
     @property
     def wanted(self) -> Model | None:
@@ -125,13 +152,16 @@ class WorkerNode(Node):
         model = self.model
         if model is None or self._own is not None or not model.data.complete:
             return None
-        if self.children and self.plan.model_size * self.plan.dtype.itemsize > BULKY_BYTES:
+        if self._passes_on_bulk:
             holders = [child - self.children.start for child in self.down.holders(model.round)]
             if self.plan.tree.codes[self.rank].lacking(holders):
                 return None
         return model
 
-    def computed(self, model: Model, gradient: Vector) -> None:
+    def wants(self, model: Model) -> bool:
+        return model is self.model
+
+    def computed(self, model: Model, gradient: Vector, seconds: float | None = None) -> None:
         if model is self.model:
             self._own = gradient
 
@@ -158,8 +188,6 @@ class WorkerNode(Node):
 
     def _open(self, model: Model | None) -> None:
         if self._granted:
-            # The parent has moved on, but its receives stay posted: fill them with nothing.
-            for _ in self.plan.message_pieces[self._sent :]:
-                self.link.send(self.parent, np.empty(0, self.plan.dtype), lambda: None)
+            self._fill_from(self._sent)
         self._own, self._offered, self._granted, self._sent = None, False, False, 0
         super()._open(model)

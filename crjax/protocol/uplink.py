@@ -1,6 +1,8 @@
 """Up the tree: children offer, and the parent grants the first that together decode."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +30,8 @@ class _Stream:
 class Uplink:
     """A parent's side of one round at a time. Children count from 0 here, as in its code."""
 
+    deadline = math.inf  # the owner's usual ticks are often enough
+
     def __init__(self, link: Link, plan: Plan, rank: int) -> None:
         self._link, self._plan = link, plan
         self._ranks = plan.tree.children(rank)
@@ -47,7 +51,17 @@ class Uplink:
             self.used = 0
             self._pace *= 0.8
 
-    def on_offer(self, rank: int, round: int, sending: bool, now: float) -> None:
+    def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
+        match message:
+            case "offer", round, sending:
+                self._on_offer(peer, round, sending, now)
+            case "used", round, used:
+                if round == self._round and (stream := self._streams.get(peer - self._ranks.start)):
+                    stream.used = used
+            case _:
+                raise AssertionError(f"{message} from rank {peer} is no part of the protocol")
+
+    def _on_offer(self, rank: int, round: int, sending: bool, now: float) -> None:
         child = rank - self._ranks.start
         if not sending:
             if round == self._round:
@@ -56,10 +70,6 @@ class Uplink:
             stream = self._receive(child, now)  # a late one too: a send cannot be cancelled
             if round == self._round:
                 self._streams[child] = stream
-
-    def on_used(self, rank: int, round: int, used: int) -> None:
-        if round == self._round and (stream := self._streams.get(rank - self._ranks.start)):
-            stream.used = used
 
     def forget(self, rank: int) -> None:
         child = rank - self._ranks.start

@@ -26,6 +26,7 @@ from crjax.launch.supervisor import Supervisor, check_ranks
 from crjax.protocol.link import Plan
 from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Round
+from crjax.reducers.tally import tally
 
 
 class OnRanks:
@@ -78,11 +79,11 @@ class OnRanks:
         self.prepare(params, stepper)
         model, total = Segments(self.problem.objective.model.gather(params)), self._sums.take()
         with self._talking() as ranks:
-            used, dead = ranks.reduce(model, step, stepper is None, total)
+            used, dead, outcome = ranks.reduce(model, step, stepper is None, total)
         if newly_dead := set(dead).difference(self.dead):
             log.warning("Going on without %s, which died.", name_ranks(newly_dead))
         self.used, self.dead = tuple(used), tuple(dead)
-        return Round(total, self.used)
+        return Round(total, self.used, tally(self.problem, step, total, outcome) if outcome else {})
 
     def describe_ranks(self) -> list[dict[str, Any]]:
         self._await_ranks()
@@ -91,6 +92,12 @@ class OnRanks:
     def timings(self) -> list[tuple[int, float]]:
         with self._talking() as ranks:
             return ranks.root.timings()
+
+    def broadcast(self, parcel: bytes) -> None:
+        """Hand every worker a pickled function to call, and wait until all have it."""
+        with self._talking() as ranks:
+            ranks.root.ship(list(self.problem.shards), parcel)
+            ranks.await_start(ranks.root.shipped)
 
     def close(self) -> None:
         if self._ranks:

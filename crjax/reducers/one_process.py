@@ -1,19 +1,26 @@
 """CR.Execute in one process, with no MPI: for tests and notebooks."""
 
+import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from crjax.buffers import Segments, combine
+from crjax.coding.allocation import Shard
+from crjax.coding.balance import balance
 from crjax.coding.minibatch import places_in
+from crjax.coding.placement import Placement, rows_of
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, TooManyStragglers, name_ranks
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
+from crjax.protocol.hedged import Outcome
 from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Round
+from crjax.reducers.tally import tally
 
 
 class OneProcess:
@@ -42,21 +49,48 @@ class OneProcess:
         self, params: PyTree, step: int, stepper: Stepper | None = None, missing: Iterable[int] = ()
     ) -> Round:
         decodings = self._decodings(set(missing))
-        self.prepare(params)
-        model, rows = Segments(self.problem.objective.model.gather(params)), self.rows(step)
+        if self.scheme.hedged:
+            return self.replay(params, step, self._outcome(decodings))
         used = [0]
         for rank in used:
             used.extend(decodings[rank])
+        own = self._gradients(params, step)
         messages: dict[int, np.ndarray] = {}
         for rank in reversed(used):
-            terms = [(1.0, self._own_gradient(rank, model, step, rows))] if rank else []
+            terms = [(1.0, own(self.problem.shards[rank]))] if rank else []
             terms += [(factor, messages.pop(child)) for child, factor in decodings[rank].items()]
             messages[rank] = combine(terms, np.empty_like(terms[0][1]))
         self.used = tuple(used[1:])
-        return Round(messages[0], self.used)
+        return Round(messages[0], self.used, {})
 
-    def _own_gradient(self, rank: int, model: Segments, step: int, rows: np.ndarray) -> np.ndarray:
-        _, ids, weights = places_in(self.problem.shards[rank], rows)
+    def replay(self, params: PyTree, step: int, outcome: Outcome) -> Round:
+        """A round of HedgedReduce in which the ranks compute what `outcome` says."""
+        own, tree, rows = self._gradients(params, step), self.scheme.tree, self.problem.sampler.rows
+
+        def subtree_sum(rank: int) -> np.ndarray:
+            message = own(rows_of(sorted(outcome.work.get(rank, ())), tree.workers, rows))
+            for child in tree.children(rank):
+                combine([(1, message), (1, subtree_sum(child))], message)
+            return message
+
+        self.used, sums = tuple(sorted(outcome.work)), subtree_sum(0)
+        return Round(sums, self.used, tally(self.problem, step, sums, outcome))
+
+    def _outcome(self, answering: Collection[int]) -> Outcome:
+        """The blocks of those that do not answer, or whose parent does not, go to the others."""
+        tree, heard = self.scheme.tree, [0]
+        for rank in heard:
+            heard += [child for child in tree.children(rank) if child in answering]
+        silent = dict.fromkeys(self.problem.shards.keys() - heard, math.inf)
+        return Outcome(balance(dict(enumerate(Placement.of(tree).holders)), silent), (), [])
+
+    def _gradients(self, params: PyTree, step: int) -> Callable[[Shard], np.ndarray]:
+        self.prepare(params)
+        model = Segments(self.problem.objective.model.gather(params))
+        return partial(self._own_gradient, model, step, self.rows(step))
+
+    def _own_gradient(self, model: Segments, step: int, rows: np.ndarray, own: Shard) -> np.ndarray:
+        _, ids, weights = places_in(own, rows)
         chunks = self._kernel.chunks(self.problem.data, ids, ids, weights)
         message = self._kernel.run(model, step, chunks)
         assert message is not None

@@ -10,6 +10,7 @@ import numpy as np
 
 from crjax.checks.splitting import make_objective
 from crjax.coding.minibatch import make_sampler
+from crjax.coding.placement import BLOCKS, first_blocks, rows_of
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, whole_number
 from crjax.gradient.dataset import as_rows
@@ -88,8 +89,16 @@ class Problem:
         return (loss, aux) if self.loss.has_aux else loss, grads
 
     def common_kernel(self) -> Kernel:
-        """A kernel whose one shape suits every shard."""
-        return Kernel.of(self.objective, max(map(self.sampler.most_rows, self.shards.values())))
+        """A kernel whose shapes suit every worker."""
+        sampler, workers, hedged = self.sampler, self.scheme.workers, self.scheme.hedged
+        usual = self.shards.values()
+        if hedged:
+            usual = {
+                r: rows_of(first_blocks(r), workers, sampler.rows) for r in self.shards
+            }.values()
+        return Kernel.of(
+            self.objective, max(map(sampler.most_rows, usual)), BLOCKS if hedged else 1
+        )
 
     def describe_ranks(self, places: Mapping[int, tuple[str, int]]) -> list[dict[str, Any]]:
         return [

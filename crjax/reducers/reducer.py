@@ -1,6 +1,6 @@
 """The interface between the training loop and whatever gives it gradients."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from crjax.reducers.problem import Problem
 class Round(NamedTuple):
     sums: np.ndarray  # what the root decoded; `Problem.means` reads it
     used: tuple[int, ...]  # the workers whose gradients are in it
+    metrics: dict[str, Any]  # what else the scheme has to say of it
 
 
 class Reducer(Protocol):

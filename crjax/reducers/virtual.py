@@ -11,6 +11,7 @@ from crjax.gradient.objective import Stepper
 from crjax.reducers.one_process import OneProcess
 from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Round
+from crjax.simulation.events import HedgedClock
 from crjax.simulation.timing import Clock, TimeModel
 
 
@@ -22,12 +23,20 @@ class Virtual:
         self.problem, self._nodes = problem, OneProcess(problem)
         self.prepare = self._nodes.prepare
         self._model, self._seconds = model, 0.0
-        rows = np.array([0, *map(len, problem.shards.values())]) * problem.sampler.size
-        self._clock = Clock(problem.scheme, rows / problem.sampler.rows, model)
+        self._clock: Clock | HedgedClock
+        if problem.scheme.hedged:
+            self._clock = HedgedClock(problem.scheme, problem.sampler.size, model)
+        else:
+            rows = np.array([0, *map(len, problem.shards.values())]) * problem.sampler.size
+            self._clock = Clock(problem.scheme, rows / problem.sampler.rows, model)
 
     def reduce(self, params: PyTree, step: int, stepper: Stepper | None = None) -> Round:
+        if isinstance(self._clock, HedgedClock):
+            length, outcome = self._clock.play(step)
+            self._seconds += length
+            return self._nodes.replay(params, step, outcome)
         paces = self._model.paces([step], self.problem.scheme.workers)
-        (seconds,), (late,) = self._clock.play(paces)
+        (seconds,), (late,) = self._clock.play(paces, step)
         self._seconds += float(seconds)
         return self._nodes.reduce(params, step, missing=np.flatnonzero(late).tolist())
 

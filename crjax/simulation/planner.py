@@ -2,15 +2,26 @@
 
 import heapq
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from crjax.coding.schemes import AllReduce, CodedReduce, GradientCoding, MasterWorker, Scheme
+from crjax.coding.schemes import (
+    AllReduce,
+    CodedReduce,
+    GradientCoding,
+    HedgedReduce,
+    MasterWorker,
+    Scheme,
+)
+from crjax.delays import Delays
 from crjax.errors import InputError
+from crjax.simulation.events import HedgedClock
 from crjax.simulation.timing import TimeModel, mean_clock
 
 LISTED_TREES = 10
+MOST_HEDGED_WORKERS = 3000  # their state machines take about a second a round to simulate
 _FINALISTS = 25
 
 
@@ -19,8 +30,13 @@ class Prediction(NamedTuple):
     round_seconds: float
 
 
-def plan(workers: int, rows: float, model: TimeModel, least_stragglers: int) -> list[Prediction]:
-    """The best trees, the best star, and the uncoded schemes if they qualify; fastest first."""
+def plan(
+    workers: int, rows: float, model: TimeModel, least_stragglers: int, steps: int = 100
+) -> list[Prediction]:
+    """The best trees, the best star, and the uncoded schemes if they qualify; fastest first.
+
+    Events that last only some steps count by their share of the job's `steps`.
+    """
     if not 0 <= least_stragglers < workers:
         raise InputError(
             f"--min-stragglers is {least_stragglers}, and with {workers} workers it can be 0 to "
@@ -28,7 +44,11 @@ def plan(workers: int, rows: float, model: TimeModel, least_stragglers: int) -> 
         )
     # All candidates meet the same draws: a few to sift them, and many for the finalists.
     fewest = min(100, 2_000_000 // workers)  # a round of very many workers varies little
-    paces = model.paces(range(int(np.clip(400_000 // workers, fewest, 4000))), workers)
+    rounds = int(np.clip(400_000 // workers, fewest, 4000))
+    sifting_rounds, hedged_rounds = max(2, rounds // 20), int(np.clip(4000 // workers, 6, 200))
+    if model.delays.events:  # hr learns from them, and every scheme should meet the same ones
+        rounds = sifting_rounds = hedged_rounds = min(steps, max(6, 20_000 // workers))
+    paces = model.paces(range(rounds), workers)
 
     def ranked(schemes: Iterable[Scheme], rounds: int) -> list[Prediction]:
         found = (
@@ -38,12 +58,16 @@ def plan(workers: int, rows: float, model: TimeModel, least_stragglers: int) -> 
         return heapq.nsmallest(_FINALISTS, found, key=_merit)
 
     def best(schemes: Iterable[Scheme], count: int) -> list[Prediction]:
-        finalists = [found.scheme for found in ranked(schemes, max(2, len(paces) // 20))]
+        finalists = [found.scheme for found in ranked(schemes, sifting_rounds)]
         return ranked(finalists, len(paces))[:count]
 
     tolerances = _tolerances(workers, max(1, least_stragglers), workers)
     found = best(_trees(workers, least_stragglers), LISTED_TREES)
     found += best((GradientCoding(workers, stragglers) for stragglers in tolerances), 1)
+    if 1 < workers <= MOST_HEDGED_WORKERS:
+        for scheme in _hedged_trees(workers, max(1, least_stragglers), rows, model):
+            seconds = HedgedClock(scheme, rows, model).round_seconds(hedged_rounds)
+            found.append(Prediction(scheme, float(seconds.mean())))
     if least_stragglers == 0:
         found += ranked([AllReduce(workers), MasterWorker(workers)], len(paces))
     return sorted(found, key=_merit)
@@ -62,6 +86,23 @@ def _trees(workers: int, least_stragglers: int) -> Iterator[Scheme]:
             if scheme.depth > 1 and shape not in seen:
                 seen.add(shape)
                 yield scheme
+
+
+def _hedged_trees(workers: int, stragglers: int, rows: float, model: TimeModel) -> list[Scheme]:
+    """The three depths that do best on a good day. Of equals, wide trees share a rescue best."""
+    calm = replace(model, delays=Delays())
+    best: dict[int, tuple[float, int, int]] = {}
+    for fanout in [*_ladder(stragglers + 1, workers, workers), workers]:
+        plain = CodedReduce(fanout, stragglers=0, workers=workers)
+        seconds = mean_clock(plain, rows, calm).round_seconds(1)[0]
+        merit = seconds, -min(plain.tree.families), fanout
+        best[plain.depth] = min(merit, best.get(plain.depth, merit))
+    found: dict[int, Scheme] = {}
+    for *_, fanout in sorted(best.values()):
+        scheme = HedgedReduce(fanout, stragglers=stragglers, workers=workers)
+        if len(found) < 3 and (stragglers + 1) ** scheme.depth <= max(workers // 4, stragglers + 1):
+            found.setdefault(scheme.depth, scheme)  # others would hold over a quarter of the rows
+    return list(found.values())
 
 
 def _tolerances(children: int, least: int, workers: int) -> list[int]:

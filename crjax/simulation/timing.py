@@ -1,12 +1,14 @@
 """How long a scheme's rounds take in the paper's time model.
 
 A worker with d rows computes for a·d + Exp(mean d/μ) seconds. A parent takes in one message at a
-time, from the first children that suffice. Sending the model down is free.
+time, from the first children that suffice. It sends the model to one child at a time, which in the
+paper is free.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import takewhile
 
 import numpy as np
@@ -25,6 +27,7 @@ class TimeModel:
     message_seconds: float  # the paper's t_c
     latency_seconds: float = 0.0
     seed: int = 0
+    downlink_seconds: float = 0.0  # for the model, from a parent to one child
 
     def paces(self, steps: Sequence[int], workers: int) -> np.ndarray:
         """Seconds per row, by step and rank. All schemes meet the same luck."""
@@ -37,9 +40,7 @@ class Clock:
     def __init__(self, scheme: Scheme, rows: ArrayLike, model: TimeModel) -> None:
         self._scheme, self._rows, self._model = scheme, np.asarray(rows), model
         tree = scheme.tree
-        self._pauses = np.zeros(tree.workers + 1)
-        for rank in model.delays.ranks:
-            self._pauses[rank : rank + 1] = model.delays.pause(rank)
+        self._arrivals = _arrivals(scheme, model.downlink_seconds)
         # Parents of one layer with one code are worked out together, the deepest first.
         layers: list[int] = []
         alike: dict[tuple[int, Code], list[int]] = defaultdict(list)
@@ -56,17 +57,23 @@ class Clock:
         workers = self._scheme.workers
         length = max(1, _BLOCK_VALUES // workers)
         blocks = (range(start, min(start + length, steps)) for start in range(0, steps, length))
-        return np.concatenate([self.lengths(self._model.paces(b, workers)) for b in blocks])
+        paces = partial(self._model.paces, workers=workers)
+        return np.concatenate([self.lengths(paces(block), block.start) for block in blocks])
 
-    def play(self, paces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def play(self, paces: np.ndarray, first_step: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Each round's length; and by round and rank, whether a parent did without that rank."""
         late = np.zeros(paces.shape, bool)
-        return self.lengths(paces, late), late
+        return self.lengths(paces, first_step, late), late
 
-    def lengths(self, paces: np.ndarray, late: np.ndarray | None = None) -> np.ndarray:
+    def lengths(
+        self, paces: np.ndarray, first_step: int = 0, late: np.ndarray | None = None
+    ) -> np.ndarray:
         """Each round's length. Filling in `late` takes most of the time."""
         model, workers = self._model, self._scheme.workers
-        ready = paces * self._rows + self._pauses
+        ready = paces * self._rows + self._arrivals
+        for ranks, steps, _, pause in model.delays.events:
+            span = slice(max(0, steps.start - first_step), max(0, steps.stop - first_step))
+            ready[span, list(ranks)] += pause
         if self._scheme.allreduce:  # a ring: 2(N−1) hops, each with 1/N of the gradient
             hop = model.message_seconds / workers + model.latency_seconds
             return ready.max(axis=1) + 2 * (workers - 1) * hop
@@ -86,6 +93,21 @@ class Clock:
             heard = (queue + message * np.arange(queue.shape[-1], 0, -1)).max(axis=-1)
             ready[:, parents] = np.maximum(ready[:, parents], heard)
         return ready[:, 0]
+
+
+def _arrivals(scheme: Scheme, downlink: float) -> np.ndarray:
+    """When each rank has the model. Children that together decode are served first."""
+
+    @cache
+    def turns(code: Code) -> np.ndarray:
+        spare = [index >= group.needed for group in code.groups for index in range(group.size)]
+        return 1 + np.argsort(np.argsort(spare, kind="stable"))
+
+    tree, times = scheme.tree, np.zeros(scheme.workers + 1)
+    for rank in range(len(tree.families)) if downlink and not scheme.allreduce else ():
+        children = tree.children(rank)
+        times[children.start : children.stop] = times[rank] + downlink * turns(tree.codes[rank])
+    return times
 
 
 def _groups(code: Code, first_children: list[int]) -> list[tuple[np.ndarray, int]]:

@@ -66,7 +66,7 @@ def descend(
         metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
         now = reducer.now()
         metrics |= {"round_seconds": now - round_began, "elapsed": now - began}
-        metrics["used"] = list(evaluation.used)
+        metrics |= {"used": list(evaluation.used), **evaluation.metrics}
         if aux is not None:
             metrics["aux"] = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
         before, state = state, State(step + 1, params, optimizer_state)

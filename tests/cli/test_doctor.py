@@ -1,9 +1,8 @@
-import pytest
-
 """`crjax doctor` on set-ups that are broken by files which shadow the installed packages."""
 
 import os
 
+import pytest
 from processes import CRJAX, run
 
 

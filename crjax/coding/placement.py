@@ -1,0 +1,110 @@
+"""Where HedgedReduce keeps its blocks of rows."""
+
+from collections.abc import Iterable
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from crjax.coding.allocation import Run, Shard
+from crjax.coding.tree import Tree
+from crjax.errors import InputError
+
+BLOCKS = 16  # for each worker, so that work moves in steps of about 6 %
+MOST_COPIES = 50_000_000
+
+Work = dict[int, tuple[int, ...]]
+"""The blocks that each rank computes."""
+
+
+def first_blocks(rank: int) -> tuple[int, ...]:
+    """The blocks that a worker computes on a good day."""
+    return tuple(range(BLOCKS * (rank - 1), BLOCKS * rank))
+
+
+def block_edges(workers: int, rows: int) -> np.ndarray:
+    """Block b is the rows from edge b up to edge b + 1."""
+    return np.arange(BLOCKS * workers + 1) * rows // (BLOCKS * workers)
+
+
+def rows_of(blocks: Iterable[int], workers: int, rows: int) -> Shard:
+    """The rows of these ascending blocks."""
+    runs: list[Run] = []
+    for block in blocks:
+        start, stop = (edge * rows // (BLOCKS * workers) for edge in (block, block + 1))
+        if runs and runs[-1].stop == start:
+            start = runs.pop().start
+        if start < stop:
+            runs.append(Run(start, stop, 1.0))
+    return Shard(tuple(runs))
+
+
+class Placement:
+    """At every parent on its way down, a block goes to s+1 children, unless the parent keeps it.
+
+    The copies of one child's blocks are dealt out over all its siblings and the ranks below them,
+    so that they all share in a rescue.
+    """
+
+    def __init__(self, tree: Tree) -> None:
+        self._tree, self.blocks = tree, BLOCKS * tree.workers
+        self.stragglers = tree.codes[0].size - tree.codes[0].needed
+        if self.blocks * (self.stragglers + 1) ** tree.depth > MOST_COPIES:
+            raise InputError(
+                f"With {tree.workers:,} workers in {tree.depth} layers, hr would keep up to "
+                f"{(self.stragglers + 1) ** tree.depth:,} copies of each row. Use a larger "
+                "scheme.fanout or a smaller scheme.stragglers."
+            )
+        self.held: dict[int, np.ndarray] = {}
+        # For each subtree: its blocks, and for each of those a rank in it that is sure to hold it.
+        given = {0: (np.arange(self.blocks), 1 + np.arange(self.blocks) // BLOCKS)}
+        for rank in range(tree.workers + 1):
+            blocks, homes = given.pop(rank)
+            if rank:
+                self.held[rank] = np.sort(blocks[homes == rank])
+            if tree.children(rank):
+                given |= self._deal(rank, blocks[homes != rank], homes[homes != rank])
+
+    @staticmethod
+    @lru_cache(maxsize=4)
+    def of(tree: Tree) -> "Placement":
+        return Placement(tree)
+
+    @cached_property
+    def holders(self) -> list[list[int]]:
+        """For each block: its first holder, and then the others."""
+        holders = [[1 + block // BLOCKS] for block in range(self.blocks)]
+        for rank, blocks in self.held.items():
+            for block in blocks[blocks // BLOCKS != rank - 1].tolist():
+                holders[block].append(rank)
+        return holders
+
+    def allocate(self, rows: int) -> dict[int, Shard]:
+        workers = self._tree.workers
+        return {rank: rows_of(held.tolist(), workers, rows) for rank, held in self.held.items()}
+
+    def _deal(
+        self, parent: int, blocks: np.ndarray, homes: np.ndarray
+    ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        children = self._tree.children(parent)
+        subtrees, count = [self._tree.subtree(child) for child in children], len(children)
+        branch = np.zeros(self._tree.workers + 1, int)
+        for index, ranks in enumerate(subtrees):
+            branch[ranks] = index
+        order = np.lexsort((blocks, homes, branch[homes]))
+        blocks, homes, origins = blocks[order], homes[order], branch[homes[order]]
+        nth = np.arange(len(blocks)) - np.searchsorted(origins, origins)
+        turns = nth[:, None] * self.stragglers + np.arange(self.stragglers)
+        targets = ((origins[:, None] + 1 + turns % max(1, count - 1)) % count).ravel()
+        by_target = np.argsort(targets, kind="stable")
+        copies = np.repeat(blocks, self.stragglers)[by_target]
+        copy_cuts = np.searchsorted(targets[by_target], np.arange(count + 1))
+        own_cuts = np.searchsorted(origins, np.arange(count + 1))
+        dealt = {}
+        for index, (child, ranks) in enumerate(zip(children, subtrees, strict=True)):
+            own = slice(*own_cuts[index : index + 2])
+            extra = copies[slice(*copy_cuts[index : index + 2])]
+            dealt[child] = (
+                np.r_[blocks[own], extra],
+                np.r_[homes[own], np.resize(ranks, len(extra))],
+            )
+        return dealt

@@ -1,0 +1,109 @@
+"""A HedgedReduce worker's chunks for any of its blocks, and what their time says of its speed."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from crjax.coding.minibatch import Sampler, places_in
+from crjax.coding.placement import BLOCKS, first_blocks, rows_of
+from crjax.collective.job import Shelf
+from crjax.gradient.kernel import Chunk, Kernel
+
+
+class Errand(NamedTuple):
+    chunks: Iterable[Chunk]
+    rows: int  # with the padding
+    blocks: float  # how many blocks of a good day take as long
+
+
+class Errands:
+    """`ready` holds the chunks of the rank's first blocks, if they are the same in every step."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        shelf: Shelf,
+        sampler: Sampler,
+        workers: int,
+        rank: int,
+        ready: Sequence[Chunk],
+    ) -> None:
+        self._kernel, self._sampler, self._workers, self._ready = kernel, sampler, workers, ready
+        self._leaves, self._held, self._first = shelf.leaves, shelf.shard.rows, first_blocks(rank)
+        self._usual_rows = sampler.most_rows(rows_of(self._first, workers, sampler.rows))
+        self._costs: dict[int, float] = {}  # of a chunk, by its length
+        self._usual_cost = 0.0
+
+    @property
+    def calibrated(self) -> bool:
+        return bool(self._costs) or not len(self._held)
+
+    def examples(self) -> list[Chunk]:
+        """A chunk of each length."""
+        return [self._example(length) for length in self._kernel.lengths if len(self._held)]
+
+    def calibrate(self, run: Callable[[Chunk], float]) -> None:
+        """Short chunks cost more for each row. Unless that is known, less work looks slower.
+
+        `run` computes a chunk, and returns the least time that it may be said to take.
+        """
+        chunks = [*self.examples(), *self._ready[:1]]
+        costs = np.min([[_seconds(run, chunk) for chunk in chunks] for _ in range(2)], axis=0)
+        self._costs = dict(zip(self._kernel.lengths, costs.tolist(), strict=False))
+        if self._ready:
+            self._usual_cost = costs[-1] * _rows(self._ready) / _rows(self._ready[:1])
+        else:
+            self._usual_cost = self._cost(self._cheapest(self._usual_rows, self._kernel.lengths))
+
+    def prepare(self, blocks: tuple[int, ...], step: int) -> Errand:
+        """With no blocks: one short chunk, whose sum is of no use."""
+        if not len(self._held):
+            return Errand((), 0, 0.0)
+        if not blocks:
+            length = self._kernel.lengths[-1]
+            return Errand([self._example(length)], length, self._in_blocks(self._costs[length]))
+        ready = self._ready if set(self._first).issubset(blocks) else ()
+        rest = [block for block in blocks if not (ready and block in self._first)]
+        shard = rows_of(rest, self._workers, self._sampler.rows)
+        ids = shard.rows if self._sampler.whole else places_in(shard, self._sampler.draw(step))[1]
+        places = np.searchsorted(self._held, ids)
+        assert np.array_equal(self._held[places], ids), f"blocks {blocks} are not all held here"
+        lengths = self._cheapest(len(ids), self._kernel.lengths)
+        chunks = self._kernel.chunks(self._leaves, places, ids, np.ones(len(ids)), lengths)
+        cost = self._cost(lengths) + self._usual_cost * bool(ready)
+        return Errand(chain(ready, chunks), _rows(ready) + sum(lengths), self._in_blocks(cost))
+
+    def _cheapest(self, rows: int, lengths: Sequence[int]) -> list[int]:
+        """Chunks for these rows. What the longest leave is padded to one more, or cut shorter."""
+        longest, *shorter = lengths
+        whole, rest = divmod(rows, longest)
+        endings = [[longest], self._cheapest(rest, shorter)] if shorter and rest else [[longest]]
+        return [longest] * whole + (min(endings, key=self._cost) if rest else [])
+
+    def _cost(self, lengths: Iterable[int]) -> float:
+        return sum(self._costs[length] for length in lengths)
+
+    def _in_blocks(self, cost: float) -> float:
+        return BLOCKS * cost / self._usual_cost if self._usual_cost else 0.0
+
+    def _example(self, length: int) -> Chunk:
+        places = np.arange(min(length, len(self._held)))
+        rows = places, self._held[places], np.ones(len(places))
+        return next(self._kernel.chunks(self._leaves, *rows, [length]))
+
+
+def _rows(chunks: Iterable[Chunk]) -> int:
+    return sum(len(chunk.ids) for chunk in chunks)
+
+
+def _seconds(run: Callable[[Chunk], float], chunk: Chunk) -> float:
+    """Where ranks share a core, processor time leaves out the others' turns."""
+    began, busy_before = time.perf_counter(), time.process_time()
+    least = run(chunk)
+    busy = time.process_time() - busy_before if jax.default_backend() == "cpu" else math.inf
+    return max(least, min(time.perf_counter() - began, busy), 1e-9)

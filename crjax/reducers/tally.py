@@ -1,0 +1,33 @@
+"""The root's check that HedgedReduce counted every row once, and its metrics of who did what."""
+
+from typing import Any
+
+import numpy as np
+
+from crjax.coding.placement import block_edges
+from crjax.errors import RunError
+from crjax.protocol.hedged import Outcome
+from crjax.reducers.problem import Problem
+
+
+def tally(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome) -> dict[str, Any]:
+    """The workers' accounts must name each block once, and their sums count each row once."""
+    sampler, workers = problem.sampler, problem.scheme.workers
+    edges = block_edges(workers, sampler.rows)
+    drawn = np.diff(edges if sampler.whole else np.searchsorted(sampler.draw(step), edges))
+    blocks = np.array([block for some in outcome.work.values() for block in some], int)
+    counted, named = float(sums[-1]), np.bincount(blocks, minlength=len(drawn))
+    rounding = sampler.size * float(np.finfo(sums.dtype).eps)
+    slack = 0 if rounding < 2 else workers * rounding  # up to there, whole numbers add exactly
+    if (named != 1).any() or not abs(counted - sampler.size) <= slack:
+        raise RunError(
+            f"Step {step}'s sum is over {counted:.0f} rows of {sampler.size}, with "
+            f"{(named == 0).sum()} blocks left out and {(named > 1).sum()} repeated, so it was not "
+            "used. This is a fault in crjax or in the network: report it, and use scheme cr."
+        )
+    ranks = np.repeat(list(outcome.work), list(map(len, outcome.work.values())))
+    return {
+        "rows": np.bincount(ranks, drawn[blocks], workers + 1).astype(int).tolist(),
+        "rescues": list(outcome.rescued),
+        "slow": [found._asdict() for found in outcome.slow],
+    }
