@@ -81,7 +81,9 @@ class Network:
         """Give every rank that runs, and has something to do, a chance to do a little."""
         self.now += self.random.choice([0.001, 0.001, 0.05])
         running = [rank for rank in range(len(self.nodes)) if self._runs(rank)]
-        ranks = [r for r in running if self.news[r] or self.callbacks[r] or self.alarms[r] < self.now]
+        ranks = [
+            r for r in running if self.news[r] or self.callbacks[r] or self.alarms[r] < self.now
+        ]
         if not ranks or self.random.random() < 0.05:  # the ticks of real ranks
             self.now, ranks = self.now + 0.1 * (not ranks), running
         self.random.shuffle(ranks)

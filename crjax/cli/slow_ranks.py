@@ -41,7 +41,8 @@ class SlowRanks:
             episode.slowdowns.add(round(found["slowdown"] or 0, 2))
         for episode in earlier.values():
             episode.steps -= 0 if episode.silent else WINDOW - 1  # the rounds that cleared it
-            if episode.steps > 0:
+            slow = self._open.get((episode.rank, False))
+            if episode.steps > 0 and not (slow and slow.since == episode.since):
                 self._longest = heapq.nlargest(LISTED, [*self._longest, episode])
                 self._ended += 1
 

@@ -53,7 +53,7 @@ class Computation:
         if isinstance(code, Objective):
             for chunk in {(len(x.ids), x.weights.ndim): x for x in examples}.values():
                 self._kernel.compile(chunk)
-        self._paused_in = -1
+        self._round = -1
 
     def answer(
         self, model: Model, still_wanted: StillWanted
@@ -70,14 +70,10 @@ class Computation:
 
         if not self._errands.calibrated:
             self._errands.calibrate(try_out)
-        began, pauses, self._paused_in = (
-            time.monotonic(),
-            self._paused_in < model.round,
-            model.round,
-        )
-        if pauses and not self._pause(step, still_wanted):
+        began, first, self._round = time.monotonic(), self._round < model.round, model.round
+        if first and not self._pause(step, still_wanted):
             return None, None
-        chunks, rows, blocks = self._errands.prepare(model.blocks, step)
+        chunks, rows, blocks = self._errands.prepare(model.blocks, step, rescue=not first)
         gradient = self._run(vector, step, chunks, rows, still_wanted)
         return gradient, (time.monotonic() - began) / blocks if blocks else None
 

@@ -36,6 +36,8 @@ class Errands:
         self._kernel, self._sampler, self._workers, self._ready = kernel, sampler, workers, ready
         self._leaves, self._held, self._first = shelf.leaves, shelf.shard.rows, first_blocks(rank)
         self._usual_rows = sampler.most_rows(rows_of(self._first, workers, sampler.rows))
+        self._short = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
+        self._short = self._short or kernel.lengths[-1:]
         self._costs: dict[int, float] = {}  # of a chunk, by its length
         self._usual_cost = 0.0
 
@@ -56,12 +58,15 @@ class Errands:
         costs = np.min([[_seconds(run, chunk) for chunk in chunks] for _ in range(2)], axis=0)
         self._costs = dict(zip(self._kernel.lengths, costs.tolist(), strict=False))
         if self._ready:
-            self._usual_cost = costs[-1] * _rows(self._ready) / _rows(self._ready[:1])
+            self._usual_cost = float(costs[-1]) * _rows(self._ready) / _rows(self._ready[:1])
         else:
             self._usual_cost = self._cost(self._cheapest(self._usual_rows, self._kernel.lengths))
 
-    def prepare(self, blocks: tuple[int, ...], step: int) -> Errand:
-        """With no blocks: one short chunk, whose sum is of no use."""
+    def prepare(self, blocks: tuple[int, ...], step: int, rescue: bool) -> Errand:
+        """With no blocks: one short chunk, whose sum is of no use.
+
+        A rescue is often withdrawn, and a long chunk of it would then hold up the next round.
+        """
         if not len(self._held):
             return Errand((), 0, 0.0)
         if not blocks:
@@ -73,7 +78,7 @@ class Errands:
         ids = shard.rows if self._sampler.whole else places_in(shard, self._sampler.draw(step))[1]
         places = np.searchsorted(self._held, ids)
         assert np.array_equal(self._held[places], ids), f"blocks {blocks} are not all held here"
-        lengths = self._cheapest(len(ids), self._kernel.lengths)
+        lengths = self._cheapest(len(ids), self._short if rescue else self._kernel.lengths)
         chunks = self._kernel.chunks(self._leaves, places, ids, np.ones(len(ids)), lengths)
         cost = self._cost(lengths) + self._usual_cost * bool(ready)
         return Errand(chain(ready, chunks), _rows(ready) + sum(lengths), self._in_blocks(cost))

@@ -10,6 +10,8 @@ from crjax.coding.placement import BLOCKS
 WINDOW = 3  # rounds that must agree before a belief changes
 SILENT_ROUNDS = 2
 LEAST_CHANGE = 0.08  # as a logarithm; about one block in a worker's share
+JITTERS = 4  # times the usual change from round to round: anything less is taken for noise
+DOUBTED_PROBE = 1.25  # one short piece of work is too rough a measure of anything less
 LEAST_SECONDS = 0.002  # of a round: a smaller difference is not worth moving work for
 
 
@@ -37,7 +39,7 @@ class Paces:
         self._ratios: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=WINDOW))
         self._scales: deque[float] = deque(maxlen=WINDOW)
         self._jitters: deque[float] = deque(maxlen=2 * WINDOW + 1)
-        self._steps: deque[int] = deque(maxlen=WINDOW)
+        self._odd_since: dict[int, int] = {}  # the step from which a rank has not been as believed
         self._since: dict[int, int] = {}
         self._gone: set[int] = set()
 
@@ -51,21 +53,27 @@ class Paces:
 
     def close(self, round: int, step: int) -> None:
         """Draw the conclusions from a round that has ended."""
-        self._steps.append(step)
         beliefs, ratios = dict(self.slowdowns), self._compare()
         for rank in self._ranks:
             believed, window = beliefs.get(rank, 1.0), self._ratios[rank]
             silence = round - self._heard.setdefault(rank, round - 1)
+            odd_since = self._odd_since.setdefault(rank, step)
             if silence >= SILENT_ROUNDS or rank in self._gone:
                 window.clear()
-                beliefs[rank] = math.inf
-                self._since.setdefault(rank, self._steps[-min(max(1, silence), len(self._steps))])
+                beliefs[rank], self._since[rank] = math.inf, odd_since
             elif believed == math.inf:
-                beliefs[rank] = ratios.get(rank, 1.0)
+                beliefs[rank] = ratios[rank] if ratios.get(rank, 1) > DOUBTED_PROBE else 1.0
+                # A rank that was merely overtaken by its rescuers has been slow all along.
+                self._since[rank] = odd_since if step - odd_since <= WINDOW + 1 else step
+                del self._odd_since[rank]
             elif self._refutes(window, believed):
-                beliefs[rank], self._since[rank] = median(window), self._steps[0]
+                beliefs[rank], self._since[rank] = median(window), self._odd_since.pop(rank)
+            elif believed != 1 and len(window) == WINDOW and not self._differ(median(window), 1):
+                beliefs[rank] = 1.0
+            elif not silence and not self._differ(ratios.get(rank, believed), believed):
+                del self._odd_since[rank]
         if beliefs != self.slowdowns:
-            self._adopt(beliefs)
+            self._adopt(beliefs, step)
 
     def slow(self) -> list[Slow]:
         return [
@@ -96,11 +104,11 @@ class Paces:
         return one_sided and all(self._differ(ratio, believed) for ratio in window)
 
     def _differ(self, first: float, second: float) -> bool:
-        noise = 2 * median_low(self._jitters or [0])
+        noise = JITTERS * median_low(self._jitters or [0])
         matters = abs(first - second) * self.scale * BLOCKS > LEAST_SECONDS
         return matters and abs(math.log(first / second)) > max(LEAST_CHANGE, noise)
 
-    def _adopt(self, beliefs: dict[int, float]) -> None:
+    def _adopt(self, beliefs: dict[int, float], step: int) -> None:
         present = [x for rank in self._ranks if (x := beliefs.get(rank, 1.0)) < math.inf]
         usual = median_low(present or [1.0])
         if usual != 1:
@@ -109,6 +117,6 @@ class Paces:
             self.scale *= usual
         scaled = ((rank, beliefs.get(rank, 1.0) / usual) for rank in self._ranks)
         slowdowns = {rank: x for rank, x in scaled if x == math.inf or self._differ(x, 1.0)}
-        self._since = {rank: self._since.get(rank, self._steps[0]) for rank in slowdowns}
+        self._since = {rank: self._since.get(rank, step) for rank in slowdowns}
         if slowdowns != self.slowdowns:
             self.slowdowns = slowdowns

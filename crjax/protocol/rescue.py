@@ -14,6 +14,8 @@ from crjax.protocol.paces import Timing
 from crjax.protocol.parts import Order, Part, with_replacements
 from crjax.protocol.patience import FIRST_SECONDS, Patience
 
+DOUBT = 1000  # the slowdown that stands for a rank that is still at its own work
+
 
 class Rescuer:
     """Takes the place of `Uplink`. `on_timing` hears the times that come up from below."""
@@ -38,6 +40,7 @@ class Rescuer:
         self._split: dict[int, Order] = {}
         self._sent: dict[int, Order] = {}
         self._first = True
+        self._timed: dict[int, float | None] = {}  # this round's seconds for a block, by rank
         self.scale = 0.0
         """The usual worker's seconds for a block."""
         self.deadline = math.inf
@@ -45,7 +48,7 @@ class Rescuer:
 
     def open(self, round: int | None) -> None:
         self._round, self._requests, self._unasked, self._asked = round, [], [], {}
-        self.deadline, self._first = math.inf, True
+        self.deadline, self._first, self._timed = math.inf, True, {}
 
     def request(self, order: Order, now: float) -> list[Part]:
         """Ask for the sum over this order's blocks below. A round's first is its own order."""
@@ -53,7 +56,7 @@ class Rescuer:
         if main and order is not self._order:
             self._patience.forget_overruns()
             self._order, self._split = order, self._by_child(order.work, order.slowdowns)
-        split = self._split if main else self._by_child(order.work, self._order.slowdowns)
+        split = self._split if main else self._by_child(order.work, order.slowdowns)
         # A child with nothing to do hears so too, since it then shows what it could do.
         parts = [self._part(child, split[child], now, main) for child in self._children]
         self._unasked += [part for part in parts if main or part.order.work]
@@ -79,6 +82,8 @@ class Rescuer:
             case "account", ticket, account, timings:
                 for timing in timings:
                     self._on_timing(timing)
+                    if timing.round == self._round:
+                        self._timed[timing.rank] = timing.seconds
                 if part := self._asked.get(ticket):
                     part.account = account
             case _:
@@ -161,8 +166,12 @@ class Rescuer:
         if not all(choices.values()):
             part.due = math.inf if part.child not in self._dead else None
             return
-        slowdowns = self._order.slowdowns
-        doubted = {rank: math.inf for rank in allowed if branch[rank] in late}
+        # Who was slow a moment ago is likely to be still.
+        timed = {rank: x / self.scale for rank, x in self._timed.items() if x and self.scale}
+        slowdowns = self._order.slowdowns | timed
+        busy = self._order.work.keys() - self._timed.keys()
+        unsure = (rank for rank in allowed if branch[rank] in late or rank in busy)
+        doubted = {rank: DOUBT * slowdowns.get(rank, 1.0) for rank in unsure}
         split = self._by_child(balance(choices, slowdowns | doubted), slowdowns)
         part.rescued = True
         part.replacements = [

@@ -33,6 +33,9 @@ CASES = {
     "5M": (1536, 5000, 1000),
     "5k-tiny": (120, 5000, 1),
     "5M-few-rows": (96, 5000, 1000),
+    "50k-hedged": (36_000, 1000, 50),
+    "500k-hedged": (6000, 2000, 250),
+    "5M-hedged": (1536, 5000, 1000),
     "5k-paused": (6552, 5000, 1),
     "500k-paused": (3000, 2000, 250),
 }
@@ -89,6 +92,8 @@ def run_peer(shape, steps, pause, late):
 
 
 def peer_turn(shape, steps, pause=0.0, late=()):
+    for _ in range(2):  # a late rank may still be sending, and its parent has to take that first
+        on_workers(int)
     on_workers(partial(run_peer, shape, steps, pause, late))
     while not world.iprobe(1):
         time.sleep(0.05)
@@ -120,13 +125,14 @@ def our_turns(cluster, w, count, between=lambda steps: ()):
     return turns
 
 
-def tree(stragglers):
-    return crjax.CodedReduce(min(3, world.size - 1), stragglers=stragglers, workers=world.size - 1)
+def tree(stragglers, kind=crjax.CodedReduce):
+    return kind(min(3, world.size - 1), stragglers=stragglers, workers=world.size - 1)
 
 
 def same_load(name, transport):
     w, data = make(*CASES[name])
-    with crjax.Cluster(loss_fn, data, tree(0), transport=transport) as cluster:
+    scheme = tree(1, crjax.HedgedReduce) if "hedged" in name else tree(0)
+    with crjax.Cluster(loss_fn, data, scheme, transport=transport) as cluster:
         turns = our_turns(cluster, w, TURNS, partial(peer_turn, CASES[name]))
     ours, peer, fused = np.transpose(turns) * 1000
     return (

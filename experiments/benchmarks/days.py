@@ -100,7 +100,11 @@ def simulated(day):
 def draw(table):
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes, edge = figure.subplots(), 8
-    styles = {"rar": ("allreduce", "0.6"), "cr": ("CodedReduce", "C1"), "hr": ("HedgedReduce", "C0")}
+    styles = {
+        "rar": ("allreduce", "0.6"),
+        "cr": ("CodedReduce", "C1"),
+        "hr": ("HedgedReduce", "C0"),
+    }
     for offset, (name, (label, colour)) in zip((-0.28, 0, 0.28), styles.items(), strict=True):
         ratios = [row[name] for row in table.values()]
         places, widths = np.arange(len(table)) + offset, np.minimum(ratios, edge)
