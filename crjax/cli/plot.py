@@ -144,8 +144,8 @@ def _work(run: Run) -> Figure:
     image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, aspect="auto", extent=extent)
     figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
     if rescues := [(line["step"], rank) for line in lines for rank in line["rescues"]]:
-        axes.scatter(*np.transpose(rescues), 14, "gold", edgecolors="k", linewidths=0.5)
-        figure.legend(["overdue: its siblings were asked"], loc="outside lower center")
+        dots = axes.scatter(*np.transpose(rescues), 14, "gold", edgecolors="k", linewidths=0.5)
+        figure.legend([dots], ["overdue: its siblings were asked"], loc="outside lower center")
     axes.set(xlabel="step", ylabel="rank")
     axes.yaxis.set_major_locator(MaxNLocator(21, integer=True))
     return figure

@@ -40,7 +40,7 @@ class SlowRanks:
             episode.steps = self._step + 1 - episode.since
             episode.slowdowns.add(round(found["slowdown"] or 0, 2))
         for episode in earlier.values():
-            episode.steps -= 0 if episode.silent else WINDOW - 1  # the rounds that cleared it
+            episode.steps -= 0 if episode.silent else WINDOW // 2  # the rounds that cleared it
             slow = self._open.get((episode.rank, False))
             if episode.steps > 0 and not (slow and slow.since == episode.since):
                 self._longest = heapq.nlargest(LISTED, [*self._longest, episode])

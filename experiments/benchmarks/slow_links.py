@@ -1,6 +1,7 @@
 """Round times on rate-limited links. The links are open while the shards are handed out.
 
 bash slow_network.sh 85 none python slow_links.py schemes
+bash slow_network.sh 21 none python slow_links.py hedged
 BURST=64kb bash slow_network.sh 15 none python slow_links.py large
 """
 
@@ -39,7 +40,7 @@ def set_rate(rate):
     subprocess.run(["bash", script, "--rate", rate], check=True)
 
 
-def round_seconds(cluster, params, mbit, rounds):
+def last_rounds(cluster, params, mbit, rounds):
     set_rate("none")
     steps = 2 + rounds + rounds // 3  # the first ones warm up
 
@@ -47,19 +48,23 @@ def round_seconds(cluster, params, mbit, rounds):
         if metrics["step"] == 0:
             set_rate(f"{mbit}mbit")
 
-    metrics = cluster.train(params, optax.sgd(0.1), steps, callback=limit).metrics
-    return [line["round_seconds"] for line in metrics[-rounds:]]
+    return cluster.train(params, optax.sgd(0.1), steps, callback=limit).metrics[-rounds:]
 
 
-def report(name, seconds):
+def report(name, rounds):
+    seconds = [line["round_seconds"] for line in rounds]
     print(
         f"{name}: {np.median(seconds):.3f} s ({min(seconds):.3f} to {max(seconds):.3f})", flush=True
     )
 
 
-def schemes():
+def papers_job():
     table = synthetic(7644, 6500, seed=0, dtype=np.float32)
-    params = {"w": jnp.zeros(6500), "b": jnp.zeros(())}
+    return {"w": jnp.zeros(6500), "b": jnp.zeros(())}, (table.features, table.labels)
+
+
+def schemes():
+    params, data = papers_job()
     print(
         f"{workers} workers; a message takes {6503 * 32 / SCHEMES_MBIT / 1000:.1f} ms on the wire"
     )
@@ -67,14 +72,30 @@ def schemes():
         crjax.CodedReduce(*TREES[workers]),
         *five_schemes(crjax.CodedReduce(*TREES[workers], "cyclic")),
     ]
-    with crjax.Cluster(loss_fn, (table.features, table.labels), rivals[0]) as cluster:
-        report("open links, so two cores' limit", round_seconds(cluster, params, 100_000, 9))
+    with crjax.Cluster(loss_fn, data, rivals[0]) as cluster:
+        report("open links, so two cores' limit", last_rounds(cluster, params, 100_000, 9))
         for scheme, delays in itertools.product(rivals, [None, PAPER_DELAYS]):
             if scheme.name in (sys.argv[2:] or scheme.name):
                 cluster.use(scheme=scheme, delays=delays)
                 rounds = 15 if scheme.name in ("cr", "rar") else 3
-                seconds = round_seconds(cluster, params, SCHEMES_MBIT, rounds)
-                report(f"{scheme}, {'with' if delays else 'no'} stragglers", seconds)
+                lines = last_rounds(cluster, params, SCHEMES_MBIT, rounds)
+                report(f"{scheme}, {'with' if delays else 'no'} stragglers", lines)
+
+
+def hedged():
+    """A good day of hr, in turns with the same tree without tolerance."""
+    params, data = papers_job()
+    hedging = crjax.HedgedReduce(4, stragglers=1, workers=workers)
+    lines = {hedging: [], crjax.CodedReduce(4, stragglers=0, workers=workers): []}
+    with crjax.Cluster(loss_fn, data, hedging) as cluster:
+        for _, scheme in itertools.product(range(2), lines):
+            cluster.use(scheme=scheme)
+            rounds = 75 if scheme.hedged else 21
+            lines[scheme] += last_rounds(cluster, params, SCHEMES_MBIT, rounds)
+    for scheme, rounds in lines.items():
+        report(scheme, rounds)
+    rescues = [bool(line["rescues"]) for line in lines[hedging]]
+    print(f"rescues in {sum(rescues)} of {len(rescues)} rounds")
 
 
 def large():
@@ -83,8 +104,8 @@ def large():
     params = {"w": jnp.zeros(5_000_000), "b": jnp.zeros(())}
     scheme = crjax.CodedReduce(2, stragglers=0, workers=workers)
     with crjax.Cluster(loss_fn, (x, x[:, 0]), scheme) as cluster:
-        report(scheme, round_seconds(cluster, params, LARGE_MBIT, 3))
+        report(scheme, last_rounds(cluster, params, LARGE_MBIT, 3))
 
 
-{"schemes": schemes, "large": large}[sys.argv[1]]()
+{"schemes": schemes, "hedged": hedged, "large": large}[sys.argv[1]]()
 set_rate("none")

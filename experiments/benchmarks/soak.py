@@ -1,6 +1,6 @@
 """20,000 rounds on 13 ranks while random ranks freeze and thaw: every gradient, and the memory.
 
-python experiments/benchmarks/soak.py [TRANSPORT]
+python experiments/benchmarks/soak.py [hr] [mpi4py]
 """
 
 import random
@@ -19,7 +19,8 @@ ROUNDS, BASELINE_ROUND = 20_000, 1000
 jax.config.update("jax_enable_x64", True)
 numbers = np.random.default_rng(0)
 x, y = numbers.normal(size=(120, 1000)), numbers.normal(size=120)
-scheme = crjax.CodedReduce(fanout=3, depth=2, stragglers=1)
+tree = crjax.HedgedReduce if "hr" in sys.argv else crjax.CodedReduce
+scheme = tree(fanout=3, depth=2, stragglers=1)
 
 
 def loss_fn(w, batch):
@@ -40,7 +41,7 @@ def disturb(processes, done, freezes):
             freezes.append(rank)
 
 
-transport = sys.argv[1] if sys.argv[1:] else "auto"
+transport = "mpi4py" if "mpi4py" in sys.argv else "auto"
 with crjax.Cluster(loss_fn, (x, y), scheme, transport=transport, timeout_seconds=30) as cluster:
     cluster.value_and_grad(np.zeros(1000))
     processes = [*(psutil.Process(rank["pid"]) for rank in cluster.ranks), psutil.Process()]

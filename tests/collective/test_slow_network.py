@@ -20,12 +20,13 @@ def namespaces_work():
 
 
 @pytest.mark.skipif(not namespaces_work(), reason="needs iproute2, and the right to namespaces")
-def test_a_model_in_pieces_over_rate_limited_links(tmp_path):
+@pytest.mark.parametrize("name", ["cr", "hr"])
+def test_a_model_in_pieces_over_rate_limited_links(tmp_path, name):
     job = [
         "data={name: synthetic, rows: 6, features: 150000}",
         "model=linear",
         "optimizer={name: sgd, learning_rate: 1e-6}",
-        "scheme={fanout: 2, depth: 2}",
+        f"scheme={{name: {name}, fanout: 2, depth: 2}}",
         "delays={ranks: [2, 3], seconds: 0.2}",
         *f"dtype=float64 steps=8 verify_every=1 output={tmp_path}".split(),
     ]

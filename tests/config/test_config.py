@@ -70,6 +70,14 @@ def test_a_dumped_config_loads_as_itself(tmp_path):
         ("quickstart scheme.stragglers=3", "Lower scheme.stragglers"),
         ("quickstart scheme.depth=1", "delays.ranks names rank 12"),
         ("quickstart delays.second=1", "Did you mean seconds?"),
+        ("hedged delays.events=3", "Give a list"),
+        ("hedged delays.events=[{ranks:[7]}]", "needs ranks, and a slowdown or a pause"),
+        ("hedged delays.events=[{rank:[7]}]", "Did you mean ranks?"),
+        ("hedged delays.events=[{ranks:[13],pause:1}]", "events[0].ranks names rank 13"),
+        ("hedged delays.events=[{ranks:[7],slowdown:0.5}]", "2 is half speed"),
+        ("hedged delays.events=[{ranks:[7],pause:1,steps:[9,9]}]", "the one after the last"),
+        ("hedged delays.events=[{ranks:[7],pause:1,steps:9}]", "the one after the last"),
+        ("hedged delays.seconds_per_row=-1", "0 or more"),
         ("quickstart data.path=absent.npz", "There is no file"),
         ("quickstart data.rows=5000", "only 1438 training rows"),
         ("quickstart data.name=synthetic model.name=logistic", "do not look like classes"),
@@ -79,7 +87,7 @@ def test_a_dumped_config_loads_as_itself(tmp_path):
 def test_bad_input_gets_one_short_message(arguments, message, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "manifest.json").write_text("{}")
-    assert main(["train", *arguments.split()]) == 2
+    assert main(["train", *(word.replace(":", ": ") for word in arguments.split())]) == 2
     error = capsys.readouterr().err
     assert message in error
     assert error.count("\n") == 1

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from processes import CRJAX, Process, manifest, metrics, run
+from references import relative_error
 
 from crjax.cli.main import main
 
@@ -91,6 +92,27 @@ def test_surviving_dead_ranks(config, undisturbed, tmp_path, ranks):
         training.signal(signal.SIGSTOP, 3)
         assert "dead            ranks 1, 6" in training.finish(seconds=60)
     assert_identical(tmp_path, undisturbed)
+
+
+def test_hedged_reduce_through_freezes_deaths_and_a_resume(config, tmp_path):
+    job = ["dtype=float64", "scheme={name: hr, fanout: 2, depth: 2}", "steps=1e6"]
+    with Training(config, tmp_path / "hr", *job, "survive_crashes=true") as training:
+        for number, rank in [(signal.SIGSTOP, 1), (signal.SIGKILL, 6), (signal.SIGCONT, 1)]:
+            training.go_on()
+            training.signal(number, rank)
+        training.until(lambda: 1 in metrics(training.folder)[-1]["used"])
+        training.signal(signal.SIGSTOP, 3)
+        training.signal(signal.SIGKILL, 2)
+        training.go_on()
+        assert metrics(training.folder)[-1]["used"] == [1, 4]
+        training.popen.terminate()
+        training.finish(status=130, seconds=60)
+    steps = f"steps={len(metrics(training.folder)) + 10}"
+    run([*CRJAX, "train", training.folder / "config.yaml", "resume=true", steps])
+    plain = ["dtype=float64", "scheme={name: umw, workers: 1}", f"output={tmp_path / 'plain'}"]
+    assert main(["simulate", str(config), *plain, steps]) == 0
+    ends = (dict(np.load(tmp_path / name / "params.npz")) for name in ("hr", "plain"))
+    assert relative_error(*ends) <= 1e-9
 
 
 def test_resuming_after_sigkill_of_the_whole_job(config, undisturbed, tmp_path, capsys):

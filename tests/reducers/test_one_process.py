@@ -12,6 +12,8 @@ from references import PAPER_B, full_batch, linear, logistic_rows, network, prob
 
 import crjax
 from crjax.gradient import objective
+from crjax.protocol.hedged import Outcome
+from crjax.reducers.tally import tally
 
 
 def test_the_papers_example_under_all_256_patterns(float64):
@@ -32,7 +34,8 @@ def cases(draw, codes):
     code, fanout = draw(st.sampled_from(codes)), draw(st.integers(2, 8))
     allowed = [s for s in range(fanout) if code != "repetition" or fanout % (s + 1) == 0]
     depth = draw(st.integers(1, 3 if fanout < 6 else 2))
-    scheme = crjax.CodedReduce(fanout, depth, draw(st.sampled_from(allowed)), code)
+    shape = fanout, depth, draw(st.sampled_from(allowed))
+    scheme = crjax.HedgedReduce(*shape) if code == "hedged" else crjax.CodedReduce(*shape, code)
     loss_fn = draw(st.sampled_from([linear, logistic_rows, network]))
     return scheme, loss_fn, draw(st.integers(1, 300)), draw(st.integers(0, 2**16))
 
@@ -60,27 +63,54 @@ def check_random_patterns(scheme, loss_fn, rows, seed, tolerance):
 
 
 @settings(max_examples=40)
-@given(cases(["auto", "cyclic", "repetition"]))
+@given(cases(["auto", "cyclic", "repetition", "hedged"]))
 def test_exact_in_float64(case):
     with jax.enable_x64():
         check_random_patterns(*case, tolerance=1e-9)
 
 
 @settings(max_examples=20)
-@given(cases(["repetition"]))
+@given(cases(["repetition", "hedged"]))
 @pytest.mark.slow
-def test_exact_in_float32_with_repetition(case):
+def test_exact_in_float32_where_all_weights_are_1(case):
     check_random_patterns(*case, tolerance=1e-5)
 
 
-def test_a_parent_that_cannot_decode_is_missing_too(float64):
+@pytest.mark.parametrize("tree", [crjax.CodedReduce, crjax.HedgedReduce])
+def test_a_parent_that_cannot_decode_is_missing_too(float64, tree):
     params, data = problem(50)
-    value_and_grad = crjax.coded_value_and_grad(linear, data, crjax.CodedReduce())
+    value_and_grad = crjax.coded_value_and_grad(linear, data, tree())
     result = value_and_grad(params, missing=[4, 5])
     assert relative_error(result, full_batch(linear, params, data)) < 1e-12
     assert 1 not in value_and_grad.used
     with pytest.raises(crjax.TooManyStragglers, match="does not hear from ranks 1, 2"):
         value_and_grad(params, missing=[4, 5, 2])
+
+
+def test_assert_exact_takes_hedged_reduce(float64):
+    params, data = problem(70)
+    crjax.testing.assert_exact(network, params, data, crjax.HedgedReduce(), batch_size=31, step=2)
+    with pytest.raises(AssertionError, match="differs from"):
+        crjax.testing.assert_exact(lambda w, x: (w * x).sum(), 1.0, data[1], crjax.HedgedReduce())
+
+
+@pytest.mark.parametrize(
+    ("blocks", "counted", "message"),
+    [
+        (range(17, 32), 0, "1 blocks left out and 0 repeated"),
+        (range(15, 31), 0, "1 blocks left out and 1 repeated"),
+        (range(16, 32), 1, "over 65 rows of 64"),
+        (range(16, 32), np.nan, "over nan rows"),
+    ],
+)
+def test_the_root_refuses_a_sum_that_does_not_count_each_row_once(blocks, counted, message):
+    params, data = problem(64)
+    nodes = crjax.coded_value_and_grad(linear, data, crjax.HedgedReduce(2, 1, 1))
+    sums = nodes.reduce(params, 0).sums
+    sums[-1] += counted
+    outcome = Outcome({1: tuple(range(16)), 2: tuple(blocks)}, (), [])
+    with pytest.raises(crjax.RunError, match=message):
+        tally(nodes.problem, 0, sums, outcome)
 
 
 def test_compiles_once():

@@ -108,7 +108,7 @@ def test_compare_and_plot(tmp_path, capsys):
     assert main(["compare", *job, "dtype=float64", f"output={tmp_path}", "--simulate"]) == 0
     assert "sgd stragglers=5" in capsys.readouterr().out
     ends = {path.parent.name: dict(np.load(path)) for path in tmp_path.glob("*/params.npz")}
-    assert max(relative_error(ends[name], ends["cr"]) for name in ("gc", "umw", "rar")) < 1e-9
+    assert max(relative_error(ends[name], ends["cr"]) for name in ("hr", "gc", "umw", "rar")) < 1e-9
     assert relative_error(ends["sgd"], ends["cr"]) > 1e-4
     lines = metrics(tmp_path / "cr")
     truth = synthetic(300, 10, seed=0, dtype=float).true_weights
@@ -119,7 +119,7 @@ def test_compare_and_plot(tmp_path, capsys):
     assert lines[-1]["elapsed"] == pytest.approx(sum(line["round_seconds"] for line in lines))
     assert {len(line["used"]) for line in lines} == {3 + 9}
     assert manifest(tmp_path / "sgd")["transport"] == "simulated"
-    assert len(list(tmp_path.rglob("*.png"))) == 12
+    assert len(list(tmp_path.rglob("*.png"))) == 15
     assert main(["plot", str(tmp_path / "absent")]) == 2
 
 

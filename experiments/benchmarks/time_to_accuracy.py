@@ -1,0 +1,81 @@
+"""Training on MNIST through a bad day: the seconds that each scheme takes to a test accuracy.
+
+mpirun --oversubscribe --bind-to none -n 13 python time_to_accuracy.py [PATH]
+
+Without a path, MNIST is downloaded. A row takes at least 1 ms, as if each had its own machine.
+"""
+
+import random
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from crjax.launch.under_mpirun import serve_if_worker
+
+serve_if_worker()
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import optax  # noqa: E402
+from flax import nnx  # noqa: E402
+
+import crjax  # noqa: E402
+from crjax.data.public import read_public  # noqa: E402
+from crjax.gradient.loss import pure  # noqa: E402
+from crjax.models import MLP, cross_entropy  # noqa: E402
+
+TARGET, MOST_STEPS, SEEDS = 0.95, 150, range(3)
+SCHEMES = [
+    crjax.HedgedReduce(3, 2, 1),
+    crjax.CodedReduce(3, 2, 1),
+    crjax.AllReduce(12),
+    crjax.IgnoreStragglers(12, 3),  # just enough for the two slow ranks and a pause
+]
+mnist = read_public("mnist", Path(sys.argv[1]) if sys.argv[1:] else None)
+
+
+@pure
+def loss_fn(model, batch):
+    return cross_entropy(model(batch[0]), batch[1])
+
+
+@jax.jit
+def accuracy(model):
+    return (model(mnist.test_features).argmax(axis=1) == mnist.test_labels).mean()
+
+
+def bad_day(seed):
+    """Two ranks stay slow, and in every tenth step a random one pauses for a second."""
+    events = [{"ranks": [5], "slowdown": 1.3}, {"ranks": [9], "slowdown": 3}]
+    choose = random.Random(seed)
+    for step in range(9, MOST_STEPS, 10):
+        events.append({"ranks": [choose.randint(1, 12)], "steps": [step, step + 1], "pause": 1})
+    return {"name": "scripted", "seconds_per_row": 1e-3, "events": events}
+
+
+class Reached(Exception):
+    pass
+
+
+def race(cluster, seed):
+    """The steps to the target, and the seconds of their rounds."""
+    seconds = []
+
+    def watch(metrics, model):
+        seconds.append(metrics["round_seconds"])
+        if accuracy(model) >= TARGET:
+            raise Reached
+
+    with suppress(Reached):
+        model = MLP(784, 10, np.float32, nnx.Rngs(seed), hidden=128)
+        cluster.train(model, optax.adam(0.01), MOST_STEPS, callback=watch)
+        return MOST_STEPS, np.inf
+    return len(seconds), sum(seconds)
+
+
+with crjax.Cluster(loss_fn, (mnist.features, mnist.labels), SCHEMES[0], batch_size=1200) as cluster:
+    for seed in SEEDS:
+        for scheme in SCHEMES:
+            cluster.use(scheme=scheme, delays=bad_day(seed))
+            steps, seconds = race(cluster, seed)
+            print(f"seed {seed}, {scheme.name}: {steps} steps, {seconds:.1f} s", flush=True)
