@@ -135,7 +135,7 @@ def test_a_minibatch_is_exact_and_never_recompiles(float64):
         expected = full_batch(linear, params, (x[rows], y[rows]))
         assert relative_error(coded(params, [step + 1], step), expected) < 1e-12
     assert len(traces) == compiled
-    assert coded.problem.common_kernel().rows <= 60 * SCHEME.load + 4
+    assert coded.problem.common_kernel().lengths[0] <= 60 * SCHEME.load + 4
 
 
 def test_every_row_is_equally_likely():
