@@ -60,8 +60,8 @@ class Downlink:
         self._latest.pop(child, None)
         self._feeds.pop(child, None)
 
-    def advance(self, model: Model | None) -> None:
-        """Pass on the pieces that have come, and start `model` for each child that is free."""
+    def announce(self, model: Model | None) -> None:
+        """Start `model` for each child that is free."""
         for child, latest in self._latest.items():
             feed = self._feeds.get(child)
             if feed and feed.taken == len(feed.model.data.pieces):
@@ -71,7 +71,12 @@ class Downlink:
                 trusted = self._streaks.get(child, 0) >= TRUSTED_STREAK
                 self._link.tell(child, "model", model.round, model.step, trusted)
                 self._latest[child] = model.round
-                feed = self._feeds[child] = _Feed(model)
+                self._feeds[child] = _Feed(model)
+
+    def feed(self) -> None:
+        """Pass on the pieces that have come."""
+        for child in self._latest:
+            feed = self._feeds.get(child)
             while feed and feed.sent < feed.model.data.whole:
                 self._link.send(child, feed.model.data.piece(feed.sent), feed.confirm)
                 feed.sent += 1

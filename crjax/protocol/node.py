@@ -50,8 +50,9 @@ class Node(Generic[Up]):
             self.running_children.discard(peer)
 
     def advance(self, now: float) -> None:
-        self.down.advance(self.model)
+        self.down.announce(self.model)
         self.up.advance(now)
+        self.down.feed()  # last, or on a slow link a request would queue behind every model
 
     def lacking(self) -> list[int]:
         """The children that hold up the open round."""

@@ -2,8 +2,9 @@
 
 from collections import Counter
 
+import numpy as np
 import pytest
-from network import Network, disturbed_run, random_scheme
+from network import SIZE, Network, disturbed_run, random_scheme
 
 import crjax
 
@@ -66,3 +67,13 @@ def test_nothing_piles_up_for_a_frozen_rank_and_it_gets_its_work_back(seed):
     assert network.in_flight(0) <= 9
     network.frozen = set()
     assert [1, 2, 3] in [network.reduce(round) for round in range(100, 110)]
+
+
+def test_no_request_queues_behind_a_model():
+    network, calls = Network(crjax.HedgedReduce(3, 1, 1), 0), []
+    port = network.ports[0]
+    port.tell = lambda peer, kind, *rest: calls.append(kind)
+    port.send = lambda *arguments: calls.append("piece")
+    network.root.begin(0, 0, np.ones(SIZE))
+    network.root.advance(0.0)
+    assert calls[: calls.index("piece")].count("ask") == 3
