@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from statistics import median
 from typing import NamedTuple
 
-SHARE = 0.1  # of the expected time
+SHARE = 0.1  # of the time for computing
 LEAST_SECONDS = 0.01  # below this, lateness is mostly the operating system's doing
 FIRST_SECONDS = 1.0  # for a child of which nothing is known
 REMEMBERED_ROUNDS = 200
@@ -31,12 +31,13 @@ class Patience:
     def least_lag(self, child: int) -> float:
         return max(0.0, min(self._lags[child], default=0.0))
 
-    def least(self, expected: float) -> float:
-        return max(LEAST_SECONDS, SHARE * expected)
+    def least(self, child: int, computing: float) -> float:
+        """A rescue has to cross the same links, so it cannot make up for less than their lag."""
+        return max(LEAST_SECONDS, SHARE * computing + (self.lag(child) or 0))
 
-    def seconds(self, round: int, expected: float) -> float:
+    def seconds(self, round: int, least: float) -> float:
         """The wait past the time at which an answer was expected."""
-        least, first = self.least(expected), round - REMEMBERED_ROUNDS
+        first = round - REMEMBERED_ROUNDS
         recent = [overrun for overrun in self._overruns if overrun.round > first]
         verdicts = [overrun.long for overrun in recent if overrun.seconds > least][-12:]
         if verdicts and sum(verdicts) >= WORTHWHILE * len(verdicts):
@@ -46,8 +47,8 @@ class Patience:
     def note_lag(self, child: int, seconds: float) -> None:
         self._lags[child].append(seconds)
 
-    def note_overrun(self, round: int, seconds: float, expected: float, long: bool) -> None:
-        if seconds > self.least(expected) / 1.5:
+    def note_overrun(self, round: int, seconds: float, least: float, long: bool) -> None:
+        if seconds > least / 1.5:
             self._overruns.append(_Overrun(round, seconds, long))
 
     def forget_overruns(self) -> None:

@@ -138,21 +138,21 @@ class Rescuer:
         lag = self._patience.lag(part.child)
         if lag is None:  # as long again as its siblings took
             lag = FIRST_SECONDS if alone else 2 * (now - part.created)
-        usual = part.computing + lag
-        part.expected = max(now, part.created + usual)
-        part.due = part.expected + self._patience.seconds(self._round, usual)
+        least = self._patience.least(part.child, part.computing)
+        part.expected = max(now, part.created + part.computing + lag)
+        part.due = part.expected + self._patience.seconds(self._round, least)
 
     def _learn(self, part: Part, now: float, answered: bool) -> None:
         patience, child = self._patience, part.child
         if part.account and part.account.rescued:
             return  # late for a reason that the child has dealt with
         if part.expected is not None and part.due is not None and self._round is not None:
-            usual, late = part.computing + (patience.lag(child) or 0), now - part.expected
-            eager = part.expected + patience.least(usual)
+            least, late = patience.least(child, part.computing), now - part.expected
+            eager = part.expected + least
             rescue = part.computing / max(1, len(self._children) - 1) + patience.least_lag(child)
             lost = part.rescued and part.due <= eager
             long = not answered or (not lost and now > eager + rescue)
-            patience.note_overrun(self._round, late, usual, long)
+            patience.note_overrun(self._round, late, least, long)
         if answered and self.scale:
             patience.note_lag(child, now - part.created - part.computing)
 

@@ -123,7 +123,8 @@ numbers, words = np.random.default_rng(0), sys.argv[1:]
 data = numbers.standard_normal((ROWS, 2000), np.float32), numbers.standard_normal(ROWS, np.float32)
 start, table = np.zeros(2000, np.float32), {}
 with crjax.Cluster(loss_fn, data, SCHEMES["rar"], timeout_seconds=60) as cluster:
-    unit = measured(cluster, SCHEMES["rar"], {}).mean()
+    # The best of three, since the first rounds of a launch are slower.
+    unit = min(measured(cluster, SCHEMES["rar"], {}).mean() for _ in range(3))
     print(f"rar's good day: {unit * 1000:.1f} ms. Means over that, and the worst round:")
     for day in [[*DAYS][int(word)] for word in words if word.isdigit()] or DAYS:
         row, texts = table.setdefault(day, {}), []
