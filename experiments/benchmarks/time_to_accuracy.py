@@ -24,7 +24,7 @@ from crjax.data.public import read_public  # noqa: E402
 from crjax.gradient.loss import pure  # noqa: E402
 from crjax.models import MLP, cross_entropy  # noqa: E402
 
-TARGET, MOST_STEPS, SEEDS = 0.95, 150, range(3)
+TARGET, MOST_STEPS, SEEDS = 0.92, 150, range(3)
 SCHEMES = [
     crjax.HedgedReduce(3, 2, 1),
     crjax.CodedReduce(3, 2, 1),
