@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from crjax.errors import RunError as RunError
     from crjax.errors import TooManyStragglers as TooManyStragglers
     from crjax.errors import WorkerError as WorkerError
+    from crjax.gradient.weighted import Weighted as Weighted
     from crjax.reducers.one_process import coded_value_and_grad as coded_value_and_grad
 
 __version__ = "0.1.0"
@@ -33,6 +34,7 @@ _ROOMS = {
     "MasterWorker",
     "data.files.load": "load_data",
     "errors": "InputError RunError TooManyStragglers WorkerError",
+    "gradient.weighted": "Weighted",
     "reducers.one_process": "coded_value_and_grad",
 }
 _HOMES = {name: room for room, names in _ROOMS.items() for name in names.split()}

@@ -16,7 +16,7 @@ from crjax.reducers.on_ranks import OnRanks
 from crjax.reducers.problem import Problem
 
 if TYPE_CHECKING:
-    from crjax.runs.in_memory import Callback, Result
+    from crjax.runs.in_memory import Callback, Result, UpdateState
 
 
 class Cluster:
@@ -26,7 +26,7 @@ class Cluster:
     goes on with the program, and the others serve it, here, until it exits.
 
     Args:
-        loss_fn, data, scheme, batch_size, seed, has_aux, check_loss: as for
+        loss_fn, data, scheme, batch_size, seed, has_aux, check_loss, group_size, frozen: as for
             `coded_value_and_grad`.
         delays: stragglers to inject, as a dict like a config's `delays` block.
         transport: "auto", "mpi4jax" or "mpi4py".
@@ -54,34 +54,47 @@ class Cluster:
         seed: int = 0,
         has_aux: bool = False,
         check_loss: bool = True,
+        group_size: int | None = None,
+        frozen: PyTree = None,
         delays: Mapping[str, Any] | None = None,
         transport: str = "auto",
         timeout_seconds: float = 600.0,
         survive_crashes: bool = False,
     ) -> None:
         serve_if_worker()
-        problem = Problem(loss_fn, data, scheme, batch_size, seed, has_aux, check_loss)
+        options = batch_size, seed, has_aux, check_loss, group_size, frozen
+        problem = Problem(loss_fn, data, scheme, *options)
         self._reducer = OnRanks(problem, delays, transport, timeout_seconds, survive_crashes)
         self._reducer.start()
 
     @property
     def value_and_grad(self) -> Any:
-        """`value_and_grad(params, step=0)`: the mean loss over `rows(step)`, and its gradient."""
+        """`f(params, step=0, state=None)`: the mean loss over `rows(step)`, and its gradient."""
 
-        def function(params: PyTree, step: int = 0) -> tuple[Any, PyTree]:
-            round = self._reducer.reduce(params, whole_number("step", step, least=0))
+        def function(params: PyTree, step: int = 0, *, state: PyTree = None) -> tuple[Any, PyTree]:
+            self._reducer.problem.loss.require("state", state)
+            round = self._reducer.reduce(params, whole_number("step", step, least=0), state)
             return self._reducer.problem.value_and_grad(round.sums)
 
-        vars(function).update(rows=self.rows, keys=self.keys)
+        vars(function).update(rows=self.rows, groups=self.groups, keys=self.keys)
         return function
 
     def train(
-        self, params: PyTree, optimizer: Any, steps: int = 100, *, callback: "Callback" = None
+        self,
+        params: PyTree,
+        optimizer: Any,
+        steps: int = 100,
+        *,
+        callback: "Callback" = None,
+        state: PyTree = None,
+        update_state: "UpdateState" = None,
+        trainable: Any = None,
     ) -> "Result":
         """`crjax.train` on these ranks, which stay up afterwards."""
         from crjax.runs.in_memory import train_on  # workers need no optax
 
-        return train_on(self._reducer, params, optimizer, steps, callback)
+        options = callback, state, update_state, trainable
+        return train_on(self._reducer, params, optimizer, steps, *options)
 
     def use(
         self,
@@ -91,6 +104,8 @@ class Cluster:
         *,
         batch_size: int | EllipsisType | None = ...,
         has_aux: bool | None = None,
+        group_size: int | EllipsisType | None = ...,
+        frozen: PyTree = ...,
         delays: Mapping[str, Any] | EllipsisType | None = ...,
     ) -> None:
         """Change what the running ranks compute. What is left out stays as it is."""
@@ -100,19 +115,29 @@ class Cluster:
                 f"{scheme} has {scheme.workers} workers, and this cluster {workers}. "
                 "Start a new cluster for it."
             )
-        given = {"loss_fn": loss_fn, "data": data, "scheme": scheme, "has_aux": has_aux}
+        given: dict[str, Any] = {
+            "loss_fn": loss_fn,
+            "data": data,
+            "scheme": scheme,
+            "has_aux": has_aux,
+        }
         changes = {name: value for name, value in given.items() if value is not None}
-        changes |= {} if batch_size is ... else {"batch_size": batch_size}
+        given = {"batch_size": batch_size, "group_size": group_size, "frozen": frozen}
+        changes |= {name: value for name, value in given.items() if value is not ...}
         checked = reducer.delays if delays is ... else read_delays(delays, workers)
         reducer.problem, reducer.delays = reducer.problem.changed(**changes), checked
 
-    def prepare(self, params: PyTree) -> None:
+    def prepare(self, params: PyTree, *, state: PyTree = None) -> None:
         """Get ready for parameters of this shape. The first gradient does so by itself."""
-        self._reducer.prepare(params)
+        self._reducer.prepare(params, state)
 
     def rows(self, step: int = 0) -> np.ndarray:
         """The rows that this step's gradient is over."""
         return self._reducer.problem.rows(step)
+
+    def groups(self, step: int = 0) -> list[np.ndarray]:
+        """Those rows, as the loss gets them at a time. With no `group_size`, each by itself."""
+        return self._reducer.problem.groups(step)
 
     def keys(self, step: int = 0) -> jax.Array:
         """The keys that a loss with a `keys` parameter gets for `rows(step)`."""
@@ -163,6 +188,9 @@ def train(
     steps: int = 100,
     *,
     callback: "Callback" = None,
+    state: PyTree = None,
+    update_state: "UpdateState" = None,
+    trainable: Any = None,
     **options: Any,
 ) -> "Result":
     """Minimise the mean loss with an optax optimizer, on ranks that end when it returns.
@@ -172,14 +200,18 @@ def train(
 
     Args:
         loss_fn, data, scheme: as for `coded_value_and_grad`.
-        params: any pytree of floats, or an NNX model, of which the `nnx.Param`s are trained.
+        params: any pytree of floats or complex numbers; or an NNX model, whose dropout then draws
+            anew in each step, and whose BatchNorm statistics follow the mean over the groups.
         optimizer: any of optax's that takes a mean gradient.
         steps: how many to take.
         callback: called as `callback(metrics, params)` after each step.
+        state: a pytree that the loss gets as `state`, traced and with no gradient.
+        update_state: after each step, `state = update_state(state, params, aux)`.
+        trainable: an NNX filter for what is trained; by default `nnx.Param`.
         **options: as for `Cluster`.
 
     Returns:
-        A result with the trained `params`, and a dict of `metrics` for each step.
+        A result with the trained `params`, the last `state`, and a dict of `metrics` for each step.
 
     Examples:
         >>> import crjax, numpy as np, optax
@@ -189,4 +221,5 @@ def train(
         2.0 [6.0, 2.0]
     """
     with Cluster(loss_fn, data, scheme, **options) as cluster:
-        return cluster.train(params, optimizer, steps, callback=callback)
+        own = {"state": state, "update_state": update_state, "trainable": trainable}
+        return cluster.train(params, optimizer, steps, callback=callback, **own)

@@ -50,6 +50,10 @@ class NotFinite(RunError):
     """A loss or gradient that is NaN or infinite."""
 
 
+class NoWeight(RunError, InputError):
+    """A batch whose weights add up to 0. It is the data's fault, and may come in mid-run."""
+
+
 class WorkerError(RunError):
     """An exception on a worker. The message holds its rank and its traceback.
 

@@ -114,4 +114,4 @@ def l2_penalty(params: PyTree, l2: float) -> Any:
     """l2/2 · ‖kernels‖². Biases are free."""
     leaves = jax.tree.leaves_with_path(params)
     kernels = [leaf for path, leaf in leaves if leaf_name(path).split("/")[-1] == "kernel"]
-    return l2 / 2 * sum(jnp.sum(jnp.square(kernel)) for kernel in kernels)
+    return l2 / 2 * sum(jnp.sum(jnp.square(jnp.abs(kernel))) for kernel in kernels)

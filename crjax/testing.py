@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.coding.schemes import Scheme
-from crjax.gradient.dataset import take
 from crjax.gradient.layout import PyTree, leaf_name
 from crjax.reducers.one_process import coded_value_and_grad
+from crjax.training.verify import Verifier, widened
 
 __all__ = ["assert_exact"]
-_TOLERANCES = {8: 1e-9, 4: 1e-4, 2: 5e-2}  # by the bytes of the narrowest parameter
+_TOLERANCES = {64: 1e-9, 32: 1e-4, 16: 5e-2}  # by the bits of the narrowest parameter
 
 
 def assert_exact(
@@ -28,6 +28,7 @@ def assert_exact(
     tolerance: float | None = None,
     patterns: int = 64,
     step: int = 0,
+    state: PyTree = None,
     **options: Any,
 ) -> None:
     """Assert that the coded gradient is `jax.grad`'s, whoever straggles. Needs no MPI.
@@ -37,7 +38,8 @@ def assert_exact(
             float32 and 5e-2 in 16 bits. A tiny leaf is measured against 1 % of the whole gradient.
         patterns: how many sets of missing workers to try; all of them, if there are no more.
         step: which minibatch and keys to use.
-        **options: `batch_size`, `seed` and `has_aux`, as for `coded_value_and_grad`.
+        state: for the loss's parameter of that name.
+        **options: as for `coded_value_and_grad`.
 
     Raises:
         AssertionError: with the leaf and the missing workers for which the gradient differs.
@@ -51,24 +53,19 @@ def assert_exact(
         AssertionError: With missing=[], the gradient of 'params' differs from jax.grad by ...
     """
     __tracebackhide__ = True
-    coded = coded_value_and_grad(loss_fn, data, scheme, check_loss=False, **options)
-    coded.prepare(params)
-    rows = coded.rows(step)
-    batch = take(data, rows)
-    grads = jax.grad(lambda p: jnp.mean(coded.problem.objective.loss(p, batch, step, rows)[0]))(
-        params
-    )
-    expected = {
-        leaf_name(path): np.asarray(x, float) for path, x in jax.tree.leaves_with_path(grads)
-    }
+    coded = coded_value_and_grad(loss_fn, data, scheme, **{"check_loss": False} | options)
+    coded(params, step=step, state=state)  # its errors are clearer than plain JAX's
+    grads = Verifier(coded.problem, coded.problem.sampler.size).gradient(params, step, state)
+    expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
     if tolerance is None:
-        tolerance = _TOLERANCES[min(dtype.itemsize for dtype in coded.problem.objective.dtypes)]
+        dtypes = coded.problem.objective.inputs.dtypes
+        tolerance = _TOLERANCES[min(jnp.finfo(dtype).bits for dtype in dtypes)]
     for missing in _patterns(scheme, patterns):
-        leaves = jax.tree.leaves(coded(params, missing, step)[1])
+        leaves = jax.tree.leaves(coded(params, missing, step, state=state)[1])
         for (name, truth), leaf in zip(expected.items(), leaves, strict=True):
             scale = max(float(np.linalg.norm(truth)), floor) or 1.0
-            if not (error := np.linalg.norm(np.asarray(leaf, float) - truth) / scale) <= tolerance:
+            if not (error := np.linalg.norm(widened(leaf) - truth) / scale) <= tolerance:
                 raise AssertionError(
                     f"With missing={missing}, the gradient of {name!r} differs from jax.grad by "
                     f"{error:.2e}, and the tolerance is {tolerance:.0e}. A large error means that "

@@ -1,5 +1,7 @@
 """Losses, and the plain JAX that crjax is held against."""
 
+from functools import partial, reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ PAPER_B = [[0.5, 1, 0], [0, 1, -1], [0.5, 0, 1]]
 
 def relative_error(actual, expected):
     actual, expected = (
-        np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves(tree)])
+        np.concatenate([np.asarray(leaf, complex).ravel() for leaf in jax.tree.leaves(tree)])
         for tree in (actual, expected)
     )
     return float(np.linalg.norm(actual - expected) / np.linalg.norm(expected))
@@ -43,3 +45,43 @@ def problem(rows, features=5, seed=0):
     params = {"w": random.normal(size=features), "b": 0.5, "hidden": hidden}
     data = random.normal(size=(rows, features)), random.normal(size=rows)
     return jax.tree.map(jnp.asarray, params), data
+
+
+def plain_nnx_loop(loss_fn, model, optimizer, data, source, steps, grouped, trainable=None):
+    """Training as `crjax.train` describes it, for a loss that is a mean or a `Weighted`.
+
+    `source` says only which groups and keys a step has. Returns the trained model.
+    """
+    from flax import nnx
+
+    kinds = trainable or nnx.Param, nnx.BatchStat, nnx.RngKey, ...
+    graph, params, statistics, streams, rest = nnx.split(model, *kinds)
+    statistics, old = jax.tree.map(lambda x: x.astype(float), statistics), jax.tree.leaves(streams)
+
+    def of_group(params, statistics, batch, key):
+        keys = jax.random.split(jax.random.fold_in(key, 2**32 - 1), len(old))
+        fresh = jax.tree.unflatten(jax.tree.structure(streams), list(keys))
+        bound = nnx.merge(graph, params, statistics, fresh, rest, copy=True)
+        loss, rows = loss_fn(bound, batch), len(jax.tree.leaves(batch)[0])
+        weight = loss.weights.sum() if hasattr(loss, "weights") else rows
+        after = jax.tree.map(lambda x: rows * x, nnx.state(bound, nnx.BatchStat))
+        return weight * loss.mean(), (weight, after)
+
+    gradient, state = jax.jit(jax.grad(of_group, has_aux=True)), optimizer.init(params)
+    add, update = jax.jit(partial(jax.tree.map, jnp.add)), jax.jit(optimizer.update)
+    divide = jax.jit(lambda tree, divisor: jax.tree.map(lambda x: x / divisor, tree))
+    for step in range(steps):
+        rows, keys = source.rows(step), list(source.keys(step))
+        parts = (
+            gradient(params, statistics, take(data, group), keys[np.searchsorted(rows, group[0])])
+            for group in source.groups(step)
+        )
+        grads, (weight, after) = reduce(add, parts)
+        updates, state = update(divide(grads, weight), state, params)
+        params = jax.tree.map(jnp.add, params, updates)
+        statistics = divide(after, len(rows)) if grouped else statistics
+    return nnx.merge(graph, params, statistics, streams, rest)
+
+
+def take(data, rows):
+    return jax.tree.map(lambda column: column[rows], data)

@@ -19,6 +19,7 @@ import numpy as np
 from crjax.checks.samples import differ, nudged, telling_rows, tolerances
 from crjax.gradient import traces
 from crjax.gradient.dataset import batch_shapes, take
+from crjax.gradient.inputs import is_key
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 
@@ -60,20 +61,27 @@ class Witness:
 
     @classmethod
     def of(cls, objective: Objective, stepper: Stepper | None, data: PyTree) -> "Witness":
-        ids = jax.ShapeDtypeStruct((ROWS,), np.uint32)
-        shapes = objective.model.leaves, batch_shapes(jax.tree.leaves(data), ROWS), ids
+        rows = objective.loss.group_size or ROWS
+        ids = jax.ShapeDtypeStruct((rows,), np.uint32)
+        shapes = objective.inputs.shapes, batch_shapes(jax.tree.leaves(data), rows), ids
         return cls(_trace(_work(objective, stepper), shapes), _versions(), shapes)
 
     def with_numbers(
-        self, objective: Objective, stepper: Stepper | None, params: PyTree, data: PyTree
+        self,
+        objective: Objective,
+        stepper: Stepper | None,
+        sent: list[Any],
+        frozen: list[Any],
+        data: PyTree,
     ) -> "Witness":
         columns, random = jax.tree.leaves(data), np.random.default_rng(0)
-        ids = telling_rows(columns, len(columns[0]), ROWS, random)
-        leaves = [nudged(leaf, objective.dtype, random, True) for leaf in jax.tree.leaves(params)]
-        sample = leaves, take(columns, ids), ids
-        return replace(self, sample=sample, results=_evaluate(objective, stepper, sample))
+        ids = telling_rows(columns, len(columns[0]), self.shapes[2].size, random)
+        sample = nudged(objective.inputs, sent, random, True), take(columns, ids), ids
+        return replace(self, sample=sample, results=_evaluate(objective, stepper, frozen, *sample))
 
-    def objection(self, objective: Objective, stepper: Stepper | None) -> Objection | None:
+    def objection(
+        self, objective: Objective, stepper: Stepper | None, frozen: list[Any]
+    ) -> Objection | None:
         """On a worker: how its code differs, None if it does not, or UNSURE without numbers."""
         own = _trace(_work(objective, stepper), self.shapes)
         if own.program == self.trace.program:
@@ -87,7 +95,7 @@ class Witness:
                 return None
         if self.sample is None:
             return UNSURE
-        results = _evaluate(objective, stepper, self.sample)
+        results = _evaluate(objective, stepper, frozen, *self.sample)
         tolerance = tolerances(objective.coarsest_bits)[0]
         for expected, actual in zip(self.results, results, strict=True):
             if differ(expected, actual, tolerance * np.abs(expected).max(initial=0)):
@@ -112,19 +120,21 @@ def _work(objective: Objective, stepper: Stepper | None) -> Callable[..., list[A
     """All that a worker computes with the user's code."""
 
     def work(leaves: list[Any], batch: list[Any], ids: Any) -> list[Any]:
-        weights = jnp.ones(ROWS, objective.dtype)
+        weights = jnp.ones(len(ids), objective.dtype)
         sums = jnp.concatenate(objective.coded_gradient(leaves, np.uint32(0), batch, ids, weights))
         results = objective.message.views(sums)
         if stepper:
-            results += objective.stepped(stepper, leaves, stepper.state, sums, ROWS)[0]
+            results += objective.stepped(stepper, leaves, stepper.state, sums, len(ids))[0]
         return results
 
     return work
 
 
-def _evaluate(objective: Objective, stepper: Stepper | None, sample: Any) -> list[np.ndarray]:
+def _evaluate(
+    objective: Objective, stepper: Stepper | None, frozen: list[Any], sent: list[Any], *rows: Any
+) -> list[np.ndarray]:
     with jax.default_matmul_precision("highest"):
-        return jax.device_get(jax.jit(_work(objective, stepper))(*sample))
+        return jax.device_get(jax.jit(_work(objective, stepper))(sent + frozen, *rows))
 
 
 def _trace(function: Callable[..., Any], shapes: tuple[Any, ...]) -> _Trace:
@@ -170,9 +180,7 @@ def _describe(equation: Any) -> str:
 
 
 def _entries(constant: Any) -> np.ndarray:
-    if isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
-        constant = jax.random.key_data(constant)
-    flat = np.asarray(constant).ravel()
+    flat = np.asarray(jax.random.key_data(constant) if is_key(constant) else constant).ravel()
     if flat.dtype == jax.dtypes.float0 or len(flat) <= _KEPT_ENTRIES:
         return flat
     # Sums of magnitudes, so that every entry counts and no rounding is magnified.

@@ -151,6 +151,8 @@ class Flow:
             value.constant = 0
         if name == "mul" and any(_is_scalar(operand, 0) for operand in operands):
             return Value(Mark.FREE, shape, constant=0)  # a term that is switched off
+        if name == "random_bits" and value.mark is Mark.FREE and self._row_axes(shape):
+            return Value(Mark.ROWS, shape, varies=True, blame=blame)  # each row has its own
         if _tests_for_nan(name, operands):
             value.varies = False  # in a healthy run its answer stays the same
             value.mark = Mark.FREE if value.mark is Mark.SUM else value.mark

@@ -22,12 +22,13 @@ class Mixing(NamedTuple):
     lines: str
 
 
-def find_mixing(objective: Objective, params: PyTree, data: PyTree) -> Mixing | None:
+def find_mixing(objective: Objective, given: list[Any], data: PyTree) -> Mixing | None:
     """The first of the loss's results that depends on several rows at once, and where it does."""
-    rows, leaves, columns = objective.prime_rows, objective.model.leaves, jax.tree.leaves(data)
+    rows, leaves, columns = objective.prime_rows, objective.inputs.shapes, jax.tree.leaves(data)
     step, ids = (jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(), (rows,)])
     jaxpr = jax.make_jaxpr(objective.batch_values)(leaves, batch_shapes(columns, rows), step, ids)
-    inputs = [Value(Mark.FREE, leaf.shape, varies=True) for leaf in leaves]
+    sent = objective.inputs.sent
+    inputs = [Value(Mark.FREE, leaf.shape, index < sent) for index, leaf in enumerate(leaves)]
     inputs += [Value(Mark.ROWS, (rows, *column.shape[1:])) for column in columns]
     inputs += [Value(Mark.FREE, ()), Value(Mark.ROWS, (rows,))]
     alike: set[int] = set()
@@ -47,7 +48,7 @@ def find_mixing(objective: Objective, params: PyTree, data: PyTree) -> Mixing | 
             place
             for place, value in enumerate(flow.tape)
             if value.pools and not value.varies and value in behind
-            if _same_for_every_row(value, flow.tape, inputs, params, columns)
+            if _same_for_every_row(value, flow.tape, inputs, given, columns)
         }
         if not found:
             return Mixing(mixed[0], source_lines(outputs[mixed[0]].blame))
@@ -64,12 +65,12 @@ def _ancestors(values: Iterable[Value]) -> set[Value]:
 
 
 def _same_for_every_row(
-    pool: Value, tape: list[Value], inputs: list[Value], params: PyTree, columns: list[Any]
+    pool: Value, tape: list[Value], inputs: list[Value], given: list[Any], columns: list[Any]
 ) -> bool:
     """Compute `pool`, and only what it needs, for a batch of copies of each row of the data."""
     needed = _ancestors([pool])
     *arrays, step, ids = inputs
-    leaves = zip(arrays, jax.tree.leaves(params), strict=False)
+    leaves = zip(arrays, given, strict=False)
     fixed = {value: leaf for value, leaf in leaves if value in needed}
     read = dict(zip(arrays[len(arrays) - len(columns) :], columns, strict=True))
     read = {value: column for value, column in read.items() if value in needed}

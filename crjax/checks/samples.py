@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+
+from crjax.gradient.inputs import Inputs
 
 _SEARCHED_BYTES = 16 << 20  # of each array, so that a large memory map stays mostly unread
 _NOISE = 4099  # a prime, so that the noise repeats in step with no axis
@@ -31,11 +34,18 @@ def telling_rows(columns: list[Any], rows: int, count: int, random: Any) -> np.n
     return random.permutation(np.resize([*chosen][:count], count)).astype(np.uint32)
 
 
-def nudged(leaf: Any, dtype: Any, random: np.random.Generator, keep_signs: bool) -> np.ndarray:
-    """Parameters near the user's. At zero or at an optimum, too many things agree by accident.
+def nudged(inputs: Inputs, leaves: list[Any], random: Any, keep_signs: bool) -> list[Any]:
+    """With parameters near the user's. At zero or at an optimum, too much agrees by accident.
 
     `keep_signs` suits parameters such as variances.
     """
+    params = zip(leaves[: inputs.trained], inputs.shapes, strict=False)
+    near = [_near(leaf, like.dtype, random, keep_signs) for leaf, like in params]
+    others = zip(leaves[inputs.trained :], inputs.shapes[inputs.trained :], strict=False)
+    return near + [x if isinstance(x, jax.Array) else np.asarray(x, s.dtype) for x, s in others]
+
+
+def _near(leaf: Any, dtype: Any, random: np.random.Generator, keep_signs: bool) -> np.ndarray:
     values = np.asarray(leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf), dtype)
     noise = 0.1 * random.standard_normal(_NOISE).astype(dtype)
     if keep_signs and values.any():

@@ -14,6 +14,7 @@ from crjax.checks.mixing import find_mixing
 from crjax.checks.samples import differ, nudged, telling_rows, tolerances
 from crjax.errors import InputError
 from crjax.gradient.dataset import take
+from crjax.gradient.inputs import Arguments, plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
 from crjax.gradient.objective import Objective
@@ -28,56 +29,63 @@ _SUM = (
 _COUPLED = """\
 {what} mixes the rows of a batch, so its gradient cannot be split over workers.{lines}
 For a batch it has to be the mean of what the rows give alone. The usual causes:
-- BatchNorm in training mode. Use its running averages, LayerNorm or GroupNorm.
-- A contrastive or ranking loss. Put the pairs or negatives that belong together in one row.
-- Dividing by a count from the batch, as in sum(mask * loss) / sum(mask). Divide by a constant.
+- Dividing by a count from the batch. Write sum(mask * loss) / sum(mask) as
+  crjax.Weighted(loss, mask), and class weights likewise.
+- BatchNorm in training mode, or a contrastive or ranking loss. Pass group_size=32, or another
+  number of rows that the loss may mix.
 - A root, logarithm or clip of the mean, as in RMSE. Minimise the mean itself.
-- One PRNG key for the whole batch. Give the loss a `keys` parameter, and use one key a row.
+- One PRNG key for the whole batch. Give the loss a `keys` parameter, and use one key a row; or
+  with group_size, keys[0].
 - Broadcasting a (rows, 1) array against a (rows,) one. Make the shapes agree."""
 
 
 def make_objective(
-    loss: Loss, params: PyTree, data: PyTree, check: bool, batch_size: int | None = None
+    loss: Loss, arguments: Arguments, data: PyTree, check: bool, batch_size: int | None = None
 ) -> Objective:
-    """The loss as a sum over rows, or an InputError that says why it is none."""
+    """The loss as a sum over rows or groups, or an InputError that says why it is none."""
+    if loss.group_size:
+        return Objective(loss, arguments, data, rows=batch_size)
     # A loss that calls squeeze() misreads a batch of one row, but not two copies of that row.
-    problem = None
+    problem, leaves = None, plain_leaves(arguments)
+    checked = loss.checked if check else loss
     for copies in (1, 2):
         try:
-            objective = Objective(loss, params, data, copies, batch_size)
+            objective = Objective(checked, arguments, data, copies, batch_size)
         except Exception as error:
             if copies == 2 or isinstance(error, InputError):
                 raise
             continue
-        if check and not problem and (mixing := find_mixing(objective, params, data)):
-            raise InputError(_COUPLED.format(what=_what(mixing.output), lines=mixing.lines))
-        found = _problem(objective, params, data) if check else None
+        if check and not problem and (mixing := find_mixing(objective, leaves, data)):
+            what = _what(objective, mixing.output)
+            raise InputError(_COUPLED.format(what=what, lines=mixing.lines))
+        found = _problem(objective, leaves, data) if check else None
         if found is None:
+            objective.loss = loss  # a stand-in has the same shapes
             return objective
         problem = problem or found
     raise InputError(problem)
 
 
-def _what(output: int) -> str:
-    return "An auxiliary value of the loss" if output else "The loss"
+def _what(objective: Objective, output: int) -> str:
+    return "An auxiliary value of the loss" if output > objective.weighted else "The loss"
 
 
-def _problem(objective: Objective, params: PyTree, data: PyTree) -> str | None:
-    large = objective.model.size > LARGE_PARAMETERS
+def _problem(objective: Objective, given: list[Any], data: PyTree) -> str | None:
+    inputs = objective.inputs
+    large = sum(leaf.size for leaf in inputs.shapes) > LARGE_PARAMETERS
     with_gradients = not large or objective.own_backward
 
     @jax.jit
-    def both(*arguments: Any) -> Any:
+    def both(leaves: list[Any], batch: list[Any], ids: Any) -> Any:
         def run(way: Any) -> Any:
-            def mean(leaves: list[Any], batch: list[Any], ids: Any) -> Any:
-                values = way(leaves, batch, 0, ids)
+            def mean(params: list[Any]) -> Any:
+                values = way(params + leaves[inputs.trained :], batch, 0, ids)
                 return values[0].mean(), values
 
-            if with_gradients:
-                return jax.grad(mean, has_aux=True)(*arguments)
-            return [], mean(*arguments)[1]
+            params = leaves[: inputs.trained]
+            return jax.grad(mean, has_aux=True)(params) if with_gradients else ([], mean(params)[1])
 
-        return run(objective.batch_values), run(objective.row_values)
+        return run(objective.batch_values), run(objective.split_values)
 
     columns, random = jax.tree.leaves(data), np.random.default_rng(0)
     rows = LARGE_ROWS if large else min(ROWS, max(4, objective.chunk_rows))
@@ -85,9 +93,7 @@ def _problem(objective: Objective, params: PyTree, data: PyTree) -> str | None:
     gradients_differ = []
     for trial in range(TRIALS):
         ids = telling_rows(columns if trial < 2 else [], len(columns[0]), rows, random)
-        leaves = [
-            nudged(x, objective.dtype, random, trial % 2 == 1) for x in jax.tree.leaves(params)
-        ]
+        leaves = nudged(inputs, given, random, trial % 2 == 1)
         with jax.default_matmul_precision("highest"):
             found = jax.device_get(both(leaves, take(columns, ids), ids))
         (batch_grads, means), (row_grads, values) = found
@@ -97,7 +103,7 @@ def _problem(objective: Objective, params: PyTree, data: PyTree) -> str | None:
             room = value_tolerance * (scale if alone.ndim == 0 else np.abs(each).max())
             if differ(mean, alone, room):
                 is_sum = not differ(mean, each.sum(axis=0), value_tolerance * scale * rows)
-                return (_SUM if is_sum else _COUPLED).format(what=_what(index), lines="")
+                return (_SUM if is_sum else _COUPLED).format(what=_what(objective, index), lines="")
         if batch_grads and all(np.isfinite(leaf).all() for leaf in batch_grads):
             room = gradient_tolerance * max(np.abs(leaf).max(initial=0) for leaf in batch_grads)
             pairs = zip(batch_grads, row_grads, strict=True)

@@ -71,8 +71,9 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
     def final_objective(schedule: dict[str, str | float]) -> float:
         block = job.optimizer.model_copy(update={"learning_rate": schedule})
         optimizer = make_optimizer(block)
-        start = first_state(work.params, optimizer)
-        (last,) = deque(descend(reducer, optimizer, start, steps, work.penalty), maxlen=1)
+        start = first_state(work.params, optimizer, work.state)
+        run = descend(reducer, optimizer, start, steps, work.penalty, follow=work.follow)
+        (last,) = deque(run, maxlen=1)
         params = evaluation_point(last.after.params, last.after.optimizer)
         objective = measures.objective(last.after._replace(params=params))
         return objective if math.isfinite(objective) else math.inf

@@ -86,7 +86,7 @@ def _measured(config: Config, workers: int) -> TimeModel:
     print(f"Measuring on {workers + 1} ranks", file=sys.stderr)
     with closing(on_ranks(config, make_problem(config, work, MasterWorker(workers)))) as star:
         star.start()
-        return measure(star, work.params)
+        return measure(star, work.params, work.state)
 
 
 def _describe(workers: int, rows: float, model: TimeModel) -> str:

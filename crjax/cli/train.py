@@ -52,10 +52,9 @@ class Runner:
             self._ranks.close()
 
     def run(self, config: Config, scheme: Scheme) -> None:
-        optimizer = make_optimizer(config.optimizer)
-        recorder = Recorder(optimizer, first_state(self.workload.params, optimizer))
+        work, optimizer = self.workload, make_optimizer(config.optimizer)
+        recorder = Recorder(optimizer, first_state(work.params, optimizer, work.state))
         reducer, summary, ending = self._reducer(config, scheme), Summary(scheme), None
-        penalty = self.workload.penalty
         with Display(config.steps) as display:
             folder = self._open_folder(config, recorder, reducer.transport)
 
@@ -68,14 +67,15 @@ class Runner:
                 display.step(metrics)
 
             try:
-                print_rows(_describe(config, self.workload, scheme, reducer.transport))
+                print_rows(_describe(config, work, scheme, reducer.transport))
                 if config.resume:
                     print_rows({"resuming": f"at step {recorder.state.step}"})
                 if recorder.state.step < config.steps:
                     if isinstance(reducer, OnRanks):
                         reducer.start()
-                    measures = Measures(config, self.workload, reducer.problem)
-                    recorder.run(reducer, config.steps, watch, measures, penalty, on_ready)
+                    measures = Measures(config, work, reducer.problem)
+                    hooks = watch, measures, work.penalty, on_ready, work.follow
+                    recorder.run(reducer, config.steps, *hooks)
             except BaseException as error:
                 ending = error
             with interrupts.deferred():
@@ -127,7 +127,8 @@ class Runner:
 def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
     # A user's loss was checked with the workload, before any rank started.
     job = workload.loss_fn, workload.data.train, scheme
-    return Problem(*job, config.batch_size, config.seed, check_loss=False)
+    options = config.batch_size, config.seed, workload.state is not None
+    return Problem(*job, *options, False, config.group_size, workload.model.arguments.frozen)
 
 
 def on_ranks(config: Config, problem: Problem) -> OnRanks:
@@ -141,6 +142,7 @@ def _identity(config: Config, workload: Workload) -> dict[str, Any]:
     for array in workload.data.train:
         digest.update(np.ascontiguousarray(array).data)
     model = config.model_dump(mode="json", include={"model", "loss", "dtype"})
+    model |= config.model_dump(include={"group_size", "trainable"}, exclude_none=True)
     return {"data_sha256": digest.hexdigest(), "model": model.pop("model") | model}
 
 
@@ -150,11 +152,12 @@ def _describe(config: Config, workload: Workload, scheme: Scheme, way: str) -> d
     task = "regression" if data.classes is None else f"{len(data.classes)} classes"
     test = f" and {len(data.test[0]):,} test" if data.test else ""
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(workload.params))
+    trained = "trained " if config.trainable else ""
     return {
         "data": f"{config.data.name or config.data.path}: {len(x):,} training{test} rows, "
         f"{x[0].size:,} features, {task}",
         **({"read as": "; ".join(workload.notes)} if workload.notes else {}),
-        "model": f"{config.model.name}, {size:,} parameters in {config.dtype}",
+        "model": f"{config.model.name}, {size:,} {trained}parameters in {config.dtype}",
         "scheme": f"{scheme}: {scheme.workers} workers, load {scheme.load}",
         "transport": way,
     }

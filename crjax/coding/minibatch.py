@@ -1,11 +1,13 @@
 """Minibatches that every holder of a row agrees on, without a message."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from crjax.coding.allocation import Shard
-from crjax.errors import InputError, whole_number
+from crjax.coding.allocation import Run, Shard
+from crjax.coding.placement import rows_of
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,9 @@ class Sampler:
 
     The turn makes every row equally likely. The strata give each shard its fair part of the batch,
     whatever the scheme, so the load stays even and the batch depends on (seed, step) alone.
+
+    A scheme deals out `units`. Shards and draws are of positions, which `ids` turns into rows of
+    the data. Here all three are the same.
     """
 
     rows: int
@@ -24,8 +29,32 @@ class Sampler:
     def whole(self) -> bool:
         return self.size == self.rows
 
+    @property
+    def units(self) -> int:
+        return self.rows
+
+    def start_of(self, unit: Any) -> Any:
+        """The first position of a unit, or of each in an array."""
+        return unit
+
+    def ids(self, positions: np.ndarray) -> np.ndarray:
+        return positions
+
+    def spread(self, units: Shard) -> Shard:
+        """The positions of these units."""
+        runs = (Run(int(self.start_of(a)), int(self.start_of(b)), w) for a, b, w in units.runs)
+        return Shard(tuple(runs))
+
+    def of_blocks(self, blocks: Iterable[int], workers: int) -> Shard:
+        """The positions of these ascending blocks of HedgedReduce."""
+        return self.spread(rows_of(blocks, workers, self.units))
+
+    def groups(self, step: int) -> list[np.ndarray]:
+        """This step's rows, by the groups in which the loss may mix them."""
+        return list(self.draw(step)[:, None])
+
     def draw(self, step: int) -> np.ndarray:
-        """This step's rows, in ascending order."""
+        """This step's positions, in ascending order."""
         if self.whole:
             return np.arange(self.rows)
         random = np.random.default_rng([self.seed, 4, step])
@@ -44,15 +73,8 @@ class Sampler:
         return sum(min(n, 1 - (1 - n) * self.size // self.rows) for n in lengths)
 
 
-def make_sampler(rows: int, batch_size: int | None, seed: int) -> Sampler:
-    size = rows if batch_size is None else whole_number("batch_size", batch_size, least=1)
-    if size > rows:
-        raise InputError(f"batch_size is {size}, but there are only {rows} rows. Lower it.")
-    return Sampler(rows, size, whole_number("seed", seed, least=0))
-
-
 def places_in(shard: Shard, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Positions, ids and weights of those of the ascending `rows` that the shard holds."""
+    """Of the ascending `rows` that the shard holds: their places in it, they, and their weights."""
     places, ids, weights, offset = [np.arange(0)], [np.arange(0)], [np.zeros(0)], 0
     for start, stop, weight in shard.runs:
         held = rows[slice(*np.searchsorted(rows, [start, stop]))]

@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterable
-from itertools import islice
 
 import jax
 import numpy as np
 
 from crjax.buffers import Segments, Vector
 from crjax.coding.minibatch import places_in
-from crjax.coding.placement import BLOCKS, first_blocks, rows_of
+from crjax.coding.placement import BLOCKS, first_blocks
 from crjax.collective.errands import Errands
 from crjax.collective.job import Job, Shelf
 from crjax.collective.wire import Wire
@@ -32,27 +31,29 @@ class Computation:
     def __init__(self, job: Job, code: Objective | Precompiled, shelf: Shelf, wire: Wire) -> None:
         self._job, self._wire, self._shelf = job, wire, shelf
         sampler, workers, hedged = job.sampler, job.plan.tree.workers, job.plan.hedged
-        usual = rows_of(first_blocks(wire.rank), workers, sampler.rows) if hedged else shelf.shard
-        ids, weights, even = usual.rows, usual.weights, False
+        usual = sampler.of_blocks(first_blocks(wire.rank), workers) if hedged else shelf.shard
+        ids, weights, even = sampler.ids(usual.rows), usual.weights, False
         if isinstance(code, Precompiled):
-            self._kernel = code.load()
+            kernel = self._kernel = code.load(shelf.frozen)
         else:
-            self._kernel = Kernel.of(code, sampler.most_rows(usual), BLOCKS if hedged else 1)
-            even = sampler.whole and not all(code.per_row) and len(np.unique(weights)) == 1
-        first = int(np.searchsorted(shelf.shard.rows, ids[0])) if hedged and len(ids) else 0
+            sizes = sampler.most_rows(usual), BLOCKS if hedged else 1
+            kernel = self._kernel = Kernel.of(code, *sizes, shelf.frozen)
+            even = not (all(code.per_row) or code.loss.group_size) and len(np.unique(weights)) == 1
+        first = np.searchsorted(shelf.shard.rows, usual.runs[0].start) if len(ids) else 0
         leaves = [leaf[first : first + len(ids)] for leaf in shelf.leaves]
-        if even:
-            chunks = self._kernel.even_chunks(leaves, ids, weights[0])
+        if not sampler.whole:
+            chunks: Iterable[Chunk] = ()
+        elif even:
+            chunks = kernel.even_chunks(leaves, ids, weights[0])
         else:
-            chunks = self._kernel.chunks(leaves, np.arange(len(ids)), ids, weights)
-        self._chunks = jax.device_put(list(chunks)) if sampler.whole else []
-        examples = [*self._chunks, *islice(chunks, 1)]
+            chunks = kernel.chunks(leaves, np.arange(len(ids)), ids, weights)
+        self._chunks = jax.device_put(list(chunks))
         if hedged:
-            self._errands = Errands(self._kernel, shelf, sampler, workers, wire.rank, self._chunks)
-            examples += self._errands.examples()
+            self._errands = Errands(kernel, shelf, sampler, workers, wire.rank, self._chunks)
         if isinstance(code, Objective):
+            examples = [*self._chunks, *(self._examples() if hedged or not sampler.whole else ())]
             for chunk in {(len(x.ids), x.weights.ndim): x for x in examples}.values():
-                self._kernel.compile(chunk)
+                kernel.compile(chunk)
         self._round = -1
 
     def answer(
@@ -86,12 +87,20 @@ class Computation:
             return None
         chunks, rows = self._chunks, len(self._shelf.shard)
         if not job.sampler.whole:
-            drawn = places_in(self._shelf.shard, job.sampler.draw(step))
-            chunks, rows = self._kernel.chunks(self._shelf.leaves, *drawn), len(drawn[0])
+            places, drawn, weights = places_in(self._shelf.shard, job.sampler.draw(step))
+            ids, rows = job.sampler.ids(drawn), len(drawn)
+            chunks = self._kernel.chunks(self._shelf.leaves, places, ids, weights)
         gradient = self._run(model, step, chunks, rows, still_wanted)
         if job.timed and gradient is not None:
             self._wire.tell(0, "timing", rows, time.monotonic() - began)
         return gradient
+
+    def _examples(self) -> list[Chunk]:
+        """One chunk of each length that a step may bring."""
+        kernel, runs = self._kernel, self._shelf.shard.runs
+        short = kernel.short if runs and runs[-1].stop == self._job.sampler.rows else 0
+        lengths = filter(None, [*kernel.lengths, short] if runs else [])
+        return [kernel.example(self._shelf.leaves, length) for length in lengths]
 
     def _pause(self, step: int, still_wanted: StillWanted) -> bool:
         if not (pause := self._job.delays.pause(self._wire.rank, step)):

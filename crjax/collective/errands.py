@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from crjax.coding.minibatch import Sampler, places_in
-from crjax.coding.placement import BLOCKS, first_blocks, rows_of
+from crjax.coding.placement import BLOCKS, first_blocks
 from crjax.collective.job import Shelf
 from crjax.gradient.kernel import Chunk, Kernel
 
@@ -35,7 +35,7 @@ class Errands:
     ) -> None:
         self._kernel, self._sampler, self._workers, self._ready = kernel, sampler, workers, ready
         self._leaves, self._held, self._first = shelf.leaves, shelf.shard.rows, first_blocks(rank)
-        self._usual_rows = sampler.most_rows(rows_of(self._first, workers, sampler.rows))
+        self._usual_rows = sampler.most_rows(sampler.of_blocks(self._first, workers))
         self._short = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
         self._short = self._short or kernel.lengths[-1:]
         self._costs: dict[int, float] = {}  # of a chunk, by its length
@@ -45,16 +45,13 @@ class Errands:
     def calibrated(self) -> bool:
         return bool(self._costs) or not len(self._held)
 
-    def examples(self) -> list[Chunk]:
-        """A chunk of each length."""
-        return [self._example(length) for length in self._kernel.lengths if len(self._held)]
-
     def calibrate(self, run: Callable[[Chunk], float]) -> None:
         """Short chunks cost more for each row. Unless that is known, less work looks slower.
 
         `run` computes a chunk, and returns the least time that it may be said to take.
         """
-        chunks = [*self.examples(), *self._ready[:1]]
+        examples = (self._kernel.example(self._leaves, n) for n in self._kernel.lengths)
+        chunks = [*examples, *self._ready[:1]]
         costs = np.min([[_seconds(run, chunk) for chunk in chunks] for _ in range(2)], axis=0)
         self._costs = dict(zip(self._kernel.lengths, costs.tolist(), strict=False))
         if self._ready:
@@ -70,18 +67,21 @@ class Errands:
         if not len(self._held):
             return Errand((), 0, 0.0)
         if not blocks:
-            length = self._kernel.lengths[-1]
-            return Errand([self._example(length)], length, self._in_blocks(self._costs[length]))
-        ready = self._ready if set(self._first).issubset(blocks) else ()
+            probe = self._kernel.example(self._leaves, length := self._kernel.lengths[-1])
+            return Errand([probe], length, self._in_blocks(self._costs[length]))
+        sampler, ready = self._sampler, self._ready if set(self._first).issubset(blocks) else ()
         rest = [block for block in blocks if not (ready and block in self._first)]
-        shard = rows_of(rest, self._workers, self._sampler.rows)
-        ids = shard.rows if self._sampler.whole else places_in(shard, self._sampler.draw(step))[1]
-        places = np.searchsorted(self._held, ids)
-        assert np.array_equal(self._held[places], ids), f"blocks {blocks} are not all held here"
-        lengths = self._cheapest(len(ids), self._short if rescue else self._kernel.lengths)
-        chunks = self._kernel.chunks(self._leaves, places, ids, np.ones(len(ids)), lengths)
+        shard = sampler.of_blocks(rest, self._workers)
+        drawn = shard.rows if sampler.whole else places_in(shard, sampler.draw(step))[1]
+        places, short = np.searchsorted(self._held, drawn), len(drawn) % self._kernel.group
+        assert np.array_equal(self._held[places], drawn), f"blocks {blocks} are not all held here"
+        choices = self._short if rescue else self._kernel.lengths
+        lengths, ones = self._cheapest(len(drawn) - short, choices), np.ones(len(drawn))
+        chunks = self._kernel.chunks(self._leaves, places, sampler.ids(drawn), ones, lengths)
         cost = self._cost(lengths) + self._usual_cost * bool(ready)
-        return Errand(chain(ready, chunks), _rows(ready) + sum(lengths), self._in_blocks(cost))
+        cost += self._cost(choices[-1:]) * short / choices[-1]
+        rows = _rows(ready) + sum(lengths) + short
+        return Errand(chain(ready, chunks), rows, self._in_blocks(cost))
 
     def _cheapest(self, rows: int, lengths: Sequence[int]) -> list[int]:
         """Chunks for these rows. What the longest leave is padded to one more, or cut shorter."""
@@ -95,11 +95,6 @@ class Errands:
 
     def _in_blocks(self, cost: float) -> float:
         return BLOCKS * cost / self._usual_cost if self._usual_cost else 0.0
-
-    def _example(self, length: int) -> Chunk:
-        places = np.arange(min(length, len(self._held)))
-        rows = places, self._held[places], np.ones(len(places))
-        return next(self._kernel.chunks(self._leaves, *rows, [length]))
 
 
 def _rows(chunks: Iterable[Chunk]) -> int:

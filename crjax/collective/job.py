@@ -1,4 +1,4 @@
-"""What the root hands a worker before the first round: its rows, and then a job."""
+"""What the root hands a worker before the first round: its rows, what is frozen, and a job."""
 
 import importlib
 import os
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from crjax.buffers import aligned_empty
 from crjax.checks.agreement import Witness
@@ -39,27 +40,50 @@ class Block(NamedTuple):
     leaves: list[Any]
 
 
-def blocks(data: PyTree, shard: Shard) -> Iterator[Block]:
+class FrozenPart(NamedTuple):
+    """Entries of one of the frozen leaves, from `start` on."""
+
+    leaf: int
+    shape: tuple[int, ...]
+    start: int
+    entries: np.ndarray
+
+
+def blocks(data: PyTree, shard: Shard, sampler: Sampler) -> Iterator[Block]:
     """A shard in blocks, so that neither side ever holds a second copy of it."""
-    leaves, rows = jax.tree.leaves(data), shard.rows
+    leaves, rows = jax.tree.leaves(data), sampler.ids(shard.rows)
     length = max(1, BLOCK_BYTES // max(1, row_bytes(leaves)))
     for start in range(0, max(1, len(rows)), length):
         yield Block(shard, start, take(leaves, rows[start : start + length]))
 
 
+def frozen_parts(leaves: list[Any]) -> Iterator[FrozenPart]:
+    """In parts, for the same reason."""
+    for index, leaf in enumerate(map(np.asarray, leaves)):
+        length, flat = BLOCK_BYTES // leaf.itemsize, leaf.reshape(-1)
+        for start in range(0, max(1, leaf.size), length):
+            yield FrozenPart(index, leaf.shape, start, take(flat, slice(start, start + length)))
+
+
 class Shelf:
-    """A worker's shard, which is all the data it ever has."""
+    """A worker's shard, which is all the data it ever has, and the loss's frozen leaves."""
 
     def __init__(self) -> None:
         self.shard = Shard(())
         self.leaves: list[Any] = []
+        self.frozen: list[Any] = []
 
-    def put(self, block: Block) -> None:
-        if block.start == 0:
-            self.shard, rows = block.shard, len(block.shard)
-            self.leaves = [aligned_empty((rows, *x.shape[1:]), x.dtype) for x in block.leaves]
-        for whole, part in zip(self.leaves, block.leaves, strict=True):
-            whole[block.start : block.start + len(part)] = part
+    def put(self, part: Block | FrozenPart) -> None:
+        if isinstance(part, FrozenPart):
+            if part.start == 0:
+                self.frozen[part.leaf :] = [aligned_empty(part.shape, part.entries.dtype)]
+            self.frozen[-1].reshape(-1)[part.start :][: len(part.entries)] = part.entries
+            return
+        if part.start == 0:
+            self.shard, rows = part.shard, len(part.shard)
+            self.leaves = [aligned_empty((rows, *x.shape[1:]), x.dtype) for x in part.leaves]
+        for whole, some in zip(self.leaves, part.leaves, strict=True):
+            whole[part.start : part.start + len(some)] = some
 
 
 class Code(NamedTuple):
@@ -76,6 +100,7 @@ class Job:
     transport: str  # with "auto", mpi4jax where it works
     delays: Delays
     sampler: Sampler
+    frozen_leaves: int
     timed: bool  # whether workers tell the root how long they compute
     settings: dict[str, Any]
     folders: list[str]  # where the caller finds its modules

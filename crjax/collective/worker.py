@@ -108,9 +108,10 @@ class Worker:
                 wire.listen(peer)
         transport, fallback = settle_transport(job.transport)
         objective, stepper, witness = job.open()
+        del self._shelf.frozen[job.frozen_leaves :]
         objection = None
         if witness and isinstance(objective, Objective):
-            objection = witness.objection(objective, stepper)
+            objection = witness.objection(objective, stepper, self._shelf.frozen)
         self._computation = Computation(job, objective, self._shelf, wire)
         if job.plan.allreduce:
             assert isinstance(objective, Objective)

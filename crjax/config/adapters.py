@@ -1,10 +1,10 @@
-"""A config's model and loss, in whichever style they are written, as plain functions."""
+"""A config's model, in whichever style it is written, as plain functions."""
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,75 +13,75 @@ from flax import linen, nnx
 
 from crjax.config.factories import parameters_of
 from crjax.errors import InputError
+from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
+from crjax.gradient.loss import Traits, traits_of, with_traits
+from crjax.modules.skeleton import statistics_of, take_apart
+from crjax.modules.statistics import as_wide_as, change
 
 Check = Callable[[PyTree], None]
 _BATCH_NORM = (
-    "The model has a BatchNorm in training mode, which mixes the rows of a batch, so the gradient "
-    "cannot be split over workers. Use use_running_average=True, LayerNorm or GroupNorm."
+    "The model has a BatchNorm in training mode, which mixes the rows of a batch. Set group_size, "
+    "such as 32, to the rows that it may mix, or use LayerNorm or GroupNorm."
 )
+
+
+class Bound(NamedTuple):
+    apply: Callable[..., Any]
+    statistics: Callable[[], PyTree] = lambda: None  # as the calls so far have left them
 
 
 @dataclass(frozen=True)
 class Model:
-    params: PyTree
-    bind: Callable[[PyTree, Any], Callable[..., Any]]
-    """`bind(params, key)` is the model as a callable. With no key it is set for evaluation."""
+    arguments: Arguments  # its state is its running statistics
+    bind: Callable[[Arguments, Any, bool], Bound]  # takes a key, or None; and whether it trains
     random: bool = False
+    all_params: Callable[[Arguments], PyTree] = lambda arguments: arguments.params
 
-    def for_training(self, params: PyTree, keys: Any) -> Callable[..., Any]:
-        if keys is None:
-            return self.bind(params, None)
-        each = jax.vmap(lambda row, key: self.bind(params, key)(row[None])[0])
-        calls = itertools.count()
-
-        def model(inputs: Any) -> Any:  # a loss that calls it twice gets two masks
-            call = next(calls)
-            fold = jax.vmap(lambda key: jax.random.fold_in(key, 2**32 - call))  # not split's
-            return each(inputs, fold(keys) if call else keys)
-
-        return model
+    def closed(self) -> "Model":
+        """With what is frozen as constants, for a model that needs their values to be traced."""
+        frozen, bind, all_params = self.arguments.frozen, self.bind, self.all_params
+        return replace(
+            self,
+            arguments=self.arguments._replace(frozen=None),
+            bind=lambda arguments, *mode: bind(arguments._replace(frozen=frozen), *mode),
+            all_params=lambda arguments: all_params(arguments._replace(frozen=frozen)),
+        )
 
 
-def adapt_model(model: Any, sample: np.ndarray, seed: int, check: Check) -> Model:
+def adapt_model(model: Any, sample: np.ndarray, seed: int, check: Check, grouped: bool) -> Model:
     """`check` sees the shapes of parameters that are yet to be made."""
     if isinstance(model, nnx.Module):
-        return _from_nnx(model)
+        return _from_nnx(model, grouped)
     if isinstance(model, linen.Module):
-        return _from_linen(model, sample, seed, check)
-    if isinstance(model, tuple) and len(model) == 2 and callable(model[1]):
-        return Model(model[0], lambda params, key: lambda *inputs: model[1](params, *inputs))
+        return _from_linen(model, sample, seed, check, grouped)
+    if isinstance(model, tuple) and len(model) == 2 and callable(apply := model[1]):
+        return Model(Arguments(model[0]), lambda given, *mode: Bound(partial(apply, given.params)))
     raise InputError(
         f"The model's function returned a {type(model).__name__}. "
         "Return an NNX or Linen module, or a pair (params, apply)."
     )
 
 
-def _from_nnx(model: nnx.Module) -> Model:
-    modules = [node for _, node in nnx.iter_graph(model) if isinstance(node, nnx.BatchNorm)]
-    if any(not module.use_running_average for module in modules):
+def _from_nnx(model: nnx.Module, grouped: bool) -> Model:
+    norms = (node for _, node in nnx.iter_graph(model) if isinstance(node, nnx.BatchNorm))
+    if not grouped and any(not norm.use_running_average for norm in norms):
         raise InputError(_BATCH_NORM)
-    graph, *states = nnx.split(model, nnx.Param, nnx.RngKey, ...)
-    params, streams, rest = states
-    random = bool(jax.tree.leaves(streams))
+    skeleton, parts = take_apart(model, None, grouped)
+    random = bool(jax.tree.leaves(skeleton.streams))
 
-    def bind(params: PyTree, key: Any) -> Any:
-        fresh = streams
-        if key is not None:
-            old, structure = jax.tree.flatten(streams)
-            keys = zip(jax.random.split(key, len(old)), old, strict=True)
-            # Layers that are stacked for nnx.scan have a key each.
-            new = [jax.random.split(k, like.shape) if like.shape else k for k, like in keys]
-            fresh = jax.tree.unflatten(structure, new)
-        bound = nnx.merge(graph, params, fresh, rest, copy=True)
-        if key is None and random:
+    def bind(arguments: Arguments, key: Any, training: bool) -> Bound:
+        bound = skeleton.merge(arguments, key)
+        if not training and (random or arguments.state is not None):
             bound.eval()
-        return bound
+        return Bound(bound, partial(statistics_of, bound))
 
-    return Model(params, bind, random)
+    return Model(parts, bind, random)
 
 
-def _from_linen(model: linen.Module, sample: np.ndarray, seed: int, check: Check) -> Model:
+def _from_linen(
+    model: linen.Module, sample: np.ndarray, seed: int, check: Check, grouped: bool
+) -> Model:
     accepted = parameters_of(type(model).__call__)
 
     def mode(training: bool) -> dict[str, Any]:
@@ -92,51 +92,87 @@ def _from_linen(model: linen.Module, sample: np.ndarray, seed: int, check: Check
     check(jax.eval_shape(initialize).get("params", {}))
     variables = dict(initialize())
     params = variables.pop("params", {})
+    statistics = as_wide_as(params, variables.pop("batch_stats", None)) if grouped else None
+    first = Arguments(params, statistics, variables or None)
 
-    def apply(params: PyTree, *inputs: Any, key: Any, training: bool) -> Any:
-        rngs = None if key is None else {"dropout": key}
-        return model.apply({"params": params, **variables}, *inputs, rngs=rngs, **mode(training))
+    def bound(arguments: Arguments, key: Any, training: bool) -> Bound:
+        held, calls = {"params": arguments.params, **(arguments.frozen or {})}, itertools.count()
+        held |= {} if arguments.state is None else {"batch_stats": arguments.state}
 
-    def needs_key(training: bool) -> bool:
+        def apply(*inputs: Any) -> Any:
+            rngs = None if key is None else {"dropout": _for_call(key, next(calls))}
+            if arguments.state is None:
+                return model.apply(held, *inputs, rngs=rngs, **mode(training))
+            options = {"rngs": rngs, "mutable": ["batch_stats"], **mode(training)}
+            outputs, new = model.apply(held, *inputs, **options)
+            held.update(new)
+            return outputs
+
+        return Bound(apply, lambda: held["batch_stats"])
+
+    def fails(key: Any, training: bool, kind: type[Exception]) -> bool:
         try:
-            jax.eval_shape(partial(apply, key=None, training=training), params, sample)
-        except flax_errors.InvalidRngError:
+            jax.eval_shape(bound(first, key, training).apply, sample)
+        except kind:
             return True
         return False
 
-    try:
-        jax.eval_shape(partial(apply, key=jax.random.key(0), training=True), params, sample)
-    except flax_errors.ModifyScopeVariableError:
-        raise InputError(_BATCH_NORM) from None
-    random, always_random = needs_key(True), needs_key(False)
+    if fails(jax.random.key(0), True, flax_errors.ModifyScopeVariableError):
+        raise InputError(
+            "The model's forward pass changes a collection other than batch_stats. Leave that out."
+            if grouped
+            else _BATCH_NORM
+        )
+    random, always_random = (fails(None, x, flax_errors.InvalidRngError) for x in (True, False))
 
-    def bind(params: PyTree, key: Any) -> Any:
-        training = key is not None or not random
+    def bind(arguments: Arguments, key: Any, training: bool) -> Bound:
         key = jax.random.key(0) if key is None and always_random else key
-        return partial(apply, params, key=key, training=training)
+        return bound(arguments, key, training or not (random or arguments.state is not None))
 
-    return Model(params, bind, random)
+    return Model(first, bind, random)
 
 
-def adapt_loss(function: Callable[..., Any], model: Model) -> Callable[..., Any]:
-    """A loss of (outputs, labels), (model, batch) or (params, batch), told apart by those names."""
+def adapt_loss(function: Callable[..., Any], model: Model, grouped: bool) -> Callable[..., Any]:
+    """A loss of (outputs, labels), (model, batch) or (params, batch), told apart by those names.
+
+    If the model has running statistics, their change is the aux.
+    """
     first, second, *_ = [*parameters_of(function), "", ""]
-    wants_keys = "keys" in parameters_of(function)
+    wanted = traits_of(function).takes & {"keys", "step"}
+    bind, random, all_params = model.bind, model.random, model.all_params  # none of its arrays
 
-    def keyed(params: PyTree, batch: Any, keys: Any) -> Any:
-        extra = {"keys": keys} if wants_keys else {}
+    def of_arguments(arguments: Arguments, apply: Any, batch: Any, **extra: Any) -> Any:
         if first == "params":
+            params = all_params(arguments)
             plain = nnx.to_pure_dict(params) if isinstance(params, nnx.State) else params
             return function(plain, batch, **extra)
-        bound = model.for_training(params, keys if model.random else None)
         if first == "model" or second == "batch":
-            return function(bound, batch, **extra)
-        outputs, labels = bound(batch[0]), batch[1]
+            return function(apply, batch, **extra)
+        outputs, labels = apply(batch[0]), batch[1]
         # (rows, 1) against (rows,) would broadcast to a square.
-        return function(
-            outputs.reshape(labels.shape) if outputs.size == labels.size else outputs,
-            labels,
-            **extra,
-        )
+        outputs = outputs.reshape(labels.shape) if outputs.size == labels.size else outputs
+        return function(outputs, labels, **extra)
 
-    return keyed if model.random or wants_keys else lambda params, batch: keyed(params, batch, None)
+    def loss_fn(params: PyTree, batch: Any, **given: Any) -> Any:
+        arguments = Arguments(params, given.get("state"), given.get("frozen"))
+        if random and not grouped:
+            bound = _row_by_row(partial(bind, arguments), given["keys"])
+        else:
+            bound = bind(arguments, given["keys"][0] if random else None, True)
+        value = of_arguments(arguments, bound.apply, batch, **{x: given[x] for x in wanted})
+        if arguments.state is None:
+            return value
+        return value, change(arguments.state, bound.statistics())
+
+    takes = wanted | {"state", "frozen"} | ({"keys"} if random else set())
+    return with_traits(loss_fn, Traits(takes))
+
+
+def _row_by_row(bind: Callable[[Any, bool], Bound], keys: jax.Array) -> Bound:
+    each, calls = jax.vmap(lambda row, key: bind(key, True).apply(row[None])[0]), itertools.count()
+    return Bound(lambda inputs: each(inputs, jax.vmap(partial(_for_call, call=next(calls)))(keys)))
+
+
+def _for_call(key: jax.Array, call: int) -> jax.Array:
+    """A loss that calls the model twice gets two masks."""
+    return jax.random.fold_in(key, 2**32 - call) if call else key  # not one of split's

@@ -7,10 +7,15 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from crjax.data.files.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 CountOrZero = Annotated[int, Field(ge=0, lt=2**31)]
 Amount = Annotated[float, Field(ge=0)]
-Columns = Annotated[list[str | int], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
+Columns = Annotated[list[str | int], BeforeValidator(_listed)]
 
 
 class Block(BaseModel):
@@ -116,6 +121,8 @@ class Config(Block):
     network: NetworkConfig = Field(default_factory=NetworkConfig)
     steps: Count = 100
     batch_size: Count | None = None
+    group_size: Count | None = None
+    trainable: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
     seed: CountOrZero = 0
     dtype: Literal["float32", "float64"] = "float32"
     verify_every: CountOrZero = 0

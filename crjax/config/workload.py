@@ -12,22 +12,25 @@ import numpy as np
 from flax import nnx
 
 from crjax import models
-from crjax.checks.model_state import ForwardPass
 from crjax.checks.splitting import make_objective
-from crjax.coding.minibatch import make_sampler
-from crjax.config.adapters import Check, Model, adapt_loss, adapt_model
+from crjax.coding.groups import make_sampler
+from crjax.config.adapters import Bound, Check, Model, adapt_loss, adapt_model
 from crjax.config.factories import call, import_named, parameters_of, user_error
 from crjax.config.model_size import require_room
 from crjax.config.optimizers import make_optimizer
 from crjax.config.schema import Config
+from crjax.config.trainable import freeze_others
 from crjax.data import builtin
 from crjax.data.files.load import load_data
 from crjax.data.prepare import Prepared, prepare
 from crjax.data.public import SOURCES, read_public
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
+from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Loss, pure, takes_keys
+from crjax.gradient.loss import Loss, Traits, pure, with_traits
+from crjax.modules.forward_pass import ForwardPass
+from crjax.modules.statistics import moved
 from crjax.training.evaluation_point import evaluation_point
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
@@ -45,7 +48,14 @@ class Workload:
 
     @property
     def params(self) -> PyTree:
-        return self.model.params
+        return self.model.arguments.params
+
+    @property
+    def state(self) -> PyTree:
+        return self.model.arguments.state
+
+    def follow(self, state: PyTree, params: PyTree, aux: PyTree) -> tuple[PyTree, None]:
+        return None if state is None else moved(state, aux), None
 
 
 def build_workload(config: Config, workers_here: int = 0) -> Workload:
@@ -61,18 +71,21 @@ def build_workload(config: Config, workers_here: int = 0) -> Workload:
         jax.eval_shape(evaluation_point, shapes, state)  # it may refuse
 
     module = _make_model(config, data, check)
-    model = adapt_model(module, data.train[0][:1], config.seed, check)
+    grouped = config.group_size is not None
+    model = adapt_model(module, data.train[0][:1], config.seed, check, grouped)
+    if config.trainable:
+        model = freeze_others(model, module, config.trainable)
     if ":" in name:
-        check(model.params)
+        check(model.arguments.params)
     row_loss = models.squared_error if data.classes is None else models.cross_entropy
     function = import_named(config.loss, "loss") if config.loss else row_loss
-    loss_fn = adapt_loss(function, model)
     if config.loss or ":" in name:
-        _check_loss(Loss(loss_fn, False, config.seed), model.params, data, config.batch_size)
+        model = _checked(config, function, model, data)
+        loss_fn = adapt_loss(function, model, grouped)
     else:
-        loss_fn = pure(loss_fn)
+        loss_fn = pure(adapt_loss(function, model, grouped))
     if ":" in name and isinstance(module, nnx.Module):
-        _warn_of_lost_state(function, module, data)
+        _warn_of_lost_state(config, function, module, data)
     penalty = partial(models.l2_penalty, l2=config.model.l2) if config.model.l2 else None
     return Workload(data, table.notes, table.true_weights, model, loss_fn, penalty)
 
@@ -95,26 +108,37 @@ def load_rows(config: Config) -> tuple[Table, Prepared]:
         seed=config.seed,
         keep_integers=":" in name,  # they may be tokens
     )
-    make_sampler(len(data.train[0]), config.batch_size, config.seed)
+    make_sampler(len(data.train[0]), config.batch_size, config.seed, config.group_size)
     return table, data
 
 
-def _warn_of_lost_state(function: Callable[..., Any], module: nnx.Module, data: Prepared) -> None:
-    def of_module(bound: nnx.Module, batch: Any, keys: Any) -> Any:
-        loss_fn = adapt_loss(function, Model(None, lambda params, key: bound))
-        extra = {"keys": keys} if takes_keys(loss_fn) else {}
-        return loss_fn(nnx.state(bound, nnx.Param), batch, **extra)
+def _warn_of_lost_state(
+    config: Config, function: Callable[..., Any], module: nnx.Module, data: Prepared
+) -> None:
+    def of_module(bound: nnx.Module, batch: Any, **given: Any) -> Any:
+        model = Model(Arguments(None), lambda *_: Bound(bound))
+        return adapt_loss(function, model, False)(nnx.state(bound, nnx.Param), batch, **given)
 
-    ForwardPass(Loss(of_module, False, 0), module, data.train).warn_of_changes()
+    loss_fn = with_traits(of_module, Traits(frozenset({"keys", "step"})))
+    loss = Loss(loss_fn, False, 0, config.group_size)
+    ForwardPass(loss, Arguments(module), data.train).warn_of_changes()
 
 
-def _check_loss(loss: Loss, params: PyTree, data: Prepared, batch_size: int | None) -> None:
+def _checked(config: Config, function: Callable[..., Any], model: Model, data: Prepared) -> Model:
+    """The model in a form in which the loss can be split over workers."""
+    rows = config.batch_size or len(data.train[0])
+    group_size = config.group_size and min(rows, config.group_size)
+    loss_fn = adapt_loss(function, model, bool(group_size))
+    loss = Loss(loss_fn, model.arguments.state is not None, config.seed, group_size)
     try:
-        make_objective(loss, params, data.train, check=True, batch_size=batch_size)
-    except InputError:
-        raise
+        make_objective(loss, model.arguments, data.train, check=True, batch_size=rows)
     except Exception as error:
+        if model.arguments.frozen is not None:
+            return _checked(config, function, model.closed(), data)
+        if isinstance(error, InputError):
+            raise
         raise user_error("The model or its loss", error) from None
+    return model
 
 
 def _load_table(config: Config) -> Table:

@@ -21,27 +21,43 @@ class Chunk(NamedTuple):
 
 def chunk_length(objective: Objective, most_rows: int) -> int:
     """Rows in each of the equal chunks of a shard. A second chunk must be worth its overhead."""
+    if size := objective.loss.group_size:
+        groups = max(1, most_rows // size)
+        return size * -(-groups // -(-groups // max(1, objective.chunk_rows // size)))
     chunks = -(-most_rows // objective.chunk_rows) if most_rows > 2 * objective.chunk_rows else 1
     rows = max(1, -(-most_rows // chunks))
     # A multiple of 16, so that every chunk starts on an aligned address.
     return rows + -rows % 16 if chunks > 1 and rows > 16 else rows
 
 
-class Kernel:
-    """Runs `function`, an objective's jitted `coded_gradient`, on chunks of the given `lengths`."""
+class Shapes(NamedTuple):
+    model: Layout
+    message: Layout
+    lengths: list[int]  # of chunks, the longest first
+    group: int  # every length is a multiple of it
+    short: int  # rows in a batch's last group, if it is not full: that is a chunk of its own
 
-    def __init__(self, function: Any, lengths: list[int], model: Layout, message: Layout) -> None:
-        self.function, self.lengths, self.model, self.message = function, lengths, model, message
-        self._totals = Pool(message.size, message.dtype)
+
+class Kernel:
+    """Runs `function`, an objective's jitted `coded_gradient`, on chunks of a few lengths."""
+
+    def __init__(self, function: Any, shapes: Shapes, frozen: Sequence[Any]) -> None:
+        self.function, self.shapes = function, shapes
+        self.model, self.message, self.lengths, self.group, self.short = shapes
+        self._frozen = jax.device_put(list(frozen))
+        self._totals = Pool(self.message.size, self.message.dtype)
         self._on_cpu = jax.default_backend() == "cpu"
 
     @classmethod
-    def of(cls, objective: Objective, most_rows: int, blocks: int = 1) -> "Kernel":
+    def of(
+        cls, objective: Objective, most_rows: int, blocks: int = 1, frozen: Sequence[Any] = ()
+    ) -> "Kernel":
         """Where work comes in `blocks` parts of `most_rows`, it has shorter lengths to suit one."""
-        lengths = [chunk_length(objective, most_rows)]
-        while blocks > 1 and lengths[-1] > max(1, -(-most_rows // blocks)):
-            lengths.append(-(-lengths[-1] // 4))
-        return cls(jax.jit(objective.coded_gradient), lengths, objective.model, objective.message)
+        lengths, group = [chunk_length(objective, most_rows)], objective.loss.group_size or 1
+        while blocks > 1 and lengths[-1] > max(group, -(-most_rows // blocks)):
+            lengths.append(group * -(-lengths[-1] // (4 * group)))
+        shapes = Shapes(objective.model, objective.message, lengths, group, objective.rows % group)
+        return cls(jax.jit(objective.coded_gradient), shapes, frozen)
 
     def chunks(
         self,
@@ -51,23 +67,34 @@ class Kernel:
         weights: np.ndarray,
         lengths: Sequence[int] = (),
     ) -> Iterator[Chunk]:
-        """The rows of `data` at `places`, which ascend. `ids` number them in the whole data.
+        """The rows of `data` at `places`, group after group. `ids` number them in the whole data.
 
-        By default every chunk has the longest length.
+        `lengths` are for the full groups, and by default all the longest.
         """
-        lengths = lengths or self.lengths[:1] * -(-len(places) // self.lengths[0])
+        full = len(places) - len(places) % self.group
+        lengths = lengths or self.lengths[:1] * -(-full // self.lengths[0])
         for length, stop in zip(lengths, accumulate(lengths), strict=True):
-            part = slice(stop - length, stop)
-            index = places[part]
-            padding = (0, length - len(index))
-            in_place = index[-1] - index[0] + 1 == len(index) == length
-            # Pad with a real row: zeros could make the loss NaN, which a weight of 0 would keep.
-            rows = slice(index[0], index[-1] + 1) if in_place else np.pad(index, padding, "edge")
-            yield Chunk(
-                take(jax.tree.leaves(data), rows),
-                np.pad(ids[part], padding, "edge").astype(np.uint32),
-                np.pad(weights[part], padding).astype(self.message.dtype),
-            )
+            part = slice(stop - length, min(stop, full))
+            yield self._chunk(data, places[part], ids[part], weights[part], length)
+        if full < len(places):
+            yield self._chunk(data, places[full:], ids[full:], weights[full:], self.short)
+
+    def example(self, data: PyTree, length: int) -> Chunk:
+        """A chunk to compile or to time, whose sum is of no use."""
+        places = np.arange(min(length, len(jax.tree.leaves(data)[0])))
+        return self._chunk(data, places, places, np.ones(len(places)), length)
+
+    def _chunk(
+        self, data: PyTree, places: np.ndarray, ids: np.ndarray, weights: np.ndarray, length: int
+    ) -> Chunk:
+        in_place = len(places) == length and (np.diff(places) == 1).all()
+        # Pad with real rows: zeros could make the loss NaN, which a weight of 0 would keep.
+        rows = slice(places[0], places[-1] + 1) if in_place else np.resize(places, length)
+        return Chunk(
+            take(jax.tree.leaves(data), rows),
+            np.resize(ids, length).astype(np.uint32),
+            np.pad(weights, (0, length - len(weights))).astype(self.message.dtype),
+        )
 
     def even_chunks(self, leaves: list[Any], ids: np.ndarray, weight: float) -> Iterator[Chunk]:
         """All rows, at one weight. With no padding, the last chunk may have a shape of its own."""
@@ -78,7 +105,7 @@ class Kernel:
 
     def compile(self, chunk: Chunk) -> Any:
         """Compile ahead of the first round, without running the loss."""
-        return self.function.lower(self.model.leaves, np.uint32(0), *chunk).compile()
+        return self.function.lower(self.model.leaves + self._frozen, np.uint32(0), *chunk).compile()
 
     def run(
         self,
@@ -88,7 +115,7 @@ class Kernel:
         still_wanted: Callable[[], bool] = lambda: True,
     ) -> Segments | None:
         """The sum of the chunks' messages, or None if it was not wanted between two of them."""
-        leaves = self.model.views(model)
+        leaves = self.model.views(model) + self._frozen
         if not self._on_cpu:
             leaves = jax.device_put(leaves)
         total: list[np.ndarray] = []

@@ -2,28 +2,56 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from crjax.errors import InputError
 from crjax.gradient.dataset import batch_shapes
+from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
+from crjax.gradient.weighted import Ratio, as_ratios
 
 
-def takes_keys(loss_fn: Callable[..., Any]) -> bool:
+class Traits(NamedTuple):
+    """What is known of a loss function. One that crjax makes itself has them attached."""
+
+    takes: frozenset[str]  # of keys, step, state and frozen
+    pure: bool = False  # it only computes, so the root may compile it for all ranks
+    stand_in: Callable[..., Any] | None = None
+    """Set if it uses only its first row's key, and so must get one row at a time. The stand-in is
+    checked in its place."""
+    sent: Callable[[PyTree], PyTree] | None = None  # picks the part of the state that it needs
+
+
+def traits_of(function: Callable[..., Any]) -> Traits:
+    known = getattr(function, "crjax_traits", None)
+    if isinstance(known, Traits) and not hasattr(function, "__wrapped__"):  # or only copied
+        return known
     try:
-        return "keys" in inspect.signature(loss_fn).parameters
+        parameters = inspect.signature(function).parameters
     except ValueError:  # it has no signature
-        return False
+        return Traits(frozenset())
+    # The first two get the parameters and the batch, whatever their names.
+    further = dict(list(parameters.items())[2:])
+    takes = {"keys"} & parameters.keys() | {"state", "frozen"} & further.keys()
+    if "step" in further and further["step"].default is inspect.Parameter.empty:
+        takes.add("step")
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        takes |= {"state", "frozen"}
+    return Traits(frozenset(takes))
+
+
+def with_traits(function: Callable[..., Any], traits: Traits) -> Callable[..., Any]:
+    vars(function)["crjax_traits"] = traits
+    return function
 
 
 def pure(loss_fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a loss as doing nothing but compute, so that the root may compile it for all ranks."""
-    vars(loss_fn)["crjax_pure"] = True
-    return loss_fn
+    return with_traits(loss_fn, traits_of(loss_fn)._replace(pure=True))
 
 
 def row_keys(seed: int, step: Any, rows: Any) -> jax.Array:
@@ -37,51 +65,99 @@ class Loss:
     function: Callable[..., Any]
     has_aux: bool
     seed: int
+    group_size: int | None = None
+
+    @cached_property
+    def traits(self) -> Traits:
+        return traits_of(self.function)
 
     @property
-    def pure(self) -> bool:
-        return getattr(self.function, "crjax_pure", False) is True
+    def checked(self) -> "Loss":
+        """The loss that has to be a mean over independent rows."""
+        return replace(self, function=self.traits.stand_in) if self.traits.stand_in else self
 
-    def __call__(self, params: PyTree, batch: PyTree, step: Any, rows: Any) -> tuple[Any, PyTree]:
-        """The loss as the user returns it, and its auxiliary values (None without `has_aux`)."""
-        keys = {"keys": row_keys(self.seed, step, rows)} if takes_keys(self.function) else {}
-        result = self.function(params, batch, **keys)
-        is_pair = isinstance(result, tuple | list) and len(result) == 2
-        if is_pair != self.has_aux:
+    def require(self, name: str, value: PyTree) -> None:
+        if value is not None and name not in self.traits.takes:
             raise InputError(
-                "With has_aux=True the loss must return a pair: (loss, aux)."
-                if self.has_aux
-                else "The loss returns a pair. If the second is auxiliary, pass has_aux=True."
+                f"{name} is given, but the loss has no parameter for it. "
+                f"Write it as loss_fn(params, batch, {name})."
             )
-        return tuple(result) if is_pair else (result, None)
 
-    def survey(self, params: PyTree, data: PyTree) -> tuple[Any, list[bool], PyTree]:
+    def __call__(
+        self, arguments: Arguments, batch: PyTree, step: Any, rows: Any
+    ) -> tuple[Any, PyTree]:
+        """The loss and its aux (None without `has_aux`), with each `Weighted` as a `Ratio`."""
+        offered = {"state": arguments.state, "frozen": arguments.frozen}
+        if "step" in self.traits.takes:
+            offered["step"] = jnp.asarray(step).astype(int)  # signed, so that it can be subtracted
+        if "keys" in self.traits.takes:
+            offered["keys"] = row_keys(self.seed, step, rows)
+        result = self.call(arguments.params, batch, offered)
+        return as_ratios(split_aux(result, self.has_aux), len(rows))
+
+    def call(self, params: PyTree, batch: PyTree, offered: dict[str, Any]) -> Any:
+        given = {name: offered[name] for name in self.traits.takes if offered[name] is not None}
+        try:
+            return self.function(params, batch, **given)
+        except TypeError as error:
+            for name in self.traits.takes - given.keys():
+                if "missing" in str(error) and f"'{name}'" in str(error):
+                    raise InputError(
+                        f"The loss has a parameter {name}, but no {name} is given. Pass {name}=."
+                    ) from None
+            raise
+
+    def survey(self, arguments: Arguments, data: PyTree) -> tuple[Any, list[bool], PyTree]:
         """A jaxpr; which leaves of (loss, aux) have one entry a row; the shapes of their means."""
-        (jaxpr, small), (_, large) = (self._trace(params, data, rows) for rows in (2, 4))
-        shape = getattr(small[0], "shape", None)
-        if shape not in [(), (2,), (2, 1)] or not jnp.issubdtype(small[0].dtype, jnp.floating):
+        few = self.group_size or 2
+        jaxpr, small = self._trace(arguments, data, few)
+        try:
+            large = self._trace(arguments, data, 2 * few)[1]
+        except Exception:
+            if not self.group_size:
+                raise
+            large = small  # a loss that is written for one size of group
+        value = small[0].totals if isinstance(small[0], Ratio) else small[0]
+        shape = getattr(value, "shape", None)
+        if shape not in [(), (few,), (few, 1)] or not jnp.issubdtype(value.dtype, jnp.floating):
             raise InputError(
-                f"For a batch of 2 rows the loss returns {small[0]}. "
-                "Return the mean over the rows, or one loss per row, as floats."
+                f"For a batch of {few} rows the loss returns {value}. "
+                "Return the mean over the rows, or one loss per row, as real floats."
             )
+        ratios = jax.tree.map(
+            lambda x: Ratio(True, True) if isinstance(x, Ratio) else False,
+            small,
+            is_leaf=lambda x: isinstance(x, Ratio),
+        )
         flags: list[bool] = []
         means: list[Any] = []
-        for two, four in zip(*map(jax.tree.leaves, (small, large)), strict=True):
-            flags.append(two.shape != four.shape)
-            if flags[-1] and (two.shape[0], four.shape) != (2, (4, *two.shape[1:])):
+        for one, two, ratio in zip(*map(jax.tree.leaves, (small, large, ratios)), strict=True):
+            grows = one.shape != two.shape
+            if grows and (one.shape[:1], two.shape) != ((few,), (2 * few, *one.shape[1:])):
                 raise InputError(
-                    f"For a batch of 4 rows the loss returns a value of shape {four.shape}. "
+                    f"For a batch of {2 * few} rows the loss returns a value of shape {two.shape}. "
                     "Make it a mean over the rows, or give it one entry a row on its first axis."
                 )
-            means.append(jax.ShapeDtypeStruct(two.shape[flags[-1] :] if means else (), two.dtype))
+            flags.append(grows or ratio or (not means and shape != ()))
+            means.append(jax.ShapeDtypeStruct(one.shape[flags[-1] :] if means else (), one.dtype))
         return jaxpr, flags, jax.tree.unflatten(jax.tree.structure(small), means)
 
-    def _trace(self, params: PyTree, data: PyTree, rows: int) -> tuple[Any, PyTree]:
+    def _trace(self, arguments: Arguments, data: PyTree, rows: int) -> tuple[Any, PyTree]:
         ids = jax.ShapeDtypeStruct((rows,), jnp.uint32)
         try:
-            trace = jax.make_jaxpr(lambda *arguments: self(*arguments), return_shape=True)
-            return trace(params, batch_shapes(data, rows), 0, ids)
+            trace = jax.make_jaxpr(lambda *inputs: self(*inputs), return_shape=True)
+            return trace(arguments, batch_shapes(data, rows), 0, ids)
         except Exception as error:
-            if not isinstance(error, InputError):
+            if not isinstance(error, InputError) and not self.group_size:
                 error.add_note(f"crjax called the loss with {rows} rows: it must take any number.")
             raise
+
+
+def split_aux(result: Any, has_aux: bool) -> tuple[Any, PyTree]:
+    if (isinstance(result, tuple | list) and len(result) == 2) != has_aux:
+        raise InputError(
+            "With has_aux=True the loss must return a pair: (loss, aux)."
+            if has_aux
+            else "The loss returns a pair. If the second is auxiliary, pass has_aux=True."
+        )
+    return tuple(result) if has_aux else (result, None)

@@ -8,25 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.errors import InputError
+from crjax.buffers import Segments
 from crjax.gradient import traces
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.layout import Layout, PyTree, leaf_name
+from crjax.gradient.inputs import Arguments, Inputs, plain_leaves
+from crjax.gradient.layout import Layout, PyTree
 from crjax.gradient.loss import Loss
+from crjax.gradient.weighted import Ratio, divided
 
 CHUNK_BYTES = 6 << 20  # a chunk's data and activations should still be cached on the way back
 MOST_CHUNK_BYTES = 256 << 20
 FEWEST_CHUNK_ROWS = 64  # below this, matrix products run far from their peak
-
-
-def signature(params: PyTree) -> tuple[Any, ...]:
-    """What an `Objective` is compiled for: the structure, shapes and dtypes of the parameters."""
-    leaves, structure = jax.tree.flatten(params)
-    return structure, *((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
-
-
-def _dtype(leaf: Any) -> Any:
-    return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
 
 
 class Stepper(NamedTuple):
@@ -38,55 +30,68 @@ class Stepper(NamedTuple):
 
 
 class Objective:
-    """All that a worker needs to know about the loss. It holds neither data nor parameters."""
+    """All that a worker needs to know about the loss. It holds neither data nor parameters.
+
+    Its functions take the `leaves` that `inputs` describes.
+    """
 
     def __init__(
-        self, loss: Loss, params: PyTree, data: PyTree, copies: int = 1, rows: int | None = None
+        self,
+        loss: Loss,
+        arguments: Arguments,
+        data: PyTree,
+        copies: int = 1,
+        rows: int | None = None,
     ) -> None:
         """`rows` is the batch size."""
-        self.loss = loss
+        self.loss, self.rows = loss, rows or len(jax.tree.leaves(data)[0])
         self.copies = copies  # of a row, in the batch from which the row's own loss is taken
         self.batch_structure: Any = jax.tree.structure(data)
-        self.dtypes = _parameter_dtypes(params)
-        self.dtype = np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
-        self.model = Layout(params, self.dtype)
-        jaxpr, self.per_row, outputs = loss.survey(params, data)
+        inputs = self.inputs = Inputs(arguments)
+        self.dtype = inputs.dtype
+        self.model = Layout(inputs.shapes[: inputs.sent], self.dtype)
+        jaxpr, self.per_row, outputs = loss.survey(arguments, data)
+        self.weighted = isinstance(outputs[0], Ratio)
         floats = traces.floats(jaxpr)
         self.coarsest_bits: int = floats[0].bits
         self.own_backward = any("custom_vjp" in e.primitive.name for e in traces.equations(jaxpr))
         self.prime_rows = _prime_beside({n for x in traces.arrays(jaxpr) for n in x.shape})
-        # A sum over many rows overflows float16, so there the backward pass takes their mean.
-        rows = rows or len(jax.tree.leaves(data)[0])
-        self._divisor = rows if any(float(info.max) < 1e30 for info in floats) else 1
+        self._overflows = any(float(info.max) < 1e30 for info in floats)
         self._outputs: Any = jax.tree.structure(outputs)
-        self._shapes = [leaf.shape for leaf in jax.tree.leaves(outputs)]
+        self._means = [*map(inputs.widened, jax.tree.leaves(outputs))]
         # A message holds weighted sums over rows: of the gradient, (loss, aux), and the number 1.
-        self.message = Layout((params, outputs, 0.0), self.dtype)
+        count = jax.ShapeDtypeStruct((), self.dtype)
+        self.message = Layout([*inputs.shapes[: inputs.trained], *self._means, count], self.dtype)
         self.chunk_rows = self._chunk_rows(data)
 
-    def params(self, leaves: list[Any]) -> PyTree:
-        """The user's pytree, in its own dtypes, from leaves in the messages' dtype."""
-        typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
-        return self.model.structure.unflatten(typed)
+    def pack(self, params: PyTree, state: PyTree = None) -> Segments:
+        """The model, as it goes down in each round."""
+        return Segments(self.model.gather(jax.tree.leaves(params) + plain_leaves(state)))
 
     def batch_values(self, leaves: list[Any], batch: list[Any], step: Any, ids: Any) -> list[Any]:
         """The leaves of (loss, aux) for one batch. Those marked `per_row` have a row axis."""
-        outputs = self.loss(self.params(leaves), self.batch_structure.unflatten(batch), step, ids)
-        found = zip(jax.tree.leaves(outputs), self.per_row, self._shapes, strict=True)
+        arguments, rows = self.inputs.arguments(leaves), self.batch_structure.unflatten(batch)
+        outputs = jax.tree.leaves(self.loss(arguments, rows, step, ids))
         return [
-            jnp.asarray(value, self.dtype).reshape((len(ids), *shape) if per_row else shape)
-            for value, per_row, shape in found
+            jnp.asarray(value, like.dtype).reshape((len(ids),) * per_row + like.shape)
+            for value, per_row, like in zip(outputs, self.per_row, self._means, strict=True)
         ]
 
-    def row_values(self, leaves: list[Any], batch: list[Any], step: Any, ids: Any) -> list[Any]:
-        """The same with a row axis on every leaf, from a batch of each row alone."""
+    def split_values(self, leaves: list[Any], batch: list[Any], step: Any, ids: Any) -> list[Any]:
+        """The same from each row or group alone, which gives every leaf a first axis."""
+        size = self.loss.group_size
 
-        def alone(row: list[Any], id: Any) -> list[Any]:
-            *copied, ids = (jnp.broadcast_to(x, (self.copies, *x.shape)) for x in [*row, id])
-            values = zip(self.batch_values(leaves, copied, step, ids), self.per_row, strict=True)
-            return [value[0] if per_row else value for value, per_row in values]
+        def alone(rows: list[Any], ids: Any) -> list[Any]:
+            if not size:
+                *rows, ids = (jnp.broadcast_to(x, (self.copies, *x.shape)) for x in [*rows, ids])
+            return self.batch_values(leaves, rows, step, ids)
 
-        return jax.vmap(alone)(batch, ids)
+        if size:
+            *batch, ids = (x.reshape(len(x) // size, size, *x.shape[1:]) for x in [*batch, ids])
+        return [
+            jax.lax.collapse(value[:, : size or 1], 0, 2) if per_row else value
+            for value, per_row in zip(jax.vmap(alone)(batch, ids), self.per_row, strict=True)
+        ]
 
     def coded_gradient(
         self, leaves: list[Any], step: Any, batch: list[Any], ids: Any, weights: Any
@@ -96,50 +101,72 @@ class Objective:
         `weights` has one entry a row, or is one number for all. Only a mean over rows of
         different weights has to be taken apart, which XLA runs up to a fifth slower.
         """
-        whole = self.copies == 1 and (all(self.per_row) or weights.ndim == 0)
-        weights = jnp.broadcast_to(weights, ids.shape)
+        if self.loss.group_size:
+            whole = len(ids) <= self.loss.group_size
+        else:
+            together = self.copies == 1 and not self.loss.traits.stand_in
+            whole = together and (all(self.per_row) or weights.ndim == 0)
+        weights, trained = jnp.broadcast_to(weights, ids.shape), self.inputs.trained
+        evaluate = self.batch_values if whole else self.split_values
 
-        def weighted(leaves: list[Any]) -> tuple[Any, list[Any]]:
-            values = (self.batch_values if whole else self.row_values)(leaves, batch, step, ids)
+        def weighted(params: list[Any]) -> tuple[Any, Any]:
+            values = evaluate(params + leaves[trained:], batch, step, ids)
             sums = [
-                jnp.tensordot(weights, value, 1, precision="highest")
+                jnp.tensordot(weights.reshape(len(value), -1).sum(1), value, 1, precision="highest")
                 if per_row or not whole
                 else weights.sum() * value
                 for value, per_row in zip(values, self.per_row, strict=True)
             ]
-            return sums[0] / self._divisor, sums
+            divisor = self._divisor(values)
+            return sums[0] / divisor, (sums, divisor)
 
-        grads, sums = jax.grad(weighted, has_aux=True)(leaves)
-        if self._divisor > 1:
-            grads = [grad * self._divisor for grad in grads]
-        return self.message.gather((grads, sums, weights.sum()), jnp)
+        grads, (sums, divisor) = jax.grad(weighted, has_aux=True)(leaves[:trained])
+        if self._overflows:
+            grads = [grad * divisor for grad in grads]
+        return self.message.gather([*grads, *sums, weights.sum()], jnp)
+
+    def weight(self, message: np.ndarray) -> float:
+        """What the loss's sum is divided by."""
+        place = self.message.spans[self.inputs.trained + 1 if self.weighted else -1]
+        return float(message[place.start])
 
     def means(self, message: jax.Array, rows: int | None) -> tuple[Any, PyTree, PyTree]:
         """The mean loss, aux and gradient, from sums over `rows` rows (None: as counted)."""
-        *sums, counted = self.message.views(message)
-        means = [leaf / (jnp.maximum(counted, 1) if rows is None else rows) for leaf in sums]
-        loss, aux = self._outputs.unflatten(means[len(self.dtypes) :])
-        return loss, aux, self.params(means[: len(self.dtypes)])
+        (*sums, counted), trained = self.message.views(message), self.inputs.trained
+        count = jnp.maximum(counted, 1) if rows is None else rows
+        loss, aux = divided(self._outputs.unflatten(sums[trained:]), count)
+        weight = sums[trained + 1] if self.weighted else count
+        return loss, aux, self.inputs.params([leaf / weight for leaf in sums[:trained]])
 
     def stepped(
         self, stepper: Stepper, leaves: list[Any], state: PyTree, message: jax.Array, rows: int
     ) -> tuple[list[jax.Array], PyTree]:
         """The segments of the next model, and the optimizer's next state."""
         loss, _, grads = self.means(message, rows)
-        params, state, *_ = stepper.update(self.params(leaves), state, loss, grads)
-        return self.model.gather(params, jnp), state
+        params, state, *_ = stepper.update(self.inputs.params(leaves), state, loss, grads)
+        return self.model.gather(jax.tree.leaves(params), jnp), state
+
+    def _divisor(self, values: list[Any]) -> Any:
+        """A sum over many rows overflows float16, so there the backward pass takes their mean."""
+        if not self._overflows:
+            return 1
+        usual = jnp.abs(values[1]).mean() if self.weighted else 0  # stands for the whole batch's
+        return self.rows * jnp.where(usual > 0, usual, 1).astype(self.dtype)
 
     def _chunk_rows(self, data: PyTree) -> int:
+        unit, trained = self.loss.group_size or 1, self.inputs.trained
+        ids = np.zeros(self.prime_rows * unit, np.uint32)
+
         def kept_for_backward(leaves: list[Any], batch: list[Any]) -> Any:
-            ids = np.zeros(len(batch[0]), np.uint32)
-            return jax.vjp(lambda x: self.row_values(x, batch, 0, ids)[0], leaves)[1]
+            def losses(params: list[Any]) -> Any:
+                return self.split_values(params + leaves[trained:], batch, 0, ids)[0]
 
-        def memory(rows: int) -> int:
-            batch = batch_shapes(jax.tree.leaves(data), rows)
-            kept = jax.eval_shape(kept_for_backward, self.model.leaves, batch)
-            return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kept))
+            return jax.vjp(losses, leaves[:trained])[1]
 
-        row_bytes = max(memory(3) - memory(2), 64)
+        batch = batch_shapes(jax.tree.leaves(data), len(ids))
+        kept = jax.tree.leaves(jax.eval_shape(kept_for_backward, self.inputs.shapes, batch))
+        sizes = (x.size * x.dtype.itemsize for x in kept if x.size % self.prime_rows == 0)
+        row_bytes = max(sum(sizes) // len(ids), 64)
         # Each chunk also writes a whole gradient, so large models want larger chunks.
         wanted = max(CHUNK_BYTES, 16 * self.model.size * self.dtype.itemsize)
         rows = max(wanted // row_bytes, FEWEST_CHUNK_ROWS)
@@ -150,18 +177,3 @@ def _prime_beside(lengths: set[int]) -> int:
     """A number of rows that no other axis can be mistaken for."""
     primes = (n for n in itertools.count(5) if all(n % factor for factor in range(2, n)))
     return next(n for n in primes if all(length % n for length in lengths if length))
-
-
-def _parameter_dtypes(params: PyTree) -> list[Any]:
-    leaves = jax.tree.leaves_with_path(params)
-    if not leaves:
-        raise InputError("The parameters hold no arrays. Pass a pytree of floating-point arrays.")
-    for path, leaf in leaves:
-        numeric = isinstance(leaf, jax.Array | np.ndarray | np.number | float)
-        if not numeric or not jnp.issubdtype(_dtype(leaf), jnp.floating):
-            raise InputError(
-                f"The parameter {leaf_name(path)} is {getattr(leaf, 'dtype', type(leaf))}, and a "
-                "gradient needs real floating-point arrays. Let the loss close over other values; "
-                "for an NNX model, nnx.split(model, nnx.Param, ...) sets them apart."
-            )
-    return [np.dtype(_dtype(leaf)) for _, leaf in leaves]

@@ -17,9 +17,9 @@ from crjax.simulation.timing import TimeModel
 ROUNDS = 20
 
 
-def measure(star: OnRanks, params: PyTree) -> TimeModel:
+def measure(star: OnRanks, params: PyTree, state: PyTree) -> TimeModel:
     workers, star.timed = star.problem.scheme.workers, True
-    _median_round(star, params)
+    _median_round(star, params, state)
     # The first round only warms the caches.
     paces = np.array([seconds / max(rows, 1) for rows, seconds in star.timings()[workers:]])
     shift, dtype = float(paces.min()), star.problem.objective.dtype
@@ -40,13 +40,13 @@ def _uplink_seconds(star: OnRanks, params: np.ndarray, size: int) -> float:
 
     workers = star.problem.scheme.workers
     idle = {"loss_fn": loss_fn, "data": np.ones(workers), "has_aux": True, "check_loss": False}
-    star.problem = star.problem.changed(**idle, batch_size=None)
+    star.problem = star.problem.changed(**idle, batch_size=None, group_size=None, frozen=None)
     return _median_round(star, params) / workers
 
 
-def _median_round(star: OnRanks, params: PyTree) -> float:
+def _median_round(star: OnRanks, params: PyTree, state: PyTree = None) -> float:
     steps = iter(range(ROUNDS))
-    return _median(lambda: star.reduce(params, next(steps)))
+    return _median(lambda: star.reduce(params, next(steps), state))
 
 
 def _median(action: Callable[[], object]) -> float:

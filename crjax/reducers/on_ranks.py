@@ -3,7 +3,7 @@
 import numbers
 import pickle
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -11,13 +11,14 @@ from typing import Any
 
 import jax
 
-from crjax.buffers import Pool, Segments
+from crjax.buffers import Pool
 from crjax.checks.agreement import UNSURE, Objection, Witness
-from crjax.collective.job import Code, Job, blocks
+from crjax.collective.job import Code, Job, blocks, frozen_parts
 from crjax.collective.transports import choose_transport
 from crjax.delays import Delays, read_delays
 from crjax.errors import InputError, RunError, WorkerError, log, name_ranks
 from crjax.gradient.dataset import row_bytes
+from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 from crjax.gradient.precompiled import Precompiled
@@ -56,9 +57,11 @@ class OnRanks:
         self._places: dict[int, tuple[str, int]] = {}
         # What the workers hold.
         self._shards: object = None
+        self._frozen: object = None
         self._objective: Objective | None = None
         self._update: Callable[..., Any] | None = None
         held = sum(map(len, problem.shards.values())) * row_bytes(problem.data)
+        held += workers * sum(getattr(leaf, "nbytes", 0) for leaf in problem.frozen_leaves)
         check_ranks(workers, survive_crashes, held)
         self._supervise: Any = partial(Supervisor, workers, timeout_seconds, survive_crashes)
         self._ranks: Supervisor | None = None
@@ -67,23 +70,27 @@ class OnRanks:
         """Start the ranks, or take the launcher's. It does not wait for them."""
         self._ranks = self._ranks or self._supervise()
 
-    def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
-        objective = self.problem.objective_for(params)
-        stepper = stepper if self.problem.scheme.allreduce else None
+    def prepare(self, params: PyTree, state: PyTree = None, stepper: Stepper | None = None) -> None:
+        objective, state = self.problem.objective_for(params, state), self.problem.sent(state)
+        # Only the root knows the next state, so with one it sends every model.
+        stepper = stepper if self.problem.scheme.allreduce and state is None else None
         if objective is not self._objective or (stepper and stepper.update is not self._update):
             self._objective, self._sums = None, Pool(objective.message.size, objective.dtype)
-            self._install(objective, params, stepper)
+            self._install(objective, plain_leaves((params, state)), stepper)
             self._objective, self._update = objective, stepper.update if stepper else None
 
-    def reduce(self, params: PyTree, step: int, stepper: Stepper | None = None) -> Round:
-        self.prepare(params, stepper)
-        model, total = Segments(self.problem.objective.model.gather(params)), self._sums.take()
+    def reduce(
+        self, params: PyTree, step: int, state: PyTree = None, stepper: Stepper | None = None
+    ) -> Round:
+        self.prepare(params, state, stepper)
+        state, total = self.problem.sent(state), self._sums.take()
+        model, aside = self.problem.objective.pack(params, state), not stepper or state is not None
         with self._talking() as ranks:
-            used, dead, outcome = ranks.reduce(model, step, stepper is None, total)
+            used, dead, outcome = ranks.reduce(model, step, aside, total)
         if newly_dead := set(dead).difference(self.dead):
             log.warning("Going on without %s, which died.", name_ranks(newly_dead))
         self.used, self.dead = tuple(used), tuple(dead)
-        return Round(total, self.used, tally(self.problem, step, total, outcome) if outcome else {})
+        return Round(total, self.used, tally(self.problem, step, total, outcome))
 
     def describe_ranks(self) -> list[dict[str, Any]]:
         self._await_ranks()
@@ -104,19 +111,19 @@ class OnRanks:
             self._ranks.close()
         self._ranks = None
 
-    def _install(self, objective: Objective, params: PyTree, stepper: Stepper | None) -> None:
+    def _install(self, objective: Objective, sent: list[Any], stepper: Stepper | None) -> None:
         """The caller's part comes first, so that it fills the time in which the ranks start."""
         problem, data = self.problem, self.problem.data
         # Another host may have another kind of CPU.
         on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
-        if problem.loss.pure and on_one_cpu and not problem.scheme.allreduce:
+        if problem.loss.traits.pure and on_one_cpu and not problem.scheme.allreduce:
             self._hand_out(Code(Precompiled.of(problem.common_kernel(), data), None, None))
             return
         witness, objections = Witness.of(objective, stepper, data), {0: UNSURE}
         if not witness.trace.opaque:
             objections = self._hand_out(Code(objective, stepper, witness))
         if set(objections.values()) == {UNSURE}:
-            witness = witness.with_numbers(objective, stepper, params, data)
+            witness = witness.with_numbers(objective, stepper, sent, problem.frozen_leaves, data)
             objections = self._hand_out(Code(objective, stepper, witness))
         if sure := {rank: found for rank, found in objections.items() if found != UNSURE}:
             evidence = witness.explain(sure[min(sure)])
@@ -134,7 +141,8 @@ class OnRanks:
         plan = replace(plan, survive_crashes=self._survive_crashes, last_step=last_step)
         transport = "auto" if self._may_fall_back else self.transport
         options = {"delays": self.delays, "sampler": problem.sampler, "timed": self.timed}
-        job = Job.make(code, plan=plan, transport=transport, **options)
+        frozen = problem.frozen_leaves
+        job = Job.make(code, plan=plan, transport=transport, frozen_leaves=len(frozen), **options)
         self._await_ranks()
         with self._talking() as ranks:
             ranks.await_start(ranks.root.stop)
@@ -142,11 +150,12 @@ class OnRanks:
             if self._shards is not problem.shards:
                 self._shards = None
                 for rank, shard in problem.shards.items():
-                    for block in blocks(problem.data, shard):
-                        parcel = pickle.dumps(block, protocol=5)
-                        ranks.await_start(ranks.root.shipped)
-                        ranks.root.ship([rank], parcel)
+                    _ship(ranks, [rank], blocks(problem.data, shard, problem.sampler))
                 self._shards = problem.shards
+            if self._frozen is not frozen:
+                self._frozen = None
+                _ship(ranks, list(problem.shards), frozen_parts(frozen))
+                self._frozen = frozen
             ranks.root.start(plan, pickle.dumps(job))
             answers = ranks.await_start(ranks.root.ready)
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
@@ -173,3 +182,11 @@ class OnRanks:
             ranks, self._ranks = self._ranks, None
             ranks.close(sound=isinstance(error, RunError))
             raise
+
+
+def _ship(ranks: Supervisor, workers: list[int], parts: Iterable[Any]) -> None:
+    """One part is on its way while the next is made."""
+    for part in parts:
+        parcel = pickle.dumps(part, protocol=5)
+        ranks.await_start(ranks.root.shipped)
+        ranks.root.ship(workers, parcel)

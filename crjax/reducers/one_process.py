@@ -12,9 +12,9 @@ from crjax.buffers import Segments, combine
 from crjax.coding.allocation import Shard
 from crjax.coding.balance import balance
 from crjax.coding.minibatch import places_in
-from crjax.coding.placement import Placement, rows_of
+from crjax.coding.placement import Placement
 from crjax.coding.schemes import Scheme
-from crjax.errors import InputError, TooManyStragglers, name_ranks
+from crjax.errors import InputError, TooManyStragglers, name_ranks, whole_number
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 from crjax.protocol.hedged import Outcome
@@ -30,45 +30,53 @@ class OneProcess:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.scheme = problem, problem.scheme
-        self.rows, self.keys = problem.rows, problem.keys
+        self.rows, self.groups, self.keys = problem.rows, problem.groups, problem.keys
         self.used: tuple[int, ...] = ()
         """The workers whose gradients went into the latest result."""
         self._objective: Objective | None = None
 
     def __call__(
-        self, params: PyTree, missing: Iterable[int] = (), step: int = 0
+        self, params: PyTree, missing: Iterable[int] = (), step: int = 0, *, state: PyTree = None
     ) -> tuple[Any, PyTree]:
         """The loss and its gradient, where the ranks in `missing` never answer."""
-        return self.problem.value_and_grad(self.reduce(params, step, missing=missing).sums)
+        self.problem.loss.require("state", state)
+        round = self.reduce(params, whole_number("step", step, least=0), state, missing=missing)
+        return self.problem.value_and_grad(round.sums)
 
-    def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
-        if (objective := self.problem.objective_for(params)) is not self._objective:
+    def prepare(self, params: PyTree, state: PyTree = None, stepper: Stepper | None = None) -> None:
+        if (objective := self.problem.objective_for(params, state)) is not self._objective:
             self._objective, self._kernel = objective, self.problem.common_kernel()
 
     def reduce(
-        self, params: PyTree, step: int, stepper: Stepper | None = None, missing: Iterable[int] = ()
+        self,
+        params: PyTree,
+        step: int,
+        state: PyTree = None,
+        stepper: Stepper | None = None,
+        missing: Iterable[int] = (),
     ) -> Round:
         decodings = self._decodings(set(missing))
         if self.scheme.hedged:
-            return self.replay(params, step, self._outcome(decodings))
+            return self.replay(params, step, state, self._outcome(decodings))
         used = [0]
         for rank in used:
             used.extend(decodings[rank])
-        own = self._gradients(params, step)
+        own = self._gradients(params, step, state)
         messages: dict[int, np.ndarray] = {}
         for rank in reversed(used):
             terms = [(1.0, own(self.problem.shards[rank]))] if rank else []
             terms += [(factor, messages.pop(child)) for child, factor in decodings[rank].items()]
             messages[rank] = combine(terms, np.empty_like(terms[0][1]))
         self.used = tuple(used[1:])
-        return Round(messages[0], self.used, {})
+        return Round(messages[0], self.used, tally(self.problem, step, messages[0], None))
 
-    def replay(self, params: PyTree, step: int, outcome: Outcome) -> Round:
+    def replay(self, params: PyTree, step: int, state: PyTree, outcome: Outcome) -> Round:
         """A round of HedgedReduce in which the ranks compute what `outcome` says."""
-        own, tree, rows = self._gradients(params, step), self.scheme.tree, self.problem.sampler.rows
+        own, tree = self._gradients(params, step, state), self.scheme.tree
 
         def subtree_sum(rank: int) -> np.ndarray:
-            message = own(rows_of(sorted(outcome.work.get(rank, ())), tree.workers, rows))
+            blocks = sorted(outcome.work.get(rank, ()))
+            message = own(self.problem.sampler.of_blocks(blocks, tree.workers))
             for child in tree.children(rank):
                 combine([(1, message), (1, subtree_sum(child))], message)
             return message
@@ -84,13 +92,14 @@ class OneProcess:
         silent = dict.fromkeys(self.problem.shards.keys() - heard, math.inf)
         return Outcome(balance(dict(enumerate(Placement.of(tree).holders)), silent), (), [])
 
-    def _gradients(self, params: PyTree, step: int) -> Callable[[Shard], np.ndarray]:
-        self.prepare(params)
-        model = Segments(self.problem.objective.model.gather(params))
-        return partial(self._own_gradient, model, step, self.rows(step))
+    def _gradients(self, params: PyTree, step: int, state: PyTree) -> Callable[[Shard], np.ndarray]:
+        self.prepare(params, state)
+        model = self.problem.objective.pack(params, self.problem.sent(state))
+        return partial(self._own_gradient, model, step, self.problem.sampler.draw(step))
 
     def _own_gradient(self, model: Segments, step: int, rows: np.ndarray, own: Shard) -> np.ndarray:
-        _, ids, weights = places_in(own, rows)
+        _, drawn, weights = places_in(own, rows)
+        ids = self.problem.sampler.ids(drawn)
         chunks = self._kernel.chunks(self.problem.data, ids, ids, weights)
         message = self._kernel.run(model, step, chunks)
         assert message is not None
@@ -121,6 +130,8 @@ def coded_value_and_grad(
     seed: int = 0,
     has_aux: bool = False,
     check_loss: bool = True,
+    group_size: int | None = None,
+    frozen: PyTree = None,
 ) -> OneProcess:
     """Like `jax.value_and_grad` of the mean loss, computed by the scheme's nodes in this process.
 
@@ -128,19 +139,24 @@ def coded_value_and_grad(
     weights that reach the root add up to 1 for every row.
 
     Args:
-        loss_fn: `loss_fn(params, batch)` gives the batch's mean loss, or one loss per row. With a
-            parameter named `keys` it gets one PRNG key a row, fixed by (seed, step, row).
+        loss_fn: `loss_fn(params, batch)` gives the batch's mean loss, one loss per row, or a
+            `Weighted`. With a parameter named `keys` it gets one PRNG key a row, fixed by (seed,
+            step, row); with one named `step` and no default, the step.
         data: a pytree of arrays with the same first dimension.
         scheme: who computes what, and how each parent decodes.
         batch_size: rows in a step; by default all of them.
         seed: for minibatches and keys.
         has_aux: the loss returns (loss, aux), where aux holds means or values per row.
         check_loss: refuse a loss that is not a mean over independent rows.
+        group_size: the loss gets so many rows at a time, and may mix them. The objective is the
+            mean of the groups' losses, by their rows.
+        frozen: a pytree that the loss gets as `frozen`, traced and with no gradient.
 
     Returns:
-        `value_and_grad(params, missing=(), step=0)`, which is over `value_and_grad.rows(step)`.
-        A parent that cannot decode without the ranks in `missing` is missing too; if the root
-        cannot, it raises `TooManyStragglers`.
+        `f(params, missing=(), step=0, state=None)`, which is over `f.rows(step)` in the groups
+        `f.groups(step)`. `state` is like `frozen`, but may change from call to call. A parent that
+        cannot decode without the ranks in `missing` is missing too; if the root cannot, it raises
+        `TooManyStragglers`.
 
     Examples:
         >>> import crjax, numpy as np
@@ -150,4 +166,5 @@ def coded_value_and_grad(
         >>> print(loss, gradient, f.used)
         6.0 -4.0 (2, 5)
     """
-    return OneProcess(Problem(loss_fn, data, scheme, batch_size, seed, has_aux, check_loss))
+    options = batch_size, seed, has_aux, check_loss, group_size, frozen
+    return OneProcess(Problem(loss_fn, data, scheme, *options))

@@ -9,15 +9,16 @@ import jax
 import numpy as np
 
 from crjax.checks.splitting import make_objective
-from crjax.coding.minibatch import make_sampler
-from crjax.coding.placement import BLOCKS, first_blocks, rows_of
+from crjax.coding.groups import GroupSampler, make_sampler
+from crjax.coding.placement import BLOCKS, first_blocks
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, whole_number
 from crjax.gradient.dataset import as_rows
+from crjax.gradient.inputs import Arguments, check_arrays, plain_leaves, signature
 from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Loss, row_keys, takes_keys
-from crjax.gradient.objective import Objective, signature
+from crjax.gradient.loss import Loss, row_keys
+from crjax.gradient.objective import Objective
 
 WORST_QUIET_ERROR = 1e-3
 
@@ -33,6 +34,8 @@ class Problem:
     seed: int = 0
     has_aux: bool = False
     check_loss: bool = True
+    group_size: int | None = None
+    frozen: PyTree = None
 
     def __post_init__(self) -> None:
         if not callable(self.loss_fn):
@@ -40,43 +43,61 @@ class Problem:
         if not isinstance(self.scheme, Scheme):
             raise InputError(f"scheme is {self.scheme!r}. Pass one such as crjax.CodedReduce().")
         self.data, rows = as_rows(self.data)
-        self.loss = Loss(self.loss_fn, self.has_aux, self.seed)
-        self.sampler = make_sampler(rows, self.batch_size, self.seed)
-        self.shards = self.scheme.allocate(rows)
+        sampler = self.sampler = make_sampler(rows, self.batch_size, self.seed, self.group_size)
+        group_size = sampler.group_size if isinstance(sampler, GroupSampler) else None
+        self.loss = Loss(self.loss_fn, self.has_aux, self.seed, group_size)
+        self.loss.require("frozen", self.frozen)
+        check_arrays("frozen", self.frozen)
+        self.frozen_leaves = plain_leaves(self.frozen)
+        units = self.scheme.allocate(sampler.units)
+        self.shards = {rank: sampler.spread(shard) for rank, shard in units.items()}
         self._signature: tuple[Any, ...] | None = None
 
     def changed(self, **changes: Any) -> "Problem":
-        """A copy with other arguments. Its `shards` are the same object if no row has to move."""
+        """A copy with other arguments. What need not be sent again stays the same object."""
         problem = replace(self, **changes)
-        if "data" not in changes and problem.scheme == self.scheme:
+        shuffled_alike = bool(problem.group_size) == bool(self.group_size)
+        if "data" not in changes and shuffled_alike and problem.shards == self.shards:
             problem.shards = self.shards
+        if "frozen" not in changes:
+            problem.frozen_leaves = self.frozen_leaves
         return problem
 
     def rows(self, step: int = 0) -> np.ndarray:
         """The rows that this step's gradient is over."""
-        return self.sampler.draw(whole_number("step", step, least=0))
+        return np.sort(self.sampler.ids(self.sampler.draw(whole_number("step", step, least=0))))
+
+    def groups(self, step: int = 0) -> list[np.ndarray]:
+        """Those rows, as the loss gets them at a time. With no `group_size`, each by itself."""
+        return self.sampler.groups(whole_number("step", step, least=0))
 
     def keys(self, step: int = 0) -> jax.Array:
         """The keys that a loss with a `keys` parameter gets for `rows(step)`."""
         return row_keys(self.loss.seed, step, self.rows(step))
 
     @property
-    def varies_by_step(self) -> bool:
-        return not self.sampler.whole or takes_keys(self.loss.function)
+    def draws(self) -> bool:
+        """Whether steps differ in their minibatches or keys."""
+        return not self.sampler.whole or "keys" in self.loss.traits.takes
 
-    def objective_for(self, params: PyTree) -> Objective:
+    def sent(self, state: PyTree) -> PyTree:
+        """A state that the loss does not take stays at the root."""
+        traits = self.loss.traits
+        return (traits.sent(state) if traits.sent else state) if "state" in traits.takes else None
+
+    def objective_for(self, params: PyTree, state: PyTree = None) -> Objective:
         """Also sets `means`, which turns a round's sums into the mean loss, aux and gradient.
 
-        Both stay the same objects while the parameters' shapes do.
+        Both stay the same objects while the shapes of the parameters and the state do.
         """
         try:
-            wanted = signature(params)
+            wanted = signature((params, self.sent(state)))
         except TypeError:
             wanted = None  # not arrays: Objective says which leaf
         if wanted is None or wanted != self._signature:
-            size = self.sampler.size
+            size, arguments = self.sampler.size, Arguments(params, self.sent(state), self.frozen)
             rows = size if self.scheme.exact else None
-            objective = make_objective(self.loss, params, self.data, self.check_loss, size)
+            objective = make_objective(self.loss, arguments, self.data, self.check_loss, size)
             _warn_of_rounding(self.scheme, objective.dtype)
             self.means = jax.jit(lambda sums: objective.means(sums, rows))
             self.objective: Objective = objective
@@ -91,14 +112,11 @@ class Problem:
     def common_kernel(self) -> Kernel:
         """A kernel whose shapes suit every worker."""
         sampler, workers, hedged = self.sampler, self.scheme.workers, self.scheme.hedged
-        usual = self.shards.values()
+        usual = list(self.shards.values())
         if hedged:
-            usual = {
-                r: rows_of(first_blocks(r), workers, sampler.rows) for r in self.shards
-            }.values()
-        return Kernel.of(
-            self.objective, max(map(sampler.most_rows, usual)), BLOCKS if hedged else 1
-        )
+            usual = [sampler.of_blocks(first_blocks(rank), workers) for rank in self.shards]
+        most_rows = max(map(sampler.most_rows, usual))
+        return Kernel.of(self.objective, most_rows, BLOCKS if hedged else 1, self.frozen_leaves)
 
     def describe_ranks(self, places: Mapping[int, tuple[str, int]]) -> list[dict[str, Any]]:
         return [

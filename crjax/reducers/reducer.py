@@ -21,10 +21,12 @@ class Reducer(Protocol):
     @property
     def problem(self) -> Problem: ...
 
-    def prepare(self, params: PyTree, stepper: Stepper | None = None) -> None:
+    def prepare(self, params: PyTree, state: PyTree = None, stepper: Stepper | None = None) -> None:
         """Compile for parameters of this shape. `reduce` does so by itself where it must."""
 
-    def reduce(self, params: PyTree, step: int, stepper: Stepper | None = None) -> Round: ...
+    def reduce(
+        self, params: PyTree, step: int, state: PyTree = None, stepper: Stepper | None = None
+    ) -> Round: ...
 
     def now(self) -> float:
         """The clock by which rounds are timed."""

@@ -1,19 +1,29 @@
-"""The root's check that HedgedReduce counted every row once, and its metrics of who did what."""
+"""The root's checks of a round's sums, and HedgedReduce's metrics of who did what."""
 
 from typing import Any
 
 import numpy as np
 
 from crjax.coding.placement import block_edges
-from crjax.errors import RunError
+from crjax.errors import NoWeight, RunError
 from crjax.protocol.hedged import Outcome
 from crjax.reducers.problem import Problem
 
 
-def tally(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome) -> dict[str, Any]:
+def tally(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome | None) -> dict[str, Any]:
+    metrics = _count(problem, step, sums, outcome) if outcome else {}
+    if problem.objective.weighted and problem.objective.weight(sums) == 0:
+        raise NoWeight(
+            f"The weights of the Weighted loss add up to 0 over step {step}'s batch, so it has no "
+            "mean. Check the mask, drop the rows that have no weight, or raise batch_size."
+        )
+    return metrics
+
+
+def _count(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome) -> dict[str, Any]:
     """The workers' accounts must name each block once, and their sums count each row once."""
     sampler, workers = problem.sampler, problem.scheme.workers
-    edges = block_edges(workers, sampler.rows)
+    edges = sampler.start_of(block_edges(workers, sampler.units))
     drawn = np.diff(edges if sampler.whole else np.searchsorted(sampler.draw(step), edges))
     blocks = np.array([block for some in outcome.work.values() for block in some], int)
     counted, named = float(sums[-1]), np.bincount(blocks, minlength=len(drawn))

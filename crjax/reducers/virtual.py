@@ -30,15 +30,17 @@ class Virtual:
             rows = np.array([0, *map(len, problem.shards.values())]) * problem.sampler.size
             self._clock = Clock(problem.scheme, rows / problem.sampler.rows, model)
 
-    def reduce(self, params: PyTree, step: int, stepper: Stepper | None = None) -> Round:
+    def reduce(
+        self, params: PyTree, step: int, state: PyTree = None, stepper: Stepper | None = None
+    ) -> Round:
         if isinstance(self._clock, HedgedClock):
             length, outcome = self._clock.play(step)
             self._seconds += length
-            return self._nodes.replay(params, step, outcome)
+            return self._nodes.replay(params, step, state, outcome)
         paces = self._model.paces([step], self.problem.scheme.workers)
         (seconds,), (late,) = self._clock.play(paces, step)
         self._seconds += float(seconds)
-        return self._nodes.reduce(params, step, missing=np.flatnonzero(late).tolist())
+        return self._nodes.reduce(params, step, state, missing=np.flatnonzero(late).tolist())
 
     def now(self) -> float:
         return self._seconds

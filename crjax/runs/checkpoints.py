@@ -15,6 +15,7 @@ import numpy as np
 import optax
 
 from crjax.errors import InputError, RunError, log
+from crjax.gradient.inputs import is_key
 from crjax.gradient.layout import leaf_name
 from crjax.runs.folder import storable
 from crjax.runs.hyperparams import changed_by_steps, settings
@@ -162,12 +163,8 @@ def _named(state: State) -> dict[str, Any]:
     return {leaf_name(path).replace("/", "."): leaf for path, leaf in leaves}
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _plain(leaf: Any) -> np.ndarray:
-    return storable(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    return storable(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
 def _sealed(state: State, configured: Arrays) -> Arrays:
@@ -218,7 +215,7 @@ def _unflatten(arrays: Arrays, like: State) -> State:
         )
 
     def restored(name: str, leaf: Any) -> Any:
-        if _is_key(leaf):
+        if is_key(leaf):
             return jax.random.wrap_key_data(
                 jnp.asarray(arrays[name]), impl=jax.random.key_impl(leaf)
             )

@@ -3,19 +3,21 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import wraps
+from functools import partial
 from typing import Any
 
 from crjax.errors import InputError, RunError, whole_number
 from crjax.gradient.dataset import take
 from crjax.gradient.layout import PyTree
 from crjax.reducers.on_ranks import OnRanks
+from crjax.reducers.problem import Problem
 from crjax.runs import repeats
 from crjax.runs.recorder import Recorder
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import first_state
 
 Callback = Callable[[dict[str, Any], PyTree], None] | None
+UpdateState = Callable[[PyTree, PyTree, PyTree], PyTree] | None
 
 
 @dataclass(frozen=True)
@@ -23,60 +25,102 @@ class Result:
     params: PyTree
     metrics: list[dict[str, Any]] = field(repr=False)
     """For each step: `step`, `loss`, `round_seconds`, `elapsed`, `used`, and any `aux`."""
+    state: PyTree = field(default=None, repr=False)
 
 
 def train_on(
-    reducer: OnRanks, params: PyTree, optimizer: Any, steps: int, callback: Callback
+    reducer: OnRanks,
+    params: PyTree,
+    optimizer: Any,
+    steps: int,
+    callback: Callback = None,
+    state: PyTree = None,
+    update_state: UpdateState = None,
+    trainable: Any = None,
 ) -> Result:
     whole_number("steps", steps, least=0)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer is {optimizer!r}. Pass one of optax's, as optax.adam(1e-2).")
-    problem, loss_fn, metrics = reducer.problem, reducer.problem.loss_fn, []
-    trained, merge = _trainable(params)
-    if merge:
-        from crjax.checks.model_state import ForwardPass
-
-        forward = ForwardPass(problem.loss, params, problem.data)
-        forward.refuse_draws()
-        forward.warn_of_changes()
-    recorder = Recorder(optimizer, first_state(trained, optimizer))
-    rows = problem.rows()[:8]
-    draws = (problem.loss.seed, rows, take(problem.data, rows)) if problem.varies_by_step else None
+    outer = reducer.problem
+    metrics: list[dict[str, Any]] = []
+    _check_state(outer, state, update_state)
+    form = _form_of(outer, params, state, trainable)
+    recorder = Recorder(optimizer, first_state(form.start[0], optimizer, form.start[1]))
+    inner, rows = form.adapt(outer), outer.rows()[:8]
+    draws = (inner.loss.seed, rows, take(inner.data, rows)) if inner.draws else None
     if draws:
         repeats.warn_if_continued(recorder.state.params, draws)
 
-    def usable(last: bool = False) -> PyTree:
-        point = evaluation_point(recorder.state.params, recorder.state.optimizer)
-        if last and draws and recorder.state.step:
+    def result(last: bool = False) -> Result:
+        now = recorder.state
+        point = evaluation_point(now.params, now.optimizer)
+        if last and draws and now.step:
             repeats.note_end(point, draws)
-        return merge(point) if merge else point
+        return Result(form.model(point, now.state), metrics, form.own(now.state))
 
     def watch(line: dict[str, Any]) -> None:
+        nonlocal outer, inner
         metrics.append(line)
         if callback:
-            callback(line, usable())
+            reducer.problem = outer  # the callback may use the cluster, and even change it
+            try:
+                callback(line, result().params)
+            finally:
+                changed, outer = reducer.problem is not outer, reducer.problem
+            reducer.problem = inner = form.adapt(outer) if changed else inner
 
-    usable()  # it may refuse, and should before any step
-    if merge:
-        of_params = wraps(loss_fn)(lambda p, batch, **keys: loss_fn(merge(p), batch, **keys))
-        reducer.problem = problem.changed(loss_fn=of_params)
+    result()  # it may refuse, and should before any step
     try:
-        recorder.run(reducer, steps, watch)
+        reducer.problem = inner
+        recorder.run(reducer, steps, watch, follow=partial(form.follow, update_state))
     except (RunError, KeyboardInterrupt) as error:
         recorder.finish(error)
-        error.result = Result(usable(last=True), metrics)  # type: ignore[union-attr]
+        error.result = result(last=True)  # type: ignore[union-attr]
         error.add_note("The exception's `result` holds the parameters and metrics so far.")
         raise
     finally:
-        if merge:
-            reducer.problem = reducer.problem.changed(loss_fn=loss_fn)
-    return Result(usable(last=True), metrics)
+        reducer.problem = outer
+    return result(last=True)
 
 
-def _trainable(params: PyTree) -> tuple[PyTree, Callable[[PyTree], Any] | None]:
-    """For an NNX model: its parameters, and the function that puts them back into a copy of it."""
+class _PlainTraining:
+    """What `NnxTraining` does, for parameters that are a plain pytree."""
+
+    def __init__(self, params: PyTree, state: PyTree) -> None:
+        self.start = params, state
+
+    def adapt(self, problem: Problem) -> Problem:
+        return problem
+
+    def model(self, params: PyTree, state: PyTree) -> PyTree:
+        return params
+
+    def own(self, state: PyTree) -> PyTree:
+        return state
+
+    def follow(self, update: UpdateState, state: PyTree, params: PyTree, aux: PyTree) -> Any:
+        return update(state, params, aux) if update else state, aux
+
+
+def _form_of(problem: Problem, params: PyTree, state: PyTree, trainable: Any) -> Any:
     nnx = sys.modules.get("flax.nnx")
-    if nnx is None or not isinstance(params, nnx.Module):
-        return params, None
-    graph, trained, rest = nnx.split(params, nnx.Param, ...)
-    return trained, lambda trained: nnx.merge(graph, trained, rest, copy=True)
+    if nnx and isinstance(params, nnx.Module):
+        from crjax.modules.nnx_loss import NnxTraining
+
+        return NnxTraining(problem, params, state, trainable)
+    if trainable is not None:
+        raise InputError(
+            "trainable picks from an NNX model, and params is none. Pass the trained part as "
+            "params, and the rest as frozen."
+        )
+    return _PlainTraining(params, state)
+
+
+def _check_state(problem: Problem, state: PyTree, update_state: UpdateState) -> None:
+    if update_state is None:
+        problem.loss.require("state", state)
+    elif state is None or not callable(update_state):
+        raise InputError(
+            "update_state must be a function of (state, params, aux), and needs a first state. "
+            "Pass both state= and update_state=."
+        )

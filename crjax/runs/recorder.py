@@ -14,7 +14,7 @@ from crjax.runs import interrupts
 from crjax.runs.checkpoints import Checkpoints
 from crjax.runs.folder import RunFolder
 from crjax.training.evaluation_point import evaluation_point
-from crjax.training.loop import Penalty, State, Step, descend
+from crjax.training.loop import Follow, Penalty, State, Step, descend
 
 
 class Recorder:
@@ -42,9 +42,10 @@ class Recorder:
         measure: Callable[[Step], dict[str, float]] = lambda step: {},
         penalty: Penalty | None = None,
         on_ready: Callable[[], None] = lambda: None,
+        follow: Follow | None = None,
     ) -> None:
         """`measure` adds to a step's metrics, and `watch` sees them once they are recorded."""
-        for step in descend(reducer, self._optimizer, self.state, steps, penalty, on_ready):
+        for step in descend(reducer, self._optimizer, self.state, steps, penalty, on_ready, follow):
             metrics = step.metrics | measure(step)
             self._record(step, metrics)
             watch(metrics)
@@ -60,8 +61,10 @@ class Recorder:
             if interrupts.terminated():  # the quick things first, for SIGKILL may follow at once
                 self._checkpoints.save_plain_copy(state)
                 folder.write_manifest(status="interrupted")
-            leaves = jax.tree.leaves_with_path(evaluation_point(state.params, state.optimizer))
-            folder.save_arrays("params.npz", {leaf_name(path): leaf for path, leaf in leaves})
+            point = evaluation_point(state.params, state.optimizer)
+            for name, tree in ("params.npz", point), ("state.npz", state.state):
+                if leaves := jax.tree.leaves_with_path(tree):
+                    folder.save_arrays(name, {leaf_name(path): leaf for path, leaf in leaves})
             self._checkpoints.save_now(state)
             status = status_after(error)
         finally:

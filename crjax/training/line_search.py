@@ -48,7 +48,7 @@ def trial_update(
     """An update to be traced, with stand-ins for the keywords in `names`."""
 
     def value_fn(params: PyTree) -> Any:
-        return sum(map(jnp.sum, jax.tree.leaves(params)))
+        return sum(map(jnp.sum, jax.tree.leaves(params))).real
 
     known = {"value": value_fn(params), "grad": grads, "value_fn": value_fn}
     return optimizer.update(grads, state, params, **{name: known[name] for name in names})
@@ -68,7 +68,8 @@ def differentiable(evaluate: Evaluate) -> Callable[[PyTree], Any]:
     @value_fn.defjvp
     def derivative(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Any, Any]:
         value, grads = outside(*primals)
-        return value, jnp.asarray(optax.tree.vdot(grads, *tangents), value.dtype)
+        slope = optax.tree.vdot(jax.tree.map(jnp.conj, grads), *tangents)  # vdot conjugates too
+        return value, jnp.asarray(jnp.real(slope), value.dtype)
 
     return value_fn
 

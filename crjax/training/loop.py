@@ -17,12 +17,15 @@ from crjax.reducers.reducer import Reducer, Round
 from crjax.training.line_search import differentiable, extra_arguments, same_values
 
 Penalty = Callable[[PyTree], Any]
+Follow = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
+"""From (state, new parameters, aux): the next state, and the aux that goes into the metrics."""
 
 
 class State(NamedTuple):
     step: int  # the next one to take
     params: PyTree
     optimizer: PyTree
+    state: PyTree = None  # the loss's
 
 
 class Step(NamedTuple):
@@ -32,10 +35,12 @@ class Step(NamedTuple):
     metrics: dict[str, Any]
 
 
-def first_state(params: PyTree, optimizer: optax.GradientTransformation) -> State:
+def first_state(
+    params: PyTree, optimizer: optax.GradientTransformation, state: PyTree = None
+) -> State:
     # A Python float would change type at the first update, and so cause a second compilation.
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
-    return State(0, params, optimizer.init(params))
+    return State(0, params, optimizer.init(params), state)
 
 
 def descend(
@@ -45,6 +50,7 @@ def descend(
     steps: int,
     penalty: Penalty | None = None,
     on_ready: Callable[[], None] = lambda: None,
+    follow: Follow | None = None,
 ) -> Iterator[Step]:
     """Take steps until `steps` are done. `penalty(params)` is added to the loss at the root."""
     extras = extra_arguments(optimizer, state.params)
@@ -63,13 +69,14 @@ def descend(
             passed_over = True
         elif not finite or (step == steps - 1 and not _all_finite(jax.device_get(params), np)):
             raise _not_finite(step, float(loss), bool(finite))
+        carried, aux = follow(state.state, params, aux) if follow else (state.state, aux)
         metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
         now = reducer.now()
         metrics |= {"round_seconds": now - round_began, "elapsed": now - began}
         metrics |= {"used": list(evaluation.used), **evaluation.metrics}
         if aux is not None:
             metrics["aux"] = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
-        before, state = state, State(step + 1, params, optimizer_state)
+        before, state = state, State(step + 1, params, optimizer_state, carried)
         yield Step(before, state, evaluation.sums, metrics)
 
 
@@ -92,7 +99,8 @@ class _Plain:
         self._objective: Objective | None = None
 
     def prepare(self, like: State) -> None:
-        self._reducer.prepare(like.params, Stepper(self._update, like.optimizer, self._last_step))
+        stepper = Stepper(self._update, like.optimizer, self._last_step)
+        self._reducer.prepare(like.params, like.state, stepper)
         self._compile(like)
 
     def _compile(self, like: State) -> None:
@@ -111,7 +119,7 @@ class _Plain:
 
     def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
         stepper = Stepper(self._update, state.optimizer, self._last_step)
-        round = self._reducer.reduce(state.params, state.step, stepper)
+        round = self._reducer.reduce(state.params, state.step, state.state, stepper)
         self._compile(state)
         updated, aux = self._apply(state.params, state.optimizer, round.sums)
         return round, updated, aux
@@ -135,6 +143,7 @@ def _update(
     value_fn: Callable[[PyTree], Any] | None = None,
 ) -> tuple[PyTree, PyTree, Any, Any]:
     loss, grads = _penalized(penalty, params, loss, grads)
+    grads = jax.tree.map(jnp.conj, grads)  # optax descends along this, for complex parameters
     known = {"value": loss, "grad": grads, "value_fn": value_fn}
     updates, state = optimizer.update(grads, state, params, **{n: known[n] for n in extras})
     return optax.apply_updates(params, updates), state, loss, _all_finite((loss, grads))
@@ -166,24 +175,26 @@ class _Search:
         self._last: tuple[Any, PyTree, Round] | None = None
 
     def prepare(self, like: State) -> None:
-        self._reducer.prepare(like.params)
+        self._reducer.prepare(like.params, like.state)
 
     def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
         def objective(params: PyTree) -> tuple[Any, PyTree]:
-            sums = self._evaluate(params, state.step).sums
+            sums = self._evaluate(params, state).sums
             loss, _, grads = self._reducer.problem.means(sums)
             return _penalized(self._penalty, params, loss, grads)
 
-        round = self._evaluate(state.params, state.step)
+        round = self._evaluate(state.params, state)
         loss, aux, grads = self._reducer.problem.means(round.sums)
         with jax.disable_jit():
             arguments = state.params, state.optimizer, loss, grads, differentiable(objective)
             return round, self._update(*arguments), aux
 
-    def _evaluate(self, params: PyTree, step: int) -> Round:
-        self._reducer.prepare(params)
+    def _evaluate(self, params: PyTree, at: State) -> Round:
+        self._reducer.prepare(params, at.state)
         problem = self._reducer.problem
-        version = problem.objective, step if problem.varies_by_step else 0
+        varies = problem.draws or "step" in problem.loss.traits.takes
+        varies |= problem.sent(at.state) is not None
+        version = problem.objective, at.step if varies else 0
         if not (self._last and self._last[0] == version and same_values(self._last[1], params)):
-            self._last = version, params, self._reducer.reduce(params, step)
+            self._last = version, params, self._reducer.reduce(params, at.step, at.state)
         return self._last[2]

@@ -50,6 +50,47 @@ def test_styles_of_model_and_loss(job, tmp_path, overrides):
 
 
 @pytest.mark.parametrize(
+    ("name", "mean"), [("Net", "norm/mean"), ("LinenNet", "BatchNorm_0/mean")], ids=["nnx", "linen"]
+)
+@pytest.mark.slow
+def test_batch_norm_in_groups_is_followed_saved_and_resumed(job, tmp_path, name, mean, capsys):
+    job = [*job, f"model.name=my_module:{name}", "model.frozen_norm=false", "group_size=12"]
+    job += ["optimizer={name: sgd, learning_rate: 0.3}", "scheme={fanout: 2, depth: 1}"]
+    assert main(["simulate", *job, f"output={tmp_path / 'whole'}"]) == 0
+    check_learned(tmp_path / "whole")
+    assert main(["simulate", *job, "steps=15"]) == 0
+    assert main(["simulate", *job, "resume=true", "group_size=8"]) == 2
+    assert "another model" in capsys.readouterr().err
+    run([*CRJAX, "train", *job, "resume=true"])
+    whole, resumed = (dict(np.load(tmp_path / x / "state.npz")) for x in ("whole", "run"))
+    assert np.abs(whole[mean]).max() > 0.01
+    np.testing.assert_allclose(resumed[mean], whole[mean], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "trained"),
+    [
+        ("trainable=[first/kernel,last]", ["first/kernel", "last/bias", "last/kernel"]),
+        ("model=my_module:LinenNet trainable=kernel", ["Dense_0/kernel", "Dense_1/kernel"]),
+        ("model=logistic loss=my_module:of_params trainable=kernel", ["kernel"]),
+        ("model=my_module:Adapted trainable=LoRAParam", ["lora_a", "lora_b"]),
+    ],
+)
+@pytest.mark.slow
+def test_trainable_freezes_the_rest(job, tmp_path, overrides, trained):
+    assert main(["simulate", *job, *overrides.split()]) == 0
+    check_learned(tmp_path / "run")
+    assert sorted(np.load(tmp_path / "run" / "params.npz")) == trained
+
+
+@pytest.mark.slow
+def test_a_built_in_model_with_groups_and_frozen_layers_on_ranks(job, tmp_path):
+    options = ["model=mlp", "group_size=5", "trainable=layers/1", "scheme.name=hr"]
+    run([*CRJAX, "train", *job, *options, "loss=null"])
+    check_learned(tmp_path / "run")
+
+
+@pytest.mark.parametrize(
     ("overrides", "message"),
     [
         ("loss=my_module:summed", "is a sum"),
@@ -60,6 +101,10 @@ def test_styles_of_model_and_loss(job, tmp_path, overrides):
         ("model.width=wide", "my_module.py, line"),
         ("model=my_module:WideLinen", "Make the model smaller"),
         ("model=mlp model.hidden=[100000,100000,1000000]", "110,004,700,003 parameters"),
+        ("trainable=lats", "Did you mean last?"),
+        ("trainable=LoRAParam", "picks none"),
+        ("model=my_module:LinenNet trainable=LoRAParam", "give a path"),
+        ("group_size=0", "group_size is 0"),
         ("batch_size=1000", "only 160 rows"),
     ],
 )

@@ -75,3 +75,8 @@ class WideLinen(nn.Module):
     @nn.compact
     def __call__(self, x):
         return nn.Dense(10**6)(nn.Dense(10**6)(x))
+
+
+def Adapted(features, outputs, rngs):
+    base = nnx.Linear(features, outputs, rngs=rngs)
+    return nnx.LoRA(features, 3, outputs, base_module=base, rngs=rngs)

@@ -158,7 +158,7 @@ def test_train_on_real_ranks():
     for point in "result", "callback":
         np.testing.assert_allclose(report[point], report["evaluation point"], 1e-5)
     assert "one gradient for each row" in report["dpsgd"]
-    assert "model.eval()" in report["dropout"]
-    assert report["dropout off"] == report["continued on all rows"] == report["first"] == ""
+    assert report["dropout"] == report["dropout off"] == ""
+    assert report["continued on all rows"] == report["first"] == ""
     assert report["from the start again"] == ""
     assert "same minibatches" in report["continued"]

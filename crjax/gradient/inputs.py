@@ -1,0 +1,102 @@
+"""The pytrees that a loss takes beside its batch, as one flat list of plain arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from crjax.errors import InputError
+from crjax.gradient.layout import PyTree, leaf_name
+
+
+class Arguments(NamedTuple):
+    """None stands for one that is not given."""
+
+    params: PyTree
+    state: PyTree = None
+    frozen: PyTree = None
+
+
+class Inputs:
+    """The list's first `trained` leaves are the parameters. Its first `sent` travel each round."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        _check(arguments)
+        leaves = jax.tree.leaves(arguments)
+        self._structure: Any = jax.tree.structure(arguments)
+        self._impls = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves]
+        self.dtypes = [np.dtype(_dtype(leaf)) for leaf in jax.tree.leaves(arguments.params)]
+        self.trained, self.sent = len(self.dtypes), len(jax.tree.leaves(arguments[:2]))
+        self.dtype = np.dtype("f8" if any(jnp.finfo(x).bits == 64 for x in self.dtypes) else "f4")
+        """Of the numbers that travel."""
+        shapes = [jax.ShapeDtypeStruct(np.shape(x), _dtype(x)) for x in plain_leaves(arguments)]
+        self.shapes = [*map(self.widened, shapes[: self.trained]), *shapes[self.trained :]]
+
+    def widened(self, like: Any) -> jax.ShapeDtypeStruct:
+        """How a parameter or a sum of this shape and dtype travels."""
+        is_complex = jnp.issubdtype(like.dtype, jnp.complexfloating)
+        return jax.ShapeDtypeStruct(
+            like.shape, np.result_type(self.dtype, "c8") if is_complex else self.dtype
+        )
+
+    def params(self, leaves: list[Any]) -> PyTree:
+        """The user's pytree, in its own dtypes."""
+        typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=False)]
+        return self._structure.children()[0].unflatten(typed)
+
+    def arguments(self, leaves: list[Any]) -> Arguments:
+        restored = [
+            jax.random.wrap_key_data(leaf, impl=impl) if impl else leaf
+            for leaf, impl in zip(leaves, self._impls, strict=True)
+        ]
+        restored[: self.trained] = jax.tree.leaves(self.params(leaves))
+        return self._structure.unflatten(restored)
+
+
+def signature(tree: PyTree) -> tuple[Any, ...]:
+    """What a function of `tree` is compiled for: its structure, shapes and dtypes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
+
+
+def plain_leaves(tree: PyTree) -> list[Any]:
+    """With each PRNG key as its data."""
+    return [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def is_array(leaf: Any) -> bool:
+    numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
+    return numeric or isinstance(leaf, jax.Array)
+
+
+def _dtype(leaf: Any) -> Any:
+    return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
+
+
+def _check(arguments: Arguments) -> None:
+    if not jax.tree.leaves(arguments.params):
+        raise InputError("The parameters hold no arrays. Pass a pytree of floating-point arrays.")
+    for path, leaf in jax.tree.leaves_with_path(arguments.params):
+        numeric = is_array(leaf) or isinstance(leaf, float | complex)
+        if not numeric or not jnp.issubdtype(_dtype(leaf), jnp.inexact):
+            raise InputError(
+                f"The parameter {leaf_name(path)} is {getattr(leaf, 'dtype', type(leaf))}, and a "
+                "gradient needs floating-point or complex arrays. Pass other arrays as frozen; "
+                "for an NNX model, nnx.split(model, nnx.Param, ...) sets them apart."
+            )
+    check_arrays("state", arguments.state)
+
+
+def check_arrays(name: str, tree: PyTree) -> None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if not is_array(leaf) and not isinstance(leaf, int | float | complex):
+            raise InputError(
+                f"{name}{jax.tree_util.keystr(path)} is {getattr(leaf, 'dtype', type(leaf))}, but "
+                f"{name} is traced, so it may hold only arrays and numbers. Let the loss close "
+                "over anything else."
+            )

@@ -1,0 +1,1 @@
+"""Flax models as they are written, turned into functions of arrays."""

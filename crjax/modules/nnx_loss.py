@@ -1,0 +1,109 @@
+"""A loss of (NNX model, batch), as a loss of the trained arrays alone."""
+
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.random
+import jax.numpy as jnp
+
+from crjax.gradient.inputs import Arguments
+from crjax.gradient.layout import PyTree
+from crjax.gradient.loss import Loss, Traits, split_aux, with_traits
+from crjax.modules.forward_pass import ForwardPass
+from crjax.modules.skeleton import Skeleton, statistics_of, take_apart
+from crjax.modules.statistics import change, moved
+from crjax.reducers.problem import Problem
+
+_STREAMS = 2**32 - 1  # folded into a key, since the loss may split that key too
+
+
+class Both(NamedTuple):
+    """A state, an aux or a frozen tree, as the user has it and as the model adds to it."""
+
+    own: PyTree
+    model: PyTree
+
+
+class NnxTraining:
+    """`start` holds the parameters and the state to train from, on `adapt(problem)`."""
+
+    def __init__(self, problem: Problem, model: Any, state: PyTree, trainable: Any) -> None:
+        given = Arguments(model, problem.sent(state), problem.frozen)
+        forward = ForwardPass(problem.loss, given, problem.data)
+        forward.warn_of_changes()
+        self._draws, grouped = forward.draws(), bool(problem.group_size)
+        self._skeleton, self._parts = take_apart(model, trainable, grouped, forward.traceable)
+        self.start = self._parts.params, Both(state, self._parts.state)
+
+    def adapt(self, problem: Problem) -> Problem:
+        loss, skeleton = problem.loss, self._skeleton
+        takes = loss.traits.takes | {"state", "frozen"}
+        traits = Traits(takes, loss.traits.pure, sent=partial(_sent, "state" in loss.traits.takes))
+        function = partial(_of_parts, loss, skeleton)
+        if self._draws:
+            stand_in = with_traits(partial(function, lambda keys: _level_key()), traits)
+            traits = traits._replace(takes=takes | {"keys"}, stand_in=stand_in)
+        seeding = _first_rows_key if self._draws else lambda keys: None
+        frozen = Both(problem.frozen, self._parts.frozen)
+        loss_fn = with_traits(partial(function, seeding), traits)
+        return problem.changed(loss_fn=loss_fn, has_aux=True, frozen=frozen)
+
+    def model(self, params: PyTree, state: Both) -> Any:
+        return self._skeleton.merge(Arguments(params, state.model, self._parts.frozen))
+
+    def own(self, state: Both) -> PyTree:
+        return state.own
+
+    def follow(self, update: Any, state: Both, params: PyTree, aux: Both) -> tuple[Both, PyTree]:
+        if state.model is not None:
+            state = state._replace(model=moved(state.model, aux.model))
+        if update:
+            state = state._replace(own=update(state.own, self.model(params, state), aux.own))
+        return state, aux.own
+
+
+def _of_parts(
+    loss: Loss, skeleton: Skeleton, seeding: Any, params: PyTree, batch: PyTree, **given: Any
+) -> tuple[Any, Both]:
+    state, frozen = given.get("state", Both(None, None)), given["frozen"]
+    model = skeleton.merge(Arguments(params, state.model, frozen.model), seeding(given.get("keys")))
+    result = loss.call(model, batch, given | {"state": state.own, "frozen": frozen.own})
+    value, aux = split_aux(result, loss.has_aux)
+    changes = None if state.model is None else change(state.model, statistics_of(model))
+    return value, Both(aux, changes)
+
+
+def _sent(takes_own: bool, state: Both) -> Both | None:
+    sent = state if takes_own else state._replace(own=None)
+    return None if sent.own is None and sent.model is None else sent
+
+
+def _first_rows_key(keys: jax.Array) -> jax.Array:
+    return jax.random.fold_in(keys[0], _STREAMS)
+
+
+def _level_key() -> jax.Array:
+    """All entries of one draw from it are the same, so a batch's rows get what each would alone.
+
+    The check for mixed rows can then see past the model's own randomness.
+    """
+    return jax.random.key(0, impl=_level_generator())
+
+
+@cache
+def _level_generator() -> Any:
+    usual = jax.extend.random.threefry_prng_impl
+
+    def bits(key: jax.Array, width: int, shape: Any) -> jax.Array:
+        low = usual.random_bits(key, width, ()) >> 2  # so that dropout keeps its inputs
+        return jnp.broadcast_to(low, shape)
+
+    return jax.extend.random.define_prng_impl(
+        key_shape=usual.key_shape,
+        seed=usual.seed,
+        split=usual.split,
+        random_bits=bits,
+        fold_in=usual.fold_in,
+        name="level",
+    )

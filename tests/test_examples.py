@@ -1,0 +1,57 @@
+"""The scripts under experiments/examples, run small."""
+
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+from processes import REPOSITORY, run
+
+pytestmark = pytest.mark.slow
+TEXT = REPOSITORY / "docs" / "design.md"
+
+
+def numbers(pattern, script, *arguments):
+    output = run([sys.executable, REPOSITORY / "experiments" / "examples" / script, *arguments])
+    return [float(found) for found in re.findall(pattern, output)]
+
+
+def test_the_language_model_learns():
+    before, after = numbers(r"([\d.]+) bits", "language_model.py", TEXT, 15)
+    assert after < before - 2
+
+
+def test_the_resnet_learns(tmp_path):
+    random = np.random.default_rng(0)
+    for name in [*(f"data_batch_{number}" for number in range(1, 6)), "test_batch"]:
+        labels = np.arange(30) % 2  # CIFAR-10's layout, with red images and blue ones
+        images = random.integers(128, size=(30, 3, 1024)) + 127 * np.eye(3)[2 * labels, :, None]
+        np.c_[labels, images.reshape(30, -1)].astype(np.uint8).tofile(tmp_path / f"{name}.bin")
+    assert numbers(r"accuracy ([\d.]+)", "resnet.py", 25, tmp_path)[0] > 90
+
+
+def test_lora_learns(tmp_path):
+    from safetensors.numpy import save_file
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    words = ["a", "tiny", "model", "of", "one", "line"]
+    tokenizer = Tokenizer(models.WordLevel({word: n for n, word in enumerate(words)}, "a"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    tokenizer.save(str(tmp_path / "tokenizer.json"))
+    (tmp_path / "config.json").write_text(json.dumps({"n_layer": 1, "n_head": 2}))
+    (tmp_path / "text").write_text((" ".join(words) + "\n") * 10)
+    shapes = {"wte": (6, 16), "wpe": (32, 16), "ln_f": (16,), "h.0.ln_1": (16,), "h.0.ln_2": (16,)}
+    shapes |= {"h.0.attn.c_attn": (16, 48), "h.0.attn.c_proj": (16, 16)}
+    shapes |= {"h.0.mlp.c_fc": (16, 64), "h.0.mlp.c_proj": (64, 16)}
+    normal, weights = np.random.default_rng(0).standard_normal, {}
+    for name, shape in shapes.items():
+        weights[f"{name}.weight"] = normal(shape, np.float32) / shape[0] ** (len(shape) / 2 - 0.5)
+        weights[f"{name}.bias"] = np.zeros(shape[-1], np.float32)
+    save_file(weights, tmp_path / "model.safetensors")
+    losses = numbers(r"loss ([\d.]+)", "lora.py", tmp_path / "text", 40, tmp_path)
+    assert len(losses) == 40 and losses[-1] < 0.7 * losses[0]
+
+
+def test_the_equinox_model_learns():
+    assert numbers(r"accuracy ([\d.]+)", "equinox_model.py", 80)[0] > 90
