@@ -18,9 +18,10 @@ from crjax.gradient.inputs import Arguments, plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
 from crjax.gradient.objective import Objective
+from crjax.gradient.traces import hasty_jit
 
 ROWS, TRIALS = 16, 4
-LARGE_PARAMETERS, LARGE_ROWS = 2_000_000, 3  # such a model gets one trial, of few rows
+LARGE_ROWS = 3  # a large model gets one trial, of few rows
 
 _SUM = (
     "{what} is a sum over the batch's rows, so it cannot be split over workers as a mean. "
@@ -71,11 +72,10 @@ def _what(objective: Objective, output: int) -> str:
 
 
 def _problem(objective: Objective, given: list[Any], data: PyTree) -> str | None:
-    inputs = objective.inputs
-    large = sum(leaf.size for leaf in inputs.shapes) > LARGE_PARAMETERS
+    inputs, large = objective.inputs, objective.is_large
     with_gradients = not large or objective.own_backward
 
-    @jax.jit
+    @hasty_jit
     def both(leaves: list[Any], batch: list[Any], ids: Any) -> Any:
         def run(way: Any) -> Any:
             def mean(params: list[Any]) -> Any:

@@ -38,7 +38,7 @@ class Computation:
         else:
             sizes = sampler.most_rows(usual), BLOCKS if hedged else 1
             kernel = self._kernel = Kernel.of(code, *sizes, shelf.frozen)
-            even = not (all(code.per_row) or code.loss.group_size) and len(np.unique(weights)) == 1
+            even = code.prefers_even and len(np.unique(weights)) == 1
         first = np.searchsorted(shelf.shard.rows, usual.runs[0].start) if len(ids) else 0
         leaves = [leaf[first : first + len(ids)] for leaf in shelf.leaves]
         if not sampler.whole:
@@ -52,8 +52,8 @@ class Computation:
             self._errands = Errands(kernel, shelf, sampler, workers, wire.rank, self._chunks)
         if isinstance(code, Objective):
             examples = [*self._chunks, *(self._examples() if hedged or not sampler.whole else ())]
-            for chunk in {(len(x.ids), x.weights.ndim): x for x in examples}.values():
-                kernel.compile(chunk)
+            for chunk in {chunk.kind: chunk for chunk in examples}.values():
+                kernel.lower(chunk).compile()
         self._round = -1
 
     def answer(

@@ -14,6 +14,8 @@ from crjax.coding.placement import BLOCKS, first_blocks
 from crjax.collective.job import Shelf
 from crjax.gradient.kernel import Chunk, Kernel
 
+_SURE_SECONDS = 0.3
+
 
 class Errand(NamedTuple):
     chunks: Iterable[Chunk]
@@ -50,12 +52,15 @@ class Errands:
 
         `run` computes a chunk, and returns the least time that it may be said to take.
         """
-        examples = (self._kernel.example(self._leaves, n) for n in self._kernel.lengths)
-        chunks = [*examples, *self._ready[:1]]
-        costs = np.min([[_seconds(run, chunk) for chunk in chunks] for _ in range(2)], axis=0)
-        self._costs = dict(zip(self._kernel.lengths, costs.tolist(), strict=False))
+        examples = [self._kernel.example(self._leaves, n) for n in self._kernel.lengths]
+        # The first blocks' chunks are a function of their own if all their rows have one weight.
+        chunks = {chunk.kind: chunk for chunk in [*examples, *self._ready[:1]]}
+        costs = {kind: _cost_of(run, chunk) for kind, chunk in chunks.items()}
+        self._costs = {len(chunk.ids): costs[chunk.kind] for chunk in examples}
         if self._ready:
-            self._usual_cost = float(costs[-1]) * _rows(self._ready) / _rows(self._ready[:1])
+            self._usual_cost = (
+                costs[self._ready[0].kind] * _rows(self._ready) / _rows(self._ready[:1])
+            )
         else:
             self._usual_cost = self._cost(self._cheapest(self._usual_rows, self._kernel.lengths))
 
@@ -99,6 +104,12 @@ class Errands:
 
 def _rows(chunks: Iterable[Chunk]) -> int:
     return sum(len(chunk.ids) for chunk in chunks)
+
+
+def _cost_of(run: Callable[[Chunk], float], chunk: Chunk) -> float:
+    """A first call is slower, which matters only where the chunk is quick."""
+    first = _seconds(run, chunk)
+    return first if first > _SURE_SECONDS else min(first, _seconds(run, chunk))
 
 
 def _seconds(run: Callable[[Chunk], float], chunk: Chunk) -> float:

@@ -21,6 +21,7 @@ from crjax.collective.root import Readiness
 from crjax.collective.transports import make_sender, settle_transport
 from crjax.collective.wire import Wire
 from crjax.gradient.objective import Objective
+from crjax.host.memory import keep_freed_memory
 from crjax.protocol.downlink import Model
 from crjax.protocol.hedged import HedgedWorker
 from crjax.protocol.link import Incoming, parcel_pieces
@@ -48,6 +49,7 @@ class Worker:
         """Work until the root says to leave."""
         # JAX would hand each computation to another thread, which only adds a wake-up here.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
+        keep_freed_memory()
         self._wire.tell(0, "hello", socket.gethostname(), os.getpid())
         while not self._leaving:
             if self._parcels and self._parcels[0].complete:

@@ -29,6 +29,7 @@ from crjax.errors import InputError, suggestion
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, Traits, pure, with_traits
+from crjax.gradient.traces import hasty_jit
 from crjax.modules.forward_pass import ForwardPass
 from crjax.modules.statistics import moved
 from crjax.training.evaluation_point import evaluation_point
@@ -196,8 +197,6 @@ def _make_model(config: Config, data: Prepared, check: Check) -> Any:
 
     if name not in models.MODELS:
         return make()
-    # It runs once, so one unoptimised compilation beats a careful one for each shape.
-    hasty = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    compiled = jax.jit(make, compiler_options=hasty)
+    compiled = hasty_jit(make)  # one compilation, and not one for each shape
     check(nnx.state(compiled.eval_shape(), nnx.Param))
     return compiled()

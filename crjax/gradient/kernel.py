@@ -1,6 +1,7 @@
 """One node's coded gradient: the objective, jitted and run over a shard in chunks."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -17,6 +18,11 @@ class Chunk(NamedTuple):
     batch: list[Any]
     ids: Any
     weights: Any
+
+    @property
+    def kind(self) -> tuple[int, int]:
+        """Chunks of one kind run the same compiled function."""
+        return len(self.ids), self.weights.ndim
 
 
 def chunk_length(objective: Objective, most_rows: int) -> int:
@@ -44,7 +50,7 @@ class Kernel:
     def __init__(self, function: Any, shapes: Shapes, frozen: Sequence[Any]) -> None:
         self.function, self.shapes = function, shapes
         self.model, self.message, self.lengths, self.group, self.short = shapes
-        self._frozen = jax.device_put(list(frozen))
+        self._frozen = list(frozen)
         self._totals = Pool(self.message.size, self.message.dtype)
         self._on_cpu = jax.default_backend() == "cpu"
 
@@ -54,7 +60,8 @@ class Kernel:
     ) -> "Kernel":
         """Where work comes in `blocks` parts of `most_rows`, it has shorter lengths to suit one."""
         lengths, group = [chunk_length(objective, most_rows)], objective.loss.group_size or 1
-        while blocks > 1 and lengths[-1] > max(group, -(-most_rows // blocks)):
+        enough = max(objective.loss.group_size or 2, -(-most_rows // blocks))
+        while blocks > 1 and lengths[-1] > enough:
             lengths.append(group * -(-lengths[-1] // (4 * group)))
         shapes = Shapes(objective.model, objective.message, lengths, group, objective.rows % group)
         return cls(jax.jit(objective.coded_gradient), shapes, frozen)
@@ -103,9 +110,13 @@ class Kernel:
             weights = np.asarray(weight, self.message.dtype)
             yield Chunk(take(leaves, part), ids[part].astype(np.uint32), weights)
 
-    def compile(self, chunk: Chunk) -> Any:
-        """Compile ahead of the first round, without running the loss."""
-        return self.function.lower(self.model.leaves + self._frozen, np.uint32(0), *chunk).compile()
+    def lower(self, chunk: Chunk) -> Any:
+        """To be compiled ahead of the first round, without running the loss."""
+        return self.function.lower(self.model.leaves + self._frozen, np.uint32(0), *chunk)
+
+    @cached_property
+    def _placed(self) -> list[Any]:
+        return jax.device_put(self._frozen)
 
     def run(
         self,
@@ -115,7 +126,7 @@ class Kernel:
         still_wanted: Callable[[], bool] = lambda: True,
     ) -> Segments | None:
         """The sum of the chunks' messages, or None if it was not wanted between two of them."""
-        leaves = self.model.views(model) + self._frozen
+        leaves = self.model.views(model) + self._placed
         if not self._on_cpu:
             leaves = jax.device_put(leaves)
         total: list[np.ndarray] = []

@@ -19,6 +19,7 @@ from crjax.gradient.weighted import Ratio, divided
 CHUNK_BYTES = 6 << 20  # a chunk's data and activations should still be cached on the way back
 MOST_CHUNK_BYTES = 256 << 20
 FEWEST_CHUNK_ROWS = 64  # below this, matrix products run far from their peak
+LARGE_ENTRIES = 2_000_000  # in all that a loss takes; past this, start-up is spared what it can be
 
 
 class Stepper(NamedTuple):
@@ -63,6 +64,15 @@ class Objective:
         count = jax.ShapeDtypeStruct((), self.dtype)
         self.message = Layout([*inputs.shapes[: inputs.trained], *self._means, count], self.dtype)
         self.chunk_rows = self._chunk_rows(data)
+
+    @property
+    def is_large(self) -> bool:
+        return sum(leaf.size for leaf in self.inputs.shapes) > LARGE_ENTRIES
+
+    @property
+    def prefers_even(self) -> bool:
+        """Whether `coded_gradient` is quicker with one weight for all rows."""
+        return not (all(self.per_row) or self.loss.group_size or self.loss.traits.stand_in)
 
     def pack(self, params: PyTree, state: PyTree = None) -> Segments:
         """The model, as it goes down in each round."""
@@ -169,7 +179,8 @@ class Objective:
         row_bytes = max(sum(sizes) // len(ids), 64)
         # Each chunk also writes a whole gradient, so large models want larger chunks.
         wanted = max(CHUNK_BYTES, 16 * self.model.size * self.dtype.itemsize)
-        rows = max(wanted // row_bytes, FEWEST_CHUNK_ROWS)
+        # Several large groups at once run half as long again as one after the other.
+        rows = max(wanted // row_bytes, 1 if self.loss.group_size else FEWEST_CHUNK_ROWS)
         return max(1, min(rows, MOST_CHUNK_BYTES // row_bytes))
 
 

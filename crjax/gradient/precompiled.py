@@ -3,7 +3,8 @@
 They then neither import the model's libraries, nor trace, nor compile: a third of their start-up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +18,6 @@ class Precompiled(NamedTuple):
     executables: dict[int, tuple[Any, Any, Any]]  # by the length of a chunk
     shapes: Shapes
 
-    @classmethod
-    def of(cls, kernel: Kernel, data: PyTree) -> "Precompiled":
-        lengths = filter(None, [*kernel.lengths, kernel.short])
-        compiled = {length: kernel.compile(kernel.example(data, length)) for length in lengths}
-        return cls({length: serialize(code) for length, code in compiled.items()}, kernel.shapes)
-
     def load(self, frozen: Sequence[Any]) -> Kernel:
         loaded = {
             length: deserialize_and_load(*executable, execution_devices=jax.local_devices()[:1])
@@ -33,3 +28,18 @@ class Precompiled(NamedTuple):
             return loaded[len(ids)](leaves, step, batch, ids, weights)
 
         return Kernel(function, self.shapes, frozen)
+
+
+def begin_compiling(kernel: Kernel, data: PyTree) -> Callable[[], Precompiled] | None:
+    """Returns the call that waits for the result, or None if no other process could run that."""
+    threads, compiling = ThreadPoolExecutor(), {}
+    for length in filter(None, [*kernel.lengths, kernel.short]):
+        lowered = kernel.lower(kernel.example(data, length))
+        # Callbacks, and libraries that have to be loaded first, are all custom calls.
+        if "custom_call" in lowered.compiler_ir().operation.get_asm(large_elements_limit=8):
+            return None
+        compiling[length] = threads.submit(lowered.compile)
+    threads.shutdown(wait=False)
+    return lambda: Precompiled(
+        {length: serialize(future.result()) for length, future in compiling.items()}, kernel.shapes
+    )

@@ -15,6 +15,12 @@ _OURS, _JAX = (str(Path(file).parent) for file in (Path(__file__).parent, jax.__
 _LIBRARY = re.compile(r"(site|dist)-packages|[/\\]lib[/\\]python\d[^/\\]*[/\\]|^<frozen")
 
 
+def hasty_jit(function: Callable[..., Any]) -> Any:
+    """For what runs only once or twice, and so is not worth optimising."""
+    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+    return jax.jit(function, compiler_options=options)
+
+
 def opened(jaxpr: Any) -> Any:
     """The jaxpr itself, whether or not it is closed over constants."""
     return getattr(jaxpr, "jaxpr", jaxpr)
@@ -70,7 +76,9 @@ def source_lines(equation: Any) -> str:
 def reads(function: Callable[..., Any], leaves: list[Any], *others: Any) -> list[bool]:
     """For each of `leaves`: whether the result of `function(leaves, *others)` depends on it."""
     jaxpr = jax.make_jaxpr(function)(leaves, *others).jaxpr
-    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][: len(leaves)]
+    # What is only printed would count as needed.
+    silent = jaxpr.replace(eqns=[eqn for eqn in jaxpr.eqns if eqn.outvars and jaxpr.outvars])
+    return dce_jaxpr(silent, [True] * len(jaxpr.outvars))[1][: len(leaves)]
 
 
 def changes(function: Callable[..., list[Any]], leaves: list[Any], *others: Any) -> list[bool]:

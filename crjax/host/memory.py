@@ -1,5 +1,8 @@
-"""How much more memory this process and its children can take."""
+"""How much more memory this process and its children can take, and what a worker keeps."""
 
+import ctypes
+import platform
+from os import environ
 from pathlib import Path
 
 import psutil
@@ -11,6 +14,7 @@ _FILES = (
     ("memory.max", "memory.current", ""),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def free_memory() -> int:
@@ -27,3 +31,12 @@ def _room(folder: Path, limit_file: str, use_file: str, prefix: str) -> int | No
     statistics = dict(line.split() for line in cgroups.read(folder / "memory.stat").splitlines())
     cached = sum(int(statistics.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
     return max(0, int(limit) - max(0, int(use or 0) - cached))
+
+
+def keep_freed_memory() -> None:
+    """Or glibc may hand a kernel's scratch space back after each call, at up to half its time."""
+    if platform.libc_ver()[0] == "glibc" and not any(
+        name.startswith("MALLOC_") for name in environ
+    ):
+        for option, size in (_TRIM_THRESHOLD, 128 << 20), (_MMAP_THRESHOLD, 32 << 20):
+            ctypes.CDLL(None).mallopt(option, size)

@@ -38,8 +38,8 @@ def take_apart(
     """The statistics are the `state`. A part with nothing in it is None."""
     try:
         chosen = nnx.Param if trainable is None else nnx.All(trainable, can_be_trained)
-        frozen = nnx.All(holds_arrays if traceable else nnx.Param, nnx.Not(nnx.RngCount))
-        kinds: Any = chosen, follow_statistics and is_statistic, nnx.RngKey, frozen, ...
+        sent_once = nnx.All(holds_arrays if traceable else nnx.Param, nnx.Not(nnx.RngCount))
+        kinds: Any = chosen, follow_statistics and is_statistic, nnx.RngKey, sent_once, ...
         graph, *states = nnx.split(model, *kinds)
     except (TypeError, ValueError):
         raise InputError(

@@ -21,7 +21,7 @@ from crjax.gradient.dataset import row_bytes
 from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
-from crjax.gradient.precompiled import Precompiled
+from crjax.gradient.precompiled import begin_compiling
 from crjax.host import machine
 from crjax.launch.supervisor import Supervisor, check_ranks
 from crjax.protocol.link import Plan
@@ -116,8 +116,12 @@ class OnRanks:
         problem, data = self.problem, self.problem.data
         # Another host may have another kind of CPU.
         on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
-        if problem.loss.traits.pure and on_one_cpu and not problem.scheme.allreduce:
-            self._hand_out(Code(Precompiled.of(problem.common_kernel(), data), None, None))
+        uneven = not (objective.prefers_even and problem.sampler.whole)  # as that kernel is
+        once = problem.loss.traits.pure or (objective.is_large and uneven)
+        shared = once and on_one_cpu and not problem.scheme.allreduce
+        if shared and (compiled := begin_compiling(problem.common_kernel(), data)):
+            self._stock()
+            self._hand_out(Code(compiled(), None, None))
             return
         witness, objections = Witness.of(objective, stepper, data), {0: UNSURE}
         if not witness.trace.opaque:
@@ -141,27 +145,38 @@ class OnRanks:
         plan = replace(plan, survive_crashes=self._survive_crashes, last_step=last_step)
         transport = "auto" if self._may_fall_back else self.transport
         options = {"delays": self.delays, "sampler": problem.sampler, "timed": self.timed}
-        frozen = problem.frozen_leaves
-        job = Job.make(code, plan=plan, transport=transport, frozen_leaves=len(frozen), **options)
-        self._await_ranks()
+        job = Job.make(
+            code,
+            plan=plan,
+            transport=transport,
+            frozen_leaves=len(problem.frozen_leaves),
+            **options,
+        )
+        self._stock()
         with self._talking() as ranks:
-            ranks.await_start(ranks.root.stop)
-            log.info("Handing out the shards and compiling")
-            if self._shards is not problem.shards:
-                self._shards = None
-                for rank, shard in problem.shards.items():
-                    _ship(ranks, [rank], blocks(problem.data, shard, problem.sampler))
-                self._shards = problem.shards
-            if self._frozen is not frozen:
-                self._frozen = None
-                _ship(ranks, list(problem.shards), frozen_parts(frozen))
-                self._frozen = frozen
             ranks.root.start(plan, pickle.dumps(job))
             answers = ranks.await_start(ranks.root.ready)
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
             log.warning("Going on with transport=mpi4py, because %s", reasons[0])
             self.transport, self._may_fall_back = "mpi4py", False
         return {rank: answer.objection for rank, answer in answers.items() if answer.objection}
+
+    def _stock(self) -> None:
+        """End the workers' job, and send the rows and frozen leaves that they lack."""
+        problem = self.problem
+        self._await_ranks()
+        with self._talking() as ranks:
+            ranks.await_start(ranks.root.stop)
+            if self._shards is not problem.shards:
+                log.info("Handing out the shards and compiling")
+                self._shards = None
+                for rank, shard in problem.shards.items():
+                    _ship(ranks, [rank], blocks(problem.data, shard, problem.sampler))
+                self._shards = problem.shards
+            if self._frozen is not problem.frozen_leaves:
+                self._frozen = None
+                _ship(ranks, list(problem.shards), frozen_parts(problem.frozen_leaves))
+                self._frozen = problem.frozen_leaves
 
     def _await_ranks(self) -> None:
         if not self._places:

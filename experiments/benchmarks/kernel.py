@@ -21,10 +21,12 @@ from timing import spread  # noqa: E402
 import crjax  # noqa: E402
 from crjax import models  # noqa: E402
 from crjax.buffers import aligned_empty  # noqa: E402
+from crjax.host.memory import keep_freed_memory  # noqa: E402
 from crjax.modules.nnx_loss import NnxTraining  # noqa: E402
 from crjax.reducers.problem import Problem  # noqa: E402
 
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # as on a worker
+keep_freed_memory()  # likewise, and for both sides
 random = np.random.default_rng(0)
 
 

@@ -2,7 +2,8 @@
 
 python experiments/benchmarks/large_frozen.py TEXT_FILE
 
-Each side runs in a process of its own. Time counts from when the weights are loaded.
+Each side runs in a process of its own. Time counts from its launch, and from when its weights
+are loaded; crjax starts its ranks after that.
 """
 
 import json
@@ -41,21 +42,21 @@ def plain(model, data):
     for _, variable in nnx.iter_graph(model):  # one by one, so that it never holds a second copy
         if isinstance(variable, nnx.Param):
             variable.set_value(jax.device_put(variable.get_value()))
-    began = time.perf_counter()
+    began = time.time()
     plain_gradient(model, [column[: ROWS // 2] for column in data])
-    return {"seconds": time.perf_counter() - began, "megabytes": peak_megabytes()}
+    return {"loaded": began, "done": time.time(), "megabytes": peak_megabytes()}
 
 
 def ours(model, data):
-    began, seen, times = time.perf_counter(), [], []
+    began, seen, times = time.time(), [], []
     watching = optax.stateless(lambda grads, _: (jax.debug.callback(seen.append, grads), grads)[1])
     with crjax.Cluster(loss_fn, data, SCHEME) as cluster:
         cluster.train(
             model,
             optax.chain(watching, optax.sgd(0.01)),
-            steps=3,
+            steps=2,
             trainable=nnx.LoRAParam,
-            callback=lambda *_: times.append(time.perf_counter()),
+            callback=lambda *_: times.append(time.time()),
         )
         peak = max(peak_megabytes(rank["pid"]) for rank in cluster.ranks[1:])
     found, expected = (
@@ -66,7 +67,8 @@ def ours(model, data):
     training = NnxTraining(problem, model, None, nnx.LoRAParam)
     objective = training.adapt(problem).objective_for(*training.start)
     return {
-        "seconds": times[0] - began,
+        "loaded": began,
+        "done": times[0],
         "megabytes": peak,
         "error": float(np.linalg.norm(found - expected) / np.linalg.norm(expected)),
         "numbers": {
@@ -78,9 +80,12 @@ def ours(model, data):
 
 
 def in_a_process(side):
-    output = subprocess.run([sys.executable, *sys.argv, side], stdout=subprocess.PIPE, check=True)
-    print(side, output.stdout.decode().strip(), flush=True)
-    return json.loads(output.stdout)
+    launched, command = time.time(), [sys.executable, *sys.argv, side]
+    found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    done, loaded = found.pop("done"), found.pop("loaded")
+    found |= {"seconds from launch": done - launched, "seconds from loading": done - loaded}
+    print(side, found, flush=True)
+    return found
 
 
 if sys.argv[2:]:
@@ -92,7 +97,7 @@ if sys.argv[2:]:
     print(json.dumps({"plain": plain, "ours": ours}[sys.argv[2]](model, data)))
 else:
     turns = [(in_a_process("ours"), in_a_process("plain")) for _ in range(TURNS)]
-    for key in ("seconds", "megabytes"):
+    for key in ("seconds from launch", "seconds from loading", "megabytes"):
         print(
             f"{key}, over plain JAX: {spread([mine[key] / theirs[key] for mine, theirs in turns])}"
         )

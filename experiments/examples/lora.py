@@ -28,13 +28,12 @@ def fetch(name, file):
 
 def read_lines(path, name=NAME):
     """Tokens and their mask, a row for each line of several words."""
-    from tokenizers import Tokenizer
+    from tokenizers import Padding, Tokenizer, Truncation
 
     tokenizer = Tokenizer.from_file(str(fetch(name, "tokenizer.json")))
-    tokenizer.enable_truncation(LENGTH + 1)
-    tokenizer.enable_padding(length=LENGTH + 1)
+    tokenizer.truncation, tokenizer.padding = Truncation(LENGTH + 1), Padding(length=LENGTH + 1)
     lines = [line.strip() for line in Path(path).read_text().splitlines() if len(line.split()) > 3]
-    rows = tokenizer.encode_batch(lines)
+    rows = tokenizer.compile().encode_batch(lines)
     return np.array([row.ids for row in rows]), np.array([row.attention_mask for row in rows])
 
 

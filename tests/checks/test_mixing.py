@@ -11,7 +11,7 @@ import pytest
 from references import full_batch, relative_error
 
 import crjax
-from crjax.checks import splitting
+from crjax.gradient import objective
 
 SCHEME = crjax.CodedReduce(3, 1, 1)
 random = np.random.default_rng(0)
@@ -166,7 +166,7 @@ normalized_backward.defvjp(lambda z: (z, None), lambda _, g: (g / jnp.linalg.nor
     ids=["sum", "a rare row's neighbour", "backward pass"],
 )
 def test_numbers_show_what_the_trace_does_not(loss_fn, message, large, monkeypatch):
-    monkeypatch.setattr(splitting, "LARGE_PARAMETERS", 0 if large else 1000)
+    monkeypatch.setattr(objective, "LARGE_ENTRIES", 0 if large else 1000)
     with pytest.raises(crjax.InputError, match=message):
         crjax.coded_value_and_grad(loss_fn, DATA, SCHEME)(W)
 

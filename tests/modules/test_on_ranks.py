@@ -12,7 +12,7 @@ def report():
 
 
 def test_parameters_statistics_and_state_end_where_a_plain_loops_do(report):
-    assert len(report["errors"]) == 6
+    assert len(report["errors"]) == 8
     assert max(report["errors"].values()) <= 1e-9, report["errors"]
 
 

@@ -78,6 +78,20 @@ def kept_at_the_root():
     return cluster.train(Net(True), ADAM, 2, **options).state
 
 
+def large_and_frozen(solve):
+    """The root compiles this for all, unless it calls a library."""
+
+    def loss_fn(w, batch, frozen):
+        matrix = frozen["table"][-4:] + 9 * jnp.eye(4)
+        matrix = jnp.linalg.inv(matrix) if solve else matrix
+        return jnp.sin(batch[0] @ matrix @ w + frozen["table"].mean() + frozen["shift"])
+
+    frozen, w = {"table": random.normal(size=(600_000, 4)), "shift": 2}, np.ones(4)
+    cluster.use(loss_fn, scheme=HEDGED, has_aux=False, frozen=frozen)
+    expected = jax.grad(lambda w: loss_fn(w, take(data, cluster.rows(0)), frozen).mean())(w)
+    return relative_error(cluster.value_and_grad(w)[1], expected)
+
+
 def without_weight():
     cluster.use(lambda w, batch, step: crjax.Weighted(w * batch[0], (batch[0] < 9) & (step < 3)))
     try:
@@ -102,6 +116,8 @@ with crjax.Cluster(loss_fn, data, HEDGED, delays=LATE) as cluster:
         "LoRA under rar": as_written(RING, trainable=nnx.LoRAParam),
         "a teacher under hr": with_a_teacher(HEDGED),
         "a teacher under rar": with_a_teacher(RING),
+        "large and frozen": large_and_frozen(solve=False),
+        "large, with a custom call": large_and_frozen(solve=True),
     }
     others = {"root": kept_at_the_root(), "no weight": without_weight()}
     others["refusals"] = [

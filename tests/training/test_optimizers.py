@@ -162,3 +162,8 @@ def test_train_on_real_ranks():
     assert report["continued on all rows"] == report["first"] == ""
     assert report["from the start again"] == ""
     assert "same minibatches" in report["continued"]
+
+
+def test_an_optimizer_that_prints_its_gradients_is_not_taken_for_dpsgd():
+    printing = optax.stateless(lambda grads, _: jax.debug.print("{}", grads) or grads)
+    assert extra_arguments(optax.chain(printing, optax.sgd(0.1)), np.ones(3)) == ()
