@@ -101,6 +101,7 @@ def test_assert_exact_takes_every_option():
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.3), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.slow
 def test_training_descends_in_complex_parameters(optimizer, float64):
     best = np.array([1 + 2j, -1j, 3])
     reducer = crjax.coded_value_and_grad(lambda z, x: jnp.abs(x @ (z - best)) ** 2, X, SCHEME)

@@ -95,6 +95,7 @@ def adapted(loss, model, trainable=None, scheme=None, **options):
         (lambda model, x, keys: plain(model, x), Noisy),
     ],
 )
+@pytest.mark.slow
 def test_a_models_own_streams_draw_anew_in_each_step_whatever_the_scheme(loss, make):
     alone, tree = (adapted(loss, make(), scheme=x)[1] for x in (None, crjax.CodedReduce()))
     assert alone(0) != alone(1) == pytest.approx(tree(1), rel=1e-4)

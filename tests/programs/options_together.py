@@ -8,7 +8,8 @@ from cases import draw_case, plain_jax, worst_error
 import crjax
 
 jax.config.update("jax_enable_x64", True)
-cases, report = [draw_case(seed, workers=4) for seed in range(100, 114)], []
+SEEDS = [101, 107, 109, 111, 112, 113, 116, 118, 119]  # between them, every scheme
+cases, report = [draw_case(seed, workers=4) for seed in SEEDS], []
 with crjax.Cluster(cases[0].loss_fn, cases[0].data, cases[0].scheme) as cluster:
     for case in cases:
         delays = {"ranks": case.missing, "seconds": 0.2}

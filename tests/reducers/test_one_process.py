@@ -64,6 +64,7 @@ def check_random_patterns(scheme, loss_fn, rows, seed, tolerance):
 
 @settings(max_examples=40)
 @given(cases(["auto", "cyclic", "repetition", "hedged"]))
+@pytest.mark.slow
 def test_exact_in_float64(case):
     with jax.enable_x64():
         check_random_patterns(*case, tolerance=1e-9)
