@@ -126,7 +126,7 @@ def test_a_run_resumes_with_an_injected_rate_as_with_a_plain_one(tmp_path, monke
 def test_the_evaluation_point_is_found_inside_wrappers(optimizer):
     _, params, state, _ = after_steps(FREE)
     expected = contrib.schedule_free_eval_params(state, params)
-    found = evaluation_point(*after_steps(optimizer)[1:])
+    found = evaluation_point(*after_steps(optimizer)[1:3])
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-5), found, expected)
 
 
