@@ -107,16 +107,26 @@ class Loss:
                     ) from None
             raise
 
-    def survey(self, arguments: Arguments, data: PyTree) -> tuple[Any, list[bool], PyTree]:
-        """A jaxpr; which leaves of (loss, aux) have one entry a row; the shapes of their means."""
+    def survey(
+        self, arguments: Arguments, data: PyTree, rows: int
+    ) -> tuple[Any, list[bool], PyTree]:
+        """A jaxpr; which leaves of (loss, aux) have one entry a row; the shapes of their means.
+
+        `rows` is the batch size.
+        """
         few = self.group_size or 2
         jaxpr, small = self._trace(arguments, data, few)
         try:
             large = self._trace(arguments, data, 2 * few)[1]
-        except Exception:
+        except Exception as error:
             if not self.group_size:
                 raise
-            large = small  # a loss that is written for one size of group
+            if rows % few:
+                raise InputError(
+                    f"The loss takes only groups of {few} rows, and the last of a batch of {rows} "
+                    f"has {rows % few}. Use a batch_size that group_size divides."
+                ) from error
+            large = small
         value = small[0].totals if isinstance(small[0], Ratio) else small[0]
         shape = getattr(value, "shape", None)
         if shape not in [(), (few,), (few, 1)] or not jnp.issubdtype(value.dtype, jnp.floating):

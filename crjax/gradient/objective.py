@@ -51,7 +51,7 @@ class Objective:
         inputs = self.inputs = Inputs(arguments)
         self.dtype = inputs.dtype
         self.model = Layout(inputs.shapes[: inputs.sent], self.dtype)
-        jaxpr, self.per_row, outputs = loss.survey(arguments, data)
+        jaxpr, self.per_row, outputs = loss.survey(arguments, data, self.rows)
         self.weighted = isinstance(outputs[0], Ratio)
         floats = traces.floats(jaxpr)
         self.coarsest_bits: int = floats[0].bits

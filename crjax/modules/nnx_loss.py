@@ -29,22 +29,24 @@ class NnxTraining:
     """`start` holds the parameters and the state to train from, on `adapt(problem)`."""
 
     def __init__(self, problem: Problem, model: Any, state: PyTree, trainable: Any) -> None:
-        given = Arguments(model, problem.sent(state), problem.frozen)
-        forward = ForwardPass(problem.loss, given, problem.data)
+        self._model, self._state = model, state
+        forward = self._forward(problem)
         forward.warn_of_changes()
-        self._draws, grouped = forward.draws(), bool(problem.group_size)
+        grouped, self._first = bool(problem.group_size), (problem, forward)
         self._skeleton, self._parts = take_apart(model, trainable, grouped, forward.traceable)
         self.start = self._parts.params, Both(state, self._parts.state)
 
     def adapt(self, problem: Problem) -> Problem:
+        """Also after a callback has changed the problem: another loss may draw where none did."""
+        draws = (self._first[1] if problem is self._first[0] else self._forward(problem)).draws()
         loss, skeleton = problem.loss, self._skeleton
         takes = loss.traits.takes | {"state", "frozen"}
         traits = Traits(takes, loss.traits.pure, sent=partial(_sent, "state" in loss.traits.takes))
         function = partial(_of_parts, loss, skeleton)
-        if self._draws:
+        if draws:
             stand_in = with_traits(partial(function, lambda keys: _level_key()), traits)
             traits = traits._replace(takes=takes | {"keys"}, stand_in=stand_in)
-        seeding = _first_rows_key if self._draws else lambda keys: None
+        seeding = _first_rows_key if draws else lambda keys: None
         frozen = Both(problem.frozen, self._parts.frozen)
         loss_fn = with_traits(partial(function, seeding), traits)
         return problem.changed(loss_fn=loss_fn, has_aux=True, frozen=frozen)
@@ -61,6 +63,10 @@ class NnxTraining:
         if update:
             state = state._replace(own=update(state.own, self.model(params, state), aux.own))
         return state, aux.own
+
+    def _forward(self, problem: Problem) -> ForwardPass:
+        given = Arguments(self._model, problem.sent(self._state), problem.frozen)
+        return ForwardPass(problem.loss, given, problem.data)
 
 
 def _of_parts(
