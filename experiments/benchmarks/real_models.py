@@ -38,7 +38,15 @@ def compare(example, model, data, scheme, **options):
         print(f"  {kind.__name__}: {error:.1e}", flush=True)
 
 
+def attention(query, key, value, mask, **options):
+    """Flax's own takes the softmax in float32, whatever the model's dtype."""
+    weights = nnx.nn.attention.dot_product_attention_weights(query, key, mask=mask)
+    return jax.numpy.einsum("...hqk,...khd->...qhd", weights, value)
+
+
 lines, model = language_model.read_lines(sys.argv[1]), language_model.Transformer(dtype=float)
+for block in model.blocks:
+    block.attend.attention_fn = attention
 compare(language_model, model, lines, crjax.CodedReduce(3, 1, 1), batch_size=12)
 cifar = read_public("cifar10", Path(sys.argv[2]) if sys.argv[2:] else None)
 data, model = (cifar.features[:6000].astype(float), cifar.labels[:6000]), resnet.ResNet(dtype=float)
