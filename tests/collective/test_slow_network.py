@@ -30,7 +30,7 @@ def test_a_model_in_pieces_over_rate_limited_links(tmp_path, name):
         "delays={ranks: [2, 3], seconds: 0.2}",
         *f"dtype=float64 steps=8 verify_every=1 output={tmp_path}".split(),
     ]
-    script = REPOSITORY / "experiments" / "benchmarks" / "slow_network.sh"
+    script = REPOSITORY / "experiments" / "slow_links" / "slow_network.sh"
     command = ["bash", script, 7, "400mbit", *CRJAX, "train", "quickstart", *job]
     run(command, env={"PATH": PATH, "BURST": "64kb"})
     assert manifest(tmp_path)["status"] == "finished"

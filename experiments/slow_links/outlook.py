@@ -1,6 +1,6 @@
 """The simulator on the slow network of slow_links.py: at its 84 workers, and up to 10,000.
 
-python experiments/benchmarks/outlook.py  (writes docs/pictures/outlook.png)
+python experiments/slow_links/outlook.py  (writes docs/pictures/outlook.png)
 """
 
 from pathlib import Path

@@ -1,6 +1,6 @@
 """The examples' ResNet and language model after 50 steps with stragglers, against a plain loop.
 
-python experiments/benchmarks/real_models.py TEXT_FILE [CIFAR_10_PATH]
+python experiments/soaks/real_models.py TEXT_FILE [CIFAR_10_PATH]
 """
 
 import sys

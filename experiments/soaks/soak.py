@@ -1,6 +1,6 @@
 """20,000 rounds on 13 ranks while random ranks freeze and thaw: every gradient, and the memory.
 
-python experiments/benchmarks/soak.py [hr] [mpi4py]
+python experiments/soaks/soak.py [hr] [mpi4py]
 """
 
 import random

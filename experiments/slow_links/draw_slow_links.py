@@ -1,6 +1,6 @@
 """Draws docs/pictures/slow_links.png from what `slow_links.py schemes` printed.
 
-python experiments/benchmarks/draw_slow_links.py < OUTPUT
+python experiments/slow_links/draw_slow_links.py < OUTPUT
 """
 
 import re

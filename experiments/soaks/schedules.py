@@ -1,6 +1,6 @@
 """The tests' seeded schedules of messages, freezes and deaths for hr, 200,000 of them.
 
-python experiments/benchmarks/schedules.py
+python experiments/soaks/schedules.py
 
 A wrong sum or a deadlock ends it with an AssertionError.
 """
