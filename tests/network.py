@@ -147,7 +147,7 @@ class Network:
     def _lucky(self):
         return self.random.random() < 0.7
 
-    def reduce(self, round, disturb=lambda: None, ticks=3000, begin=True):
+    def reduce(self, round, disturb=lambda: None, ticks=30_000, begin=True):
         """Run a round and check its sum. Returns the workers used, or None if it never ends."""
         model, out = _model(round), np.empty(SIZE)
         if begin:

@@ -40,6 +40,10 @@ def test_rescues_freezes_and_deaths_at_any_moment(first_seed):
     assert min(outcomes[x] for x in ("rescue won", "rescue lost", "withdraw", "plan")) > 50
 
 
+def test_a_parent_that_has_learned_a_very_long_lag_still_rescues_in_the_end():
+    assert disturbed_run("hr", 89_322)["covered"]
+
+
 def disturbed_runs(name, seeds):
     return sum((disturbed_run(name, seed) for seed in seeds), Counter())
 
