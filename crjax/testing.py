@@ -54,7 +54,7 @@ def assert_exact(
     """
     __tracebackhide__ = True
     coded = coded_value_and_grad(loss_fn, data, scheme, **{"check_loss": False} | options)
-    coded(params, step=step, state=state)  # its errors are clearer than plain JAX's
+    coded.prepare(params, state)
     grads = Verifier(coded.problem, coded.problem.sampler.size).gradient(params, step, state)
     expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))

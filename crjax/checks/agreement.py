@@ -19,7 +19,7 @@ import numpy as np
 from crjax.checks.samples import differ, nudged, telling_rows, tolerances
 from crjax.gradient import traces
 from crjax.gradient.dataset import batch_shapes, take
-from crjax.gradient.inputs import is_key
+from crjax.gradient.inputs import plain
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 
@@ -180,7 +180,7 @@ def _describe(equation: Any) -> str:
 
 
 def _entries(constant: Any) -> np.ndarray:
-    flat = np.asarray(jax.random.key_data(constant) if is_key(constant) else constant).ravel()
+    flat = np.asarray(plain(constant)).ravel()
     if flat.dtype == jax.dtypes.float0 or len(flat) <= _KEPT_ENTRIES:
         return flat
     # Sums of magnitudes, so that every entry counts and no rounding is magnified.

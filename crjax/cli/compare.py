@@ -11,11 +11,12 @@ import numpy as np
 from crjax.cli.display import describe_scheme, duration, print_table
 from crjax.cli.measures import Measures
 from crjax.cli.plot import Run, plot
-from crjax.cli.train import Runner, make_problem
+from crjax.cli.train import Runner
 from crjax.coding import schemes
 from crjax.config.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_optimizer
 from crjax.config.schema import Config, SchemeConfig
 from crjax.config.schemes import build_scheme, scheme_from, time_model
+from crjax.config.workload import make_problem
 from crjax.reducers.virtual import Virtual
 from crjax.runs.folder import check_unused, new_folder_name
 from crjax.training.evaluation_point import evaluation_point

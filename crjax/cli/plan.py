@@ -78,8 +78,8 @@ def _count_rows(config: Config) -> int:
 
 
 def _measured(config: Config, workers: int) -> TimeModel:
-    from crjax.cli.train import make_problem, on_ranks
-    from crjax.config.workload import build_workload
+    from crjax.cli.train import on_ranks
+    from crjax.config.workload import build_workload, make_problem
     from crjax.reducers.measure import measure
 
     work = build_workload(config)

@@ -18,7 +18,7 @@ from crjax.config.loading import dump_config
 from crjax.config.optimizers import make_optimizer
 from crjax.config.schema import Config
 from crjax.config.schemes import build_scheme, time_model
-from crjax.config.workload import Workload, build_workload
+from crjax.config.workload import Workload, build_workload, make_problem
 from crjax.errors import InputError, log
 from crjax.host import machine
 from crjax.reducers.on_ranks import OnRanks
@@ -122,13 +122,6 @@ class Runner:
         self._ranks = self._ranks or on_ranks(config, problem)
         self._ranks.problem = problem
         return self._ranks
-
-
-def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
-    # A user's loss was checked with the workload, before any rank started.
-    job = workload.loss_fn, workload.data.train, scheme
-    options = config.batch_size, config.seed, workload.state is not None
-    return Problem(*job, *options, False, config.group_size, workload.model.arguments.frozen)
 
 
 def on_ranks(config: Config, problem: Problem) -> OnRanks:

@@ -38,8 +38,8 @@ class Errands:
         self._kernel, self._sampler, self._workers, self._ready = kernel, sampler, workers, ready
         self._leaves, self._held, self._first = shelf.leaves, shelf.shard.rows, first_blocks(rank)
         self._usual_rows = sampler.most_rows(sampler.of_blocks(self._first, workers))
-        self._short = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
-        self._short = self._short or kernel.lengths[-1:]
+        self._for_rescues = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
+        self._for_rescues = self._for_rescues or kernel.lengths[-1:]
         self._costs: dict[int, float] = {}  # of a chunk, by its length
         self._usual_cost = 0.0
 
@@ -80,7 +80,7 @@ class Errands:
         drawn = shard.rows if sampler.whole else places_in(shard, sampler.draw(step))[1]
         places, short = np.searchsorted(self._held, drawn), len(drawn) % self._kernel.group
         assert np.array_equal(self._held[places], drawn), f"blocks {blocks} are not all held here"
-        choices = self._short if rescue else self._kernel.lengths
+        choices = self._for_rescues if rescue else self._kernel.lengths
         lengths, ones = self._cheapest(len(drawn) - short, choices), np.ones(len(drawn))
         chunks = self._kernel.chunks(self._leaves, places, sampler.ids(drawn), ones, lengths)
         cost = self._cost(lengths) + self._usual_cost * bool(ready)

@@ -1,4 +1,4 @@
-"""A config's model, in whichever style it is written, as plain functions."""
+"""A config's model and loss, in whichever style they are written, as plain functions."""
 
 import itertools
 from collections.abc import Callable

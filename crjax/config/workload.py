@@ -12,8 +12,8 @@ import numpy as np
 from flax import nnx
 
 from crjax import models
-from crjax.checks.splitting import make_objective
 from crjax.coding.groups import make_sampler
+from crjax.coding.schemes import MasterWorker, Scheme
 from crjax.config.adapters import Bound, Check, Model, adapt_loss, adapt_model
 from crjax.config.factories import call, import_named, parameters_of, user_error
 from crjax.config.model_size import require_room
@@ -32,6 +32,7 @@ from crjax.gradient.loss import Loss, Traits, pure, with_traits
 from crjax.gradient.traces import hasty_jit
 from crjax.modules.forward_pass import ForwardPass
 from crjax.modules.statistics import moved
+from crjax.reducers.problem import Problem
 from crjax.training.evaluation_point import evaluation_point
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
@@ -91,6 +92,12 @@ def build_workload(config: Config, workers_here: int = 0) -> Workload:
     return Workload(data, table.notes, table.true_weights, model, loss_fn, penalty)
 
 
+def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
+    # A user's loss was checked with the workload, before any rank started.
+    job = workload.loss_fn, workload.model, workload.data, scheme
+    return _problem(config, *job, check_loss=False)
+
+
 def load_rows(config: Config) -> tuple[Table, Prepared]:
     jax.config.update("jax_enable_x64", config.dtype == "float64")
     name = config.model.name
@@ -127,12 +134,10 @@ def _warn_of_lost_state(
 
 def _checked(config: Config, function: Callable[..., Any], model: Model, data: Prepared) -> Model:
     """The model in a form in which the loss can be split over workers."""
-    rows = config.batch_size or len(data.train[0])
-    group_size = config.group_size and min(rows, config.group_size)
-    loss_fn = adapt_loss(function, model, bool(group_size))
-    loss = Loss(loss_fn, model.arguments.state is not None, config.seed, group_size)
+    loss_fn = adapt_loss(function, model, config.group_size is not None)
     try:
-        make_objective(loss, model.arguments, data.train, check=True, batch_size=rows)
+        problem = _problem(config, loss_fn, model, data, MasterWorker(1), check_loss=True)
+        problem.objective_for(model.arguments.params, model.arguments.state)
     except Exception as error:
         if model.arguments.frozen is not None:
             return _checked(config, function, model.closed(), data)
@@ -140,6 +145,27 @@ def _checked(config: Config, function: Callable[..., Any], model: Model, data: P
             raise
         raise user_error("The model or its loss", error) from None
     return model
+
+
+def _problem(
+    config: Config,
+    loss_fn: Callable[..., Any],
+    model: Model,
+    data: Prepared,
+    scheme: Scheme,
+    check_loss: bool,
+) -> Problem:
+    return Problem(
+        loss_fn,
+        data.train,
+        scheme,
+        batch_size=config.batch_size,
+        seed=config.seed,
+        has_aux=model.arguments.state is not None,
+        check_loss=check_loss,
+        group_size=config.group_size,
+        frozen=model.arguments.frozen,
+    )
 
 
 def _load_table(config: Config) -> Table:

@@ -60,9 +60,19 @@ def signature(tree: PyTree) -> tuple[Any, ...]:
     return structure, *((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
 
 
+def plain(leaf: Any) -> Any:
+    """A PRNG key as its data, and anything else as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
 def plain_leaves(tree: PyTree) -> list[Any]:
-    """With each PRNG key as its data."""
-    return [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+    return [plain(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def all_finite(tree: PyTree, numpy: Any = jnp) -> Any:
+    # 0 · x is NaN unless x is finite, and a sum is quicker than a test of each entry.
+    with np.errstate(invalid="ignore"):
+        return sum(numpy.sum(0 * leaf) for leaf in jax.tree.leaves(tree)) == 0
 
 
 def is_key(leaf: Any) -> bool:

@@ -135,10 +135,9 @@ class Objective:
             grads = [grad * divisor for grad in grads]
         return self.message.gather([*grads, *sums, weights.sum()], jnp)
 
-    def weight(self, message: np.ndarray) -> float:
-        """What the loss's sum is divided by."""
-        place = self.message.spans[self.inputs.trained + 1 if self.weighted else -1]
-        return float(message[place.start])
+    def lacks_weight(self, message: np.ndarray) -> bool:
+        """Whether the loss is `Weighted`, and these sums leave it nothing to be divided by."""
+        return self.weighted and message[self.message.spans[self.inputs.trained + 1].start] == 0
 
     def means(self, message: jax.Array, rows: int | None) -> tuple[Any, PyTree, PyTree]:
         """The mean loss, aux and gradient, from sums over `rows` rows (None: as counted)."""

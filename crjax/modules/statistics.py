@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from crjax.gradient.inputs import all_finite
 from crjax.gradient.layout import PyTree
 
 
@@ -26,7 +27,7 @@ def change(before: PyTree, after: PyTree) -> list[Any]:
 def moved(statistics: PyTree, changes: list[Any]) -> PyTree:
     """A step that the optimizer passes over, as not finite, must not spoil them either."""
     leaves, structure = jax.tree.flatten(statistics)
-    finite = sum(jnp.sum(0 * leaf) for leaf in changes) == 0
+    finite = all_finite(changes)
     pairs = zip(leaves, changes, strict=True)
     new = [jnp.where(finite, old + step, old).astype(old.dtype) for old, step in pairs]
     return jax.tree.unflatten(structure, new)

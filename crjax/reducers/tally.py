@@ -12,7 +12,7 @@ from crjax.reducers.problem import Problem
 
 def tally(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome | None) -> dict[str, Any]:
     metrics = _count(problem, step, sums, outcome) if outcome else {}
-    if problem.objective.weighted and problem.objective.weight(sums) == 0:
+    if problem.objective.lacks_weight(sums):
         raise NoWeight(
             f"The weights of the Weighted loss add up to 0 over step {step}'s batch, so it has no "
             "mean. Check the mask, drop the rows that have no weight, or raise batch_size."

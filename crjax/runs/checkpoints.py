@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 from crjax.errors import InputError, RunError, log
-from crjax.gradient.inputs import is_key
+from crjax.gradient.inputs import is_key, plain
 from crjax.gradient.layout import leaf_name
 from crjax.runs.folder import storable
 from crjax.runs.hyperparams import changed_by_steps, settings
@@ -164,7 +164,7 @@ def _named(state: State) -> dict[str, Any]:
 
 
 def _plain(leaf: Any) -> np.ndarray:
-    return storable(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return storable(plain(leaf))
 
 
 def _sealed(state: State, configured: Arrays) -> Arrays:

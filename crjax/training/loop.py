@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from crjax.errors import NotFinite, log
+from crjax.gradient.inputs import all_finite
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 from crjax.reducers.reducer import Reducer, Round
@@ -67,7 +68,7 @@ def descend(
             if not passed_over:
                 log.warning("Step %d is not finite. The optimizer deals with such steps.", step)
             passed_over = True
-        elif not finite or (step == steps - 1 and not _all_finite(jax.device_get(params), np)):
+        elif not finite or (step == steps - 1 and not all_finite(jax.device_get(params), np)):
             raise _not_finite(step, float(loss), bool(finite))
         carried, aux = follow(state.state, params, aux) if follow else (state.state, aux)
         metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
@@ -84,11 +85,11 @@ def _passes_over(
     optimizer: optax.GradientTransformation, extras: tuple[str, ...], before: State, after: PyTree
 ) -> bool:
     """Whether the optimizer keeps parameters finite on purpose, as `apply_if_finite` does."""
-    if "value_fn" in extras or not _all_finite(after):
+    if "value_fn" in extras or not all_finite(after):
         return False
     spoilt = jax.tree.map(lambda leaf: leaf * jnp.nan, before.params)
     trial = _update(optimizer, extras, None, before.params, before.optimizer, jnp.nan, spoilt)
-    return bool(_all_finite(trial[0]))
+    return bool(all_finite(trial[0]))
 
 
 class _Plain:
@@ -146,13 +147,7 @@ def _update(
     grads = jax.tree.map(jnp.conj, grads)  # optax descends along this, for complex parameters
     known = {"value": loss, "grad": grads, "value_fn": value_fn}
     updates, state = optimizer.update(grads, state, params, **{n: known[n] for n in extras})
-    return optax.apply_updates(params, updates), state, loss, _all_finite((loss, grads))
-
-
-def _all_finite(tree: PyTree, numpy: Any = jnp) -> Any:
-    # 0 · x is NaN unless x is finite, and a sum is quicker than a test of each entry.
-    with np.errstate(invalid="ignore"):
-        return sum(numpy.sum(0 * leaf) for leaf in jax.tree.leaves(tree)) == 0
+    return optax.apply_updates(params, updates), state, loss, all_finite((loss, grads))
 
 
 def _not_finite(step: int, loss: float, gradient_finite: bool) -> NotFinite:
