@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -79,12 +80,17 @@ class Process:
 
     def finish(self, status=0, seconds=DEADLINE):
         self.until(lambda: self.popen.poll() is not None, seconds)
-        assert status in (None, self.popen.returncode), f"{self.popen.returncode}\n{self.output}"
+        assert status in (None, self._status()), f"{self.popen.returncode}\n{self.output}"
         deadline = time.monotonic() + 10
         while left := self.alive():
             assert time.monotonic() < deadline, f"These outlived the run: {left}"
             time.sleep(0.1)
         return self.output
+
+    def _status(self):
+        """Open MPI's launcher may crash as it ends a rank that is just connecting to it."""
+        reported = re.search(r"Exit code: +(\d+).*PMIX_ERR_UNREACH", self.output, re.DOTALL)
+        return int(reported[1]) if reported and self.popen.returncode < 0 else self.popen.returncode
 
 
 def run(command, status=0, **options):

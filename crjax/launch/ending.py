@@ -30,12 +30,6 @@ def dismiss_with(dismiss: Callable[[int], None]) -> None:
     _dismissals[:] = [dismiss]
 
 
-def launcher_will_end_job(status: int) -> bool:
-    """Whether it is enough for this rank to exit. Only Open MPI's launcher watches that early."""
-    watchful = machine.launcher() == machine.OPEN_MPI and not machine.tolerates_deaths()
-    return bool(status) and watchful and "mpi4py.MPI" not in sys.modules
-
-
 def abort(status: int) -> None:
     """End every rank, whatever state it is in."""
     flush()

@@ -179,8 +179,9 @@ def _dismiss(status: int) -> None:
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     if _joined:
         _joined[0].dismiss(status)
-    elif not ending.launcher_will_end_job(status):
-        # The workers are waiting inside MPI, and only there can they be told to leave.
+    else:
+        # The workers are waiting inside MPI, and only there can they be told to leave. Open MPI's
+        # launcher would end them after a failure, but may crash if one is just connecting to it.
         ending.flush()
         signal.alarm(LEAST_START_SECONDS)
         with suppress(InputError):  # another MPI's launcher, whose ranks wait for nobody
