@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from crjax.data.files.load import load_data as load_data
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
+    from crjax.errors import Stop as Stop
     from crjax.errors import TooManyStragglers as TooManyStragglers
     from crjax.errors import WorkerError as WorkerError
+    from crjax.gradient.source import Source as Source
     from crjax.gradient.weighted import Weighted as Weighted
     from crjax.reducers.one_process import coded_value_and_grad as coded_value_and_grad
 
@@ -33,7 +35,8 @@ _ROOMS = {
     "coding.schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers "
     "MasterWorker",
     "data.files.load": "load_data",
-    "errors": "InputError RunError TooManyStragglers WorkerError",
+    "errors": "InputError RunError Stop TooManyStragglers WorkerError",
+    "gradient.source": "Source",
     "gradient.weighted": "Weighted",
     "reducers.one_process": "coded_value_and_grad",
 }

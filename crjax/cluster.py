@@ -1,6 +1,7 @@
 """`Cluster` and `train`: exact gradients, and whole runs, on real ranks."""
 
 from collections.abc import Callable, Mapping
+from os import PathLike
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -16,7 +17,9 @@ from crjax.reducers.on_ranks import OnRanks
 from crjax.reducers.problem import Problem
 
 if TYPE_CHECKING:
-    from crjax.runs.in_memory import Callback, Result, UpdateState
+    from crjax.runs.forms import UpdateState
+    from crjax.runs.from_python import Callback
+    from crjax.runs.result import Result
 
 
 class Cluster:
@@ -26,8 +29,8 @@ class Cluster:
     goes on with the program, and the others serve it, here, until it exits.
 
     Args:
-        loss_fn, data, scheme, batch_size, seed, has_aux, check_loss, group_size, frozen: as for
-            `coded_value_and_grad`.
+        loss_fn, data, scheme, batch_size, seed, has_aux, check_loss, group_size, frozen, sampling:
+            as for `coded_value_and_grad`.
         delays: stragglers to inject, as a dict like a config's `delays` block.
         transport: "auto", "mpi4jax" or "mpi4py".
         timeout_seconds: a round that takes longer raises `TooManyStragglers`.
@@ -56,13 +59,14 @@ class Cluster:
         check_loss: bool = True,
         group_size: int | None = None,
         frozen: PyTree = None,
+        sampling: str | None = None,
         delays: Mapping[str, Any] | None = None,
         transport: str = "auto",
         timeout_seconds: float = 600.0,
         survive_crashes: bool = False,
     ) -> None:
         serve_if_worker()
-        options = batch_size, seed, has_aux, check_loss, group_size, frozen
+        options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling
         problem = Problem(loss_fn, data, scheme, *options)
         self._reducer = OnRanks(problem, delays, transport, timeout_seconds, survive_crashes)
         self._reducer.start()
@@ -83,18 +87,33 @@ class Cluster:
         self,
         params: PyTree,
         optimizer: Any,
-        steps: int = 100,
+        steps: int | None = None,
         *,
         callback: "Callback" = None,
         state: PyTree = None,
         update_state: "UpdateState" = None,
         trainable: Any = None,
+        epochs: int | None = None,
+        validation: PyTree = None,
+        evaluate_every: int = 10,
+        start: "Result | str | PathLike[str] | None" = None,
+        output: str | PathLike[str] | None = None,
+        resume: bool = False,
+        checkpoint_every: int = 100,
+        tensorboard: bool = False,
+        progress: bool | None = None,
+        sampling: str | None = None,
     ) -> "Result":
         """`crjax.train` on these ranks, which stay up afterwards."""
-        from crjax.runs.in_memory import train_on  # workers need no optax
+        from crjax.runs.from_python import PythonRun  # workers need no optax
+        from crjax.runs.options import RunOptions
 
-        options = callback, state, update_state, trainable
-        return train_on(self._reducer, params, optimizer, steps, *options)
+        keeping = output, resume, checkpoint_every, evaluate_every, tensorboard
+        options = RunOptions(steps, epochs, start, *keeping)
+        if sampling is not None and sampling != self._reducer.problem.sampling:
+            self.use(sampling=sampling)
+        job = params, optimizer, state, update_state, trainable, validation, callback
+        return PythonRun(self._reducer, options, *job).train(progress)
 
     def use(
         self,
@@ -106,6 +125,7 @@ class Cluster:
         has_aux: bool | None = None,
         group_size: int | EllipsisType | None = ...,
         frozen: PyTree = ...,
+        sampling: str | None = None,
         delays: Mapping[str, Any] | EllipsisType | None = ...,
     ) -> None:
         """Change what the running ranks compute. What is left out stays as it is."""
@@ -120,6 +140,7 @@ class Cluster:
             "data": data,
             "scheme": scheme,
             "has_aux": has_aux,
+            "sampling": sampling,
         }
         changes = {name: value for name, value in given.items() if value is not None}
         given = {"batch_size": batch_size, "group_size": group_size, "frozen": frozen}
@@ -185,12 +206,21 @@ def train(
     optimizer: Any,
     data: PyTree,
     scheme: Scheme,
-    steps: int = 100,
+    steps: int | None = None,
     *,
     callback: "Callback" = None,
     state: PyTree = None,
     update_state: "UpdateState" = None,
     trainable: Any = None,
+    epochs: int | None = None,
+    validation: PyTree = None,
+    evaluate_every: int = 10,
+    start: "Result | str | PathLike[str] | None" = None,
+    output: str | PathLike[str] | None = None,
+    resume: bool = False,
+    checkpoint_every: int = 100,
+    tensorboard: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> "Result":
     """Minimise the mean loss with an optax optimizer, on ranks that end when it returns.
@@ -203,15 +233,25 @@ def train(
         params: any pytree of floats or complex numbers; or an NNX model, whose dropout then draws
             anew in each step, and whose BatchNorm statistics follow the mean over the groups.
         optimizer: any of optax's that takes a mean gradient.
-        steps: how many to take.
-        callback: called as `callback(metrics, params)` after each step.
+        steps: how many to take, with those before `start` or a checkpoint; by default 100.
+        epochs: in place of `steps`. Each takes every row once, in a new order.
+        callback: called as `callback(metrics, params)` after each step. It may raise `Stop`.
         state: a pytree that the loss gets as `state`, traced and with no gradient.
         update_state: after each step, `state = update_state(state, params, aux)`.
         trainable: an NNX filter for what is trained; by default `nnx.Param`.
+        validation: more data, whose loss and aux go into the metrics of some steps.
+        evaluate_every: steps between those; with 0, the ends of epochs. The last step is one too.
+        start: an earlier result, or a run's folder, to go on from.
+        output: a folder for the metrics and checkpoints. Without one, nothing is written.
+        resume: go on from that folder's newest checkpoint, if it has one.
+        checkpoint_every: steps between checkpoints. There is always one at the end.
+        tensorboard: also write event files into the folder.
+        progress: whether to show it; by default on a terminal and in a notebook.
         **options: as for `Cluster`.
 
     Returns:
-        A result with the trained `params`, the last `state`, and a dict of `metrics` for each step.
+        A result with the trained `params`, the last `state` and `optimizer_state`, the next `step`,
+        and a dict of `metrics` for each step taken.
 
     Examples:
         >>> import crjax, numpy as np, optax
@@ -220,6 +260,7 @@ def train(
         >>> print(result.params, [line["loss"] for line in result.metrics])
         2.0 [6.0, 2.0]
     """
+    given = locals()
+    own = {name: given[name] for name in train.__kwdefaults__ or ()}
     with Cluster(loss_fn, data, scheme, **options) as cluster:
-        own = {"state": state, "update_state": update_state, "trainable": trainable}
-        return cluster.train(params, optimizer, steps, callback=callback, **own)
+        return cluster.train(params, optimizer, steps, **own)

@@ -54,6 +54,24 @@ class NoWeight(RunError, InputError):
     """A batch whose weights add up to 0. It is the data's fault, and may come in mid-run."""
 
 
+class BadRow(RunError, InputError):
+    """A source's row that cannot be read, or is unlike the others. It may come in mid-run."""
+
+
+class Stop(Exception):
+    """Raised in a callback: the run ends after this step, and returns its result.
+
+    Examples:
+        >>> import crjax, numpy as np, optax
+        >>> def watch(metrics, params):
+        ...     if metrics["loss"] < 0.1:
+        ...         raise crjax.Stop
+        >>> job = lambda w, x: (w - x) ** 2, 0.0, optax.sgd(0.25), np.ones(3), crjax.MasterWorker(1)
+        >>> crjax.train(*job, steps=1000, callback=watch).step
+        3
+    """
+
+
 class WorkerError(RunError):
     """An exception on a worker. The message holds its rank and its traceback.
 

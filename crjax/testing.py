@@ -53,7 +53,8 @@ def assert_exact(
         AssertionError: With missing=[], the gradient of 'params' differs from jax.grad by ...
     """
     __tracebackhide__ = True
-    coded = coded_value_and_grad(loss_fn, data, scheme, **{"check_loss": False} | options)
+    options.setdefault("check_loss", False)
+    coded = coded_value_and_grad(loss_fn, data, scheme, **options)
     coded.prepare(params, state)
     grads = Verifier(coded.problem, coded.problem.sampler.size).gradient(params, step, state)
     expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}

@@ -16,8 +16,9 @@ class Case(NamedTuple):
     loss_fn: object
     params: dict
     data: dict
+    given: object  # the data as crjax gets it
     scheme: object
-    options: dict  # batch_size, group_size, frozen and has_aux
+    options: dict  # batch_size, group_size, frozen, has_aux and sampling
     state: object
     step: int
     missing: list
@@ -82,14 +83,19 @@ def draw_case(seed, workers=None):
     }
     families = filter(None, map(scheme.children, range(scheme.workers)))
     missing = [r for x in families for r in choose.sample(x, choose.randint(0, scheme.stragglers))]
-    state = state if "state" in takes else None
-    return Case(loss_fn, params, data, scheme, options, state, choose.randint(0, 9), missing)
+    state, step = state if "state" in takes else None, choose.randint(0, 9)
+    options["sampling"] = choose.choice(["random", "epochs"])
+    given = crjax.Source(data) if choose.random() < 0.4 else data
+    return Case(loss_fn, params, data, given, scheme, options, state, step, missing)
 
 
 def plain_jax(case, source):
     """`source` says only which rows, groups and keys a step has."""
     rows, keys = source.rows(case.step), source.keys(case.step)
-    assert len(set(rows)) == (case.options["batch_size"] or len(case.data["x"]))
+    total = len(case.data["x"])
+    size = case.options["batch_size"] or total
+    before = case.step % -(-total // size) * size if case.options["sampling"] == "epochs" else 0
+    assert len(set(rows)) == min(size, total - before)
     groups = source.groups(case.step) if case.options["group_size"] else [rows]
     assert sorted(np.concatenate(groups)) == list(rows)
     takes = list(inspect.signature(case.loss_fn).parameters)[2:]

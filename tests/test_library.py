@@ -1,11 +1,14 @@
 """`Cluster` and `train` from scripts and notebooks, on real ranks."""
 
+import shutil
 import signal
 import sys
 
 import nbformat
+import numpy as np
 import pytest
 from processes import REPOSITORY, Process, run, run_program
+from sklearn.datasets import load_digits
 
 pytestmark = pytest.mark.slow
 ENDLESS = """
@@ -60,11 +63,13 @@ def test_killing_the_caller_leaves_no_rank():
         process.finish(status=-signal.SIGKILL)
 
 
-@pytest.mark.parametrize("name", ["new_loss", "flax_network"])
+@pytest.mark.parametrize("name", ["new_loss", "flax_network", "mnist"])
 def test_the_notebooks_run_in_a_jupyter_kernel(name, tmp_path):
-    source, executed = (
-        REPOSITORY / "experiments" / "examples" / f"{name}.ipynb",
-        tmp_path / "executed.ipynb",
+    source = shutil.copy(REPOSITORY / "experiments" / "examples" / f"{name}.ipynb", tmp_path)
+    executed, (x, y) = tmp_path / "executed.ipynb", load_digits(return_X_y=True)
+    x = np.pad(15 * x, [(0, 0), (0, 720)]).reshape(-1, 28, 28).astype(np.uint8)  # in MNIST's form
+    np.savez(
+        tmp_path / "mnist.npz", x_train=x[300:], y_train=y[300:], x_test=x[:300], y_test=y[:300]
     )
     run([sys.executable, "-m", "jupyter", "execute", source, f"--output={executed}"])
     cells = nbformat.read(executed, 4).cells

@@ -11,6 +11,7 @@ from crjax.checks.flow import Flow, Mark, Value
 from crjax.gradient.dataset import batch_shapes, take
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
+from crjax.gradient.source import source_of
 from crjax.gradient.traces import source_lines
 
 _BLOCK_VALUES = 1 << 23
@@ -22,8 +23,13 @@ class Mixing(NamedTuple):
     lines: str
 
 
-def find_mixing(objective: Objective, given: list[Any], data: PyTree) -> Mixing | None:
-    """The first of the loss's results that depends on several rows at once, and where it does."""
+def find_mixing(
+    objective: Objective, given: list[Any], data: PyTree, alike: set[int]
+) -> Mixing | None:
+    """The first of the loss's results that depends on several rows at once, and where it does.
+
+    `alike` gets the sums that would mix rows, if this data did not give each row the same part.
+    """
     rows, leaves, columns = objective.prime_rows, objective.inputs.shapes, jax.tree.leaves(data)
     step, ids = (jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(), (rows,)])
     jaxpr = jax.make_jaxpr(objective.batch_values)(leaves, batch_shapes(columns, rows), step, ids)
@@ -31,7 +37,6 @@ def find_mixing(objective: Objective, given: list[Any], data: PyTree) -> Mixing 
     inputs = [Value(Mark.FREE, leaf.shape, index < sent) for index, leaf in enumerate(leaves)]
     inputs += [Value(Mark.ROWS, (rows, *column.shape[1:])) for column in columns]
     inputs += [Value(Mark.FREE, ()), Value(Mark.ROWS, (rows,))]
-    alike: set[int] = set()
     while True:
         flow = Flow(rows, alike)
         outputs = flow.follow(jaxpr, inputs)
@@ -68,6 +73,8 @@ def _same_for_every_row(
     pool: Value, tape: list[Value], inputs: list[Value], given: list[Any], columns: list[Any]
 ) -> bool:
     """Compute `pool`, and only what it needs, for a batch of copies of each row of the data."""
+    if source_of(columns) and len(columns[0]) > _LEAST_DRAWS:
+        return False  # too many to read them all
     needed = _ancestors([pool])
     *arrays, step, ids = inputs
     leaves = zip(arrays, given, strict=False)

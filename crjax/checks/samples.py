@@ -23,7 +23,8 @@ def tolerances(bits: int) -> tuple[float, float]:
 def telling_rows(columns: list[Any], rows: int, count: int, random: Any) -> np.ndarray:
     """Up to half are the extremes of an array, such as a rare class. The rest are drawn."""
     extremes: list[int] = []
-    for column in sorted(columns, key=lambda column: column.nbytes):
+    in_memory = (column for column in columns if isinstance(column, np.ndarray))
+    for column in sorted(in_memory, key=lambda column: column.nbytes):
         stride = 1 + column.nbytes // _SEARCHED_BYTES
         with np.errstate(all="ignore"):
             sums = np.asarray(column[::stride].real, np.float32).sum(tuple(range(1, column.ndim)))

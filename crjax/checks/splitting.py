@@ -5,6 +5,9 @@ trace shows most ways of mixing rows. For the rest, and for sums in place of mea
 small batch is compared with the mean of its rows' own losses.
 """
 
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,40 +43,49 @@ For a batch it has to be the mean of what the rows give alone. The usual causes:
 - Broadcasting a (rows, 1) array against a (rows,) one. Make the shapes agree."""
 
 
+Suits = Callable[[Arguments, PyTree], bool]
+"""Whether an objective also holds for other values of the same shapes. It compiles nothing."""
+
+
 def make_objective(
-    loss: Loss, arguments: Arguments, data: PyTree, check: bool, batch_size: int | None = None
-) -> Objective:
+    loss: Loss, arguments: Arguments, data: PyTree, check: bool, batch_sizes: Sequence[int]
+) -> tuple[Objective, Suits]:
     """The loss as a sum over rows or groups, or an InputError that says why it is none."""
     if loss.group_size:
-        return Objective(loss, arguments, data, rows=batch_size)
+        return Objective(loss, arguments, data, batch_sizes), lambda *_: True
     # A loss that calls squeeze() misreads a batch of one row, but not two copies of that row.
     problem, leaves = None, plain_leaves(arguments)
-    checked = loss.checked if check else loss
+    checked, alike = loss.checked if check else loss, set[int]()
     for copies in (1, 2):
         try:
-            objective = Objective(checked, arguments, data, copies, batch_size)
+            objective = Objective(checked, arguments, data, batch_sizes, copies)
         except Exception as error:
             if copies == 2 or isinstance(error, InputError):
                 raise
             continue
-        if check and not problem and (mixing := find_mixing(objective, leaves, data)):
+        if not check:
+            return objective, lambda *_: True
+        if not problem and (mixing := find_mixing(objective, leaves, data, alike)):
             what = _what(objective, mixing.output)
             raise InputError(_COUPLED.format(what=what, lines=mixing.lines))
-        found = _problem(objective, leaves, data) if check else None
-        if found is None:
+        trial = partial(_problem, objective, _both_ways(copy.copy(objective)))
+        if (found := trial(leaves, data)) is None:
             objective.loss = loss  # a stand-in has the same shapes
-            return objective
+            return objective, partial(_suits, None if alike else trial)
         problem = problem or found
     raise InputError(problem)
+
+
+def _suits(trial: Callable[..., str | None] | None, arguments: Arguments, data: PyTree) -> bool:
+    return trial is not None and trial(plain_leaves(arguments), data) is None
 
 
 def _what(objective: Objective, output: int) -> str:
     return "An auxiliary value of the loss" if output > objective.weighted else "The loss"
 
 
-def _problem(objective: Objective, given: list[Any], data: PyTree) -> str | None:
-    inputs, large = objective.inputs, objective.is_large
-    with_gradients = not large or objective.own_backward
+def _both_ways(objective: Objective) -> Callable[..., Any]:
+    inputs, with_gradients = objective.inputs, not objective.is_large or objective.own_backward
 
     @hasty_jit
     def both(leaves: list[Any], batch: list[Any], ids: Any) -> Any:
@@ -87,6 +99,11 @@ def _problem(objective: Objective, given: list[Any], data: PyTree) -> str | None
 
         return run(objective.batch_values), run(objective.split_values)
 
+    return both
+
+
+def _problem(objective: Objective, both: Any, given: list[Any], data: PyTree) -> str | None:
+    inputs, large = objective.inputs, objective.is_large
     columns, random = jax.tree.leaves(data), np.random.default_rng(0)
     rows = LARGE_ROWS if large else min(ROWS, max(4, objective.chunk_rows))
     value_tolerance, gradient_tolerance = tolerances(objective.coarsest_bits)

@@ -8,17 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from crjax.cli.display import describe_scheme, duration, print_table
+from crjax.cli.display import describe_scheme, name_scheme, print_rows, print_table
 from crjax.cli.measures import Measures
-from crjax.cli.plot import Run, plot
-from crjax.cli.train import Runner
+from crjax.cli.pictures.plot import plot
+from crjax.cli.pictures.stored import Run
+from crjax.cli.train import Runner, describe_job
 from crjax.coding import schemes
 from crjax.config.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_optimizer
 from crjax.config.schema import Config, SchemeConfig
 from crjax.config.schemes import build_scheme, scheme_from, time_model
 from crjax.config.workload import make_problem
 from crjax.reducers.virtual import Virtual
-from crjax.runs.folder import check_unused, new_folder_name
+from crjax.runs.files.folder import check_unused, new_folder_name
+from crjax.runs.progress import duration
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import descend, first_state
 
@@ -37,13 +39,14 @@ def compare(config: Config, stem: str, simulate: bool) -> None:
         for folder in (output, *(output / scheme.name for scheme in rivals)):
             if not config.resume:
                 check_unused(folder)
+        print_rows(describe_job(config, runner.workload))
         for scheme in rivals:
+            print_rows({"running": name_scheme(scheme)})
             job = config.model_copy(deep=True)
             job.scheme, job.output = SchemeConfig(**scheme.to_config()), str(output / scheme.name)
             if not scheme.exact:
                 job.optimizer.learning_rate = _tune(runner, job, scheme)
-            runner.run(job, scheme)
-            print()
+            runner.run(job, scheme, quiet=True)
     _print_results([Run(output / scheme.name) for scheme in rivals])
     plot([str(output)])
 
@@ -73,7 +76,7 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
         block = job.optimizer.model_copy(update={"learning_rate": schedule})
         optimizer = make_optimizer(block)
         start = first_state(work.params, optimizer, work.state)
-        run = descend(reducer, optimizer, start, steps, work.penalty, follow=work.follow)
+        run = descend(reducer, optimizer, start, steps, work.penalty, work.follow)
         (last,) = deque(run, maxlen=1)
         params = evaluation_point(last.after.params, last.after.optimizer)
         objective = measures.objective(last.after._replace(params=params))
@@ -85,7 +88,7 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
             (0.5, 1, 2), (job.steps / 10, job.steps, job.steps * 10)
         )
     ]
-    print(f"Tuning sgd's c1 and c2: {len(grid)} simulated runs of {steps} steps", flush=True)
+    print_rows({"tuning": f"its c1 and c2, in {len(grid)} simulated runs of {steps} steps"})
     return min(grid, key=final_objective)
 
 

@@ -88,7 +88,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
             show(arguments.path, arguments.label, arguments.overrides)
         case "plot":
-            from crjax.cli.plot import plot
+            from crjax.cli.pictures.plot import plot
 
             plot(arguments.runs)
         case _:

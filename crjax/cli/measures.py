@@ -1,16 +1,23 @@
 """The metrics that the root adds to a step's line."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import numpy as np
 
 from crjax.config.schema import Config
-from crjax.config.workload import Workload
+from crjax.config.workload import Workload, run_options
+from crjax.data.prepare import Examples
+from crjax.gradient.dataset import take
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.models import predicted_class
 from crjax.reducers.problem import Problem
+from crjax.runs.clerk import Measuring
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import State, Step
+from crjax.training.validation import Validation
 from crjax.training.verify import SLICE_ROWS, Verifier
 
 
@@ -18,23 +25,39 @@ class Measures:
     def __init__(self, config: Config, workload: Workload, problem: Problem) -> None:
         self._config, self._workload, self._problem = config, workload, problem
         self._verifier = Verifier(problem)
+        self._options, held_out = run_options(config), workload.data.validation
+        self._validation = held_out and Validation(held_out, shown=lambda aux: None)
         bind = workload.model.bind
         self._classify = jax.jit(
             lambda given, x: predicted_class(bind(given, None, False).apply(x))
         )
 
-    def __call__(self, step: Step) -> dict[str, float]:
-        config, data, number = self._config, self._workload.data, step.before.step
+    def prepare(self, like: State) -> None:
+        if self._validation:
+            self._validation.prepare(self._problem, like)
+
+    def __call__(self, step: Step) -> list[Measuring]:
+        """The work that this step calls for."""
+        work: list[Measuring] = [lambda _: self._checks(step)]
+        sampler, data = self._problem.sampler, self._workload.data
+        if not self._options.evaluates(step.before.step, sampler, self._options.total(sampler)):
+            return work
+        if self._validation:
+            work.append(self._validation.after(self._problem, step))
+        for name, rows in ("validation", data.validation), ("test", data.test):
+            if rows and data.classes is not None:
+                work.append(partial(self._accuracy, f"{name}_accuracy", step.after, rows))
+        return work
+
+    def _checks(self, step: Step) -> dict[str, float]:
+        every, number = self._config.verify_every, step.before.step
         before, after = (evaluation_point(s.params, s.optimizer) for s in (step.before, step.after))
         measured = self._distances(before, after)
         if not self._problem.scheme.exact:  # the loss that came up covers only some of the rows
             measured["loss"] = self.objective(step.before)
-        if config.verify_every and number % config.verify_every == 0:
+        if every and number % every == 0:
             found = self._problem.means(step.sums)[2], number, step.before.state
             measured["gradient_error"] = self._verifier.gradient_error(step.before.params, *found)
-        due = config.evaluate_every and number % config.evaluate_every == 0
-        if (due or number == config.steps - 1) and data.test and data.classes is not None:
-            measured["test_accuracy"] = self._accuracy(after, step.after.state, *data.test)
         return measured
 
     def objective(self, state: State) -> float:
@@ -56,10 +79,17 @@ class Measures:
             measured["normalized_error"] = _square(weights - truth) / _square(truth)
         return measured
 
-    def _accuracy(self, params: PyTree, state: PyTree, x: np.ndarray, y: np.ndarray) -> float:
-        given = Arguments(params, state, self._problem.frozen)
-        parts = np.split(x, range(SLICE_ROWS, len(x), SLICE_ROWS))
-        return float(np.mean(np.concatenate([self._classify(given, part) for part in parts]) == y))
+    def _accuracy(
+        self, name: str, at: State, rows: Examples, still_wanted: Callable[[], bool]
+    ) -> dict[str, float]:
+        given = Arguments(evaluation_point(at.params, at.optimizer), at.state, self._problem.frozen)
+        right = 0
+        for start in range(0, len(rows[0]), SLICE_ROWS):
+            if not still_wanted():
+                return {}
+            x, y = take(rows, slice(start, start + SLICE_ROWS))
+            right += int(np.sum(np.asarray(self._classify(given, x)) == y))
+        return {name: right / len(rows[0])}
 
 
 def _square(values: np.ndarray) -> float:

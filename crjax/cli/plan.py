@@ -4,11 +4,12 @@ import json
 import sys
 from contextlib import closing
 
-from crjax.cli.display import describe_scheme, duration, print_table
+from crjax.cli.display import describe_scheme, print_table
 from crjax.coding.schemes import AllReduce, MasterWorker
 from crjax.config.schema import Config
 from crjax.config.schemes import count_workers, time_model
 from crjax.errors import InputError
+from crjax.runs.progress import duration
 from crjax.simulation import planner
 from crjax.simulation.timing import TimeModel, mean_clock
 
@@ -72,9 +73,9 @@ def _why(found: list[planner.Prediction], rows: float, model: TimeModel) -> str:
 
 
 def _count_rows(config: Config) -> int:
-    from crjax.config.workload import load_rows
+    from crjax.config.rows import load_rows
 
-    return len(load_rows(config)[1].train[0])
+    return len(load_rows(config).data.train[0])
 
 
 def _measured(config: Config, workers: int) -> TimeModel:

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from crjax.cli.display import duration
 from crjax.cli.slow_ranks import SlowRanks
 from crjax.coding.schemes import Scheme
 from crjax.errors import name_ranks
+from crjax.runs.progress import duration
 
 USUALLY = 0.9
 
@@ -39,6 +39,10 @@ class Summary:
         if not self._rounds:
             return {}
         rows = {"loss": f"{self._last['loss']:.5g}, from {self._first['loss']:.5g}"}
+        if "validation_loss" in self._last:
+            rows["validation"] = f"loss {self._last['validation_loss']:.5g}"
+        if "validation_accuracy" in self._last:
+            rows["validation"] += f", accuracy {self._last['validation_accuracy']:.1%}"
         if "test_accuracy" in self._last:
             rows["test accuracy"] = f"{self._last['test_accuracy']:.1%}"
         rows["round time"] = (

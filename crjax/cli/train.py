@@ -1,33 +1,40 @@
 """`crjax train` and `crjax simulate`: a config's job, written to a run folder."""
 
-import hashlib
+import logging
+import math
 import shlex
+from collections.abc import Callable
 from contextlib import closing
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from crjax.cli.display import Display, print_rows
+from crjax.cli.display import print_rows, showing_log
 from crjax.cli.measures import Measures
 from crjax.cli.summary import Summary
 from crjax.coding.schemes import Scheme
 from crjax.collective.root import SURVIVAL
+from crjax.config.factories import import_named, user_error
 from crjax.config.loading import dump_config
 from crjax.config.optimizers import make_optimizer
 from crjax.config.schema import Config
 from crjax.config.schemes import build_scheme, time_model
-from crjax.config.workload import Workload, build_workload, make_problem
-from crjax.errors import InputError, log
+from crjax.config.workload import Workload, build_workload, make_problem, run_options
+from crjax.errors import InputError, RunError, Stop, log
 from crjax.host import machine
 from crjax.reducers.on_ranks import OnRanks
 from crjax.reducers.problem import Problem
 from crjax.reducers.virtual import Virtual
 from crjax.runs import interrupts
-from crjax.runs.folder import RunFolder, new_folder_name
-from crjax.runs.recorder import Recorder, status_after
-from crjax.training.loop import first_state
+from crjax.runs.files.archive import Archive
+from crjax.runs.files.folder import new_folder_name
+from crjax.runs.files.identity import digest
+from crjax.runs.progress import Progress
+from crjax.runs.recorder import Hooks, Recorder, status_after
+from crjax.training.evaluation_point import evaluation_point
+from crjax.training.loop import Descent, first_state
 
 
 def train(config: Config, stem: str, simulate: bool) -> None:
@@ -44,6 +51,7 @@ class Runner:
         self._simulate = simulate
         if config.resume and not config.output:
             raise InputError("resume=true needs the run's folder. Add output=FOLDER.")
+        self._callback = config.callback and import_named(config.callback, "callback")
         self.workload = build_workload(config, 0 if simulate or machine.seat() else scheme.workers)
         self._ranks: OnRanks | None = None
 
@@ -51,69 +59,62 @@ class Runner:
         if self._ranks:
             self._ranks.close()
 
-    def run(self, config: Config, scheme: Scheme) -> None:
+    def run(self, config: Config, scheme: Scheme, quiet: bool = False) -> None:
+        """If `quiet`, it prints only what goes wrong."""
         work, optimizer = self.workload, make_optimizer(config.optimizer)
-        recorder = Recorder(optimizer, first_state(work.params, optimizer, work.state))
         reducer, summary, ending = self._reducer(config, scheme), Summary(scheme), None
-        with Display(config.steps) as display:
-            folder = self._open_folder(config, recorder, reducer.transport)
+        options, sampler = run_options(config), reducer.problem.sampler
+        fresh = first_state(work.params, optimizer, work.state)
+        with showing_log(logging.WARNING if quiet else logging.INFO):
+            recorder, archive = options.open(
+                fresh, optimizer, sampler, partial(_identity, config, work)
+            )
+            assert archive
+            progress = Progress(total := options.total(sampler), fleeting=quiet)
+            measures = Measures(config, work, reducer.problem)
 
             def on_ready() -> None:
+                measures.prepare(recorder.state)
                 facts = {"ranks": reducer.describe_ranks(), "transport": reducer.transport}
-                folder.write_manifest(status="running", **facts)
+                archive.folder.write_manifest(status="running", **facts)
 
             def watch(metrics: dict[str, Any]) -> None:
                 summary.add(metrics)
-                display.step(metrics)
+                progress.step(metrics)
 
             try:
-                print_rows(_describe(config, work, scheme, reducer.transport))
-                if config.resume:
+                archive.begin(recorder.state.step, reducer.problem, transport=reducer.transport)
+                _write_job(archive, config, work)
+                if not quiet:
+                    how = {"scheme": f"{scheme}: {scheme.workers} workers, load {scheme.load}"}
+                    print_rows(describe_job(config, work) | how | {"transport": reducer.transport})
+                if not quiet and (config.resume or config.start):
                     print_rows({"resuming": f"at step {recorder.state.step}"})
-                if recorder.state.step < config.steps:
+                if recorder.state.step < total:
                     if isinstance(reducer, OnRanks):
                         reducer.start()
-                    measures = Measures(config, work, reducer.problem)
-                    hooks = watch, measures, work.penalty, on_ready, work.follow
-                    recorder.run(reducer, config.steps, *hooks)
+                    callback = self._callback and partial(_call_back, self._callback, recorder)
+                    hooks = Hooks(watch, measures, on_ready, callback or None)
+                    recorder.run(
+                        Descent(reducer, optimizer, total, work.penalty, work.follow), hooks
+                    )
             except BaseException as error:
                 ending = error
             with interrupts.deferred():
+                progress.close()
                 if interrupts.terminated() and machine.seat():
                     log.warning(f"SIGTERM came. If mpirun sent it because a rank died: {SURVIVAL}")
                 dead = list(reducer.dead)
                 recorder.finish(ending, dead=dead)
-        print(f"\n{status_after(ending).capitalize()}.")
-        rows = summary.rows(dead) | {"files": str(folder.path)}
+        rows = summary.rows(dead) | {"files": str(archive.folder.path)}
         if ending and recorder.state.step:
-            config_path = shlex.quote(str(folder.path / "config.yaml"))
+            config_path = shlex.quote(str(archive.folder.path / "config.yaml"))
             rows["to go on"] = f"crjax train {config_path} resume=true"
-        print_rows(rows)
+        if ending or not quiet:
+            print(f"\n{status_after(ending).capitalize()}.")
+            print_rows(rows)
         if ending:
             raise ending
-
-    def _open_folder(self, config: Config, recorder: Recorder, transport: str) -> RunFolder:
-        """A refusal leaves the folder as it was."""
-        assert config.output
-        data, identity = self.workload.data, _identity(config, self.workload)
-        folder = RunFolder(Path(config.output).expanduser(), config.resume)
-        try:
-            folder.check_same(identity)
-            recorder.restore(folder)
-            if recorder.state.step > config.steps:
-                raise InputError(
-                    f"The run has already done {recorder.state.step} steps, and steps is "
-                    f"{config.steps}. Raise steps to go on."
-                )
-        except BaseException:
-            folder.close()
-            raise
-        recorder.write_to(folder, config.checkpoint_every)
-        folder.write("config.yaml", dump_config(config.model_copy(update={"resume": False})))
-        folder.manifest |= {"transport": transport, "rows": len(data.train[0]), **identity}
-        if extras := data.scaling | ({} if data.classes is None else {"classes": data.classes}):
-            folder.save_arrays("preprocessing.npz", extras)
-        return folder
 
     def _reducer(self, config: Config, scheme: Scheme) -> Virtual | OnRanks:
         problem = make_problem(config, self.workload, scheme)
@@ -129,28 +130,41 @@ def on_ranks(config: Config, problem: Problem) -> OnRanks:
     return OnRanks(problem, *options)
 
 
+def _call_back(callback: Callable[..., Any], recorder: Recorder, metrics: dict[str, Any]) -> bool:
+    try:
+        callback(metrics, evaluation_point(recorder.state.params, recorder.state.optimizer))
+    except Stop:
+        raise
+    except Exception as error:
+        raise RunError(str(user_error("The callback", error))) from None
+    return False
+
+
+def _write_job(archive: Archive, config: Config, workload: Workload) -> None:
+    archive.folder.write("config.yaml", dump_config(config.model_copy(update={"resume": False})))
+    data = workload.data
+    if extras := data.scaling | ({} if data.classes is None else {"classes": data.classes}):
+        archive.folder.save_arrays("preprocessing.npz", extras)
+
+
 def _identity(config: Config, workload: Workload) -> dict[str, Any]:
     """What must stay the same for a resumed run to minimise the same objective."""
-    digest = hashlib.sha256()
-    for array in workload.data.train:
-        digest.update(np.ascontiguousarray(array).data)
     model = config.model_dump(mode="json", include={"model", "loss", "dtype"})
     model |= config.model_dump(include={"group_size", "trainable"}, exclude_none=True)
-    return {"data_sha256": digest.hexdigest(), "model": model.pop("model") | model}
+    return {"data_sha256": digest(workload.data.train), "model": model.pop("model") | model}
 
 
-def _describe(config: Config, workload: Workload, scheme: Scheme, way: str) -> dict[str, str]:
+def describe_job(config: Config, workload: Workload) -> dict[str, str]:
     data = workload.data
-    x = data.train[0]
     task = "regression" if data.classes is None else f"{len(data.classes)} classes"
-    test = f" and {len(data.test[0]):,} test" if data.test else ""
+    splits = {"training": data.train, "validation": data.validation, "test": data.test}
+    *others, last = (f"{len(rows[0]):,} {name}" for name, rows in splits.items() if rows)
+    counts = f"{', '.join(others)} and {last}" if others else last
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(workload.params))
     trained = "trained " if config.trainable else ""
     return {
-        "data": f"{config.data.name or config.data.path}: {len(x):,} training{test} rows, "
-        f"{x[0].size:,} features, {task}",
+        "data": f"{config.data.name or config.data.path}: {counts} rows, "
+        f"{math.prod(data.train[0].shape[1:]):,} features, {task}",
         **({"read as": "; ".join(workload.notes)} if workload.notes else {}),
         "model": f"{config.model.name}, {size:,} {trained}parameters in {config.dtype}",
-        "scheme": f"{scheme}: {scheme.workers} workers, load {scheme.load}",
-        "transport": way,
     }

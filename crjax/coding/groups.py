@@ -1,14 +1,18 @@
 """Batches in groups of rows that a loss may mix, so that no group is ever split over workers."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler
-from crjax.errors import InputError, whole_number
+from crjax.coding.shuffle import random_keys, shuffled
+from crjax.errors import InputError, suggestion, whole_number
+
+SAMPLINGS = ("random", "epochs")
+MOST_ROWS = 2**32  # a row's number goes into its PRNG key
 
 
 @dataclass(frozen=True)
@@ -26,22 +30,31 @@ class GroupSampler(Sampler):
         return -(-self.size // self.group_size)
 
     def start_of(self, unit: Any) -> Any:
-        return np.minimum(unit * self.group_size, self.size) * self.rows // self.size
+        drawn = np.minimum(unit * self.group_size, self.size)
+        if not self.epochs:
+            return drawn * self.rows // self.size
+        # An epoch's last batch has full groups from pools far apart, and its rest from the last.
+        full, rest = divmod(self.last_size, self.group_size)
+        pools = max(1, self.units - bool(rest or self.size % self.group_size))
+        last = self.group_size * (np.minimum(unit, pools) * full // pools)
+        return drawn * (self.epoch_steps - 1) + last + rest * (unit == self.units)
 
     def ids(self, positions: np.ndarray) -> np.ndarray:
-        return _shuffled(self.rows, self.seed)[positions]
+        return shuffled(positions, self.rows, self._key)
 
-    def draw(self, step: int) -> np.ndarray:
-        if self.whole:
-            return np.arange(self.rows)
-        random, edges = np.random.default_rng([self.seed, 6, step]), self._edges()
-        sizes = np.diff(np.minimum(np.arange(self.units + 1) * self.group_size, self.size))
-        pools = zip(edges, np.diff(edges), sizes, strict=False)
-        drawn = [start + random.choice(length, size, False) for start, length, size in pools]
-        return np.sort(np.concatenate(drawn))
+    def minibatch(self, step: int) -> np.ndarray:
+        edges = self._edges()
+        pools, nth = np.divmod(np.arange(self.size), self.group_size)
+        turn, done = divmod(step, self.epoch_steps) if self.epochs else (step, 0)
+        sizes, lengths = np.bincount(pools), np.diff(edges)
+        if self.epochs and done == self.epoch_steps - 1:
+            pools = np.repeat(np.arange(self.units), lengths - done * sizes)
+            nth = np.arange(len(pools)) - np.searchsorted(pools, pools)
+        keys = random_keys(self.units, self.seed, 6, turn)
+        return edges[pools] + shuffled(done * sizes[pools] + nth, lengths[pools], keys[pools])
 
     def groups(self, step: int) -> list[np.ndarray]:
-        cuts = range(self.group_size, self.size, self.group_size)
+        cuts = range(self.group_size, self.size_at(step), self.group_size)
         return np.split(self.ids(self.draw(step)), cuts)
 
     def most_rows(self, shard: Shard) -> int:
@@ -51,17 +64,27 @@ class GroupSampler(Sampler):
     def _edges(self) -> np.ndarray:
         return self.start_of(np.arange(self.units + 1))
 
+    @cached_property
+    def _key(self) -> np.ndarray:
+        return random_keys(1, self.seed, 5)
 
-@lru_cache(maxsize=1)
-def _shuffled(rows: int, seed: int) -> np.ndarray:
-    return np.random.default_rng([seed, 5]).permutation(rows)
 
-
-def make_sampler(rows: int, batch_size: int | None, seed: int, group_size: int | None) -> Sampler:
+def make_sampler(
+    rows: int,
+    batch_size: int | None,
+    seed: int,
+    group_size: int | None,
+    sampling: str | None = None,
+) -> Sampler:
     size = rows if batch_size is None else whole_number("batch_size", batch_size, least=1)
     if size > rows:
         raise InputError(f"batch_size is {size}, but there are only {rows} rows. Lower it.")
-    seed = whole_number("seed", seed, least=0)
+    if rows > MOST_ROWS:
+        raise InputError(f"The data has {rows:,} rows, and the limit is {MOST_ROWS:,}. Use a part.")
+    if sampling is not None and sampling not in SAMPLINGS:
+        raise InputError(f"sampling {sampling!r} is unknown. {suggestion(sampling, SAMPLINGS)}")
+    seed, epochs = whole_number("seed", seed, least=0), sampling == "epochs"
     if group_size is None:
-        return Sampler(rows, size, seed)
-    return GroupSampler(rows, size, seed, min(size, whole_number("group_size", group_size, 1)))
+        return Sampler(rows, size, seed, epochs=epochs)
+    group_size = min(size, whole_number("group_size", group_size, 1))
+    return GroupSampler(rows, size, seed, group_size, epochs=epochs)

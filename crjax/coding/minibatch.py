@@ -1,13 +1,15 @@
 """Minibatches that every holder of a row agrees on, without a message."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from crjax.coding.allocation import Run, Shard
 from crjax.coding.placement import rows_of
+from crjax.coding.shuffle import random_keys, shuffled
 
 
 @dataclass(frozen=True)
@@ -15,7 +17,8 @@ class Sampler:
     """Cuts the rows into `size` strata, turned by a random offset, and draws one row from each.
 
     The turn makes every row equally likely. The strata give each shard its fair part of the batch,
-    whatever the scheme, so the load stays even and the batch depends on (seed, step) alone.
+    whatever the scheme, so the load stays even and the batch depends on (seed, step) alone. By
+    `epochs`, the turn lasts for an epoch, which goes through each stratum in an order of its own.
 
     A scheme deals out `units`. Shards and draws are of positions, which `ids` turns into rows of
     the data. Here all three are the same.
@@ -24,6 +27,24 @@ class Sampler:
     rows: int
     size: int
     seed: int
+    epochs: bool = field(default=False, kw_only=True)
+
+    @property
+    def epoch_steps(self) -> int:
+        return -(-self.rows // self.size)
+
+    @property
+    def last_size(self) -> int:
+        """Of an epoch's last batch."""
+        return self.rows - (self.epoch_steps - 1) * self.size if self.epochs else self.size
+
+    @property
+    def fixed_size(self) -> int | None:
+        """Of every batch, if they are all alike."""
+        return self.size if self.size == self.last_size else None
+
+    def size_at(self, step: int) -> int:
+        return self.size if (step + 1) % self.epoch_steps else self.last_size
 
     @property
     def whole(self) -> bool:
@@ -51,16 +72,23 @@ class Sampler:
 
     def groups(self, step: int) -> list[np.ndarray]:
         """This step's rows, by the groups in which the loss may mix them."""
-        return list(self.draw(step)[:, None])
+        return list(self.draw(step)[:, None].copy())
 
     def draw(self, step: int) -> np.ndarray:
         """This step's positions, in ascending order."""
-        if self.whole:
-            return np.arange(self.rows)
-        random = np.random.default_rng([self.seed, 4, step])
+        return np.arange(self.rows) if self.whole else _drawn(self, step)
+
+    def minibatch(self, step: int) -> np.ndarray:
         edges = np.arange(self.size + 1) * self.rows // self.size
-        drawn = random.integers(edges[:-1], edges[1:]) + random.integers(self.rows)
-        return np.sort(drawn % self.rows)
+        if self.epochs:
+            epoch, nth = divmod(step, self.epoch_steps)
+            keys, lengths = random_keys(self.size + 1, self.seed, 7, epoch), np.diff(edges)
+            left = np.flatnonzero(lengths > nth)
+            drawn = edges[left] + shuffled(nth, lengths[left], keys[left]) + keys[-1] % self.rows
+        else:
+            random = np.random.default_rng([self.seed, 4, step])
+            drawn = random.integers(edges[:-1], edges[1:]) + random.integers(self.rows)
+        return drawn % self.rows
 
     def most_rows(self, shard: Shard) -> int:
         """No step draws more of the shard's rows than this."""
@@ -71,6 +99,13 @@ class Sampler:
             end = stop
         # A range meets at most one stratum more than it has edges inside it.
         return sum(min(n, 1 - (1 - n) * self.size // self.rows) for n in lengths)
+
+
+@lru_cache(maxsize=4)
+def _drawn(sampler: Sampler, step: int) -> np.ndarray:
+    positions = np.sort(sampler.minibatch(step))
+    positions.flags.writeable = False
+    return positions
 
 
 def places_in(shard: Shard, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

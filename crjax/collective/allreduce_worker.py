@@ -14,6 +14,7 @@ from crjax.collective.quick_jit import quick_jit
 from crjax.collective.wire import Wire
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
+from crjax.protocol.link import Plan
 
 
 class AllReduceWorker:
@@ -33,13 +34,17 @@ class AllReduceWorker:
                 pieces = [mpi4jax.allreduce(piece, MPI.SUM, comm=wire.comm) for piece in pieces]
             if stepper is None:
                 return [], state, pieces[-1][-1]
-            sums, rows = jnp.concatenate(pieces), job.sampler.size
+            sums, rows = jnp.concatenate(pieces), job.sampler.fixed_size
             return *objective.stepped(stepper, leaves, state, sums, rows), pieces[-1][-1]
 
         self._views = objective.model.views
         pieces = self._pieces(self._sums.take())
         example = self._views(self._models.take()), self._state, pieces
         self._finish_step = quick_jit(finish_step, example)
+
+    def begin(self, plan: Plan, stepper: Stepper | None) -> None:
+        """A job with the same shapes and the same optimizer."""
+        self._plan, self._state = plan, stepper.state if stepper else self._state
 
     def run(self, step: int, aside: bool, gradient: Callable[[Vector, int], Vector | None]) -> None:
         """Take the root's model, and step from it to the plan's last step, or until a halt."""

@@ -4,10 +4,8 @@ import time
 from collections.abc import Callable, Iterable
 
 import jax
-import numpy as np
 
 from crjax.buffers import Segments, Vector
-from crjax.coding.minibatch import places_in
 from crjax.coding.placement import BLOCKS, first_blocks
 from crjax.collective.errands import Errands
 from crjax.collective.job import Job, Shelf
@@ -29,30 +27,29 @@ def _always(patience: float = 0.0) -> bool:
 
 class Computation:
     def __init__(self, job: Job, code: Objective | Precompiled, shelf: Shelf, wire: Wire) -> None:
-        self._job, self._wire, self._shelf = job, wire, shelf
+        self._job, self._wire, self._shard = job, wire, shelf.shard
         sampler, workers, hedged = job.sampler, job.plan.tree.workers, job.plan.hedged
         usual = sampler.of_blocks(first_blocks(wire.rank), workers) if hedged else shelf.shard
-        ids, weights, even = sampler.ids(usual.rows), usual.weights, False
         if isinstance(code, Precompiled):
             kernel = self._kernel = code.load(shelf.frozen)
         else:
             sizes = sampler.most_rows(usual), BLOCKS if hedged else 1
             kernel = self._kernel = Kernel.of(code, *sizes, shelf.frozen)
-            even = code.prefers_even and len(np.unique(weights)) == 1
-        first = np.searchsorted(shelf.shard.rows, usual.runs[0].start) if len(ids) else 0
-        leaves = [leaf[first : first + len(ids)] for leaf in shelf.leaves]
-        if not sampler.whole:
-            chunks: Iterable[Chunk] = ()
-        elif even:
-            chunks = kernel.even_chunks(leaves, ids, weights[0])
-        else:
-            chunks = kernel.chunks(leaves, np.arange(len(ids)), ids, weights)
-        self._chunks = jax.device_put(list(chunks))
+        self._supply = job.supply(shelf)
+        self._ready: list[Chunk] | None = None  # the usual chunks, if they never change
+        if sampler.whole and job.source is None:
+            even = isinstance(code, Objective) and code.prefers_even
+            even &= len({run.weight for run in usual.runs}) == 1
+            cut = kernel.even_chunks if even else kernel.chunks
+            self._ready = jax.device_put(list(cut(self._supply.pick(0, usual))))
         if hedged:
-            self._errands = Errands(kernel, shelf, sampler, workers, wire.rank, self._chunks)
+            held = self._supply if len(shelf.shard) else None
+            self._errands = Errands(kernel, held, sampler, workers, wire.rank, self._ready or [])
         if isinstance(code, Objective):
-            examples = [*self._chunks, *(self._examples() if hedged or not sampler.whole else ())]
-            for chunk in {chunk.kind: chunk for chunk in examples}.values():
+            examples = self._examples() if hedged or self._ready is None else []
+            for chunk in {
+                chunk.kind: chunk for chunk in [*(self._ready or []), *examples]
+            }.values():
                 kernel.lower(chunk).compile()
         self._round = -1
 
@@ -85,11 +82,13 @@ class Computation:
         job, began = self._job, time.monotonic()
         if not self._pause(step, still_wanted):
             return None
-        chunks, rows = self._chunks, len(self._shelf.shard)
-        if not job.sampler.whole:
-            places, drawn, weights = places_in(self._shelf.shard, job.sampler.draw(step))
-            ids, rows = job.sampler.ids(drawn), len(drawn)
-            chunks = self._kernel.chunks(self._shelf.leaves, places, ids, weights)
+        chunks: Iterable[Chunk]
+        if self._ready is None:
+            picked = self._supply.pick(step, self._shard)
+            self._supply.expect(step + 1, self._shard)
+            chunks, rows = self._kernel.chunks(picked), len(picked.ids)
+        else:
+            chunks, rows = self._ready, len(self._shard)
         gradient = self._run(model, step, chunks, rows, still_wanted)
         if job.timed and gradient is not None:
             self._wire.tell(0, "timing", rows, time.monotonic() - began)
@@ -97,10 +96,10 @@ class Computation:
 
     def _examples(self) -> list[Chunk]:
         """One chunk of each length that a step may bring."""
-        kernel, runs = self._kernel, self._shelf.shard.runs
-        short = kernel.short if runs and runs[-1].stop == self._job.sampler.rows else 0
-        lengths = filter(None, [*kernel.lengths, short] if runs else [])
-        return [kernel.example(self._shelf.leaves, length) for length in lengths]
+        kernel, runs = self._kernel, self._shard.runs
+        shorts = kernel.shorts if runs and runs[-1].stop == self._job.sampler.rows else []
+        lengths = [*kernel.lengths, *shorts] if runs else []
+        return [kernel.example(self._supply.sample, length) for length in lengths]
 
     def _pause(self, step: int, still_wanted: StillWanted) -> bool:
         if not (pause := self._job.delays.pause(self._wire.rank, step)):

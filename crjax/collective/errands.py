@@ -7,12 +7,11 @@ from itertools import chain
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
-from crjax.coding.minibatch import Sampler, places_in
+from crjax.coding.minibatch import Sampler
 from crjax.coding.placement import BLOCKS, first_blocks
-from crjax.collective.job import Shelf
 from crjax.gradient.kernel import Chunk, Kernel
+from crjax.gradient.supply import Supply
 
 _SURE_SECONDS = 0.3
 
@@ -24,19 +23,23 @@ class Errand(NamedTuple):
 
 
 class Errands:
-    """`ready` holds the chunks of the rank's first blocks, if they are the same in every step."""
+    """`ready` holds the chunks of the rank's first blocks, if they are the same in every step.
+
+    A rank that holds no rows has no `supply`.
+    """
 
     def __init__(
         self,
         kernel: Kernel,
-        shelf: Shelf,
+        supply: Supply | None,
         sampler: Sampler,
         workers: int,
         rank: int,
         ready: Sequence[Chunk],
     ) -> None:
         self._kernel, self._sampler, self._workers, self._ready = kernel, sampler, workers, ready
-        self._leaves, self._held, self._first = shelf.leaves, shelf.shard.rows, first_blocks(rank)
+        self._supply, self._first = supply, first_blocks(rank)
+        self._leaves = supply.sample if supply else []
         self._usual_rows = sampler.most_rows(sampler.of_blocks(self._first, workers))
         self._for_rescues = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
         self._for_rescues = self._for_rescues or kernel.lengths[-1:]
@@ -45,7 +48,7 @@ class Errands:
 
     @property
     def calibrated(self) -> bool:
-        return bool(self._costs) or not len(self._held)
+        return bool(self._costs) or not self._supply
 
     def calibrate(self, run: Callable[[Chunk], float]) -> None:
         """Short chunks cost more for each row. Unless that is known, less work looks slower.
@@ -69,7 +72,7 @@ class Errands:
 
         A rescue is often withdrawn, and a long chunk of it would then hold up the next round.
         """
-        if not len(self._held):
+        if not self._supply:
             return Errand((), 0, 0.0)
         if not blocks:
             probe = self._kernel.example(self._leaves, length := self._kernel.lengths[-1])
@@ -77,12 +80,15 @@ class Errands:
         sampler, ready = self._sampler, self._ready if set(self._first).issubset(blocks) else ()
         rest = [block for block in blocks if not (ready and block in self._first)]
         shard = sampler.of_blocks(rest, self._workers)
-        drawn = shard.rows if sampler.whole else places_in(shard, sampler.draw(step))[1]
-        places, short = np.searchsorted(self._held, drawn), len(drawn) % self._kernel.group
-        assert np.array_equal(self._held[places], drawn), f"blocks {blocks} are not all held here"
-        choices = self._for_rescues if rescue else self._kernel.lengths
-        lengths, ones = self._cheapest(len(drawn) - short, choices), np.ones(len(drawn))
-        chunks = self._kernel.chunks(self._leaves, places, sampler.ids(drawn), ones, lengths)
+        picked = self._supply.pick(step, shard)
+        if not rescue:
+            self._supply.expect(step + 1, shard)
+        choices, short = (
+            self._for_rescues if rescue else self._kernel.lengths,
+            len(picked.ids) % self._kernel.group,
+        )
+        lengths = self._cheapest(len(picked.ids) - short, choices)
+        chunks = self._kernel.chunks(picked, lengths)
         cost = self._cost(lengths) + self._usual_cost * bool(ready)
         cost += self._cost(choices[-1:]) * short / choices[-1]
         rows = _rows(ready) + sum(lengths) + short

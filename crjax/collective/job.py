@@ -20,16 +20,12 @@ from crjax.gradient.dataset import row_bytes, take
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 from crjax.gradient.precompiled import Precompiled
+from crjax.gradient.source import source_of
+from crjax.gradient.supply import HeldRows, ReadAhead, Supply
+from crjax.gradient.traces import jax_settings
 from crjax.protocol.link import Plan
 
 BLOCK_BYTES = 16 << 20
-# These change results, so workers take them from the caller.
-JAX_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-)
 
 
 class Block(NamedTuple):
@@ -51,6 +47,9 @@ class FrozenPart(NamedTuple):
 
 def blocks(data: PyTree, shard: Shard, sampler: Sampler) -> Iterator[Block]:
     """A shard in blocks, so that neither side ever holds a second copy of it."""
+    if source_of(data):
+        yield Block(shard, 0, [])
+        return
     leaves, rows = jax.tree.leaves(data), sampler.ids(shard.rows)
     length = max(1, BLOCK_BYTES // max(1, row_bytes(leaves)))
     for start in range(0, max(1, len(rows)), length):
@@ -89,7 +88,7 @@ class Shelf:
 class Code(NamedTuple):
     """The part of a job that may need the user's modules."""
 
-    objective: Objective | Precompiled
+    objective: Objective | Precompiled | None  # None: the last job's, with all that it compiled
     stepper: Stepper | None
     witness: Witness | None
 
@@ -105,12 +104,14 @@ class Job:
     settings: dict[str, Any]
     folders: list[str]  # where the caller finds its modules
     code: bytes  # pickled apart, so that a failure to load it is the user's and can be reported
+    source: bytes | None  # likewise
 
     @classmethod
-    def make(cls, code: Code, **fields: Any) -> "Job":
-        settings = {name: getattr(jax.config, name) for name in JAX_SETTINGS}
+    def make(cls, code: Code, data: PyTree, **fields: Any) -> "Job":
         folders = [os.path.abspath(folder) for folder in sys.path]
-        return cls(**fields, settings=settings, folders=folders, code=dump_code(code))
+        source = dump_code(found, "source") if (found := source_of(data)) else None
+        fields |= {"settings": jax_settings(), "folders": folders, "source": source}
+        return cls(**fields, code=dump_code(code))
 
     def open(self) -> Code:
         for name, value in self.settings.items():
@@ -118,3 +119,12 @@ class Job:
         sys.path[:] = dict.fromkeys([*self.folders, *sys.path])  # the caller's copies first
         importlib.invalidate_caches()
         return load_code(self.code)
+
+    def supply(self, shelf: Shelf) -> Supply:
+        """After `open`."""
+        if self.source is None:
+            return HeldRows(self.sampler, shelf.leaves, shelf.shard)
+        source = load_code(self.source)
+        source.check_same_here()
+        sys.setswitchinterval(5e-4)  # or a reader in Python keeps each message waiting for 5 ms
+        return ReadAhead(self.sampler, source)

@@ -1,6 +1,7 @@
 """Sending the user's code to workers, with the pytree classes that it defines."""
 
 import dataclasses
+import hashlib
 import importlib
 import io
 import pickle
@@ -76,7 +77,7 @@ def _registry() -> dict[type, Any]:
     return getattr(tree_util, "_registry", {})
 
 
-def dump_code(value: Any) -> bytes:
+def dump_code(value: Any, what: str = "loss") -> bytes:
     """A class from a notebook or script travels by value, which drops its pytree registration."""
     try:
         survey, pickler = _Pickler(), _Pickler()
@@ -87,9 +88,19 @@ def dump_code(value: Any) -> bytes:
         return pickler.file.getvalue()
     except Exception as error:
         raise InputError(
-            f"The loss cannot be sent to the workers ({error}). It must not refer to open "
+            f"The {what} cannot be sent to the workers ({error}). It must not refer to open "
             "files, locks or the like: create those inside it, or in a module it imports."
         ) from error
+
+
+def fingerprint(value: Any) -> object:
+    """Equal for code that would reach workers the same, with all the values that it refers to."""
+    pickler = _Pickler()
+    try:
+        pickler.dump(value)
+    except Exception:
+        return object()
+    return hashlib.sha256(pickler.file.getbuffer()).digest()
 
 
 def load_code(code: bytes) -> Any:

@@ -21,6 +21,7 @@ from crjax.collective.root import Readiness
 from crjax.collective.transports import make_sender, settle_transport
 from crjax.collective.wire import Wire
 from crjax.gradient.objective import Objective
+from crjax.gradient.precompiled import Precompiled
 from crjax.host.memory import keep_freed_memory
 from crjax.protocol.downlink import Model
 from crjax.protocol.hedged import HedgedWorker
@@ -114,11 +115,13 @@ class Worker:
         objection = None
         if witness and isinstance(objective, Objective):
             objection = witness.objection(objective, stepper, self._shelf.frozen)
-        self._computation = Computation(job, objective, self._shelf, wire)
+        self._code: Objective | Precompiled = objective or self._code
+        self._computation = Computation(job, self._code, self._shelf, wire)
         if job.plan.allreduce:
-            assert isinstance(objective, Objective)
-            self._allreduce = AllReduceWorker(wire, job, transport, objective, stepper)
-        else:
+            if isinstance(objective, Objective):
+                self._allreduce = AllReduceWorker(wire, job, transport, objective, stepper)
+            self._allreduce.begin(job.plan, stepper)
+        elif objective:
             self._send_sum = make_sender(transport, wire, job.plan)
         wire.tell(0, "ready", Readiness(objection, fallback))
 

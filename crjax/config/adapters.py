@@ -153,9 +153,11 @@ def adapt_loss(function: Callable[..., Any], model: Model, grouped: bool) -> Cal
         outputs = outputs.reshape(labels.shape) if outputs.size == labels.size else outputs
         return function(outputs, labels, **extra)
 
-    def loss_fn(params: PyTree, batch: Any, **given: Any) -> Any:
+    def loss_fn(training: bool, params: PyTree, batch: Any, **given: Any) -> Any:
         arguments = Arguments(params, given.get("state"), given.get("frozen"))
-        if random and not grouped:
+        if not training:
+            bound = bind(arguments, None, False)
+        elif random and not grouped:
             bound = _row_by_row(partial(bind, arguments), given["keys"])
         else:
             bound = bind(arguments, given["keys"][0] if random else None, True)
@@ -165,7 +167,8 @@ def adapt_loss(function: Callable[..., Any], model: Model, grouped: bool) -> Cal
         return value, change(arguments.state, bound.statistics())
 
     takes = wanted | {"state", "frozen"} | ({"keys"} if random else set())
-    return with_traits(loss_fn, Traits(takes))
+    held_out = with_traits(partial(loss_fn, False), Traits(takes))
+    return with_traits(partial(loss_fn, True), Traits(takes, held_out=held_out))
 
 
 def _row_by_row(bind: Callable[[Any, bool], Bound], keys: jax.Array) -> Bound:

@@ -52,10 +52,11 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     for key, value in changes.items():
         _assign(settings, key, value)
     config = validate(settings)
-    if config.data.path is not None:
-        given = Path(config.data.path).expanduser()
-        beside = not given.exists() and (path.parent / given).exists()
-        config.data.path = str((path.parent / given if beside else given).absolute())
+    for block, key in (config.data, "path"), (config, "validation"), (config, "start"):
+        if isinstance(text := getattr(block, key), str):
+            given = Path(text).expanduser()
+            beside = not given.exists() and (path.parent / given).exists()
+            setattr(block, key, str((path.parent / given if beside else given).absolute()))
     return config
 
 
@@ -86,7 +87,8 @@ _Representer.add_representer(str, _Representer.represent_text)
 def dump_config(config: Config) -> str:
     yaml, text = YAML(), io.StringIO()
     yaml.Representer = _Representer
-    yaml.dump(config.model_dump() | {"scheme": config.scheme.model_dump(exclude_none=True)}, text)
+    settings = config.model_dump(exclude={"epochs" if config.epochs is None else "steps"})
+    yaml.dump(settings | {"scheme": config.scheme.model_dump(exclude_none=True)}, text)
     return text.getvalue()
 
 
@@ -98,7 +100,7 @@ def _split(override: str) -> tuple[str, Any]:
         raise InputError(f"An override is nested over {MOST_DEPTH} levels deep. Flatten it.")
     # A bare comma, bar or tab is not YAML.
     is_mark = key in ("data.separator", "data.decimal") and len(text) == 1
-    is_path = key in ("output", "data.path") and text not in ("", "null")
+    is_path = key in ("output", "start", "data.path") and text not in ("", "null")
     return key, text if is_path or is_mark else parse(text, f"The value of {key}", key)
 
 
@@ -110,6 +112,10 @@ def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
     data = settings.get("data")
     if isinstance(data, dict) and changes.get("data.path") and data.get("name") == "digits":
         del data["name"]
+    if changes.get("steps") and settings.pop("epochs", None):
+        settings["sampling"] = settings.get("sampling") or "epochs"
+    if changes.get("epochs"):
+        settings.pop("steps", None)
     if isinstance(scheme := settings.get("scheme"), dict):
         for key, rival in ("workers", "depth"), ("depth", "workers"):
             if changes.get(f"scheme.{key}"):

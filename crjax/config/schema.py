@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from crjax.data.files.options import READING_KEYS
 from crjax.errors import InputError, suggestion
@@ -10,6 +18,23 @@ from crjax.errors import InputError, suggestion
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
+
+
+def _classes(value: Any) -> Any:
+    kinds = {type(item) for item in value} if isinstance(value, list) else set()
+    is_list = kinds and (kinds == {str} or kinds <= {int, float, bool}) and len(set(value)) > 1
+    if not is_list and not (type(value) is int and 2 <= value <= 10**7):
+        raise ValueError("give the number of classes, or a list of all their labels")
+    return value
+
+
+def _validation(value: Any) -> Any:
+    if isinstance(value, dict) and value.keys() == {"path"}:
+        value = value["path"]
+    is_fraction = isinstance(value, float) and 0 < value < 1
+    if not is_fraction and not (isinstance(value, bool | str) and value != ""):
+        raise ValueError("give true for the test split, a fraction to hold out, or a path")
+    return True if value == "test" else value
 
 
 Count = Annotated[int, Field(ge=1, lt=2**31)]
@@ -64,6 +89,7 @@ class DataConfig(Block):
     categorical: Columns = Field(default_factory=list)
     rows: Count | None = None
     features: Count | None = None
+    classes: Annotated[Any, AfterValidator(_classes)] = None
     standardize: bool = False
     test_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
@@ -73,7 +99,11 @@ class DataConfig(Block):
             raise ValueError("give data.name, such as digits, or data.path")
         if self.features is not None and self.name != "synthetic":
             raise ValueError("data.features is only for synthetic data; remove it")
-        if self.name is not None and (given := list(self.reading_options())):
+        if (
+            self.name is not None
+            and ":" not in self.name
+            and (given := list(self.reading_options()))
+        ):
             raise ValueError(
                 f"data.{given[0]} is only for your own file; remove it, or set data.name=null"
             )
@@ -120,15 +150,21 @@ class Config(Block):
     delays: dict[str, Any] | None = None
     network: NetworkConfig = Field(default_factory=NetworkConfig)
     steps: Count = 100
+    epochs: Count | None = None
+    sampling: Literal["random", "epochs"] | None = None
     batch_size: Count | None = None
     group_size: Count | None = None
     trainable: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
     seed: CountOrZero = 0
     dtype: Literal["float32", "float64"] = "float32"
     verify_every: CountOrZero = 0
+    validation: Annotated[Any, AfterValidator(_validation)] = None
     evaluate_every: CountOrZero = 10
     checkpoint_every: CountOrZero = 100
     resume: bool = False
+    start: str | None = None
+    callback: str | None = None
+    tensorboard: bool = False
     survive_crashes: bool = False
     timeout_seconds: Annotated[float, Field(gt=0)] = 600.0
     transport: Literal["auto", "mpi4jax", "mpi4py"] = "auto"
@@ -137,11 +173,16 @@ class Config(Block):
 
 def validate(settings: dict[str, Any]) -> Config:
     try:
-        return Config.model_validate(settings)
+        config = Config.model_validate(settings)
     except ValidationError as error:
         # A misspelt key also leaves its right spelling missing: report the cause.
         first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
         raise InputError(_explain(first)) from None
+    if {"steps", "epochs"} <= config.model_fields_set:
+        raise InputError("The config has both steps and epochs. Keep one of the two.")
+    if config.callback is not None and ":" not in config.callback:
+        raise InputError(f"callback is {config.callback!r}. Name your function, as in my_module:f.")
+    return config
 
 
 def _explain(error: Any) -> str:

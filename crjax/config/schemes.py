@@ -21,7 +21,7 @@ def build_scheme(config: Config) -> schemes.Scheme:
 
 
 def scheme_from(block: SchemeConfig) -> schemes.Scheme:
-    given = block.model_dump(exclude_none=True, exclude={"name"})
+    given = {key: value for key, value in block if value is not None}
     (kind,) = (kind for kind in (*_TREES, *_STARS) if kind.name == block.name)
     taken = {key: given[key] for key in inspect.signature(kind).parameters if key in given}
     return kind(**taken | ({} if "depth" in taken else {"workers": count_workers(block)}))

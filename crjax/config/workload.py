@@ -1,10 +1,9 @@
-"""A config's data, model, loss and optimizer as objects. No rank has started yet."""
+"""A config's data, model and loss as objects. No rank has started yet."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,14 +17,12 @@ from crjax.config.adapters import Bound, Check, Model, adapt_loss, adapt_model
 from crjax.config.factories import call, import_named, parameters_of, user_error
 from crjax.config.model_size import require_room
 from crjax.config.optimizers import make_optimizer
+from crjax.config.rows import load_rows
 from crjax.config.schema import Config
 from crjax.config.trainable import freeze_others
-from crjax.data import builtin
-from crjax.data.files.load import load_data
-from crjax.data.prepare import Prepared, prepare
-from crjax.data.public import SOURCES, read_public
-from crjax.data.table import Table
-from crjax.errors import InputError, suggestion
+from crjax.data.prepare import Prepared
+from crjax.errors import InputError
+from crjax.gradient.dataset import take
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, Traits, pure, with_traits
@@ -33,10 +30,8 @@ from crjax.gradient.traces import hasty_jit
 from crjax.modules.forward_pass import ForwardPass
 from crjax.modules.statistics import moved
 from crjax.reducers.problem import Problem
+from crjax.runs.options import RunOptions
 from crjax.training.evaluation_point import evaluation_point
-
-DATA_SETS = ("digits", "synthetic", *SOURCES)
-_CLASSIFIES = {"linear": False, "logistic": True}
 
 
 @dataclass(frozen=True)
@@ -62,7 +57,10 @@ class Workload:
 
 def build_workload(config: Config, workers_here: int = 0) -> Workload:
     """Also fills in the config's defaults that depend on the data set or the model."""
-    table, data = load_rows(config)
+    data, notes, true_weights = load_rows(config)
+    config.sampling = run_options(config).sampling(config.sampling)
+    drawing = config.batch_size, config.seed, config.group_size, config.sampling
+    config.steps = run_options(config).total(make_sampler(len(data.train[0]), *drawing))
     name = config.model.name
 
     def check(params: PyTree) -> None:
@@ -74,7 +72,7 @@ def build_workload(config: Config, workers_here: int = 0) -> Workload:
 
     module = _make_model(config, data, check)
     grouped = config.group_size is not None
-    model = adapt_model(module, data.train[0][:1], config.seed, check, grouped)
+    model = adapt_model(module, take(data.train, slice(1))[0], config.seed, check, grouped)
     if config.trainable:
         model = freeze_others(model, module, config.trainable)
     if ":" in name:
@@ -89,7 +87,7 @@ def build_workload(config: Config, workers_here: int = 0) -> Workload:
     if ":" in name and isinstance(module, nnx.Module):
         _warn_of_lost_state(config, function, module, data)
     penalty = partial(models.l2_penalty, l2=config.model.l2) if config.model.l2 else None
-    return Workload(data, table.notes, table.true_weights, model, loss_fn, penalty)
+    return Workload(data, notes, true_weights, model, loss_fn, penalty)
 
 
 def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
@@ -98,26 +96,11 @@ def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
     return _problem(config, *job, check_loss=False)
 
 
-def load_rows(config: Config) -> tuple[Table, Prepared]:
-    jax.config.update("jax_enable_x64", config.dtype == "float64")
-    name = config.model.name
-    if name not in models.MODELS and ":" not in name:
-        raise InputError(f"model.name {name!r} is unknown. {suggestion(name, models.MODELS)}")
-    if config.loss is not None and ":" not in config.loss:
-        raise InputError(f"loss is {config.loss!r}. Name your function, as in my_module:my_loss.")
-    table = _load_table(config)
-    data = prepare(
-        table,
-        classify=_CLASSIFIES.get(name),
-        rows=None if config.data.name == "synthetic" else config.data.rows,
-        test_fraction=config.data.test_fraction,
-        standardize=config.data.standardize,
-        dtype=config.dtype,
-        seed=config.seed,
-        keep_integers=":" in name,  # they may be tokens
-    )
-    make_sampler(len(data.train[0]), config.batch_size, config.seed, config.group_size)
-    return table, data
+def run_options(config: Config) -> RunOptions:
+    steps = config.steps if config.epochs is None else None
+    tensorboard = config.tensorboard and config.output is not None  # it may be yet to be named
+    keeping = config.checkpoint_every, config.evaluate_every, tensorboard
+    return RunOptions(steps, config.epochs, config.start, config.output, config.resume, *keeping)
 
 
 def _warn_of_lost_state(
@@ -165,39 +148,8 @@ def _problem(
         check_loss=check_loss,
         group_size=config.group_size,
         frozen=model.arguments.frozen,
+        sampling=config.sampling,
     )
-
-
-def _load_table(config: Config) -> Table:
-    data = config.data
-    if data.name is None:
-        assert data.path
-        return load_data(data.path, **data.reading_options())
-    if ":" in data.name:
-        offered = {"seed": config.seed} | ({"path": data.path} if data.path else {})
-        return _as_table(call(import_named(data.name, "data.name"), "data", {}, offered))
-    if data.name not in DATA_SETS:
-        raise InputError(f"data.name {data.name!r} is unknown. {suggestion(data.name, DATA_SETS)}")
-    if data.name in SOURCES:
-        return read_public(data.name, Path(data.path) if data.path else None)
-    if data.path is not None:
-        raise InputError(f"{data.name} is not read from a path. For your file, set data.name=null.")
-    if data.name == "digits":
-        return builtin.digits()
-    data.rows, data.features = data.rows or 1000, data.features or 20
-    return builtin.synthetic(data.rows, data.features, config.seed, config.dtype)
-
-
-def _as_table(loaded: Any) -> Table:
-    if isinstance(loaded, Table):
-        return loaded
-    if isinstance(loaded, Mapping):
-        names = ("x", "y") if "x" in loaded else ("x_train", "y_train", "x_test", "y_test")
-        loaded = [loaded[name] for name in names if name in loaded]
-    if not isinstance(loaded, tuple | list) or len(loaded) not in (2, 4):
-        raise InputError("The data's function must return (x, y) or (x, y, x_test, y_test).")
-    x, y, *test = map(np.asarray, loaded)
-    return Table(x, y, test[0], test[1]) if test else Table(x, y)
 
 
 def _make_model(config: Config, data: Prepared, check: Check) -> Any:

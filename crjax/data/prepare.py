@@ -20,6 +20,7 @@ class Prepared:
     """The labels in sorted order, whose positions the examples hold; None for regression."""
     scaling: dict[str, np.ndarray]
     """`mean` and `scale`, if the features were standardized."""
+    validation: Examples | None = None
 
 
 def prepare(
@@ -32,38 +33,53 @@ def prepare(
     dtype: Any,
     seed: int,
     keep_integers: bool = False,
+    validation: Table | float | None = None,
 ) -> Prepared:
     """With `classify=None`, the labels decide whether they are classes."""
-    splits = [checked(table.features, table.labels, "training")]
+    splits = {"training": checked(table.features, table.labels, "training")}
     if table.test_features is not None and table.test_labels is not None:
-        splits.append(checked(table.test_features, table.test_labels, "test"))
-        if (train := splits[0][0].shape[1:]) != (test := splits[1][0].shape[1:]):
+        splits["test"] = checked(table.test_features, table.test_labels, "test")
+    if isinstance(validation, Table):
+        splits["validation"] = checked(validation.features, validation.labels, "validation")
+    for name, (x, _) in splits.items():
+        if (shape := splits["training"][0].shape[1:]) != x.shape[1:]:
             raise InputError(
-                f"Training rows have shape {train} and test rows {test}. Make them alike."
+                f"Training rows have shape {shape} and {name} rows {x.shape[1:]}. Make them alike."
             )
-    classes = _classes([labels for _, labels in splits], classify)
-    random = np.random.default_rng([seed, 2])
-    if len(splits) == 1 and test_fraction:
-        held_out = max(1, round(test_fraction * len(splits[0][1])))
-        if held_out >= len(splits[0][1]):
-            raise InputError("data.test_fraction leaves no rows to train on. Use a smaller one.")
-        splits = _draw(splits[0], held_out, random)[::-1]
-    if rows is not None and rows > len(splits[0][1]):
+    classes = find_classes([labels for _, labels in splits.values()], classify)
+    random, train = np.random.default_rng([seed, 2]), splits.pop("training")
+    if "test" not in splits and test_fraction:
+        count = held_out_rows("data.test_fraction", test_fraction, len(train[1]))
+        splits["test"], train = _draw(train, count, random)
+    if isinstance(validation, float):
+        count = held_out_rows("validation", validation, len(train[1]))
+        splits["validation"], train = _draw(train, count, random)
+    if rows is not None and require_rows(rows, len(train[1])) < len(train[1]):
+        train = _draw(train, rows, random)[0]  # not the first rows: files are often sorted
+    scaling = _scaling(train[0]) if standardize else {}
+    x_dtype, y_dtype = (
+        np.int32 if keep_integers and values.dtype.kind in "iu" else dtype for values in train
+    )
+    ready = {
+        name: (_scaled(x, scaling, dtype if scaling else x_dtype), _encoded(y, classes, y_dtype))
+        for name, (x, y) in (splits | {"training": train}).items()
+    }
+    return Prepared(ready["training"], ready.get("test"), classes, scaling, ready.get("validation"))
+
+
+def held_out_rows(key: str, fraction: float, rows: int) -> int:
+    if (count := max(1, round(fraction * rows))) >= rows:
+        raise InputError(f"{key} leaves no rows to train on. Use a smaller one.")
+    return count
+
+
+def require_rows(wanted: int, rows: int) -> int:
+    if wanted > rows:
         raise InputError(
-            f"data.rows is {rows}, but there are only {len(splits[0][1])} training rows. "
+            f"data.rows is {wanted}, but there are only {rows} training rows. "
             "Lower it, or use all of them with data.rows=null."
         )
-    if rows is not None and rows < len(splits[0][1]):
-        splits[0] = _draw(splits[0], rows, random)[0]  # not the first rows: files are often sorted
-    scaling = _scaling(splits[0][0]) if standardize else {}
-    x_dtype, y_dtype = (
-        np.int32 if keep_integers and values.dtype.kind in "iu" else dtype for values in splits[0]
-    )
-    train_set, *test_set = (
-        (_scaled(x, scaling, dtype if scaling else x_dtype), _encoded(y, classes, y_dtype))
-        for x, y in splits
-    )
-    return Prepared(train_set, test_set[0] if test_set else None, classes, scaling)
+    return wanted
 
 
 def checked(x: np.ndarray, y: np.ndarray, split: str) -> Examples:
@@ -86,7 +102,7 @@ def checked(x: np.ndarray, y: np.ndarray, split: str) -> Examples:
     return x[:, None] if x.ndim == 1 else x, y.reshape(-1) if y.size == len(y) else y
 
 
-def _classes(labels: list[np.ndarray], classify: bool | None) -> np.ndarray | None:
+def find_classes(labels: list[np.ndarray], classify: bool | None) -> np.ndarray | None:
     text = labels[0].dtype.kind in "US"
     if any((other.dtype.kind in "US") != text for other in labels):
         raise InputError("One split has text for labels and the other numbers. Use one kind.")

@@ -102,11 +102,12 @@ def _check(arguments: Arguments) -> None:
     check_arrays("state", arguments.state)
 
 
-def check_arrays(name: str, tree: PyTree) -> None:
+def check_arrays(
+    name: str, tree: PyTree, why: str = "is traced", fix: str = "Let the loss close over the rest."
+) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree):
         if not is_array(leaf) and not isinstance(leaf, int | float | complex):
             raise InputError(
                 f"{name}{jax.tree_util.keystr(path)} is {getattr(leaf, 'dtype', type(leaf))}, but "
-                f"{name} is traced, so it may hold only arrays and numbers. Let the loss close "
-                "over anything else."
+                f"{name} {why}, so it may hold only arrays and numbers. {fix}"
             )

@@ -12,6 +12,7 @@ from crjax.buffers import Pool, Segments, Vector, combine
 from crjax.gradient.dataset import take
 from crjax.gradient.layout import Layout, PyTree
 from crjax.gradient.objective import Objective
+from crjax.gradient.supply import Picked
 
 
 class Chunk(NamedTuple):
@@ -41,7 +42,7 @@ class Shapes(NamedTuple):
     message: Layout
     lengths: list[int]  # of chunks, the longest first
     group: int  # every length is a multiple of it
-    short: int  # rows in a batch's last group, if it is not full: that is a chunk of its own
+    shorts: list[int]  # rows in a batch's last group, if it is not full: a chunk of its own
 
 
 class Kernel:
@@ -49,7 +50,7 @@ class Kernel:
 
     def __init__(self, function: Any, shapes: Shapes, frozen: Sequence[Any]) -> None:
         self.function, self.shapes = function, shapes
-        self.model, self.message, self.lengths, self.group, self.short = shapes
+        self.model, self.message, self.lengths, self.group, self.shorts = shapes
         self._frozen = list(frozen)
         self._totals = Pool(self.message.size, self.message.dtype)
         self._on_cpu = jax.default_backend() == "cpu"
@@ -63,28 +64,20 @@ class Kernel:
         enough = max(objective.loss.group_size or 2, -(-most_rows // blocks))
         while blocks > 1 and lengths[-1] > enough:
             lengths.append(group * -(-lengths[-1] // (4 * group)))
-        shapes = Shapes(objective.model, objective.message, lengths, group, objective.rows % group)
-        return cls(jax.jit(objective.coded_gradient), shapes, frozen)
+        shorts = sorted({size % group for size in objective.batch_sizes} - {0})
+        shapes = Shapes(objective.model, objective.message, lengths, group, shorts)
+        return cls(objective.jitted, shapes, frozen)
 
-    def chunks(
-        self,
-        data: PyTree,
-        places: np.ndarray,
-        ids: np.ndarray,
-        weights: np.ndarray,
-        lengths: Sequence[int] = (),
-    ) -> Iterator[Chunk]:
-        """The rows of `data` at `places`, group after group. `ids` number them in the whole data.
-
-        `lengths` are for the full groups, and by default all the longest.
-        """
+    def chunks(self, picked: Picked, lengths: Sequence[int] = ()) -> Iterator[Chunk]:
+        """Group after group. `lengths` are for the full groups, and by default all the longest."""
+        data, places, ids, weights = picked
         full = len(places) - len(places) % self.group
         lengths = lengths or self.lengths[:1] * -(-full // self.lengths[0])
         for length, stop in zip(lengths, accumulate(lengths), strict=True):
             part = slice(stop - length, min(stop, full))
             yield self._chunk(data, places[part], ids[part], weights[part], length)
         if full < len(places):
-            yield self._chunk(data, places[full:], ids[full:], weights[full:], self.short)
+            yield self._chunk(data, places[full:], ids[full:], weights[full:], len(ids) - full)
 
     def example(self, data: PyTree, length: int) -> Chunk:
         """A chunk to compile or to time, whose sum is of no use."""
@@ -103,12 +96,13 @@ class Kernel:
             np.pad(weights, (0, length - len(weights))).astype(self.message.dtype),
         )
 
-    def even_chunks(self, leaves: list[Any], ids: np.ndarray, weight: float) -> Iterator[Chunk]:
-        """All rows, at one weight. With no padding, the last chunk may have a shape of its own."""
+    def even_chunks(self, picked: Picked) -> Iterator[Chunk]:
+        """Rows of one weight. With no padding, the last chunk may have a shape of its own."""
+        leaves, places, ids, weights = picked
         for start in range(0, len(ids), self.lengths[0]):
             part = slice(start, start + self.lengths[0])
-            weights = np.asarray(weight, self.message.dtype)
-            yield Chunk(take(leaves, part), ids[part].astype(np.uint32), weights)
+            chunk = self._chunk(leaves, places[part], ids[part], weights[part], len(ids[part]))
+            yield chunk._replace(weights=np.asarray(chunk.weights[0]))
 
     def lower(self, chunk: Chunk) -> Any:
         """To be compiled ahead of the first round, without running the loss."""

@@ -1,7 +1,7 @@
 """A user's loss function, in whichever of its forms, behind one call."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ class Traits(NamedTuple):
     """Set if it uses only its first row's key, and so must get one row at a time. The stand-in is
     checked in its place."""
     sent: Callable[[PyTree], PyTree] | None = None  # picks the part of the state that it needs
+    held_out: Callable[..., Any] | None = None  # the same loss, with its model in evaluation mode
 
 
 def traits_of(function: Callable[..., Any]) -> Traits:
@@ -108,12 +109,9 @@ class Loss:
             raise
 
     def survey(
-        self, arguments: Arguments, data: PyTree, rows: int
+        self, arguments: Arguments, data: PyTree, batch_sizes: Sequence[int]
     ) -> tuple[Any, list[bool], PyTree]:
-        """A jaxpr; which leaves of (loss, aux) have one entry a row; the shapes of their means.
-
-        `rows` is the batch size.
-        """
+        """A jaxpr; which leaves of (loss, aux) have one entry a row; the shapes of their means."""
         few = self.group_size or 2
         jaxpr, small = self._trace(arguments, data, few)
         try:
@@ -121,10 +119,11 @@ class Loss:
         except Exception as error:
             if not self.group_size:
                 raise
-            if rows % few:
+            for rows in (size for size in batch_sizes if size % few):
                 raise InputError(
                     f"The loss takes only groups of {few} rows, and the last of a batch of {rows} "
-                    f"has {rows % few}. Use a batch_size that group_size divides."
+                    f"has {rows % few}. Use a batch_size that group_size divides, and by "
+                    "epochs or for validation such a number of rows."
                 ) from error
             large = small
         value = small[0].totals if isinstance(small[0], Ratio) else small[0]

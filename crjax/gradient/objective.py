@@ -1,7 +1,8 @@
 """A user's loss as a weighted sum over rows, with flat vectors in and out."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -41,17 +42,16 @@ class Objective:
         loss: Loss,
         arguments: Arguments,
         data: PyTree,
+        batch_sizes: Sequence[int],
         copies: int = 1,
-        rows: int | None = None,
     ) -> None:
-        """`rows` is the batch size."""
-        self.loss, self.rows = loss, rows or len(jax.tree.leaves(data)[0])
+        self.loss, self.batch_sizes = loss, batch_sizes
         self.copies = copies  # of a row, in the batch from which the row's own loss is taken
         self.batch_structure: Any = jax.tree.structure(data)
         inputs = self.inputs = Inputs(arguments)
         self.dtype = inputs.dtype
         self.model = Layout(inputs.shapes[: inputs.sent], self.dtype)
-        jaxpr, self.per_row, outputs = loss.survey(arguments, data, self.rows)
+        jaxpr, self.per_row, outputs = loss.survey(arguments, data, batch_sizes)
         self.weighted = isinstance(outputs[0], Ratio)
         floats = traces.floats(jaxpr)
         self.coarsest_bits: int = floats[0].bits
@@ -64,6 +64,14 @@ class Objective:
         count = jax.ShapeDtypeStruct((), self.dtype)
         self.message = Layout([*inputs.shapes[: inputs.trained], *self._means, count], self.dtype)
         self.chunk_rows = self._chunk_rows(data)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "jitted"}
+
+    @cached_property
+    def jitted(self) -> Any:
+        """`coded_gradient`, with all that has been compiled of it."""
+        return jax.jit(self.coded_gradient)
 
     @property
     def is_large(self) -> bool:
@@ -103,10 +111,10 @@ class Objective:
             for value, per_row in zip(jax.vmap(alone)(batch, ids), self.per_row, strict=True)
         ]
 
-    def coded_gradient(
+    def sums(
         self, leaves: list[Any], step: Any, batch: list[Any], ids: Any, weights: Any
-    ) -> list[jax.Array]:
-        """The segments of the message Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows.
+    ) -> tuple[list[Any], list[Any]]:
+        """The leaves of Σⱼ weightⱼ · (ℓⱼ, auxⱼ) for one chunk of rows, and the values so summed.
 
         `weights` has one entry a row, or is one number for all. Only a mean over rows of
         different weights has to be taken apart, which XLA runs up to a fifth slower.
@@ -116,24 +124,35 @@ class Objective:
         else:
             together = self.copies == 1 and not self.loss.traits.stand_in
             whole = together and (all(self.per_row) or weights.ndim == 0)
-        weights, trained = jnp.broadcast_to(weights, ids.shape), self.inputs.trained
-        evaluate = self.batch_values if whole else self.split_values
+        weights = jnp.broadcast_to(weights, ids.shape)
+        values = (self.batch_values if whole else self.split_values)(leaves, batch, step, ids)
+        sums = [
+            jnp.tensordot(weights.reshape(len(value), -1).sum(1), value, 1, precision="highest")
+            if per_row or not whole
+            else weights.sum() * value
+            for value, per_row in zip(values, self.per_row, strict=True)
+        ]
+        return sums, values
+
+    def coded_gradient(
+        self, leaves: list[Any], step: Any, batch: list[Any], ids: Any, weights: Any
+    ) -> list[jax.Array]:
+        """The segments of the message Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows."""
+        trained = self.inputs.trained
 
         def weighted(params: list[Any]) -> tuple[Any, Any]:
-            values = evaluate(params + leaves[trained:], batch, step, ids)
-            sums = [
-                jnp.tensordot(weights.reshape(len(value), -1).sum(1), value, 1, precision="highest")
-                if per_row or not whole
-                else weights.sum() * value
-                for value, per_row in zip(values, self.per_row, strict=True)
-            ]
+            sums, values = self.sums(params + leaves[trained:], step, batch, ids, weights)
             divisor = self._divisor(values)
             return sums[0] / divisor, (sums, divisor)
 
         grads, (sums, divisor) = jax.grad(weighted, has_aux=True)(leaves[:trained])
         if self._overflows:
             grads = [grad * divisor for grad in grads]
-        return self.message.gather([*grads, *sums, weights.sum()], jnp)
+        return self.message.gather([*grads, *sums, jnp.broadcast_to(weights, ids.shape).sum()], jnp)
+
+    def outputs(self, sums: list[Any], rows: Any) -> tuple[Any, PyTree]:
+        """The mean loss and aux."""
+        return divided(self._outputs.unflatten(sums), rows)
 
     def lacks_weight(self, message: np.ndarray) -> bool:
         """Whether the loss is `Weighted`, and these sums leave it nothing to be divided by."""
@@ -143,12 +162,17 @@ class Objective:
         """The mean loss, aux and gradient, from sums over `rows` rows (None: as counted)."""
         (*sums, counted), trained = self.message.views(message), self.inputs.trained
         count = jnp.maximum(counted, 1) if rows is None else rows
-        loss, aux = divided(self._outputs.unflatten(sums[trained:]), count)
+        loss, aux = self.outputs(sums[trained:], count)
         weight = sums[trained + 1] if self.weighted else count
         return loss, aux, self.inputs.params([leaf / weight for leaf in sums[:trained]])
 
     def stepped(
-        self, stepper: Stepper, leaves: list[Any], state: PyTree, message: jax.Array, rows: int
+        self,
+        stepper: Stepper,
+        leaves: list[Any],
+        state: PyTree,
+        message: jax.Array,
+        rows: int | None,
     ) -> tuple[list[jax.Array], PyTree]:
         """The segments of the next model, and the optimizer's next state."""
         loss, _, grads = self.means(message, rows)
@@ -160,7 +184,7 @@ class Objective:
         if not self._overflows:
             return 1
         usual = jnp.abs(values[1]).mean() if self.weighted else 0  # stands for the whole batch's
-        return self.rows * jnp.where(usual > 0, usual, 1).astype(self.dtype)
+        return max(self.batch_sizes) * jnp.where(usual > 0, usual, 1).astype(self.dtype)
 
     def _chunk_rows(self, data: PyTree) -> int:
         unit, trained = self.loss.group_size or 1, self.inputs.trained

@@ -33,7 +33,7 @@ class Precompiled(NamedTuple):
 def begin_compiling(kernel: Kernel, data: PyTree) -> Callable[[], Precompiled] | None:
     """Returns the call that waits for the result, or None if no other process could run that."""
     threads, compiling = ThreadPoolExecutor(), {}
-    for length in filter(None, [*kernel.lengths, kernel.short]):
+    for length in [*kernel.lengths, *kernel.shorts]:
         lowered = kernel.lower(kernel.example(data, length))
         # Callbacks, and libraries that have to be loaded first, are all custom calls.
         if "custom_call" in lowered.compiler_ir().operation.get_asm(large_elements_limit=8):

@@ -3,6 +3,7 @@
 import linecache
 import re
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,20 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 _OURS, _JAX = (str(Path(file).parent) for file in (Path(__file__).parent, jax.__file__))
 _LIBRARY = re.compile(r"(site|dist)-packages|[/\\]lib[/\\]python\d[^/\\]*[/\\]|^<frozen")
+
+
+def jax_settings() -> dict[str, Any]:
+    """Those that change results, which workers and threads have to take from the caller."""
+    names = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
+    return {f"jax_{name}": getattr(jax.config, f"jax_{name}") for name in names}
+
+
+@contextmanager
+def under(settings: dict[str, Any]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(getattr(jax, name.removeprefix("jax_"))(value))
+        yield
 
 
 def hasty_jit(function: Callable[..., Any]) -> Any:

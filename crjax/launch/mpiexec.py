@@ -80,7 +80,7 @@ def check_memory(ranks: int, shard_bytes: int = 0) -> None:
         raise InputError(
             f"{ranks:,} ranks and their data need about {needed / 1e9:,.1f} GB, and this machine "
             f"has {free / 1e9:,.1f} GB free. Use fewer workers, `crjax simulate`, or mpirun over "
-            "several hosts."
+            "several hosts; or leave the rows on disk, with crjax.Source or a folder as data.path."
         )
 
 

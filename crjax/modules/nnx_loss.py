@@ -7,6 +7,7 @@ import jax
 import jax.extend.random
 import jax.numpy as jnp
 
+from crjax.collective.pickling import fingerprint
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, Traits, split_aux, with_traits
@@ -32,30 +33,41 @@ class NnxTraining:
         self._model, self._state = model, state
         forward = self._forward(problem)
         forward.warn_of_changes()
-        grouped, self._first = bool(problem.group_size), (problem, forward)
+        grouped, self._draws = bool(problem.group_size), forward.draws()
         self._skeleton, self._parts = take_apart(model, trainable, grouped, forward.traceable)
         self.start = self._parts.params, Both(state, self._parts.state)
+        self._traced = fingerprint(problem.loss_fn)
+        self._last: Problem | None = None
 
     def adapt(self, problem: Problem) -> Problem:
         """Also after a callback has changed the problem: another loss may draw where none did."""
-        draws = (self._first[1] if problem is self._first[0] else self._forward(problem)).draws()
-        loss, skeleton = problem.loss, self._skeleton
+        last = self._last
+        if last and (last.lineage, self._traced) != (problem.lineage, fingerprint(problem.loss_fn)):
+            self._draws, self._traced = self._forward(problem).draws(), fingerprint(problem.loss_fn)
+        loss_fn = self._of_arrays(problem.loss, True, self._of_arrays(problem.loss, False))
+        frozen = Both(problem.frozen, self._parts.frozen)
+        adapted = self._last = problem.changed(loss_fn=loss_fn, has_aux=True, frozen=frozen)
+        adapted.lineage = problem.lineage
+        if last and last.frozen.own is problem.frozen:
+            adapted.frozen_leaves = last.frozen_leaves
+        return adapted
+
+    def _of_arrays(self, loss: Loss, training: bool, held_out: Any = None) -> Any:
         takes = loss.traits.takes | {"state", "frozen"}
-        traits = Traits(takes, loss.traits.pure, sent=partial(_sent, "state" in loss.traits.takes))
-        function = partial(_of_parts, loss, skeleton)
-        if draws:
+        sent = partial(_sent, "state" in loss.traits.takes)
+        traits = Traits(takes, loss.traits.pure, sent=sent, held_out=held_out)
+        function = partial(_of_parts, loss, self._skeleton, training)
+        if self._draws:
             stand_in = with_traits(partial(function, lambda keys: _level_key()), traits)
             traits = traits._replace(takes=takes | {"keys"}, stand_in=stand_in)
-        seeding = _first_rows_key if draws else lambda keys: None
-        frozen = Both(problem.frozen, self._parts.frozen)
-        loss_fn = with_traits(partial(function, seeding), traits)
-        return problem.changed(loss_fn=loss_fn, has_aux=True, frozen=frozen)
+        seeding = _first_rows_key if self._draws else lambda keys: None
+        return with_traits(partial(function, seeding), traits)
 
     def model(self, params: PyTree, state: Both) -> Any:
         return self._skeleton.merge(Arguments(params, state.model, self._parts.frozen))
 
-    def own(self, state: Both) -> PyTree:
-        return state.own
+    def own(self, state_or_aux: Both) -> PyTree:
+        return state_or_aux.own
 
     def follow(self, update: Any, state: Both, params: PyTree, aux: Both) -> tuple[Both, PyTree]:
         if state.model is not None:
@@ -65,15 +77,24 @@ class NnxTraining:
         return state, aux.own
 
     def _forward(self, problem: Problem) -> ForwardPass:
+        problem.settle_tables(self._model, self._state)
         given = Arguments(self._model, problem.sent(self._state), problem.frozen)
         return ForwardPass(problem.loss, given, problem.data)
 
 
 def _of_parts(
-    loss: Loss, skeleton: Skeleton, seeding: Any, params: PyTree, batch: PyTree, **given: Any
+    loss: Loss,
+    skeleton: Skeleton,
+    training: bool,
+    seeding: Any,
+    params: PyTree,
+    batch: PyTree,
+    **given: Any,
 ) -> tuple[Any, Both]:
     state, frozen = given.get("state", Both(None, None)), given["frozen"]
     model = skeleton.merge(Arguments(params, state.model, frozen.model), seeding(given.get("keys")))
+    if not training:
+        model.eval()
     result = loss.call(model, batch, given | {"state": state.own, "frozen": frozen.own})
     value, aux = split_aux(result, loss.has_aux)
     changes = None if state.model is None else change(state.model, statistics_of(model))

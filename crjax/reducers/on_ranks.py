@@ -14,6 +14,7 @@ import jax
 from crjax.buffers import Pool
 from crjax.checks.agreement import UNSURE, Objection, Witness
 from crjax.collective.job import Code, Job, blocks, frozen_parts
+from crjax.collective.pickling import fingerprint
 from crjax.collective.transports import choose_transport
 from crjax.delays import Delays, read_delays
 from crjax.errors import InputError, RunError, WorkerError, log, name_ranks
@@ -22,6 +23,7 @@ from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 from crjax.gradient.precompiled import begin_compiling
+from crjax.gradient.source import source_of
 from crjax.host import machine
 from crjax.launch.supervisor import Supervisor, check_ranks
 from crjax.protocol.link import Plan
@@ -58,9 +60,12 @@ class OnRanks:
         # What the workers hold.
         self._shards: object = None
         self._frozen: object = None
+        self._problem: Problem | None = None
         self._objective: Objective | None = None
+        self._fingerprint: object = None  # of its loss
         self._update: Callable[..., Any] | None = None
-        held = sum(map(len, problem.shards.values())) * row_bytes(problem.data)
+        rows = 0 if source_of(problem.data) else sum(map(len, problem.shards.values()))
+        held = rows * row_bytes(problem.data)
         held += workers * sum(getattr(leaf, "nbytes", 0) for leaf in problem.frozen_leaves)
         check_ranks(workers, survive_crashes, held)
         self._supervise: Any = partial(Supervisor, workers, timeout_seconds, survive_crashes)
@@ -71,13 +76,28 @@ class OnRanks:
         self._ranks = self._ranks or self._supervise()
 
     def prepare(self, params: PyTree, state: PyTree = None, stepper: Stepper | None = None) -> None:
+        if self.problem is not self._problem and self._holds_loss_of(self.problem):
+            assert self._problem
+            self.problem.inherit(self._problem)
         objective, state = self.problem.objective_for(params, state), self.problem.sent(state)
         # Only the root knows the next state, so with one it sends every model.
         stepper = stepper if self.problem.scheme.allreduce and state is None else None
-        if objective is not self._objective or (stepper and stepper.update is not self._update):
-            self._objective, self._sums = None, Pool(objective.message.size, objective.dtype)
+        compiled = objective is self._objective and (not stepper or stepper.update is self._update)
+        if compiled and self.problem is self._problem:
+            return
+        self._objective, self._sums = None, Pool(objective.message.size, objective.dtype)
+        if compiled:
+            self._hand_out(Code(None, stepper, None))
+        else:
             self._install(objective, plain_leaves((params, state)), stepper)
-            self._objective, self._update = objective, stepper.update if stepper else None
+            self._fingerprint = fingerprint(self.problem.loss_fn)
+        self._problem, self._objective = self.problem, objective
+        self._update = stepper.update if stepper else None
+
+    def _holds_loss_of(self, problem: Problem) -> bool:
+        """With new data, a program may also have changed a variable that the loss reads."""
+        related = self._problem is not None and self._problem.lineage is problem.lineage
+        return related and fingerprint(problem.loss_fn) == self._fingerprint
 
     def reduce(
         self, params: PyTree, step: int, state: PyTree = None, stepper: Stepper | None = None
@@ -147,6 +167,7 @@ class OnRanks:
         options = {"delays": self.delays, "sampler": problem.sampler, "timed": self.timed}
         job = Job.make(
             code,
+            problem.data,
             plan=plan,
             transport=transport,
             frozen_leaves=len(problem.frozen_leaves),

@@ -11,12 +11,12 @@ import numpy as np
 from crjax.buffers import Segments, combine
 from crjax.coding.allocation import Shard
 from crjax.coding.balance import balance
-from crjax.coding.minibatch import places_in
 from crjax.coding.placement import Placement
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, TooManyStragglers, name_ranks, whole_number
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
+from crjax.gradient.supply import Supply
 from crjax.protocol.hedged import Outcome
 from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Round
@@ -95,13 +95,11 @@ class OneProcess:
     def _gradients(self, params: PyTree, step: int, state: PyTree) -> Callable[[Shard], np.ndarray]:
         self.prepare(params, state)
         model = self.problem.objective.pack(params, self.problem.sent(state))
-        return partial(self._own_gradient, model, step, self.problem.sampler.draw(step))
+        return partial(self._own_gradient, model, step)
 
-    def _own_gradient(self, model: Segments, step: int, rows: np.ndarray, own: Shard) -> np.ndarray:
-        _, drawn, weights = places_in(own, rows)
-        ids = self.problem.sampler.ids(drawn)
-        chunks = self._kernel.chunks(self.problem.data, ids, ids, weights)
-        message = self._kernel.run(model, step, chunks)
+    def _own_gradient(self, model: Segments, step: int, own: Shard) -> np.ndarray:
+        picked = Supply(self.problem.sampler, self.problem.data).pick(step, own)
+        message = self._kernel.run(model, step, self._kernel.chunks(picked))
         assert message is not None
         return np.concatenate(message.parts)
 
@@ -132,6 +130,7 @@ def coded_value_and_grad(
     check_loss: bool = True,
     group_size: int | None = None,
     frozen: PyTree = None,
+    sampling: str | None = None,
 ) -> OneProcess:
     """Like `jax.value_and_grad` of the mean loss, computed by the scheme's nodes in this process.
 
@@ -142,7 +141,7 @@ def coded_value_and_grad(
         loss_fn: `loss_fn(params, batch)` gives the batch's mean loss, one loss per row, or a
             `Weighted`. With a parameter named `keys` it gets one PRNG key a row, fixed by (seed,
             step, row); with one named `step` and no default, the step.
-        data: a pytree of arrays with the same first dimension.
+        data: a pytree of arrays with the same first dimension, or a `Source`.
         scheme: who computes what, and how each parent decodes.
         batch_size: rows in a step; by default all of them.
         seed: for minibatches and keys.
@@ -151,6 +150,8 @@ def coded_value_and_grad(
         group_size: the loss gets so many rows at a time, and may mix them. The objective is the
             mean of the groups' losses, by their rows.
         frozen: a pytree that the loss gets as `frozen`, traced and with no gradient.
+        sampling: "random", the default, draws each batch anew. "epochs" takes every row once in
+            ⌈rows / batch_size⌉ steps, and then again in another order.
 
     Returns:
         `f(params, missing=(), step=0, state=None)`, which is over `f.rows(step)` in the groups
@@ -166,5 +167,5 @@ def coded_value_and_grad(
         >>> print(loss, gradient, f.used)
         6.0 -4.0 (2, 5)
     """
-    options = batch_size, seed, has_aux, check_loss, group_size, frozen
+    options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling
     return OneProcess(Problem(loss_fn, data, scheme, *options))

@@ -1,26 +1,38 @@
 """What is to be computed, wherever that happens: a loss, its rows, and who holds them."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from crjax.checks.splitting import make_objective
+from crjax.checks.splitting import Suits, make_objective
 from crjax.coding.groups import GroupSampler, make_sampler
 from crjax.coding.placement import BLOCKS, first_blocks
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, whole_number
-from crjax.gradient.dataset import as_rows
+from crjax.gradient.dataset import as_rows, batch_shapes
 from crjax.gradient.inputs import Arguments, check_arrays, plain_leaves, signature
 from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, row_keys
 from crjax.gradient.objective import Objective
+from crjax.gradient.source import is_table
+from crjax.gradient.traces import jax_settings
 
 WORST_QUIET_ERROR = 1e-3
+_WANTS_NAMES = re.compile("string indexing|be a mapping|attribute '?(keys|values|items|get|pop)")
+
+
+class _Made(NamedTuple):
+    shapes: tuple[Any, ...]
+    objective: Objective
+    means: Callable[..., Any]
+    suits: Suits
 
 
 @dataclass(eq=False)
@@ -36,14 +48,25 @@ class Problem:
     check_loss: bool = True
     group_size: int | None = None
     frozen: PyTree = None
+    sampling: str | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.loss_fn):
             raise InputError(f"loss_fn is {self.loss_fn!r}. Pass a function of (params, batch).")
         if not isinstance(self.scheme, Scheme):
             raise InputError(f"scheme is {self.scheme!r}. Pass one such as crjax.CodedReduce().")
-        self.data, rows = as_rows(self.data)
-        sampler = self.sampler = make_sampler(rows, self.batch_size, self.seed, self.group_size)
+        self.given_data = self.data
+        self._has_tables = any(map(is_table, jax.tree.leaves(self.data)))
+        self.by_name = False
+        """Whether the loss gets a DataFrame as a dict of its columns."""
+        try:
+            self.data, rows = as_rows(self.data)
+        except InputError:
+            if not self._has_tables:
+                raise
+            (self.data, rows), self.by_name = as_rows(self.data, by_name=True), True
+        drawing = self.batch_size, self.seed, self.group_size, self.sampling
+        sampler = self.sampler = make_sampler(rows, *drawing)
         group_size = sampler.group_size if isinstance(sampler, GroupSampler) else None
         self.loss = Loss(self.loss_fn, self.has_aux, self.seed, group_size)
         self.loss.require("frozen", self.frozen)
@@ -52,16 +75,41 @@ class Problem:
         units = self.scheme.allocate(sampler.units)
         self.shards = {rank: sampler.spread(shard) for rank, shard in units.items()}
         self._signature: tuple[Any, ...] | None = None
+        self._made: _Made | None = None
+        self.lineage = object()
+        """Shared by problems that differ only in their data and frozen arrays."""
 
     def changed(self, **changes: Any) -> "Problem":
         """A copy with other arguments. What need not be sent again stays the same object."""
-        problem = replace(self, **changes)
+        problem = replace(self, **{"data": self.given_data} | changes)
+        same_rows = "data" not in changes and not self._has_tables
         shuffled_alike = bool(problem.group_size) == bool(self.group_size)
-        if "data" not in changes and shuffled_alike and problem.shards == self.shards:
+        if same_rows and shuffled_alike and problem.shards == self.shards:
             problem.shards = self.shards
         if "frozen" not in changes:
             problem.frozen_leaves = self.frozen_leaves
+        if changes and changes.keys() <= {"data", "frozen"}:
+            problem.lineage = self.lineage
         return problem
+
+    def inherit(self, other: "Problem") -> None:
+        """Take the objective of a problem with the same loss, if the shapes prove alike."""
+        self._made = self._made or vars(other)["_made"]
+
+    def settle_tables(self, params: PyTree, state: PyTree) -> None:
+        """A loss gets a DataFrame as a matrix, unless it asks for columns by name."""
+        if self._has_tables and not self.by_name:
+            rows = self.loss.group_size or 2
+            given = self.sent(state), self.frozen, batch_shapes(self.data, rows)
+            try:
+                jax.eval_shape(partial(self._trial, params, rows), *given)
+            except Exception as error:  # any other comes again, where it is explained
+                if _WANTS_NAMES.search(str(error)):
+                    self.data, self.by_name = as_rows(self.given_data, by_name=True)[0], True
+
+    def _trial(self, params: PyTree, rows: int, state: PyTree, frozen: PyTree, batch: Any) -> Any:
+        own = jax.tree.map(lambda leaf: leaf, params)  # a forward pass may change an NNX model
+        return self.loss(Arguments(own, state, frozen), batch, 0, np.arange(rows))
 
     def rows(self, step: int = 0) -> np.ndarray:
         """The rows that this step's gradient is over."""
@@ -95,14 +143,22 @@ class Problem:
         except TypeError:
             wanted = None  # not arrays: Objective says which leaf
         if wanted is None or wanted != self._signature:
-            size, arguments = self.sampler.size, Arguments(params, self.sent(state), self.frozen)
-            rows = size if self.scheme.exact else None
-            objective = make_objective(self.loss, arguments, self.data, self.check_loss, size)
-            _warn_of_rounding(self.scheme, objective.dtype)
-            self.means = jax.jit(lambda sums: objective.means(sums, rows))
-            self.objective: Objective = objective
-            self._signature = wanted
+            self.settle_tables(params, state)
+            arguments, made = Arguments(params, self.sent(state), self.frozen), self._made
+            batch = jax.tree.flatten(batch_shapes(self.data, 1))
+            shapes = wanted, signature(self.frozen), batch, self.sampler, jax_settings()
+            if not (made and made.shapes == shapes and made.suits(arguments, self.data)):
+                made = self._made = self._make(shapes, arguments)
+            self.objective: Objective = made.objective
+            self.means, self._signature = made.means, wanted
         return self.objective
+
+    def _make(self, shapes: tuple[Any, ...], arguments: Arguments) -> _Made:
+        sizes = self.sampler.size, self.sampler.last_size
+        objective, suits = make_objective(self.loss, arguments, self.data, self.check_loss, sizes)
+        _warn_of_rounding(self.scheme, objective.dtype)
+        rows = self.sampler.fixed_size if self.scheme.exact else None
+        return _Made(shapes, objective, jax.jit(lambda sums: objective.means(sums, rows)), suits)
 
     def value_and_grad(self, sums: np.ndarray) -> tuple[Any, PyTree]:
         """What `jax.value_and_grad` would return."""

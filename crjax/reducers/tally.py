@@ -12,6 +12,8 @@ from crjax.reducers.problem import Problem
 
 def tally(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome | None) -> dict[str, Any]:
     metrics = _count(problem, step, sums, outcome) if outcome else {}
+    if problem.scheme.exact and not problem.sampler.fixed_size:
+        sums[-1] = problem.sampler.size_at(step)  # the divisor, free of a code's rounding
     if problem.objective.lacks_weight(sums):
         raise NoWeight(
             f"The weights of the Weighted loss add up to 0 over step {step}'s batch, so it has no "
@@ -27,11 +29,12 @@ def _count(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome) -> d
     drawn = np.diff(edges if sampler.whole else np.searchsorted(sampler.draw(step), edges))
     blocks = np.array([block for some in outcome.work.values() for block in some], int)
     counted, named = float(sums[-1]), np.bincount(blocks, minlength=len(drawn))
-    rounding = sampler.size * float(np.finfo(sums.dtype).eps)
+    size = sampler.size_at(step)
+    rounding = size * float(np.finfo(sums.dtype).eps)
     slack = 0 if rounding < 2 else workers * rounding  # up to there, whole numbers add exactly
-    if (named != 1).any() or not abs(counted - sampler.size) <= slack:
+    if (named != 1).any() or not abs(counted - size) <= slack:
         raise RunError(
-            f"Step {step}'s sum is over {counted:.0f} rows of {sampler.size}, with "
+            f"Step {step}'s sum is over {counted:.0f} rows of {size}, with "
             f"{(named == 0).sum()} blocks left out and {(named > 1).sum()} repeated, so it was not "
             "used. This is a fault in crjax or in the network: report it, and use scheme cr."
         )

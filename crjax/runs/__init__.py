@@ -1,1 +1,1 @@
-"""A run from start to end: its recorder, its folder and its checkpoints."""
+"""A run from start to end, from Python or from a config, and what it records."""

@@ -1,7 +1,8 @@
 """Ctrl-C and SIGTERM, which both end a run the same way: with its work saved."""
 
 import signal
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,14 +12,32 @@ _deferring: list[bool] = []
 
 
 @contextmanager
-def handled() -> Iterator[None]:
-    before = [signal.signal(number, _on_signal) for number in _SIGNALS]
+def handled(signals: Sequence[int] = _SIGNALS) -> Iterator[None]:
+    before = [signal.signal(number, _on_signal) for number in signals]
     try:
         yield
     finally:
         _caught.clear()
-        for number, handler in zip(_SIGNALS, before, strict=True):
+        for number, handler in zip(signals, before, strict=True):
             signal.signal(number, handler)
+
+
+@contextmanager
+def borrowed() -> Iterator[None]:
+    """For a library call: a program's own handlers stay, and SIGTERM still ends the process."""
+    usual = signal.SIG_DFL, signal.default_int_handler
+    free = [number for number in _SIGNALS if signal.getsignal(number) in usual]
+    if not free or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    with handled(free):
+        try:
+            yield
+        finally:
+            if terminated():
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                signal.raise_signal(signal.SIGTERM)
+        check()
 
 
 @contextmanager

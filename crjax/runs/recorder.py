@@ -1,87 +1,123 @@
 """Taking a run's steps, and keeping track of where it stands however it ends."""
 
+from collections import deque
 from collections.abc import Callable
-from contextlib import closing
-from typing import Any
+from concurrent.futures import Future
+from typing import Any, NamedTuple
 
 import jax
-import optax
 
-from crjax.errors import NotFinite
-from crjax.gradient.layout import leaf_name
-from crjax.reducers.reducer import Reducer
+from crjax.errors import InputError, NotFinite, Stop, WorkerError
+from crjax.host.memory import free_memory
 from crjax.runs import interrupts
-from crjax.runs.checkpoints import Checkpoints
-from crjax.runs.folder import RunFolder
-from crjax.training.evaluation_point import evaluation_point
-from crjax.training.loop import Follow, Penalty, State, Step, descend
+from crjax.runs.clerk import Clerk, Measuring, Metrics
+from crjax.runs.files.archive import Archive
+from crjax.training.loop import Descent, State, Step
+
+MOST_STEPS_HELD = 200
+
+
+class Hooks(NamedTuple):
+    watch: Callable[[Metrics], None]  # sees a step's metrics once they are written, in any thread
+    measures: Callable[[Step], list[Measuring]]
+    on_ready: Callable[[], None]
+    callback: Callable[[Metrics], bool] | None = None
+    """Runs with `state` just after that step. It returns whether it changed what steps compute."""
+    in_lockstep: bool = False  # no step may begin before the last one's callback
 
 
 class Recorder:
-    """`state` is where the run stands. Until `write_to` gives it a folder, nothing is written."""
+    """`state` is where the run stands.
 
-    def __init__(self, optimizer: optax.GradientTransformation, start: State) -> None:
-        self._optimizer, self.state, self._last_good = optimizer, start, start
-        self._folder: RunFolder | None = None
+    While a callback waits for its step's measures, later steps go ahead. They count only once the
+    callback has neither stopped the run nor changed it, so the result depends on no timing.
+    """
 
-    def restore(self, folder: RunFolder) -> None:
-        """Go to the folder's newest checkpoint, if it has one."""
-        self._checkpoints = Checkpoints(folder.path / "checkpoints")
-        self.state = self._last_good = self._checkpoints.restore(self.state, self._optimizer)
+    def __init__(self, start: State, archive: Archive | None) -> None:
+        self.state = self._last_good = start
+        self._archive = archive
 
-    def write_to(self, folder: RunFolder, checkpoint_every: int) -> None:
-        """After `restore`. The folder's metrics from `state` on are dropped."""
-        self._folder, self._every = folder, checkpoint_every
-        self._elapsed_before = folder.rewind(self.state.step)
-
-    def run(
-        self,
-        reducer: Reducer,
-        steps: int,
-        watch: Callable[[dict[str, Any]], None],
-        measure: Callable[[Step], dict[str, float]] = lambda step: {},
-        penalty: Penalty | None = None,
-        on_ready: Callable[[], None] = lambda: None,
-        follow: Follow | None = None,
-    ) -> None:
-        """`measure` adds to a step's metrics, and `watch` sees them once they are recorded."""
-        for step in descend(reducer, self._optimizer, self.state, steps, penalty, on_ready, follow):
-            metrics = step.metrics | measure(step)
-            self._record(step, metrics)
-            watch(metrics)
-            interrupts.check()
+    def run(self, descent: Descent, hooks: Hooks) -> None:
+        descent.prepare(self.state)
+        hooks.on_ready()
+        room = _steps_that_fit(self.state)
+        clerk = self._clerk = Clerk(self._archive, hooks.watch, room)
+        try:
+            self._take_steps(descent, hooks, 1 if hooks.in_lockstep else room)
+        except (Stop, KeyboardInterrupt) as ending:
+            clerk.give_up_measuring()
+            if not isinstance(ending, Stop):
+                raise
+        finally:
+            try:
+                clerk.finish()
+            finally:
+                if clerk.failure:
+                    self.state = self._last_good = clerk.failure[1]
+        clerk.keep_up()
 
     def finish(self, error: BaseException | None, **facts: Any) -> None:
         """Settle on the state that is worth keeping. `facts` go into the manifest."""
-        state = self.state = self._last_good if isinstance(error, NotFinite) else self.state
-        if (folder := self._folder) is None:
-            return
-        status = "failed"
-        try:
-            if interrupts.terminated():  # the quick things first, for SIGKILL may follow at once
-                self._checkpoints.save_plain_copy(state)
-                folder.write_manifest(status="interrupted")
-            point = evaluation_point(state.params, state.optimizer)
-            for name, tree in ("params.npz", point), ("state.npz", state.state):
-                if leaves := jax.tree.leaves_with_path(tree):
-                    folder.save_arrays(name, {leaf_name(path): leaf for path, leaf in leaves})
-            self._checkpoints.save_now(state)
-            status = status_after(error)
-        finally:
-            with closing(folder):
-                folder.write_manifest(status=status, **facts)
+        self.state = self._last_good if isinstance(error, NotFinite) else self.state
+        if self._archive:
+            self._archive.finish(self.state, status_after(error), **facts)
 
-    def _record(self, step: Step, metrics: dict[str, Any]) -> None:
-        with interrupts.deferred():
-            if self._folder:
-                metrics["elapsed"] += self._elapsed_before
-                self._folder.log(metrics)
+    def _take_steps(self, descent: Descent, hooks: Hooks, room: int) -> None:
+        unseen: deque[tuple[Step, Future[Metrics] | None]] = deque()
+        ahead = self.state
+        while ahead.step < descent.steps:
+            failure = None
+            try:
+                step = descent.step(ahead)
+            except Exception as error:
+                failure = error
+            else:
+                ahead = step.after
+                unseen.append((step, self._clerk.measure(hooks.measures(step))))
+            must_wait = failure or ahead.step == descent.steps or len(unseen) >= room
+            while unseen and (must_wait or not hooks.callback or _is_ready(unseen[0][1])):
+                if self._accept(*unseen.popleft(), hooks.callback):
+                    self._clerk.give_up_measuring()
+                    unseen.clear()
+                    ahead = self.state
+                    if isinstance(failure, NotFinite | InputError | WorkerError):  # ranks live on
+                        failure = None
+            if failure:
+                raise failure
+            self._clerk.keep_up()
+            interrupts.check()
+
+    def _accept(
+        self,
+        step: Step,
+        measured: Future[Metrics] | None,
+        callback: Callable[[Metrics], bool] | None,
+    ) -> bool:
+        if self._archive:
+            step.metrics["elapsed"] += self._archive.elapsed_before
+        if callback is None:
+            with interrupts.deferred():
+                self._last_good, self.state = step.before, step.after
+                self._clerk.report(step, measured)
+            return False
+        step.metrics.update(measured.result() if measured else {})
+        try:
             self._last_good, self.state = step.before, step.after
-        if self._folder:
-            self._checkpoints.raise_error()
-            # The state before this step, since its loss and gradient are known to be finite.
-            if self._every and step.before.step % self._every == 0:
-                self._checkpoints.save_soon(step.before)
+            return callback(step.metrics)
+        finally:
+            with interrupts.deferred():
+                self._clerk.report(step, None)
+
+
+def _is_ready(measured: Future[Metrics] | None) -> bool:
+    return measured is None or measured.done()
+
+
+def _steps_that_fit(state: State) -> int:
+    """A step that waits for its measures holds its parameters, its sums and the optimizer's."""
+    held = (state.params, state.params, state.optimizer)
+    size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(held))
+    return max(1, min(MOST_STEPS_HELD, free_memory() // 8 // max(1, size)))
 
 
 def status_after(error: BaseException | None) -> str:

@@ -44,41 +44,70 @@ def first_state(
     return State(0, params, optimizer.init(params), state)
 
 
-def descend(
-    reducer: Reducer,
-    optimizer: optax.GradientTransformation,
-    state: State,
-    steps: int,
-    penalty: Penalty | None = None,
-    on_ready: Callable[[], None] = lambda: None,
-    follow: Follow | None = None,
-) -> Iterator[Step]:
-    """Take steps until `steps` are done. `penalty(params)` is added to the loss at the root."""
-    extras = extra_arguments(optimizer, state.params)
-    update = partial(_update, optimizer, extras, penalty)
-    searching = "value_fn" in extras
-    take_step = _Search(reducer, update, penalty) if searching else _Plain(reducer, update, steps)
-    take_step.prepare(state)
-    on_ready()
-    began, passed_over = reducer.now(), False
-    for step in range(state.step, steps):
-        round_began = reducer.now()
-        evaluation, (params, optimizer_state, loss, finite), aux = take_step(state)
-        if not finite and _passes_over(optimizer, extras, state, params):
-            if not passed_over:
+class Descent:
+    """The steps up to `steps`. `penalty(params)` is added to the loss at the root."""
+
+    def __init__(
+        self,
+        reducer: Reducer,
+        optimizer: optax.GradientTransformation,
+        steps: int,
+        penalty: Penalty | None = None,
+        follow: Follow | None = None,
+    ) -> None:
+        self.reducer, self.steps = reducer, steps
+        self._optimizer, self._penalty, self._follow = optimizer, penalty, follow
+        self._began: float | None = None
+        self._passed_over = False
+
+    def prepare(self, like: State) -> None:
+        extras = self._extras = extra_arguments(self._optimizer, like.params)
+        update = partial(_update, self._optimizer, extras, self._penalty)
+        self._take_step = (
+            _Search(self.reducer, update, self._penalty)
+            if "value_fn" in extras
+            else _Plain(self.reducer, update, self.steps)
+        )
+        self._take_step.prepare(like)
+
+    def step(self, state: State) -> Step:
+        step, round_began = state.step, self.reducer.now()
+        self._began = round_began if self._began is None else self._began
+        evaluation, (params, optimizer_state, loss, finite), aux = self._take_step(state)
+        if not finite and _passes_over(self._optimizer, self._extras, state, params):
+            if not self._passed_over:
                 log.warning("Step %d is not finite. The optimizer deals with such steps.", step)
-            passed_over = True
-        elif not finite or (step == steps - 1 and not all_finite(jax.device_get(params), np)):
+            self._passed_over = True
+        elif not finite or (step == self.steps - 1 and not all_finite(jax.device_get(params), np)):
             raise _not_finite(step, float(loss), bool(finite))
-        carried, aux = follow(state.state, params, aux) if follow else (state.state, aux)
+        carried = state.state
+        if self._follow:
+            carried, aux = self._follow(carried, params, aux)
         metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
-        now = reducer.now()
-        metrics |= {"round_seconds": now - round_began, "elapsed": now - began}
+        now = self.reducer.now()
+        metrics |= {"round_seconds": now - round_began, "elapsed": now - self._began}
         metrics |= {"used": list(evaluation.used), **evaluation.metrics}
+        if (sampler := self.reducer.problem.sampler).epochs:
+            metrics["epoch"] = step // sampler.epoch_steps
         if aux is not None:
-            metrics["aux"] = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
-        before, state = state, State(step + 1, params, optimizer_state, carried)
-        yield Step(before, state, evaluation.sums, metrics)
+            metrics["aux"] = as_lists(aux)
+        after = State(step + 1, params, optimizer_state, carried)
+        return Step(state, after, evaluation.sums, metrics)
+
+
+def descend(
+    reducer: Reducer, optimizer: optax.GradientTransformation, state: State, *options: Any
+) -> Iterator[Step]:
+    """All the steps of a `Descent` with these options."""
+    descent = Descent(reducer, optimizer, *options)
+    descent.prepare(state)
+    while state.step < descent.steps:
+        yield (step := descent.step(state))
+        state = step.after
+
+
+def as_lists(aux: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
 
 
 def _passes_over(

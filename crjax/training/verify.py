@@ -20,11 +20,11 @@ class Verifier:
     """Plain `jax.value_and_grad` of a step's loss: group by group, or `longest` rows at a time."""
 
     def __init__(self, problem: Problem, longest: int = SLICE_ROWS) -> None:
-        def part(params: PyTree, given: Any, batch: PyTree, step: int, rows: Any) -> Any:
+        def part(params: PyTree, given: Any, batch: PyTree, step: int, rows: Any, size: int) -> Any:
             losses = problem.loss(Arguments(params, *given), batch, step, rows)[0]
             losses, weights = losses if isinstance(losses, Ratio) else (losses, jnp.ones(()))
             # The share goes inside the gradient, so that float16 sees the whole batch's scale.
-            share = len(rows) / problem.sampler.size
+            share = len(rows) / size
             mean = jnp.mean(losses, dtype=jnp.promote_types(losses.dtype, "float32"))
             return share * mean, share * weights.mean()
 
@@ -50,7 +50,8 @@ class Verifier:
         problem, rows, sums = self._problem, self._problem.rows(step), None
         slices = np.split(rows, range(self._longest, len(rows), self._longest))
         for part in problem.groups(step) if problem.group_size else slices:
-            found = compute(params, (state, problem.frozen), take(problem.data, part), step, part)
+            batch = take(problem.data, part)
+            found = compute(params, (state, problem.frozen), batch, step, part, len(rows))
             found = jax.tree.map(widened, found)
             sums = found if sums is None else jax.tree.map(np.add, sums, found)
         assert sums

@@ -21,6 +21,7 @@ from timing import spread  # noqa: E402
 import crjax  # noqa: E402
 from crjax import models  # noqa: E402
 from crjax.buffers import aligned_empty  # noqa: E402
+from crjax.gradient.supply import Picked  # noqa: E402
 from crjax.host.memory import keep_freed_memory  # noqa: E402
 from crjax.modules.nnx_loss import NnxTraining  # noqa: E402
 from crjax.reducers.problem import Problem  # noqa: E402
@@ -52,7 +53,7 @@ def our_gradient(loss_fn, model, data, group_size):
     objective, kernel = problem.objective_for(params, state), problem.common_kernel()
     ids = np.arange(problem.sampler.rows)
     weights = random.normal(size=len(ids) // kernel.group).repeat(kernel.group)
-    chunks = jax.device_put(list(kernel.chunks(data, ids, ids, weights)))
+    chunks = jax.device_put(list(kernel.chunks(Picked(jax.tree.leaves(data), ids, ids, weights))))
     flat = objective.pack(params, problem.sent(state)).joined(
         aligned_empty([kernel.model.size], "f")
     )

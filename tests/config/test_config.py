@@ -9,8 +9,9 @@ from sklearn.datasets import load_digits
 from crjax.cli.main import main
 from crjax.config.loading import dump_config, find_config, load_config, shipped_configs
 from crjax.config.optimizers import make_optimizer
+from crjax.config.rows import DATA_SETS
 from crjax.config.schemes import build_scheme
-from crjax.config.workload import DATA_SETS, build_workload
+from crjax.config.workload import build_workload
 from crjax.data import builtin
 from crjax.models import MODELS
 

@@ -13,7 +13,7 @@ cases, report = [draw_case(seed, workers=4) for seed in SEEDS], []
 with crjax.Cluster(cases[0].loss_fn, cases[0].data, cases[0].scheme) as cluster:
     for case in cases:
         delays = {"ranks": case.missing, "seconds": 0.2}
-        cluster.use(case.loss_fn, case.data, case.scheme, delays=delays, **case.options)
+        cluster.use(case.loss_fn, case.given, case.scheme, delays=delays, **case.options)
         found = cluster.value_and_grad(case.params, case.step, state=case.state)
         report.append((case.scheme.name, worst_error(found, plain_jax(case, cluster))))
 print("REPORT", json.dumps(report))

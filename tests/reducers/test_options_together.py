@@ -12,7 +12,7 @@ import crjax
 )
 def test_in_one_process(seed, float64):
     case = draw_case(seed)
-    coded = crjax.coded_value_and_grad(case.loss_fn, case.data, case.scheme, **case.options)
+    coded = crjax.coded_value_and_grad(case.loss_fn, case.given, case.scheme, **case.options)
     found = coded(case.params, case.missing, case.step, state=case.state)
     assert worst_error(found, plain_jax(case, coded)) <= 1e-9
 

@@ -14,8 +14,8 @@ from processes import REPOSITORY, manifest, metrics, run
 
 import crjax
 from crjax.cli.main import main
-from crjax.runs import orbax_files
-from crjax.runs.checkpoints import Checkpoints
+from crjax.runs.files import orbax_files
+from crjax.runs.files.checkpoints import Checkpoints
 from crjax.training.loop import first_state
 
 FIXTURE = REPOSITORY / "tests" / "format_1"

@@ -12,9 +12,9 @@ from processes import PROGRAMS, REPOSITORY, metrics, run_program
 
 from crjax import InputError
 from crjax.cli.main import main
-from crjax.runs import orbax_files
-from crjax.runs.checkpoints import Checkpoints
-from crjax.runs.folder import RunFolder, read_metrics
+from crjax.runs.files import orbax_files
+from crjax.runs.files.checkpoints import Checkpoints
+from crjax.runs.files.folder import RunFolder, read_metrics
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.line_search import extra_arguments
 from crjax.training.loop import first_state

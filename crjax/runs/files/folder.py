@@ -1,5 +1,6 @@
 """The folder that a run writes. docs/run-folder.md gives its format."""
 
+import dataclasses
 import fcntl
 import importlib.metadata
 import io
@@ -40,7 +41,9 @@ def new_folder_name(stem: str) -> Path:
 
 
 def check_unused(path: Path) -> None:
-    if taken := [name for name in _FILES if (path / name).exists()]:
+    found = (path / name for name in _FILES if (path / name).exists())
+    # A run that was refused leaves only the empty file that was its lock.
+    if taken := [file.name for file in found if file.stat().st_size or file.is_dir()]:
         raise InputError(
             f"{path} already holds a run ({taken[0]}), and is never overwritten. "
             "Go on with resume=true, or choose another folder with output= (null for a new one)."
@@ -103,9 +106,10 @@ class RunFolder:
     def check_same(self, identity: Mapping[str, Any]) -> None:
         for key, what in ("data_sha256", "other data"), ("model", "another model"):
             if self.manifest.get(key, identity[key]) != identity[key]:
+                config = self.path / "config.yaml"
                 raise InputError(
-                    f"The run in {self.path} has {what}, so this one cannot resume it. "
-                    f"Use {self.path / 'config.yaml'}, or start anew with output=."
+                    f"The run in {self.path} has {what}, so this one cannot resume it. Use "
+                    f"{config if config.exists() else 'the same'}, or start anew with output=."
                 )
 
     def rewind(self, step: int) -> float:
@@ -121,8 +125,8 @@ class RunFolder:
         return elapsed
 
     def log(self, metrics: Mapping[str, Any]) -> None:
-        line = json.dumps(_finite(metrics)).encode() + b"\n"
-        with self._writing("metrics.jsonl"):
+        line = json.dumps(_finite(plain_values(metrics))).encode() + b"\n"
+        with self.writing("metrics.jsonl"):
             while line:
                 line = line[self._metrics.write(line) :]
 
@@ -139,7 +143,7 @@ class RunFolder:
         """A reader sees the old file or the new one, never a part."""
         draft = self.path / f".{name}.draft"
         try:
-            with self._writing(name), draft.open("wb") as file:
+            with self.writing(name), draft.open("wb") as file:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
@@ -151,7 +155,7 @@ class RunFolder:
         self._metrics.close()
 
     @contextmanager
-    def _writing(self, name: str) -> Iterator[None]:
+    def writing(self, name: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -160,6 +164,23 @@ class RunFolder:
                 "Earlier checkpoints are whole. "
                 "If the disk is full, free some space, and go on with resume=true."
             ) from None
+
+
+def plain_values(value: Any) -> Any:
+    """What JSON can hold. An aux may be any pytree, and a callback may add what it likes."""
+    if value is None or type(value) in (int, float, bool, str):
+        return value
+    if hasattr(value, "_fields"):
+        value = dict(zip(value._fields, value, strict=True))
+    elif dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): plain_values(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(plain_values, value))
+    if hasattr(value, "tolist"):
+        return plain_values(value.tolist())
+    return [value.real, value.imag] if isinstance(value, complex) else str(value)
 
 
 def _finite(value: Any) -> Any:

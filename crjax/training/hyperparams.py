@@ -1,8 +1,10 @@
 """Settings that an optimizer keeps in its state, where a checkpoint would overrule new ones."""
 
+from itertools import compress
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 
 from crjax.gradient.traces import changes
@@ -26,6 +28,21 @@ def settings(tree: Any) -> Any:
         return marked._replace(hyperparams={key: key not in scheduled for key in node.hyperparams})
 
     return jax.tree.map(mark, tree, is_leaf=lambda node: isinstance(node, _HOLDERS))
+
+
+def configured(first_state: Any) -> list[Any]:
+    """The settings that an optimizer was made with."""
+    return [*compress(jax.tree.leaves(first_state), jax.tree.leaves(settings(first_state)))]
+
+
+def reconfigured(state: Any, before: list[Any], first_state: Any) -> Any:
+    """`state`, with the new optimizer's value for each setting that differs from `before`."""
+    old_values = iter(before)
+
+    def choose(is_setting: bool, now: Any, new: Any) -> Any:
+        return new if is_setting and not np.array_equal(next(old_values), new) else now
+
+    return jax.tree.map(choose, settings(first_state), state, first_state)
 
 
 def changed_by_steps(optimizer: optax.GradientTransformation, state: State) -> State:

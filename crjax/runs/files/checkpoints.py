@@ -17,13 +17,14 @@ import optax
 from crjax.errors import InputError, RunError, log
 from crjax.gradient.inputs import is_key, plain
 from crjax.gradient.layout import leaf_name
-from crjax.runs.folder import storable
-from crjax.runs.hyperparams import changed_by_steps, settings
+from crjax.runs.files.folder import storable
+from crjax.training.hyperparams import changed_by_steps, settings
 from crjax.training.loop import State
 
 KEPT = 2
 _METADATA_BYTES = 1 << 17
 _CONFIGURED = "configured."  # before the name of a setting, as the config gave it
+_PYTHON_TYPES = ("bool", "int64", "float64", "complex128")
 Arrays = dict[str, np.ndarray]
 
 
@@ -71,7 +72,12 @@ class Checkpoints:
                 "If the disk is full, free some space, and go on with resume=true."
             )
 
-    def restore(self, like: State, optimizer: optax.GradientTransformation | None = None) -> State:
+    def restore(
+        self,
+        like: State,
+        optimizer: optax.GradientTransformation | None = None,
+        read_only: bool = False,
+    ) -> State:
         """The newest whole checkpoint, or `like` if there are none at all.
 
         Of the settings in the optimizer's state, those that the config has changed are `like`'s.
@@ -88,7 +94,7 @@ class Checkpoints:
                 damaged.append(path)
                 continue
             state = _unflatten(self._reconfigured(arrays, like, optimizer), like)
-            for broken in damaged:  # or they would count as the newest for ever
+            for broken in () if read_only else damaged:  # or they would stay the newest
                 broken.rename(broken.with_name(f"damaged-{broken.name}-{os.getpid()}"))
             self._newest = state.step if path.is_dir() else 0
             return state
@@ -134,7 +140,7 @@ class Checkpoints:
                 self._error = error
 
     def _write(self, state: State) -> None:
-        from crjax.runs import orbax_files  # not before the first save: it would delay step 0
+        from crjax.runs.files import orbax_files  # not before the first save: it would delay step 0
 
         draft, arrays = self._folder / "draft", _sealed(state, self._configured)
         # Asked first, because orbax's own failure is a page of internals.
@@ -196,7 +202,7 @@ def _cause(error: Exception) -> str:
 
 
 def _read(path: Path) -> Arrays:
-    from crjax.runs import orbax_files
+    from crjax.runs.files import orbax_files
 
     stored = orbax_files.read(path) if path.is_dir() else np.load(path, allow_pickle=False)
     arrays = {name: np.asarray(array) for name, array in stored.items()}
@@ -211,7 +217,7 @@ def _unflatten(arrays: Arrays, like: State) -> State:
     if odd := set(wanted.items()) ^ {(name, array.shape) for name, array in arrays.items()}:
         raise InputError(
             f"The checkpoint does not fit this model and optimizer: they differ in {min(odd)[0]}. "
-            "Resume with those of the run's config.yaml, or start anew with output=."
+            "Go on with those that the run had, or start anew with output=."
         )
 
     def restored(name: str, leaf: Any) -> Any:
@@ -219,7 +225,19 @@ def _unflatten(arrays: Arrays, like: State) -> State:
             return jax.random.wrap_key_data(
                 jnp.asarray(arrays[name]), impl=jax.random.key_impl(leaf)
             )
+        if name.split(".")[0] == "state" and name in arrays:
+            return _as_state(arrays[name], leaf)
         return jnp.asarray(arrays.get(name, leaf), jnp.result_type(leaf))
 
     leaves = [restored(name, leaf) for name, leaf in named.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)._replace(step=int(arrays["step"]))
+
+
+def _as_state(stored: np.ndarray, first: Any) -> Any:
+    """`update_state` may have changed its type, and may compute in Python's or NumPy's 64 bits."""
+    if _plain(first).dtype != np.asarray(first).dtype:
+        stored = stored.astype(first.dtype)
+    if isinstance(first, jax.Array):
+        return jnp.asarray(stored)
+    is_python = type(first) in (bool, int, float, complex)
+    return stored.item() if is_python and stored.dtype.name in _PYTHON_TYPES else stored.copy()[()]

@@ -1,0 +1,1 @@
+"""`crjax plot`, and the pictures that it draws."""

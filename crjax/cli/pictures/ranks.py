@@ -1,0 +1,120 @@
+"""Pictures of one run's ranks: who was used, who did how much, and who holds what."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from crjax.cli.pictures.stored import Run
+from crjax.coding.schemes import Scheme
+
+USED, LEFT_OUT, CUT_OFF = range(3)
+_LEGEND = {
+    "used": "#2b6cb0",
+    "left out: late, or not needed": "#f6ad55",
+    "unheard, since its parent was left out": "#e2e8f0",
+}
+
+
+def fates(run: Run) -> np.ndarray:
+    """By worker and step. A resumed run may have had a larger tree before."""
+    workers = max(run.scheme.workers, *(max(line["used"]) for line in run.lines))
+    used = np.zeros((workers + 1, len(run.lines)), bool)
+    for index, line in enumerate(run.lines):
+        used[[0, *line["used"]], index] = True
+    parents = np.zeros(workers + 1, int)
+    parents[1 : run.scheme.workers + 1] = run.scheme.tree.parents[1:]
+    heard = used.copy()  # a parent with no rows of its own may still pass its children's on
+    for rank in range(workers, 0, -1):
+        heard[parents[rank]] |= heard[rank]
+    return np.where(used, USED, np.where(heard[parents], LEFT_OUT, CUT_OFF))[1:]
+
+
+def used(run: Run) -> Figure:
+    figure, found = Figure(figsize=(8, 4.8), layout="constrained"), fates(run)
+    axes, colours = figure.subplots(), ListedColormap(list(_LEGEND.values()))
+    options: Any = {
+        "aspect": "auto",
+        "extent": _extent(run, len(found)),
+        "interpolation": "nearest",
+    }
+    axes.imshow(found, colours, vmin=USED, vmax=CUT_OFF, **options)
+    axes.set(
+        xlabel="step", ylabel="rank", title=f"{run.title}\nwhose gradients went into each step"
+    )
+    axes.yaxis.set_major_locator(MaxNLocator(16, integer=True))
+    patches = [Patch(color=colour, label=label) for label, colour in _LEGEND.items()]
+    figure.legend(handles=patches, loc="outside lower center", ncols=3)
+    return figure
+
+
+def _extent(run: Run, workers: int) -> tuple[float, float, float, float]:
+    return run.steps[0] - 0.5, run.steps[-1] + 0.5, workers + 0.5, 0.5
+
+
+def work(run: Run) -> Figure:
+    """A resumed run may have had another scheme, or another tree, before."""
+    lines = [line for line in run.lines if "rows" in line]
+    workers, steps = max(len(line["rows"]) for line in lines) - 1, len(run.lines)
+    shares = np.full((workers, steps), np.nan)
+    for line in lines:
+        rows = np.array(line["rows"][1:])
+        shares[: len(rows), line["step"] - run.steps[0]] = rows / rows.mean()
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    above, axes = figure.subplots(2, sharex=True, height_ratios=[1, 3])
+    above.plot(run.steps, 1000 * run.series("round_seconds")[1], color="0.2", linewidth=1)
+    above.set(ylabel="round, ms", ylim=(0, 3000 * np.median(run.series("round_seconds")[1]) or 1))
+    above.set_title(f"{run.title}\nhow work moved between the ranks")
+    image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, aspect="auto", extent=_extent(run, workers))
+    figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
+    if rescues := [(line["step"], rank) for line in lines for rank in line["rescues"]]:
+        dots = axes.scatter(*np.transpose(rescues), 14, "gold", edgecolors="k", linewidths=0.5)
+        figure.legend([dots], ["overdue: its siblings were asked"], loc="outside lower center")
+    axes.set(xlabel="step", ylabel="rank")
+    axes.yaxis.set_major_locator(MaxNLocator(21, integer=True))
+    return figure
+
+
+def tree(run: Run) -> Figure:
+    scheme = run.scheme
+    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[1, 3])
+    order = _depth_first(scheme)
+    height = {rank: index for index, rank in enumerate(order)}
+    layer = {0: 0}
+    for rank in order[1:]:
+        parent = scheme.tree.parents[rank]
+        layer[rank] = layer[parent] + 1
+        corner = [layer[parent], layer[parent], layer[rank]]
+        left.plot(corner, [height[parent], height[rank], height[rank]], color="0.6", linewidth=0.8)
+    left.scatter([layer[rank] for rank in order], range(len(order)), min(50, 1500 / len(order)))
+    left.set(xlabel="layer", ylabel="rank", xticks=range(scheme.tree.depth + 1))
+    ticks = (
+        order
+        if len(order) <= 32
+        else [0, *scheme.children(0)][:: 1 + len(scheme.children(0)) // 30]
+    )
+    left.set_yticks([height[rank] for rank in ticks], [str(rank or "root") for rank in ticks])
+    left.invert_yaxis()
+    shards = scheme.allocate(run.manifest["rows"])
+    held = [(height[rank], *piece) for rank, shard in shards.items() for piece in shard.runs]
+    places, starts, stops, weights = np.array(held).T
+    reach = np.abs(weights).max()
+    colours = ScalarMappable(Normalize(-reach, reach), "coolwarm_r")
+    right.barh(places, stops - starts, left=starts, height=0.8, color=colours.to_rgba(weights))
+    right.set(xlabel="row", xlim=(0, run.manifest["rows"]))
+    figure.colorbar(colours, ax=right, label="weight")
+    figure.suptitle(f"{run.title}\nwho holds which rows")
+    return figure
+
+
+def _depth_first(scheme: Scheme) -> list[int]:
+    order, waiting = [], [0]
+    while waiting:
+        order.append(waiting.pop())
+        waiting += reversed(scheme.children(order[-1]))
+    return order

@@ -1,0 +1,37 @@
+"""A run as its folder holds it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from crjax.cli.display import name_scheme
+from crjax.config.loading import load_config
+from crjax.config.schema import SchemeConfig
+from crjax.config.schemes import scheme_from
+from crjax.errors import InputError
+from crjax.runs.files.folder import read_manifest, read_metrics
+
+
+class Run:
+    def __init__(self, path: Path) -> None:
+        self.path, self.manifest = path, read_manifest(path)
+        block = self.manifest.get("scheme")  # not every folder has it there
+        self.scheme = scheme_from(
+            SchemeConfig.model_construct(**block)
+            if block
+            else load_config(path / "config.yaml").scheme
+        )
+        self.title, self.lines = name_scheme(self.scheme), read_metrics(path)
+        if not self.lines:
+            raise InputError(f"The run in {path} has no steps yet. Plot it once it has.")
+        self.steps = np.array([line["step"] for line in self.lines])
+
+    def series(self, key: str) -> tuple[np.ndarray, np.ndarray]:
+        """A metric against the time spent in rounds, which leaves out the root's own checks."""
+        times = np.cumsum([line["round_seconds"] for line in self.lines])
+        kept = [index for index, line in enumerate(self.lines) if line.get(key) is not None]
+        return times[kept], np.array([self.lines[index][key] for index in kept])
+
+    def seconds_to(self, loss: float) -> float:
+        times, losses = self.series("loss")
+        return float(times[np.argmax(losses <= loss)])

@@ -1,0 +1,240 @@
+"""Data that is read a few rows at a time, by whichever rank needs them."""
+
+import numbers
+import os
+import threading
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from crjax.data.stores.folder import open_store
+from crjax.data.stores.mapped import Arrays, mapped_file
+from crjax.data.stores.store import Store
+from crjax.errors import BadRow, InputError
+from crjax.gradient.layout import PyTree
+
+_BATCHED_READS = ("__getitems__", "_getitems")  # PyTorch's and Hugging Face's; Grain's
+_READING = threading.RLock()  # a source may seek in a file that it shares with another
+
+
+class _Form(NamedTuple):
+    structure: Any
+    leaves: dict[str, np.ndarray]  # of the first row, by their names
+
+
+class Source:
+    """Data that workers read themselves, when a step needs it. Pass it as `data` or `validation`.
+
+    Args:
+        rows: anything with `len(rows)` and `rows[i]`, which gives the same pytree of numbers
+            whenever it is asked for row i; or a memory map, or a tuple or dict of them; or the
+            path of a folder of `.npy` or Parquet files.
+        columns: where rows are dicts, the keys to keep.
+
+    Examples:
+        >>> import crjax
+        >>> class Squares:
+        ...     def __len__(self):
+        ...         return 10**9
+        ...     def __getitem__(self, i):
+        ...         return {"x": i % 3, "y": (i % 3) ** 2}
+        >>> def loss_fn(w, batch):
+        ...     return (w * batch["x"] - batch["y"]) ** 2
+        >>> data, scheme = crjax.Source(Squares()), crjax.CodedReduce()
+        >>> crjax.testing.assert_exact(loss_fn, 1.0, data, scheme, batch_size=24, patterns=2)
+    """
+
+    def __init__(self, rows: Any, columns: Sequence[str] | None = None) -> None:
+        self._keys = [columns] if isinstance(columns, str) else columns and list(columns)
+        self._rows = _indexable(rows, self._keys)
+        self._length = len(self._rows)
+        self._batched = next((name for name in _BATCHED_READS if hasattr(self._rows, name)), None)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def as_columns(self) -> PyTree:
+        """A row's pytree, with a `Column` in place of each leaf."""
+        leaves = enumerate(self.sample)
+        return self._form.structure.unflatten([Column(self, index, x) for index, x in leaves])
+
+    def read(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The leaves of a batch."""
+        if len(rows) == 0:
+            return [leaf[:0] for leaf in self.sample]
+        if not (rows[1:] > rows[:-1]).all():
+            ascending, order = np.unique(rows, return_inverse=True)
+            return [leaf[order] for leaf in self.read(ascending)]
+        try:
+            return self._stacked(rows.astype(np.int64), self._batched)
+        except Exception:
+            return self._one_by_one(rows)
+
+    @cached_property
+    def sample(self) -> list[np.ndarray]:
+        """A few rows, which travel with the source."""
+        first = self._one_by_one(self._sampled)
+        if self._batched and not _alike(first, self.read(self._sampled)):
+            self._batched = None  # a subclass has changed only how one row is read
+        if not _alike(first, self.read(self._sampled)):
+            raise InputError(
+                "The source gives other values when a row is read again, so its holders would not "
+                "agree on it. Draw random changes in the loss, from its `keys` parameter."
+            )
+        return first
+
+    def check_same_here(self) -> None:
+        if not _alike(self.sample, self.read(self._sampled)):
+            raise InputError(
+                f"The source's rows {self._sampled.tolist()} are not what the caller read. Keep "
+                "the same files on every host, and let a row depend on nothing but its number."
+            )
+
+    @property
+    def _sampled(self) -> np.ndarray:
+        return np.unique([0, self._length // 2, self._length - 1])
+
+    @cached_property
+    def _form(self) -> _Form:
+        try:
+            with _READING:
+                if isinstance(self._rows, Store):
+                    row = jax.tree.map(lambda x: x[0, ...], self._rows.read(np.arange(1)))
+                else:
+                    row = self._rows[0]
+            found, structure = jax.tree.flatten_with_path(self._kept(row), _is_list_of_numbers)
+            leaves = {f"row{jax.tree_util.keystr(path)}": np.asarray(x) for path, x in found}
+        except Exception as error:
+            raise _unreadable(0, error) from error
+        for name, leaf in leaves.items():
+            if not _is_numeric(leaf):
+                raise InputError(
+                    f"In the source, {name} is {str(leaf)[:40]!r}, not numbers. Encode it, or "
+                    "leave it out with Source(rows, columns=[...])."
+                )
+        if not leaves:
+            raise InputError("Row 0 of the source is empty. Let it be a pytree of arrays.")
+        return _Form(structure, leaves)
+
+    def _one_by_one(self, rows: np.ndarray) -> list[np.ndarray]:
+        found, _ = [], self._form
+        for row in rows.tolist():
+            try:
+                found.append(self._stacked(np.array([row]), None))
+            except Exception as error:
+                raise _unreadable(row, error) from error
+        return [np.concatenate(leaves) for leaves in zip(*found, strict=True)]
+
+    def _stacked(self, rows: np.ndarray, batched: str | None) -> list[np.ndarray]:
+        structure, like = self._form
+        with _READING:
+            if isinstance(self._rows, Store):
+                leaves = structure.flatten_up_to(self._kept(self._rows.read(rows)))
+            else:
+                ids = rows.tolist()
+                read = (
+                    getattr(self._rows, batched)(ids) if batched else (self._rows[i] for i in ids)
+                )
+                # Copied at once, since a source may fill one buffer again and again.
+                each = [[*map(np.array, structure.flatten_up_to(self._kept(x)))] for x in read]
+                leaves = [*map(np.array, zip(*each, strict=True))]
+        return [
+            _fitted(leaf, len(rows), *named)
+            for leaf, named in zip(leaves, like.items(), strict=True)
+        ]
+
+    def _kept(self, row: Any) -> Any:
+        if self._keys:
+            return {key: row[key] for key in self._keys}
+        is_opaque = isinstance(row, Mapping) and jax.tree_util.all_leaves([row])
+        return dict(row) if is_opaque else row
+
+
+class Column:
+    """Stands for the array that one leaf of all the source's rows would make."""
+
+    def __init__(self, source: Source, index: int, sample: np.ndarray) -> None:
+        self.source, self.index = source, index
+        self.shape, self.dtype = (len(source), *sample.shape[1:]), sample.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+
+def source_of(data: PyTree) -> Source | None:
+    """The source whose columns `data` holds, if it is not in memory."""
+    return next((leaf.source for leaf in jax.tree.leaves(data) if isinstance(leaf, Column)), None)
+
+
+def is_table(value: Any) -> bool:
+    """A DataFrame of pandas or polars, or a table of pyarrow."""
+    return hasattr(value, "__array__") and hasattr(value, "columns")
+
+
+def _indexable(rows: Any, columns: Sequence[str] | None) -> Any:
+    if isinstance(rows, str | os.PathLike):
+        return open_store(Path(rows), columns)
+    if isinstance(rows, dict) and not all(isinstance(key, int) for key in rows):
+        if any(hasattr(item, "column_names") for item in rows.values()):
+            raise InputError(f"The source holds the splits {list(rows)}. Pass one of them.")
+        return Arrays(rows)
+    if isinstance(rows, np.ndarray) or (
+        isinstance(rows, tuple) and any(mapped_file(x) is not None for x in jax.tree.leaves(rows))
+    ):
+        return Arrays(rows)
+    if is_table(rows) or (isinstance(rows, tuple) and all(hasattr(x, "shape") for x in rows)):
+        raise InputError(
+            "Source got arrays or a table in memory. Pass those as data, without Source; "
+            "or if each array is one row, pass them as a list."
+        )
+    if not isinstance(rows, Store) and not (
+        hasattr(rows, "__len__") and hasattr(rows, "__getitem__")
+    ):
+        raise InputError(
+            f"Source got a {type(rows).__name__}, and needs len(rows) and rows[i]. A stream cannot "
+            "be read by row: save it as .npy or Parquet files, and pass their folder."
+        )
+    return rows
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    """Hugging Face's data sets give arrays as such lists."""
+    if not isinstance(node, list):
+        return False
+    return all(isinstance(item, numbers.Number | str) or _is_list_of_numbers(item) for item in node)
+
+
+def _is_numeric(array: np.ndarray) -> bool:
+    return array.dtype.kind not in "OSUMm" and not array.dtype.names
+
+
+def _fitted(leaf: np.ndarray, rows: int, name: str, like: np.ndarray) -> np.ndarray:
+    if leaf.shape != (rows, *like.shape):
+        raise ValueError(f"{name} has the shape {leaf.shape[1:]}, and in row 0 {like.shape}")
+    if leaf.dtype == like.dtype:
+        return leaf
+    if _is_numeric(leaf) and np.iscomplexobj(leaf) <= np.iscomplexobj(like):
+        with np.errstate(invalid="ignore"):
+            typed = leaf.astype(like.dtype)
+        if like.dtype.kind not in "biu" or np.array_equal(typed, leaf):
+            return typed
+    raise ValueError(f"{name} holds {leaf.dtype} values, and in row 0 {like.dtype}")
+
+
+def _alike(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    """Another CPU may round the last digits of a generated row in another way."""
+    return all(
+        np.allclose(a.astype(complex), b.astype(complex), 1e-6 * (a.dtype.kind in "fc"), 0, True)
+        for a, b in zip(first, second, strict=True)
+    )
+
+
+def _unreadable(row: int, error: Exception) -> BadRow:
+    return BadRow(
+        f"Row {row} of the source cannot be used: {type(error).__name__}: {str(error)[:500]}\n"
+        "Every row must be readable, and have the structure, shapes and types of row 0."
+    )

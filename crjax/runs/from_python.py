@@ -1,0 +1,161 @@
+"""A run from Python, whose parameters and metrics come back to the caller."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import Any
+
+from crjax.errors import InputError
+from crjax.gradient.dataset import as_rows, take
+from crjax.gradient.inputs import check_arrays
+from crjax.gradient.layout import PyTree
+from crjax.reducers.on_ranks import OnRanks
+from crjax.runs import interrupts, repeats
+from crjax.runs.clerk import Measuring, Metrics
+from crjax.runs.files.identity import digest, epoch_order
+from crjax.runs.forms import UpdateState, check_state, form_of, sparing
+from crjax.runs.options import RunOptions
+from crjax.runs.progress import Progress, is_watched
+from crjax.runs.recorder import Hooks
+from crjax.runs.result import Origin, Result
+from crjax.training.evaluation_point import evaluation_point
+from crjax.training.hyperparams import configured
+from crjax.training.loop import Descent, Step, first_state
+from crjax.training.validation import Validation
+
+Callback = Callable[[dict[str, Any], PyTree], None] | None
+
+
+class PythonRun:
+    """The arguments are `train`'s.
+
+    The reducer computes the form's `inner` problem. The caller, and so a callback, knows `outer`.
+    """
+
+    def __init__(
+        self,
+        reducer: OnRanks,
+        options: RunOptions,
+        params: PyTree,
+        optimizer: Any,
+        state: PyTree,
+        update_state: UpdateState,
+        trainable: Any,
+        validation: PyTree,
+        callback: Callback,
+    ) -> None:
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise InputError(f"optimizer is {optimizer!r}. Pass optax.adam(0.1), or its like.")
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback is {callback!r}. Pass a function of (metrics, params).")
+        if state is None and isinstance(options.start, Result):
+            state = options.start.state
+        outer = reducer.problem
+        check_state(outer, state, update_state)
+        if options.output:
+            check_arrays("state", state, "is saved in checkpoints", "Keep the rest elsewhere.")
+        if (sampling := options.sampling(outer.sampling)) != outer.sampling:
+            outer = reducer.problem = outer.changed(sampling=sampling)
+        self._reducer, self._options, self._optimizer = reducer, options, optimizer
+        form = self._form = form_of(outer, params, state, trainable)
+        self._outer, self._inner = outer, form.adapt(outer)
+        self._callback, self._updates_state = callback, update_state is not None
+        shared = options.output or validation is not None
+        self._follow = partial(form.follow, sparing(update_state) if shared else update_state)
+        self._validation = None if validation is None else Validation(validation, form.own)
+        self._metrics: list[Metrics] = []
+
+    def train(self, progress: bool | None) -> Result:
+        options, (params, state) = self._options, self._form.start
+        fresh = first_state(params, self._optimizer, state)
+        evaluation_point(fresh.params, fresh.optimizer)  # it may refuse, and should before any step
+        self._configured, self._draws = configured(fresh.optimizer), self._first_draws()
+        sampler = self._inner.sampler
+        self._recorder, self._archive = options.open(
+            fresh, self._optimizer, sampler, self._identity
+        )
+        self._total = options.total(sampler)
+        del fresh
+        with ExitStack() as stack:
+            if self._archive:
+                stack.enter_context(closing(self._archive))
+                stack.enter_context(interrupts.borrowed())
+            if self._draws and not self._recorder.state.step:
+                repeats.warn_if_continued(self._recorder.state.params, self._draws)
+            self._progress = None
+            if progress or (progress is None and is_watched()):
+                self._progress = stack.enter_context(closing(Progress(self._total)))
+            try:
+                self._run()
+            except BaseException as error:
+                vars(error)["result"] = self._result()
+                error.add_note("The exception's `result` holds the parameters and metrics so far.")
+                raise
+        return self._result()
+
+    def _run(self) -> None:
+        descent = Descent(self._reducer, self._optimizer, self._total, follow=self._follow)
+        callback = self._call_back if self._callback else None
+        # update_state may read what the callback has set.
+        hooks = Hooks(self._watch, self._measures, self._on_ready, callback, self._updates_state)
+        self._reducer.problem = self._inner
+        try:
+            self._recorder.run(descent, hooks)
+        except BaseException as error:
+            self._finish(error)
+            raise
+        self._finish(None)
+
+    def _finish(self, error: BaseException | None) -> None:
+        with interrupts.deferred():
+            self._reducer.problem = self._outer
+            self._recorder.finish(error, dead=list(self._reducer.dead))
+
+    def _on_ready(self) -> None:
+        state, reducer = self._recorder.state, self._reducer
+        if self._validation:
+            self._validation.prepare(self._inner, state)
+        if self._archive:
+            self._archive.begin(state.step, self._inner, transport=reducer.transport)
+            self._archive.folder.write_manifest(status="running", ranks=reducer.describe_ranks())
+
+    def _measures(self, step: Step) -> list[Measuring]:
+        due = self._options.evaluates(step.before.step, self._inner.sampler, self._total)
+        return [self._validation.after(self._inner, step)] if self._validation and due else []
+
+    def _watch(self, metrics: Metrics) -> None:
+        self._metrics.append(metrics)
+        if self._progress:
+            self._progress.step(metrics)
+
+    def _call_back(self, metrics: Metrics) -> bool:
+        assert self._callback
+        reducer, now = self._reducer, self._recorder.state
+        params = self._form.model(evaluation_point(now.params, now.optimizer), now.state)
+        reducer.problem = self._outer  # the callback may use the cluster, and even change it
+        try:
+            self._callback(metrics, params)
+        finally:
+            changed, self._outer = reducer.problem is not self._outer, reducer.problem
+        if changed:
+            self._inner = self._form.adapt(self._outer)
+        reducer.problem = self._inner
+        return changed
+
+    def _result(self) -> Result:
+        now, form = self._recorder.state, self._form
+        point = evaluation_point(now.params, now.optimizer)
+        if self._draws and now.step:
+            repeats.note_end(point, self._draws)
+        origin = Origin(now.params, self._configured, epoch_order(self._outer.sampler))
+        model, state = form.model(point, now.state), form.own(now.state)
+        return Result(model, self._metrics, state, now.step, now.optimizer, origin)
+
+    def _first_draws(self) -> PyTree:
+        inner, rows = self._inner, self._inner.rows()[:8]
+        return (inner.loss.seed, rows, take(inner.data, rows)) if inner.draws else None
+
+    def _identity(self) -> dict[str, Any]:
+        data = as_rows(self._outer.given_data, by_name=True)[0]
+        model = {"group_size": self._inner.group_size, "frozen": digest(self._inner.frozen)}
+        return {"data_sha256": digest(data), "model": model}

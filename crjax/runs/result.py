@@ -1,0 +1,54 @@
+"""What `train` returns, and going on from it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from crjax.errors import InputError
+from crjax.gradient.layout import PyTree
+from crjax.runs.files.identity import EpochOrder
+from crjax.training.evaluation_point import evaluation_point
+from crjax.training.hyperparams import reconfigured
+from crjax.training.line_search import same_values
+from crjax.training.loop import State
+
+
+class Origin(NamedTuple):
+    point: PyTree  # where gradients are taken: not `params`, under a schedule-free optimizer
+    configured: list[Any]  # the settings in the optimizer's first state
+    order: EpochOrder
+
+
+@dataclass(frozen=True)
+class Result:
+    params: PyTree
+    metrics: list[dict[str, Any]] = field(repr=False)
+    """For each step that this call took: `step`, `loss`, `round_seconds`, and more."""
+    state: PyTree = field(repr=False)
+    step: int
+    """The next one to take."""
+    optimizer_state: PyTree = field(repr=False)
+    origin: Origin = field(repr=False)
+
+
+def state_after(result: Result, fresh: State) -> State:
+    """`fresh`, with the result's step and the state of its optimizer."""
+    point, optimizer_state = result.origin.point, result.optimizer_state
+    if _shapes((point, optimizer_state)) != _shapes((fresh.params, fresh.optimizer)):
+        raise InputError(
+            "start is from a run with another kind of optimizer, or other trained parameters. "
+            "Pass the same, or leave start out to begin at step 0 with a new optimizer state."
+        )
+    untouched = same_values(fresh.params, evaluation_point(point, optimizer_state))
+    return fresh._replace(
+        step=result.step,
+        params=point if untouched else fresh.params,
+        optimizer=reconfigured(optimizer_state, result.origin.configured, fresh.optimizer),
+    )
+
+
+def _shapes(tree: PyTree) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(np.shape, leaves)

@@ -1,0 +1,95 @@
+"""The loss and aux on held-out rows, computed at the root."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from crjax.errors import InputError
+from crjax.gradient.dataset import as_rows
+from crjax.gradient.inputs import Arguments, plain_leaves
+from crjax.gradient.kernel import Kernel
+from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Objective
+from crjax.gradient.supply import Picked
+from crjax.reducers.problem import Problem
+from crjax.training.evaluation_point import evaluation_point
+from crjax.training.loop import State, Step, as_lists
+from crjax.training.verify import widened
+
+_CHUNKS_AT_A_TIME = 64  # so that no array has an entry for each row of a source
+
+
+class Validation:
+    """`shown` picks the part of the aux that goes into the metrics."""
+
+    def __init__(self, data: PyTree, shown: Callable[[PyTree], PyTree]) -> None:
+        as_rows(data, by_name=True, name="validation")
+        self._data, self._shown = data, shown
+        self._trained: Objective | None = None
+
+    def prepare(self, problem: Problem, like: State) -> None:
+        """Compile for the problem's objective, unless that is done."""
+        if problem.objective is not self._trained:
+            data = as_rows(self._data, problem.by_name, "validation")[0]
+            self._pass, self._trained = _Pass(problem, like, data), problem.objective
+
+    def after(self, problem: Problem, step: Step) -> Callable[[Callable[[], bool]], dict[str, Any]]:
+        """The work of validating where this step ends, which any thread may do."""
+        self.prepare(problem, step.after)
+        return partial(self._metrics, self._pass, problem, step)
+
+    def _metrics(
+        self, run: "_Pass", problem: Problem, step: Step, still_wanted: Callable[[], bool]
+    ) -> dict[str, Any]:
+        if (found := run(_leaves(problem, step.after), step.before.step, still_wanted)) is None:
+            return {}
+        aux = self._shown(found[1])
+        metrics = {"validation_loss": float(found[0])}
+        return metrics | ({} if aux is None else {"validation_aux": as_lists(aux)})
+
+
+class _Pass:
+    """The forward pass over all the rows, in chunks. Groups are of rows that follow one another."""
+
+    def __init__(self, problem: Problem, like: State, data: PyTree) -> None:
+        if len({jax.tree.structure(data), jax.tree.structure(problem.data)}) > 1:
+            raise InputError(
+                f"validation has the structure {jax.tree.structure(data)}, and data "
+                f"{jax.tree.structure(problem.data)}. Give both in the same form."
+            )
+        loss, self._columns = problem.loss, jax.tree.leaves(data)
+        loss = replace(loss, function=loss.traits.held_out or loss.function)
+        arguments = Arguments(like.params, problem.sent(like.state), problem.frozen)
+        self._rows = len(self._columns[0])
+        try:
+            objective = Objective(loss, arguments, data, [self._rows], problem.objective.copies)
+        except Exception as error:
+            error.add_note("That was for the rows of validation.")
+            raise
+        self._outputs, self._kernel = objective.outputs, Kernel.of(objective, self._rows)
+        self._sums = jax.jit(lambda *inputs: objective.sums(*inputs)[0])
+        leaves = _leaves(problem, like)
+        for length in self._kernel.lengths + self._kernel.shorts:
+            self._sums.lower(leaves, np.uint32(0), *self._kernel.example(data, length)).compile()
+
+    def __call__(self, leaves: list[Any], step: int, still_wanted: Callable[[], bool]) -> Any:
+        leaves, total = jax.device_put(leaves), list[Any]()
+        stride = _CHUNKS_AT_A_TIME * self._kernel.lengths[0]
+        for start in range(0, self._rows, stride):
+            rows = np.arange(start, min(start + stride, self._rows))
+            for chunk in self._kernel.chunks(Picked(self._columns, rows, rows, np.ones(len(rows)))):
+                if not still_wanted():
+                    return None
+                sums = [*map(widened, self._sums(leaves, np.uint32(step), *chunk))]
+                total = [*map(np.add, total, sums)] if total else sums
+        with np.errstate(invalid="ignore", divide="ignore"):  # weights may add up to 0
+            return self._outputs(total, self._rows)
+
+
+def _leaves(problem: Problem, state: State) -> list[Any]:
+    point = evaluation_point(state.params, state.optimizer)
+    return plain_leaves((point, problem.sent(state.state))) + problem.frozen_leaves
