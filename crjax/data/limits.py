@@ -25,6 +25,14 @@ def require_dense(rows: int, features: int, where: str, fix: str, itemsize: int 
     require_memory(rows * features * itemsize, what, fix)
 
 
+def require_width(width: int, where: str, fix: str) -> None:
+    if not 2 <= width <= MOST_COLUMNS:
+        raise InputError(
+            f"{where} has {width:,} column{'s' * (width != 1)}, and a table needs from 2 to "
+            f"{MOST_COLUMNS:,}: features and a label. {fix}"
+        )
+
+
 def require_unpackable(unpacked: int, packed: int, where: str) -> None:
     fix = "If it really is data, unpack it first."
     if unpacked > max(_ALWAYS_UNPACKED, _HIGHEST_RATIO * packed):

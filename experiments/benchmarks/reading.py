@@ -1,35 +1,45 @@
-"""Do reading time and memory grow linearly with a file's size?
+"""How long does `load_data` take over a large CSV file, against `pandas.read_csv`?
 
-    python experiments/benchmarks/reading.py [--gigabytes 0.1 1]
+    python experiments/benchmarks/reading.py [--gigabytes 1] [--files numbers mixed libsvm]
 
-Writes a CSV and a LIBSVM file of each size in a temporary folder and reads each in a fresh process.
+Writes each file in a temporary folder, and reads it with each reader in a fresh process.
+`numbers` holds nothing else. `mixed` has a text feature, a quoted text label and, in every column
+of numbers, 1 % of missing cells, which `load_data` fills. pandas does not read `libsvm`.
 """
 
 import argparse
+import importlib
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-import crjax
-
-FEATURES = 50
+FEATURES, DIFFERENT_ROWS = 50, 5000
+FILES = ("numbers", "mixed", "libsvm")
 
 
 def write(path: Path, size: float) -> None:
-    rows = np.random.default_rng(0).standard_normal((1000, FEATURES))
-    if path.suffix == ".csv":
-        header = ",".join(f"x{i}" for i in range(FEATURES)) + ",label\n"
-        lines = [",".join(f"{v:.6f}" for v in row) + f",{int(row[0] > 0)}\n" for row in rows]
-    else:
+    random = np.random.default_rng(0)
+    values = random.standard_normal((DIFFERENT_ROWS, FEATURES))
+    cells, labels = np.char.mod("%.6f", values), (values[:, 0] > 0).astype(int).astype(str)
+    if path.name == "mixed":
+        gaps = random.random(cells.shape) < 0.01
+        cells[gaps] = random.choice(["", "NA"], gaps.sum())
+        cells[:, -1] = random.choice(["north", "east", "south", "west"], len(cells))
+        labels = np.where(labels == "1", '"late, or lost"', '"on time"')
+    rows = zip(cells, labels, strict=True)
+    if path.name == "libsvm":
         header = ""
-        pairs = (" ".join(f"{i}:{v:.6f}" for i, v in enumerate(row, 1)) for row in rows)
-        lines = [f"{int(row[0] > 0)} {text}\n" for row, text in zip(rows, pairs, strict=True)]
-    block = "".join(lines)
+        lines = [" ".join([y, *(f"{i}:{v}" for i, v in enumerate(x, 1))]) for x, y in rows]
+    else:
+        header = ",".join(f"x{i}" for i in range(FEATURES)) + ",label\n"
+        lines = [",".join([*x, y]) for x, y in rows]
+    block = "\n".join(lines) + "\n"
     with path.open("w") as file:
         file.write(header)
         for _ in range(max(1, round(size / len(block)))):
@@ -41,36 +51,39 @@ def peak_bytes() -> int:
     return peak if sys.platform == "darwin" else peak * 1024
 
 
-def read(path: Path) -> None:
-    """Print the seconds and the bytes that reading adds to those of the imports."""
-    load_data = crjax.load_data
-    if path.suffix != ".csv":
-        import sklearn.datasets  # noqa: F401
-    before, start = peak_bytes(), time.perf_counter()
-    load_data(path)
-    print(time.perf_counter() - start, peak_bytes() - before)
+def measure(library: str, path: Path) -> None:
+    """Print the seconds, CPU seconds and bytes that reading adds to those of the imports."""
+    module = importlib.import_module(library)
+    read = module.read_csv if library == "pandas" else partial(module.load_data, missing="fill")
+    read(path.parent / "small" / path.name)  # for what is imported on first use
+    before = np.array([time.perf_counter(), time.process_time(), peak_bytes()])
+    read(path)
+    print(*np.array([time.perf_counter(), time.process_time(), peak_bytes()]) - before)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gigabytes", type=float, nargs="+", default=[0.1, 1.0])
-    parser.add_argument("--read", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--gigabytes", type=float, default=1.0)
+    parser.add_argument("--files", nargs="+", choices=FILES, default=FILES[:2])
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.read:
-        return read(arguments.read)
-    print("format   file MB  seconds  peak MB   ratios to the first: size, time, memory")
-    for kind in ("csv", "libsvm"):
-        results = []
-        for gigabytes in arguments.gigabytes:
-            with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder, f"data.{kind}")
-                write(path, gigabytes * 1e9)
-                output = subprocess.check_output([sys.executable, __file__, "--read", path])
-                seconds, peak = map(float, output.split())
-                results.append(np.array([path.stat().st_size / 1e6, seconds, peak / 1e6]))
-            figures = "".join(f"{value:9.1f}" for value in results[-1])
-            ratios = ", ".join(f"{ratio:.1f}" for ratio in results[-1] / results[0])
-            print(f"{kind:7}{figures}   {ratios}", flush=True)
+    if arguments.measure:
+        return measure(arguments.measure[0], Path(arguments.measure[1]))
+    print("file     reader   file MB  seconds    CPU s  peak MB  time against pandas")
+    for kind in arguments.files:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, kind)
+            Path(folder, "small").mkdir()
+            write(Path(folder, "small", kind), 0)
+            write(path, arguments.gigabytes * 1e9)
+            times = {}
+            for library in ("crjax",) if kind == "libsvm" else ("pandas", "crjax"):
+                command = [sys.executable, __file__, "--measure", library, path]
+                times[library], cpu, peak = map(float, subprocess.check_output(command).split())
+                figures = path.stat().st_size / 1e6, times[library], cpu, peak / 1e6
+                row = f"{kind:9}{library:7}" + "".join(f"{value:9.1f}" for value in figures)
+                ratio = f"  {times[library] / times['pandas']:.2f}" if "pandas" in times else ""
+                print(row + ratio, flush=True)
 
 
 if __name__ == "__main__":

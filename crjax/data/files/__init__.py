@@ -1,1 +1,1 @@
-"""Readers for users' own files: CSV, LIBSVM and .npz."""
+"""Readers for users' own data: CSV, Parquet, DataFrames, LIBSVM and .npz."""

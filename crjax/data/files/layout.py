@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from crjax.data import limits
-from crjax.data.files import cells
+from crjax.data.files.columns import cells
 from crjax.data.files.options import Options
 from crjax.data.files.source import plain
 from crjax.errors import InputError
@@ -18,6 +18,7 @@ Row = tuple[int, list[str]]
 
 # In order of preference: a file with semicolons often has commas too, but seldom the reverse.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "whitespace": " "}
+BLANKS = " \t\xa0\0\x1a"
 # A comment needs its space: #DIV/0! and #ff0000 are cells.
 _COMMENT = re.compile(r"\s*(#+( |$)|\"?sep=|$)")
 _SAY_HEADER = "Say which with data.header=true or data.header=false."
@@ -28,10 +29,19 @@ class Layout:
     separator: str
     decimal: str
     width: int
+    padded_width: int
+    """With the empty cells that trailing separators add."""
     names: list[str] | None
     first_line: int
     """Where the data starts."""
     notes: list[str]
+
+
+class UnclosedQuote(InputError):
+    """The text ends inside a quoted cell."""
+
+    line: int
+    """Where that cell's row starts."""
 
 
 def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> Iterator[Row]:
@@ -45,14 +55,19 @@ def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> 
     line = first_line
     try:
         for row in reader:
-            if any(cell.strip(" \t\xa0\0\x1a") for cell in row):
+            if any(cell.strip(BLANKS) for cell in row):
                 yield line, row
             line = first_line + reader.line_num
     except csv.Error as error:
-        raise InputError(
+        message = (
             f"{where}, line {line} cannot be split into cells ({plain(error)}). "
             "Check its quotes, or set data.separator."
-        ) from None
+        )
+        if "end of data" not in str(error):
+            raise InputError(message) from None
+        unclosed = UnclosedQuote(message)
+        unclosed.line = line
+        raise unclosed from None
 
 
 def find_layout(sample: list[str], options: Options, where: str) -> Layout:
@@ -63,11 +78,8 @@ def find_layout(sample: list[str], options: Options, where: str) -> Layout:
         list(split(sample[comments:], separator, comments + 1, where))  # bad quotes, if any
         raise InputError(f"{where} holds no rows of data. Export it again.")
     width = _width(rows)
-    if not 2 <= width <= limits.MOST_COLUMNS:
-        raise InputError(
-            f"{where} has {width:,} column{'s' * (width != 1)}, and a table needs from 2 to "
-            f"{limits.MOST_COLUMNS:,}: features and a label. Check it, or set data.separator."
-        )
+    limits.require_width(width, where, "Check it, or set data.separator.")
+    padded_width = max(width, _usual_length(rows))
     start = next((i for i, (_, row) in enumerate(rows) if not _is_title(row, width)), 0)
     titles, rows = rows[:start], [(line, row[:width]) for line, row in rows[start:]]
     if titles and options.header is not False and _names_row_numbers(titles[-1][1], rows):
@@ -89,7 +101,7 @@ def find_layout(sample: list[str], options: Options, where: str) -> Layout:
     notes[1] = f"header on line {comments}" if names and not header else notes[1]
     notes += ["decimal comma"] * (decimal == ",")
     notes += [f"line {line} skipped as a title" for line, _ in titles]
-    return Layout(separator, decimal, width, names, rows[header][0], notes)
+    return Layout(separator, decimal, width, padded_width, names, rows[header][0], notes)
 
 
 def _sample_rows(lines: list[str], separator: str, first_line: int) -> list[Row]:
@@ -116,10 +128,14 @@ def _separator(lines: list[str], given: str | None) -> str:
     return max(agreeing, key=agreeing.__getitem__, default=" ")
 
 
+def _usual_length(rows: list[Row]) -> int:
+    counts = Counter(len(row) for _, row in rows)
+    return max(counts, key=lambda length: (counts[length], length))
+
+
 def _width(rows: list[Row]) -> int:
     """The usual number of cells, less the empty ones that a trailing separator adds."""
-    counts = Counter(len(row) for _, row in rows)
-    width = max(counts, key=lambda length: (counts[length], length))
+    width = _usual_length(rows)
     while width > 1 and not any(row[width - 1] for _, row in rows if len(row) >= width):
         width -= 1
     return width

@@ -1,12 +1,15 @@
-"""`load_data`: a user's file, recognized by what it holds and not by its name."""
+"""`load_data`: a user's table or file, recognized by what it holds and not by its name.
+
+The readers that need pyarrow are imported where they are used, since it slows start-up.
+"""
 
 import io
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from crjax.data.files.delimited import read_delimited
 from crjax.data.files.libsvm import is_libsvm, read_libsvm
 from crjax.data.files.npz import read_npz
 from crjax.data.files.options import Options
@@ -17,7 +20,6 @@ from crjax.errors import InputError
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 18
 _OTHER_FORMATS = {
     b"\x93NUMPY": "a single .npy array",
-    b"PAR1": "a Parquet file",
     b"\x89HDF": "an HDF5 file",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
@@ -28,7 +30,7 @@ _OTHER_FORMATS = {
 
 
 def load_data(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Any,
     label: str | int | None = None,
     *,
     missing: str = "error",
@@ -39,12 +41,14 @@ def load_data(
     ignore: Sequence[str | int] = (),
     categorical: Sequence[str | int] = (),
 ) -> Table:
-    """Read a CSV, TSV, LIBSVM or `.npz` file, which may be compressed with gzip, bzip2 or xz.
+    """Read a CSV, TSV, Parquet, LIBSVM or `.npz` file, or a DataFrame.
 
     What is left at None is worked out from the file, and the result's `notes` say how. Where the
     file allows two readings, an `InputError` names the option that settles it.
 
     Args:
+        path: a file, which may be compressed with gzip, bzip2 or xz; or a pandas or polars
+            DataFrame, or a pyarrow Table.
         label: the label's column, by name or by index from 0. The default is the last.
         missing: "error", "drop" the rows that have missing cells, or "fill" those cells.
         header: whether the first row names the columns.
@@ -69,6 +73,10 @@ def load_data(
     decimal = {"point": ".", "comma": ","}.get(decimal or "", decimal)
     lists = (_as_tuple(ignore), _as_tuple(categorical))
     options = Options(label, missing, header, encoding, separator, decimal, *lists)
+    if not isinstance(path, str | os.PathLike):
+        from crjax.data.files.typed import read_frame
+
+        return read_frame(path, options)
     file = Path(path).expanduser()
     if not os.path.isfile(file):
         problem = f"{file} is not a regular file" if os.path.exists(file) else None
@@ -90,13 +98,21 @@ def _read(source: Source, options: Options) -> Table:
         options.allow_only((), "an .npz archive")
         unpacked = io.BytesIO(b"".join(source.blocks())) if source.compression else None
         return read_npz(source.path, unpacked)
+    if source.head.startswith(b"PAR1"):
+        from crjax.data.files.typed import read_parquet
+
+        return read_parquet(source, options)
     kinds = [kind for magic, kind in _OTHER_FORMATS.items() if source.head.startswith(magic)]
     kinds += ["a tar archive"] * (source.head[257:262] == b"ustar")
     if kinds:
-        raise InputError(f"{source.name} is {kinds[0]}. Save the data as CSV, LIBSVM or .npz.")
+        raise InputError(
+            f"{source.name} is {kinds[0]}. Save the data as CSV, Parquet, LIBSVM or .npz."
+        )
     sample = _sample(source)
     if options.separator is None and is_libsvm(sample):
         return read_libsvm(source, options)
+    from crjax.data.files.delimited import read_delimited
+
     return read_delimited(source, sample, options)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
+from crjax.data.files.threads import in_parts
 from crjax.errors import InputError
 
 
@@ -38,12 +39,24 @@ def settle_missing(
             "is left once such rows are dropped. Check data.label, or use data.missing=fill."
         )
     notes = []
-    if policy == "fill" and (count := gaps[~dropped].sum()):
-        for index in np.flatnonzero(gaps.any(axis=0)):
-            if index not in text_columns:
-                features[gaps[:, index], index] = np.nanmedian(features[:, index])
+    if policy == "fill" and (count := np.count_nonzero(gaps) - gaps[dropped].sum()):
+        numeric = [i for i in np.flatnonzero(gaps.any(axis=0)) if i not in text_columns]
+        in_parts(lambda part: _fill(features, numeric[part]), len(numeric))
         notes.append(f"missing cells filled: {count} (numbers by their column's median)")
     if dropped.any():
         features, labels = features[~dropped], labels[~dropped]
         notes.append(f"rows dropped for missing cells: {dropped.sum()}")
     return features, labels, notes
+
+
+def _fill(features: np.ndarray, columns: list[int]) -> None:
+    for index in columns:
+        values = features[:, index].copy()  # strided memory is slow, so it is read only once
+        gaps = np.isnan(values)
+        features[np.flatnonzero(gaps), index] = _median(values[~gaps])
+
+
+def _median(values: np.ndarray) -> float:
+    """NumPy's own partitions at several points, which is several times slower."""
+    values.partition(half := len(values) // 2)
+    return values[half] if len(values) % 2 else (values[:half].max() + values[half]) / 2

@@ -8,9 +8,11 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from crjax.data import limits
 from crjax.errors import InputError
@@ -47,6 +49,10 @@ def plain(text: object, most: int = 60) -> str:
     whole = str(text)
     safe = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in whole[:most])
     return safe + "..." * (len(whole) > most)
+
+
+def _newlines(content: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == 10))  # quicker than `count`
 
 
 class Source:
@@ -100,25 +106,49 @@ class Source:
         crlf = "\r\n".encode(self.encoding)[-2:]
         if b"\0" in "\r\n".encode(self.encoding):  # UTF-16 and UTF-32, in either byte order
             crlf = b"\r\0\0\0\n" if "32" in self.encoding else b"\r\0\n"
-        return 1 + sum(b.count(b"\n") + b.count(b"\r") - b.count(crlf) for b in self.blocks())
+        return 1 + sum(
+            _newlines(block) + (block.count(b"\r") - block.count(crlf) if b"\r" in block else 0)
+            for block in self.blocks()
+        )
 
     def lines(self) -> Iterator[str]:
+        for _, content in self.passages(1 << 13):
+            yield from io.StringIO(content.decode())
+
+    def passages(self, size: int, first_line: int = 1) -> Iterator[tuple[int, bytes]]:
+        """Whole lines as UTF-8, about `size` characters at a time, with the number of the first."""
+        longest = limits.LONGEST_LINE
         with self.open() as file:
-            text = io.TextIOWrapper(file, self.encoding, "surrogateescape")
-            number = 0
+            reader, number = io.TextIOWrapper(file, self.encoding, "surrogateescape"), 1
             try:
-                while line := text.readline(limits.LONGEST_LINE):
-                    number += 1
-                    if len(line) == limits.LONGEST_LINE:
+                # Lines before the first are read singly, only to be checked.
+                while text := (
+                    reader.read(min(size, longest - 1) * (number >= first_line))
+                    + reader.readline(longest)
+                ):
+                    if len(text) - text.rfind("\n", 0, -1) > longest:
+                        number += text.count("\n", 0, -1)
                         raise InputError(
-                            f"{self.name}, line {number} has over {len(line):,} characters. "
+                            f"{self.name}, line {number} has over {longest:,} characters. "
                             "Save data this wide as .npz."
                         )
-                    yield line if line.isascii() else self._checked(line, number)
+                    content = self._as_utf8(text, number)
+                    if content and number >= first_line:
+                        yield number, content
+                    number += _newlines(content)
             except UnicodeError:
                 raise InputError(
                     f"{self.name} is not whole {self.encoding} text. Save it again as UTF-8."
                 ) from None
+
+    def _as_utf8(self, text: str, first_line: int) -> bytes:
+        if not self._stray and "\ufeff" not in text:
+            with suppress(UnicodeError):  # only if some bytes did not decode
+                content = text.encode()
+                self._unicode = self._unicode or not text.isascii()
+                return content
+        lines = enumerate(io.StringIO(text), first_line)
+        return "".join(s if s.isascii() else self._checked(s, n) for n, s in lines).encode()
 
     def _checked(self, line: str, number: int) -> str:
         if found := _UNDECODED.search(line):

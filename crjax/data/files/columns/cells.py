@@ -6,13 +6,13 @@ import unicodedata
 
 from crjax.errors import InputError
 
-_MISSING = {"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
+MISSING = {"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’\s])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s])\d{3}(\1\d{3})*(,\d*)?"),
 }
 _SIGNS = str.maketrans("−－．", "--.")
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Amounts, percentages, numbers with units, dates and times: one-hot would be a misreading.
 _QUANTITY = re.compile(
     r"[-+($€£¥\s]*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?([%$€£¥)]|\s[^\W\d]{1,6})?"
@@ -30,7 +30,7 @@ def folded(text: str) -> str:
 
 
 def is_missing(text: str) -> bool:
-    return text.lower() in _MISSING
+    return text.lower() in MISSING
 
 
 def is_quantity(text: str) -> bool:
@@ -62,7 +62,7 @@ def shown_mark(text: str) -> str | None:
 
 
 def reads_two_ways(text: str) -> bool:
-    return _EITHER_WAY.fullmatch(text.translate(_SIGNS)) is not None
+    return EITHER_WAY.fullmatch(text.translate(_SIGNS)) is not None
 
 
 def find_decimal(rows: list[tuple[int, list[str]]], separator: str, where: str) -> str:

@@ -1,0 +1,1 @@
+"""From named columns of any origin to features and labels."""

@@ -1,0 +1,107 @@
+"""Blocks of columns, gathered into one table with its gaps settled and its text one-hot."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
+
+import numpy as np
+import pyarrow as pa
+
+from crjax.data import limits
+from crjax.data.files.columns.column import Column
+from crjax.data.files.columns.selection import Selection
+from crjax.data.files.missing import settle_missing
+from crjax.data.files.source import plain
+from crjax.data.files.threads import in_parts
+from crjax.data.table import Table, whole_if_possible
+from crjax.errors import InputError
+
+Block = tuple[Sequence[pa.Array] | Mapping[int, pa.Array], np.ndarray]
+"""Some rows: their cells by the column's position in the source, and each row's line or number."""
+
+
+def assemble(
+    blocks: Iterable[Block], most_rows: int, chosen: Selection, missing: str, notes: list[str]
+) -> Table:
+    inputs, label, origin = chosen.inputs, chosen.label, chosen.label.origin
+    x, y, places = _gather(blocks, most_rows, chosen)
+    owners = [column for column in inputs for _ in range(column.width)]
+
+    def locate(row: int, position: int) -> str:
+        return f"{origin.at(places[row])}, {label if position < 0 else owners[position]}"
+
+    notes = notes + chosen.notes
+    kept = sorted([*inputs, label], key=lambda column: column.index)
+    notes += [f"decimal '{c.decimal}' in {c}" for c in kept if c.decimal != origin.decimal]
+    if len(x) > 9 and not inputs[0].codes and (np.diff(x[:, 0]) == 1).all():
+        notes.append(f"{inputs[0]} only counts the rows (data.ignore leaves it out)")
+    text = [position for position, column in enumerate(owners) if column.codes]
+    x, y, settled = settle_missing(x, y, missing, locate, set(text))
+    x, names = _one_hot(x, inputs, origin.name)
+    if text:
+        notes.append(f"one-hot: {plain(', '.join(owners[i].name for i in text), 200)}")
+    return Table(x, _labels(y, label), notes=notes + settled, feature_names=names)
+
+
+def _gather(
+    blocks: Iterable[Block], most: int, chosen: Selection
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Features, labels, and the place of each row. Only one block is ever held as cells."""
+    width, where = sum(column.width for column in chosen.inputs), chosen.label.origin.name
+    limits.require_dense(most, width, where, "Use fewer rows, or data.ignore.")
+    x, y, places = np.empty((most, width)), np.empty(most), np.empty(most, int)
+    end = 0
+    for arrays, numbers in blocks:
+        start, end = end, end + len(numbers)
+        *features, labels = (
+            column.read(arrays[chosen.skipped + column.index], numbers)
+            for column in (*chosen.inputs, chosen.label)
+        )
+        # One transposition is much quicker than a strided write for each column.
+        x[start:end], y[start:end], places[start:end] = np.vstack(features).T, labels, numbers
+    return x[:end], y[:end], places[:end]
+
+
+def _one_hot(x: np.ndarray, columns: list[Column], where: str) -> tuple[np.ndarray, list[str]]:
+    names: list[str] = []
+    texts: list[tuple[int, list[int]]] = []  # for each text column: its position, and its codes
+    starts = accumulate((column.width for column in columns), initial=0)
+    for position, column in zip(starts, columns, strict=False):
+        if not column.codes:
+            names += [f"{column.name}[{item}]" for item in range(column.length)] or [column.name]
+            continue
+        present = set(np.unique(x[:, position]).tolist())  # dropped rows may take values along
+        words = sorted(word for word, code in column.codes.items() if code in present)
+        if len(words) > max(20, len(x) / 2) and not column.categorical:
+            raise InputError(
+                f"{where}, {column} has {len(words)} different texts in {len(x)} rows, like an "
+                f"identifier. Leave it out with data.ignore=[{column.index}], or one-hot encode "
+                f"it anyway with data.categorical=[{column.index}]."
+            )
+        names += [f"{column.name}={word}" for word in words]
+        texts.append((position, [column.codes[word] for word in words]))
+    if not texts:
+        return x, names
+    widest = max(columns, key=lambda column: len(column.codes))
+    fix = f"One-hot encoding is widest for {widest}: try data.ignore=[{widest.index}]."
+    limits.require_dense(len(x), len(names), where, fix)
+    encoded = np.empty((len(x), len(names)))
+
+    def encode(rows: slice) -> None:
+        source, target, done = x[rows], encoded[rows], 0
+        for position, codes in texts:
+            numbers, hot, target = np.hsplit(target, np.cumsum([position - done, len(codes)]))
+            numbers[:], done = source[:, done:position], position + 1
+            np.equal(source[:, position, None], codes, out=hot)
+        target[:] = source[:, done:]
+
+    in_parts(encode, len(x))
+    return encoded, names
+
+
+def _labels(y: np.ndarray, label: Column) -> np.ndarray:
+    if not label.codes:
+        return whole_if_possible(y)
+    # NumPy pads every text to the longest.
+    size = 4 * max(map(len, label.codes)) * max(len(y), len(label.codes))
+    limits.require_memory(size, f"As labels, the texts of {label}", "Check data.label.")
+    return np.array(list(label.codes))[y.astype(int)]

@@ -1,0 +1,69 @@
+"""Which of a table's columns are features and which is the label."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from crjax.data.files.columns import cells
+from crjax.data.files.columns.column import Column, Origin
+from crjax.data.files.options import Options
+from crjax.data.files.source import plain
+from crjax.errors import InputError, suggestion
+
+_INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Selection:
+    inputs: list[Column]
+    label: Column
+    skipped: int
+    """How many columns before column 0 are the index that pandas or R wrote."""
+    notes: list[str]
+
+
+def select(names: Sequence[str | None], origin: Origin, options: Options) -> Selection:
+    """A table without a header has None for its names."""
+    skipped = next(
+        (i for i, name in enumerate(names) if name is None or not _INDEX_NAME.fullmatch(name)),
+        len(names),
+    )
+    columns = [
+        Column(name or f"column {index}", index, bool(name), origin, origin.decimal)
+        for index, name in enumerate(names[skipped:])
+    ]
+    ignored = {_find(columns, key, "ignore").index for key in options.ignore}
+    for key in options.categorical:
+        _find(columns, key, "categorical").categorical = True
+    kept = [column for column in columns if column.index not in ignored]
+    if len(kept) < 2:
+        raise InputError(f"{origin.name} has no features left beside a label. Check data.ignore.")
+    label = kept[-1] if options.label is None else _find(columns, options.label, "label")
+    if label.index in ignored:
+        raise InputError(f"The label, {label}, is also in data.ignore. Take it out of there.")
+    notes = [*["unnamed index column left out"] * bool(skipped), f"label: {label}"]
+    notes += [f"{columns[index]} ignored" for index in sorted(ignored)]
+    return Selection([column for column in kept if column is not label], label, skipped, notes)
+
+
+def _find(columns: list[Column], key: str | int, option: str) -> Column:
+    text, count = str(key).strip(), len(columns)
+    found = [column for column in columns if column.name == text] or [
+        column for column in columns if cells.folded(column.name) == cells.folded(text)
+    ]
+    if re.fullmatch(r"-?\d{1,9}", text) and -count <= int(text) < count:
+        found += [columns[int(text)]] * (columns[int(text)] not in found)
+    if len(found) > 1:
+        raise InputError(
+            f"data.{option} is '{plain(key)}', which fits more than one column. Count from the "
+            f"end instead: {' or '.join(str(column.index - count) for column in found[:5])}."
+        )
+    if not found:
+        names = [plain(column.name) for column in columns if column.named]
+        by_index = f"Use an index from 0 to {count - 1}"
+        by_index += f", or a name: {plain(', '.join(names), 200)}." if names else "."
+        raise InputError(
+            f"data.{option} is '{plain(key)}', but there is no such column. "
+            f"{suggestion(text, names, by_index)}"
+        )
+    return found[0]

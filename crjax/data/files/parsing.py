@@ -1,0 +1,199 @@
+"""Delimited text, cut into columns by pyarrow a block at a time.
+
+pyarrow accepts any quoting and names no line. So it gets only text that has one reading, and a
+block with odd quotes or uneven rows is split like the file's first rows, which finds any fault.
+"""
+
+import csv
+import io
+from collections.abc import Callable, Collection, Generator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from crjax.data.files.columns import cells
+from crjax.data.files.columns.assembly import Block
+from crjax.data.files.layout import BLANKS, Layout, Row, UnclosedQuote, split
+from crjax.data.files.source import Source, plain
+from crjax.data.files.threads import ahead
+from crjax.errors import InputError
+
+_QUOTE, _NEWLINE = b'"\n'
+_CACHED_BYTES = 1 << 18  # pyarrow is much quicker on pieces that fit the cache
+# A rarer spelling costs only time: its block is read as text.
+_NULLS = [
+    space + spelling
+    for word in cells.MISSING
+    for spelling in {word, word.upper(), word.replace("nan", "NaN")}
+    for space in ("", " ")
+]
+_Parsed = tuple[list[pa.Array], np.ndarray, bytes]
+"""Columns, the line of each row, and the last lines if they end inside quotes."""
+_Passage = tuple[int, bytes, Collection[int]]
+
+
+def parse_blocks(
+    source: Source, layout: Layout, size: int, numeric: Callable[[], Collection[int]]
+) -> Generator[Block, None, None]:
+    """Columns are text, but those at `numeric()` are floats where a block allows it."""
+
+    def attempt(passage: _Passage) -> tuple[int, bytes, _Parsed | None]:
+        line, content, floats = passage
+        parsed = _parse_regular(line, content, layout, floats) if floats else None
+        return line, content, parsed or _parse_regular(line, content, layout, ())
+
+    passages = ((*passage, numeric()) for passage in source.passages(size, layout.first_line))
+    rest = b""
+    for line, content, parsed in ahead(attempt, passages):
+        if rest:  # the attempt began inside quotes
+            line, content, parsed = attempt((line - rest.count(b"\n"), rest + content, numeric()))
+        columns, lines, rest = parsed or _parse_irregular(line, content, layout, source.name)
+        if len(lines):
+            yield columns, lines
+    if rest:  # the file ends inside quotes, for which `split` has the message
+        line += content.count(b"\n") - rest.count(b"\n")
+        list(split(io.StringIO(rest.decode()), layout.separator, line, source.name))
+        raise AssertionError(f"{source.name}, line {line} was left unread")
+
+
+def _parse_regular(
+    line: int, original: bytes, layout: Layout, floats: Collection[int]
+) -> _Parsed | None:
+    content = _single_spaced(original) if layout.separator == " " else original
+    if content is None or b"\0" in content or not "\0" < layout.separator < "\x7f":
+        return None
+    if not content.endswith(b"\n"):
+        content += b"\n"
+    codes = np.frombuffer(content, np.uint8)
+    ends = np.flatnonzero(codes == _NEWLINE)
+    last_lines = np.arange(len(ends))
+    if _QUOTE in content:
+        quotes = np.flatnonzero(codes == _QUOTE)
+        last_lines = np.flatnonzero(np.searchsorted(quotes, ends) % 2 == 0)
+        if not (len(last_lines) and _enclose_cells(codes, quotes, layout.separator)):
+            return None
+    multiline, ends = len(last_lines) < len(ends), ends[last_lines] + 1
+    longest = int(np.diff(ends, prepend=0).max())
+    may_overflow = longest > csv.field_size_limit()
+    rows = pa.py_buffer(content)[: ends[-1]]
+    columns = _arrow_columns(rows, layout, () if may_overflow else floats, longest, multiline)
+    if not columns or _has_fault(columns, layout, may_overflow):
+        return None
+    columns, lines = columns[: layout.width], line + np.append(0, last_lines[:-1] + 1)
+    if len(blank := _rows_that_spell(columns, [""] * layout.width, layout.decimal)):
+        # Among floats, only its length tells a blank row from one of NAs.
+        if floats and np.diff(ends, prepend=0)[blank].max() > 1:
+            return None
+        filled = np.delete(np.arange(len(lines)), blank)
+        columns, lines = [column.take(filled) for column in columns], lines[filled]
+    return columns, lines, original[ends[-1] :] if multiline else b""
+
+
+def _arrow_columns(
+    rows: pa.Buffer, layout: Layout, floats: Collection[int], longest_row: int, multiline: bool
+) -> list[pa.Array] | None:
+    types = {
+        str(position): pa.float64() if position in floats else pa.string()
+        for position in range(layout.padded_width)
+    }
+    piece = max(_CACHED_BYTES, min(256 * longest_row, len(rows)))
+    try:
+        table = arrow_csv.read_csv(
+            rows,
+            arrow_csv.ReadOptions(column_names=list(types), use_threads=False, block_size=piece),
+            arrow_csv.ParseOptions(
+                delimiter=layout.separator, newlines_in_values=multiline, ignore_empty_lines=False
+            ),
+            arrow_csv.ConvertOptions(
+                column_types=types,
+                null_values=_NULLS,
+                decimal_point=layout.decimal,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    (batch,) = table.combine_chunks().to_batches()
+    columns = batch.columns
+    if floats:  # cells such as inf and nan(1) are judged by their text
+        numbers = pa.chunked_array([columns[position] for position in floats])
+        if pc.all(pc.is_finite(numbers)).as_py() is False:
+            return None
+    return columns
+
+
+def _single_spaced(original: bytes) -> bytes | None:
+    """None if that might change a quoted cell."""
+    content = original.replace(b"\t", b" ")
+    while b"  " in content:
+        content = content.replace(b"  ", b" ")
+    content = content.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
+    return content if content == original or _QUOTE not in content else None
+
+
+def _enclose_cells(codes: np.ndarray, quotes: np.ndarray, separator: str) -> bool:
+    """Whether every quote starts a cell, ends one, or is doubled inside one."""
+    # Index -1, before the first cell, is the final newline.
+    outside = codes[np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])]
+    return bool(np.isin(outside, [ord(separator), _NEWLINE, _QUOTE]).all())
+
+
+def _has_fault(columns: list[pa.Array], layout: Layout, may_overflow: bool) -> bool:
+    """Whether there is an overlong cell, one beyond the table's width, or a second header."""
+    most = csv.field_size_limit()
+    if may_overflow and any(
+        column.nbytes > most and pc.max(pc.binary_length(column)).as_py() > most
+        for column in columns
+    ):
+        return True
+    beyond = columns[layout.width :]
+    if beyond and len(_rows_that_spell(beyond, [""] * len(beyond), layout.decimal)) < len(
+        beyond[0]
+    ):
+        return True
+    return bool(layout.names and len(_rows_that_spell(columns, layout.names, layout.decimal)))
+
+
+def _rows_that_spell(columns: list[pa.Array], texts: Sequence[str], decimal: str) -> np.ndarray:
+    """In a column of floats, any spelling of the same value counts."""
+    rows = np.arange(len(columns[0]))
+    for column, text in zip(columns, texts, strict=False):
+        candidates = column.take(rows) if len(rows) < len(column) else column
+        if column.type == pa.string():
+            same = np.asarray(pc.equal(pc.utf8_trim(candidates, BLANKS), text))
+        else:
+            values, number = np.asarray(candidates), cells.to_number(text, decimal)
+            if number is None:
+                return rows[:0]
+            same = np.isnan(values) if np.isnan(number) else values == number
+        if not len(rows := rows[same]):
+            break
+    return rows
+
+
+def _parse_irregular(line: int, content: bytes, layout: Layout, where: str) -> _Parsed:
+    lines, rows, rest = io.StringIO(content.decode()), [], b""
+    try:
+        for row in split(lines, layout.separator, line, where):
+            rows.append(_checked(row, layout, where))
+    except UnclosedQuote as unclosed:  # the next block may close it
+        rest = content.split(b"\n", unclosed.line - line)[-1]
+    # One array for all cells: converting is slow to start.
+    flat = pa.array([cell for _, row in rows for cell in row], pa.string())
+    starts = np.arange(0, len(flat), layout.width)
+    columns = [flat.take(starts + index) for index in range(layout.width)]
+    return columns, np.array([number for number, _ in rows]), rest
+
+
+def _checked(numbered: Row, layout: Layout, where: str) -> Row:
+    (line, row), width = numbered, layout.width
+    if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
+        raise InputError(
+            f"{where}, line {line} ('{plain(layout.separator.join(row), 30)}') has "
+            f"{len(row)} cells, and the table {width}. Correct it, or set data.separator."
+        )
+    if row == layout.names:
+        raise InputError(f"{where}, line {line} repeats the header. Remove that line.")
+    return line, row[:width]
