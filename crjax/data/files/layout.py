@@ -44,13 +44,18 @@ class UnclosedQuote(InputError):
     """Where that cell's row starts."""
 
 
+def padding(separator: str) -> re.Pattern[str]:
+    """A quote with spaces between it and the end of its cell."""
+    return re.compile(f'" +(?={re.escape(separator)}|$)', re.MULTILINE)
+
+
 def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> Iterator[Row]:
     """The rows that hold anything."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     else:  # the strict parser, which catches unclosed quotes, minds spaces after closed ones
-        padding = re.compile(f'" +(?={re.escape(separator)}|$)')
-        lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
+        padded = padding(separator)
+        lines = (padded.sub('"', line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     line = first_line
     try:

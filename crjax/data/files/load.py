@@ -20,6 +20,7 @@ from crjax.errors import InputError
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 18
 _OTHER_FORMATS = {
     b"\x93NUMPY": "a single .npy array",
+    b"ARROW1\0\0": "a Feather file",
     b"\x89HDF": "an HDF5 file",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
@@ -98,7 +99,7 @@ def _read(source: Source, options: Options) -> Table:
         options.allow_only((), "an .npz archive")
         unpacked = io.BytesIO(b"".join(source.blocks())) if source.compression else None
         return read_npz(source.path, unpacked)
-    if source.head.startswith(b"PAR1"):
+    if source.head.startswith(b"PAR1") and b"\0" in source.head:  # PAR1 may name a CSV's column
         from crjax.data.files.typed import read_parquet
 
         return read_parquet(source, options)

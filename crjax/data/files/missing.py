@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from crjax.data.files.threads import in_parts
+from crjax.data.files.threads import ahead
 from crjax.errors import InputError
 
 
@@ -41,7 +41,7 @@ def settle_missing(
     notes = []
     if policy == "fill" and (count := np.count_nonzero(gaps) - gaps[dropped].sum()):
         numeric = [i for i in np.flatnonzero(gaps.any(axis=0)) if i not in text_columns]
-        in_parts(lambda part: _fill(features, numeric[part]), len(numeric))
+        list(ahead(_fill, (features[:, index] for index in numeric)))
         notes.append(f"missing cells filled: {count} (numbers by their column's median)")
     if dropped.any():
         features, labels = features[~dropped], labels[~dropped]
@@ -49,14 +49,14 @@ def settle_missing(
     return features, labels, notes
 
 
-def _fill(features: np.ndarray, columns: list[int]) -> None:
-    for index in columns:
-        values = features[:, index].copy()  # strided memory is slow, so it is read only once
-        gaps = np.isnan(values)
-        features[np.flatnonzero(gaps), index] = _median(values[~gaps])
+def _fill(column: np.ndarray) -> None:
+    values = column.copy()  # strided memory is slow, so it is read only once
+    gaps = np.flatnonzero(np.isnan(values))
+    values[gaps] = np.inf  # they sort last
+    column[gaps] = _median(values, len(values) - len(gaps))
 
 
-def _median(values: np.ndarray) -> float:
-    """NumPy's own partitions at several points, which is several times slower."""
-    values.partition(half := len(values) // 2)
-    return values[half] if len(values) % 2 else (values[:half].max() + values[half]) / 2
+def _median(values: np.ndarray, count: int) -> float:
+    """Of the `count` lowest. NumPy's own partitions at several points, which is much slower."""
+    values.partition(half := count // 2)
+    return values[half] if count % 2 else (values[:half].max() + values[half]) / 2

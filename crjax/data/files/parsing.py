@@ -15,12 +15,13 @@ from pyarrow import csv as arrow_csv
 
 from crjax.data.files.columns import cells
 from crjax.data.files.columns.assembly import Block
-from crjax.data.files.layout import BLANKS, Layout, Row, UnclosedQuote, split
+from crjax.data.files.layout import BLANKS, Layout, Row, UnclosedQuote, padding, split
 from crjax.data.files.source import Source, plain
 from crjax.data.files.threads import ahead
 from crjax.errors import InputError
 
 _QUOTE, _NEWLINE = b'"\n'
+_COMMON = b"\t\n" + bytes(range(ord(" "), 128))
 _CACHED_BYTES = 1 << 18  # pyarrow is much quicker on pieces that fit the cache
 # A rarer spelling costs only time: its block is read as text.
 _NULLS = [
@@ -125,7 +126,9 @@ def _arrow_columns(
 
 
 def _single_spaced(original: bytes) -> bytes | None:
-    """None if that might change a quoted cell."""
+    """None if that might change a quoted cell, or there are rarer kinds of space."""
+    if any(map(str.isspace, set(original.translate(None, _COMMON).decode()))):
+        return None
     content = original.replace(b"\t", b" ")
     while b"  " in content:
         content = content.replace(b"  ", b" ")
@@ -137,6 +140,9 @@ def _enclose_cells(codes: np.ndarray, quotes: np.ndarray, separator: str) -> boo
     """Whether every quote starts a cell, ends one, or is doubled inside one."""
     # Index -1, before the first cell, is the final newline.
     outside = codes[np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])]
+    # `split` takes spaces between a quote and a separator for padding, even inside a cell.
+    if _QUOTE in outside and padding(separator).search(str(codes.data, "utf-8")):
+        return False
     return bool(np.isin(outside, [ord(separator), _NEWLINE, _QUOTE]).all())
 
 

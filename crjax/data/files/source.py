@@ -7,14 +7,15 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, AnyStr
 
 import numpy as np
 
 from crjax.data import limits
+from crjax.data.files.threads import ahead
 from crjax.errors import InputError
 
 _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
@@ -52,7 +53,13 @@ def plain(text: object, most: int = 60) -> str:
 
 
 def _newlines(content: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == 10))  # quicker than `count`
+    """Unlike `count`, this lets other threads run."""
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
+
+
+def _is_plain(piece: bytes) -> bool:
+    whole = piece.endswith(b"\n") and len(piece) < limits.LONGEST_LINE
+    return whole and b"\r" not in piece and piece.isascii()
 
 
 class Source:
@@ -106,10 +113,12 @@ class Source:
         crlf = "\r\n".encode(self.encoding)[-2:]
         if b"\0" in "\r\n".encode(self.encoding):  # UTF-16 and UTF-32, in either byte order
             crlf = b"\r\0\0\0\n" if "32" in self.encoding else b"\r\0\n"
-        return 1 + sum(
-            _newlines(block) + (block.count(b"\r") - block.count(crlf) if b"\r" in block else 0)
-            for block in self.blocks()
-        )
+
+        def count(block: bytes) -> int:
+            returns = block.count(b"\r") - block.count(crlf) if b"\r" in block else 0
+            return _newlines(block) + returns
+
+        return 1 + sum(ahead(count, self.blocks()))
 
     def lines(self) -> Iterator[str]:
         for _, content in self.passages(1 << 13):
@@ -117,22 +126,17 @@ class Source:
 
     def passages(self, size: int, first_line: int = 1) -> Iterator[tuple[int, bytes]]:
         """Whole lines as UTF-8, about `size` characters at a time, with the number of the first."""
-        longest = limits.LONGEST_LINE
+        number = 1
+
+        def draw(reader: IO[AnyStr]) -> AnyStr:
+            # Lines before the first are read singly, only to be checked.
+            start = reader.read(min(size, limits.LONGEST_LINE - 1) * (number >= first_line))
+            return start + reader.readline(limits.LONGEST_LINE)
+
         with self.open() as file:
-            reader, number = io.TextIOWrapper(file, self.encoding, "surrogateescape"), 1
             try:
-                # Lines before the first are read singly, only to be checked.
-                while text := (
-                    reader.read(min(size, longest - 1) * (number >= first_line))
-                    + reader.readline(longest)
-                ):
-                    if len(text) - text.rfind("\n", 0, -1) > longest:
-                        number += text.count("\n", 0, -1)
-                        raise InputError(
-                            f"{self.name}, line {number} has over {longest:,} characters. "
-                            "Save data this wide as .npz."
-                        )
-                    content = self._as_utf8(text, number)
+                for piece in self._pieces(file, draw):
+                    content = piece if isinstance(piece, bytes) else self._as_utf8(piece, number)
                     if content and number >= first_line:
                         yield number, content
                     number += _newlines(content)
@@ -141,7 +145,24 @@ class Source:
                     f"{self.name} is not whole {self.encoding} text. Save it again as UTF-8."
                 ) from None
 
+    def _pieces(self, file: IO[bytes], draw: Callable[[Any], Any]) -> Iterator[bytes | str]:
+        """Bytes for as long as they need no decoding, which is slow, and text from there on."""
+        start = 0
+        while self.encoding == "utf-8" and not self.compression and _is_plain(piece := draw(file)):
+            start += len(piece)
+            yield piece
+        file.seek(start)
+        reader = io.TextIOWrapper(file, self.encoding, "surrogateescape")
+        while text := draw(reader):
+            yield text
+
     def _as_utf8(self, text: str, first_line: int) -> bytes:
+        if len(text) - text.rfind("\n", 0, -1) > limits.LONGEST_LINE:
+            number = first_line + text.count("\n", 0, -1)
+            raise InputError(
+                f"{self.name}, line {number} has over {limits.LONGEST_LINE:,} characters. "
+                "Save data this wide as .npz."
+            )
         if not self._stray and "\ufeff" not in text:
             with suppress(UnicodeError):  # only if some bytes did not decode
                 content = text.encode()

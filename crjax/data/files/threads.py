@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import pairwise
 from typing import TypeVar
 
 from crjax.host import cores
@@ -13,23 +12,16 @@ _MOST_THREADS = 6
 
 
 def ahead(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """Like `map`, with results and errors in order, and only a few items in hand at a time."""
+    """Like `map`, with results and errors in order, and only a few items in hand at a time.
+
+    The first result is handed over before the second item is drawn, which may depend on it.
+    """
     pending: deque[Future[_Result]] = deque()
-    with ThreadPoolExecutor(threads := _count()) as pool:
-        for item in items:
+    threads = min(len(cores.own()), _MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        for count, item in enumerate(items):
             pending.append(pool.submit(work, item))
-            if len(pending) > threads:
+            if not count or len(pending) > threads + 2:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-
-
-def in_parts(work: Callable[[slice], object], length: int) -> None:
-    """Give each thread one stretch of `range(length)`."""
-    parts = max(1, min(_count(), length))
-    bounds = [length * part // parts for part in range(parts + 1)]
-    list(ahead(work, (slice(*pair) for pair in pairwise(bounds))))
-
-
-def _count() -> int:
-    return min(len(cores.own()), _MOST_THREADS)

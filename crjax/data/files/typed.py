@@ -22,7 +22,7 @@ from crjax.errors import InputError
 
 _BLOCK_CELLS = 2_000_000
 _FIRST_ROWS = 256
-_OPTIONS = ("label", "missing", "ignore", "categorical")
+_OPTIONS = ("label", "missing", "decimal", "ignore", "categorical")
 _Batches = Callable[[list[int], int], Iterator[pa.RecordBatch]]
 """The columns at these positions, at most so many rows at a time."""
 
@@ -42,7 +42,7 @@ def read_parquet(source: Source, options: Options) -> Table:
     try:
         with unpacked or source.path.open("rb") as opened:
             file = ParquetFile(opened, pre_buffer=False, page_checksum_verification=True)
-            schema, origin = file.schema_arrow, Origin(source.name)
+            schema, origin = file.schema_arrow, Origin.of(source.name, options)
             return _read(schema, file.metadata.num_rows, batches, origin, options, "Parquet")
     except InputError:
         raise
@@ -68,12 +68,13 @@ def read_frame(frame: Any, options: Options) -> Table:
     def batches(positions: list[int], rows: int) -> Iterator[pa.RecordBatch]:
         return iter(table.select(positions).to_batches(rows))
 
-    return _read(table.schema, len(table), batches, Origin("The table"), options, "Arrow table")
+    origin = Origin.of("The table", options)
+    return _read(table.schema, len(table), batches, origin, options, "Arrow table")
 
 
 def _read_pandas(frame: Any, options: Options) -> Table:
     """Column by column, so that one which Arrow cannot hold is named, and can be ignored."""
-    origin = Origin("The DataFrame")
+    origin = Origin.of("The DataFrame", options)
     chosen = _select([str(name) for name in frame.columns], len(frame), origin, options)
     arrays = {}
     for column in (*chosen.inputs, chosen.label):
@@ -96,10 +97,18 @@ def _read(
     schema: pa.Schema, rows: int, batches: _Batches, origin: Origin, options: Options, kind: str
 ) -> Table:
     # pandas stores its index last, where it would pass for the label.
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    names = schema.names
+    names, described = schema.names, schema.pandas_metadata or {}
+    index = described.get("index_columns", [])
     positions = [position for position, name in enumerate(names) if name not in index]
     chosen = _select([names[position] for position in positions], rows, origin, options)
+    # Parquet turns a category of numbers into plain numbers, and only pandas' note tells.
+    categories = {
+        entry.get("field_name")
+        for entry in described.get("columns", [])
+        if entry.get("pandas_type") == "categorical"
+    }
+    for column in chosen.inputs:
+        column.categorical |= names[positions[chosen.skipped + column.index]] in categories
     notes = [kind, *_index_note([name for name in names if name in index])]
     return _assemble(batches, rows, chosen, positions, options, notes)
 

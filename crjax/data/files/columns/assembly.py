@@ -11,10 +11,11 @@ from crjax.data.files.columns.column import Column
 from crjax.data.files.columns.selection import Selection
 from crjax.data.files.missing import settle_missing
 from crjax.data.files.source import plain
-from crjax.data.files.threads import in_parts
+from crjax.data.files.threads import ahead
 from crjax.data.table import Table, whole_if_possible
 from crjax.errors import InputError
 
+_CACHED_CELLS = 200_000
 Block = tuple[Sequence[pa.Array] | Mapping[int, pa.Array], np.ndarray]
 """Some rows: their cells by the column's position in the source, and each row's line or number."""
 
@@ -56,8 +57,13 @@ def _gather(
             column.read(arrays[chosen.skipped + column.index], numbers)
             for column in (*chosen.inputs, chosen.label)
         )
-        # One transposition is much quicker than a strided write for each column.
-        x[start:end], y[start:end], places[start:end] = np.vstack(features).T, labels, numbers
+        if not start and any(column.codes for column in chosen.inputs):
+            x = x.reshape(width, most).T  # columns are quicker, and one-hot copies them to rows
+        if x.flags.f_contiguous:
+            np.concatenate(list(map(np.atleast_2d, features)), out=x[start:end].T)
+        else:  # one transposition is much quicker than a strided write for each column
+            x[start:end] = np.vstack(features).T
+        y[start:end], places[start:end] = labels, numbers
     return x[:end], y[:end], places[:end]
 
 
@@ -94,7 +100,8 @@ def _one_hot(x: np.ndarray, columns: list[Column], where: str) -> tuple[np.ndarr
             np.equal(source[:, position, None], codes, out=hot)
         target[:] = source[:, done:]
 
-    in_parts(encode, len(x))
+    step = max(16, _CACHED_CELLS // len(names))
+    list(ahead(encode, (slice(start, start + step) for start in range(0, len(x), step))))
     return encoded, names
 
 

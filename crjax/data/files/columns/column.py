@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 
 from crjax.data import limits
 from crjax.data.files.columns import cells, numerals
+from crjax.data.files.options import Options
 from crjax.data.files.source import plain
 from crjax.errors import InputError
 
@@ -25,10 +27,15 @@ class Origin:
     """What the columns of one table share."""
 
     name: str
-    delimited: bool = False
-    decimal: str = "."
-    declared: bool = False
+    delimited: bool
+    decimal: str
+    declared: bool
     """Whether the user named the decimal mark."""
+
+    @classmethod
+    def of(cls, name: str, options: Options) -> Self:
+        """For typed columns, where the decimal mark concerns only numbers stored as text."""
+        return cls(name, False, options.decimal or ".", options.decimal is not None)
 
     def at(self, place: int) -> str:
         return f"{self.name}, " + (f"line {place}" if self.delimited else f"row {place} (from 0)")
@@ -173,8 +180,8 @@ class Column:
             )
         if self.categorical:
             return ""
-        open_mark = self.origin.delimited and not self.origin.declared
-        if open_mark and any(cells.to_number(word, m, True) is not None for m in ".,"):
+        numeric = any(cells.to_number(word, mark, True) is not None for mark in ".,")
+        if numeric and not self.origin.declared:
             return (
                 "depends on which mark is the decimal one. Name it with data.decimal=point or "
                 "data.decimal=comma; the other then groups thousands."
