@@ -94,7 +94,7 @@ class HedgedClock:
                 self._awake[rank] = self.now + pause
             blocks = len(errand.blocks) or 1
             seconds = pause + blocks * self._block_rows * self._paces(errand.step)[rank]
-            end = partial(self._end, rank, errand, seconds / blocks)
+            end = partial(self._end, rank, errand, max(seconds / blocks, _INSTANT))  # 0: unknown
             # Just after the pause, so that the rank first reads what has come in the meantime.
             self.schedule(self.now + seconds + _INSTANT * bool(pause), rank, end)
         self._errands[rank] = errand

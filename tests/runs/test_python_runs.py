@@ -59,9 +59,10 @@ def test_epochs_and_validation_equal_a_plain_loop(cluster, scheme):
         grads = jax.grad(network)(params, take(DATA, cluster.rows(step)))
         updates, state = ADAM.update(grads, state)
         params = optax.apply_updates(params, updates)
-        expected.append(float(network(params, HELD_OUT)) if step % 4 == 3 else None)
+        expected.append(float(network(params, HELD_OUT)) if step % 4 == 3 else 0)
     assert relative_error((result.params, result.optimizer_state), (params, state)) < 1e-5
-    assert [line.get("validation_loss") for line in result.metrics] == pytest.approx(expected, 1e-4)
+    found = [line.get("validation_loss", 0) for line in result.metrics]
+    assert found == pytest.approx(expected, 1e-4)
 
 
 def test_validation_has_the_aux_and_weighs_every_token_alike(cluster):

@@ -1,5 +1,7 @@
 """Pictures that set runs side by side."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -59,7 +61,7 @@ def rounds(runs: list[Run]) -> Figure:
 def _plain_ticks(axis: Axis, formatter: FuncFormatter) -> None:
     """On a logarithmic axis, however little or much it spans."""
     low, high = axis.get_view_interval()
-    between = "all" if high / low < 8 else (1, 2, 5) if high / low < 1e3 else (1,)
+    between: Any = "all" if high / low < 8 else (1, 2, 5) if high / low < 1e3 else (1,)
     axis.set_major_locator(LogLocator(subs=between))
     axis.set_major_formatter(formatter)
     axis.set_minor_formatter(NullFormatter())

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 from crjax.host import cores
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _MOST_THREADS = 6
 
 

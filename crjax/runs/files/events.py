@@ -15,6 +15,7 @@ class Events:
     """Not the library's SummaryWriter, whose own thread leaves it hanging on a full disk."""
 
     def __init__(self, folder: Path, first_step: int) -> None:
+        folder.mkdir(exist_ok=True)
         self._writer = EventsWriter(str(folder.absolute() / "events"), f".{time.time_ns()}")
         # TensorBoard then drops what an earlier file has from this step on.
         self._write(first_step, session_log=SessionLog(status=SessionLog.START))

@@ -19,7 +19,7 @@ _BLOCK_BYTES = 16 << 20
 def digest(tree: PyTree) -> str:
     """Of all the entries of these arrays; of a source, its length and a few rows."""
     found, source = hashlib.sha256(), source_of(tree)
-    leaves = [np.int64(len(source)), *source.sample] if source else plain_leaves(tree)
+    leaves: list[Any] = [np.int64(len(source)), *source.sample] if source else plain_leaves(tree)
     for leaf in (np.atleast_1d(leaf) for leaf in leaves):
         rows = max(1, _BLOCK_BYTES // max(1, leaf[:1].nbytes))
         for start in range(0, len(leaf), rows):
