@@ -1,6 +1,6 @@
 """How long does `load_data` take over a large CSV file, against `pandas.read_csv`?
 
-    python experiments/benchmarks/reading.py [--gigabytes 1] [--files numbers mixed libsvm]
+    python experiments/data/reading.py [--gigabytes 1] [--files numbers mixed libsvm]
 
 Writes each file in a temporary folder, and reads it with each reader in a fresh process.
 `numbers` holds nothing else. `mixed` has a text feature, a quoted text label and, in every column
