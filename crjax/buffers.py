@@ -2,11 +2,13 @@
 
 import weakref
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
+
+from crjax.bits import binned
 
 ALIGNMENT = 64  # bytes; XLA on a CPU takes a NumPy array without a copy only if so aligned
 _BLOCK = 1 << 16  # elements summed at a time, so that the running sum stays in cache
@@ -18,7 +20,7 @@ def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, start)
 
 
 class Pool:
@@ -64,10 +66,14 @@ Vector = np.ndarray | Segments
 
 
 def combine(terms: Terms, out: np.ndarray) -> np.ndarray:
-    """out = Σ coefficient · vector, added in the order given."""
+    """out = Σ coefficient · vector, added in the order given. Two axes mean binned sums."""
+    if out.ndim == 2:
+        assert all(factor == 1 for factor, _ in terms)
+        for block in _blocks(out):
+            out[block] = binned.packed(binned.added([binned.unpacked(v[block]) for _, v in terms]))
+        return out
     with np.errstate(all="ignore"):  # the training loop reports values that are not finite
-        for start in range(0, len(out), _BLOCK):
-            block = slice(start, start + _BLOCK)
+        for block in _blocks(out):
             scaled = (v[block] if factor == 1 else factor * v[block] for factor, v in terms)
             total = next(scaled)
             if len(terms) == 1:
@@ -75,3 +81,15 @@ def combine(terms: Terms, out: np.ndarray) -> np.ndarray:
             for term in scaled:
                 total = np.add(total, term, out=out[block])
     return out
+
+
+def as_floats(sums: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """`out`, filled from binned sums."""
+    for block in _blocks(sums):
+        out[block] = binned.rounded(sums[block], out.dtype)
+    return out
+
+
+def _blocks(vector: np.ndarray) -> Iterator[slice]:
+    length = _BLOCK if vector.ndim == 1 else _BLOCK // 8  # wider entries, and more temporaries
+    return (slice(start, start + length) for start in range(0, len(vector), length))

@@ -29,12 +29,13 @@ class Cluster:
     goes on with the program, and the others serve it, here, until it exits.
 
     Args:
-        loss_fn, data, scheme, batch_size, seed, has_aux, check_loss, group_size, frozen, sampling:
-            as for `coded_value_and_grad`.
+        loss_fn, data, scheme, batch_size, seed, has_aux, check_loss, group_size, frozen, sampling,
+            reproducible: as for `coded_value_and_grad`.
         delays: stragglers to inject, as a dict like a config's `delays` block.
         transport: "auto", "mpi4jax" or "mpi4py".
         timeout_seconds: a round that takes longer raises `TooManyStragglers`.
         survive_crashes: go on when ranks die, as long as the scheme can cover for them.
+        heal: go on whatever workers die or stay silent, by forming a new tree over the others.
 
     Examples:
         >>> import crjax, numpy as np, optax
@@ -60,15 +61,17 @@ class Cluster:
         group_size: int | None = None,
         frozen: PyTree = None,
         sampling: str | None = None,
+        reproducible: bool = False,
         delays: Mapping[str, Any] | None = None,
         transport: str = "auto",
         timeout_seconds: float = 600.0,
         survive_crashes: bool = False,
+        heal: bool = False,
     ) -> None:
         serve_if_worker()
         options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling
-        problem = Problem(loss_fn, data, scheme, *options)
-        self._reducer = OnRanks(problem, delays, transport, timeout_seconds, survive_crashes)
+        problem = Problem(loss_fn, data, scheme, *options, reproducible)
+        self._reducer = OnRanks(problem, delays, transport, timeout_seconds, survive_crashes, heal)
         self._reducer.start()
 
     @property
@@ -157,7 +160,7 @@ class Cluster:
         return self._reducer.problem.rows(step)
 
     def groups(self, step: int = 0) -> list[np.ndarray]:
-        """Those rows, as the loss gets them at a time. With no `group_size`, each by itself."""
+        """Those rows, as the loss gets them at a time. Without groups, each by itself."""
         return self._reducer.problem.groups(step)
 
     def keys(self, step: int = 0) -> jax.Array:
@@ -186,7 +189,7 @@ class Cluster:
 
     @property
     def dead(self) -> tuple[int, ...]:
-        """With `survive_crashes`: the ranks that have died."""
+        """With `survive_crashes` or `heal`: the ranks that have died."""
         return self._reducer.dead
 
     def close(self) -> None:

@@ -92,6 +92,12 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} is {value!r}. Use True or False.")
+    return bool(value)
+
+
 def suggestion(word: object, choices: Iterable[str], otherwise: str = "") -> str:
     """The sentence that follows "unknown name": the nearest choice, or else all of them."""
     choices = list(choices)

@@ -18,6 +18,7 @@ from crjax.config.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_o
 from crjax.config.schema import Config, SchemeConfig
 from crjax.config.schemes import build_scheme, scheme_from, time_model
 from crjax.config.workload import make_problem
+from crjax.errors import InputError
 from crjax.reducers.virtual import Virtual
 from crjax.runs.files.folder import check_unused, new_folder_name
 from crjax.runs.progress import duration
@@ -28,12 +29,16 @@ SEARCH_STEPS = 30
 
 
 def compare(config: Config, stem: str, simulate: bool) -> None:
+    if config.heal and not simulate:
+        raise InputError("compare runs schemes that cannot heal. Say heal=false.")
     hedged_first, config.scheme.name = config.scheme.name == "hr", "cr"
     tree = build_scheme(config)
     assert isinstance(tree, schemes.CodedReduce)
     rivals = five_schemes(tree)
     hedged = scheme_from(config.scheme.model_copy(update={"name": "hr"}))
     rivals.insert(0 if hedged_first else 1, hedged)
+    if config.reproducible:
+        rivals = [scheme.with_plain_sums() for scheme in rivals if scheme.exact]
     with closing(Runner(config, tree, simulate)) as runner:
         output = Path(config.output or new_folder_name(f"{stem}-compare")).expanduser()
         for folder in (output, *(output / scheme.name for scheme in rivals)):

@@ -10,7 +10,7 @@ from typing import Any
 from crjax import __version__
 from crjax.errors import InputError, RunError
 from crjax.host import machine
-from crjax.launch.under_mpirun import serve_if_worker
+from crjax.launch.under_mpirun import given_ranks, serve_if_worker
 from crjax.runs import interrupts
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -22,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         machine.take_share()
     warnings.showwarning = _show_warning
     try:
+        if machine.seat() and machine.tolerates_deaths():
+            given_ranks()  # now, since only from then on can a rank's death be outlived
         with interrupts.handled():
             status = _run(_parse(argv))
     except (InputError, RunError) as error:

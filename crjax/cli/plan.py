@@ -83,7 +83,7 @@ def _measured(config: Config, workers: int) -> TimeModel:
     from crjax.config.workload import build_workload, make_problem
     from crjax.reducers.measure import measure
 
-    work = build_workload(config)
+    work, config.heal = build_workload(config), False  # it measures a star
     print(f"Measuring on {workers + 1} ranks", file=sys.stderr)
     with closing(on_ranks(config, make_problem(config, work, MasterWorker(workers)))) as star:
         star.start()

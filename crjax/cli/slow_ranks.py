@@ -18,12 +18,14 @@ class _Episode:
     since: int
     rank: int
     silent: bool
+    parent: bool  # it had children
     slowdowns: set[float] = field(default_factory=set, compare=False)
 
 
 class SlowRanks:
     def __init__(self, tree: Tree) -> None:
-        self._tree, self._step = tree, 0
+        self.parents: list[Any] = tree.parents
+        self._step = 0
         self._open: dict[tuple[int, bool], _Episode] = {}
         self._longest: list[_Episode] = []
         self._ended = 0
@@ -33,10 +35,14 @@ class SlowRanks:
         silent = {found["rank"] for found in metrics["slow"] if found["slowdown"] is None}
         for found in metrics["slow"]:
             rank, since = found["rank"], found["since"]
-            if self._tree.parents[rank] in silent:
+            if self.parents[rank] in silent:
                 continue  # it answers through that parent
             key = rank, rank in silent
-            episode = self._open[key] = earlier.pop(key, _Episode(0, since, *key))
+            episode = self._open[key] = (
+                earlier.pop(key)
+                if key in earlier
+                else _Episode(0, since, *key, rank in self.parents)
+            )
             episode.steps = self._step + 1 - episode.since
             episode.slowdowns.add(round(found["slowdown"] or 0, 2))
         for episode in earlier.values():
@@ -58,7 +64,7 @@ class SlowRanks:
         end = episode.since + episode.steps
         when = f"from step {episode.since}" + (f" to {end}" if end <= self._step else "")
         if episode.silent:
-            below = " (nor those below it)" if self._tree.children(episode.rank) else ""
+            below = " (nor those below it)" if episode.parent else ""
             return f"rank {episode.rank} did not answer{below} {when}"
         share = 1 / statistics.median(episode.slowdowns)
         speed = "half speed" if abs(share - 0.5) < 0.025 else f"{share:.0%} of the usual speed"

@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from crjax.cli.slow_ranks import SlowRanks
+from crjax.coding.formation import describe_heal
 from crjax.coding.schemes import Scheme
 from crjax.errors import name_ranks
 from crjax.runs.progress import duration
 
 USUALLY = 0.9
+HEALS_LISTED = 12
 
 
 class Summary:
@@ -22,13 +24,23 @@ class Summary:
         self._rounds = array("f")
         self._errors = array("d")
         self._used: Counter[int] = Counter()
+        self._chances: Counter[int] = Counter()  # the steps in which a worker's parent was used
+        self._parents: list[Any] = scheme.tree.parents
+        self._heals: list[str] = []
         self._slow, self._rescues = SlowRanks(scheme.tree), 0
 
     def add(self, metrics: Mapping[str, Any]) -> None:
         self._first = self._first or metrics
         self._last |= metrics
         self._rounds.append(metrics["round_seconds"])
-        self._used.update([0, *metrics["used"]])
+        if heal := metrics.get("heal"):
+            self._parents = self._slow.parents = heal["parents"]
+            moved = f"{heal['rows_moved']:,} rows moved in {duration(heal['seconds'])}"
+            self._heals.append(
+                f"step {metrics['step']}: {describe_heal(heal, self._scheme)} ({moved})"
+            )
+        self._used.update(used := {0, *metrics["used"]})
+        self._chances.update(rank for rank, parent in enumerate(self._parents) if parent in used)
         if self._scheme.hedged:
             self._slow.add(metrics)
             self._rescues += bool(metrics["rescues"])
@@ -59,15 +71,19 @@ class Summary:
             rows["rescues"] = f"in {self._rescues} of {len(self._rounds)} steps"
         else:
             rows["late"] = self._late()
+        if more := len(self._heals[HEALS_LISTED:]):
+            rows["healed"] = "\n".join([f"{more} earlier times", *self._heals[-HEALS_LISTED:]])
+        elif self._heals:
+            rows["healed"] = "\n".join(self._heals)
         return rows | ({"dead": name_ranks(dead)} if dead else {})
 
     def _late(self) -> str:
         """The workers that their parent nearly always did without."""
-        tree, used = self._scheme.tree, self._used
-        workers = range(1, tree.workers + 1)
-        late = [rank for rank in workers if used[rank] < (1 - USUALLY) * used[tree.parents[rank]]]
+        used, chances = self._used, self._chances
+        workers = [rank for rank, parent in enumerate(self._parents) if rank and parent is not None]
+        late = [rank for rank in workers if used[rank] < (1 - USUALLY) * chances[rank]]
         if not late:
             return f"no worker was left out of {USUALLY:.0%} of the steps"
-        unseen = [rank for rank in workers if not used[tree.parents[rank]]]
+        unseen = [rank for rank in workers if not chances[rank]]
         below = f"; so were {name_ranks(unseen)}, which answer through them" if unseen else ""
         return f"{name_ranks(late)}: left out of {USUALLY:.0%} of the steps or more{below}"

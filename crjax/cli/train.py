@@ -127,7 +127,7 @@ class Runner:
 
 def on_ranks(config: Config, problem: Problem) -> OnRanks:
     options = config.delays, config.transport, config.timeout_seconds, config.survive_crashes
-    return OnRanks(problem, *options)
+    return OnRanks(problem, *options, config.heal)
 
 
 def _call_back(callback: Callable[..., Any], recorder: Recorder, metrics: dict[str, Any]) -> bool:

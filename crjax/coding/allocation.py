@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,28 @@ class Shard:
         """The coefficient of each row's gradient."""
         lengths = np.array([run.stop - run.start for run in self.runs], dtype=int)
         return np.repeat([run.weight for run in self.runs], lengths)
+
+    @cached_property
+    def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the runs: their starts and stops, their places in the shard, and their weights."""
+        bounds = np.array([run[:2] for run in self.runs], int).reshape(-1, 2).T
+        lengths = bounds[1] - bounds[0]
+        return bounds, np.cumsum(lengths) - lengths, np.array([run.weight for run in self.runs])
+
+    def count_before(self, rows: np.ndarray) -> np.ndarray:
+        """How many of its rows come before each of these."""
+        (starts, stops), places, _ = self.table
+        if not self.runs:
+            return np.zeros_like(rows)
+        run = np.maximum(np.searchsorted(starts, rows) - 1, 0)
+        return places[run] + np.clip(rows, starts[run], stops[run]) - starts[run]
+
+    def common(self, other: "Shard") -> list[tuple[int, int, int]]:
+        """Stretches of rows that both hold: the place in this one, in the other, and the length."""
+        edges = np.union1d(self.table[0], other.table[0])
+        here, there = self.count_before(edges), other.count_before(edges)
+        lengths = np.minimum(np.diff(here), np.diff(there))
+        return [tuple(row) for row in np.c_[here[:-1], there[:-1], lengths][lengths > 0].tolist()]
 
     def part(self, first: int, last: int, factor: float = 1.0) -> "Shard":
         """Positions first..last−1 of this shard, with their weights multiplied by `factor`."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from crjax.bits.binned import MOST_TERMS
 from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler
 from crjax.coding.shuffle import random_keys, shuffled
@@ -13,6 +14,7 @@ from crjax.errors import InputError, suggestion, whole_number
 
 SAMPLINGS = ("random", "epochs")
 MOST_ROWS = 2**32  # a row's number goes into its PRNG key
+LARGEST_OWN_GROUP = 256  # changing it, or the rule that uses it, would change the bits of runs
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ def make_sampler(
     seed: int,
     group_size: int | None,
     sampling: str | None = None,
+    reproducible: bool = False,
 ) -> Sampler:
     size = rows if batch_size is None else whole_number("batch_size", batch_size, least=1)
     if size > rows:
@@ -84,7 +87,15 @@ def make_sampler(
     if sampling is not None and sampling not in SAMPLINGS:
         raise InputError(f"sampling {sampling!r} is unknown. {suggestion(sampling, SAMPLINGS)}")
     seed, epochs = whole_number("seed", seed, least=0), sampling == "epochs"
-    if group_size is None:
+    if group_size is None and not reproducible:
         return Sampler(rows, size, seed, epochs=epochs)
+    if group_size is None:
+        # Large groups are quick, and many of them keep many workers busy.
+        group_size = min(LARGEST_OWN_GROUP, 1 << (size.bit_length() - 1) // 2)
     group_size = min(size, whole_number("group_size", group_size, 1))
+    if reproducible and size > MOST_TERMS * group_size:
+        raise InputError(
+            f"reproducible adds up to {MOST_TERMS:,} groups in a step, and {size:,} rows make "
+            f"more groups of {group_size}. Raise group_size, or lower batch_size."
+        )
     return GroupSampler(rows, size, seed, group_size, epochs=epochs)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from crjax.coding.allocation import Run, Shard
-from crjax.coding.placement import rows_of
+from crjax.coding.cells import Cells
+from crjax.coding.placement import block_edges, rows_of
 from crjax.coding.shuffle import random_keys, shuffled
 
 
@@ -28,6 +29,8 @@ class Sampler:
     size: int
     seed: int
     epochs: bool = field(default=False, kw_only=True)
+    cells: Cells | None = field(default=None, kw_only=True)
+    """After a heal. It changes who holds a row, and never what a step draws."""
 
     @property
     def epoch_steps(self) -> int:
@@ -62,13 +65,24 @@ class Sampler:
         return positions
 
     def spread(self, units: Shard) -> Shard:
-        """The positions of these units."""
+        """The positions of the units that a scheme has dealt."""
+        units = self.cells.units_of(units) if self.cells else units
         runs = (Run(int(self.start_of(a)), int(self.start_of(b)), w) for a, b, w in units.runs)
         return Shard(tuple(runs))
 
     def of_blocks(self, blocks: Iterable[int], workers: int) -> Shard:
         """The positions of these ascending blocks of HedgedReduce."""
-        return self.spread(rows_of(blocks, workers, self.units))
+        return _of_blocks(self, tuple(blocks), workers)
+
+    def drawn_by_block(self, step: int, workers: int) -> np.ndarray:
+        """How many rows this step has in each block of HedgedReduce."""
+
+        def before(units: np.ndarray) -> np.ndarray:
+            starts = self.start_of(units)
+            return starts if self.whole else np.searchsorted(self.draw(step), starts)
+
+        edges = block_edges(workers, self.units)
+        return np.diff(self.cells.count_before(edges, before) if self.cells else before(edges))
 
     def groups(self, step: int) -> list[np.ndarray]:
         """This step's rows, by the groups in which the loss may mix them."""
@@ -101,6 +115,11 @@ class Sampler:
         return sum(min(n, 1 - (1 - n) * self.size // self.rows) for n in lengths)
 
 
+@lru_cache(maxsize=8)
+def _of_blocks(sampler: Sampler, blocks: tuple[int, ...], workers: int) -> Shard:
+    return sampler.spread(rows_of(blocks, workers, sampler.units))
+
+
 @lru_cache(maxsize=4)
 def _drawn(sampler: Sampler, step: int) -> np.ndarray:
     positions = np.sort(sampler.minibatch(step))
@@ -110,11 +129,8 @@ def _drawn(sampler: Sampler, step: int) -> np.ndarray:
 
 def places_in(shard: Shard, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of the ascending `rows` that the shard holds: their places in it, they, and their weights."""
-    places, ids, weights, offset = [np.arange(0)], [np.arange(0)], [np.zeros(0)], 0
-    for start, stop, weight in shard.runs:
-        held = rows[slice(*np.searchsorted(rows, [start, stop]))]
-        places.append(held - start + offset)
-        ids.append(held)
-        weights.append(np.full(len(held), weight))
-        offset += stop - start
-    return np.concatenate(places), np.concatenate(ids), np.concatenate(weights)
+    bounds, places, weights = shard.table
+    first, last = np.searchsorted(rows, bounds)
+    run = np.repeat(np.arange(len(first)), last - first)
+    held = rows[np.arange(len(run)) + (last - np.cumsum(last - first))[run]]
+    return held + (places - bounds[0])[run], held, weights[run]

@@ -1,5 +1,6 @@
 """Schemes: a tree, an allocation, and each parent's rule, behind one small interface."""
 
+import copy
 from fractions import Fraction
 from functools import cache
 from typing import Any
@@ -8,12 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crjax.coding.allocation import Shard, allocate
-from crjax.coding.codes import CODES, Code, CodedGroup, Group, make_code
+from crjax.coding.codes import Code, CodedGroup, Group, make_code
 from crjax.coding.placement import Placement
+from crjax.coding.settings import (
+    check_code,
+    check_stragglers,
+    check_workers,
+    tree_size,
+    tree_workers,
+)
 from crjax.coding.tree import Tree, family_sizes
-from crjax.errors import InputError, suggestion, whole_number
-
-MOST_WORKERS = 100_000
+from crjax.errors import InputError, whole_number
 
 
 class Scheme:
@@ -59,6 +65,35 @@ class Scheme:
     def to_config(self) -> dict[str, Any]:
         """The `scheme` block of a config that gives this scheme."""
         return {"name": self.name, **self._settings}
+
+    def with_plain_sums(self) -> "Scheme":
+        """This scheme as `reproducible` runs it: every row has the weight 1, wherever it is."""
+        if not self.exact:
+            raise InputError(
+                f"reproducible does not go with {self}, whose gradient depends on who was late. "
+                "Choose an exact scheme."
+            )
+        groups = (group for code in set(self.tree.codes) for group in code.groups)
+        if not any(isinstance(group, CodedGroup) for group in groups):
+            return self
+        if self._settings["code"] != "auto":
+            raise InputError(
+                "reproducible does not go with a cyclic code or an encoding matrix, whose rounding "
+                "depends on who was late. Use scheme.code=auto."
+            )
+        plain = copy.copy(self)
+        plain.tree = self._grow("repetition")
+        return plain
+
+    def over(self, workers: int) -> "Scheme":
+        """The scheme that `heal` forms over so many workers, with fewer stragglers if it must."""
+        raise InputError(
+            f"heal forms new trees, and {self} has none. Use CodedReduce (cr) or HedgedReduce "
+            "(hr), with depth=1 for a single layer; or survive_crashes in place of heal."
+        )
+
+    def _grow(self, code: Any) -> Tree:
+        raise NotImplementedError
 
     def _known(self, rank: int) -> int:
         if whole_number("rank", rank, least=0) > self.workers:
@@ -108,18 +143,36 @@ class CodedReduce(Scheme):
         workers: int | None = None,
     ) -> None:
         self.fanout = whole_number("scheme.fanout", fanout, least=1)
-        self.stragglers = _check_stragglers(stragglers, self.fanout, "fanout")
-        self.code = _check_code(code, self.fanout, self.stragglers, "fanout")
-        workers = _tree_workers(self.fanout, depth, stragglers, workers)
-        code_for = cache(lambda size: _code(self.code, size, self.stragglers))
-        seatings = dict.fromkeys(map(tuple, family_sizes(workers, self.fanout, stragglers + 1)))
-        trees = (Tree(list(map(code_for, sizes))) for sizes in seatings)
-        tree = max(trees, key=lambda tree: tree.capacities[0])
+        self.stragglers = check_stragglers(stragglers, self.fanout, "fanout")
+        self.code = check_code(code, self.fanout, self.stragglers, "fanout")
+        self._size = tree_workers(self.fanout, depth, stragglers, workers)
+        tree = self._grow(self.code)
         self.depth = tree.depth
-        size = _tree_size(tree, self.fanout)
+        size = tree_size(tree, self.fanout)
         super().__init__(
             tree, fanout=self.fanout, **size, stragglers=self.stragglers, code=self.code
         )
+
+    def over(self, workers: int) -> Scheme:
+        if not isinstance(self.code, str):
+            raise InputError(
+                "heal does not go with an encoding matrix, which fits one number of children. "
+                "Use scheme.code=auto or cyclic."
+            )
+        if workers == self.workers:
+            return self
+        spare = min(self.stragglers, workers - 1)
+        divides = self.code != "repetition" or self.fanout % (spare + 1) == 0
+        fewer = CodedReduce(
+            self.fanout, None, spare, self.code if divides else "auto", workers=workers
+        )
+        return fewer if divides else fewer.with_plain_sums()
+
+    def _grow(self, code: Any) -> Tree:
+        code_for = cache(lambda size: _code(code, size, self.stragglers))
+        seatings = family_sizes(self._size, self.fanout, self.stragglers + 1)
+        trees = (Tree(list(map(code_for, sizes))) for sizes in dict.fromkeys(map(tuple, seatings)))
+        return max(trees, key=lambda tree: tree.capacities[0])
 
 
 class HedgedReduce(Scheme):
@@ -153,13 +206,13 @@ class HedgedReduce(Scheme):
         workers: int | None = None,
     ) -> None:
         self.fanout = whole_number("scheme.fanout", fanout, least=1)
-        self.stragglers = _check_stragglers(stragglers, self.fanout, "fanout")
-        workers = _tree_workers(self.fanout, depth, stragglers, workers)
+        self.stragglers = check_stragglers(stragglers, self.fanout, "fanout")
+        workers = tree_workers(self.fanout, depth, stragglers, workers)
         *_, most_even = family_sizes(workers, self.fanout, self.stragglers + 1)
         code = cache(lambda size: Code([Group(size, needed=size - self.stragglers)]))
         tree = Tree([*map(code, most_even)])
         self.depth = tree.depth
-        size = _tree_size(tree, self.fanout)
+        size = tree_size(tree, self.fanout)
         super().__init__(tree, fanout=self.fanout, **size, stragglers=self.stragglers)
 
     @property
@@ -174,6 +227,11 @@ class HedgedReduce(Scheme):
 
     def allocate(self, rows: int) -> dict[int, Shard]:
         return Placement.of(self.tree).allocate(whole_number("rows", rows, least=1))
+
+    def over(self, workers: int) -> Scheme:
+        if workers == self.workers:
+            return self
+        return HedgedReduce(self.fanout, None, min(self.stragglers, workers - 1), workers=workers)
 
 
 class GradientCoding(Scheme):
@@ -195,11 +253,14 @@ class GradientCoding(Scheme):
     name = "gc"
 
     def __init__(self, workers: int, stragglers: int = 1, code: str | ArrayLike = "auto") -> None:
-        workers = _check_workers(workers)
-        self.stragglers = _check_stragglers(stragglers, workers, "workers")
-        self.code = _check_code(code, workers, self.stragglers, "workers")
+        workers = check_workers(workers)
+        self.stragglers = check_stragglers(stragglers, workers, "workers")
+        self.code = check_code(code, workers, self.stragglers, "workers")
         tree = Tree([_code(self.code, workers, self.stragglers)])
         super().__init__(tree, workers=workers, stragglers=self.stragglers, code=self.code)
+
+    def _grow(self, code: Any) -> Tree:
+        return Tree([_code(code, self.workers, self.stragglers)])
 
 
 class MasterWorker(Scheme):
@@ -216,7 +277,7 @@ class MasterWorker(Scheme):
     name = "umw"
 
     def __init__(self, workers: int) -> None:
-        workers = _check_workers(workers)
+        workers = check_workers(workers)
         super().__init__(Tree([make_code("repetition", workers, 0)]), workers=workers)
 
 
@@ -255,81 +316,14 @@ class IgnoreStragglers(Scheme):
     exact = False
 
     def __init__(self, workers: int, stragglers: int = 1) -> None:
-        workers = _check_workers(workers)
-        self.stragglers = _check_stragglers(stragglers, workers, "workers")
+        workers = check_workers(workers)
+        self.stragglers = check_stragglers(stragglers, workers, "workers")
         group = Group(workers, needed=workers - self.stragglers)
         group.share = Fraction(1, workers)
         super().__init__(Tree([Code([group])]), workers=workers, stragglers=self.stragglers)
 
     def allocate(self, rows: int) -> dict[int, Shard]:
         return MasterWorker(self.workers).allocate(rows)
-
-
-def _check_workers(workers: int) -> int:
-    if whole_number("scheme.workers", workers, least=1) > MOST_WORKERS:
-        raise InputError(f"scheme.workers is {workers:,}. The limit is {MOST_WORKERS:,}.")
-    return int(workers)
-
-
-def _tree_workers(fanout: int, depth: int | None, stragglers: int, workers: int | None) -> int:
-    if depth is not None or workers is None:
-        depth = whole_number("scheme.depth", 2 if depth is None else depth, least=1)
-        regular = _regular_workers(fanout, depth)
-        if workers not in (None, regular):
-            raise InputError(
-                f"scheme.depth {depth} makes {regular} workers, but scheme.workers is "
-                f"{workers}. Give only one of the two."
-            )
-        workers = regular
-    _check_stragglers(stragglers, _check_workers(workers), "workers")
-    return int(workers)
-
-
-def _tree_size(tree: Tree, fanout: int) -> dict[str, int]:
-    full = tree.workers == sum(fanout**layer for layer in range(1, tree.depth + 1))
-    return {"depth": tree.depth} if full else {"workers": tree.workers}
-
-
-def _regular_workers(fanout: int, depth: int) -> int:
-    workers = 0
-    for _ in range(depth):
-        workers = (workers + 1) * fanout
-        if workers > MOST_WORKERS:
-            raise InputError(
-                f"A tree with fanout {fanout} and depth {depth} has more than {MOST_WORKERS:,} "
-                "workers, which is the limit. Use a smaller scheme.fanout or scheme.depth."
-            )
-    return workers
-
-
-def _check_stragglers(stragglers: int, children: int, key: str) -> int:
-    if whole_number("scheme.stragglers", stragglers, least=0) >= children:
-        raise InputError(
-            f"scheme.stragglers is {stragglers}, but a parent with {children} children "
-            f"(scheme.{key}) has to hear from at least one. "
-            f"Lower scheme.stragglers to {children - 1} or less, or raise scheme.{key}."
-        )
-    return int(stragglers)
-
-
-def _check_code(code: Any, children: int, stragglers: int, key: str) -> str | list[list[float]]:
-    if not isinstance(code, str):
-        matrix = np.asarray(code)
-        if matrix.ndim != 2 or len(matrix) != children or matrix.dtype.kind not in "iuf":
-            raise InputError(
-                f"scheme.code must be one of {', '.join(CODES)}, or a matrix of numbers with a "
-                f"row for each of the {children} children."
-            )
-        return matrix.astype(float).tolist()
-    if code not in CODES:
-        raise InputError(f"scheme.code {code!r} is unknown. {suggestion(code, CODES)}")
-    if code == "repetition" and children % (stragglers + 1):
-        raise InputError(
-            f"The repetition code forms groups of stragglers + 1 = {stragglers + 1} children, "
-            f"which does not divide scheme.{key} = {children}. "
-            f"Use scheme.code=auto, or a multiple of {stragglers + 1} for scheme.{key}."
-        )
-    return code
 
 
 def _code(code: str | list[list[float]], children: int, stragglers: int) -> Code:

@@ -9,6 +9,7 @@ import numpy as np
 from crjax.buffers import Pool, Terms, combine
 from crjax.errors import InputError, suggestion
 from crjax.protocol.link import Plan, SendSum
+from crjax.protocol.seats import USUAL, Seat
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire
@@ -17,14 +18,16 @@ TRANSPORTS = ("auto", "mpi4jax", "mpi4py")
 MPI4JAX_FIX = "Build it as docs/install.md says, or use transport=mpi4py."
 
 
-def choose_transport(name: str, survive_crashes: bool = False) -> str:
+def choose_transport(name: str, survive_crashes: bool = False, reproducible: bool = False) -> str:
     if name not in TRANSPORTS:
         raise InputError(f"transport {name!r} is unknown. {suggestion(name, TRANSPORTS)}")
-    if survive_crashes:
-        if name == "mpi4jax":
-            raise InputError(
-                "mpi4jax aborts when a rank dies. For survive_crashes, use transport=auto."
-            )
+    if name == "mpi4jax" and survive_crashes:
+        raise InputError(
+            "mpi4jax aborts when a rank dies. For survive_crashes or heal, use transport=auto."
+        )
+    if name == "mpi4jax" and reproducible:
+        raise InputError("mpi4jax adds floats. For reproducible, use transport=auto.")
+    if survive_crashes or reproducible:
         return "mpi4py"
     installed = importlib.util.find_spec("mpi4jax") is not None  # importing it would start MPI
     if name == "mpi4jax" and not installed:
@@ -59,22 +62,18 @@ def _try_mpi4jax() -> None:
         raise RuntimeError(f"it was built for CPUs alone, and JAX runs on a {backend}.")
 
 
-def make_sender(transport: str, wire: "Wire", plan: Plan) -> SendSum:
-    return (_mpi4jax_sender if transport == "mpi4jax" else _mpi4py_sender)(wire, plan)
-
-
-def _mpi4py_sender(wire: "Wire", plan: Plan) -> SendSum:
-    parent = plan.tree.parents[wire.rank]
-    sums = Pool(max(piece.stop - piece.start for piece in plan.message_pieces), plan.dtype)
+def mpi4py_sender(seat: Seat, plan: Plan) -> SendSum:
+    parent = plan.tree.parents[seat.number]
+    sums = Pool(max(piece.stop - piece.start for piece in plan.message_pieces), plan.sum_dtype)
 
     def send_sum(terms: Terms) -> None:
         own = terms[0][1]
-        wire.send(parent, combine(terms, sums.take()[: len(own)]) if len(terms) > 1 else own)
+        seat.send(parent, combine(terms, sums.take()[: len(own)]) if len(terms) > 1 else own)
 
     return send_sum
 
 
-def _mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
+def mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
     import jax
     import mpi4jax
 
@@ -84,7 +83,7 @@ def _mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
     def decode_and_send(coefficients: jax.Array, own: jax.Array, *pieces: jax.Array) -> jax.Array:
         for index, piece in enumerate(pieces):
             own = own + coefficients[index] * piece
-        mpi4jax.send(own, plan.tree.parents[wire.rank], tag=DATA, comm=wire.comm)
+        mpi4jax.send(own, plan.tree.parents[wire.rank], tag=DATA + USUAL, comm=wire.comm)
         return coefficients  # something to wait for, which takes no code to be generated
 
     # Compiled now, so that a rank that is first needed at step 1000 does not hold up that step.

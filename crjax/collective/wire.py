@@ -12,8 +12,9 @@ from mpi4py import MPI
 
 from crjax.host import machine
 from crjax.protocol.node import BULKY_BYTES
+from crjax.protocol.seats import PARCELS, Done
 
-CONTROL, DATA, TICK = range(3)  # tags
+CONTROL, TICK, DATA = range(3)  # tags; each channel of data has its own, from DATA on
 CONTROL_BYTES = 1 << 15
 TICK_SECONDS = 0.1
 # MPI moves all matched messages side by side, so that none would arrive before nearly all had.
@@ -24,12 +25,15 @@ LONGEST_NAP = 0.02
 class _Pending(NamedTuple):
     peer: int
     buffer: Any  # held here because MPI uses it until the request ends
-    done: Callable[[], None] | None
-    transfer: bool  # False for a receive that only listens
+    done: Done | None
+    tag: int
+    transfer: bool = True  # False for a receive that only listens
 
 
 class Wire:
     """Non-blocking sends and receives, whose callbacks run inside `wait` and `poll`."""
+
+    now = staticmethod(time.monotonic)
 
     def __init__(self, ticking: bool = True) -> None:
         self.comm = MPI.COMM_WORLD.Dup()
@@ -41,14 +45,14 @@ class Wire:
         self._unmourned: list[int] = []
         self._requests: list[MPI.Request] = []
         self._pending: list[_Pending] = []
-        self._owed: Counter[int] = Counter()
-        self._unposted: defaultdict[int, deque[_Pending]] = defaultdict(deque)
+        self._owed: Counter[tuple[int, int]] = Counter()  # receives, by peer and channel
+        self._unposted: defaultdict[tuple[int, int], deque[_Pending]] = defaultdict(deque)
         self._listening: set[int] = set()
         self._last_event = time.monotonic()
         # Many ranks that wake from short naps cost more than as many that yield.
         self._spin_seconds = TICK_SECONDS * max(1, machine.crowding() / 4)
-        self._tick_wanted = False
-        self._closed = threading.Event()
+        self._tick_wanted = self._closed = False
+        self._alarm = threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
         if ticking and self.allows_threads:
             self._await_tick()
@@ -64,29 +68,33 @@ class Wire:
         whole, room = pickle.dumps(message), CONTROL_BYTES - 1
         for start in range(0, len(whole), room):
             part = bytes([start + room < len(whole)]) + whole[start : start + room]
-            self._start(self.comm.Isend, CONTROL, _Pending(peer, part, None, True))
+            self._start(self.comm.Isend, _Pending(peer, part, None, CONTROL))
 
-    def send(self, peer: int, piece: np.ndarray, done: Callable[[], None] | None = None) -> None:
+    def send(self, peer: int, piece: np.ndarray, done: Done | None, channel: int = PARCELS) -> None:
         # A plain send of a small message completes at once, and would pile up inside MPI.
         post = self.comm.Issend if done else self.comm.Isend
-        self._start(post, DATA, _Pending(peer, piece, done, True))
+        self._start(post, _Pending(peer, piece, done, DATA + channel))
 
-    def receive(self, peer: int, piece: np.ndarray, done: Callable[[], None]) -> None:
+    def receive(self, peer: int, piece: np.ndarray, done: Done, channel: int = PARCELS) -> None:
         def landed() -> None:
-            self._owed[peer] -= 1
-            if self._unposted[peer]:
-                self._start(self.comm.Irecv, DATA, self._unposted[peer].popleft())
+            self._owed[line] -= 1
+            if self._unposted[line]:
+                self._start(self.comm.Irecv, self._unposted[line].popleft())
             done()
 
-        self._owed[peer] += 1
-        if self._owed[peer] > RECEIVE_WINDOW:
-            self._unposted[peer].append(_Pending(peer, piece, landed, True))
+        line, pending = (peer, channel), _Pending(peer, piece, landed, DATA + channel)
+        self._owed[line] += 1
+        if self._owed[line] > RECEIVE_WINDOW:
+            self._unposted[line].append(pending)
         else:
-            self._start(self.comm.Irecv, DATA, _Pending(peer, piece, landed, True))
+            self._start(self.comm.Irecv, pending)
 
-    @property
-    def drained(self) -> bool:
-        return not any(pending.transfer for pending in self._pending)
+    def drained(self, channel: int) -> bool:
+        return all(x.tag != DATA + channel or x.peer in self.dead for x in self._pending)
+
+    def wake(self) -> None:
+        """From any thread: end the `wait` that is going on."""
+        self._alarm.set()
 
     def poll(self) -> bool:
         """Handle what has happened, without waiting. Returns whether anything had."""
@@ -109,7 +117,8 @@ class Wire:
 
     def close(self) -> None:
         """Withdraw the standing receives, so that MPI can finalize."""
-        self._closed.set()
+        self._closed = True
+        self.wake()
         if self._ticker.ident:
             self._ticker.join()
         for request, pending in zip(self._requests, self._pending, strict=True):
@@ -126,26 +135,27 @@ class Wire:
             self._await_message(peer, buffer)
             self.on_message(peer, message)
 
-        self._start(self.comm.Irecv, CONTROL, _Pending(peer, buffer, deliver, False))
+        self._start(self.comm.Irecv, _Pending(peer, buffer, deliver, CONTROL, False))
 
     def _await_tick(self) -> None:
-        self._start(
-            self.comm.Irecv, TICK, _Pending(self.rank, bytearray(), self._await_tick, False)
-        )
+        tick = _Pending(self.rank, bytearray(), self._await_tick, TICK, False)
+        self._start(self.comm.Irecv, tick)
         self._tick_wanted = True
 
     def _tick(self) -> None:
         """Waitsome has no timeout: a message to self ends it, for deadlines and signals."""
-        while not self._closed.wait(TICK_SECONDS):
-            if self._tick_wanted:
+        while not self._closed:
+            self._alarm.wait(TICK_SECONDS)
+            self._alarm.clear()
+            if self._tick_wanted and not self._closed:
                 self._tick_wanted = False
                 self.comm.Send(b"", self.rank, TICK)
 
-    def _start(self, post: Callable[..., MPI.Request], tag: int, pending: _Pending) -> None:
+    def _start(self, post: Callable[..., MPI.Request], pending: _Pending) -> None:
         if pending.peer in self.dead:
             return
         try:
-            self._requests.append(post(pending.buffer, pending.peer, tag))
+            self._requests.append(post(pending.buffer, pending.peer, pending.tag))
             self._pending.append(pending)
         except MPI.Exception as error:
             if error.Get_error_class() != MPI.ERR_PROC_FAILED:

@@ -1,157 +1,216 @@
-"""A worker's life: take a shard and a job from the root, then answer every model that comes."""
+"""A worker's life: take a shard and a job from the root, then answer every model that comes.
+
+With `heal`, a thread gets the next job ready while this one goes on.
+"""
 
 import math
 import os
 import pickle
 import socket
-import time
+import sys
 import traceback
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from crjax.collective.allreduce_worker import AllReduceWorker
-from crjax.collective.computation import Computation
-from crjax.collective.job import Job, Shelf
-from crjax.collective.root import Readiness
-from crjax.collective.transports import make_sender, settle_transport
-from crjax.collective.wire import Wire
-from crjax.gradient.objective import Objective
-from crjax.gradient.precompiled import Precompiled
+from crjax.collective.answers import Readiness
+from crjax.collective.computing.outfit import Outfit
+from crjax.collective.job import Job
+from crjax.collective.transports import mpi4py_sender
 from crjax.host.memory import keep_freed_memory
 from crjax.protocol.downlink import Model
-from crjax.protocol.hedged import HedgedWorker
-from crjax.protocol.link import Incoming, parcel_pieces
+from crjax.protocol.hedged import HedgedWorker, Submit, at_once
+from crjax.protocol.link import Incoming, Plan, parcel_pieces
 from crjax.protocol.node import WorkerNode
+from crjax.protocol.seats import Seat, Seats
+
+if TYPE_CHECKING:
+    from crjax.collective.wire import Wire
 
 REPORT_SECONDS = 2.0  # how often a parent that is held up tells the root by whom
 TRACEBACK_CHARACTERS = 7000
+NO_ROOM = (
+    "cannot hold its shard: {}. Resume with more workers, more memory or fewer stragglers; or "
+    "leave the rows on disk, with crjax.Source or a folder as data.path."
+)
+
+
+class _Parcel(NamedTuple):
+    data: Incoming
+    generation: int
+    base: int  # the generation that it builds on; those between the two were given up
+    healing: bool
+
+
+class _Unpacked(NamedTuple):
+    plan: Plan | None  # if it was a job
+    answer: Readiness | str | None  # a text is an error
 
 
 class Worker:
-    def __init__(self, wire: Wire) -> None:
-        self._wire = wire
-        self._shelf = Shelf()
-        self._parcels: deque[Incoming] = deque()
-        self._node: WorkerNode | HedgedWorker | None = None
+    def __init__(
+        self, wire: "Wire", outfit: Outfit | None = None, submit: Submit | None = None
+    ) -> None:
+        self._wire, self._seats = wire, Seats(wire)
+        self._submit = submit or self._in_background
+        self._thread = ThreadPoolExecutor(1)
+        self._outfits, self._active = {0: outfit or Outfit(wire)}, 0  # by generation
+        self._parcels: deque[_Parcel] = deque()
+        self._unpacking: deque[tuple[int, Future[_Unpacked]]] = deque()
         self._allreduce_order: tuple[int, bool] | None = None
-        self._broken = False  # after an exception the rank only relays, until the job stops
         self._leaving = False
         self._watched: tuple[Model | None, float] = None, 0.0
         wire.on_message = self._on_message
         wire.on_death = self._on_death
         wire.listen(0)
+        wire.tell(0, "hello", socket.gethostname(), os.getpid())
 
     def serve(self) -> None:
         """Work until the root says to leave."""
         # JAX would hand each computation to another thread, which only adds a wake-up here.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
         keep_freed_memory()
-        self._wire.tell(0, "hello", socket.gethostname(), os.getpid())
         while not self._leaving:
-            if self._parcels and self._parcels[0].complete:
-                self._guarded(self._unpack, self._parcels.popleft().vector)
-            elif self._node and not self._broken and (model := self._node.wanted):
-                self._guarded(self._answer, self._node, model)
-            elif order := self._allreduce_order:
-                self._allreduce_order = None
-                self._allreduce.run(*order, partial(self._guarded, self._computation.gradient))
-            else:
-                self._wait()
-            self._advance()
+            self.turn()
+
+    def turn(self) -> None:
+        """Do the next thing, or wait for a moment."""
+        outfit, node = self._outfits[self._active], self._node
+        if self._unpacking and self._unpacking[0][1].done():
+            generation, unpacked = self._unpacking.popleft()
+            if generation in self._outfits:
+                self._report(generation, *unpacked.result())
+        elif self._parcels and self._parcels[0].data.complete:
+            self._unpack(self._parcels.popleft())
+        elif node and outfit.computation and (model := node.wanted):
+            self._guarded(self._answer, outfit, node, model)
+        elif order := self._allreduce_order:
+            self._allreduce_order = None
+            outfit.allreduce.run(*order, partial(self._guarded, self._gradient))
+        else:
+            self._wait()
+        self._advance()
+
+    @property
+    def _node(self) -> Any:
+        return self._seats.taken.get(self._active, (None, None))[1]
 
     def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
         match message:
-            case "parcel", size:
-                parcel = Incoming(np.empty(size, np.uint8), parcel_pieces(size))
-                self._parcels.append(parcel.receive(self._wire, 0))
+            case int(generation), content:
+                if generation > self._active and generation in self._seats.taken:
+                    self._activate(generation)
+                self._seats.on_message(peer, generation, content, self._wire.now())
+            case "parcel", size, generation, base, healing:
+                data = Incoming(np.empty(size, np.uint8), parcel_pieces(size))
+                self._parcels.append(
+                    _Parcel(data.receive(self._wire, 0), generation, base, healing)
+                )
+            case ("call",):
+                self._wire.tell(0, "here")
             case "allreduce", step, aside:
                 self._allreduce_order = step, aside
             case ("quit",):
                 os._exit(0)
             case ("leave",):
                 self._leaving = True
-            case _:
-                assert self._node
-                self._node.on_message(peer, message, time.monotonic())
 
     def _on_death(self, peer: int) -> None:
         if peer == 0:
             os._exit(1)
-        if self._node:
-            self._node.on_death(peer)
+        self._seats.on_death(peer)
+
+    def _activate(self, generation: int) -> None:
+        self._active = generation
+        self._outfits = {key: x for key, x in self._outfits.items() if key >= generation}
+
+    def _unpack(self, parcel: _Parcel) -> None:
+        data, generation, base, healing = parcel
+        if generation not in self._outfits:
+            for _, future in self._unpacking:
+                future.cancel()
+            for given_up in self._seats.taken.keys() & range(base + 1, generation):
+                del self._seats.taken[given_up]
+            kept, self._active = self._outfits[base], base
+            self._outfits = {base: kept, generation: kept.successor()}
+        unpack = partial(_unpacked, self._outfits[generation], data.vector)
+        self._unpacking.append((generation, (self._submit if healing else at_once)(unpack)))
+
+    def _in_background(self, work: Callable[[], Any]) -> Future[Any]:
+        sys.setswitchinterval(5e-4)  # or tracing keeps each message waiting for 5 ms
+        future = self._thread.submit(work)
+        future.add_done_callback(lambda _: self._wire.wake())
+        return future
+
+    def _report(self, generation: int, plan: Plan | None, answer: Readiness | str | None) -> None:
+        # Even if the user's code has failed to load: the job can then still be stopped.
+        if plan and not plan.allreduce:
+            self._seats.take(generation, plan, partial(self._make_node, generation, plan))
+        if plan and not plan.seating:
+            self._activate(generation)
+        if answer:
+            self._wire.tell(0, "error" if isinstance(answer, str) else "ready", generation, answer)
+
+    def _make_node(self, generation: int, plan: Plan, seat: Seat) -> WorkerNode | HedgedWorker:
+        send_sum = self._outfits[generation].send_sum or mpi4py_sender(seat, plan)
+        return (HedgedWorker if plan.hedged else WorkerNode)(seat, plan, seat.number, send_sum)
 
     def _guarded(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        generation, outfit = self._active, self._outfits[self._active]
         try:
             return action(*arguments)
         except BaseException:
-            self._broken = True
-            self._wire.tell(0, "error", traceback.format_exc()[-TRACEBACK_CHARACTERS:])
+            outfit.computation = None
+            self._wire.tell(0, "error", generation, _failure())
 
-    def _unpack(self, parcel: np.ndarray) -> None:
-        content = pickle.loads(parcel.data)
-        if isinstance(content, Job):
-            self._start(content)
-        elif callable(content):
-            content()
-        else:
-            self._shelf.put(content)
+    def _gradient(self, model: Any, step: int) -> Any:
+        computation = self._outfits[self._active].computation
+        return computation and computation.gradient(model, step)
 
-    def _start(self, job: Job) -> None:
-        wire, self._broken = self._wire, False
-        if not job.plan.allreduce:
-            # The node comes first: if the user's code fails to load, the job can still be stopped.
-            kind = HedgedWorker if job.plan.hedged else WorkerNode
-            self._node = kind(wire, job.plan, wire.rank, lambda terms: self._send_sum(terms))
-            for peer in (self._node.parent, *self._node.children):
-                wire.listen(peer)
-        transport, fallback = settle_transport(job.transport)
-        objective, stepper, witness = job.open()
-        del self._shelf.frozen[job.frozen_leaves :]
-        objection = None
-        if witness and isinstance(objective, Objective):
-            objection = witness.objection(objective, stepper, self._shelf.frozen)
-        self._code: Objective | Precompiled = objective or self._code
-        self._computation = Computation(job, self._code, self._shelf, wire)
-        if job.plan.allreduce:
-            if isinstance(objective, Objective):
-                self._allreduce = AllReduceWorker(wire, job, transport, objective, stepper)
-            self._allreduce.begin(job.plan, stepper)
-        elif objective:
-            self._send_sum = make_sender(transport, wire, job.plan)
-        wire.tell(0, "ready", Readiness(objection, fallback))
-
-    def _answer(self, node: WorkerNode | HedgedWorker, model: Model) -> None:
+    def _answer(self, outfit: Outfit, node: WorkerNode | HedgedWorker, model: Model) -> None:
         def still_wanted(patience: float = 0.0) -> bool:
             if patience > 0:
                 self._wait(patience)
-            node.advance(time.monotonic())
+            self._seats.advance(self._wire.now())
             while self._wire.poll():
-                node.advance(time.monotonic())
-            return node.wants(model)
+                self._seats.advance(self._wire.now())
+            return node is self._node and node.wants(model)
 
-        gradient, seconds = self._computation.answer(model, still_wanted)
+        assert outfit.computation
+        gradient, seconds = outfit.computation.answer(model, still_wanted)
         if gradient is not None:
             node.computed(model, gradient, seconds)
 
     def _wait(self, longest: float = math.inf) -> None:
-        deadline = self._node.deadline if self._node else math.inf
-        self._wire.wait(min(longest, deadline - time.monotonic()))
+        self._wire.wait(min(longest, self._seats.deadline - self._wire.now()))
 
     def _advance(self) -> None:
+        self._seats.advance(now := self._wire.now())
         if (node := self._node) is None:
             return
-        now = time.monotonic()
-        node.advance(now)
-        if node.stopped and self._wire.drained:
-            self._wire.tell(node.parent, "stopped")
-            self._node = None
-        elif node.model is not self._watched[0]:
+        if node.model is not self._watched[0]:
             self._watched = node.model, now
         elif node.model and node.children and now - self._watched[1] > REPORT_SECONDS:
             self._watched = node.model, now
-            self._wire.tell(0, "held up", node.model.round, node.lacking()[:1000])
+            lacking = [node.link.ranks[seat] for seat in node.lacking()[:1000]]
+            self._wire.tell(0, "held up", node.model.round, lacking)
+
+
+def _unpacked(outfit: Outfit, parcel: Any) -> _Unpacked:
+    plan = None
+    try:
+        content = pickle.loads(parcel.data)
+        plan = content.plan if isinstance(content, Job) else None
+        return _Unpacked(plan, outfit.take(content))
+    except BaseException as error:
+        no_room = isinstance(error, MemoryError) and outfit.shelf.lacking
+        return _Unpacked(plan, NO_ROOM.format(error) if no_room else _failure())
+
+
+def _failure() -> str:
+    return f"raised an exception.\n\n{traceback.format_exc()[-TRACEBACK_CHARACTERS:]}"

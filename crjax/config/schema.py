@@ -165,7 +165,9 @@ class Config(Block):
     start: str | None = None
     callback: str | None = None
     tensorboard: bool = False
+    reproducible: bool = False
     survive_crashes: bool = False
+    heal: bool = False
     timeout_seconds: Annotated[float, Field(gt=0)] = 600.0
     transport: Literal["auto", "mpi4jax", "mpi4py"] = "auto"
     output: str | None = None

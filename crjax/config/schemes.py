@@ -17,7 +17,7 @@ def build_scheme(config: Config) -> schemes.Scheme:
     scheme = scheme_from(config.scheme)
     config.scheme = SchemeConfig(**scheme.to_config())
     read_delays(config.delays, scheme.workers)
-    return scheme
+    return scheme.with_plain_sums() if config.reproducible else scheme
 
 
 def scheme_from(block: SchemeConfig) -> schemes.Scheme:

@@ -149,6 +149,7 @@ def _problem(
         group_size=config.group_size,
         frozen=model.arguments.frozen,
         sampling=config.sampling,
+        reproducible=config.reproducible,
     )
 
 

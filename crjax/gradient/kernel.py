@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from crjax.bits import binned, totals
+from crjax.bits.one_thread import on_one_thread, unpinned
 from crjax.buffers import Pool, Segments, Vector, combine
 from crjax.gradient.dataset import take
 from crjax.gradient.layout import Layout, PyTree
@@ -43,6 +45,7 @@ class Shapes(NamedTuple):
     lengths: list[int]  # of chunks, the longest first
     group: int  # every length is a multiple of it
     shorts: list[int]  # rows in a batch's last group, if it is not full: a chunk of its own
+    binned: bool  # each chunk is one group, run on one thread, and the sum is binned
 
 
 class Kernel:
@@ -50,8 +53,8 @@ class Kernel:
 
     def __init__(self, function: Any, shapes: Shapes, frozen: Sequence[Any]) -> None:
         self.function, self.shapes = function, shapes
-        self.model, self.message, self.lengths, self.group, self.shorts = shapes
-        self._frozen = list(frozen)
+        self.model, self.message, self.lengths, self.group, self.shorts, self._binned = shapes
+        self._frozen = unpinned(list(frozen)) if self._binned else list(frozen)
         self._totals = Pool(self.message.size, self.message.dtype)
         self._on_cpu = jax.default_backend() == "cpu"
 
@@ -64,8 +67,10 @@ class Kernel:
         enough = max(objective.loss.group_size or 2, -(-most_rows // blocks))
         while blocks > 1 and lengths[-1] > enough:
             lengths.append(group * -(-lengths[-1] // (4 * group)))
+        if unit := objective.unit:
+            lengths, group = [unit], unit
         shorts = sorted({size % group for size in objective.batch_sizes} - {0})
-        shapes = Shapes(objective.model, objective.message, lengths, group, shorts)
+        shapes = Shapes(objective.model, objective.message, lengths, group, shorts, bool(unit))
         return cls(objective.jitted, shapes, frozen)
 
     def chunks(self, picked: Picked, lengths: Sequence[int] = ()) -> Iterator[Chunk]:
@@ -90,10 +95,11 @@ class Kernel:
         in_place = len(places) == length and (np.diff(places) == 1).all()
         # Pad with real rows: zeros could make the loss NaN, which a weight of 0 would keep.
         rows = slice(places[0], places[-1] + 1) if in_place else np.resize(places, length)
+        weights = np.ones(()) if self._binned else np.pad(weights, (0, length - len(weights)))
         return Chunk(
             take(jax.tree.leaves(data), rows),
             np.resize(ids, length).astype(np.uint32),
-            np.pad(weights, (0, length - len(weights))).astype(self.message.dtype),
+            weights.astype(self.message.dtype),
         )
 
     def even_chunks(self, picked: Picked) -> Iterator[Chunk]:
@@ -106,11 +112,17 @@ class Kernel:
 
     def lower(self, chunk: Chunk) -> Any:
         """To be compiled ahead of the first round, without running the loss."""
-        return self.function.lower(self.model.leaves + self._frozen, np.uint32(0), *chunk)
+        with on_one_thread(self._binned):
+            return self.function.lower(self.model.leaves + self._frozen, np.uint32(0), *chunk)
+
+    def place(self, arrays: PyTree) -> PyTree:
+        """On the kernel's device, for what it takes in every round."""
+        with on_one_thread(self._binned):
+            return jax.device_put(arrays)
 
     @cached_property
     def _placed(self) -> list[Any]:
-        return jax.device_put(self._frozen)
+        return self.place(self._frozen)
 
     def run(
         self,
@@ -121,20 +133,27 @@ class Kernel:
     ) -> Segments | None:
         """The sum of the chunks' messages, or None if it was not wanted between two of them."""
         leaves = self.model.views(model) + self._placed
-        if not self._on_cpu:
-            leaves = jax.device_put(leaves)
-        total: list[np.ndarray] = []
+        if self._binned or not self._on_cpu:
+            leaves = self.place(leaves)
+        total: list[Any] = []
         out: list[np.ndarray] = []
-        for chunk in chunks:
-            if total and not still_wanted():
-                return None
-            message = list(map(np.asarray, self.function(leaves, np.uint32(step), *chunk)))
+        with on_one_thread(self._binned):
+            for chunk in chunks:
+                if total and not still_wanted():
+                    return None
+                message = self.function(leaves, np.uint32(step), *chunk)
+                if self._binned:
+                    total = totals.add(total, message)
+                elif total:
+                    out = out or self._split(self._totals.take())
+                    both = zip(total, map(np.asarray, message), out, strict=True)
+                    total = [combine([(1, old), (1, new)], into) for old, new, into in both]
+                else:
+                    total = list(map(np.asarray, message))
             if total:
-                out = out or self._split(self._totals.take())
-                both = zip(total, message, out, strict=True)
-                message = [combine([(1, old), (1, new)], into) for old, new, into in both]
-            total = message
-        return Segments(total or self._split(np.zeros(self.message.size, self.message.dtype)))
+                return Segments(totals.packed(total) if self._binned else total)
+        dtype = binned.packed_dtype(self.message.dtype) if self._binned else self.message.dtype
+        return Segments(self._split(np.zeros(self.message.size, dtype)))
 
     def _split(self, vector: np.ndarray) -> list[np.ndarray]:
         return [vector[segment] for segment in self.message.segments]

@@ -47,6 +47,8 @@ class Objective:
     ) -> None:
         self.loss, self.batch_sizes = loss, batch_sizes
         self.copies = copies  # of a row, in the batch from which the row's own loss is taken
+        self.unit: int | None = None
+        """With `reproducible`: the rows that go through the loss together, on every rank."""
         self.batch_structure: Any = jax.tree.structure(data)
         inputs = self.inputs = Inputs(arguments)
         self.dtype = inputs.dtype
@@ -80,7 +82,8 @@ class Objective:
     @property
     def prefers_even(self) -> bool:
         """Whether `coded_gradient` is quicker with one weight for all rows."""
-        return not (all(self.per_row) or self.loss.group_size or self.loss.traits.stand_in)
+        grouped = self.loss.group_size or self.unit
+        return not (all(self.per_row) or grouped or self.loss.traits.stand_in)
 
     def pack(self, params: PyTree, state: PyTree = None) -> Segments:
         """The model, as it goes down in each round."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from crjax.bits import one_thread
 from crjax.gradient.kernel import Kernel, Shapes
 from crjax.gradient.layout import PyTree
 
@@ -19,8 +20,9 @@ class Precompiled(NamedTuple):
     shapes: Shapes
 
     def load(self, frozen: Sequence[Any]) -> Kernel:
+        device = one_thread.device() if self.shapes.binned else jax.local_devices()[0]
         loaded = {
-            length: deserialize_and_load(*executable, execution_devices=jax.local_devices()[:1])
+            length: deserialize_and_load(*executable, device.client, [device])
             for length, executable in self.executables.items()
         }
 

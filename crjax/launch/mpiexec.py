@@ -14,8 +14,8 @@ from crjax.host.memory import free_memory
 
 RANK_BYTES = 110e6  # Python, JAX and MPI, less the libraries that ranks share
 NEEDS_ULFM = (
-    "survive_crashes needs the fault tolerance (ULFM) of Open MPI 5, but {}. "
-    "Use Open MPI 5, or leave survive_crashes out and resume from a checkpoint after a crash."
+    "survive_crashes and heal need the fault tolerance (ULFM) of Open MPI 5, but {}. "
+    "Use Open MPI 5, or leave them out and resume from a checkpoint after a crash."
 )
 
 

@@ -20,7 +20,7 @@ def relay(folder: Path) -> None:
     caller = connect(folder)
     while True:
         method, arguments = caller.recv()
-        if method == "start":
+        if method in ("start", "switch"):
             model, total = map_vectors(folder, arguments[0])
             models = Pool(len(model), model.dtype)
         elif method == "reduce":

@@ -14,6 +14,7 @@ import struct
 import subprocess
 import sys
 import tempfile
+import time
 import weakref
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -22,34 +23,43 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from crjax.buffers import Segments
-from crjax.collective.root import SLICE_SECONDS, SURVIVAL, Reduced, Waiting
-from crjax.errors import RunError
+from crjax.collective.answers import Reduced, Waiting
+from crjax.collective.root import SLICE_SECONDS, SURVIVAL
+from crjax.errors import RunError, log
 from crjax.launch.mpiexec import launch_command, open_mpi_version, private_settings
 from crjax.launch.private_folder import listen, make_folder, map_vectors, reserve_vectors
 from crjax.protocol.link import Plan
 
 LEAST_SILENCE_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
+MISSING_SECONDS = 3.0  # a launcher takes less to fork its next rank
+RELAUNCHES = 3
 
 
 class StartedRanks:
     """Starts the ranks at once, and offers `Root`'s methods."""
 
-    def __init__(self, ranks: int, survive_crashes: bool, timeout_seconds: float) -> None:
-        command = launch_command(ranks, survive_crashes)
-        self._patience = int(np.clip(timeout_seconds, LEAST_SILENCE_SECONDS, 1e9))
+    def __init__(self, ranks: int, survive_crashes: bool, timeout: float, heal: bool) -> None:
+        self._ranks, self._command = ranks, launch_command(ranks, survive_crashes)
+        self._patience = int(np.clip(timeout, LEAST_SILENCE_SECONDS, 1e9))
+        self._relaunches = RELAUNCHES * heal
         self.root = self
         self._connection: Connection | None = None
+        self._launch()
+
+    def _launch(self) -> None:
+        self._census = 0, time.monotonic()  # how many ranks run, and since when
         with ExitStack() as undo:
             self._folder = make_folder()
             undo.callback(shutil.rmtree, self._folder, ignore_errors=True)
             self._listener = undo.enter_context(listen(self._folder))
             self._log = undo.enter_context(tempfile.TemporaryFile())
-            command += [sys.executable, "-P", "-m", "crjax.launch.relay", str(self._folder)]
+            relay = [sys.executable, "-P", "-m", "crjax.launch.relay", str(self._folder)]
             keeper = [sys.executable, "-P", str(Path(__file__).with_name("keeper.py"))]
             self._keeper = subprocess.Popen(
-                [*keeper, str(os.getpid()), str(self._folder), *command],
+                [*keeper, str(os.getpid()), str(self._folder), *self._command, *relay],
                 stdin=subprocess.PIPE,
                 stderr=self._log,
                 env={**os.environ, **private_settings(self._folder)},
@@ -58,26 +68,45 @@ class StartedRanks:
             undo.pop_all()
         self._end = weakref.finalize(self, _end, self._keeper, self._folder, os.getpid())
 
-    def places(self) -> dict[int, tuple[str, int]] | Waiting:
+    def open(self, heal: bool) -> Waiting | None:
         if self._connection is None:
             if not select.select([self._listener], [], [], SLICE_SECONDS)[0]:
-                if self._keeper.poll() is not None:
+                if self._relaunches and self._lacks_a_rank():
+                    log.warning("A rank died before MPI had started. Starting the ranks again.")
+                    self._relaunches -= 1
+                    self.close(sound=True)
+                    self._launch()
+                elif self._keeper.poll() is not None:
                     raise self._lost()
                 return Waiting({})
             accepted = self._listener.accept()[0]
             limit = struct.pack("ll", self._patience, 0)
             accepted.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
             self._connection = Connection(accepted.detach())
-        return self._call("places")
+        return self._call("open", heal)
+
+    def _lacks_a_rank(self) -> bool:
+        """MPI would wait for it for ever."""
+        if self._keeper.poll() is not None:
+            return True
+        with suppress(psutil.Error):
+            launchers = psutil.Process(self._keeper.pid).children()
+            if (count := sum(len(x.children()) for x in launchers)) != self._census[0]:
+                self._census = count, time.monotonic()
+        count, since = self._census
+        return 0 < count < self._ranks and time.monotonic() - since > MISSING_SECONDS
 
     def __getattr__(self, method: str) -> Any:
         """Those of `Root`'s methods that need nothing done on this side."""
         return partial(self._call, method)
 
     def start(self, plan: Plan, job: bytes) -> None:
-        reserve_vectors(self._folder, plan)
-        self._model, self._sum = map_vectors(self._folder, plan)
+        self._map(plan)
         self._call("start", plan, job)
+
+    def switch(self, plan: Plan) -> None:
+        self._map(plan)
+        self._call("switch", plan)
 
     def reduce(
         self, model: Segments | None, step: int, aside: bool, out: np.ndarray
@@ -95,6 +124,10 @@ class StartedRanks:
         for opened in (self._connection, self._listener, self._log):
             if opened:
                 opened.close()
+
+    def _map(self, plan: Plan) -> None:
+        reserve_vectors(self._folder, plan)
+        self._model, self._sum = map_vectors(self._folder, plan)
 
     def _call(self, method: str, *arguments: Any) -> Any:
         assert self._connection

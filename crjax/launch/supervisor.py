@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from crjax.buffers import Segments
-from crjax.collective.root import Reduced, Root, Waiting
+from crjax.collective.answers import Reduced, Waiting
+from crjax.collective.root import Root
 from crjax.errors import InputError, RunError, TooManyStragglers, log, name_ranks
 from crjax.host import machine
 from crjax.launch.mpiexec import NEEDS_ULFM, check_fault_tolerance, check_memory
@@ -33,18 +34,22 @@ def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> No
     elif survive_crashes and machine.launcher() == machine.HYDRA:
         raise InputError(NEEDS_ULFM.format("the launcher speaks to MPICH or one of its kin"))
     elif survive_crashes and not machine.tolerates_deaths():
-        raise InputError("survive_crashes needs the launcher's help. Use `mpirun --with-ft ulfm`.")
+        raise InputError(
+            "survive_crashes and heal need the launcher's help. Use `mpirun --with-ft ulfm`."
+        )
 
 
 class Supervisor:
     """Creating it starts the ranks, if need be, but does not wait for them."""
 
-    def __init__(self, workers: int, timeout_seconds: float, survive_crashes: bool) -> None:
+    def __init__(
+        self, workers: int, timeout_seconds: float, survive_crashes: bool, heal: bool
+    ) -> None:
         self._timeout, self._last_round = timeout_seconds, 0.0
         self._owner: GivenRanks | StartedRanks
         if machine.seat() is None:
             log.info("Starting %d ranks", workers + 1)
-            self._owner = StartedRanks(workers + 1, survive_crashes, timeout_seconds)
+            self._owner = StartedRanks(workers + 1, survive_crashes, timeout_seconds, heal)
         else:
             self._owner = given_ranks(timeout_seconds)
             if self._owner.in_use:
@@ -69,11 +74,18 @@ class Supervisor:
                 )
         return answer
 
-    def reduce(self, model: Segments, step: int, aside: bool, out: np.ndarray) -> Reduced:
+    def await_round(
+        self,
+        reduce: Callable[..., Reduced | Waiting],
+        model: Segments,
+        step: int,
+        aside: bool,
+        out: np.ndarray,
+    ) -> Reduced:
         """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
         began = warned = time.monotonic()
         usual = self._last_round  # a round as long as the last one is no news
-        answer = self.root.reduce(model, step, aside, out)
+        answer = reduce(model, step, aside, out)
         while isinstance(answer, Waiting):
             waited = time.monotonic() - began
             if waited > self._timeout:
@@ -84,7 +96,7 @@ class Supervisor:
             if waited > 2 * usual and time.monotonic() - warned > WARN_SECONDS:
                 warned = time.monotonic()
                 log.warning("Step %d has taken %.0f s: %s.", step, waited, _describe(answer))
-            answer = self.root.reduce(None, step, aside, out)
+            answer = reduce(None, step, aside, out)
         self._last_round = time.monotonic() - began
         return answer
 

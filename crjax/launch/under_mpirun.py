@@ -59,10 +59,12 @@ def serve_and_exit() -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: signal.alarm(SAVE_SECONDS))
     try:
+        # No rank outlives a death before MPI has started. Otherwise, the import fills the wait.
+        wire = join() if machine.tolerates_deaths() else None
         with machine.importing():
             from crjax.collective.worker import Worker
 
-        wire = join()
+        wire = wire or join()
     except InputError:
         time.sleep(GRACE_SECONDS)  # rank 0 reports it, and must not be ended before it has
         os._exit(2)
@@ -104,13 +106,16 @@ class GivenRanks:
         """End the other ranks, so that the job can end with `status`."""
         from mpi4py import MPI
 
-        from crjax.collective.root import Waiting
+        from crjax.collective.answers import Waiting
 
         ending.flush()
+        self.root.open(heal=False)
         deadline = time.monotonic() + GRACE_SECONDS
         while time.monotonic() < deadline and self._sound and not self._wire.dead:
             with suppress(RunError):
-                if not isinstance(self.root.places(), Waiting) and self.root.stop() is None:
+                if not isinstance(self.root.places(), Waiting) and not (
+                    self.root.stop() or self.root.shipped()
+                ):
                     signal.alarm(SAVE_SECONDS)  # in case a rank freezes at the very end
                     self.root.leave()
                     MPI.Finalize()

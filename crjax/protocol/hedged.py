@@ -28,7 +28,8 @@ from crjax.protocol.parts import Order, Part, account_for, cover
 from crjax.protocol.patience import LEAST_SECONDS
 from crjax.protocol.rescue import Rescuer
 
-Submit = Callable[[Callable[[], Order]], Future[Order]]
+Submit = Callable[[Callable[[], Any]], Future[Any]]
+"""Has a function called, now or in another thread."""
 
 
 class Outcome(NamedTuple):
@@ -39,9 +40,9 @@ class Outcome(NamedTuple):
     slow: list[Slow]
 
 
-def at_once(planning: Callable[[], Order]) -> Future[Order]:
-    future: Future[Order] = Future()
-    future.set_result(planning())
+def at_once(work: Callable[[], Any]) -> Future[Any]:
+    future: Future[Any] = Future()
+    future.set_result(work())
     return future
 
 

@@ -12,13 +12,14 @@ Control messages are small tuples, which arrive in order between two ranks:
 HedgedReduce has its own in place of grant, offer and used: see `hedged`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
+from crjax.bits.binned import packed_dtype
 from crjax.buffers import Terms, Vector
 from crjax.coding.schemes import Scheme
 from crjax.coding.tree import Tree
@@ -55,7 +56,10 @@ class Plan:
     small: bool
     allreduce: bool = False
     hedged: bool = False
+    binned: bool = False  # sums, as `reproducible` needs them
     survive_crashes: bool = False
+    seating: Sequence[int] | None = None
+    """With `heal`: the rank in each of the tree's seats."""
     last_step: int | None = None
     """With allreduce: the workers update the model themselves, up to this step."""
 
@@ -67,17 +71,22 @@ class Plan:
         model: list[slice],
         message: list[slice],
         networked: bool,
+        binned: bool = False,
     ) -> "Plan":
         """`model` and `message` are the segments of the two vectors, which no piece may cross."""
-        size = message[-1].stop * dtype.itemsize
-        longest = LARGEST_PIECE_BYTES
+        entry = (packed_dtype(dtype) if binned else dtype).itemsize
+        size, longest = message[-1].stop * entry, LARGEST_PIECE_BYTES
         if networked and scheme.tree.depth > 1:
             # A middle layer can then pass on one piece while it receives the next.
             longest = min(longest, max(PIECE_BYTES, size // MOST_PIECES))
-        model, message = (cut(spans, longest // dtype.itemsize) for spans in (model, message))
-        return cls(
-            scheme.tree, dtype, model, message, size < SMALL_BYTES, scheme.allreduce, scheme.hedged
-        )
+        pieces = cut(model, longest // dtype.itemsize), cut(message, longest // entry)
+        kinds = scheme.allreduce, scheme.hedged, binned
+        return cls(scheme.tree, dtype, *pieces, size < SMALL_BYTES, *kinds)
+
+    @property
+    def sum_dtype(self) -> np.dtype:
+        """Of an entry of a message."""
+        return packed_dtype(self.dtype) if self.binned else self.dtype
 
     @property
     def model_size(self) -> int:

@@ -59,6 +59,8 @@ class Node(Generic[Up]):
         return self.up.lacking()
 
     def stop(self) -> None:
+        if self.stopping:
+            return
         self.stopping = True
         self._open(None)
         for child in self.running_children:
@@ -99,12 +101,12 @@ class Child(Node[Up]):
     def on_death(self, peer: int) -> None:
         super().on_death(peer)
         if peer == self.parent:
-            self._open(None)
+            self.stop()
 
     def _fill_from(self, piece: int) -> None:
         """The parent has moved on, but its receives stay posted: fill them with nothing."""
         for _ in self.plan.message_pieces[piece:]:
-            self.link.send(self.parent, np.empty(0, self.plan.dtype), lambda: None)
+            self.link.send(self.parent, np.empty(0, self.plan.sum_dtype), lambda: None)
 
 
 class RootNode(Node[Uplink]):

@@ -29,7 +29,7 @@ class Rescuer:
         self.spare = plan.tree.codes[rank].size - plan.tree.codes[rank].needed
         self._holders = Placement.of(plan.tree).holders if self._children else []
         self._last_piece = len(plan.message_pieces) - 1
-        self._buffers = Pool(plan.message_size, plan.dtype)
+        self._buffers = Pool(plan.message_size, plan.sum_dtype)
         self._patience, self._tickets = Patience(), count()
         self._dead: set[int] = set()
         self._round: int | None = None

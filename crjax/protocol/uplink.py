@@ -36,7 +36,7 @@ class Uplink:
         self._link, self._plan = link, plan
         self._ranks = plan.tree.children(rank)
         self._code = plan.tree.codes[rank]
-        self._buffers = Pool(plan.message_pieces[-1].stop, plan.dtype)
+        self._buffers = Pool(plan.message_size, plan.sum_dtype)
         self._pace = FIRST_PATIENCE / 4  # the longest recent wait for a piece
         self._round: int | None = None
         self._offers: list[int] = []

@@ -1,23 +1,26 @@
 """Gradients from real ranks: handing out shards and jobs, and asking for rounds."""
 
 import numbers
-import pickle
+import statistics
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from crjax.buffers import Pool
 from crjax.checks.agreement import UNSURE, Objection, Witness
-from crjax.collective.job import Code, Job, blocks, frozen_parts
+from crjax.checks.samples import nudged
+from crjax.coding.formation import Formation
+from crjax.collective.job import Code, Job
 from crjax.collective.pickling import fingerprint
 from crjax.collective.transports import choose_transport
 from crjax.delays import Delays, read_delays
-from crjax.errors import InputError, RunError, WorkerError, log, name_ranks
+from crjax.errors import InputError, RunError, WorkerError, flag, log, name_ranks
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import PyTree
@@ -27,6 +30,7 @@ from crjax.gradient.source import source_of
 from crjax.host import machine
 from crjax.launch.supervisor import Supervisor, check_ranks
 from crjax.protocol.link import Plan
+from crjax.reducers.crews import Answers, Crew, HealingCrew
 from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Round
 from crjax.reducers.tally import tally
@@ -44,32 +48,44 @@ class OnRanks:
         transport: str = "auto",
         timeout_seconds: float = 600.0,
         survive_crashes: bool = False,
+        heal: bool = False,
     ) -> None:
         if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
             raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
-        workers = problem.scheme.workers
-        self.problem: Problem = problem
+        self._heal: bool = flag("heal", heal)
+        self._timeout: float = timeout_seconds
+        workers, survive_crashes = problem.scheme.workers, survive_crashes or heal
+        self.problem = problem
         self.delays: Delays = read_delays(delays, workers)
-        self.transport: str = choose_transport(transport, survive_crashes)
+        self.transport: str = choose_transport(transport, survive_crashes, problem.reproducible)
         self.used: tuple[int, ...] = ()
         self.dead: tuple[int, ...] = ()
         self.timed: bool = False  # whether the next job's workers report how long they compute
         self._may_fall_back: bool = (transport, self.transport) == ("auto", "mpi4jax")
         self._survive_crashes: bool = survive_crashes
-        self._places: dict[int, tuple[str, int]] = {}
+        self._crew: Crew | HealingCrew | None = None
         # What the workers hold.
-        self._shards: object = None
-        self._frozen: object = None
         self._problem: Problem | None = None
         self._objective: Objective | None = None
         self._fingerprint: object = None  # of its loss
         self._update: Callable[..., Any] | None = None
+        self._proofs: dict[int, bytes] = {}
         rows = 0 if source_of(problem.data) else sum(map(len, problem.shards.values()))
         held = rows * row_bytes(problem.data)
         held += workers * sum(getattr(leaf, "nbytes", 0) for leaf in problem.frozen_leaves)
         check_ranks(workers, survive_crashes, held)
-        self._supervise: Any = partial(Supervisor, workers, timeout_seconds, survive_crashes)
+        self._supervise: Any = partial(Supervisor, workers, timeout_seconds, survive_crashes, heal)
         self._ranks: Supervisor | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self._wanted
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        if self._heal:
+            problem.scheme.over(problem.scheme.workers)  # it refuses if it cannot heal
+        self._wanted: Problem = problem
 
     def start(self) -> None:
         """Start the ranks, or take the launcher's. It does not wait for them."""
@@ -80,19 +96,22 @@ class OnRanks:
             assert self._problem
             self.problem.inherit(self._problem)
         objective, state = self.problem.objective_for(params, state), self.problem.sent(state)
-        # Only the root knows the next state, so with one it sends every model.
-        stepper = stepper if self.problem.scheme.allreduce and state is None else None
+        stepper = stepper if self._workers_update(state) else None
         compiled = objective is self._objective and (not stepper or stepper.update is self._update)
         if compiled and self.problem is self._problem:
             return
         self._objective, self._sums = None, Pool(objective.message.size, objective.dtype)
         if compiled:
-            self._hand_out(Code(None, stepper, None))
+            self._hand_out(Code(stepper=stepper))
         else:
             self._install(objective, plain_leaves((params, state)), stepper)
             self._fingerprint = fingerprint(self.problem.loss_fn)
         self._problem, self._objective = self.problem, objective
         self._update = stepper.update if stepper else None
+
+    def _workers_update(self, sent: PyTree) -> bool:
+        """Only the root knows the next state, and only it turns binned sums into floats."""
+        return self.problem.scheme.allreduce and sent is None and not self.problem.reproducible
 
     def _holds_loss_of(self, problem: Problem) -> bool:
         """With new data, a program may also have changed a variable that the loss reads."""
@@ -104,17 +123,24 @@ class OnRanks:
     ) -> Round:
         self.prepare(params, state, stepper)
         state, total = self.problem.sent(state), self._sums.take()
-        model, aside = self.problem.objective.pack(params, state), not stepper or state is not None
+        model = self.problem.objective.pack(params, state)
+        aside = not (stepper and self._workers_update(state))
         with self._talking() as ranks:
-            used, dead, outcome = ranks.reduce(model, step, aside, total)
+            crew = self._muster(ranks)
+            used, dead, outcome, _ = ranks.await_round(crew.reduce, model, step, aside, total)
         if newly_dead := set(dead).difference(self.dead):
             log.warning("Going on without %s, which died.", name_ranks(newly_dead))
         self.used, self.dead = tuple(used), tuple(dead)
-        return Round(total, self.used, tally(self.problem, step, total, outcome))
+        metrics = tally(self.problem, crew.formation(self.problem), step, total, outcome)
+        return Round(total, self.used, metrics | ({"heal": crew.heal} if crew.heal else {}))
 
     def describe_ranks(self) -> list[dict[str, Any]]:
-        self._await_ranks()
-        return self.problem.describe_ranks(self._places)
+        if self._ranks or not self._crew:
+            with self._talking() as ranks:
+                self._muster(ranks)
+                self._places = ranks.await_start(ranks.root.places)
+        assert self._crew
+        return self.problem.describe_ranks(self._places, self._crew.formation(self.problem))
 
     def timings(self) -> list[tuple[int, float]]:
         with self._talking() as ranks:
@@ -139,16 +165,19 @@ class OnRanks:
         uneven = not (objective.prefers_even and problem.sampler.whole)  # as that kernel is
         once = problem.loss.traits.pure or (objective.is_large and uneven)
         shared = once and on_one_cpu and not problem.scheme.allreduce
+        self._proofs = {}
+        code = Code(objective, stepper, trial=self._trial(sent) if problem.reproducible else None)
         if shared and (compiled := begin_compiling(problem.common_kernel(), data)):
-            self._stock()
-            self._hand_out(Code(compiled(), None, None))
+            with self._talking() as ranks:
+                self._muster(ranks).stock(problem)
+            self._hand_out(code._replace(objective=compiled()))
             return
         witness, objections = Witness.of(objective, stepper, data), {0: UNSURE}
         if not witness.trace.opaque:
-            objections = self._hand_out(Code(objective, stepper, witness))
+            objections = self._hand_out(code._replace(witness=witness))
         if set(objections.values()) == {UNSURE}:
             witness = witness.with_numbers(objective, stepper, sent, problem.frozen_leaves, data)
-            objections = self._hand_out(Code(objective, stepper, witness))
+            objections = self._hand_out(code._replace(witness=witness))
         if sure := {rank: found for rank, found in objections.items() if found != UNSURE}:
             evidence = witness.explain(sure[min(sure)])
             raise InputError(
@@ -156,53 +185,66 @@ class OnRanks:
                 f"caller, so the gradient would be wrong. On rank {min(sure)}: {evidence}"
             )
 
+    def _trial(self, sent: list[Any]) -> tuple[np.ndarray, Any]:
+        objective, kernel = self.problem.objective, self.problem.common_kernel()
+        leaves = nudged(objective.inputs, sent, np.random.default_rng(0), True)
+        group = kernel.example(self.problem.data, kernel.lengths[0])
+        return np.concatenate(objective.model.gather(leaves)), group
+
     def _hand_out(self, code: Code) -> dict[int, Objection]:
         """Start a job. Returns what the workers have against its witness."""
         problem, objective = self.problem, self.problem.objective
-        segments = objective.model.segments, objective.message.segments
+        vectors = objective.dtype, objective.model.segments, objective.message.segments
         last_step = code.stepper.last_step if code.stepper else None
-        plan = Plan.make(problem.scheme, objective.dtype, *segments, not machine.all_share_memory())
-        plan = replace(plan, survive_crashes=self._survive_crashes, last_step=last_step)
+
+        def plan_for(formation: Formation) -> Plan:
+            networked = not machine.all_share_memory()
+            plan = Plan.make(formation.scheme, *vectors, networked, problem.reproducible)
+            return replace(plan, survive_crashes=self._survive_crashes, last_step=last_step)
+
         transport = "auto" if self._may_fall_back else self.transport
         options = {"delays": self.delays, "sampler": problem.sampler, "timed": self.timed}
         job = Job.make(
             code,
             problem.data,
-            plan=plan,
+            plan=plan_for(problem.formation),
             transport=transport,
             frozen_leaves=len(problem.frozen_leaves),
             **options,
         )
-        self._stock()
         with self._talking() as ranks:
-            ranks.root.start(plan, pickle.dumps(job))
-            answers = ranks.await_start(ranks.root.ready)
+            answers = self._muster(ranks).start(problem, code, job, plan_for)
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
             log.warning("Going on with transport=mpi4py, because %s", reasons[0])
             self.transport, self._may_fall_back = "mpi4py", False
-        return {rank: answer.objection for rank, answer in answers.items() if answer.objection}
+        objections = {rank: x.objection for rank, x in answers.items() if x.objection}
+        if not (objections and code.witness):
+            self._vet(answers, InputError)
+        return objections
 
-    def _stock(self) -> None:
-        """End the workers' job, and send the rows and frozen leaves that they lack."""
-        problem = self.problem
-        self._await_ranks()
-        with self._talking() as ranks:
-            ranks.await_start(ranks.root.stop)
-            if self._shards is not problem.shards:
-                log.info("Handing out the shards and compiling")
-                self._shards = None
-                for rank, shard in problem.shards.items():
-                    _ship(ranks, [rank], blocks(problem.data, shard, problem.sampler))
-                self._shards = problem.shards
-            if self._frozen is not problem.frozen_leaves:
-                self._frozen = None
-                _ship(ranks, list(problem.shards), frozen_parts(problem.frozen_leaves))
-                self._frozen = problem.frozen_leaves
+    def _vet(self, answers: Answers, error: type[Exception] = RunError) -> None:
+        """Also for ranks that come late to a job, when it is too late to settle a doubt."""
+        if objecting := [rank for rank, answer in answers.items() if answer.objection]:
+            raise error(
+                f"The loss may not be the same on {name_ranks(objecting)} as in the caller. "
+                "Start the ranks again, with the same code and versions on every host."
+            )
+        self._proofs |= {rank: answer.proof for rank, answer in answers.items() if answer.proof}
+        usual = statistics.mode(self._proofs.values() or [None])
+        if odd := [rank for rank, proof in self._proofs.items() if proof != usual]:
+            raise error(
+                f"reproducible needs the same arithmetic everywhere, but a common group of rows "
+                f"gives other bits on {name_ranks(odd)} than on the other workers. Give all hosts "
+                "one kind of CPU, the same versions and the same XLA_FLAGS."
+            )
 
-    def _await_ranks(self) -> None:
-        if not self._places:
-            with self._talking() as ranks:
-                self._places = ranks.await_start(ranks.root.places)
+    def _muster(self, ranks: Supervisor) -> Crew | HealingCrew:
+        if self._crew is None:
+            ranks.await_start(partial(ranks.root.open, self._heal))
+            self._places = ranks.await_start(ranks.root.places)
+            healing = self.problem.scheme.workers, self._timeout, self._vet
+            self._crew = HealingCrew(ranks, *healing) if self._heal else Crew(ranks)
+        return self._crew
 
     @contextmanager
     def _talking(self) -> Iterator[Supervisor]:
@@ -218,11 +260,3 @@ class OnRanks:
             ranks, self._ranks = self._ranks, None
             ranks.close(sound=isinstance(error, RunError))
             raise
-
-
-def _ship(ranks: Supervisor, workers: list[int], parts: Iterable[Any]) -> None:
-    """One part is on its way while the next is made."""
-    for part in parts:
-        parcel = pickle.dumps(part, protocol=5)
-        ranks.await_start(ranks.root.shipped)
-        ranks.root.ship(workers, parcel)

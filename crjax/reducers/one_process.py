@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from crjax.buffers import Segments, combine
+from crjax.buffers import Segments, as_floats, combine
 from crjax.coding.allocation import Shard
 from crjax.coding.balance import balance
 from crjax.coding.placement import Placement
@@ -67,8 +67,7 @@ class OneProcess:
             terms = [(1.0, own(self.problem.shards[rank]))] if rank else []
             terms += [(factor, messages.pop(child)) for child, factor in decodings[rank].items()]
             messages[rank] = combine(terms, np.empty_like(terms[0][1]))
-        self.used = tuple(used[1:])
-        return Round(messages[0], self.used, tally(self.problem, step, messages[0], None))
+        return self._round(messages[0], used[1:], step, None)
 
     def replay(self, params: PyTree, step: int, state: PyTree, outcome: Outcome) -> Round:
         """A round of HedgedReduce in which the ranks compute what `outcome` says."""
@@ -81,8 +80,16 @@ class OneProcess:
                 combine([(1, message), (1, subtree_sum(child))], message)
             return message
 
-        self.used, sums = tuple(sorted(outcome.work)), subtree_sum(0)
-        return Round(sums, self.used, tally(self.problem, step, sums, outcome))
+        return self._round(subtree_sum(0), sorted(outcome.work), step, outcome)
+
+    def _round(
+        self, sums: np.ndarray, used: list[int], step: int, outcome: Outcome | None
+    ) -> Round:
+        if self.problem.reproducible:
+            sums = as_floats(sums, np.empty(len(sums), self.problem.objective.dtype))
+        self.used = tuple(used)
+        metrics = tally(self.problem, self.problem.formation, step, sums, outcome)
+        return Round(sums, self.used, metrics)
 
     def _outcome(self, answering: Collection[int]) -> Outcome:
         """The blocks of those that do not answer, or whose parent does not, go to the others."""
@@ -131,6 +138,7 @@ def coded_value_and_grad(
     group_size: int | None = None,
     frozen: PyTree = None,
     sampling: str | None = None,
+    reproducible: bool = False,
 ) -> OneProcess:
     """Like `jax.value_and_grad` of the mean loss, computed by the scheme's nodes in this process.
 
@@ -152,6 +160,8 @@ def coded_value_and_grad(
         frozen: a pytree that the loss gets as `frozen`, traced and with no gradient.
         sampling: "random", the default, draws each batch anew. "epochs" takes every row once in
             ⌈rows / batch_size⌉ steps, and then again in another order.
+        reproducible: the same bits for every scheme, number of workers and set of stragglers. Rows
+            go in groups of `group_size`, or of about √batch_size.
 
     Returns:
         `f(params, missing=(), step=0, state=None)`, which is over `f.rows(step)` in the groups
@@ -167,5 +177,5 @@ def coded_value_and_grad(
         >>> print(loss, gradient, f.used)
         6.0 -4.0 (2, 5)
     """
-    options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling
+    options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling, reproducible
     return OneProcess(Problem(loss_fn, data, scheme, *options))

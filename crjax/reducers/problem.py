@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from crjax.checks.splitting import Suits, make_objective
+from crjax.coding.formation import Formation
 from crjax.coding.groups import GroupSampler, make_sampler
 from crjax.coding.placement import BLOCKS, first_blocks
 from crjax.coding.schemes import Scheme
-from crjax.errors import InputError, whole_number
+from crjax.errors import InputError, flag, whole_number
 from crjax.gradient.dataset import as_rows, batch_shapes
 from crjax.gradient.inputs import Arguments, check_arrays, plain_leaves, signature
 from crjax.gradient.kernel import Kernel
@@ -49,12 +50,15 @@ class Problem:
     group_size: int | None = None
     frozen: PyTree = None
     sampling: str | None = None
+    reproducible: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.loss_fn):
             raise InputError(f"loss_fn is {self.loss_fn!r}. Pass a function of (params, batch).")
         if not isinstance(self.scheme, Scheme):
             raise InputError(f"scheme is {self.scheme!r}. Pass one such as crjax.CodedReduce().")
+        if flag("reproducible", self.reproducible):
+            self.scheme = self.scheme.with_plain_sums()
         self.given_data = self.data
         self._has_tables = any(map(is_table, jax.tree.leaves(self.data)))
         self.by_name = False
@@ -65,15 +69,14 @@ class Problem:
             if not self._has_tables:
                 raise
             (self.data, rows), self.by_name = as_rows(self.data, by_name=True), True
-        drawing = self.batch_size, self.seed, self.group_size, self.sampling
+        drawing = self.batch_size, self.seed, self.group_size, self.sampling, self.reproducible
         sampler = self.sampler = make_sampler(rows, *drawing)
-        group_size = sampler.group_size if isinstance(sampler, GroupSampler) else None
-        self.loss = Loss(self.loss_fn, self.has_aux, self.seed, group_size)
+        self._grouped = sampler.group_size if isinstance(sampler, GroupSampler) else None
+        self.loss = Loss(self.loss_fn, self.has_aux, self.seed, self.group_size and self._grouped)
         self.loss.require("frozen", self.frozen)
         check_arrays("frozen", self.frozen)
         self.frozen_leaves = plain_leaves(self.frozen)
-        units = self.scheme.allocate(sampler.units)
-        self.shards = {rank: sampler.spread(shard) for rank, shard in units.items()}
+        self.shards = Formation.of(self.scheme, sampler).shards
         self._signature: tuple[Any, ...] | None = None
         self._made: _Made | None = None
         self.lineage = object()
@@ -83,7 +86,7 @@ class Problem:
         """A copy with other arguments. What need not be sent again stays the same object."""
         problem = replace(self, **{"data": self.given_data} | changes)
         same_rows = "data" not in changes and not self._has_tables
-        shuffled_alike = bool(problem.group_size) == bool(self.group_size)
+        shuffled_alike = type(problem.sampler) is type(self.sampler)
         if same_rows and shuffled_alike and problem.shards == self.shards:
             problem.shards = self.shards
         if "frozen" not in changes:
@@ -116,7 +119,7 @@ class Problem:
         return np.sort(self.sampler.ids(self.sampler.draw(whole_number("step", step, least=0))))
 
     def groups(self, step: int = 0) -> list[np.ndarray]:
-        """Those rows, as the loss gets them at a time. With no `group_size`, each by itself."""
+        """Those rows, as the loss gets them at a time. Without groups, each by itself."""
         return self.sampler.groups(whole_number("step", step, least=0))
 
     def keys(self, step: int = 0) -> jax.Array:
@@ -156,6 +159,7 @@ class Problem:
     def _make(self, shapes: tuple[Any, ...], arguments: Arguments) -> _Made:
         sizes = self.sampler.size, self.sampler.last_size
         objective, suits = make_objective(self.loss, arguments, self.data, self.check_loss, sizes)
+        objective.unit = self._grouped if self.reproducible else None
         _warn_of_rounding(self.scheme, objective.dtype)
         rows = self.sampler.fixed_size if self.scheme.exact else None
         return _Made(shapes, objective, jax.jit(lambda sums: objective.means(sums, rows)), suits)
@@ -165,20 +169,30 @@ class Problem:
         loss, aux, grads = self.means(sums)
         return (loss, aux) if self.loss.has_aux else loss, grads
 
-    def common_kernel(self) -> Kernel:
-        """A kernel whose shapes suit every worker."""
-        sampler, workers, hedged = self.sampler, self.scheme.workers, self.scheme.hedged
-        usual = list(self.shards.values())
-        if hedged:
-            usual = [sampler.of_blocks(first_blocks(rank), workers) for rank in self.shards]
-        most_rows = max(map(sampler.most_rows, usual))
-        return Kernel.of(self.objective, most_rows, BLOCKS if hedged else 1, self.frozen_leaves)
+    @property
+    def formation(self) -> Formation:
+        """With every worker in its own seat."""
+        return Formation(self.scheme, self.sampler, range(self.scheme.workers + 1), self.shards)
 
-    def describe_ranks(self, places: Mapping[int, tuple[str, int]]) -> list[dict[str, Any]]:
+    def common_kernel(self, formation: Formation | None = None) -> Kernel:
+        """A kernel whose shapes suit every worker."""
+        scheme, sampler, _, shards = formation or self.formation
+        usual, seats = list(shards.values()), range(1, scheme.workers + 1)
+        if scheme.hedged:
+            usual = [sampler.of_blocks(first_blocks(seat), scheme.workers) for seat in seats]
+        most_rows, blocks = max(map(sampler.most_rows, usual)), BLOCKS if scheme.hedged else 1
+        return Kernel.of(self.objective, most_rows, blocks, self.frozen_leaves)
+
+    def describe_ranks(
+        self, places: Mapping[int, tuple[str, int]], formation: Formation | None = None
+    ) -> list[dict[str, Any]]:
+        """A rank that was lost as it started has no place."""
+        formation = formation or self.formation
         return [
-            {"rank": rank, "parent": self.scheme.parent(rank), "host": host, "pid": pid}
-            | {"rows": len(self.shards.get(rank, ()))}
-            for rank, (host, pid) in sorted(places.items())
+            {"rank": rank, "parent": parent}
+            | dict(zip(("host", "pid"), places.get(rank, (None, None)), strict=True))
+            | {"rows": len(formation.shards.get(rank, ()))}
+            for rank, parent in enumerate(formation.parents(self.scheme.workers))
         ]
 
 

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from crjax.coding.placement import block_edges
+from crjax.coding.formation import Formation
 from crjax.errors import NoWeight, RunError
 from crjax.protocol.hedged import Outcome
 from crjax.reducers.problem import Problem
 
 
-def tally(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome | None) -> dict[str, Any]:
-    metrics = _count(problem, step, sums, outcome) if outcome else {}
+def tally(
+    problem: Problem, formation: Formation, step: int, sums: np.ndarray, outcome: Outcome | None
+) -> dict[str, Any]:
+    metrics = _count(formation, problem.scheme.workers, step, sums, outcome) if outcome else {}
     if problem.scheme.exact and not problem.sampler.fixed_size:
         sums[-1] = problem.sampler.size_at(step)  # the divisor, free of a code's rounding
     if problem.objective.lacks_weight(sums):
@@ -22,11 +24,12 @@ def tally(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome | None
     return metrics
 
 
-def _count(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome) -> dict[str, Any]:
+def _count(
+    formation: Formation, workers: int, step: int, sums: np.ndarray, outcome: Outcome
+) -> dict[str, Any]:
     """The workers' accounts must name each block once, and their sums count each row once."""
-    sampler, workers = problem.sampler, problem.scheme.workers
-    edges = sampler.start_of(block_edges(workers, sampler.units))
-    drawn = np.diff(edges if sampler.whole else np.searchsorted(sampler.draw(step), edges))
+    scheme, sampler, seated, _ = formation
+    drawn = sampler.drawn_by_block(step, scheme.workers)
     blocks = np.array([block for some in outcome.work.values() for block in some], int)
     counted, named = float(sums[-1]), np.bincount(blocks, minlength=len(drawn))
     size = sampler.size_at(step)
@@ -38,9 +41,11 @@ def _count(problem: Problem, step: int, sums: np.ndarray, outcome: Outcome) -> d
             f"{(named == 0).sum()} blocks left out and {(named > 1).sum()} repeated, so it was not "
             "used. This is a fault in crjax or in the network: report it, and use scheme cr."
         )
-    ranks = np.repeat(list(outcome.work), list(map(len, outcome.work.values())))
+    ranks = np.repeat(
+        [seated[seat] for seat in outcome.work], list(map(len, outcome.work.values()))
+    )
     return {
         "rows": np.bincount(ranks, drawn[blocks], workers + 1).astype(int).tolist(),
-        "rescues": list(outcome.rescued),
-        "slow": [found._asdict() for found in outcome.slow],
+        "rescues": sorted(seated[seat] for seat in outcome.rescued),
+        "slow": [found._asdict() | {"rank": seated[found.rank]} for found in outcome.slow],
     }

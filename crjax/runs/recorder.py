@@ -36,6 +36,7 @@ class Recorder:
     def __init__(self, start: State, archive: Archive | None) -> None:
         self.state = self._last_good = start
         self._archive = archive
+        self._heal: object = None
 
     def run(self, descent: Descent, hooks: Hooks) -> None:
         descent.prepare(self.state)
@@ -93,6 +94,9 @@ class Recorder:
         measured: Future[Metrics] | None,
         callback: Callable[[Metrics], bool] | None,
     ) -> bool:
+        # Every round tells how its tree came to be, and only the first to count reports it.
+        if (heal := step.metrics.pop("heal", None)) is not self._heal:
+            step.metrics["heal"] = self._heal = heal
         if self._archive:
             step.metrics["elapsed"] += self._archive.elapsed_before
         if callback is None:

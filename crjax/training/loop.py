@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from crjax.bits.one_thread import on_one_thread, unpinned
 from crjax.errors import NotFinite, log
 from crjax.gradient.inputs import all_finite
 from crjax.gradient.layout import PyTree
@@ -68,9 +69,14 @@ class Descent:
             if "value_fn" in extras
             else _Plain(self.reducer, update, self.steps)
         )
-        self._take_step.prepare(like)
+        with on_one_thread(reproducible := self.reducer.problem.reproducible):
+            self._take_step.prepare(unpinned(like) if reproducible else like)
 
     def step(self, state: State) -> Step:
+        with on_one_thread(reproducible := self.reducer.problem.reproducible):
+            return self._step(unpinned(state) if reproducible else state)
+
+    def _step(self, state: State) -> Step:
         step, round_began = state.step, self.reducer.now()
         self._began = round_began if self._began is None else self._began
         evaluation, (params, optimizer_state, loss, finite), aux = self._take_step(state)

@@ -15,7 +15,7 @@ from zoo import LABELS, SPLITTABLE, X, Y, cross_entropy, reference
 
 import crjax
 from crjax.coding.minibatch import Sampler, places_in
-from crjax.collective.job import Shelf, blocks
+from crjax.collective.shelf import Shelf, blocks
 from crjax.gradient.dataset import as_rows
 from crjax.training.loop import descend, first_state
 

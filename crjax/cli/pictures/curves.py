@@ -46,6 +46,8 @@ def rounds(runs: list[Run]) -> Figure:
     for index, (axes, run, label) in enumerate(zip(panels, runs, _labels(runs), strict=True)):
         seconds = run.series("round_seconds")[1]
         axes.plot(run.steps, seconds, ".", markersize=4, color=f"C{index}")
+        if marks := run.mark_heals(axes):
+            axes.legend(handles=marks)
         title = label.strip().replace(": ", "\n") if len(runs) > 1 else label
         axes.set_title(f"{title}\nmedian {_duration(np.median(seconds))}", fontsize=8.5)
         axes.set(xlabel="step")

@@ -1,5 +1,7 @@
 """Pictures of one run's ranks: who was used, who did how much, and who holds what."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,26 +14,39 @@ from matplotlib.ticker import MaxNLocator
 from crjax.cli.pictures.stored import Run
 from crjax.coding.schemes import Scheme
 
-USED, LEFT_OUT, CUT_OFF = range(3)
+USED, LEFT_OUT, CUT_OFF, ABSENT = range(4)
 _LEGEND = {
     "used": "#2b6cb0",
     "left out: late, or not needed": "#f6ad55",
     "unheard, since its parent was left out": "#e2e8f0",
+    "not in the tree: dead or silent": "#4a5568",
 }
 
 
 def fates(run: Run) -> np.ndarray:
     """By worker and step. A resumed run may have had a larger tree before."""
-    workers = max(run.scheme.workers, *(max(line["used"]) for line in run.lines))
+    earlier = [len(heal["parents"]) - 1 for heal in run.heals]
+    workers = max(run.scheme.workers, *earlier, *(max(line["used"]) for line in run.lines))
     used = np.zeros((workers + 1, len(run.lines)), bool)
     for index, line in enumerate(run.lines):
         used[[0, *line["used"]], index] = True
-    parents = np.zeros(workers + 1, int)
-    parents[1 : run.scheme.workers + 1] = run.scheme.tree.parents[1:]
-    heard = used.copy()  # a parent with no rows of its own may still pass its children's on
-    for rank in range(workers, 0, -1):
-        heard[parents[rank]] |= heard[rank]
-    return np.where(used, USED, np.where(heard[parents], LEFT_OUT, CUT_OFF))[1:]
+    found = _fates_under(run.scheme.tree.parents, used)
+    for heal, after in pairwise([*run.heals, {"step": np.inf}]):
+        steps = (heal["step"] <= run.steps) & (run.steps < heal.get("until", after["step"]))
+        found[:, steps] = _fates_under(heal["parents"], used[:, steps])
+    return found
+
+
+def _fates_under(listed: Sequence[int | None], used: np.ndarray) -> np.ndarray:
+    parents = np.zeros(len(used), int)
+    parents[1 : len(listed)] = [parent or 0 for parent in listed[1:]]
+    heard, above = used.copy(), parents
+    while above.any():  # a parent with no rows of its own may still pass its children's on
+        np.logical_or.at(heard, above, used)
+        above = parents[above]
+    found = np.where(used, USED, np.where(heard[parents], LEFT_OUT, CUT_OFF))
+    found[[rank for rank, parent in enumerate(listed) if parent is None]] = ABSENT
+    return found[1:]
 
 
 def used(run: Run) -> Figure:
@@ -42,13 +57,14 @@ def used(run: Run) -> Figure:
         "extent": _extent(run, len(found)),
         "interpolation": "nearest",
     }
-    axes.imshow(found, colours, vmin=USED, vmax=CUT_OFF, **options)
+    axes.imshow(found, colours, vmin=USED, vmax=ABSENT, **options)
     axes.set(
         xlabel="step", ylabel="rank", title=f"{run.title}\nwhose gradients went into each step"
     )
     axes.yaxis.set_major_locator(MaxNLocator(16, integer=True))
     patches = [Patch(color=colour, label=label) for label, colour in _LEGEND.items()]
-    figure.legend(handles=patches, loc="outside lower center", ncols=3)
+    shown = [*patches, *run.mark_heals(axes)] if run.heals else patches[:ABSENT]
+    figure.legend(handles=shown, loc="outside lower center", ncols=3)
     return figure
 
 
@@ -58,12 +74,14 @@ def _extent(run: Run, workers: int) -> tuple[float, float, float, float]:
 
 def work(run: Run) -> Figure:
     """A resumed run may have had another scheme, or another tree, before."""
-    lines = [line for line in run.lines if "rows" in line]
+    lines, seated = [line for line in run.lines if "rows" in line], fates(run) != ABSENT
     workers, steps = max(len(line["rows"]) for line in lines) - 1, len(run.lines)
     shares = np.full((workers, steps), np.nan)
     for line in lines:
         rows = np.array(line["rows"][1:])
-        shares[: len(rows), line["step"] - run.steps[0]] = rows / rows.mean()
+        shares[: len(rows), line["step"] - run.steps[0]] = rows / rows.sum()
+    shares[: len(seated)][~seated[:workers]] = np.nan
+    shares *= np.isfinite(shares).sum(0)
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     above, axes = figure.subplots(2, sharex=True, height_ratios=[1, 3])
     above.plot(run.steps, 1000 * run.series("round_seconds")[1], color="0.2", linewidth=1)
@@ -71,9 +89,15 @@ def work(run: Run) -> Figure:
     above.set_title(f"{run.title}\nhow work moved between the ranks")
     image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, aspect="auto", extent=_extent(run, workers))
     figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
+    if run.heals:
+        axes.set_facecolor(list(_LEGEND.values())[ABSENT])
+    shown = run.mark_heals(axes)
     if rescues := [(line["step"], rank) for line in lines for rank in line["rescues"]]:
         dots = axes.scatter(*np.transpose(rescues), 14, "gold", edgecolors="k", linewidths=0.5)
-        figure.legend([dots], ["overdue: its siblings were asked"], loc="outside lower center")
+        dots.set_label("overdue: its siblings were asked")
+        shown.append(dots)
+    if shown:
+        figure.legend(handles=shown, loc="outside lower center", ncols=2)
     axes.set(xlabel="step", ylabel="rank")
     axes.yaxis.set_major_locator(MaxNLocator(21, integer=True))
     return figure

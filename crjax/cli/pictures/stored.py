@@ -1,6 +1,7 @@
 """A run as its folder holds it."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,9 @@ class Run:
             if block
             else load_config(path / "config.yaml").scheme
         )
+        if self.manifest.get("reproducible"):
+            self.scheme = self.scheme.with_plain_sums()
+        self.heals = self.manifest.get("heals", [])
         self.title, self.lines = name_scheme(self.scheme), read_metrics(path)
         if not self.lines:
             raise InputError(f"The run in {path} has no steps yet. Plot it once it has.")
@@ -31,6 +35,11 @@ class Run:
         times = np.cumsum([line["round_seconds"] for line in self.lines])
         kept = [index for index, line in enumerate(self.lines) if line.get(key) is not None]
         return times[kept], np.array([self.lines[index][key] for index in kept])
+
+    def mark_heals(self, axes: Any) -> list[Any]:
+        """A line at each, on axes that show steps. Returns one of them, for a legend."""
+        style = {"color": "k", "linestyle": "--", "linewidth": 1, "label": "healed: a new tree"}
+        return [axes.axvline(heal["step"] - 0.5, **style) for heal in self.heals][:1]
 
     def seconds_to(self, loss: float) -> float:
         times, losses = self.series("loss")

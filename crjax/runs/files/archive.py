@@ -45,7 +45,13 @@ class Archive:
             "rows": problem.sampler.rows,
             "scheme": problem.scheme.to_config(),
             "epoch_order": epoch_order(problem.sampler),
+            "reproducible": problem.reproducible,
+            "heals": [
+                heal for heal in self.folder.manifest.get("heals", []) if heal["step"] < step
+            ],
         }
+        for heal in self.folder.manifest["heals"][-1:]:
+            heal["until"] = min(heal.get("until", step), step)
         if self._tensorboard:
             from crjax.runs.files.events import Events  # slow to import
 
@@ -56,6 +62,9 @@ class Archive:
         """`before` is the state before the step, whose loss and gradient have proved finite."""
         self._checkpoints.raise_error()
         self.folder.log(metrics)
+        if heal := metrics.get("heal"):
+            heals = [*self.folder.manifest["heals"], {"step": metrics["step"], **heal}]
+            self.folder.write_manifest(heals=heals, dead=heal["dead"])
         if self._events:
             with self.folder.writing("tensorboard"):
                 self._events.log(plain_values(metrics))

@@ -7,6 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from crjax.coding.minibatch import Sampler
 from crjax.coding.placement import BLOCKS, first_blocks
@@ -22,6 +23,11 @@ class Errand(NamedTuple):
     blocks: float  # how many blocks of a good day take as long
 
 
+class Costs(NamedTuple):
+    chunks: dict[int, float]  # in seconds, by length
+    usual: float  # of the first blocks, over what that says of them
+
+
 class Errands:
     """`ready` holds the chunks of the rank's first blocks, if they are the same in every step.
 
@@ -34,11 +40,11 @@ class Errands:
         supply: Supply | None,
         sampler: Sampler,
         workers: int,
-        rank: int,
+        seat: int,
         ready: Sequence[Chunk],
     ) -> None:
         self._kernel, self._sampler, self._workers, self._ready = kernel, sampler, workers, ready
-        self._supply, self._first = supply, first_blocks(rank)
+        self._supply, self._first = supply, first_blocks(seat)
         self._leaves = supply.sample if supply else []
         self._usual_rows = sampler.most_rows(sampler.of_blocks(self._first, workers))
         self._for_rescues = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
@@ -65,7 +71,22 @@ class Errands:
                 costs[self._ready[0].kind] * _rows(self._ready) / _rows(self._ready[:1])
             )
         else:
-            self._usual_cost = self._cost(self._cheapest(self._usual_rows, self._kernel.lengths))
+            self._usual_cost = self._plain_cost()
+
+    @property
+    def costs(self) -> Costs:
+        plain = self._plain_cost() if self._costs else 0
+        return Costs(self._costs, self._usual_cost / plain if plain else 1.0)
+
+    def inherit(self, costs: Costs) -> None:
+        """After a heal, in place of `calibrate`, which takes as long as several rounds."""
+        if costs.chunks and self._supply:
+            lengths, seconds = np.array(sorted(costs.chunks.items())).T
+            self._costs = {
+                n: float(np.interp(n, lengths, seconds) * max(1, n / lengths[-1]))
+                for n in self._kernel.lengths
+            }
+            self._usual_cost = costs.usual * self._plain_cost()
 
     def prepare(self, blocks: tuple[int, ...], step: int, rescue: bool) -> Errand:
         """With no blocks: one short chunk, whose sum is of no use.
@@ -93,6 +114,9 @@ class Errands:
         cost += self._cost(choices[-1:]) * short / choices[-1]
         rows = _rows(ready) + sum(lengths) + short
         return Errand(chain(ready, chunks), rows, self._in_blocks(cost))
+
+    def _plain_cost(self) -> float:
+        return self._cost(self._cheapest(self._usual_rows, self._kernel.lengths))
 
     def _cheapest(self, rows: int, lengths: Sequence[int]) -> list[int]:
         """Chunks for these rows. What the longest leave is padded to one more, or cut shorter."""

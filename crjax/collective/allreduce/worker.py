@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from crjax.buffers import Pool, Segments, Vector
-from crjax.collective.allreduce_root import halt_message
+from crjax.collective.allreduce.sums import allreduce, halt_message
 from crjax.collective.job import Job
 from crjax.collective.quick_jit import quick_jit
 from crjax.collective.wire import Wire
@@ -24,7 +24,7 @@ class AllReduceWorker:
         self._comm, self._plan = wire.comm, job.plan
         self._state = stepper.state if stepper else None
         self._models = Pool(objective.model.size, objective.dtype)
-        self._sums = Pool(objective.message.size, objective.dtype)
+        self._sums = Pool(objective.message.size, job.plan.sum_dtype)
         self._in_jit = transport == "mpi4jax"
 
         def finish_step(leaves: list[Any], state: PyTree, pieces: list[Any]) -> Any:
@@ -38,9 +38,10 @@ class AllReduceWorker:
             return *objective.stepped(stepper, leaves, state, sums, rows), pieces[-1][-1]
 
         self._views = objective.model.views
-        pieces = self._pieces(self._sums.take())
-        example = self._views(self._models.take()), self._state, pieces
-        self._finish_step = quick_jit(finish_step, example)
+        if not job.plan.binned:
+            pieces = self._pieces(self._sums.take())
+            example = self._views(self._models.take()), self._state, pieces
+            self._finish_step = quick_jit(finish_step, example)
 
     def begin(self, plan: Plan, stepper: Stepper | None) -> None:
         """A job with the same shapes and the same optimizer."""
@@ -58,7 +59,9 @@ class AllReduceWorker:
             if not self._in_jit:
                 own, pieces = pieces, self._pieces(self._sums.take())
                 for addend, total in zip(own, pieces, strict=True):
-                    self._comm.Allreduce(addend, total)
+                    allreduce(self._comm, addend, total)
+            if plan.binned:
+                return  # only the root updates, with the very function that other schemes use
             segments, state, count = self._finish_step(self._views(model), self._state, pieces)
             if np.isnan(count) or aside:
                 return

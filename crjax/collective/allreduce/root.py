@@ -1,7 +1,7 @@
 """The root's part in the `rar` baseline: it adds zeros to each allreduce, and so gets the sum.
 
-A run of steps begins with a broadcast of the model. Any rank can end it early by adding NaN to the
-message's last entry, the count of rows. A round "aside" belongs to no run, and updates nothing.
+A run of steps begins with a broadcast of the model, and lasts until its last step or a halt. A
+round "aside" belongs to no run, and updates nothing.
 """
 
 import queue
@@ -12,17 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from crjax.buffers import Vector
+from crjax.collective.allreduce.sums import allreduce, halt_message, is_halt
 from crjax.errors import RunError
 from crjax.protocol.link import Plan
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire
-
-
-def halt_message(plan: Plan) -> np.ndarray:
-    message = np.zeros(plan.message_size, plan.dtype)
-    message[-1] = np.nan
-    return message
 
 
 class AllReduceRoot:
@@ -37,7 +32,7 @@ class AllReduceRoot:
             )
         self._wire, self._plan = wire, plan
         self._workers = list(range(1, wire.size))
-        self._sum = np.empty(plan.message_size, plan.dtype)
+        self._sum = np.empty(plan.message_size, plan.sum_dtype)
         self._zeros = np.zeros_like(self._sum)
         self._mid_run = False  # whether the workers will call allreduce again unasked
         self._waiting: tuple[int, Vector, bool] | None = None
@@ -53,7 +48,7 @@ class AllReduceRoot:
     def advance(self, now: float) -> None:
         if self.busy and self._done.is_set():
             self.busy = False
-            self._mid_run &= not np.isnan(self._sum[-1])
+            self._mid_run &= not is_halt(self._plan, self._sum)
         if self.busy or not (self._waiting or self.stopping):
             return
         if self._mid_run and (self._waiting is None or self._waiting[2]):
@@ -71,8 +66,8 @@ class AllReduceRoot:
         self._done.wait(0.1)
 
     def finish(self, out: np.ndarray) -> list[int] | None:
-        if self.busy or np.isnan(self._sum[-1]):  # after a halt, the worker's error is on its way
-            return None
+        if self.busy or is_halt(self._plan, self._sum):
+            return None  # after a halt, the worker's error is on its way
         out[:] = self._sum
         return self._workers
 
@@ -98,5 +93,5 @@ class AllReduceRoot:
             for piece in self._plan.model_pieces if model is not None else ():
                 self._wire.comm.Bcast(model[piece], 0)  # type: ignore[index]
             for piece in self._plan.message_pieces:
-                self._wire.comm.Allreduce(addend[piece], self._sum[piece])
+                allreduce(self._wire.comm, addend[piece], self._sum[piece])
             self._done.set()

@@ -1,19 +1,22 @@
 """A worker's own computation in one job, with the delays that the job injects."""
 
+import hashlib
 import time
 from collections.abc import Callable, Iterable
-
-import jax
+from typing import TYPE_CHECKING
 
 from crjax.buffers import Segments, Vector
 from crjax.coding.placement import BLOCKS, first_blocks
-from crjax.collective.errands import Errands
-from crjax.collective.job import Job, Shelf
-from crjax.collective.wire import Wire
+from crjax.collective.computing.errands import Errands
+from crjax.collective.job import Job
+from crjax.collective.shelf import Shelf
 from crjax.gradient.kernel import Chunk, Kernel
 from crjax.gradient.objective import Objective
 from crjax.gradient.precompiled import Precompiled
 from crjax.protocol.downlink import Model
+
+if TYPE_CHECKING:
+    from crjax.collective.wire import Wire
 
 StillWanted = Callable[..., bool]
 """Takes the seconds for which it may wait, if any."""
@@ -26,10 +29,20 @@ def _always(patience: float = 0.0) -> bool:
 
 
 class Computation:
-    def __init__(self, job: Job, code: Objective | Precompiled, shelf: Shelf, wire: Wire) -> None:
+    """`earlier` did the same work in another seat."""
+
+    def __init__(
+        self,
+        job: Job,
+        code: Objective | Precompiled,
+        shelf: Shelf,
+        wire: "Wire",
+        earlier: "Computation | None",
+    ) -> None:
+        seat = job.plan.seating.index(wire.rank) if job.plan.seating else wire.rank
         self._job, self._wire, self._shard = job, wire, shelf.shard
         sampler, workers, hedged = job.sampler, job.plan.tree.workers, job.plan.hedged
-        usual = sampler.of_blocks(first_blocks(wire.rank), workers) if hedged else shelf.shard
+        usual = sampler.of_blocks(first_blocks(seat), workers) if hedged else shelf.shard
         if isinstance(code, Precompiled):
             kernel = self._kernel = code.load(shelf.frozen)
         else:
@@ -41,10 +54,12 @@ class Computation:
             even = isinstance(code, Objective) and code.prefers_even
             even &= len({run.weight for run in usual.runs}) == 1
             cut = kernel.even_chunks if even else kernel.chunks
-            self._ready = jax.device_put(list(cut(self._supply.pick(0, usual))))
+            self._ready = kernel.place(list(cut(self._supply.pick(0, usual))))
         if hedged:
             held = self._supply if len(shelf.shard) else None
-            self._errands = Errands(kernel, held, sampler, workers, wire.rank, self._ready or [])
+            self.errands: Errands = Errands(kernel, held, sampler, workers, seat, self._ready or [])
+            if earlier:
+                self.errands.inherit(earlier.errands.costs)
         if isinstance(code, Objective):
             examples = self._examples() if hedged or self._ready is None else []
             for chunk in {
@@ -52,6 +67,14 @@ class Computation:
             }.values():
                 kernel.lower(chunk).compile()
         self._round = -1
+
+    def prove(self, model: Vector, group: Chunk) -> bytes:
+        """A digest of the group's sum. Taking it twice also compiles the addition."""
+        total = self._kernel.run(model, 0, [group, group])
+        assert total
+        return hashlib.sha256(
+            b"".join(hashlib.sha256(x.data).digest() for x in total.parts)
+        ).digest()
 
     def answer(
         self, model: Model, still_wanted: StillWanted
@@ -66,12 +89,12 @@ class Computation:
             still_wanted()  # so that messages are passed on
             return self._pace(step) * len(chunk.ids)
 
-        if not self._errands.calibrated:
-            self._errands.calibrate(try_out)
+        if not self.errands.calibrated:
+            self.errands.calibrate(try_out)
         began, first, self._round = time.monotonic(), self._round < model.round, model.round
         if first and not self._pause(step, still_wanted):
             return None, None
-        chunks, rows, blocks = self._errands.prepare(model.blocks, step, rescue=not first)
+        chunks, rows, blocks = self.errands.prepare(model.blocks, step, rescue=not first)
         gradient = self._run(vector, step, chunks, rows, still_wanted)
         return gradient, (time.monotonic() - began) / blocks if blocks else None
 
@@ -122,5 +145,5 @@ class Computation:
         job = self._job
         if not job.delays.slow:
             return 0.0
-        paces = job.delays.seconds_per_row(job.sampler.seed, step, job.plan.tree.workers)
+        paces = job.delays.seconds_per_row(job.sampler.seed, step, self._wire.size - 1)
         return paces[self._wire.rank]

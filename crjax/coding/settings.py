@@ -1,0 +1,78 @@
+"""Checking the arguments of a scheme."""
+
+from typing import Any
+
+import numpy as np
+
+from crjax.coding.codes import CODES
+from crjax.coding.tree import Tree
+from crjax.errors import InputError, suggestion, whole_number
+
+MOST_WORKERS = 100_000
+
+
+def check_workers(workers: int) -> int:
+    if whole_number("scheme.workers", workers, least=1) > MOST_WORKERS:
+        raise InputError(f"scheme.workers is {workers:,}. The limit is {MOST_WORKERS:,}.")
+    return int(workers)
+
+
+def tree_workers(fanout: int, depth: int | None, stragglers: int, workers: int | None) -> int:
+    if depth is not None or workers is None:
+        depth = whole_number("scheme.depth", 2 if depth is None else depth, least=1)
+        regular = _regular_workers(fanout, depth)
+        if workers not in (None, regular):
+            raise InputError(
+                f"scheme.depth {depth} makes {regular} workers, but scheme.workers is "
+                f"{workers}. Give only one of the two."
+            )
+        workers = regular
+    check_stragglers(stragglers, check_workers(workers), "workers")
+    return int(workers)
+
+
+def tree_size(tree: Tree, fanout: int) -> dict[str, int]:
+    full = tree.workers == sum(fanout**layer for layer in range(1, tree.depth + 1))
+    return {"depth": tree.depth} if full else {"workers": tree.workers}
+
+
+def _regular_workers(fanout: int, depth: int) -> int:
+    workers = 0
+    for _ in range(depth):
+        workers = (workers + 1) * fanout
+        if workers > MOST_WORKERS:
+            raise InputError(
+                f"A tree with fanout {fanout} and depth {depth} has more than {MOST_WORKERS:,} "
+                "workers, which is the limit. Use a smaller scheme.fanout or scheme.depth."
+            )
+    return workers
+
+
+def check_stragglers(stragglers: int, children: int, key: str) -> int:
+    if whole_number("scheme.stragglers", stragglers, least=0) >= children:
+        raise InputError(
+            f"scheme.stragglers is {stragglers}, but a parent with {children} children "
+            f"(scheme.{key}) has to hear from at least one. "
+            f"Lower scheme.stragglers to {children - 1} or less, or raise scheme.{key}."
+        )
+    return int(stragglers)
+
+
+def check_code(code: Any, children: int, stragglers: int, key: str) -> str | list[list[float]]:
+    if not isinstance(code, str):
+        matrix = np.asarray(code)
+        if matrix.ndim != 2 or len(matrix) != children or matrix.dtype.kind not in "iuf":
+            raise InputError(
+                f"scheme.code must be one of {', '.join(CODES)}, or a matrix of numbers with a "
+                f"row for each of the {children} children."
+            )
+        return matrix.astype(float).tolist()
+    if code not in CODES:
+        raise InputError(f"scheme.code {code!r} is unknown. {suggestion(code, CODES)}")
+    if code == "repetition" and children % (stragglers + 1):
+        raise InputError(
+            f"The repetition code forms groups of stragglers + 1 = {stragglers + 1} children, "
+            f"which does not divide scheme.{key} = {children}. "
+            f"Use scheme.code=auto, or a multiple of {stragglers + 1} for scheme.{key}."
+        )
+    return code

@@ -1,0 +1,1 @@
+"""The `rar` baseline, which has MPI's collectives in place of a tree."""

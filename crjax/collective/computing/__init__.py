@@ -1,0 +1,1 @@
+"""What a worker holds and computes, whatever tree it sits in."""

@@ -1,0 +1,61 @@
+"""All that a worker holds for one job, made from the root's parcels. It sends no message."""
+
+import copy
+from typing import TYPE_CHECKING, Any, Self
+
+from crjax.collective.answers import Readiness
+from crjax.collective.computing.computation import Computation
+from crjax.collective.job import Job
+from crjax.collective.shelf import Shelf
+from crjax.collective.transports import mpi4jax_sender, settle_transport
+from crjax.gradient.objective import Objective
+from crjax.gradient.precompiled import Precompiled
+from crjax.protocol.link import SendSum
+
+if TYPE_CHECKING:
+    from crjax.collective.wire import Wire
+
+
+class Outfit:
+    def __init__(self, wire: "Wire") -> None:
+        self._wire, self.shelf = wire, Shelf()
+        self.computation: Computation | None = None  # without one, the rank only relays
+        self.send_sum: SendSum | None = None  # with mpi4jax
+        self._earlier: Computation | None = None
+
+    def successor(self) -> Self:
+        """It keeps whatever its parcels do not replace."""
+        other = copy.copy(self)
+        vars(other).update(shelf=copy.copy(self.shelf), computation=None, _earlier=self.computation)
+        return other
+
+    def take(self, content: Any) -> Readiness | None:
+        if isinstance(content, Job):
+            assert not self.shelf.lacking, "its rows have not all come"
+            return self.start(content)
+        if callable(content):
+            content()
+        else:
+            self.shelf.put(content)
+        return None
+
+    def start(self, job: Job) -> Readiness:
+        wire, shelf, earlier, self._earlier = self._wire, self.shelf, self._earlier, None
+        transport, fallback = settle_transport(job.transport)
+        objective, stepper, witness, trial = job.open()
+        shelf.frozen, objection = shelf.frozen[: job.frozen_leaves], None
+        if witness and isinstance(objective, Objective):
+            objection = witness.objection(objective, stepper, shelf.frozen)
+        self._code: Objective | Precompiled = objective or self._code
+        computation = Computation(job, self._code, shelf, wire, earlier if job.resumed else None)
+        proof = computation.prove(*trial) if trial else None
+        if job.plan.allreduce:
+            from crjax.collective.allreduce.worker import AllReduceWorker
+
+            if isinstance(objective, Objective):
+                self.allreduce = AllReduceWorker(wire, job, transport, objective, stepper)
+            self.allreduce.begin(job.plan, stepper)
+        elif objective:
+            self.send_sum = mpi4jax_sender(wire, job.plan) if transport == "mpi4jax" else None
+        self.computation = computation
+        return Readiness(objection, fallback, proof)

@@ -1,0 +1,118 @@
+"""Two ways to give real ranks a job: all of them and for good, or with `heal` those that answer."""
+
+import pickle
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from crjax.coding.formation import Formation
+from crjax.collective.answers import Readiness
+from crjax.collective.job import Code, Job
+from crjax.collective.pickling import dump_code
+from crjax.collective.shelf import blocks, frozen_parts
+from crjax.errors import log
+from crjax.gradient.precompiled import Precompiled, begin_compiling
+from crjax.gradient.traces import under
+from crjax.launch.supervisor import Supervisor
+from crjax.protocol.link import Plan
+from crjax.reducers.problem import Problem
+
+Answers = dict[int, Readiness]
+PlanFor = Callable[[Formation], Plan]
+
+
+class Crew:
+    heal: dict[str, Any] | None = None
+
+    def __init__(self, ranks: Supervisor) -> None:
+        self._ranks, self.reduce = ranks, ranks.root.reduce
+        self._shards: object = None  # what the workers hold
+        self._frozen: object = None
+
+    def formation(self, problem: Problem) -> Formation:
+        return problem.formation
+
+    def stock(self, problem: Problem) -> None:
+        """End the workers' job, and send the rows and frozen leaves that they lack."""
+        self._ranks.await_start(self._ranks.root.stop)
+        if self._shards is not problem.shards:
+            log.info("Handing out the shards and compiling")
+            self._shards = None
+            for rank, shard in problem.shards.items():
+                self._ship([rank], blocks(problem.data, shard, problem.sampler))
+            self._shards = problem.shards
+        if self._frozen is not problem.frozen_leaves:
+            self._frozen = None
+            self._ship(list(problem.shards), frozen_parts(problem.frozen_leaves))
+            self._frozen = problem.frozen_leaves
+
+    def start(self, problem: Problem, code: Code, job: Job, plan_for: PlanFor) -> Answers:
+        self.stock(problem)
+        self._ranks.root.start(job.plan, pickle.dumps(job))
+        return self._ranks.await_start(self._ranks.root.ready)
+
+    def _ship(self, workers: list[int], parts: Iterable[Any]) -> None:
+        """One part is on its way while the next is made."""
+        for part in parts:
+            parcel = pickle.dumps(part, protocol=5)
+            self._ranks.await_start(self._ranks.root.shipped)
+            self._ranks.root.ship(workers, parcel)
+
+
+class HealingCrew:
+    def __init__(
+        self, ranks: Supervisor, workers: int, timeout: float, vet: Callable[[Answers], None]
+    ) -> None:
+        from crjax.healing.healer import Healer  # scipy is slow to import
+
+        places, self._ranks, self._vet = ranks.await_start(ranks.root.places), ranks, vet
+        hosts = {rank: host for rank, (host, _) in places.items()}
+        self._healer = Healer(ranks.root, workers, hosts, timeout, ThreadPoolExecutor(1).submit)
+        self.reduce = self._healer.reduce
+
+    @property
+    def heal(self) -> dict[str, Any] | None:
+        return self._healer.heal
+
+    def formation(self, problem: Problem) -> Formation:
+        return self._healer.formation or problem.formation
+
+    def stock(self, problem: Problem) -> None:
+        """Rows go out with each tree."""
+
+    def start(self, problem: Problem, code: Code, job: Job, plan_for: PlanFor) -> Answers:
+        from crjax.healing.move import Cargo
+
+        log.info("Handing out the shards and compiling")
+        self._ranks.await_start(self._ranks.root.stop)
+        if code.objective:
+            shared = isinstance(code.objective, Precompiled) and code.objective
+            self._code, self._pickles = code, {shared and (*shared.shapes.lengths,): job.code}
+        job_for = partial(_job_for, problem, job, plan_for, self._code, self._pickles)
+        held = problem.data, problem.frozen_leaves
+        self._healer.begin(Cargo(problem.formation, *held, job_for, self._vet))
+        return self._ranks.await_start(self._healer.ready)
+
+
+def _job_for(
+    problem: Problem,
+    job: Job,
+    plan_for: PlanFor,
+    code: Code,
+    pickles: dict[Any, bytes],
+    formation: Formation,
+) -> Job:
+    """Where the root compiles for all, it does so again if the shards need other chunks."""
+    key: Any = False
+    if isinstance(code.objective, Precompiled):
+        with under(job.settings):
+            kernel = problem.common_kernel(formation)
+            if (key := (*kernel.lengths,)) not in pickles:
+                compiled = begin_compiling(kernel, problem.data)
+                # Other shapes may need a custom call. Any lengths are right, if not as quick.
+                first = next(iter(pickles.values()))
+                pickles[key] = dump_code(code._replace(objective=compiled())) if compiled else first
+    plan = replace(plan_for(formation), seating=formation.ranks)
+    return replace(job, plan=plan, sampler=formation.sampler, code=pickles[key])
