@@ -89,6 +89,16 @@ def draw_case(seed, workers=None):
     return Case(loss_fn, params, data, given, scheme, options, state, step, missing)
 
 
+def summing(scheme):
+    """The scheme, or one like it that `reproducible` takes."""
+    block = scheme.to_config()
+    return type(scheme)(**{k: v for k, v in block.items() if k not in ("name", "code")})
+
+
+def bits(tree):
+    return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree)]
+
+
 def plain_jax(case, source):
     """`source` says only which rows, groups and keys a step has."""
     rows, keys = source.rows(case.step), source.keys(case.step)

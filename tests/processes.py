@@ -93,6 +93,20 @@ class Process:
         return int(reported[1]) if reported and self.popen.returncode < 0 else self.popen.returncode
 
 
+class Training(Process):
+    def __init__(self, config, folder, *overrides, **options):
+        super().__init__([*CRJAX, "train", config, f"output={folder}", *overrides], **options)
+        self.folder = folder
+
+    def go_on(self, steps=10):
+        target = len(metrics(self.folder)) + steps
+        self.until(lambda: len(metrics(self.folder)) >= target)
+
+    def signal(self, number, *ranks):
+        for rank in ranks:
+            os.kill(manifest(self.folder)["ranks"][rank]["pid"], number)
+
+
 def run(command, status=0, **options):
     with Process(command, **options) as process:
         return process.finish(status)
@@ -111,3 +125,8 @@ def metrics(folder):
 
 def manifest(folder):
     return json.loads((Path(folder) / "manifest.json").read_text())
+
+
+def checkpoint_steps(folder):
+    names = (path.name.removesuffix(".npz") for path in folder.glob("checkpoints/*"))
+    return sorted(int(name) for name in names if name.isdigit())

@@ -103,7 +103,7 @@ class Worker:
     def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
         match message:
             case int(generation), content:
-                if generation > self._active and generation in self._seats.taken:
+                if content[0] == "model" and generation > self._active:
                     self._activate(generation)
                 self._seats.on_message(peer, generation, content, self._wire.now())
             case "parcel", size, generation, base, healing:

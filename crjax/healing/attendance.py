@@ -4,7 +4,7 @@ from collections import Counter
 
 from crjax.collective.answers import Roll
 from crjax.collective.root import START_SILENCE
-from crjax.errors import log
+from crjax.errors import log, name_ranks
 
 LEAST_SILENCE = 5.0  # seconds
 SILENT_ROUNDS = 4
@@ -29,6 +29,8 @@ class Attendance:
         return self._workers - self.absent
 
     def note(self, roll: Roll) -> None:
+        if newly := roll.dead - self.dead:
+            log.warning("%s died.", name_ranks(newly).capitalize())
         self.dead, before = roll.dead, self.silent
         self.silent = {
             rank: seconds

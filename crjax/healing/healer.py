@@ -31,7 +31,7 @@ class Healer:
         """How the tree came to be as it is: a new object with each change, and None before any."""
         self._holdings: dict[int, Holding] = {}
         self._move: Move | None = None
-        self._trains = False  # whether the tree has this cargo
+        self._settled = False  # the workers hold this cargo, and nothing of a move
         self._speed = 0.0  # bytes a second
         self._model: Vector | None = None
         self._round_began: float | None = None  # None until the tree has the model
@@ -40,7 +40,7 @@ class Healer:
 
     def begin(self, cargo: Cargo) -> None:
         self._give_up()
-        self._cargo, self._trains, self.attendance.round_seconds = cargo, False, None
+        self._cargo, self.attendance.round_seconds = cargo, None
 
     def ready(self) -> dict[int, Readiness] | Waiting:
         """After `begin`: the answers of the workers, once the first tree stands."""
@@ -89,9 +89,9 @@ class Healer:
             self._give_up()
         if self._move:
             return
-        if self._trains and self.formation and present == self.formation.shards.keys():
-            self._since = None
-        elif present:
+        if present and not (
+            self._settled and self.formation and present == self.formation.shards.keys()
+        ):
             self._root.redraft()
             self._roll = self._roll._replace(answers={})
             known = self._holdings, self.formation, self._hosts
@@ -102,7 +102,7 @@ class Healer:
     def _give_up(self) -> None:
         if self._move:
             self._move.give_up()
-        self._move = None
+        self._move, self._settled = None, False
 
     def _move_is_done(self) -> bool:
         return self._move is not None and self._move.ranks <= self._roll.answers.keys()
@@ -142,4 +142,4 @@ class Healer:
                 "seconds": self._roll.clock - self._since,
             }
             log.warning("Healed: a new tree of %s.", describe_heal(self.heal, full.scheme))
-        self._move, self._trains, self._round_began, self._since = None, True, None, None
+        self._move, self._settled, self._round_began, self._since = None, True, None, None

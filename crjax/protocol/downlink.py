@@ -60,6 +60,13 @@ class Downlink:
         self._latest.pop(child, None)
         self._feeds.pop(child, None)
 
+    def fill_up(self) -> None:
+        """No more pieces will come, but the children's receives stay posted: send them zeros."""
+        for data in (feed.model.data for feed in self._feeds.values()):
+            for index in range(data.whole, len(data.pieces)):
+                data.piece(index).fill(0)
+            data.whole = len(data.pieces)
+
     def announce(self, model: Model | None) -> None:
         """Start `model` for each child that is free."""
         for child, latest in self._latest.items():

@@ -102,6 +102,7 @@ class Child(Node[Up]):
         super().on_death(peer)
         if peer == self.parent:
             self.stop()
+            self.down.fill_up()
 
     def _fill_from(self, piece: int) -> None:
         """The parent has moved on, but its receives stay posted: fill them with nothing."""

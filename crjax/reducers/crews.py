@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any
 
 from crjax.coding.formation import Formation
-from crjax.collective.answers import Readiness
+from crjax.collective.answers import Readiness, Reduced, Waiting
 from crjax.collective.job import Code, Job
 from crjax.collective.pickling import dump_code
 from crjax.collective.shelf import blocks, frozen_parts
-from crjax.errors import log
+from crjax.errors import log, name_ranks
 from crjax.gradient.precompiled import Precompiled, begin_compiling
 from crjax.gradient.traces import under
 from crjax.launch.supervisor import Supervisor
@@ -25,14 +25,20 @@ PlanFor = Callable[[Formation], Plan]
 
 class Crew:
     heal: dict[str, Any] | None = None
+    formation: Formation | None = None  # it is always the problem's own
 
     def __init__(self, ranks: Supervisor) -> None:
-        self._ranks, self.reduce = ranks, ranks.root.reduce
+        self._ranks = ranks
+        self.dead: set[int] = set()
         self._shards: object = None  # what the workers hold
         self._frozen: object = None
 
-    def formation(self, problem: Problem) -> Formation:
-        return problem.formation
+    def reduce(self, *round: Any) -> Reduced | Waiting:
+        answer = self._ranks.root.reduce(*round)
+        if isinstance(answer, Reduced) and (newly := set(answer.dead) - self.dead):
+            log.warning("Going on without %s, which died.", name_ranks(newly))
+            self.dead |= newly
+        return answer
 
     def stock(self, problem: Problem) -> None:
         """End the workers' job, and send the rows and frozen leaves that they lack."""
@@ -76,8 +82,13 @@ class HealingCrew:
     def heal(self) -> dict[str, Any] | None:
         return self._healer.heal
 
-    def formation(self, problem: Problem) -> Formation:
-        return self._healer.formation or problem.formation
+    @property
+    def formation(self) -> Formation | None:
+        return self._healer.formation
+
+    @property
+    def dead(self) -> set[int]:
+        return self._healer.attendance.dead
 
     def stock(self, problem: Problem) -> None:
         """Rows go out with each tree."""

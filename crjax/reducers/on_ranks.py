@@ -59,7 +59,6 @@ class OnRanks:
         self.delays: Delays = read_delays(delays, workers)
         self.transport: str = choose_transport(transport, survive_crashes, problem.reproducible)
         self.used: tuple[int, ...] = ()
-        self.dead: tuple[int, ...] = ()
         self.timed: bool = False  # whether the next job's workers report how long they compute
         self._may_fall_back: bool = (transport, self.transport) == ("auto", "mpi4jax")
         self._survive_crashes: bool = survive_crashes
@@ -86,6 +85,10 @@ class OnRanks:
         if self._heal:
             problem.scheme.over(problem.scheme.workers)  # it refuses if it cannot heal
         self._wanted: Problem = problem
+
+    @property
+    def dead(self) -> tuple[int, ...]:
+        return tuple(sorted(self._crew.dead)) if self._crew else ()
 
     def start(self) -> None:
         """Start the ranks, or take the launcher's. It does not wait for them."""
@@ -127,11 +130,9 @@ class OnRanks:
         aside = not (stepper and self._workers_update(state))
         with self._talking() as ranks:
             crew = self._muster(ranks)
-            used, dead, outcome, _ = ranks.await_round(crew.reduce, model, step, aside, total)
-        if newly_dead := set(dead).difference(self.dead):
-            log.warning("Going on without %s, which died.", name_ranks(newly_dead))
-        self.used, self.dead = tuple(used), tuple(dead)
-        metrics = tally(self.problem, crew.formation(self.problem), step, total, outcome)
+            used, _, outcome, _ = ranks.await_round(crew.reduce, model, step, aside, total)
+        self.used = tuple(used)
+        metrics = tally(self.problem, step, total, outcome, crew.formation)
         return Round(total, self.used, metrics | ({"heal": crew.heal} if crew.heal else {}))
 
     def describe_ranks(self) -> list[dict[str, Any]]:
@@ -140,7 +141,7 @@ class OnRanks:
                 self._muster(ranks)
                 self._places = ranks.await_start(ranks.root.places)
         assert self._crew
-        return self.problem.describe_ranks(self._places, self._crew.formation(self.problem))
+        return self.problem.describe_ranks(self._places, self._crew.formation)
 
     def timings(self) -> list[tuple[int, float]]:
         with self._talking() as ranks:

@@ -88,8 +88,7 @@ class OneProcess:
         if self.problem.reproducible:
             sums = as_floats(sums, np.empty(len(sums), self.problem.objective.dtype))
         self.used = tuple(used)
-        metrics = tally(self.problem, self.problem.formation, step, sums, outcome)
-        return Round(sums, self.used, metrics)
+        return Round(sums, self.used, tally(self.problem, step, sums, outcome))
 
     def _outcome(self, answering: Collection[int]) -> Outcome:
         """The blocks of those that do not answer, or whose parent does not, go to the others."""

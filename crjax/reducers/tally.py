@@ -11,8 +11,13 @@ from crjax.reducers.problem import Problem
 
 
 def tally(
-    problem: Problem, formation: Formation, step: int, sums: np.ndarray, outcome: Outcome | None
+    problem: Problem,
+    step: int,
+    sums: np.ndarray,
+    outcome: Outcome | None,
+    formation: Formation | None = None,
 ) -> dict[str, Any]:
+    formation = formation or problem.formation
     metrics = _count(formation, problem.scheme.workers, step, sums, outcome) if outcome else {}
     if problem.scheme.exact and not problem.sampler.fixed_size:
         sums[-1] = problem.sampler.size_at(step)  # the divisor, free of a code's rounding

@@ -1,10 +1,11 @@
-"""The tests' seeded schedules of messages, freezes and deaths for hr, 200,000 of them.
+"""The tests' seeded schedules of messages, freezes and deaths, in far greater number.
 
-python experiments/soaks/schedules.py
+python experiments/soaks/schedules.py [heal]
 
 A wrong sum or a deadlock ends it with an AssertionError.
 """
 
+import logging
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -12,18 +13,25 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from network import disturbed_run
+from wires import healing_run
 
-SCHEDULES, BATCH = 200_000, 2000
+HEAL = "heal" in sys.argv
+SCHEDULES, BATCH = (4000, 100) if HEAL else (200_000, 2000)
+logging.disable()
+
+
+def one(seed):
+    return healing_run(("cr", "hr")[seed % 2], seed) if HEAL else disturbed_run("hr", seed)
 
 
 def batch(first):
-    return sum((disturbed_run("hr", seed) for seed in range(first, first + BATCH)), Counter())
+    return sum(map(one, range(first, first + BATCH)), Counter())
 
 
 if __name__ == "__main__":
     seen = Counter()
     with ProcessPoolExecutor() as pool:
-        for more in pool.map(batch, range(0, SCHEDULES, BATCH)):
+        for done, more in enumerate(pool.map(batch, range(0, SCHEDULES, BATCH)), 1):
             seen += more
-            print(f"{seen['covered'] + seen['waited']:,} schedules", flush=True)
+            print(f"{done * BATCH:,} schedules", flush=True)
     print(dict(seen))

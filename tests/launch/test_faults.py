@@ -1,6 +1,5 @@
 """Frozen and dead ranks, pre-emption and resuming, on real ranks."""
 
-import os
 import signal
 import socket
 import subprocess
@@ -8,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from processes import CRJAX, Process, manifest, metrics, run
+from processes import CRJAX, Training, checkpoint_steps, manifest, metrics, run
 from references import relative_error
 
 from crjax.cli.main import main
@@ -41,31 +40,12 @@ def undisturbed(config):
     return config.parent / "calm"
 
 
-class Training(Process):
-    def __init__(self, config, folder, *overrides, **options):
-        super().__init__([*CRJAX, "train", config, f"output={folder}", *overrides], **options)
-        self.folder = folder
-
-    def go_on(self, steps=10):
-        target = len(metrics(self.folder)) + steps
-        self.until(lambda: len(metrics(self.folder)) >= target)
-
-    def signal(self, number, *ranks):
-        for rank in ranks:
-            os.kill(manifest(self.folder)["ranks"][rank]["pid"], number)
-
-
 def assert_identical(folder, expected):
     assert [(x["step"], x["loss"]) for x in metrics(folder)] == [
         (x["step"], x["loss"]) for x in metrics(expected)
     ]
     for name, values in np.load(expected / "params.npz").items():
         np.testing.assert_array_equal(np.load(folder / "params.npz")[name], values)
-
-
-def checkpoint_steps(folder):
-    names = (path.name.removesuffix(".npz") for path in folder.glob("checkpoints/*"))
-    return sorted(int(name) for name in names if name.isdigit())
 
 
 @pytest.mark.parametrize("ranks", [None, 7], ids=["self-started", "mpirun"])

@@ -1,7 +1,6 @@
 """Pictures of one run's ranks: who was used, who did how much, and who holds what."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -31,8 +30,8 @@ def fates(run: Run) -> np.ndarray:
     for index, line in enumerate(run.lines):
         used[[0, *line["used"]], index] = True
     found = _fates_under(run.scheme.tree.parents, used)
-    for heal, after in pairwise([*run.heals, {"step": np.inf}]):
-        steps = (heal["step"] <= run.steps) & (run.steps < heal.get("until", after["step"]))
+    for heal in run.heals:  # each overwrites the last from its step on
+        steps = (heal["step"] <= run.steps) & (run.steps < heal.get("until", np.inf))
         found[:, steps] = _fates_under(heal["parents"], used[:, steps])
     return found
 
@@ -52,12 +51,7 @@ def _fates_under(listed: Sequence[int | None], used: np.ndarray) -> np.ndarray:
 def used(run: Run) -> Figure:
     figure, found = Figure(figsize=(8, 4.8), layout="constrained"), fates(run)
     axes, colours = figure.subplots(), ListedColormap(list(_LEGEND.values()))
-    options: Any = {
-        "aspect": "auto",
-        "extent": _extent(run, len(found)),
-        "interpolation": "nearest",
-    }
-    axes.imshow(found, colours, vmin=USED, vmax=ABSENT, **options)
+    axes.imshow(found, colours, vmin=USED, vmax=ABSENT, **_grid(run, len(found)))
     axes.set(
         xlabel="step", ylabel="rank", title=f"{run.title}\nwhose gradients went into each step"
     )
@@ -68,8 +62,9 @@ def used(run: Run) -> Figure:
     return figure
 
 
-def _extent(run: Run, workers: int) -> tuple[float, float, float, float]:
-    return run.steps[0] - 0.5, run.steps[-1] + 0.5, workers + 0.5, 0.5
+def _grid(run: Run, workers: int) -> dict[str, Any]:
+    extent = run.steps[0] - 0.5, run.steps[-1] + 0.5, workers + 0.5, 0.5
+    return {"aspect": "auto", "extent": extent, "interpolation": "nearest"}
 
 
 def work(run: Run) -> Figure:
@@ -87,7 +82,7 @@ def work(run: Run) -> Figure:
     above.plot(run.steps, 1000 * run.series("round_seconds")[1], color="0.2", linewidth=1)
     above.set(ylabel="round, ms", ylim=(0, 3000 * np.median(run.series("round_seconds")[1]) or 1))
     above.set_title(f"{run.title}\nhow work moved between the ranks")
-    image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, aspect="auto", extent=_extent(run, workers))
+    image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, **_grid(run, workers))
     figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
     if run.heals:
         axes.set_facecolor(list(_LEGEND.values())[ABSENT])

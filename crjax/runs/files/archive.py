@@ -50,7 +50,7 @@ class Archive:
                 heal for heal in self.folder.manifest.get("heals", []) if heal["step"] < step
             ],
         }
-        for heal in self.folder.manifest["heals"][-1:]:
+        for heal in self.folder.manifest["heals"]:
             heal["until"] = min(heal.get("until", step), step)
         if self._tensorboard:
             from crjax.runs.files.events import Events  # slow to import

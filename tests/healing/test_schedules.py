@@ -1,0 +1,56 @@
+"""Healing without MPI, under seeded schedules."""
+
+from collections import Counter
+
+import pytest
+from wires import World, healing_run
+
+import crjax
+
+SITUATIONS = [
+    "death at the start",
+    "death in mid-heal",
+    "healed between steps",
+    "step done again",
+    "taken back",
+    "down to one",
+]
+
+
+@pytest.mark.parametrize("name", ["cr", "hr"])
+def test_a_few(name):
+    assert all(healing_run(name, seed)["schedules"] for seed in range(4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cr", "hr"])
+def test_deaths_freezes_and_thaws_at_any_moment(name):
+    seen = sum((healing_run(name, seed) for seed in range(4, 64)), Counter())
+    assert min(seen[situation] for situation in SITUATIONS) >= 3, seen
+
+
+@pytest.mark.parametrize(("name", "seed"), [("hr", 44), ("cr", 145)])
+def test_a_tree_drains_though_a_parent_died_in_the_middle_of_a_model(name, seed):
+    assert healing_run(name, seed)["schedules"]
+
+
+def test_a_covered_death_repeats_no_step_and_brings_the_tolerance_back():
+    world = next(x for seed in range(99) if (x := World("hr", seed)).scheme == crjax.HedgedReduce())
+    world.start()
+    for dying in (4, 5, 6):  # a whole family, which the first tree could not lose
+        world.kill(dying)
+        for step in range(200):
+            world.reduce(step)
+            if dying not in world.healer.formation.shards:
+                break
+        assert step > 1 and world.healer.heal["parents"][dying] is None
+    assert world.healer.heal["workers"] == 9 and not world.seen["step done again"]
+
+
+def test_when_every_worker_has_died():
+    world = World("cr", 0)
+    world.start()
+    for rank in world.workers:
+        world.kill(rank)
+    with pytest.raises(crjax.TooManyStragglers, match="Every worker has died"):
+        world.reduce(0)
