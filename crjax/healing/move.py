@@ -21,7 +21,7 @@ from crjax.protocol.hedged import Submit
 
 PARCELS_IN_FLIGHT = 4
 LEAST_PARCEL_BYTES = 32 << 10
-HOST_SHARE = 4  # while training goes on, one in so many of a host's ranks compiles at a time
+HOST_SHARE = 8  # while training goes on, one in so many of a host's ranks compiles at a time
 
 
 @dataclass(eq=False)

@@ -1,5 +1,6 @@
 """Two ways to give real ranks a job: all of them and for good, or with `heal` those that answer."""
 
+import copy
 import pickle
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,14 +11,13 @@ from typing import Any
 from crjax.coding.formation import Formation
 from crjax.collective.answers import Readiness, Reduced, Waiting
 from crjax.collective.job import Code, Job
-from crjax.collective.pickling import dump_code
 from crjax.collective.shelf import blocks, frozen_parts
 from crjax.errors import log, name_ranks
-from crjax.gradient.precompiled import Precompiled, begin_compiling
 from crjax.gradient.traces import under
 from crjax.launch.supervisor import Supervisor
 from crjax.protocol.link import Plan
 from crjax.reducers.problem import Problem
+from crjax.reducers.sharing import Codes
 
 Answers = dict[int, Readiness]
 PlanFor = Callable[[Formation], Plan]
@@ -99,31 +99,18 @@ class HealingCrew:
         log.info("Handing out the shards and compiling")
         self._ranks.await_start(self._ranks.root.stop)
         if code.objective:
-            shared = isinstance(code.objective, Precompiled) and code.objective
-            self._code, self._pickles = code, {shared and (*shared.shapes.lengths,): job.code}
-        job_for = partial(_job_for, problem, job, plan_for, self._code, self._pickles)
+            self._codes = Codes(problem, code, job.code)
+        # A copy, since the caller may go on to other shapes while a thread plans for these.
+        job_for = partial(_job_for, copy.copy(problem), job, plan_for, self._codes)
         held = problem.data, problem.frozen_leaves
         self._healer.begin(Cargo(problem.formation, *held, job_for, self._vet))
         return self._ranks.await_start(self._healer.ready)
 
 
 def _job_for(
-    problem: Problem,
-    job: Job,
-    plan_for: PlanFor,
-    code: Code,
-    pickles: dict[Any, bytes],
-    formation: Formation,
+    problem: Problem, job: Job, plan_for: PlanFor, codes: Codes, formation: Formation
 ) -> Job:
-    """Where the root compiles for all, it does so again if the shards need other chunks."""
-    key: Any = False
-    if isinstance(code.objective, Precompiled):
-        with under(job.settings):
-            kernel = problem.common_kernel(formation)
-            if (key := (*kernel.lengths,)) not in pickles:
-                compiled = begin_compiling(kernel, problem.data)
-                # Other shapes may need a custom call. Any lengths are right, if not as quick.
-                first = next(iter(pickles.values()))
-                pickles[key] = dump_code(code._replace(objective=compiled())) if compiled else first
+    with under(job.settings):
+        code = codes.for_tree(problem, formation)
     plan = replace(plan_for(formation), seating=formation.ranks)
-    return replace(job, plan=plan, sampler=formation.sampler, code=pickles[key])
+    return replace(job, plan=plan, sampler=formation.sampler, code=code)

@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from crjax.buffers import Pool
@@ -33,6 +32,7 @@ from crjax.protocol.link import Plan
 from crjax.reducers.crews import Answers, Crew, HealingCrew
 from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Round
+from crjax.reducers.sharing import may_share
 from crjax.reducers.tally import tally
 
 
@@ -161,11 +161,7 @@ class OnRanks:
     def _install(self, objective: Objective, sent: list[Any], stepper: Stepper | None) -> None:
         """The caller's part comes first, so that it fills the time in which the ranks start."""
         problem, data = self.problem, self.problem.data
-        # Another host may have another kind of CPU.
-        on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
-        uneven = not (objective.prefers_even and problem.sampler.whole)  # as that kernel is
-        once = problem.loss.traits.pure or (objective.is_large and uneven)
-        shared = once and on_one_cpu and not problem.scheme.allreduce
+        shared = (problem.loss.traits.pure or objective.is_large) and may_share(problem)
         self._proofs = {}
         code = Code(objective, stepper, trial=self._trial(sent) if problem.reproducible else None)
         if shared and (compiled := begin_compiling(problem.common_kernel(), data)):

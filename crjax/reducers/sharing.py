@@ -1,0 +1,41 @@
+"""When the root compiles the kernel for all its workers, at the start and after a heal."""
+
+import jax
+
+from crjax.checks.agreement import Witness
+from crjax.coding.formation import Formation
+from crjax.collective.job import Code
+from crjax.collective.pickling import dump_code
+from crjax.gradient.precompiled import begin_compiling
+from crjax.host import machine
+from crjax.reducers.problem import Problem
+
+
+def may_share(problem: Problem) -> bool:
+    """Another host may have another kind of CPU, and a shared kernel weighs row by row."""
+    on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
+    uneven = not (problem.objective.prefers_even and problem.sampler.whole)
+    return on_one_cpu and not problem.scheme.allreduce and (uneven or problem.loss.traits.pure)
+
+
+class Codes:
+    """A job's pickled code, for every tree on which it runs."""
+
+    def __init__(self, problem: Problem, code: Code, pickled: bytes) -> None:
+        self._objective, self._code, self._first = problem.objective, code, pickled
+        self._witness = code.witness or Witness.of(problem.objective, None, problem.data)
+        self._by_lengths: dict[tuple[int, ...], bytes] = {}
+        self._lengths = problem.common_kernel().lengths
+
+    def for_tree(self, problem: Problem, formation: Formation) -> bytes:
+        """The first is right for any shard. Another has chunks that suit these, ready compiled."""
+        kernel, frozen = problem.common_kernel(formation), problem.frozen_leaves
+        if kernel.lengths == self._lengths or not may_share(problem):
+            return self._first
+        if (key := (*kernel.lengths,)) not in self._by_lengths:
+            # A new trace would pick up whatever the program has changed since the job began.
+            same = not self._witness.objection(self._objective, None, frozen)
+            compiled = same and begin_compiling(kernel, problem.data)
+            code = compiled and Code(compiled(), trial=self._code.trial)
+            self._by_lengths[key] = dump_code(code) if code else self._first
+        return self._by_lengths[key]
