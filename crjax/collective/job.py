@@ -67,5 +67,4 @@ class Job:
             return HeldRows(self.sampler, shelf.leaves, shelf.shard)
         source = load_code(self.source)
         source.check_same_here()
-        sys.setswitchinterval(5e-4)  # or a reader in Python keeps each message waiting for 5 ms
         return ReadAhead(self.sampler, source)

@@ -15,6 +15,7 @@ from crjax.buffers import Vector, as_floats
 from crjax.collective.allreduce.root import AllReduceRoot
 from crjax.collective.answers import Readiness, Reduced, Roll, Waiting
 from crjax.errors import RunError, TooManyStragglers, WorkerError, name_ranks
+from crjax.host.threads import Sideline
 from crjax.protocol.hedged import HedgedRoot, Submit
 from crjax.protocol.link import Plan, parcel_pieces
 from crjax.protocol.node import RootNode
@@ -277,8 +278,6 @@ class Root:
 
 def _in_background(planning: Callable[[], Order]) -> futures.Future[Order]:
     """A small tree's plan is in time for the next round, and a large one's holds up none."""
-    executor = futures.ThreadPoolExecutor(1)
-    future = executor.submit(planning)
-    executor.shutdown(wait=False)
+    future = Sideline().submit(planning)
     futures.wait([future], QUICK_PLAN_SECONDS)
     return future

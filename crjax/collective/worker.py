@@ -7,11 +7,10 @@ import math
 import os
 import pickle
 import socket
-import sys
 import traceback
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -23,6 +22,7 @@ from crjax.collective.computing.outfit import Outfit
 from crjax.collective.job import Job
 from crjax.collective.transports import mpi4py_sender
 from crjax.host.memory import keep_freed_memory
+from crjax.host.threads import Sideline
 from crjax.protocol.downlink import Model
 from crjax.protocol.hedged import HedgedWorker, Submit, at_once
 from crjax.protocol.link import Incoming, Plan, parcel_pieces
@@ -57,8 +57,7 @@ class Worker:
         self, wire: "Wire", outfit: Outfit | None = None, submit: Submit | None = None
     ) -> None:
         self._wire, self._seats = wire, Seats(wire)
-        self._submit = submit or self._in_background
-        self._thread = ThreadPoolExecutor(1)
+        self._submit = submit or Sideline(wire.wake).submit
         self._outfits, self._active = {0: outfit or Outfit(wire)}, 0  # by generation
         self._parcels: deque[_Parcel] = deque()
         self._unpacking: deque[tuple[int, Future[_Unpacked]]] = deque()
@@ -140,12 +139,6 @@ class Worker:
             self._outfits = {base: kept, generation: kept.successor()}
         unpack = partial(_unpacked, self._outfits[generation], data.vector)
         self._unpacking.append((generation, (self._submit if healing else at_once)(unpack)))
-
-    def _in_background(self, work: Callable[[], Any]) -> Future[Any]:
-        sys.setswitchinterval(5e-4)  # or tracing keeps each message waiting for 5 ms
-        future = self._thread.submit(work)
-        future.add_done_callback(lambda _: self._wire.wake())
-        return future
 
     def _report(self, generation: int, plan: Plan | None, answer: Readiness | str | None) -> None:
         # Even if the user's code has failed to load: the job can then still be stopped.

@@ -32,9 +32,11 @@ class Precompiled(NamedTuple):
         return Kernel(function, self.shapes, frozen)
 
 
-def begin_compiling(kernel: Kernel, data: PyTree) -> Callable[[], Precompiled] | None:
+def begin_compiling(
+    kernel: Kernel, data: PyTree, most_threads: int | None = None
+) -> Callable[[], Precompiled] | None:
     """Returns the call that waits for the result, or None if no other process could run that."""
-    threads, compiling = ThreadPoolExecutor(), {}
+    threads, compiling = ThreadPoolExecutor(most_threads), {}
     for length in [*kernel.lengths, *kernel.shorts]:
         lowered = kernel.lower(kernel.example(data, length))
         # Callbacks, and libraries that have to be loaded first, are all custom calls.

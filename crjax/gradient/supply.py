@@ -1,6 +1,7 @@
 """Where a node finds the rows of a step: in the data, on its own shelf, or by reading ahead."""
 
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from crjax.coding.minibatch import Sampler, places_in
 from crjax.gradient.dataset import row_bytes, take
 from crjax.gradient.layout import PyTree
 from crjax.gradient.source import Source
+from crjax.host.threads import Sideline
 
 MOST_AHEAD_BYTES = 64 << 20  # of a step's rows; more are read chunk by chunk
 
@@ -66,7 +68,7 @@ class ReadAhead(Supply):
     def __init__(self, sampler: Sampler, source: Source) -> None:
         super().__init__(sampler, source.as_columns())
         self.sample, self._row_bytes = source.sample, row_bytes(source.sample)
-        self._thread = ThreadPoolExecutor(1)
+        self._thread = Sideline()
         self._expected: tuple[Any, Future[Picked]] | None = None
 
     def pick(self, step: int, shard: Shard) -> Picked:
@@ -83,7 +85,9 @@ class ReadAhead(Supply):
             future.cancel()
         fits = self._sampler.most_rows(shard) * self._row_bytes <= MOST_AHEAD_BYTES
         self._expected = (
-            (self._key(step, shard), self._thread.submit(self._read, step, shard)) if fits else None
+            (self._key(step, shard), self._thread.submit(partial(self._read, step, shard)))
+            if fits
+            else None
         )
 
     def _key(self, step: int, shard: Shard) -> tuple[int, Shard]:

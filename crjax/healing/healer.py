@@ -33,6 +33,7 @@ class Healer:
         self._move: Move | None = None
         self._settled = False  # the workers hold this cargo, and nothing of a move
         self._speed = 0.0  # bytes a second
+        self._looked = 0.0  # when parcels last had their chance
         self._model: Vector | None = None
         self._round_began: float | None = None  # None until the tree has the model
         self._since: float | None = None  # when the tree ceased to be the right one
@@ -64,9 +65,9 @@ class Healer:
             self._switch()
         elif stuck:
             return self._hurry()
-        elif self._move:
-            self._ship(LINK_SHARE * self._speed * (self._roll.clock - self._shipped_at))
-        model = None
+        elif self._move and self._move.planned:
+            self._ship(LINK_SHARE * self._speed * (self._roll.clock - self._looked))
+        model, self._looked = None, self._roll.clock
         if self._round_began is None:
             model, self._round_began = self._model, self._roll.clock
         answer = self._root.reduce(model, step, aside, out)
@@ -96,7 +97,7 @@ class Healer:
             self._roll = self._roll._replace(answers={})
             known = self._holdings, self.formation, self._hosts
             self._move = Move(self._cargo, present, *known, self._submit)
-            self._move_began = self._shipped_at = self._roll.clock
+            self._move_began = self._roll.clock
             self._since = self._roll.clock if self._since is None else self._since
 
     def _give_up(self) -> None:
@@ -109,7 +110,7 @@ class Healer:
 
     def _ship(self, room: float | None) -> None:
         assert self._move
-        before, self._shipped_at = self._move.bytes, self._roll.clock
+        before = self._move.bytes
         for rank, parcel in self._move.due(self._roll, room):
             self._root.ship([rank], parcel)
         if not self.formation and self._roll.untaken:

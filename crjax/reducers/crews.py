@@ -3,7 +3,6 @@
 import copy
 import pickle
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from crjax.collective.job import Code, Job
 from crjax.collective.shelf import blocks, frozen_parts
 from crjax.errors import log, name_ranks
 from crjax.gradient.traces import under
+from crjax.host.threads import Sideline
 from crjax.launch.supervisor import Supervisor
 from crjax.protocol.link import Plan
 from crjax.reducers.problem import Problem
@@ -75,7 +75,7 @@ class HealingCrew:
 
         places, self._ranks, self._vet = ranks.await_start(ranks.root.places), ranks, vet
         hosts = {rank: host for rank, (host, _) in places.items()}
-        self._healer = Healer(ranks.root, workers, hosts, timeout, ThreadPoolExecutor(1).submit)
+        self._healer = Healer(ranks.root, workers, hosts, timeout, Sideline().submit)
         self.reduce = self._healer.reduce
 
     @property

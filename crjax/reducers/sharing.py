@@ -35,7 +35,7 @@ class Codes:
         if (key := (*kernel.lengths,)) not in self._by_lengths:
             # A new trace would pick up whatever the program has changed since the job began.
             same = not self._witness.objection(self._objective, None, frozen)
-            compiled = same and begin_compiling(kernel, problem.data)
+            compiled = same and begin_compiling(kernel, problem.data, most_threads=1)
             code = compiled and Code(compiled(), trial=self._code.trial)
             self._by_lengths[key] = dump_code(code) if code else self._first
         return self._by_lengths[key]
