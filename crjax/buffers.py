@@ -70,7 +70,11 @@ def combine(terms: Terms, out: np.ndarray) -> np.ndarray:
     if out.ndim == 2:
         assert all(factor == 1 for factor, _ in terms)
         for block in _blocks(out):
-            out[block] = binned.packed(binned.added([binned.unpacked(v[block]) for _, v in terms]))
+            total = terms[0][1][block]
+            if len(terms) == 1:
+                out[block] = total
+            for _, term in terms[1:]:
+                total = binned.add_packed(total, term[block], out[block])
         return out
     with np.errstate(all="ignore"):  # the training loop reports values that are not finite
         for block in _blocks(out):
@@ -91,5 +95,5 @@ def as_floats(sums: np.ndarray, out: np.ndarray) -> np.ndarray:
 
 
 def _blocks(vector: np.ndarray) -> Iterator[slice]:
-    length = _BLOCK if vector.ndim == 1 else _BLOCK // 8  # wider entries, and more temporaries
+    length = _BLOCK if vector.ndim == 1 else _BLOCK // 4  # wider entries, and more temporaries
     return (slice(start, start + length) for start in range(0, len(vector), length))

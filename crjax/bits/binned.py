@@ -32,20 +32,21 @@ def packed_dtype(floats: np.dtype) -> np.dtype:
 
 
 def split(values: Any, numpy: Any = np) -> Bins:
-    """One term, with nothing lost."""
-    info, raw = np.finfo(values.dtype), values.view(f"i{values.dtype.itemsize}")
-    exponent = ((raw >> info.nmant) & (1 << info.nexp) - 1).astype(np.int32)
-    fraction = (raw & (1 << info.nmant) - 1).astype(np.int64)
+    """One term, with nothing lost. It works in integers as wide as the floats, which is quicker."""
+    info, width = np.finfo(values.dtype), 8 * values.dtype.itemsize
+    raw, negative = values.view(f"u{width // 8}"), values.view(f"i{width // 8}") < 0
+    exponent, fraction = (raw >> info.nmant) & (1 << info.nexp) - 1, raw & (1 << info.nmant) - 1
     digits = numpy.where(exponent > 0, fraction | 1 << info.nmant, fraction)
     lowest = numpy.maximum(exponent, 1)  # the place of the last digit
     top, finite = (lowest + info.nmant) >> 5, exponent < (1 << info.nexp) - 1
-    infinities = [(raw >= 0) | (fraction > 0), (raw < 0) | (fraction > 0), False]  # NaN is both
+    infinities = [~negative | (fraction > 0), negative | (fraction > 0), False]  # NaN is both
     slices = []
     for below in range(packed_dtype(values.dtype).shape[0]):
-        shift = (_BITS * (top - below) - lowest).astype(np.int64)
-        part = (digits >> numpy.maximum(shift, 0) << numpy.maximum(-shift, 0)) & _MASK
-        slices.append(numpy.where(finite, numpy.where(raw < 0, -part, part), infinities[below]))
-    return Bins(numpy.where(finite, top, _NOT_FINITE).astype(np.uint8), slices)
+        floor, last = _BITS * top, lowest + _BITS * below
+        moved = numpy.where(floor > last, digits >> floor - last, digits << last - floor)
+        part = numpy.where(finite, moved.astype(np.uint32), infinities[below]).astype(np.int64)
+        slices.append(numpy.where(negative & finite, -part, part))
+    return Bins(numpy.where(finite, top, _NOT_FINITE).astype(np.int32), slices)
 
 
 def added(terms: Sequence[Bins], numpy: Any = np) -> Bins:
@@ -55,8 +56,20 @@ def added(terms: Sequence[Bins], numpy: Any = np) -> Bins:
         for drop in range(count):
             chosen = top - term.top == drop
             for column, part in zip(columns[drop:], term.slices, strict=False):
-                column.append(part * chosen)
+                column.append(numpy.where(chosen, part, 0))
     return Bins(top, [reduce(add, column) for column in columns])
+
+
+def add_packed(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Most entries have the same highest bin in both, and then simply add."""
+    top = first[:, 0] & _NOT_FINITE
+    odd = np.flatnonzero(top != second[:, 0] & _NOT_FINITE)
+    aligned = packed(added([unpacked(rows.take(odd, 0)) for rows in (first, second)]))
+    np.add(first, second, out=out)
+    out[:, 0] -= top
+    for column, entries in zip(out.T, aligned.T, strict=True):
+        column[odd] = entries
+    return out
 
 
 def packed(bins: Bins, numpy: Any = np) -> Any:
@@ -67,7 +80,7 @@ def packed(bins: Bins, numpy: Any = np) -> Any:
 
 def unpacked(rows: np.ndarray) -> Bins:
     first, *others = rows.T
-    return Bins(first.astype(np.uint8), [first >> _TOP_BITS, *others])
+    return Bins(first & _NOT_FINITE, [first >> _TOP_BITS, *others])
 
 
 def rounded(rows: np.ndarray, floats: np.dtype) -> np.ndarray:
@@ -83,9 +96,11 @@ def rounded(rows: np.ndarray, floats: np.dtype) -> np.ndarray:
     total = (slices[0] + carry).astype(np.float64)
     for digit in reversed(digits):
         total = total * 2.0**_BITS + digit
-    place = _BITS * (top.astype(np.int32) - len(digits)) + info.minexp - 1 - info.nmant
+    half, spare = divmod(info.minexp - 1 - info.nmant - _BITS * len(digits), 2)
     with np.errstate(all="ignore"):
-        values = np.ldexp(total, place).astype(floats)
+        # In two steps, since the whole scale may lie beyond a float's range.
+        root = np.ldexp(1.0, half + _BITS // 2 * np.arange(_NOT_FINITE + 1))[top]
+        values = (np.ldexp(1.0, spare) * total * root * root).astype(floats)
         if (odd := top == _NOT_FINITE).any():
             above, below = (np.where(part[odd] > 0, np.inf, 0) for part in slices[:2])
             values[odd] = above - below

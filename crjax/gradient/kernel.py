@@ -133,7 +133,7 @@ class Kernel:
     ) -> Segments | None:
         """The sum of the chunks' messages, or None if it was not wanted between two of them."""
         leaves = self.model.views(model) + self._placed
-        if self._binned or not self._on_cpu:
+        if not self._on_cpu:
             leaves = self.place(leaves)
         total: list[Any] = []
         out: list[np.ndarray] = []
