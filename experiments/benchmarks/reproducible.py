@@ -7,7 +7,9 @@ import hashlib
 import os
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Semaphore
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import jax
@@ -22,6 +24,7 @@ import crjax
 from crjax import models
 
 random, ADAM = np.random.default_rng(0), optax.adam(1e-3)
+TURNS, TURN_SECONDS = 15, 0.5
 TREES = [
     (crjax.MasterWorker(1), 1),
     (crjax.AllReduce(3), 8),
@@ -52,32 +55,41 @@ def job(name):
     return language_model.loss_fn, language_model.Transformer(), lines, {"batch_size": 32}
 
 
-def signal_all(cluster, number):
-    for pid in pids[cluster]:
-        os.kill(pid, number)
+def take_turns(cluster, model, own, other):
+    """The median round of each turn. Between turns its ranks are stopped, and take no core."""
+    pids, turns = [rank["pid"] for rank in cluster.ranks], [[]]
 
+    def signal_all(number):
+        for pid in pids:
+            os.kill(pid, number)
 
-def median_round(cluster, model):
-    def enough(metrics, params):
-        if metrics["elapsed"] > 2 and metrics["step"] > 6:
-            raise crjax.Stop
+    def watch(metrics, params):
+        turns[-1].append(metrics["round_seconds"])
+        if len(turns[-1]) > 5 and sum(turns[-1]) > TURN_SECONDS:
+            signal_all(signal.SIGSTOP)
+            other.release()
+            if len(turns) > TURNS:
+                raise crjax.Stop
+            own.acquire()
+            signal_all(signal.SIGCONT)
+            turns.append([])
 
-    signal_all(cluster, signal.SIGCONT)
-    lines = cluster.train(model, ADAM, 10**9, callback=enough).metrics
-    signal_all(cluster, signal.SIGSTOP)  # so that its idle ranks take nothing from the other
-    return np.median([line["round_seconds"] for line in lines[2:]])
+    own.acquire()
+    cluster.train(model, ADAM, 10**9, callback=watch)
+    return np.array([np.median(turn[1:]) for turn in turns[1:]])
 
 
 def cost(loss_fn, model, data, options):
     """On two workers, with a core each."""
-    job = loss_fn, data, crjax.HedgedReduce(2, 1, 1)
+    job, first, second = (loss_fn, data, crjax.HedgedReduce(2, 1, 1)), Semaphore(1), Semaphore(0)
     with (
-        crjax.Cluster(*job, reproducible=True, **options) as ours,
-        crjax.Cluster(*job, **options) as plain,
+        crjax.Cluster(*job, reproducible=True, **options) as exact,
+        crjax.Cluster(*job, **options) as usual,
+        ThreadPoolExecutor() as threads,
     ):
-        pids.update({x: [rank["pid"] for rank in x.ranks] for x in (ours, plain)})
-        turns = np.array([[median_round(x, model) for x in (ours, plain)] for _ in range(5)]).T
-    return f"{1000 * np.median(turns[1]):.1f} ms without; {spread(turns[0] / turns[1])}"
+        batons = [first, second], [second, first]
+        ours, plain = threads.map(take_turns, [exact, usual], [model] * 2, *batons)
+    return f"{1000 * np.median(plain):.1f} ms without; {spread(ours / plain)}"
 
 
 def bits(loss_fn, model, data, options):
@@ -91,6 +103,5 @@ def bits(loss_fn, model, data, options):
     return ", ".join(digests)
 
 
-pids = {}
 for name in sys.argv[2:] or ["linear", "mlp", "resnet", "language"]:
     print(f"{name}:", {"cost": cost, "bits": bits}[sys.argv[1]](*job(name)), flush=True)

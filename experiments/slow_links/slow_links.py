@@ -2,6 +2,7 @@
 
 bash slow_network.sh 85 none python slow_links.py schemes
 bash slow_network.sh 21 none python slow_links.py hedged
+bash slow_network.sh 21 none python slow_links.py reproducible
 BURST=64kb bash slow_network.sh 15 none python slow_links.py large
 """
 
@@ -98,6 +99,17 @@ def hedged():
     print(f"rescues in {sum(rescues)} of {len(rescues)} rounds")
 
 
+def reproducible():
+    params, data = papers_job()
+    scheme = crjax.CodedReduce(4, stragglers=1, workers=workers)
+    lines = {False: [], True: []}
+    for _, wanted in itertools.product(range(2), lines):
+        with crjax.Cluster(loss_fn, data, scheme, reproducible=wanted) as cluster:
+            lines[wanted] += last_rounds(cluster, params, SCHEMES_MBIT, 15)
+    for wanted, rounds in lines.items():
+        report(f"{scheme}, reproducible={wanted}", rounds)
+
+
 def large():
     """Five million parameters, on a tree of fanout 2 as deep as the ranks allow."""
     x = np.random.default_rng(0).standard_normal((28, 5_000_000), np.float32) / 2000
@@ -107,5 +119,5 @@ def large():
         report(scheme, last_rounds(cluster, params, LARGE_MBIT, 3))
 
 
-{"schemes": schemes, "hedged": hedged, "large": large}[sys.argv[1]]()
+{"schemes": schemes, "hedged": hedged, "reproducible": reproducible, "large": large}[sys.argv[1]]()
 set_rate("none")
