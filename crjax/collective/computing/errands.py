@@ -64,7 +64,10 @@ class Errands:
         examples = [self._kernel.example(self._leaves, n) for n in self._kernel.lengths]
         # The first blocks' chunks are a function of their own if all their rows have one weight.
         chunks = {chunk.kind: chunk for chunk in [*examples, *self._ready[:1]]}
-        costs = {kind: _cost_of(run, chunk) for kind, chunk in chunks.items()}
+        costs, pace = {}, 0.0
+        for kind in sorted(chunks):
+            costs[kind] = _cost_of(run, chunks[kind], at_most=pace * kind[0])
+            pace = costs[kind] / kind[0]
         self._costs = {len(chunk.ids): costs[chunk.kind] for chunk in examples}
         if self._ready:
             self._usual_cost = (
@@ -136,10 +139,10 @@ def _rows(chunks: Iterable[Chunk]) -> int:
     return sum(len(chunk.ids) for chunk in chunks)
 
 
-def _cost_of(run: Callable[[Chunk], float], chunk: Chunk) -> float:
-    """A first call is slower, which matters only where the chunk is quick."""
+def _cost_of(run: Callable[[Chunk], float], chunk: Chunk, at_most: float) -> float:
+    """A first call is slower. That matters if the chunk is quick, or dearer than shorter ones."""
     first = _seconds(run, chunk)
-    return first if first > _SURE_SECONDS else min(first, _seconds(run, chunk))
+    return first if _SURE_SECONDS < first <= at_most else min(first, _seconds(run, chunk))
 
 
 def _seconds(run: Callable[[Chunk], float], chunk: Chunk) -> float:
