@@ -18,7 +18,7 @@ import numpy as np
 _BITS, _TOP_BITS = 32, 8
 _MASK = (1 << _BITS) - 1
 _NOT_FINITE = (1 << _TOP_BITS) - 1  # a bin above all others, which counts terms of +∞ and of −∞
-MOST_TERMS = 1 << 63 - _BITS - _TOP_BITS
+MOST_TERMS = 1 << 53 - _BITS  # so that a slice is exact as a float64
 
 
 class Bins(NamedTuple):
@@ -86,21 +86,15 @@ def unpacked(rows: np.ndarray) -> Bins:
 def rounded(rows: np.ndarray, floats: np.dtype) -> np.ndarray:
     """The packed sums as floats."""
     (top, slices), info = unpacked(rows), np.finfo(floats)
-    # Carried first, so that slices of opposite signs cancel without rounding.
-    carry: Any = 0
-    digits = []
-    for part in slices[:0:-1]:
-        part = part + carry
-        digits.append(part & _MASK)
-        carry = part >> _BITS
-    total = (slices[0] + carry).astype(np.float64)
-    for digit in reversed(digits):
-        total = total * 2.0**_BITS + digit
-    half, spare = divmod(info.minexp - 1 - info.nmant - _BITS * len(digits), 2)
+    # The scale comes as two factors, since it may lie beyond a float's range.
+    half, spare = divmod(info.minexp - 1 - info.nmant, 2)
+    total = slices[0] * 2.0**spare
+    for below, part in enumerate(slices[1:], 1):
+        total += part * 2.0 ** (spare - _BITS * below)
     with np.errstate(all="ignore"):
-        # In two steps, since the whole scale may lie beyond a float's range.
-        root = np.ldexp(1.0, half + _BITS // 2 * np.arange(_NOT_FINITE + 1))[top]
-        values = (np.ldexp(1.0, spare) * total * root * root).astype(floats)
+        root = np.ldexp(1.0, half + _BITS // 2 * np.arange(_NOT_FINITE + 1)).take(top, mode="clip")
+        total *= root
+        values = np.multiply(total, root, out=total).astype(floats, copy=False)
         if (odd := top == _NOT_FINITE).any():
             above, below = (np.where(part[odd] > 0, np.inf, 0) for part in slices[:2])
             values[odd] = above - below

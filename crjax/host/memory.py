@@ -34,7 +34,7 @@ def _room(folder: Path, limit_file: str, use_file: str, prefix: str) -> int | No
 
 
 def keep_freed_memory() -> None:
-    """Or glibc may hand a kernel's scratch space back after each call, at up to half its time."""
+    """Or glibc may hand scratch space back after each use, at more than the work's own cost."""
     if platform.libc_ver()[0] == "glibc" and not any(
         name.startswith("MALLOC_") for name in environ
     ):

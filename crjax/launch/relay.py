@@ -13,8 +13,10 @@ def relay(folder: Path) -> None:
     machine.take_share()
     from crjax.buffers import Pool
     from crjax.collective.root import Root
+    from crjax.host.memory import keep_freed_memory
     from crjax.launch.private_folder import connect, map_vectors
 
+    keep_freed_memory()
     root = Root(join())
     machine.unlink_shared_memory()  # these ranks end by SIGKILL
     caller = connect(folder)

@@ -59,6 +59,7 @@ class Descent:
         self.reducer, self.steps = reducer, steps
         self._optimizer, self._penalty, self._follow = optimizer, penalty, follow
         self._began: float | None = None
+        self._latest: State | None = None
         self._passed_over = False
 
     def prepare(self, like: State) -> None:
@@ -74,7 +75,10 @@ class Descent:
 
     def step(self, state: State) -> Step:
         with on_one_thread(reproducible := self.reducer.problem.reproducible):
-            return self._step(unpinned(state) if reproducible else state)
+            foreign = reproducible and state is not self._latest
+            step = self._step(unpinned(state) if foreign else state)
+        self._latest = step.after
+        return step
 
     def _step(self, state: State) -> Step:
         step, round_began = state.step, self.reducer.now()

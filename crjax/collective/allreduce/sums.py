@@ -33,7 +33,7 @@ def _binned_addition(width: int) -> tuple[Any, Any]:
     """With a datatype of its own, so that MPI never cuts an entry in two."""
     from mpi4py import MPI
 
-    def add(theirs: Any, ours: Any, datatype: Any) -> None:
+    def add(theirs: Any, ours: Any, _datatype: Any) -> None:
         addend, total = (np.frombuffer(x, (np.int64, (width,))) for x in (theirs, ours))
         combine([(1, addend), (1, total)], total)
 

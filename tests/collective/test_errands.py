@@ -1,0 +1,32 @@
+"""What a HedgedReduce worker believes its chunks to cost."""
+
+import numpy as np
+import pytest
+from references import linear, problem
+
+import crjax
+from crjax.collective.computing.errands import Errands
+from crjax.gradient.supply import Supply
+from crjax.reducers.problem import Problem
+
+
+def errands_for(workers):
+    params, data = problem(256)
+    job = Problem(linear, data, crjax.HedgedReduce(2, workers=workers), check_loss=False)
+    job.objective_for(params)
+    return Errands(job.common_kernel(), Supply(job.sampler, data), job.sampler, workers, 1, [])
+
+
+def test_a_slow_first_call_is_not_believed_and_a_heal_keeps_the_costs():
+    errands, called = errands_for(4), set()
+
+    def run(chunk):
+        first = len(chunk.ids) not in called
+        called.add(len(chunk.ids))
+        return 0.01 * len(chunk.ids) * (1 + 9 * first * (len(chunk.ids) > 16))
+
+    errands.calibrate(run)
+    assert errands.costs.chunks == pytest.approx({64: 0.64, 16: 0.16, 4: 0.04})
+    (healed := errands_for(3)).inherit(errands.costs)
+    lengths, seconds = np.transpose([*healed.costs.chunks.items()])
+    assert healed.calibrated and lengths.max() > 64 and seconds == pytest.approx(lengths / 100)
