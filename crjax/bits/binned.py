@@ -96,6 +96,6 @@ def rounded(rows: np.ndarray, floats: np.dtype) -> np.ndarray:
         total *= root
         values = np.multiply(total, root, out=total).astype(floats, copy=False)
         if (odd := top == _NOT_FINITE).any():
-            above, below = (np.where(part[odd] > 0, np.inf, 0) for part in slices[:2])
-            values[odd] = above - below
+            upward, downward = (np.where(part[odd] > 0, np.inf, 0) for part in slices[:2])
+            values[odd] = upward - downward
     return values
