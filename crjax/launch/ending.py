@@ -6,6 +6,7 @@ import io
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -52,7 +53,11 @@ def _at_exit(owner: int) -> None:
         return
     status = exit_status.status()
     if _dismissals:
-        _dismissals[0](status)
+        try:
+            _dismissals[0](status)
+        except Exception:  # Python would go on to MPI_Finalize, and wait there for ever
+            traceback.print_exc()
+            abort(status or 1)
     elif status and ("mpi4py.MPI" in sys.modules or _holds_hydras_socket()):
         flush()
         signal.signal(signal.SIGALRM, signal.SIG_DFL)

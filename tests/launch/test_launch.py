@@ -75,7 +75,7 @@ def test_a_start_that_fails_leaves_no_folder(tmp_path, monkeypatch):
     (folder / "socket").touch()
     monkeypatch.setattr(self_started, "make_folder", lambda: folder)
     with pytest.raises(crjax.InputError, match="Set TMPDIR"):
-        self_started.StartedRanks(2, False, 60)
+        self_started.StartedRanks(2, False, 60, heal=False)
     assert not folder.exists()
 
 
@@ -91,7 +91,7 @@ def test_a_dead_rank_ends_a_self_started_run():
 @pytest.mark.parametrize("ranks", [None, 3], ids=["self-started", "mpirun"])
 def test_mpich_is_refused_for_survive_crashes(ranks):
     output = run([*TRAIN, "survive_crashes=true"], status=2, ranks=ranks)
-    assert output.count("survive_crashes needs the fault tolerance (ULFM) of Open MPI 5") == 1
+    assert output.count("need the fault tolerance (ULFM) of Open MPI 5") == 1
     assert "MPICH" in output
 
 
@@ -134,6 +134,11 @@ def test_a_lagging_rank_costs_neither_the_status_nor_an_open_file(statement, sta
 )
 def test_a_rank_that_fails_before_its_cluster_ends_the_job(point, statement, imports, status):
     assert "early" in run([*LEAVING, point, statement, imports], status=status, ranks=3)
+
+
+def test_a_dismissal_that_fails_ends_the_job():
+    statement = "from crjax.launch import ending; ending.dismiss_with(lambda status: 1 / 0)"
+    assert "ZeroDivisionError" in run([*LEAVING, "end", statement], status=1, ranks=3)
 
 
 def test_rank_0_gives_up_on_a_rank_that_left_quietly():
