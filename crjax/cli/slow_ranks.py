@@ -67,5 +67,6 @@ class SlowRanks:
             below = " (nor those below it)" if episode.parent else ""
             return f"rank {episode.rank} did not answer{below} {when}"
         share = 1 / statistics.median(episode.slowdowns)
-        speed = "half speed" if abs(share - 0.5) < 0.025 else f"{share:.0%} of the usual speed"
+        part = f"{share:.0%}" if share >= 0.01 else "under 1%"
+        speed = "half speed" if abs(share - 0.5) < 0.025 else f"{part} of the usual speed"
         return f"rank {episode.rank} ran at {speed} {when}"

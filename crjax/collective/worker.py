@@ -21,6 +21,7 @@ from crjax.collective.answers import Readiness
 from crjax.collective.computing.outfit import Outfit
 from crjax.collective.job import Job
 from crjax.collective.transports import mpi4py_sender
+from crjax.host import machine
 from crjax.host.memory import keep_freed_memory
 from crjax.host.threads import Sideline
 from crjax.protocol.downlink import Model
@@ -127,6 +128,8 @@ class Worker:
     def _activate(self, generation: int) -> None:
         self._active = generation
         self._outfits = {key: x for key, x in self._outfits.items() if key >= generation}
+        # By seat, or the survivors of a heal might all be on one core.
+        machine.take_core(self._node.link.number if self._node else self._wire.rank)
 
     def _unpack(self, parcel: _Parcel) -> None:
         data, generation, base, healing = parcel

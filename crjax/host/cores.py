@@ -13,6 +13,17 @@ def own() -> set[int]:
     return os.sched_getaffinity(0) if sys.platform == "linux" else set(range(os.cpu_count() or 1))
 
 
+def bind(core: int) -> None:
+    """Bind this thread. If it was bound before, the threads that inherited that go along."""
+    before = own()
+    os.sched_setaffinity(0, [core])
+    if len(before) == 1:
+        for thread in map(int, os.listdir("/proc/self/task")):
+            with suppress(ProcessLookupError):
+                if os.sched_getaffinity(thread) == before:
+                    os.sched_setaffinity(thread, [core])
+
+
 def of_launcher(rank_variable: str) -> set[int]:
     """The cores of this host's ranks together, however the launcher has bound each of them.
 

@@ -8,6 +8,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -83,16 +84,14 @@ def take_share() -> None:
     take_gpu(place.rank)
 
 
-def take_core() -> None:
-    """Deal crowded ranks out over the cores, unless the launcher has bound them.
+def take_core(number: int) -> None:
+    """Deal crowded ranks out over the cores by number, unless the launcher has bound them.
 
     The kernel takes a rank that waits in MPI for a busy one, and so may give it a core to itself
     while two ranks that compute share another.
     """
-    place, mine = local_seat(), cores.own()
-    unbound = sys.platform == "linux" and mine == _job_cores()
-    if unbound and all_share_memory() and place.size > len(mine):
-        os.sched_setaffinity(0, [sorted(mine)[place.rank % len(mine)]])
+    if dealt := _cores_to_deal():
+        cores.bind(dealt[number % len(dealt)])
 
 
 def idle_cores_warning() -> str | None:
@@ -133,6 +132,14 @@ def unlink_shared_memory() -> None:
         maps = Path("/proc/self/maps").read_text(errors="replace")
         for name in set(re.findall(r" (/dev/shm/mpich_\w+)$", maps, re.MULTILINE)):
             Path(name).unlink(missing_ok=True)
+
+
+@cache
+def _cores_to_deal() -> list[int]:
+    """Found once, since a rank that has taken a core looks like one that the launcher has bound."""
+    mine = cores.own()
+    unbound = sys.platform == "linux" and mine == _job_cores()
+    return sorted(mine) if unbound and all_share_memory() and local_seat().size > len(mine) else []
 
 
 def _job_cores() -> set[int]:

@@ -38,7 +38,7 @@ def join(ticking: bool = True) -> "Wire":
             "belongs to another MPI than the one that mpi4py loaded. Use the mpirun beside "
             f"{sys.executable}, or point mpi4py at your site's MPI (see docs/install.md)."
         )
-    machine.take_core()
+    machine.take_core(wire.rank)
     return wire
 
 

@@ -6,6 +6,7 @@ import signal
 
 import jax
 import optax
+import psutil
 from cases import draw_case, plain_jax, worst_error
 from references import full_batch, linear, problem, relative_error
 
@@ -65,5 +66,7 @@ with crjax.Cluster(deadly, data, crjax.HedgedReduce(2, 2, 1), heal=True) as clus
     lines = cluster.train(params, optax.sgd(1e-3), 10**6, callback=watch).metrics
     check()
     report |= {"dead": cluster.dead, "rows": [rank["rows"] for rank in cluster.ranks]}
+    survivors = (psutil.Process(cluster.ranks[rank]["pid"]) for rank in (3, 5))
+    report["cores"] = [process.cpu_affinity() for process in survivors]
 report["heals"] = [line["heal"]["workers"] for line in lines if "heal" in line]
 print("REPORT", json.dumps(report | {"errors": errors}))

@@ -89,6 +89,12 @@ def test_the_shipped_bad_day_is_reported_and_drawn(tmp_path, capsys):
     assert (tmp_path / "work.png").exists()
 
 
+def test_a_rank_that_hardly_moves_is_not_said_to_stand_still(tmp_path, capsys):
+    job = ["scheme.name=hr", "model=logistic", "steps=12", "delays={ranks: [7], seconds: 0.01}"]
+    assert main(["simulate", "quickstart", *job, f"output={tmp_path}"]) == 0
+    assert "rank 7 ran at under 1% of the usual speed" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("settings", "verdict"),
     [
