@@ -30,6 +30,17 @@ class _Pending(NamedTuple):
     transfer: bool = True  # False for a receive that only listens
 
 
+def _test_until_some(requests: list[MPI.Request]) -> list[int]:
+    """In place of Waitsome, where ranks may die.
+
+    If Open MPI 5's finds a request to a dead rank, it may report an unfinished one to a living
+    rank as done, and free it. That leaves an old sum in a buffer, or swallows a message.
+    """
+    while not (indices := MPI.Request.Testsome(requests)):
+        pass
+    return indices
+
+
 class Wire:
     """Non-blocking sends and receives, whose callbacks run inside `wait` and `poll`."""
 
@@ -51,6 +62,7 @@ class Wire:
         self._last_event = time.monotonic()
         # Many ranks that wake from short naps cost more than as many that yield.
         self._spin_seconds = TICK_SECONDS * max(1, machine.crowding() / 4)
+        self._wait_some = _test_until_some if machine.tolerates_deaths() else MPI.Request.Waitsome
         self._tick_wanted = self._closed = False
         self._alarm = threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
@@ -110,7 +122,7 @@ class Wire:
             and self._ticker.ident
             and (quiet < self._spin_seconds or any(bulky))
         ):
-            self._complete(MPI.Request.Waitsome)
+            self._complete(self._wait_some)
         elif not self.poll():
             # MPI spins while it waits. After a long silence, a nap costs 2 % and frees the core.
             time.sleep(max(0, min(longest, quiet / 50, LONGEST_NAP)))
