@@ -95,5 +95,4 @@ def as_floats(sums: np.ndarray, out: np.ndarray) -> np.ndarray:
 
 
 def _blocks(vector: np.ndarray) -> Iterator[slice]:
-    length = _BLOCK if vector.ndim == 1 else _BLOCK // 4  # wider entries, and more temporaries
-    return (slice(start, start + length) for start in range(0, len(vector), length))
+    return (slice(start, start + _BLOCK) for start in range(0, len(vector), _BLOCK))

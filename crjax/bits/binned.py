@@ -9,7 +9,7 @@ The functions that take `numpy` also run under jit, with `jax.numpy` and 64-bit 
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -62,13 +62,15 @@ def added(terms: Sequence[Bins], numpy: Any = np) -> Bins:
 
 def add_packed(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Most entries have the same highest bin in both, and then simply add."""
-    top = first[:, 0] & _NOT_FINITE
-    odd = np.flatnonzero(top != second[:, 0] & _NOT_FINITE)
-    aligned = packed(added([unpacked(rows.take(odd, 0)) for rows in (first, second)]))
+    top = first[:, 0].astype(np.uint8)
+    odd = np.flatnonzero(top != second[:, 0].astype(np.uint8))
+    unaligned = [rows.take(odd, 0) for rows in (first, second)]
     np.add(first, second, out=out)
     out[:, 0] -= top
-    for column, entries in zip(out.T, aligned.T, strict=True):
-        column[odd] = entries
+    if len(odd):
+        aligned = packed(added([*map(unpacked, unaligned)]))
+        for column, entries in zip(out.T, aligned.T, strict=True):
+            column[odd] = entries
     return out
 
 
@@ -85,17 +87,25 @@ def unpacked(rows: np.ndarray) -> Bins:
 
 def rounded(rows: np.ndarray, floats: np.dtype) -> np.ndarray:
     """The packed sums as floats."""
-    (top, slices), info = unpacked(rows), np.finfo(floats)
-    # The scale comes as two factors, since it may lie beyond a float's range.
-    half, spare = divmod(info.minexp - 1 - info.nmant, 2)
-    total = slices[0] * 2.0**spare
+    top, slices = unpacked(rows)
+    total = slices[0].astype(float)
     for below, part in enumerate(slices[1:], 1):
-        total += part * 2.0 ** (spare - _BITS * below)
+        total += part.astype(float) * 2.0 ** (-_BITS * below)
     with np.errstate(all="ignore"):
-        root = np.ldexp(1.0, half + _BITS // 2 * np.arange(_NOT_FINITE + 1)).take(top, mode="clip")
-        total *= root
-        values = np.multiply(total, root, out=total).astype(floats, copy=False)
-        if (odd := top == _NOT_FINITE).any():
+        for factors in _units(floats):
+            total *= factors.take(top, mode="clip")
+        values = total.astype(floats, copy=False)
+        if top.max(initial=0) == _NOT_FINITE:
+            odd = top == _NOT_FINITE
             upward, downward = (np.where(part[odd] > 0, np.inf, 0) for part in slices[:2])
             values[odd] = upward - downward
     return values
+
+
+@cache
+def _units(floats: np.dtype) -> list[np.ndarray]:
+    """What 1 is worth in each bin. For float64 that may be out of range, so it is two factors."""
+    info = np.finfo(floats)
+    powers = info.minexp - 1 - info.nmant + _BITS * np.arange(_NOT_FINITE + 1)
+    parts = [powers] if info.bits < 64 else [powers - powers // 2, powers // 2]
+    return [np.ldexp(1.0, np.minimum(part, 1023)) for part in parts]
