@@ -58,6 +58,7 @@ with crjax.Cluster(loss_fn, data, scheme, heal=True, timeout_seconds=60, **optio
     workers, events = [psutil.Process(rank["pid"]) for rank in cluster.ranks[1:]], []
     (disturber := threading.Thread(target=disturb, args=(workers, events), daemon=True)).start()
     result = cluster.train(params, ADAM, 10**9, callback=until_done)
+    assert len(cluster.dead) <= events.count("death") == DEATHS, "a rank died by itself"
 with crjax.Cluster(loss_fn, data, crjax.MasterWorker(1), **options) as cluster:
     reference = cluster.train(params, ADAM, result.step)
 
