@@ -1,7 +1,9 @@
 import re
+import shlex
 import sys
 
-from processes import REPOSITORY, run
+import pytest
+from processes import CRJAX, REPOSITORY, run
 
 README = (REPOSITORY / "README.md").read_text()
 
@@ -16,6 +18,15 @@ print("checked")
     code = "\n".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL))
     (tmp_path / "readme.py").write_text(code + check)
     assert "checked" in run([sys.executable, "readme.py"], cwd=tmp_path)
+
+
+@pytest.mark.slow
+def test_the_replay_in_the_docs_ends_on_the_clusters_bits(tmp_path):
+    page = (REPOSITORY / "docs" / "same-bits.md").read_text()
+    (commands,) = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    assert commands.splitlines()[-1].startswith("cmp ")
+    for program, *arguments in map(shlex.split, commands.splitlines()):
+        run([*(CRJAX if program == "crjax" else [program]), *arguments], cwd=tmp_path)
 
 
 def test_ci_runs_the_readmes_test_command():
