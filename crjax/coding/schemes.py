@@ -30,6 +30,7 @@ class Scheme:
     allreduce = False
     hedged = False
     stragglers = 0
+    plain_sums = False  # if so, the trees of a heal have them too
 
     def __init__(self, tree: Tree, **settings: Any) -> None:
         self.tree = tree
@@ -73,15 +74,16 @@ class Scheme:
                 f"reproducible does not go with {self}, whose gradient depends on who was late. "
                 "Choose an exact scheme."
             )
+        plain = copy.copy(self)
+        plain.plain_sums = True
         groups = (group for code in set(self.tree.codes) for group in code.groups)
         if not any(isinstance(group, CodedGroup) for group in groups):
-            return self
+            return plain
         if self._settings["code"] != "auto":
             raise InputError(
                 "reproducible does not go with a cyclic code or an encoding matrix, whose rounding "
                 "depends on who was late. Use scheme.code=auto."
             )
-        plain = copy.copy(self)
         plain.tree = self._grow("repetition")
         return plain
 
@@ -166,7 +168,7 @@ class CodedReduce(Scheme):
         fewer = CodedReduce(
             self.fanout, None, spare, self.code if divides else "auto", workers=workers
         )
-        return fewer if divides else fewer.with_plain_sums()
+        return fewer.with_plain_sums() if self.plain_sums or not divides else fewer
 
     def _grow(self, code: Any) -> Tree:
         code_for = cache(lambda size: _code(code, size, self.stragglers))

@@ -61,6 +61,17 @@ def test_refusals(scheme, options, message):
         crjax.Cluster(lambda w, x: w * x, np.ones(9), scheme, **{"reproducible": True} | options)
 
 
+@pytest.mark.parametrize(
+    ("fanout", "spare", "code"),
+    [(3, 1, "auto"), (4, 1, "auto"), (5, 2, "auto"), (4, 3, "repetition"), (3, 0, "cyclic")],
+)
+def test_every_tree_of_a_heal_has_weights_of_1(fanout, spare, code):
+    full = crjax.CodedReduce(fanout, 2, spare, code).with_plain_sums()
+    for workers in range(1, full.workers + 1):
+        shards = full.over(workers).allocate(1000).values()
+        assert {run.weight for shard in shards for run in shard.runs} == {1}, workers
+
+
 @pytest.mark.slow
 def test_every_scheme_on_real_ranks():
     report = run_program("same_bits.py", ranks=5)

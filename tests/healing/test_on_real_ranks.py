@@ -67,8 +67,12 @@ class Healing(Training):
 
 @pytest.mark.parametrize(
     ("settings", "ranks"),
-    [(["scheme.name=hr", "reproducible=true"], None), (["dtype=float64"], 13)],
-    ids=["hr, reproducible, self-started", "cr under mpirun"],
+    [
+        (["scheme.name=hr", "reproducible=true"], None),
+        (["reproducible=true"], None),
+        (["dtype=float64"], 13),
+    ],
+    ids=["hr, reproducible, self-started", "cr, reproducible", "cr under mpirun"],
 )
 def test_eight_of_twelve_workers_die(config, settings, ranks):
     with Healing(config, *settings, ranks=ranks) as training:
