@@ -51,7 +51,9 @@ class Network:
         self.random, self.tree, self.hedged = random.Random(seed), scheme.tree, scheme.hedged
         pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, SIZE, 16]))
         small = len(pieces) == 1 and self.random.random() < 0.4
-        plan = Plan(self.tree, np.dtype(float), pieces, pieces, small, hedged=scheme.hedged)
+        units = None if seed % 3 else 1 + seed % (4 * scheme.workers)  # few leave blocks empty
+        vectors = np.dtype(float), pieces, pieces, small
+        plan = self._plan = Plan(self.tree, *vectors, hedged=scheme.hedged, units=units)
         self.blocking_sends = len(pieces) == 1 and self.random.random() < 0.5
         self.control, self.sends, self.receives = (defaultdict(deque) for _ in range(3))
         self.ports = [Port(self, rank) for rank in range(scheme.workers + 1)]
@@ -128,7 +130,9 @@ class Network:
         if self.hedged:
             assert self._held[rank].issuperset(model.blocks)
         own = self._data[list(model.blocks)].sum(axis=0) if self.hedged else self._sums[rank]
-        self.nodes[rank].computed(model, own * model.data.vector, 0.001 / self.speeds[rank])
+        idle = model.blocks and not self._plan.load(model.blocks)
+        seconds = None if idle else 0.001 / self.speeds[rank]
+        self.nodes[rank].computed(model, own * model.data.vector, seconds)
 
     def _plan_later(self, planning):
         future = Future()

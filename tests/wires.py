@@ -181,7 +181,7 @@ class World:
         def job_for(formation):
             vectors = np.dtype(float), self._pieces, self._pieces, self._small
             plan = Plan(formation.scheme.tree, *vectors, hedged=self.scheme.hedged)
-            plan = replace(plan, seating=formation.ranks)
+            plan = replace(plan, seating=formation.ranks, units=formation.sampler.units)
             return replace(job, plan=plan, sampler=formation.sampler)
 
         full = Formation.of(self.scheme, self.sampler)

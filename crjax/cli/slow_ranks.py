@@ -18,7 +18,7 @@ class _Episode:
     since: int
     rank: int
     silent: bool
-    parent: bool  # it had children
+    parent: bool = False  # of children that were silent too
     slowdowns: set[float] = field(default_factory=set, compare=False)
 
 
@@ -33,16 +33,14 @@ class SlowRanks:
     def add(self, metrics: Mapping[str, Any]) -> None:
         self._step, earlier, self._open = metrics["step"], self._open, {}
         silent = {found["rank"] for found in metrics["slow"] if found["slowdown"] is None}
+        parents_of_silent = {self.parents[rank] for rank in silent}
         for found in metrics["slow"]:
             rank, since = found["rank"], found["since"]
             if self.parents[rank] in silent:
                 continue  # it answers through that parent
             key = rank, rank in silent
-            episode = self._open[key] = (
-                earlier.pop(key)
-                if key in earlier
-                else _Episode(0, since, *key, rank in self.parents)
-            )
+            episode = self._open[key] = earlier.pop(key, _Episode(0, since, *key))
+            episode.parent |= rank in parents_of_silent
             episode.steps = self._step + 1 - episode.since
             episode.slowdowns.add(round(found["slowdown"] or 0, 2))
         for episode in earlier.values():

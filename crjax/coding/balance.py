@@ -9,11 +9,16 @@ from crjax.coding.placement import BLOCKS, Work
 LAST_RESORT = 1e6  # the slowdown that stands for a rank that does not answer
 
 
-def balance(choices: Mapping[int, Sequence[int]], slowdowns: Mapping[int, float]) -> Work:
+def balance(
+    choices: Mapping[int, Sequence[int]],
+    slowdowns: Mapping[int, float],
+    empty: frozenset[int] = frozenset(),
+) -> Work:
     """`choices` gives each block's holders. A rank that `slowdowns` leaves out has a 1.
 
     Blocks start with their first holders where they can. Then the rank that would end last passes
     a block along a chain of holders to one with time to spare, for as long as there is one.
+    The `empty` blocks take no time, and are dealt last.
     """
     paces = defaultdict(lambda: 1.0, {r: min(x, LAST_RESORT) for r, x in slowdowns.items()})
     work: defaultdict[int, list[int]] = defaultdict(list)
@@ -26,6 +31,8 @@ def balance(choices: Mapping[int, Sequence[int]], slowdowns: Mapping[int, float]
 
     strays = []
     for block, holders in choices.items():
+        if block in empty:
+            continue
         if holders[0] == 1 + block // BLOCKS and end_with_more(holders[0]) <= BLOCKS * 1.5:
             work[holders[0]].append(block)
         else:
@@ -62,4 +69,12 @@ def balance(choices: Mapping[int, Sequence[int]], slowdowns: Mapping[int, float]
             rank = giver
         for rank in (last, taker):
             heapq.heappush(latest, (-end(rank), rank))
+    for block in sorted(empty.intersection(choices)):
+        first = choices[block][0]  # no round should wait for a slow rank that has no rows
+        taker = (
+            first
+            if work[first] or paces[first] <= 1
+            else min(choices[block], key=paces.__getitem__)
+        )
+        work[taker].append(block)
     return {rank: tuple(sorted(blocks)) for rank, blocks in sorted(work.items()) if blocks}

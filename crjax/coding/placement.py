@@ -26,6 +26,14 @@ def block_edges(workers: int, rows: int) -> np.ndarray:
     return np.arange(BLOCKS * workers + 1) * rows // (BLOCKS * workers)
 
 
+@lru_cache(maxsize=4)
+def empty_blocks(workers: int, units: int | None) -> frozenset[int]:
+    """With fewer rows or groups than blocks, a block has one of them or none."""
+    if units is None or units >= BLOCKS * workers:
+        return frozenset()
+    return frozenset(np.flatnonzero(np.diff(block_edges(workers, units)) == 0).tolist())
+
+
 def rows_of(blocks: Iterable[int], workers: int, rows: int) -> Shard:
     """The rows of these ascending blocks."""
     runs: list[Run] = []

@@ -19,7 +19,7 @@ import numpy as np
 
 from crjax.buffers import Vector, combine
 from crjax.coding.balance import balance
-from crjax.coding.placement import Placement, Work, first_blocks
+from crjax.coding.placement import BLOCKS, Placement, Work, first_blocks
 from crjax.protocol.downlink import Downlink, Model
 from crjax.protocol.link import Incoming, Link, Plan, SendSum
 from crjax.protocol.node import Child, Node
@@ -50,7 +50,8 @@ class HedgedRoot(Node[Rescuer]):
     """Plans go through `submit`. Rounds follow the old plan until the new one is done."""
 
     def __init__(self, link: Link, plan: Plan, submit: Submit = at_once) -> None:
-        self._paces, self._submit = Paces(plan.tree.workers), submit
+        share = max(1, BLOCKS - len(plan.empty) / plan.tree.workers)
+        self._paces, self._submit = Paces(plan.tree.workers, share), submit
         down = Downlink(link, plan.tree.children(0))
         super().__init__(link, plan, 0, down, Rescuer(link, plan, 0, down, self._paces.note))
         workers = range(1, plan.tree.workers + 1)
@@ -88,7 +89,8 @@ class HedgedRoot(Node[Rescuer]):
         work, beliefs = account.work or self._order.work, self._paces.slowdowns
         self.outcome = Outcome(work, account.rescued, self._paces.slow())
         if beliefs is not self._order.slowdowns and not self._planned:
-            self._planned = self._submit(lambda: Order(balance(self._choices, beliefs), beliefs))
+            choices, empty = self._choices, self.plan.empty
+            self._planned = self._submit(lambda: Order(balance(choices, beliefs, empty), beliefs))
         return sorted(work)
 
 
@@ -141,10 +143,13 @@ class HedgedWorker(Child[Rescuer]):
         return any(errand is task.errand for task in self._tasks)
 
     def computed(self, errand: Model, gradient: Vector, seconds: float | None = None) -> None:
-        """`seconds` is what one block took."""
+        """`seconds` is what one block took, or None if the step has no rows in these blocks."""
         if self.model and errand.round == self.model.round and not self._timed:
-            self._timings.append(Timing(self.rank, errand.round, seconds))
-            self._timed, self._probe = True, None
+            if seconds is None and errand.blocks and self._order.slowdowns.get(self.rank, 1) > 1:
+                self._probe = self.model._replace(blocks=())  # or it would stay slow for good
+            else:
+                self._timings.append(Timing(self.rank, errand.round, seconds))
+                self._timed, self._probe = True, None
         for task in self._tasks:
             if errand is task.errand:
                 task.own = gradient

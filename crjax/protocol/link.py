@@ -21,6 +21,7 @@ import numpy as np
 
 from crjax.bits.binned import packed_dtype
 from crjax.buffers import Terms, Vector
+from crjax.coding.placement import empty_blocks
 from crjax.coding.schemes import Scheme
 from crjax.coding.tree import Tree
 
@@ -62,6 +63,8 @@ class Plan:
     """With `heal`: the rank in each of the tree's seats."""
     last_step: int | None = None
     """With allreduce: the workers update the model themselves, up to this step."""
+    units: int | None = None
+    """The rows or groups that HedgedReduce cuts into blocks."""
 
     @classmethod
     def make(
@@ -82,6 +85,17 @@ class Plan:
         pieces = cut(model, longest // dtype.itemsize), cut(message, longest // entry)
         kinds = scheme.allreduce, scheme.hedged, binned
         return cls(scheme.tree, dtype, *pieces, size < SMALL_BYTES, *kinds)
+
+    @property
+    def empty(self) -> frozenset[int]:
+        """The blocks that have no rows."""
+        return empty_blocks(self.tree.workers, self.units)
+
+    def load(self, blocks: Sequence[int]) -> int:
+        """How many of these blocks have rows."""
+        return (
+            len(blocks) - len(empty.intersection(blocks)) if (empty := self.empty) else len(blocks)
+        )
 
     @property
     def sum_dtype(self) -> np.dtype:

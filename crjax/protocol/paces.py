@@ -5,8 +5,6 @@ from collections import defaultdict, deque
 from statistics import median, median_high, median_low
 from typing import NamedTuple
 
-from crjax.coding.placement import BLOCKS
-
 WINDOW = 3  # rounds that must agree before a belief changes
 SILENT_ROUNDS = 2
 LEAST_CHANGE = 0.08  # as a logarithm; about one block in a worker's share
@@ -28,12 +26,14 @@ class Slow(NamedTuple):
 
 
 class Paces:
-    def __init__(self, workers: int) -> None:
+    """`share` is how many blocks with rows a worker has on a good day."""
+
+    def __init__(self, workers: int, share: float) -> None:
         self.slowdowns: dict[int, float] = {}
         """Over the usual worker, for those that differ. A new object whenever it changes."""
         self.scale = 0.0
         """The usual worker's seconds for a block."""
-        self._ranks = range(1, workers + 1)
+        self._ranks, self._share = range(1, workers + 1), share
         self._heard: dict[int, int] = {}  # each rank's latest round
         self._fresh: dict[int, float] = {}
         self._ratios: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=WINDOW))
@@ -105,7 +105,7 @@ class Paces:
 
     def _differ(self, first: float, second: float) -> bool:
         noise = JITTERS * median_low(self._jitters or [0])
-        matters = abs(first - second) * self.scale * BLOCKS > LEAST_SECONDS
+        matters = abs(first - second) * self.scale * self._share > LEAST_SECONDS
         return matters and abs(math.log(first / second)) > max(LEAST_CHANGE, noise)
 
     def _adopt(self, beliefs: dict[int, float], step: int) -> None:

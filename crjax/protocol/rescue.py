@@ -172,7 +172,7 @@ class Rescuer:
         busy = self._order.work.keys() - self._timed.keys()
         unsure = (rank for rank in allowed if branch[rank] in late or rank in busy)
         doubted = {rank: DOUBT * slowdowns.get(rank, 1.0) for rank in unsure}
-        split = self._by_child(balance(choices, slowdowns | doubted), slowdowns)
+        split = self._by_child(balance(choices, slowdowns | doubted, self._plan.empty), slowdowns)
         part.rescued = True
         part.replacements = [
             self._part(child, order, now, False, failed)
@@ -201,7 +201,8 @@ class Rescuer:
         self, child: int, order: Order, now: float, main: bool, failed: frozenset[int] = frozenset()
     ) -> Part:
         # A silent rank is asked only as a last resort, and then gets the usual time.
-        paces = ((len(work), order.slowdowns.get(rank, 1.0)) for rank, work in order.work.items())
+        load, slowdowns = self._plan.load, order.slowdowns
+        paces = ((load(work), slowdowns.get(rank, 1.0)) for rank, work in order.work.items())
         blocks = max((n * (pace if pace < math.inf else 1) for n, pace in paces), default=0)
         return Part(child, order, now, blocks * self.scale, main, failed)
 

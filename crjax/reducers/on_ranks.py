@@ -197,7 +197,8 @@ class OnRanks:
         def plan_for(formation: Formation) -> Plan:
             networked = not machine.all_share_memory()
             plan = Plan.make(formation.scheme, *vectors, networked, problem.reproducible)
-            return replace(plan, survive_crashes=self._survive_crashes, last_step=last_step)
+            units, survive = formation.sampler.units, self._survive_crashes
+            return replace(plan, survive_crashes=survive, last_step=last_step, units=units)
 
         transport = "auto" if self._may_fall_back else self.transport
         options = {"delays": self.delays, "sampler": problem.sampler, "timed": self.timed}

@@ -25,7 +25,8 @@ class Virtual:
         self._model, self._seconds = model, 0.0
         self._clock: Clock | HedgedClock
         if problem.scheme.hedged:
-            self._clock = HedgedClock(problem.scheme, problem.sampler.size, model)
+            sampler = problem.sampler
+            self._clock = HedgedClock(problem.scheme, sampler.size, model, sampler.units)
         else:
             rows = np.array([0, *map(len, problem.shards.values())]) * problem.sampler.size
             self._clock = Clock(problem.scheme, rows / problem.sampler.rows, model)

@@ -24,9 +24,12 @@ _INSTANT = 1e-9
 class HedgedClock:
     """Rounds over `rows` rows, in order: the ranks learn from each, as real ones do."""
 
-    def __init__(self, scheme: Scheme, rows: float, model: TimeModel) -> None:
-        self._model, self._block_rows = model, rows / (BLOCKS * scheme.workers)
-        plan = Plan(scheme.tree, np.dtype(float), [slice(0, 1)], [slice(0, 1)], False, hedged=True)
+    def __init__(
+        self, scheme: Scheme, rows: float, model: TimeModel, units: int | None = None
+    ) -> None:
+        vectors = np.dtype(float), [slice(0, 1)], [slice(0, 1)]
+        plan = self._plan = Plan(scheme.tree, *vectors, False, hedged=True, units=units)
+        self._model, self._block_rows = model, rows / (BLOCKS * scheme.workers - len(plan.empty))
         ports = [_Port(self, rank, scheme.tree.parents[rank]) for rank in range(scheme.workers + 1)]
         self._root = HedgedRoot(ports[0], plan)
         self.nodes: list[Any] = [self._root]
@@ -92,14 +95,15 @@ class HedgedClock:
                 self._paused_in[rank] = errand.round
                 pause = self._model.delays.pause(rank, errand.step)
                 self._awake[rank] = self.now + pause
-            blocks = len(errand.blocks) or 1
+            blocks = self._plan.load(errand.blocks) if errand.blocks else 1
             seconds = pause + blocks * self._block_rows * self._paces(errand.step)[rank]
-            end = partial(self._end, rank, errand, max(seconds / blocks, _INSTANT))  # 0: unknown
+            for_one = max(seconds / blocks, _INSTANT) if blocks else None  # 0 would mean unknown
+            end = partial(self._end, rank, errand, for_one)
             # Just after the pause, so that the rank first reads what has come in the meantime.
             self.schedule(self.now + seconds + _INSTANT * bool(pause), rank, end)
         self._errands[rank] = errand
 
-    def _end(self, rank: int, errand: Model, seconds: float) -> None:
+    def _end(self, rank: int, errand: Model, seconds: float | None) -> None:
         if errand is self._errands[rank]:
             self._errands[rank] = None
             self.nodes[rank].computed(errand, np.zeros(1), seconds)

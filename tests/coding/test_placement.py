@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import crjax
 from crjax.coding.balance import balance
-from crjax.coding.placement import BLOCKS, Placement, first_blocks
+from crjax.coding.placement import BLOCKS, Placement, empty_blocks, first_blocks
 
 
 def answering(scheme, missing):
@@ -60,12 +60,18 @@ def test_no_other_choice_of_holders_ends_sooner(seed):
     blocks = choose.sample(range(4 * BLOCKS), 9)
     choices = {block: choose.sample(range(1, 5), choose.randint(1, 3)) for block in blocks}
 
+    empty = frozenset(choose.sample(blocks, choose.choice([0, 0, 3, 6])))
+    filled = [block for block in blocks if block not in empty]
+
     def end(ranks):
         return max(count * slowdowns[rank] for rank, count in Counter(ranks).items())
 
-    taken = {block: rank for rank, some in balance(choices, slowdowns).items() for block in some}
-    assert taken.keys() == choices.keys() and all(taken[x] in choices[x] for x in blocks)
-    assert end(taken.values()) == min(map(end, itertools.product(*choices.values())))
+    work = balance(choices, slowdowns, empty)
+    assert sorted(sum(work.values(), ())) == sorted(blocks)
+    taken = {block: rank for rank, some in work.items() for block in some}
+    assert all(taken[x] in choices[x] for x in blocks)
+    ways = itertools.product(*map(choices.get, filled))
+    assert end(map(taken.get, filled)) == min(map(end, ways))
 
 
 def test_nothing_moves_on_a_good_day_and_a_silent_rank_gets_nothing():
@@ -73,6 +79,11 @@ def test_nothing_moves_on_a_good_day_and_a_silent_rank_gets_nothing():
     assert balance(choices, {}) == {rank: first_blocks(rank) for rank in range(1, 21)}
     work = balance(choices, {7: math.inf})
     assert 7 not in work and max(map(len, work.values())) == BLOCKS + 1
+    for groups in 3, 20, 45:
+        empty = empty_blocks(20, groups)
+        assert len(empty) == 20 * BLOCKS - groups
+        assert balance(choices, {}, empty) == balance(choices, {})
+        assert 7 not in balance(choices, {7: math.inf}, empty)
 
 
 @pytest.mark.parametrize(

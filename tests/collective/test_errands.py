@@ -5,16 +5,17 @@ import pytest
 from references import linear, problem
 
 import crjax
+from crjax.coding.placement import first_blocks
 from crjax.collective.computing.errands import Errands
 from crjax.gradient.supply import Supply
 from crjax.reducers.problem import Problem
 
 
-def errands_for(workers):
+def errands_for(workers, seat=1, **options):
     params, data = problem(256)
-    job = Problem(linear, data, crjax.HedgedReduce(2, workers=workers), check_loss=False)
+    job = Problem(linear, data, crjax.HedgedReduce(2, workers=workers), check_loss=False, **options)
     job.objective_for(params)
-    return Errands(job.common_kernel(), Supply(job.sampler, data), job.sampler, workers, 1, [])
+    return Errands(job.common_kernel(), Supply(job.sampler, data), job.sampler, workers, seat, [])
 
 
 def test_a_slow_first_call_is_not_believed_and_a_heal_keeps_the_costs():
@@ -30,3 +31,14 @@ def test_a_slow_first_call_is_not_believed_and_a_heal_keeps_the_costs():
     (healed := errands_for(3)).inherit(errands.costs)
     lengths, seconds = np.transpose([*healed.costs.chunks.items()])
     assert healed.calibrated and lengths.max() > 64 and seconds == pytest.approx(lengths / 100)
+
+
+@pytest.mark.parametrize(
+    ("group_size", "groups"), [(32, [1, 1, 2, 1, 1, 2]), (64, [0, 1, 1, 0, 1, 1])]
+)
+def test_with_few_groups_a_block_is_one_group_on_every_rank(group_size, groups):
+    for seat, count in enumerate(groups, 1):
+        errands = errands_for(6, seat, group_size=group_size)
+        errands.calibrate(lambda chunk: 0.01 * len(chunk.ids))
+        assert errands.prepare(first_blocks(seat), 0, rescue=False).blocks == pytest.approx(count)
+        assert errands.prepare((), 0, rescue=False).blocks == pytest.approx(1)

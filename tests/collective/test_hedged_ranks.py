@@ -26,6 +26,11 @@ def test_work_leaves_a_slow_rank_and_comes_back(report):
     assert min(rows[8:20]) < 403 / 6 / 2 and max(rows[25:]) > 403 / 6 * 0.8
 
 
+def test_with_few_groups_it_leaves_and_comes_back_too(report):
+    rows = [line["rows"][3] for line in report["few_groups"]["metrics"]]
+    assert min(rows[8:20]) == 0 < max(rows[25:]) and report["few_groups"]["error"] <= 1e-9
+
+
 def test_a_sudden_pause_is_rescued(report):
     assert any(line["rescues"] for line in report["bad_day"]["metrics"][22:])
 

@@ -61,8 +61,14 @@ def bad_day(cluster):
     return {"error": error, "metrics": result.metrics, "compiled": [sizes[0], sizes[-1]]}
 
 
+def few_groups(cluster):
+    """Most of the 96 blocks are empty. With no pause, no rescue shows that a rank has recovered."""
+    cluster.use(group_size=32, delays=BAD_DAY | {"events": BAD_DAY["events"][:1]})
+    return bad_day(cluster)
+
+
 def minibatches_keys_and_aux(cluster):
-    cluster.use(noisy, batch_size=150, has_aux=True)
+    cluster.use(noisy, batch_size=150, has_aux=True, group_size=None, delays=BAD_DAY)
     result, gradient = cluster.train(params, ADAM, STEPS), jax.value_and_grad(noisy, has_aux=True)
 
     def batch(step):
@@ -98,6 +104,6 @@ def sizes(cluster):
 report = {}
 for transport in ("mpi4py", "mpi4jax"):
     with crjax.Cluster(network, data, TREE, delays=BAD_DAY, transport=transport) as cluster:
-        checks = [bad_day, minibatches_keys_and_aux, line_search, sizes]
+        checks = [bad_day, few_groups, minibatches_keys_and_aux, line_search, sizes]
         report[transport] = {check.__name__: check(cluster) for check in checks}
 print("REPORT", json.dumps(report))

@@ -17,9 +17,9 @@ SCHEME, ROWS, PACE = crjax.HedgedReduce(4, 2, 1), 400, 0.05  # a good day's roun
 FROZEN = {"pause": 1e6}
 
 
-def play(events, steps, scheme=SCHEME, **network):
+def play(events, steps, scheme=SCHEME, groups=None, **network):
     delays = read_delays({"name": "scripted", "seconds_per_row": PACE, "events": events}, 20)
-    clock = HedgedClock(scheme, ROWS, TimeModel(delays, **{"message_seconds": 0} | network))
+    clock = HedgedClock(scheme, ROWS, TimeModel(delays, **{"message_seconds": 0} | network), groups)
     return zip(*map(clock.play, range(steps)), strict=True)
 
 
@@ -51,6 +51,14 @@ def test_a_rank_that_recovers_gets_its_work_back(rank, event):
     assert [found.rank for found in outcomes[19].slow] == [rank]
     assert all(len(x.work[rank]) == BLOCKS and not x.slow for x in outcomes[25:])
     assert max(seconds[25:]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("groups", [12, 20, 30, 70])
+@pytest.mark.parametrize("ranks", [[2], [7], [5, 7, 8], [2, 4, 9, 10, 12]])
+def test_with_few_groups_only_the_slow_are_blamed_and_they_get_their_work_back(ranks, groups):
+    _, outcomes = play([{"ranks": ranks, "steps": [6, 20], "slowdown": 3}], 30, groups=groups)
+    assert outcomes[19].slow and {x.rank for found in outcomes for x in found.slow} <= {*ranks}
+    assert all(x.work == outcomes[0].work and not x.slow for x in outcomes[27:])
 
 
 @pytest.mark.parametrize("rank", [1, 4, 5, 14, 20])
@@ -87,6 +95,22 @@ def test_the_shipped_bad_day_is_reported_and_drawn(tmp_path, capsys):
     assert max(line.get("gradient_error", 0) for line in lines) < 1e-5
     assert main(["plot", str(tmp_path)]) == 0
     assert (tmp_path / "work.png").exists()
+
+
+def test_the_bad_day_reads_the_same_with_reproducible(tmp_path, capsys):
+    assert main(["simulate", "hedged", "reproducible=true", f"output={tmp_path}"]) == 0
+    assert "rank 2 ran at 67% of the usual speed from step 15 to 35" in capsys.readouterr().out
+    rows = metrics(tmp_path)[60]["rows"]  # 45 groups of 32, and rank 7 at half speed
+    assert max(rows) == 128 and rows[7] == 64
+
+
+@pytest.mark.parametrize(
+    ("event", "below"), [("pause: 99", " (nor those below it)"), ("slowdown: 99", "")]
+)
+def test_a_silent_parent_takes_only_silent_children_along(event, below, tmp_path, capsys):
+    job = [f"delays.events=[{{ranks: [2], steps: [5, 30], {event}}}]", "steps=20", "model=logistic"]
+    assert main(["simulate", "hedged", *job, f"output={tmp_path}"]) == 0
+    assert f"rank 2 did not answer{below} from step" in capsys.readouterr().out
 
 
 def test_a_rank_that_hardly_moves_is_not_said_to_stand_still(tmp_path, capsys):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from crjax.coding.minibatch import Sampler
-from crjax.coding.placement import BLOCKS, first_blocks
+from crjax.coding.placement import BLOCKS, empty_blocks, first_blocks
 from crjax.gradient.kernel import Chunk, Kernel
 from crjax.gradient.supply import Supply
 
@@ -132,6 +132,9 @@ class Errands:
         return sum(self._costs[length] for length in lengths)
 
     def _in_blocks(self, cost: float) -> float:
+        if empty_blocks(self._workers, self._sampler.units):  # the others have one group each
+            shortest = self._kernel.lengths[-1]
+            return cost / self._costs[shortest] * shortest / self._kernel.group
         return BLOCKS * cost / self._usual_cost if self._usual_cost else 0.0
 
 
