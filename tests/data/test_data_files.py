@@ -132,7 +132,7 @@ def test_options_and_libsvm(content, options, features, labels, load):
         ("0,1,2\n5,.5,0\n6,.7,1\n", "data.header"),
         ("a,y\n" + "".join(f"id{i},1\n" for i in range(30)), "identifier"),
         (CLEAN.encode("cp1252").replace(b"\n", b"\n\x81", 1), "line 2.*data.encoding"),
-        (gzip.compress(CLEAN.encode())[:-9], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Cannot read"),
         (pickle.dumps([1]), "pickle"),
         ("1 1:1\n1,2 1:3\n", "line 2 has several labels"),
         ("1 1:1\n0 1:2\n1 2:1 1:3\n", "line 3.*rising"),
