@@ -1,6 +1,8 @@
 """When to form a new tree, and when to change over to it."""
 
+from collections import deque
 from collections.abc import Mapping
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,7 @@ class Healer:
         self._settled = False  # the workers hold this cargo, and nothing of a move
         self._speed = 0.0  # bytes a second
         self._looked = 0.0  # when parcels last had their chance
+        self._calm_rounds: deque[float] = deque(maxlen=5)  # seconds, with no move beside them
         self._model: Vector | None = None
         self._round_began: float | None = None  # None until the tree has the model
         self._since: float | None = None  # when the tree ceased to be the right one
@@ -41,6 +44,7 @@ class Healer:
 
     def begin(self, cargo: Cargo) -> None:
         self._give_up()
+        self._calm_rounds.clear()
         self._cargo, self.attendance.round_seconds = cargo, None
 
     def ready(self) -> dict[int, Readiness] | Waiting:
@@ -66,7 +70,7 @@ class Healer:
         elif stuck:
             return self._hurry()
         elif self._move and self._move.planned:
-            self._ship(LINK_SHARE * self._speed * (self._roll.clock - self._looked))
+            self._ship(self._room())
         model, self._looked = None, self._roll.clock
         if self._round_began is None:
             model, self._round_began = self._model, self._roll.clock
@@ -75,6 +79,8 @@ class Healer:
         if isinstance(answer, Reduced):
             self.attendance.round_seconds = self._roll.clock - self._round_began
             self._model = None
+            if not self._move:
+                self._calm_rounds.append(self.attendance.round_seconds)
         return answer
 
     def _note(self, roll: Roll) -> None:
@@ -107,6 +113,11 @@ class Healer:
 
     def _move_is_done(self) -> bool:
         return self._move is not None and self._move.ranks <= self._roll.answers.keys()
+
+    def _room(self) -> float:
+        """In bytes. If a delayed round earned more, its parcels would delay the next one more."""
+        seconds = self._roll.clock - self._looked
+        return LINK_SHARE * self._speed * min(seconds, median(self._calm_rounds or [seconds]))
 
     def _ship(self, room: float | None) -> None:
         assert self._move

@@ -6,6 +6,8 @@ import pytest
 from wires import World, healing_run
 
 import crjax
+from crjax.healing.healer import LINK_SHARE
+from crjax.healing.move import Move
 
 SITUATIONS = [
     "death at the start",
@@ -45,6 +47,20 @@ def test_a_covered_death_repeats_no_step_and_brings_the_tolerance_back():
                 break
         assert step > 1 and world.healer.heal["parents"][dying] is None
     assert world.healer.heal["workers"] == 9 and not world.seen["step done again"]
+
+
+def test_a_delayed_round_earns_a_move_no_larger_parcels(monkeypatch):
+    world = next(x for seed in range(99) if (x := World("hr", seed)).scheme == crjax.HedgedReduce())
+    world.start()
+    world.reduce(step := 0)
+    rooms, due = [], Move.due
+    monkeypatch.setattr(Move, "due", lambda *args: rooms.append(args[-1]) or due(*args))
+    vars(world.healer)["_speed"] = 3000.0
+    vars(world.healer)["_calm_rounds"].extend([0.01] * 5)  # far shorter than any round here
+    world.kill(4)
+    while 4 in world.healer.formation.shards:
+        world.reduce(step := step + 1)
+    assert max(rooms) == pytest.approx(LINK_SHARE * 3000 * 0.01)
 
 
 def test_when_every_worker_has_died():
