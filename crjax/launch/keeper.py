@@ -60,6 +60,9 @@ def main(caller: int, folder: str, command: list[str]) -> None:
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
         leave_the_network()
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the caller may want to save its work first
+    # This group is in a terminal's background, and gets SIGHUP if the caller leaves it frozen.
+    for number in signal.SIGTTIN, signal.SIGTTOU, signal.SIGHUP:
+        signal.signal(number, signal.SIG_IGN)
     try:
         launcher = subprocess.Popen(command, stdin=subprocess.DEVNULL)
         while launcher.poll() is None and os.getppid() == caller:

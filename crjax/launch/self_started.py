@@ -63,7 +63,9 @@ class StartedRanks:
                 stdin=subprocess.PIPE,
                 stderr=self._log,
                 env={**os.environ, **private_settings(self._folder)},
-                start_new_session=True,  # Ctrl-C is for the caller, which then ends the ranks
+                # Ctrl-C is for the caller, which then ends the ranks. No new session, or Linux may
+                # give one busy thread of the caller's as much time as all the ranks together.
+                process_group=0,
             )
             undo.pop_all()
         self._end = weakref.finalize(self, _end, self._keeper, self._folder, os.getpid())

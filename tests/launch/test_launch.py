@@ -4,8 +4,10 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 from processes import CRJAX, PROGRAMS, Process, manifest, metrics, run
 
@@ -29,6 +31,17 @@ import os, sys
 from crjax.host import machine
 machine.take_share()
 sys.stdout.write(f"share {os.environ['PJRT_NPROC']} {machine.crowding()}\\n")
+"""
+STRICT_TERMINAL = ["import pty, sys; pty.spawn(['sh', '-c', 'stty tostop; \"$@\"', *sys.argv])"]
+TALKING = """
+import jax, numpy as np, crjax
+def loss(w, x):
+    jax.debug.print("computing")
+    return w * x
+with crjax.Cluster(loss, np.ones(4), crjax.CodedReduce(2, 1, 1), timeout_seconds=20) as cluster:
+    for _ in range(50):
+        value, _ = cluster.value_and_grad(3.0)
+print("the loss is", value)
 """
 
 
@@ -85,6 +98,30 @@ def test_a_dead_rank_ends_a_self_started_run():
         os.kill(manifest("run")["ranks"][2]["pid"], signal.SIGKILL)
         output = process.finish(status=1, seconds=60)
     assert ("Rank 2 died" if OPEN_MPI else "A rank died") in output
+
+
+def test_a_killed_caller_leaves_nothing_though_all_that_it_started_is_frozen():
+    with Process([*TRAIN, "steps=1e9"]) as process:
+        process.until(lambda: metrics("run"))
+        (keeper,) = psutil.Process(process.popen.pid).children()
+        folder = Path(keeper.cmdline()[-1])
+        assert folder.is_dir()
+        assert os.getpgid(keeper.pid) != os.getpgid(process.popen.pid)
+        assert os.getsid(keeper.pid) == os.getsid(process.popen.pid)
+        for frozen in keeper, *keeper.children(recursive=True):
+            frozen.suspend()
+        process.until(lambda: keeper.status() == psutil.STATUS_STOPPED)
+        process.popen.kill()
+        process.popen.wait()
+        with suppress(psutil.NoSuchProcess):  # the kernel has sent it SIGHUP, and thawed it
+            keeper.resume()
+        process.finish(status=-signal.SIGKILL)
+    assert not folder.exists()
+
+
+def test_ranks_print_on_a_terminal_that_stops_background_writers():
+    output = run([sys.executable, "-c", *STRICT_TERMINAL, sys.executable, "-c", TALKING])
+    assert "computing" in output and "the loss is 3" in output
 
 
 @pytest.mark.skipif(OPEN_MPI, reason="Open MPI survives crashes")
