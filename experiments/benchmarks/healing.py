@@ -38,10 +38,11 @@ def start(workers):
 def rounds(cluster, dying=()):
     """The seconds of the rounds before the deaths, of those up to the heal, and of those after."""
     pids, phases, ends = [rank["pid"] for rank in cluster.ranks], [[]], [CALM_SECONDS]
-    heals = []
+    heals, times = [], [0.0]
 
     def watch(metrics, params):
-        phases[-1].append(metrics["round_seconds"])
+        times.append(metrics["elapsed"])  # so that the root's work between two rounds counts
+        phases[-1].append(times[-1] - times[-2])
         if len(phases) == 2 and "heal" in metrics:
             heals.append(metrics["heal"])
             phases.append([])
