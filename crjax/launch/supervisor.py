@@ -88,14 +88,15 @@ class Supervisor:
         answer = reduce(model, step, aside, out)
         while isinstance(answer, Waiting):
             waited = time.monotonic() - began
+            cause = _describe(answer) or "the last answers are just coming in"
             if waited > self._timeout:
                 raise TooManyStragglers(
-                    f"Step {step} is not done after {waited:.0f} s: {_describe(answer)}. "
+                    f"Step {step} is not done after {waited:.0f} s: {cause}. "
                     "Raise timeout_seconds, or use a scheme with more stragglers."
                 )
             if waited > 2 * usual and time.monotonic() - warned > WARN_SECONDS:
                 warned = time.monotonic()
-                log.warning("Step %d has taken %.0f s: %s.", step, waited, _describe(answer))
+                log.warning("Step %d has taken %.0f s: %s.", step, waited, cause)
             answer = reduce(None, step, aside, out)
         self._last_round = time.monotonic() - began
         return answer
