@@ -35,9 +35,9 @@ def start(workers):
     return crjax.Cluster(loss_fn, data, scheme, batch_size=batch_size, heal=True)
 
 
-def rounds(cluster, dying=()):
+def rounds(cluster, dying=(), calm=CALM_SECONDS):
     """The seconds of the rounds before the deaths, of those up to the heal, and of those after."""
-    pids, phases, ends = [rank["pid"] for rank in cluster.ranks], [[]], [CALM_SECONDS]
+    pids, phases, ends = [rank["pid"] for rank in cluster.ranks], [[]], [calm]
     heals, times = [], [0.0]
 
     def watch(metrics, params):
@@ -46,7 +46,7 @@ def rounds(cluster, dying=()):
         if len(phases) == 2 and "heal" in metrics:
             heals.append(metrics["heal"])
             phases.append([])
-            ends[0] = metrics["elapsed"] + CALM_SECONDS
+            ends[0] = metrics["elapsed"] + calm
         elif len(phases) != 2 and metrics["elapsed"] > ends[0] and len(phases[-1]) > 5:
             if len(phases) == 3 or not dying:
                 raise crjax.Stop
@@ -85,12 +85,12 @@ with start(12) as cluster:
         fresh.prepare(w)
         others = [rank["pid"] for rank in fresh.ranks]
         turns = []
-        for _ in range(4):  # in turns, with the idle ranks stopped
+        for _ in range(15):  # in turns shorter than the machine's drift, with idle ranks stopped
             turns.append([])
             for running, idle in (cluster, others), (fresh, pids):
                 for pid in idle:
                     os.kill(pid, signal.SIGSTOP)
-                turns[-1].append(np.median(rounds(running)[0]))
+                turns[-1].append(np.median(rounds(running, calm=1)[0]))
                 for pid in idle:
                     os.kill(pid, signal.SIGCONT)
 ratios = np.divide(*np.transpose(turns))
