@@ -2,11 +2,13 @@
 
 import array
 from collections import deque
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
+from crjax.data.masked import refuse_masked
 from crjax.errors import InputError
 from crjax.gradient.layout import PyTree
 from crjax.gradient.source import Column, Source, is_table, source_of
@@ -23,8 +25,8 @@ def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[Py
         return data.as_columns(), len(data)
     if source := source_of(data):
         return data, len(source)
-    if by_name:
-        data = jax.tree.map(lambda leaf: _columns(leaf) if is_table(leaf) else leaf, data)
+    convert = _columns if by_name else as_matrix
+    data = jax.tree.map(lambda leaf: convert(leaf) if is_table(leaf) else leaf, data)
     found = [] if isinstance(data, Source) else jax.tree.leaves_with_path(data)
     lengths = {}
     for path, leaf in found:
@@ -44,6 +46,15 @@ def _check_leaf(name: str, leaf: Any) -> None:
     plain = hasattr(leaf, "__array__") or isinstance(leaf, range | deque | array.array | memoryview)
     if name.isalpha() and (isinstance(leaf, str) or hasattr(leaf, "__fspath__")):
         raise InputError(f"{name} is a path. Read it with crjax.load_data, or wrap it in {_WRAP}.")
+    if not plain and _is_stream(leaf):
+        raise InputError(
+            f"{name} is a {type(leaf).__name__}, which can only be iterated over. crjax forms the "
+            "batches itself, so it needs all the rows and not an iterator of batches. Pass arrays, "
+            "as in train(loss_fn, params, optimizer, (x, y), scheme, batch_size=32). For rows "
+            "that do not fit in memory, pass crjax.Source(dataset), where dataset has len(dataset) "
+            "and dataset[i], as a DataLoader's `dataset` does."
+        )
+    refuse_masked(name, leaf)
     if not plain and not isinstance(leaf, str | bytes) and hasattr(leaf, "__getitem__"):
         raise InputError(f"{name} is a {type(leaf).__name__}, not an array. Wrap it in {_WRAP}.")
     if np.ndim(leaf) == 0:
@@ -53,11 +64,77 @@ def _check_leaf(name: str, leaf: Any) -> None:
             "constants."
         )
     if (dtype := np.asarray(leaf).dtype).kind in "OSUMm":
-        raise InputError(f"{name} holds {dtype} values. Encode them as numbers.")
+        raise InputError(
+            f"{name} holds {dtype} values. Encode them as numbers, and fill any that are missing."
+        )
+
+
+def _is_stream(value: object) -> bool:
+    """Whether `value` can be iterated over but not read by row, as a generator or a DataLoader."""
+    by_row = hasattr(value, "__len__") and hasattr(value, "__getitem__")
+    return isinstance(value, Iterable) and not by_row
+
+
+def matching_columns(data: PyTree, like: PyTree, name: str = "validation") -> PyTree:
+    """`data` with each table's columns in the order of the table at the same place in `like`.
+
+    Whatever is not a table in both stays as it is.
+
+    Raises:
+        InputError: if two such tables have different column names.
+    """
+    tables = {path: leaf for path, leaf in jax.tree.leaves_with_path(like) if is_table(leaf)}
+
+    def match(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
+        if path not in tables or not is_table(leaf):
+            return leaf
+        return _reordered(leaf, _names(tables[path]), f"{name}{jax.tree_util.keystr(path)}")
+
+    return jax.tree.map_with_path(match, data) if tables else data
+
+
+def _reordered(table: Any, wanted: list[Hashable], place: str) -> Any:
+    names = _names(table)
+    if names == wanted:
+        return table
+    positions = {name: position for position, name in enumerate(names)}
+    absent, extra = [x for x in wanted if x not in positions], positions.keys() - set(wanted)
+    if absent or extra:
+        faults = [f"lacks {absent[:10]}"] if absent else []
+        faults += [f"also has {sorted(extra, key=positions.__getitem__)[:10]}"] if extra else []
+        raise InputError(
+            f"{place} needs the columns of the training table, but it {' and '.join(faults)}. "
+            "Give both the same columns. If they come from pandas.get_dummies, encode all rows "
+            "together before you split them."
+        )
+    if not len(positions) == len(names) == len(wanted):
+        raise InputError(
+            f"The columns of {place} cannot be matched with the training table's, because a name "
+            "occurs twice. Give each column a name of its own."
+        )
+    order = [positions[name] for name in wanted]
+    if hasattr(table, "column_names"):  # pyarrow
+        return table.select(order)
+    return getattr(table, "iloc", table)[:, order]  # pandas, or polars
+
+
+def as_matrix(table: Any) -> np.ndarray:
+    """A table's columns side by side. It holds objects only if some column is not numbers."""
+    matrix = np.asarray(table)
+    if matrix.dtype.kind != "O" or not hasattr(table, "iloc"):
+        return matrix
+    # pandas gives objects for booleans beside numbers, and for its nullable types.
+    columns = [np.asarray(column) for _, column in table.items()]
+    is_numeric = columns and all(column.dtype.kind in "biufc" for column in columns)
+    return np.column_stack(columns) if is_numeric else matrix
+
+
+def _names(table: Any) -> list[Hashable]:
+    return list(table.column_names if hasattr(table, "column_names") else table.columns)
 
 
 def _columns(table: Any) -> dict[Any, np.ndarray]:
-    names = list(getattr(table, "column_names", table.columns))
+    names = _names(table)
     if len(set(names)) < len(names) or len(set(map(type, names))) > 1:
         raise InputError(f"The table's columns are {names}. Give each a name of its own, as text.")
     return {name: np.asarray(table[name]) for name in names}
