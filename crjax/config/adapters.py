@@ -16,6 +16,7 @@ from crjax.errors import InputError
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Traits, traits_of, with_traits
+from crjax.gradient.mode import in_mode
 from crjax.modules.skeleton import statistics_of, take_apart
 from crjax.modules.statistics import as_wide_as, change
 
@@ -141,17 +142,20 @@ def adapt_loss(function: Callable[..., Any], model: Model, grouped: bool) -> Cal
     wanted = traits_of(function).takes & {"keys", "step"}
     bind, random, all_params = model.bind, model.random, model.all_params  # none of its arrays
 
-    def of_arguments(arguments: Arguments, apply: Any, batch: Any, **extra: Any) -> Any:
+    def of_arguments(
+        arguments: Arguments, apply: Any, batch: Any, training: bool, **extra: Any
+    ) -> Any:
+        loss = in_mode(function, training)
         if first == "params":
             params = all_params(arguments)
             plain = nnx.to_pure_dict(params) if isinstance(params, nnx.State) else params
-            return function(plain, batch, **extra)
+            return loss(plain, batch, **extra)
         if first == "model" or second == "batch":
-            return function(apply, batch, **extra)
+            return loss(apply, batch, **extra)
         outputs, labels = apply(batch[0]), batch[1]
         # (rows, 1) against (rows,) would broadcast to a square.
         outputs = outputs.reshape(labels.shape) if outputs.size == labels.size else outputs
-        return function(outputs, labels, **extra)
+        return loss(outputs, labels, **extra)
 
     def loss_fn(training: bool, params: PyTree, batch: Any, **given: Any) -> Any:
         arguments = Arguments(params, given.get("state"), given.get("frozen"))
@@ -161,7 +165,8 @@ def adapt_loss(function: Callable[..., Any], model: Model, grouped: bool) -> Cal
             bound = _row_by_row(partial(bind, arguments), given["keys"])
         else:
             bound = bind(arguments, given["keys"][0] if random else None, True)
-        value = of_arguments(arguments, bound.apply, batch, **{x: given[x] for x in wanted})
+        extra = {name: given[name] for name in wanted}
+        value = of_arguments(arguments, bound.apply, batch, training, **extra)
         if arguments.state is None:
             return value
         return value, change(arguments.state, bound.statistics())

@@ -13,6 +13,7 @@ from crjax.errors import InputError
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
+from crjax.gradient.mode import in_mode
 from crjax.gradient.weighted import Ratio, as_ratios
 
 
@@ -67,6 +68,8 @@ class Loss:
     has_aux: bool
     seed: int
     group_size: int | None = None
+    training: bool = True
+    """False in validation. It sets the function's parameter `train` or `training`."""
 
     @cached_property
     def traits(self) -> Traits:
@@ -99,7 +102,7 @@ class Loss:
     def call(self, params: PyTree, batch: PyTree, offered: dict[str, Any]) -> Any:
         given = {name: offered[name] for name in self.traits.takes if offered[name] is not None}
         try:
-            return self.function(params, batch, **given)
+            return in_mode(self.function, self.training)(params, batch, **given)
         except TypeError as error:
             for name in self.traits.takes - given.keys():
                 if "missing" in str(error) and f"'{name}'" in str(error):

@@ -1,5 +1,6 @@
 """A loss of (NNX model, batch), as a loss of the trained arrays alone."""
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -95,6 +96,7 @@ def _of_parts(
     model = skeleton.merge(Arguments(params, state.model, frozen.model), seeding(given.get("keys")))
     if not training:
         model.eval()
+        loss = replace(loss, training=False)
     result = loss.call(model, batch, given | {"state": state.own, "frozen": frozen.own})
     value, aux = split_aux(result, loss.has_aux)
     changes = None if state.model is None else change(state.model, statistics_of(model))
