@@ -88,7 +88,26 @@ def _dtype(leaf: Any) -> Any:
     return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
 
 
+def refuse_train_state(params: PyTree) -> None:
+    """Refuse a Flax `TrainState` or an `nnx.Optimizer` that is passed as the parameters."""
+    # Classes are compared by name, so that a program without Flax does not have to import it.
+    bases = {base.__name__ for base in type(params).__mro__ if base.__module__.startswith("flax.")}
+    if "TrainState" in bases:
+        raise InputError(
+            "params is a Flax TrainState, which also holds the optimizer and its state. Pass its "
+            "parts: crjax.train(loss_fn, train_state.params, train_state.tx, data, scheme) to "
+            "train, or f(train_state.params) for one gradient."
+        )
+    if "Optimizer" in bases:
+        raise InputError(
+            "params is an nnx.Optimizer. Pass the model and the optax optimizer: "
+            "crjax.train(loss_fn, model, optimizer.tx, data, scheme) to train, or "
+            "f(nnx.state(model, nnx.Param)) for one gradient."
+        )
+
+
 def _check(arguments: Arguments) -> None:
+    refuse_train_state(arguments.params)
     if not jax.tree.leaves(arguments.params):
         raise InputError("The parameters hold no arrays. Pass a pytree of floating-point arrays.")
     for path, leaf in jax.tree.leaves_with_path(arguments.params):
