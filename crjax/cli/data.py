@@ -1,13 +1,18 @@
-"""`crjax data`: how a file is read, before anything trains on it."""
+"""`crjax data`: how a file or a folder is read, before anything trains on it."""
 
+import os
 import sys
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from crjax.config.loading import reading_options
+from crjax.config.schema import DataConfig
 from crjax.data.files.load import load_data
 from crjax.data.files.source import plain
 from crjax.data.prepare import checked
+from crjax.data.table import Table
 
 _MOST_LISTED = 20
 
@@ -16,9 +21,34 @@ def show(path: str, label: str | None, overrides: list[str]) -> None:
     options = reading_options(overrides)
     if label is not None:
         options["label"] = label
-    table = load_data(path, **options)
+    if os.path.isdir(Path(path).expanduser()):
+        facts = {"folder": path} | _folder_facts(path, options)
+    else:
+        facts = {"file": path} | _table_facts(load_data(path, **options))
+    encoding = sys.stdout.encoding or "utf-8"
+    for name, fact in facts.items():
+        line = f"{name:<10}{plain(fact, 2000)}"
+        print(line.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _folder_facts(path: str, options: dict[str, Any]) -> dict[str, str]:
+    from crjax.config.streamed import from_folder, sample_table  # it imports JAX
+
+    found = from_folder(Path(path), DataConfig(path=path, **options))
+    if isinstance(found, Table):
+        return _table_facts(found)
+    sample = sample_table(found)
+    facts = _table_facts(sample) | {"rows": str(len(found.train))}
+    if found.test is not None:
+        facts["test rows"] = str(len(found.test))
+    if len(sample.labels) < len(found.train):
+        facts["sample"] = f"the range and the labels above are those of {len(sample.labels)} rows"
+    return facts
+
+
+def _table_facts(table: Table) -> dict[str, str]:
     x, y = checked(table.features, table.labels, "training")
-    facts = {"file": path, "read as": "; ".join(table.notes), "rows": str(len(x))}
+    facts = {"read as": "; ".join(table.notes), "rows": str(len(x))}
     if table.test_features is not None and table.test_labels is not None:
         facts["test rows"] = str(len(checked(table.test_features, table.test_labels, "test")[0]))
     facts["features"] = f"{' x '.join(map(str, x.shape[1:]))}, from {x.min():g} to {x.max():g}"
@@ -27,10 +57,7 @@ def show(path: str, label: str | None, overrides: list[str]) -> None:
         facts["names"] = ", ".join(map(plain, names[:_MOST_LISTED]))
         facts["names"] += f" and {more} more" * (more > 0)
     facts["labels"] = _describe(y)
-    encoding = sys.stdout.encoding or "utf-8"
-    for name, fact in facts.items():
-        line = f"{name:<10}{plain(fact, 2000)}"
-        print(line.encode(encoding, "backslashreplace").decode(encoding))
+    return facts
 
 
 def _describe(labels: np.ndarray) -> str:

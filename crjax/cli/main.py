@@ -62,8 +62,10 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("--json", action="store_true", help="print a JSON list, best first")
     plot = commands.add_parser("plot", help="draw pictures of run folders")
     plot.add_argument("runs", nargs="+", metavar="RUN", help="a run folder, or a folder of them")
-    data = commands.add_parser("data", help="show how a data file is read")
-    data.add_argument("path", help="a CSV, TSV, Parquet, LIBSVM or .npz file")
+    data = commands.add_parser("data", help="show how a data file or folder is read")
+    data.add_argument(
+        "path", help="a CSV, TSV, Parquet, LIBSVM or .npz file, or a Parquet or .npy folder"
+    )
     data.add_argument("--label", metavar="COLUMN", help="a name or an index; by default the last")
     data.add_argument("overrides", nargs="*", metavar="key=value", help="as missing=drop")
     commands.add_parser("doctor", help="check MPI, its launcher, mpi4jax and JAX")

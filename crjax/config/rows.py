@@ -1,5 +1,6 @@
 """A config's `data` and `validation` as the rows that its model gets."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +12,24 @@ import numpy as np
 from crjax import models
 from crjax.config.factories import call, import_named
 from crjax.config.schema import Config
-from crjax.config.streamed import Streamed, from_folder, from_sources, prepare_streamed
+from crjax.config.streamed import (
+    Streamed,
+    from_folder,
+    from_sources,
+    held_out_from_files,
+    prepare_streamed,
+)
 from crjax.data import builtin
-from crjax.data.files.load import load_data
+from crjax.data.files.folder import is_stored_by_row
+from crjax.data.files.load import load_data, load_held_out
+from crjax.data.files.options import Options
+from crjax.data.files.parquet.splits import TEST
+from crjax.data.masked import refuse_masked
 from crjax.data.prepare import Prepared, prepare
 from crjax.data.public import SOURCES, read_public
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
+from crjax.gradient.dataset import as_matrix, matching_columns
 from crjax.gradient.source import Source, is_table
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
@@ -38,7 +50,8 @@ def load_rows(config: Config) -> Rows:
     if config.loss is not None and ":" not in config.loss:
         raise InputError(f"loss is {config.loss!r}. Name your function, as in my_module:my_loss.")
     found, classify = _load(config), _CLASSIFIES.get(name)
-    validation = _validation(config, found)
+    split = _validation_split(config, found)
+    validation = _validation(config, found, split)
     if isinstance(found, Streamed):
         rows = Rows(prepare_streamed(config, found, validation, classify), found.notes)
     elif config.data.classes is not None:
@@ -56,47 +69,55 @@ def load_rows(config: Config) -> Rows:
             validation=validation,
         )
         rows = Rows(data, found.notes, found.true_weights)
-    if config.validation is not True:
+    if split != TEST:
         return rows
     if rows.data.test is None:
         raise InputError(
-            "validation is true, which means the test split, and the data has none. Give a "
+            "validation asks for a validation or test split, and the data has none. Give a "
             "fraction of the rows to hold out, as in validation=0.1, or a path."
         )
     return rows._replace(data=replace(rows.data, validation=rows.data.test))
 
 
-def _validation(config: Config, train: Table | Streamed) -> Any:
-    """A fraction to hold out, or rows of the same kind as `train`, or None."""
-    if not isinstance(given := config.validation, str):
-        return None if isinstance(given, bool) else given
-    found = _read(given, config)
-    if type(found) is not type(train):
-        kind = "folder" if isinstance(train, Streamed) else "file"
-        raise InputError(f"validation must be read as the data is. Give a {kind}, not {given}.")
-    ours, theirs = (
-        x.train.features if isinstance(x, Streamed) else x.feature_names for x in (train, found)
-    )
-    if ours and theirs and ours != theirs:
-        odd = sorted(map(str, set(ours) ^ set(theirs)))[:1] or ["their order"]
+def _validation_split(config: Config, training: Table | Streamed) -> str | None:
+    """The name of the data's own split that the config validates on, if it does so."""
+    if config.validation is True:
+        return training.validation_split or TEST
+    return config.validation["split"] if isinstance(config.validation, dict) else None
+
+
+def _validation(config: Config, training: Table | Streamed, split: str | None) -> Any:
+    """A fraction to hold out, or rows of the same kind as `training`.
+
+    None if there is no validation, or if it uses the test split, which has been read already.
+    """
+    given, data = config.validation, config.data
+    if split not in (None, TEST):
+        if data.name is not None or not os.path.isdir(data.path or ""):
+            raise InputError(
+                f"validation.split is {split!r}, and only a Parquet folder has splits other than "
+                "test. Give a fraction to hold out, or a path."
+            )
+        given = data.path
+    if not isinstance(given, str):
+        return given if isinstance(given, float) else None
+    if isinstance(training, Table):
+        return load_held_out(Path(given), training, Options(**data.reading_options()), split)
+    if os.path.isfile(given) and not is_stored_by_row(Path(given)):
         raise InputError(
-            f"The features of {given} differ from the data's in {odd[0]}. Make them alike, or put "
-            "all rows together and hold some out, as in validation=0.1."
+            f"The data is read row by row, and {given} cannot be. Give a folder or a Parquet file "
+            "as validation."
         )
-    return found
-
-
-def _read(path: str, config: Config) -> Table | Streamed:
-    if Path(path).is_dir():
-        return from_folder(Path(path), config.data)
-    return load_data(path, **config.data.reading_options())
+    return held_out_from_files(Path(given), training, data, split)
 
 
 def _load(config: Config) -> Table | Streamed:
     data = config.data
     if data.name is None:
         assert data.path
-        return _read(data.path, config)
+        if os.path.isdir(data.path):
+            return from_folder(Path(data.path), data)
+        return load_data(data.path, **data.reading_options())
     if ":" in data.name:
         offered = {"seed": config.seed} | ({"path": data.path} if data.path else {})
         return _from_function(
@@ -132,5 +153,10 @@ def _from_function(loaded: Any, config: Config) -> Table | Streamed:
             "The data's function must return (x, y) or (x, y, x_test, y_test), or a DataFrame, or "
             "rows wrapped in crjax.Source."
         )
-    x, y, *test = map(np.asarray, parts)
+    if len(parts) == 4:
+        parts[2] = matching_columns(parts[2], like=parts[0], name="x_test")
+        parts[3] = matching_columns(parts[3], like=parts[1], name="y_test")
+    for name, part in zip(("x", "y", "x_test", "y_test"), parts, strict=False):
+        refuse_masked(f"The data function's {name}", part)
+    x, y, *test = (as_matrix(part) if is_table(part) else np.asarray(part) for part in parts)
     return Table(x, y, test[0], test[1]) if test else Table(x, y)

@@ -31,10 +31,17 @@ def _classes(value: Any) -> Any:
 def _validation(value: Any) -> Any:
     if isinstance(value, dict) and value.keys() == {"path"}:
         value = value["path"]
+    value = {"split": "test"} if value == "test" else value
+    is_split = (
+        isinstance(value, dict) and value.keys() == {"split"} and isinstance(value["split"], str)
+    )
     is_fraction = isinstance(value, float) and 0 < value < 1
-    if not is_fraction and not (isinstance(value, bool | str) and value != ""):
-        raise ValueError("give true for the test split, a fraction to hold out, or a path")
-    return True if value == "test" else value
+    if not (is_split or is_fraction or (isinstance(value, bool | str) and value != "")):
+        raise ValueError(
+            "give true for the data's own validation or test split, {split: name} for another, "
+            "a fraction to hold out, or a path"
+        )
+    return value
 
 
 Count = Annotated[int, Field(ge=1, lt=2**31)]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from crjax.data.masked import refuse_masked
 from crjax.data.table import Table
 from crjax.errors import InputError
 
@@ -83,6 +84,8 @@ def require_rows(wanted: int, rows: int) -> int:
 
 
 def checked(x: np.ndarray, y: np.ndarray, split: str) -> Examples:
+    refuse_masked(f"The array of {split} features", x)
+    refuse_masked(f"The array of {split} labels", y)
     if x.ndim == 0 or y.ndim == 0 or len(x) != len(y) or x.size == 0 or y.size == 0:
         raise InputError(
             f"The {split} features have shape {x.shape} and their labels {y.shape}. "

@@ -2,7 +2,7 @@
 
 import array
 from collections import deque
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -21,6 +21,8 @@ def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[Py
 
     A DataFrame becomes a matrix, or `by_name` a dict of its columns.
     """
+    if isinstance(data, Iterator):  # before JAX sees it, which warns of an iterator as a leaf
+        _check_leaf(name, data)
     if isinstance(data, Source) and len(data):
         return data.as_columns(), len(data)
     if source := source_of(data):

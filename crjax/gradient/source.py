@@ -4,6 +4,7 @@ import numbers
 import os
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,14 +12,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from crjax.data.masked import refuse_masked
+from crjax.data.stores.examples import spread_rows
 from crjax.data.stores.folder import open_store
 from crjax.data.stores.mapped import Arrays, mapped_file
-from crjax.data.stores.store import Store
+from crjax.data.stores.store import Store, holds_exactly
 from crjax.errors import BadRow, InputError
+from crjax.gradient.grain_check import warn_of_fixed_augmentation
 from crjax.gradient.layout import PyTree
 
 _BATCHED_READS = ("__getitems__", "_getitems")  # PyTorch's and Hugging Face's; Grain's
 _READING = threading.RLock()  # a source may seek in a file that it shares with another
+# How many rows are searched for values that do not fit the integers of row 0.
+_SEARCHED_ROWS, _SEARCHED_ROWS_IN_MEMORY = 32, 20_000
 
 
 class _Form(NamedTuple):
@@ -34,6 +40,8 @@ class Source:
             whenever it is asked for row i; or a memory map, or a tuple or dict of them; or the
             path of a folder of `.npy` or Parquet files.
         columns: where rows are dicts, the keys to keep.
+        split: for a Parquet folder with several splits, the one to read, such as "test". The
+            default is the training split, and "all" is every file.
 
     Examples:
         >>> import crjax
@@ -48,9 +56,12 @@ class Source:
         >>> crjax.testing.assert_exact(loss_fn, 1.0, data, scheme, batch_size=24, patterns=2)
     """
 
-    def __init__(self, rows: Any, columns: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, rows: Any, columns: Sequence[str] | None = None, *, split: str | None = None
+    ) -> None:
         self._keys = [columns] if isinstance(columns, str) else columns and list(columns)
-        self._rows = _indexable(rows, self._keys)
+        self._rows = _indexable(rows, self._keys, split)
+        warn_of_fixed_augmentation(rows)
         self._length = len(self._rows)
         self._batched = next((name for name in _BATCHED_READS if hasattr(self._rows, name)), None)
 
@@ -107,7 +118,7 @@ class Source:
                 else:
                     row = self._rows[0]
             found, structure = jax.tree.flatten_with_path(self._kept(row), _is_list_of_numbers)
-            leaves = {f"row{jax.tree_util.keystr(path)}": np.asarray(x) for path, x in found}
+            leaves = {f"row{jax.tree_util.keystr(path)}": _copied(x) for path, x in found}
         except Exception as error:
             raise _unreadable(0, error) from error
         for name, leaf in leaves.items():
@@ -118,7 +129,25 @@ class Source:
                 )
         if not leaves:
             raise InputError("Row 0 of the source is empty. Let it be a pytree of arrays.")
-        return _Form(structure, leaves)
+        return self._widened(_Form(structure, leaves))
+
+    def _widened(self, form: _Form) -> _Form:
+        """`form` with a wider dtype for each integer leaf that cannot hold later rows' values.
+
+        Python writes the first row of [1, 2.5] as an integer. A store knows its own dtypes.
+        """
+        leaves = dict(form.leaves)
+        if isinstance(self._rows, Store) or all(x.dtype.kind not in "biu" for x in leaves.values()):
+            return form
+        count = _SEARCHED_ROWS_IN_MEMORY if type(self._rows) in (list, tuple) else _SEARCHED_ROWS
+        for row in np.union1d(self._sampled, spread_rows(self._length, count, 1)).tolist():
+            # A row that cannot be read is reported by the step that needs it.
+            with suppress(Exception), _READING:
+                found = form.structure.flatten_up_to(self._kept(self._rows[row]))
+                for (name, like), leaf in zip(leaves.items(), found, strict=True):
+                    if like.dtype.kind in "biu" and _needs_wider(np.asarray(leaf), like.dtype):
+                        leaves[name] = like.astype(np.result_type(like, np.asarray(leaf)))
+        return form._replace(leaves=leaves)
 
     def _one_by_one(self, rows: np.ndarray) -> list[np.ndarray]:
         found, _ = [], self._form
@@ -139,8 +168,7 @@ class Source:
                 read = (
                     getattr(self._rows, batched)(ids) if batched else (self._rows[i] for i in ids)
                 )
-                # Copied at once, since a source may fill one buffer again and again.
-                each = [[*map(np.array, structure.flatten_up_to(self._kept(x)))] for x in read]
+                each = [[*map(_copied, structure.flatten_up_to(self._kept(x)))] for x in read]
                 leaves = [*map(np.array, zip(*each, strict=True))]
         return [
             _fitted(leaf, len(rows), *named)
@@ -175,9 +203,14 @@ def is_table(value: Any) -> bool:
     return hasattr(value, "__array__") and hasattr(value, "columns")
 
 
-def _indexable(rows: Any, columns: Sequence[str] | None) -> Any:
+def _indexable(rows: Any, columns: Sequence[str] | None, split: str | None) -> Any:
+    if split is not None and not (isinstance(split, str) and isinstance(rows, str | os.PathLike)):
+        raise InputError(
+            f"Source got split={split!r} and a {type(rows).__name__}. split is the name of one "
+            "split of a Parquet folder. For other rows, pass the split itself, as in rows['test']."
+        )
     if isinstance(rows, str | os.PathLike):
-        return open_store(Path(rows), columns)
+        return open_store(Path(rows), columns, split)
     if isinstance(rows, dict) and not all(isinstance(key, int) for key in rows):
         if any(hasattr(item, "column_names") for item in rows.values()):
             raise InputError(f"The source holds the splits {list(rows)}. Pass one of them.")
@@ -212,6 +245,16 @@ def _is_numeric(array: np.ndarray) -> bool:
     return array.dtype.kind not in "OSUMm" and not array.dtype.names
 
 
+def _copied(leaf: object) -> np.ndarray:
+    """One leaf of a row. It is copied, since a source may fill one buffer again and again."""
+    refuse_masked("A part of it", leaf)
+    return np.array(leaf)
+
+
+def _needs_wider(leaf: np.ndarray, dtype: np.dtype) -> bool:
+    return leaf.dtype != dtype and leaf.dtype.kind in "iuf" and not holds_exactly(dtype, leaf)
+
+
 def _fitted(leaf: np.ndarray, rows: int, name: str, like: np.ndarray) -> np.ndarray:
     if leaf.shape != (rows, *like.shape):
         raise ValueError(f"{name} has the shape {leaf.shape[1:]}, and in row 0 {like.shape}")
@@ -222,7 +265,8 @@ def _fitted(leaf: np.ndarray, rows: int, name: str, like: np.ndarray) -> np.ndar
             typed = leaf.astype(like.dtype)
         if like.dtype.kind not in "biu" or np.array_equal(typed, leaf):
             return typed
-    raise ValueError(f"{name} holds {leaf.dtype} values, and in row 0 {like.dtype}")
+    fix = ". Give it one type in every row, as with float(x)" if _is_numeric(leaf) else ""
+    raise ValueError(f"{name} holds {leaf.dtype} values, and in row 0 {like.dtype}{fix}")
 
 
 def _alike(first: list[np.ndarray], second: list[np.ndarray]) -> bool:

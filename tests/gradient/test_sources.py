@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+import warnings
 
 import jax
 import numpy as np
@@ -85,7 +86,8 @@ def test_memory_does_not_grow_with_the_rows(options):
 
 ODD_ROWS = [
     (lambda row: {"x": np.ones(4), "y": 0} if row == 17 else None, r"Row 17.*shape \(4,\)"),
-    (lambda row: {"x": np.ones(3), "y": 0.5} if row == 17 else None, "Row 17.*float64"),
+    (lambda row: {"x": np.ones(3), "y": 0.5} if row == 17 else None, r"Row 17.*float\(x\)"),
+    (lambda row: {"x": np.ones(3), "y": np.ma.masked} if row == 17 else None, "Row 17.*masked"),
     (lambda row: {"x": np.ones(3)} if row == 17 else None, "Row 17"),
     (lambda row: [][0] if row == 17 else None, "Row 17.*IndexError"),
 ]
@@ -94,7 +96,7 @@ ODD_ROWS = [
 @pytest.mark.parametrize(("odd", "message"), ODD_ROWS)
 def test_a_bad_row_is_named(odd, message):
     with pytest.raises(crjax.InputError, match=message):
-        crjax.coded_value_and_grad(loss_fn, crjax.Source(generated(40, odd)), TREE)(W)
+        crjax.coded_value_and_grad(loss_fn, crjax.Source(generated(400, odd)), TREE)(W)
 
 
 @pytest.mark.slow
@@ -133,6 +135,8 @@ def test_rows_are_read_in_batches_and_a_step_ahead():
         (lambda: crjax.Source(iter([1])), r"needs len\(rows\)"),
         (lambda: crjax.Source([{"x": "text"}]), "not numbers"),
         (lambda: crjax.Source([]), "no rows"),
+        (lambda: crjax.Source({"x": np.ma.masked_less(Y, 0)}), "x is a masked array"),
+        (lambda: crjax.Source(list(np.ma.masked_greater(X, 0))), "masked array"),
         (lambda: crjax.Source(generated(9, lambda row: np.random.rand())), "read again"),
     ],
 )
@@ -147,3 +151,50 @@ def test_what_is_refused(make, message):
 def test_a_dataframe_comes_by_name_or_as_a_matrix(loss):
     f = crjax.coded_value_and_grad(loss, pd.DataFrame({"a": X[:, 0], "b": Y}), TREE)
     assert relative_error(f(1.0)[1], np.mean(2 * (X[:, 0] - Y) * X[:, 0])) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("rows", "dtype"),
+    [
+        ([1, 2.5, 3.5, 5], "float64"),
+        ([1] * 700 + [2.5] + [3] * 300, "float64"),
+        ([[1, 2], [3, 4.5], [5, 6]], "float64"),
+        ([True, 2, 0], "int64"),
+        ([1, 2.0, 3], "int64"),
+        ([np.float32(1), 2.5, 3], "float32"),
+    ],
+)
+def test_integers_in_row_0_widen_only_if_later_rows_need_it(rows, dtype):
+    (found,) = crjax.Source(rows).read(np.arange(len(rows)))
+    assert (found.tolist(), found.dtype) == (rows, dtype)
+
+
+def test_random_augmentation_in_grain_gives_a_warning():
+    import grain
+
+    class Noise(grain.transforms.RandomMap):
+        def random_map(self, row, rng):
+            return row + rng.normal()
+
+    class Wrapper:
+        def __init__(self, rows):
+            self.rows = rows
+
+        def __len__(self):
+            return len(self.rows)
+
+        def __getitem__(self, row):
+            return self.rows[row]
+
+    plain = grain.MapDataset.range(8).seed(0).shuffle().map(float)
+    noisy = plain.random_map(Noise())
+    for rows in (
+        noisy,
+        plain.apply([Noise()]),
+        grain.MapDataset.mix([plain, noisy.map(abs)[:4]]).shuffle(1),
+        grain.MapDataset.source(Wrapper(noisy)),
+    ):
+        with pytest.warns(UserWarning, match="same augmentation in every epoch.*`keys`"):
+            crjax.Source(rows)
+    with warnings.catch_warnings(action="error"):
+        assert len(crjax.Source(grain.MapDataset.mix([plain, plain]))) == 16

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from crjax.data.files.held_out import with_features_of
 from crjax.data.files.libsvm import is_libsvm, read_libsvm
 from crjax.data.files.npz import read_npz
 from crjax.data.files.options import Options
@@ -42,14 +43,14 @@ def load_data(
     ignore: Sequence[str | int] = (),
     categorical: Sequence[str | int] = (),
 ) -> Table:
-    """Read a CSV, TSV, Parquet, LIBSVM or `.npz` file, or a DataFrame.
+    """Read a CSV, TSV, Parquet, LIBSVM or `.npz` file, a Parquet folder, or a DataFrame.
 
     What is left at None is worked out from the file, and the result's `notes` say how. Where the
     file allows two readings, an `InputError` names the option that settles it.
 
     Args:
-        path: a file, which may be compressed with gzip, bzip2 or xz; or a pandas or polars
-            DataFrame, or a pyarrow Table.
+        path: a file, which may be compressed with gzip, bzip2 or xz; a folder of Parquet files;
+            or a pandas or polars DataFrame, or a pyarrow Table.
         label: the label's column, by name or by index from 0. The default is the last.
         missing: "error", "drop" the rows that have missing cells, or "fill" those cells.
         header: whether the first row names the columns.
@@ -60,7 +61,8 @@ def load_data(
         categorical: columns to read as text, whatever they hold.
 
     Returns:
-        A table with `features`, `labels`, `feature_names` and `notes`.
+        A table with `features`, `labels`, `feature_names` and `notes`. If the data has a test
+        split, that is in `test_features` and `test_labels`.
 
     Examples:
         >>> import pathlib, tempfile
@@ -71,18 +73,45 @@ def load_data(
         >>> table.features.tolist(), table.labels.tolist()
         ([[1.5], [2.0]], ['tea', 'coffee'])
     """
-    decimal = {"point": ".", "comma": ","}.get(decimal or "", decimal)
-    lists = (_as_tuple(ignore), _as_tuple(categorical))
-    options = Options(label, missing, header, encoding, separator, decimal, *lists)
+    options = Options(
+        label=label,
+        missing=missing,
+        header=header,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        ignore=_as_tuple(ignore),
+        categorical=_as_tuple(categorical),
+    )
     if not isinstance(path, str | os.PathLike):
         from crjax.data.files.typed import read_frame
 
         return read_frame(path, options)
-    file = Path(path).expanduser()
+    if os.path.isdir(expanded := Path(path).expanduser()):
+        from crjax.data.files.parquet.training import ParquetFolder
+
+        return ParquetFolder(expanded, options).read()
+    return _read_file(expanded, options)
+
+
+def load_held_out(path: Path, training: Table, options: Options, split: str | None = None) -> Table:
+    """The validation rows in a file or a Parquet folder, with the features of `training`."""
+    options = replace(options, like=training.columns)
+    if os.path.isdir(path):
+        from crjax.data.files.parquet.training import read_parquet, validation_table
+
+        table = validation_table(path, split)
+        name, found = table.name, read_parquet(table, options)
+    else:
+        name, found = str(path), _read_file(path, options)
+    return with_features_of(training, found, name, options.missing)
+
+
+def _read_file(file: Path, options: Options) -> Table:
     if not os.path.isfile(file):
         problem = f"{file} is not a regular file" if os.path.exists(file) else None
         raise InputError(f"{problem or f'There is no file {file}'}. Check data.path.")
-    source = Source(file, encoding)
+    source = Source(file, options.encoding)
     table = _read(source, options)
     notes = [source.compression] if source.compression else []
     notes += [source.encoding] * (not source.encoding.startswith("utf-8"))
@@ -100,9 +129,9 @@ def _read(source: Source, options: Options) -> Table:
         unpacked = io.BytesIO(b"".join(source.blocks())) if source.compression else None
         return read_npz(source.path, unpacked)
     if source.head.startswith(b"PAR1") and b"\0" in source.head:  # PAR1 may name a CSV's column
-        from crjax.data.files.typed import read_parquet
+        from crjax.data.files.parquet.training import read_parquet_file
 
-        return read_parquet(source, options)
+        return read_parquet_file(source, options)
     kinds = [kind for magic, kind in _OTHER_FORMATS.items() if source.head.startswith(magic)]
     kinds += ["a tar archive"] * (source.head[257:262] == b"ustar")
     if kinds:

@@ -3,7 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
+from crjax.data.table import ColumnRoles
 from crjax.errors import InputError
+
+LABEL_NAMES = ("y", "label", "labels", "target")
+"""The names that mark the label among columns that have no order."""
 
 
 @dataclass(frozen=True)
@@ -16,10 +20,14 @@ class Options:
     decimal: str | None = None
     ignore: Sequence[str | int] = ()
     categorical: Sequence[str | int] = ()
+    like: ColumnRoles | None = None
+    """For held-out rows: the training data's columns, which are then found by name."""
 
     def __post_init__(self) -> None:
         if self.missing not in ("error", "drop", "fill"):
             raise InputError(f"missing is {self.missing!r}. Use error, drop or fill.")
+        mark = {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
+        object.__setattr__(self, "decimal", mark)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal is {self.decimal!r}. Use '.' or ','.")
         if self.header not in (None, True, False) or type(self.header) is int:
@@ -28,8 +36,10 @@ class Options:
     def allow_only(self, names: Sequence[str], what: str) -> None:
         """An option that would do nothing is a misunderstanding, so it is refused."""
         for option in fields(self):
-            if option.name not in names and getattr(self, option.name) != option.default:
+            value = getattr(self, option.name)
+            is_given = option.name in READING_KEYS and value not in (option.default, [])
+            if is_given and option.name not in names:
                 raise InputError(f"data.{option.name} does not apply to {what}. Remove it.")
 
 
-READING_KEYS = tuple(option.name for option in fields(Options))
+READING_KEYS = tuple(option.name for option in fields(Options) if option.name != "like")

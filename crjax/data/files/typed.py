@@ -1,9 +1,8 @@
 """Tables whose columns have names and types already: Parquet, pandas and Arrow."""
 
-import io
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -11,49 +10,48 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from crjax.data import limits
-from crjax.data.files.columns import cells
+from crjax.data.files.columns import arrow, cells
 from crjax.data.files.columns.assembly import Block, assemble
-from crjax.data.files.columns.column import TEXT_TYPES, Column, Origin
+from crjax.data.files.columns.column import Column, Origin
 from crjax.data.files.columns.selection import Selection, select
 from crjax.data.files.options import Options
-from crjax.data.files.source import Source, plain
+from crjax.data.files.source import plain
 from crjax.data.table import Table
 from crjax.errors import InputError
 
 _BLOCK_CELLS = 2_000_000
 _FIRST_ROWS = 256
-_OPTIONS = ("label", "missing", "decimal", "ignore", "categorical")
-_Batches = Callable[[list[int], int], Iterator[pa.RecordBatch]]
+OPTIONS = ("label", "missing", "decimal", "ignore", "categorical")
+_Batches = Callable[[Sequence[int], int], Iterator[pa.RecordBatch]]
 """The columns at these positions, at most so many rows at a time."""
 
 
-def read_parquet(source: Source, options: Options) -> Table:
-    from pyarrow.parquet import ParquetFile
+class TypedTable(Protocol):
+    """A table with an Arrow schema, in memory or in files."""
 
-    options.allow_only(_OPTIONS, "a Parquet file")
-    unpacked = io.BytesIO(b"".join(source.blocks())) if source.compression else None
+    name: str
+    schema: pa.Schema
 
-    def batches(positions: list[int], rows: int) -> Iterator[pa.RecordBatch]:
-        if len(set(schema.names)) < len(schema):  # Parquet selects only by name
-            return (batch.select(positions) for batch in file.iter_batches(rows))
-        names = [schema.field(position).name for position in positions]
-        return (batch.select(names) for batch in file.iter_batches(rows, columns=names))
+    def __len__(self) -> int: ...
 
-    try:
-        with unpacked or source.path.open("rb") as opened:
-            file = ParquetFile(opened, pre_buffer=False, page_checksum_verification=True)
-            schema, origin = file.schema_arrow, Origin.of(source.name, options)
-            return _read(schema, file.metadata.num_rows, batches, origin, options, "Parquet")
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise InputError(
-            f"{source.name} cannot be read as Parquet ({plain(error, 200)}). Copy it again."
-        ) from None
+    def batches(self, positions: Sequence[int], most_rows: int) -> Iterator[pa.RecordBatch]: ...
+
+
+class _InMemory:
+    """An Arrow table as a `TypedTable`."""
+
+    def __init__(self, table: pa.Table) -> None:
+        self.name, self.schema, self._table = "The table", table.schema, table
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def batches(self, positions: Sequence[int], most_rows: int) -> Iterator[pa.RecordBatch]:
+        return iter(self._table.select(positions).to_batches(most_rows))
 
 
 def read_frame(frame: Any, options: Options) -> Table:
-    options.allow_only(_OPTIONS, "a table in memory")
+    options.allow_only(OPTIONS, "a table in memory")
     pandas = sys.modules.get("pandas")  # whoever has a DataFrame has imported it
     if pandas and isinstance(frame, pandas.DataFrame):
         return _read_pandas(frame, options)
@@ -64,12 +62,7 @@ def read_frame(frame: Any, options: Options) -> Table:
             f"load_data cannot read this {type(frame).__name__} as a table. "
             "Give a file's path, a DataFrame or a pyarrow Table."
         ) from None
-
-    def batches(positions: list[int], rows: int) -> Iterator[pa.RecordBatch]:
-        return iter(table.select(positions).to_batches(rows))
-
-    origin = Origin.of("The table", options)
-    return _read(table.schema, len(table), batches, origin, options, "Arrow table")
+    return read_typed(_InMemory(table), options, "Arrow table")
 
 
 def _read_pandas(frame: Any, options: Options) -> Table:
@@ -86,37 +79,40 @@ def _read_pandas(frame: Any, options: Options) -> Table:
                 f"cannot be read ({plain(error, 200)}). Give it one type with astype"
             ) from None
 
-    def batches(positions: list[int], rows: int) -> Iterator[pa.RecordBatch]:
+    def batches(positions: Sequence[int], rows: int) -> Iterator[pa.RecordBatch]:
         return iter(pa.table({str(p): arrays[p] for p in positions}).to_batches(rows))
 
+    kinds = {position: array.type for position, array in arrays.items()}
     notes = ["DataFrame", *_index_note(frame.index.names)]
-    return _assemble(batches, len(frame), chosen, range(frame.shape[1]), options, notes)
+    return _assemble(batches, len(frame), chosen, kinds, options, notes)
 
 
-def _read(
-    schema: pa.Schema, rows: int, batches: _Batches, origin: Origin, options: Options, kind: str
-) -> Table:
+def read_typed(table: TypedTable, options: Options, format_name: str) -> Table:
+    """All the rows of `table`, as features and labels."""
+    chosen, positions = choose_columns(table, options)
+    kinds = {position: table.schema.field(position).type for position in positions}
+    notes = [format_name, *_index_note(arrow.pandas_index(table.schema))]
+    return _assemble(table.batches, len(table), chosen, kinds, options, notes)
+
+
+def choose_columns(table: TypedTable, options: Options) -> tuple[Selection, list[int]]:
+    """The features and the label, and their positions in the schema, with the label's last."""
     # pandas stores its index last, where it would pass for the label.
-    names, described = schema.names, schema.pandas_metadata or {}
-    index = described.get("index_columns", [])
-    positions = [position for position, name in enumerate(names) if name not in index]
-    chosen = _select([names[position] for position in positions], rows, origin, options)
-    # Parquet turns a category of numbers into plain numbers, and only pandas' note tells.
-    categories = {
-        entry.get("field_name")
-        for entry in described.get("columns", [])
-        if entry.get("pandas_type") == "categorical"
-    }
-    for column in chosen.inputs:
-        column.categorical |= names[positions[chosen.skipped + column.index]] in categories
-    notes = [kind, *_index_note([name for name in names if name in index])]
-    return _assemble(batches, rows, chosen, positions, options, notes)
+    names, index = table.schema.names, arrow.pandas_index(table.schema)
+    own = [position for position, name in enumerate(names) if name not in index]
+    origin = Origin.of(table.name, options)
+    chosen = _select([names[position] for position in own], len(table), origin, options)
+    positions = [own[chosen.skipped + column.index] for column in (*chosen.inputs, chosen.label)]
+    # Parquet turns a category of numbers into plain numbers, and only pandas' metadata tells.
+    described = arrow.pandas_types(table.schema)
+    for column, position in zip(chosen.inputs, positions, strict=False):
+        column.categorical |= described.get(names[position]) == "categorical"
+    return chosen, positions
 
 
 def _index_note(names: Sequence[object]) -> list[str]:
     given = [str(name) for name in names if name is not None]
-    given = [name for name in given if not name.startswith("__index_level_")]
-    return [f"index '{plain(name)}' left out" for name in given]
+    return [f"index '{plain(x)}' left out" for x in given if not arrow.UNNAMED_INDEX.match(x)]
 
 
 def _select(names: list[str], rows: int, origin: Origin, options: Options) -> Selection:
@@ -130,17 +126,16 @@ def _assemble(
     batches: _Batches,
     rows: int,
     chosen: Selection,
-    positions: Sequence[int],
+    kinds: dict[int, pa.DataType],
     options: Options,
     notes: list[str],
 ) -> Table:
-    columns = [*chosen.inputs, chosen.label]
+    """`kinds` has the position and type of each chosen column, in order, with the label last."""
+    columns, wanted = [*chosen.inputs, chosen.label], list(kinds)
     keys = [chosen.skipped + column.index for column in columns]
-    wanted = [positions[key] for key in keys]
-    first = next(batch for batch in batches(wanted, _FIRST_ROWS) if len(batch))
-    for column, position, array in zip(columns, wanted, first.columns, strict=True):
-        _check_type(column, array.type, column is chosen.label)
-        if _is_list(_stored(array).type):
+    for column, (position, kind) in zip(columns, kinds.items(), strict=True):
+        _check_type(column, kind, column is chosen.label)
+        if arrow.kind_of(kind).startswith("lists"):
             column.length = _first_length(column, batches([position], _FIRST_ROWS))
 
     def blocks() -> Iterator[Block]:
@@ -154,30 +149,18 @@ def _assemble(
 
 def _stored(array: pa.Array) -> pa.Array:
     """The values behind a dictionary or a tensor."""
-    if types.is_dictionary(array.type):
-        if types.is_string_view(array.type.value_type):  # polars' kind, which has no `take`
-            return array.dictionary.cast(pa.string()).take(array.indices)
-        return array.dictionary_decode()
-    return array.storage if isinstance(array.type, pa.FixedShapeTensorType) else array
-
-
-def _is_list(kind: pa.DataType) -> bool:
-    return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
-
-
-def _is_number(kind: pa.DataType) -> bool:
-    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null
-    return any(test(kind) for test in tests)
+    is_tensor = isinstance(array.type, pa.FixedShapeTensorType)
+    return array.storage if is_tensor else arrow.decoded(array)
 
 
 def _check_type(column: Column, kind: pa.DataType, is_label: bool) -> None:
     if types.is_dictionary(kind):  # a pandas category; numbered classes stay numbers
         kind = kind.value_type
-        column.categorical |= not (is_label and _is_number(kind))
+        column.categorical |= not (is_label and arrow.is_number(kind))
     if isinstance(kind, pa.FixedShapeTensorType) and not kind.permutation:
         kind = kind.storage_type
     holds = f"holds {plain(kind)}"
-    if _is_list(kind) and _is_number(kind.value_type):
+    if arrow.is_list(kind) and arrow.is_number(kind.value_type):
         if is_label or column.categorical:
             role, option = ("the label", "label") if is_label else ("text", "categorical")
             raise InputError(
@@ -188,7 +171,7 @@ def _check_type(column: Column, kind: pa.DataType, is_label: bool) -> None:
         if not column.categorical:
             as_text = f"read it as text with data.categorical=[{column.index}]"
             raise column.unusable(f"{holds}. Turn it into numbers, {as_text}")
-    elif not (_is_number(kind) or kind in TEXT_TYPES):
+    elif not (arrow.is_number(kind) or kind in arrow.TEXT_TYPES):
         raise column.unusable(f"{holds}. Turn it into numbers, text or flat lists of numbers")
 
 

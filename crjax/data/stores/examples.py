@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crjax.coding.shuffle import random_keys, shuffled
-from crjax.data.stores.store import Store
+from crjax.data.stores.store import Store, holds_exactly
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -55,6 +55,11 @@ class Typed(Store):
         typed = np.asarray(x, self.dtypes[0]), np.asarray(y, self.dtypes[1])
         if not all(np.isfinite(part).all() for part in typed):
             raise ValueError("it holds NaN or infinity")
+        for found, part in zip((x, y), typed, strict=True):
+            if part.dtype.kind == "i" and not holds_exactly(part.dtype, found):
+                raise ValueError(
+                    f"the model gets {part.dtype} values, which cannot hold this row's"
+                )
         return typed
 
 

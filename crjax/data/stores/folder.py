@@ -1,56 +1,37 @@
 """A folder of `.npy` or Parquet files, or one such file, as a store."""
 
-import re
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from crjax.data.files.folder import files_of
+from crjax.data.files.parquet.splits import Splits
 from crjax.data.stores.mapped import Arrays, Mapped, place_of
 from crjax.data.stores.store import Store
 from crjax.errors import InputError, suggestion
 
-_PARQUET = (".parquet", ".parq", ".pq")
-_NUMBERING = re.compile(r"[-_./]*\d+(-of-\d+)?$")
 
+def open_store(path: Path, columns: Sequence[str] | None = None, split: str | None = None) -> Store:
+    """The rows under `path`. Of a Parquet folder with splits, the default is the training split."""
+    files = files_of(path)
+    if files.parquet:
+        # pyarrow takes long to import.
+        from crjax.data.files.parquet.reader import ParquetTable
+        from crjax.data.stores.parquet import ParquetStore
 
-def open_store(path: Path, columns: Sequence[str] | None = None) -> Store:
-    parquet, npy = files_of(path)
-    if parquet:
-        from crjax.data.stores.parquet import ParquetFiles  # pyarrow takes long to import
-
-        return ParquetFiles(parquet, columns)
+        return ParquetStore(ParquetTable.of_split(Splits(files), split), columns)
+    if split is not None:
+        raise InputError(
+            f"{path} holds .npy files, and only a Parquet folder has splits. Choose arrays by "
+            "name, as in columns=['x_test', 'y_test']."
+        )
+    npy = files.npy
     for name in set(columns or ()).difference(npy):
         raise InputError(f"{path} has no {name}.npy. {suggestion(name, npy)}")
     arrays = {name: Mapped([*map(_place, npy[name])]) for name in columns or npy}
     return Arrays(arrays if columns or len(arrays) > 1 else arrays.popitem()[1])
-
-
-def files_of(path: Path) -> tuple[list[Path], dict[str, list[Path]]]:
-    """The Parquet files; or else the `.npy` files, by their names less any number at the end."""
-    path = path.expanduser().absolute()
-    if not path.exists():
-        raise InputError(f"There is no {path}. Give a folder of .npy or Parquet files.")
-    home, found = (path, path.rglob("*")) if path.is_dir() else (path.parent, iter([path]))
-    parquet, npy = [], defaultdict(list)
-    for file in sorted(found, key=_numbers_in_order):
-        inside = file.relative_to(home)
-        if not file.is_file() or (file != path and any(x[0] in "._" for x in inside.parts)):
-            continue  # such as the drafts and summaries that Spark leaves
-        if file.suffix.lower() in _PARQUET:
-            parquet.append(file)
-        elif file.suffix.lower() == ".npy":
-            npy[_NUMBERING.sub("", inside.with_suffix("").as_posix())].append(file)
-    if bool(parquet) == bool(npy):
-        held = "both .npy and Parquet files" if npy else "no .npy or Parquet files"
-        raise InputError(f"{path} holds {held}. Give a folder with one of the two kinds.")
-    return parquet, dict(npy)
-
-
-def _numbers_in_order(path: Path) -> list[Any]:
-    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
 def _place(path: Path) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crjax.data.masked import refuse_masked
 from crjax.data.stores.store import Recent, Store, by_part
 from crjax.errors import InputError
 
@@ -88,6 +89,7 @@ class Arrays(Store):
 
         def stored(array: Any, name: str) -> Any:
             if not isinstance(array, Mapped):
+                refuse_masked(f"The source's {name}", array)
                 if np.ndim(array) == 0:
                     raise InputError(f"The source's {name} is a single value. Give it a row axis.")
                 on_disk = mapped_file(array) is not None

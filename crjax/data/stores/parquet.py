@@ -1,73 +1,112 @@
-"""Parquet files as one table. Reading a row decodes its whole row group."""
+"""A Parquet table as a store. Reading a row decodes its whole row group."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from crjax.data.stores.store import Recent, Store, by_part
+from crjax.data.files.columns import arrow
+from crjax.data.files.parquet.reader import ParquetTable
+from crjax.data.stores.store import Recent, Store, by_part, holds_exactly
 from crjax.errors import InputError, suggestion
 
 KEPT_BYTES = 64 << 20  # of decoded row groups
 
 
-class ParquetFiles(Store):
-    def __init__(self, paths: Sequence[Path], columns: Sequence[str] | None) -> None:
-        self._groups: list[tuple[str, int]] = []
-        self._recent, lengths = Recent(), [0]
-        for path in paths:
-            try:
-                metadata = pq.read_metadata(path)
-            except (OSError, pa.ArrowException) as error:
-                raise InputError(f"{path} cannot be read as Parquet: {error}") from None
-            names = _own_columns(metadata.schema.to_arrow_schema())
-            columns = columns or names
-            for name in set(columns).difference(names):
-                raise InputError(f"{path} has no column {name!r}. {suggestion(name, names)}")
-            self._groups += [(str(path), index) for index in range(metadata.num_row_groups)]
-            lengths += [metadata.row_group(n).num_rows for n in range(metadata.num_row_groups)]
-        self.columns, self._starts = list(columns or ()), np.cumsum(lengths)
+class ParquetStore(Store):
+    """The rows of `table`, as a dict of `columns`. The default is all but pandas' index."""
+
+    def __init__(self, table: ParquetTable, columns: Sequence[str] | None) -> None:
+        self.columns = list(dict.fromkeys(columns or data_columns(table)))
+        names = table.schema.names
+        for name in set(self.columns).difference(names):
+            raise InputError(f"{table.name} has no column {name!r}. {suggestion(name, names)}")
+        places = [table.schema.get_all_field_indices(name) for name in self.columns]
+        if any(len(found) > 1 for found in places):
+            raise InputError(f"{table.name} has two columns of one name. Rename one of them.")
+        self._table, self._positions = table, [found[0] for found in places]
+        table.check_columns(self._positions)
+        self._starts, self._recent = np.cumsum([0, *table.group_rows]), Recent()
+        odd = table.groups_of_other_types()
+        # Each holds all of its column's values exactly. None leaves the files' own dtypes.
+        self._dtypes = {name: self._wider_dtype(name, odd.get(name, [])) for name in self.columns}
 
     def __len__(self) -> int:
         return int(self._starts[-1])
 
     def read(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        parts = [self._group(index).take(some) for index, some in by_part(rows, self._starts)]
+        parts = [(n, self._group(n).take(some)) for n, some in by_part(rows, self._starts)]
         return {
-            name: np.concatenate([_array(part[name].combine_chunks(), name) for part in parts])
-            for name in self.columns
+            name: np.concatenate(
+                [self._values(part, name, n) for n, part in parts], dtype=dtype, casting="unsafe"
+            )
+            for name, dtype in self._dtypes.items()
         }
 
     def _group(self, index: int) -> pa.Table:
         if index not in self._recent:
             while sum(size for _, size in self._recent.values()) > KEPT_BYTES:
                 self._recent.popitem(last=False)
-            path, group = self._groups[index]
-            with pq.ParquetFile(path) as file:
-                table = file.read_row_group(group, self.columns, use_threads=False)
+            table = self._table.read_group(index, self._positions)
             self._recent[index] = table, table.get_total_buffer_size()
         return self._recent[index][0]
 
+    def _values(self, part: pa.Table, name: str, group: int) -> np.ndarray:
+        try:
+            return _array(part[name].combine_chunks())
+        except ValueError as error:
+            raise ValueError(f"in {self._table.path_of(group)}, column {name!r} {error}") from None
 
-def _own_columns(schema: pa.Schema) -> list[str]:
-    """pandas saves a table's index among its columns."""
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    return [name for name in schema.names if name not in index]
+    def _wider_dtype(self, name: str, groups: list[int]) -> np.dtype | None:
+        """The dtype for a column of integers, if `groups` have values that they cannot hold."""
+        position = self._table.schema.get_field_index(name)
+        first, wider = None, None
+        for group in groups:
+            if first is None:
+                first = _leaf_values(self._table.read_group(0, [position])).dtype
+            if first.kind not in "biu" or (wider is not None and wider.kind == "f"):
+                break
+            values = _leaf_values(self._table.read_group(group, [position]))
+            if not holds_exactly(first, values):
+                wider = np.result_type(first if wider is None else wider, values.dtype)
+        return wider
 
 
-def _array(values: Any, name: str) -> np.ndarray:
-    if isinstance(values, pa.FixedShapeTensorArray):
+def data_columns(table: ParquetTable) -> list[str]:
+    """The names of a table's columns, without the index that pandas saves among them."""
+    index = arrow.pandas_index(table.schema)
+    return [x for x in table.schema.names if x not in index and not arrow.UNNAMED_INDEX.match(x)]
+
+
+def _plain(values: pa.Array) -> pa.Array:
+    """The values behind a dictionary or an extension type, with decimals as floats."""
+    values = arrow.decoded(getattr(values, "storage", values))
+    return arrow.as_floats(values) if pa.types.is_decimal(values.type) else values
+
+
+def _leaf_values(table: pa.Table) -> np.ndarray:
+    """Every number in a table's only column, whatever lists they are in."""
+    values = _plain(table.column(0).combine_chunks())
+    while arrow.is_list(values.type):
+        values = _plain(values.flatten())
+    return values.drop_null().to_numpy(zero_copy_only=False)
+
+
+def _array(values: pa.Array) -> np.ndarray:
+    """One column of some rows, with a further axis for each level of lists."""
+    is_tensor = isinstance(values, pa.FixedShapeTensorArray)
+    plain = _plain(values)
+    if plain.null_count or (is_tensor and plain.flatten().null_count):
+        raise ValueError(
+            "is missing (null). Drop or fill such rows, which a config does with "
+            "data.missing=drop or data.missing=fill"
+        )
+    if is_tensor:
         return values.to_numpy_ndarray()
-    values = getattr(values, "storage", values)
-    if values.null_count:
-        raise ValueError(f"its {name} is null")
-    if not isinstance(values, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
-        return values.to_numpy(zero_copy_only=False)
-    if len(pc.unique(pc.list_value_length(values))) > 1:
-        raise ValueError(f"the lists in its {name} differ in length")
-    inner = _array(values.flatten(), name)
-    return inner.reshape(len(values), len(inner) // max(1, len(values)), *inner.shape[1:])
+    if not arrow.is_list(plain.type):
+        return plain.to_numpy(zero_copy_only=False)
+    if len(pc.unique(pc.list_value_length(plain))) > 1:
+        raise ValueError("holds lists of different lengths")
+    inner = _array(plain.flatten())
+    return inner.reshape(len(plain), len(inner) // max(1, len(plain)), *inner.shape[1:])

@@ -29,3 +29,9 @@ def by_part(rows: np.ndarray, starts: np.ndarray) -> Iterator[tuple[int, np.ndar
     cuts = np.searchsorted(rows, starts)
     for part in np.flatnonzero(np.diff(cuts)).tolist():
         yield part, rows[cuts[part] : cuts[part + 1]] - starts[part]
+
+
+def holds_exactly(dtype: np.dtype, values: np.ndarray) -> bool:
+    """Whether these real numbers stay the same when they are converted to `dtype`."""
+    with np.errstate(invalid="ignore"):
+        return np.array_equal(values.astype(dtype), values)

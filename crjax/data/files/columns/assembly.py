@@ -12,7 +12,7 @@ from crjax.data.files.columns.selection import Selection
 from crjax.data.files.missing import settle_missing
 from crjax.data.files.source import plain
 from crjax.data.files.threads import ahead
-from crjax.data.table import Table, whole_if_possible
+from crjax.data.table import ColumnRoles, Table, whole_if_possible
 from crjax.errors import InputError
 
 _CACHED_CELLS = 200_000
@@ -40,7 +40,15 @@ def assemble(
     x, names = _one_hot(x, inputs, origin.name)
     if text:
         notes.append(f"one-hot: {plain(', '.join(owners[i].name for i in text), 200)}")
-    return Table(x, _labels(y, label), notes=notes + settled, feature_names=names)
+    texts = [column for column in inputs if column.codes]
+    roles = ColumnRoles(
+        names=chosen.names,
+        inputs=[column.name for column in inputs],
+        label=label.name,
+        categorical=frozenset(column.name for column in kept if column.codes),
+        one_hot=frozenset(f"{column.name}={word}" for column in texts for word in column.codes),
+    )
+    return Table(x, _labels(y, label), notes=notes + settled, feature_names=names, columns=roles)
 
 
 def _gather(

@@ -1,7 +1,7 @@
 """One column of a table, turned into numbers a block of rows at a time."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -10,12 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crjax.data import limits
-from crjax.data.files.columns import cells, numerals
+from crjax.data.files.columns import arrow, cells, numerals
 from crjax.data.files.options import Options
 from crjax.data.files.source import plain
 from crjax.errors import InputError
-
-TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view())
 
 
 class TextNeeded(Exception):
@@ -79,8 +77,8 @@ class Column:
         """
         if self.length:
             values = self._read_lists(array, places)
-        elif self.categorical or array.type in TEXT_TYPES:
-            values = self._read_texts(_as_text(array), places)
+        elif self.categorical or array.type in arrow.TEXT_TYPES:
+            values = self._read_nullable_texts(_as_text(array), places)
         else:
             if self.decimal != self.origin.decimal:  # changed since this block was parsed
                 raise TextNeeded
@@ -110,18 +108,26 @@ class Column:
         values[present] = _as_floats(lists.flatten()).reshape(-1, self.length)
         return values.T
 
+    def _read_nullable_texts(self, texts: pa.StringArray, places: np.ndarray) -> np.ndarray:
+        if not texts.null_count:
+            return self._read_texts(texts, places)
+        values, present = np.full(len(texts), np.nan), np.asarray(texts.is_valid())
+        if present.any():
+            values[present] = self._read_texts(texts.drop_null(), places[present])
+        return values
+
     def _read_texts(self, texts: pa.StringArray, places: np.ndarray) -> np.ndarray:
         values = None
         if not (self.codes or self.categorical):
             values = numerals.plain_numbers(texts, self.decimal)
-        if values is None:
+        if values is None or not (self.origin.delimited or self._numbers or _any_number(values)):
             encoded = texts.dictionary_encode()
             indices = encoded.indices.to_numpy()
             firsts = np.full(len(encoded.dictionary), places[-1])
             np.minimum.at(firsts, indices, places)
             distinct = dict(zip(encoded.dictionary.to_pylist(), firsts.tolist(), strict=True))
             return np.array(self._read_each(distinct), float)[indices]
-        self._numbers = self._numbers or not np.isnan(values).all()
+        self._numbers = self._numbers or _any_number(values)
         if not self._shown and self.decimal.encode() in numerals.packed(texts)[0]:
             self._marked = True
             self._shown.update([self.decimal] * numerals.show_mark(texts, self.decimal))
@@ -150,9 +156,12 @@ class Column:
             if self._skimmed and not self._shown and any(map(_has_mark, places)):
                 raise TextNeeded
             self._settle_mark(tidied.values())
-        for raw, text in tidied.items():
-            number = self._number(text)
-            if number is None or (self.categorical and not math.isnan(number)):
+        found = {raw: self._number(text) for raw, text in tidied.items()}
+        # In a typed format, "NA" is a word like any other, unless the column's texts are numbers.
+        has_numbers = self._numbers or _any_number([x for x in found.values() if x is not None])
+        all_words = not self.origin.delimited and (self.categorical or not has_numbers)
+        for raw, number in found.items():
+            if number is None or all_words or (self.categorical and not math.isnan(number)):
                 words.append(raw)
             else:
                 meanings[raw] = number
@@ -181,7 +190,7 @@ class Column:
         if self.categorical:
             return ""
         numeric = any(cells.to_number(word, mark, True) is not None for mark in ".,")
-        if numeric and not self.origin.declared:
+        if numeric and not (self.origin.declared or cells.is_missing(word)):
             return (
                 "depends on which mark is the decimal one. Name it with data.decimal=point or "
                 "data.decimal=comma; the other then groups thousands."
@@ -206,14 +215,17 @@ class Column:
 
 
 def _as_floats(array: pa.Array) -> np.ndarray:
-    if pa.types.is_decimal(array.type):  # the direct cast is not correctly rounded
-        array = array.cast(pa.string())
-    return np.asarray(array if array.type == pa.float64() else array.cast(pa.float64(), safe=False))
+    return np.asarray(arrow.as_floats(array))
 
 
 def _as_text(array: pa.Array) -> pa.StringArray:
-    texts = array if array.type == pa.string() else array.cast(pa.string())
-    return texts.fill_null("") if texts.null_count else texts
+    if pa.types.is_floating(array.type):  # NaN is a missing number, and not the word "nan"
+        array = pc.if_else(pc.is_nan(array), None, array)
+    return array if array.type == pa.string() else array.cast(pa.string())
+
+
+def _any_number(values: np.ndarray | Sequence[float]) -> bool:
+    return not np.isnan(values).all()
 
 
 def _has_mark(text: str) -> bool:

@@ -4,10 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from crjax.data.files.columns import cells
+from crjax.data.files.columns import arrow, cells
 from crjax.data.files.columns.column import Column, Origin
+from crjax.data.files.held_out import require_training_columns
 from crjax.data.files.options import Options
 from crjax.data.files.source import plain
+from crjax.data.table import ColumnRoles
 from crjax.errors import InputError, suggestion
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?)?", re.IGNORECASE)
@@ -20,6 +22,8 @@ class Selection:
     skipped: int
     """How many columns before column 0 are the index that pandas or R wrote."""
     notes: list[str]
+    names: list[str]
+    """Of all the columns from column 0 on."""
 
 
 def select(names: Sequence[str | None], origin: Origin, options: Options) -> Selection:
@@ -32,18 +36,43 @@ def select(names: Sequence[str | None], origin: Origin, options: Options) -> Sel
         Column(name or f"column {index}", index, bool(name), origin, origin.decimal)
         for index, name in enumerate(names[skipped:])
     ]
+    all_names = [column.name for column in columns]
+    notes = ["unnamed index column left out"] if skipped else []
+    for column in columns:
+        column.categorical = options.like is not None and column.name in options.like.categorical
+    if options.like is not None and all_names != options.like.names:
+        *inputs, label = _by_name(columns, options.like, origin)
+        return Selection(inputs, label, skipped, notes, all_names)
     ignored = {_find(columns, key, "ignore").index for key in options.ignore}
     for key in options.categorical:
         _find(columns, key, "categorical").categorical = True
-    kept = [column for column in columns if column.index not in ignored]
+    # Without pandas' metadata, only its name shows that a column is an index. It keeps its number.
+    index = {column.index for column in columns if arrow.UNNAMED_INDEX.fullmatch(column.name)}
+    kept = [column for column in columns if column.index not in ignored | index]
     if len(kept) < 2:
         raise InputError(f"{origin.name} has no features left beside a label. Check data.ignore.")
     label = kept[-1] if options.label is None else _find(columns, options.label, "label")
     if label.index in ignored:
         raise InputError(f"The label, {label}, is also in data.ignore. Take it out of there.")
-    notes = [*["unnamed index column left out"] * bool(skipped), f"label: {label}"]
-    notes += [f"{columns[index]} ignored" for index in sorted(ignored)]
-    return Selection([column for column in kept if column is not label], label, skipped, notes)
+    if label.index in index:
+        raise InputError(f"The label, {label}, is an index that pandas saved. Name another column.")
+    notes += [f"index {columns[number]} left out" for number in sorted(index - ignored)]
+    notes += [f"label: {label}", *(f"{columns[number]} ignored" for number in sorted(ignored))]
+    inputs = [column for column in kept if column is not label]
+    return Selection(inputs, label, skipped, notes, all_names)
+
+
+def _by_name(columns: list[Column], like: ColumnRoles, origin: Origin) -> list[Column]:
+    """The columns that were the training data's features, in that order, and then its label."""
+    needed, found = [*like.inputs, like.label], {column.name: column for column in columns}
+    names = [name for name in found if not arrow.UNNAMED_INDEX.fullmatch(name)]
+    require_training_columns(names, needed, like.names, origin.name)
+    if len(found) < len(columns) or len(set(needed)) < len(needed):
+        raise InputError(
+            f"The columns of {origin.name} cannot be matched with the training data's, because a "
+            "name occurs twice. Give each column a name of its own."
+        )
+    return [found[name] for name in needed]
 
 
 def _find(columns: list[Column], key: str | int, option: str) -> Column:

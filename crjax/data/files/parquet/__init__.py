@@ -1,0 +1,1 @@
+"""Parquet files and folders. Only `splits` can be imported without importing pyarrow."""

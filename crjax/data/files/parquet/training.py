@@ -1,0 +1,170 @@
+"""Parquet as training data: a folder's splits and label, and whether it can stay on disk."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from crjax.data.files.columns import arrow, cells
+from crjax.data.files.folder import files_of
+from crjax.data.files.held_out import with_features_of
+from crjax.data.files.options import LABEL_NAMES, Options
+from crjax.data.files.parquet.reader import ParquetTable
+from crjax.data.files.parquet.splits import TEST, VALIDATION, Splits
+from crjax.data.files.source import Source
+from crjax.data.files.typed import OPTIONS, choose_columns, read_typed
+from crjax.data.table import Table
+from crjax.errors import InputError
+
+_BATCH_ROWS = 65_536
+
+
+class ParquetFolder:
+    """The training split of a folder, with the columns that `options` choose from it."""
+
+    def __init__(self, path: Path, options: Options) -> None:
+        options.allow_only(OPTIONS, "Parquet files")
+        self.splits = splits_of(path)
+        self.training = ParquetTable.of_split(self.splits)
+        self._options = replace(options, label=_label_key(self.training, options))
+        self._chosen, self._positions = choose_columns(self.training, self._options)
+        *self.features, self.label = (self.training.schema.names[n] for n in self._positions)
+        self.training.check_columns(self._positions)
+        self.test, self.validation = self._held_out(TEST), self._held_out(VALIDATION)
+
+    def _held_out(self, role: str) -> str | None:
+        """The name of the split with this role, unless there is none or its labels are withheld."""
+        name = self.splits.find(role)
+        if name is None or name == self.splits.training():
+            return None
+        return name if _has_labels(ParquetTable.of_split(self.splits, name), self.label) else None
+
+    def why_in_memory(self) -> str | None:
+        """What needs all the rows to be seen first, or None if they can be read one by one."""
+        for column, position in zip(self._chosen.inputs, self._positions, strict=False):
+            kind = self.training.schema.field(position).type
+            is_text = arrow.kind_of(kind) == "text"
+            if column.categorical or pa.types.is_dictionary(kind):
+                return f"{column} is categorical"
+            if is_text and not _starts_with_a_number(self.training, position):
+                return f"{column} is text"
+        return None
+
+    def read(self) -> Table:
+        """The training split and the test split, in memory."""
+        table = read_parquet(self.training, self._options)
+        notes = [table.notes[0], *self.layout_notes(), *table.notes[1:]]
+        table = replace(table, notes=notes, validation_split=self.validation)
+        if self.test is None:
+            return table
+        options = replace(self._options, like=table.columns)
+        test = ParquetTable.of_split(self.splits, self.test)
+        held_out = with_features_of(table, read_parquet(test, options), test.name, options.missing)
+        notes = table.notes + [f"test split: {x}" for x in held_out.notes if x not in table.notes]
+        return replace(
+            table, test_features=held_out.features, test_labels=held_out.labels, notes=notes
+        )
+
+    def column_notes(self) -> list[str]:
+        return self._chosen.notes
+
+    def layout_notes(self) -> list[str]:
+        notes = []
+        if len(self.splits.names) > 1:
+            uses = {self.splits.training(): "for training", self.test: "for testing"}
+            notes.append(
+                "splits: "
+                + ", ".join(f"{name} {uses.get(name, '')}".strip() for name in self.splits.names)
+            )
+            if self.test is None and (unused := self.splits.find(TEST)):
+                notes.append(f"split {unused} has no labels, so it is not tested on")
+        if self.training.partition_columns:
+            notes.append(f"partition columns: {', '.join(self.training.partition_columns)}")
+        return notes
+
+
+def read_parquet(table: ParquetTable, options: Options) -> Table:
+    """All the rows of a file or of one split, in memory."""
+    table.check_columns(choose_columns(table, options)[1])
+    return read_typed(table, options, "Parquet")
+
+
+def read_parquet_file(source: Source, options: Options) -> Table:
+    options.allow_only(OPTIONS, "a Parquet file")
+    content = None
+    if source.compression:
+        # Not a view of Python's bytes, which Arrow's threads cannot release while Python exits.
+        unpacked = pa.BufferOutputStream()
+        for block in source.blocks():
+            unpacked.write(block)
+        content = unpacked.getvalue()
+    table = ParquetTable(source.name, [source.path], source.path.parent, content)
+    return read_parquet(table, options)
+
+
+def splits_of(path: Path) -> Splits:
+    files = files_of(path)
+    if not files.parquet:
+        raise InputError(
+            f"{path} holds .npy files, which are only read row by row. Give a file or a folder of "
+            "Parquet files, or use crjax.Source."
+        )
+    return Splits(files)
+
+
+def validation_table(path: Path, split: str | None) -> ParquetTable:
+    """The rows to validate on. Of several splits, the default is validation, or else test."""
+    splits = splits_of(path)
+    if split is None and len(splits.names) > 1:
+        split = splits.find(VALIDATION) or splits.find(TEST)
+        if split is None:
+            raise InputError(
+                f"{path} has the splits {', '.join(splits.names[:10])}, and it is not clear which "
+                "to validate on. Put the validation files in a folder of their own."
+            )
+    return ParquetTable.of_split(splits, split)
+
+
+def _label_key(table: ParquetTable, options: Options) -> str | int | None:
+    """`options.label`, settled where partitioning has hidden which column was the last."""
+    if options.label is not None or not table.partition_columns:
+        return options.label
+    names = table.schema.names
+    kept = [names[position] for position in choose_columns(table, options)[1]]
+    partitions = [name for name in kept if name in table.partition_columns]
+    stored = [name for name in kept if name not in partitions]
+    last = kept[-1:] if table.order_is_known else stored[-1:]
+    named = [name for name in (*last, *partitions) if name.lower() in LABEL_NAMES]
+    if named or table.order_is_known or not partitions:
+        return named[0] if named else None
+    raise InputError(
+        f"{table.name} is partitioned by {', '.join(partitions)}, so it has no last column to take "
+        f"as the label. Name the label, as in data.label={(*last, *partitions)[0]}."
+    )
+
+
+def _has_labels(table: ParquetTable, label: str) -> bool:
+    """Public test splits withhold their labels by leaving them out, or as nulls or as -1."""
+    if label not in table.schema.names or not len(table):
+        return False
+    positions = [table.schema.names.index(label)]
+    table.check_columns(positions)
+    for batch in table.batches(positions, _BATCH_ROWS):
+        labels = arrow.decoded(batch.column(0))
+        if arrow.is_number(labels.type):
+            labels = arrow.as_floats(labels)
+            labels = labels.filter(pc.and_(pc.is_finite(labels), pc.not_equal(labels, -1)))
+        if labels.null_count < len(labels):
+            return True
+    return False
+
+
+def _starts_with_a_number(table: ParquetTable, position: int) -> bool:
+    """Numbers that were saved as text are numbers, and need no one-hot encoding."""
+    first = next(batch for batch in table.batches([position], 1) if len(batch)).column(0)[0].as_py()
+    return (
+        first is not None
+        and not cells.is_missing(first)
+        and cells.to_number(first, ".") is not None
+    )
