@@ -47,7 +47,7 @@ class GroupSampler(Sampler):
     def minibatch(self, step: int) -> np.ndarray:
         edges = self._edges()
         pools, nth = np.divmod(np.arange(self.size), self.group_size)
-        turn, done = divmod(step, self.epoch_steps) if self.epochs else (step, 0)
+        turn, done = self.epoch_position(step) if self.epochs else (step, 0)
         sizes, lengths = np.bincount(pools), np.diff(edges)
         if self.epochs and done == self.epoch_steps - 1:
             pools = np.repeat(np.arange(self.units), lengths - done * sizes)

@@ -1,9 +1,9 @@
 """Minibatches that every holder of a row agrees on, without a message."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,19 @@ from crjax.coding.allocation import Run, Shard
 from crjax.coding.cells import Cells
 from crjax.coding.placement import block_edges, rows_of
 from crjax.coding.shuffle import random_keys, shuffled
+
+
+class EpochStart(NamedTuple):
+    """The step at which an epoch begins, from which a sampler counts later epochs.
+
+    A run that changes its batch size has epochs of two lengths, so it cannot count from step 0.
+    """
+
+    step: int = 0
+    epoch: int = 0
+
+
+FROM_STEP_0 = EpochStart()
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,7 @@ class Sampler:
     size: int
     seed: int
     epochs: bool = field(default=False, kw_only=True)
+    epoch_start: EpochStart = field(default=FROM_STEP_0, kw_only=True)
     cells: Cells | None = field(default=None, kw_only=True)
     """After a heal. It changes who holds a row, and never what a step draws."""
 
@@ -47,7 +61,25 @@ class Sampler:
         return self.size if self.size == self.last_size else None
 
     def size_at(self, step: int) -> int:
-        return self.size if (step + 1) % self.epoch_steps else self.last_size
+        return self.last_size if self.ends_epoch(step) else self.size
+
+    def counting_from(self, epoch_start: EpochStart) -> Self:
+        """The same sampler, with its epochs counted from there."""
+        return replace(self, epoch_start=epoch_start)
+
+    def epoch_position(self, step: int) -> tuple[int, int]:
+        """This step's epoch, and how many steps of that epoch come before it."""
+        start = self.epoch_start if step >= self.epoch_start.step else FROM_STEP_0
+        epochs, position = divmod(step - start.step, self.epoch_steps)
+        return start.epoch + epochs, position
+
+    def ends_epoch(self, step: int) -> bool:
+        """Whether sampling is by epochs, and this step is the last of one."""
+        return self.epochs and self.epoch_position(step)[1] == self.epoch_steps - 1
+
+    def first_step_of(self, epoch: int) -> int:
+        """The step at which this epoch begins, if it is not before `epoch_start`."""
+        return self.epoch_start.step + (epoch - self.epoch_start.epoch) * self.epoch_steps
 
     @property
     def whole(self) -> bool:
@@ -95,7 +127,7 @@ class Sampler:
     def minibatch(self, step: int) -> np.ndarray:
         edges = np.arange(self.size + 1) * self.rows // self.size
         if self.epochs:
-            epoch, nth = divmod(step, self.epoch_steps)
+            epoch, nth = self.epoch_position(step)
             keys, lengths = random_keys(self.size + 1, self.seed, 7, epoch), np.diff(edges)
             left = np.flatnonzero(lengths > nth)
             drawn = edges[left] + shuffled(nth, lengths[left], keys[left]) + keys[-1] % self.rows

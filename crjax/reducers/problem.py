@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from crjax.checks.batch_memory import check_gradient_fits, check_groups_fit, check_rows_fit
 from crjax.checks.splitting import Suits, make_objective
 from crjax.coding.formation import Formation
 from crjax.coding.groups import GroupSampler, make_sampler
+from crjax.coding.minibatch import FROM_STEP_0, EpochStart
 from crjax.coding.placement import BLOCKS, first_blocks
 from crjax.coding.schemes import Scheme
 from crjax.errors import InputError, flag, whole_number
@@ -51,6 +53,8 @@ class Problem:
     frozen: PyTree = None
     sampling: str | None = None
     reproducible: bool = False
+    epoch_start: EpochStart = FROM_STEP_0
+    """Not an argument: a run sets it when it goes on with its rows in another order."""
 
     def __post_init__(self) -> None:
         if not callable(self.loss_fn):
@@ -70,7 +74,7 @@ class Problem:
                 raise
             (self.data, rows), self.by_name = as_rows(self.data, by_name=True), True
         drawing = self.batch_size, self.seed, self.group_size, self.sampling, self.reproducible
-        sampler = self.sampler = make_sampler(rows, *drawing)
+        sampler = self.sampler = make_sampler(rows, *drawing).counting_from(self.epoch_start)
         self._grouped = sampler.group_size if isinstance(sampler, GroupSampler) else None
         self.loss = Loss(self.loss_fn, self.has_aux, self.seed, self.group_size and self._grouped)
         self.loss.require("frozen", self.frozen)
@@ -80,18 +84,21 @@ class Problem:
         self._signature: tuple[Any, ...] | None = None
         self._made: _Made | None = None
         self.lineage = object()
-        """Shared by problems that differ only in their data and frozen arrays."""
+        """Shared by problems that differ only in their data, frozen arrays and epoch start."""
 
     def changed(self, **changes: Any) -> "Problem":
         """A copy with other arguments. What need not be sent again stays the same object."""
         problem = replace(self, **{"data": self.given_data} | changes)
+        if "epoch_start" not in changes and problem.sampler != self.sampler:
+            problem.epoch_start = FROM_STEP_0  # the old one belongs to another order of the rows
+            problem.sampler = problem.sampler.counting_from(FROM_STEP_0)
         same_rows = "data" not in changes and not self._has_tables
         shuffled_alike = type(problem.sampler) is type(self.sampler)
         if same_rows and shuffled_alike and problem.shards == self.shards:
             problem.shards = self.shards
         if "frozen" not in changes:
             problem.frozen_leaves = self.frozen_leaves
-        if changes and changes.keys() <= {"data", "frozen"}:
+        if changes and changes.keys() <= {"data", "frozen", "epoch_start"}:
             problem.lineage = self.lineage
         return problem
 
@@ -116,10 +123,12 @@ class Problem:
 
     def rows(self, step: int = 0) -> np.ndarray:
         """The rows that this step's gradient is over."""
+        check_rows_fit(self.sampler)
         return np.sort(self.sampler.ids(self.sampler.draw(whole_number("step", step, least=0))))
 
     def groups(self, step: int = 0) -> list[np.ndarray]:
         """Those rows, as the loss gets them at a time. Without groups, each by itself."""
+        check_groups_fit(self.sampler)
         return self.sampler.groups(whole_number("step", step, least=0))
 
     def keys(self, step: int = 0) -> jax.Array:
@@ -136,20 +145,25 @@ class Problem:
         traits = self.loss.traits
         return (traits.sent(state) if traits.sent else state) if "state" in traits.takes else None
 
-    def objective_for(self, params: PyTree, state: PyTree = None) -> Objective:
+    def objective_for(
+        self, params: PyTree, state: PyTree = None, one_process: bool = False
+    ) -> Objective:
         """Also sets `means`, which turns a round's sums into the mean loss, aux and gradient.
 
         Both stay the same objects while the shapes of the parameters and the state do.
+        `one_process` says that the workers run one after the other, and so need less memory.
         """
         try:
             wanted = signature((params, self.sent(state)))
         except TypeError:
             wanted = None  # not arrays: Objective says which leaf
         if wanted is None or wanted != self._signature:
+            check_gradient_fits(self.sampler, self.scheme, one_process)
             self.settle_tables(params, state)
             arguments, made = Arguments(params, self.sent(state), self.frozen), self._made
             batch = jax.tree.flatten(batch_shapes(self.data, 1))
-            shapes = wanted, signature(self.frozen), batch, self.sampler, jax_settings()
+            sampler = self.sampler.counting_from(FROM_STEP_0)  # no compiled code depends on that
+            shapes = wanted, signature(self.frozen), batch, sampler, jax_settings()
             if not (made and made.shapes == shapes and made.suits(arguments, self.data)):
                 made = self._made = self._make(shapes, arguments)
             self.objective: Objective = made.objective

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import crjax
 from crjax.coding.groups import make_sampler
-from crjax.coding.minibatch import places_in
+from crjax.coding.minibatch import EpochStart, places_in
 from crjax.coding.shuffle import random_keys, shuffled
 
 
@@ -79,3 +79,15 @@ def test_a_draw_needs_no_memory_for_the_other_rows(sampling, group_size):
 def test_an_unknown_sampling_is_refused():
     with pytest.raises(crjax.InputError, match="Did you mean epochs"):
         make_sampler(10, 2, 0, None, "epoch")
+
+
+@pytest.mark.parametrize("group_size", [None, 4])
+def test_epochs_are_counted_from_the_samplers_start(group_size):
+    usual = make_sampler(50, 16, 0, group_size, "epochs")
+    later = usual.counting_from(EpochStart(step=7, epoch=3))
+    for offset in range(9):
+        assert later.draw(7 + offset).tolist() == usual.draw(12 + offset).tolist()
+        assert later.size_at(7 + offset) == len(later.draw(7 + offset))
+    assert [later.epoch_position(step) for step in (7, 10, 11)] == [(3, 0), (3, 3), (4, 0)]
+    assert later.first_step_of(5) == 15 and later.ends_epoch(14)
+    assert later.draw(2).tolist() == usual.draw(2).tolist()
