@@ -1,6 +1,7 @@
 """`Cluster` and `train`: exact gradients, and whole runs, on real ranks."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from os import PathLike
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Self
@@ -8,11 +9,13 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
+from crjax.checks.rank_data import sample_digest
 from crjax.coding.schemes import Scheme
 from crjax.delays import read_delays
-from crjax.errors import InputError, whole_number
+from crjax.errors import InputError
 from crjax.gradient.layout import PyTree
 from crjax.launch.under_mpirun import serve_if_worker
+from crjax.reducers.call_arguments import checked_step
 from crjax.reducers.on_ranks import OnRanks
 from crjax.reducers.problem import Problem
 
@@ -68,10 +71,11 @@ class Cluster:
         survive_crashes: bool = False,
         heal: bool = False,
     ) -> None:
-        serve_if_worker()
+        own_data = serve_if_worker(partial(sample_digest, data))
         options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling
         problem = Problem(loss_fn, data, scheme, *options, reproducible)
         self._reducer = OnRanks(problem, delays, transport, timeout_seconds, survive_crashes, heal)
+        self._reducer.own_data = own_data
         self._reducer.start()
 
     @property
@@ -79,8 +83,9 @@ class Cluster:
         """`f(params, step=0, state=None)`: the mean loss over `rows(step)`, and its gradient."""
 
         def function(params: PyTree, step: int = 0, *, state: PyTree = None) -> tuple[Any, PyTree]:
+            step = checked_step(step, function="cluster.value_and_grad", made_by="Cluster")
             self._reducer.problem.loss.require("state", state)
-            round = self._reducer.reduce(params, whole_number("step", step, least=0), state)
+            round = self._reducer.reduce(params, step, state)
             return self._reducer.problem.value_and_grad(round.sums)
 
         vars(function).update(rows=self.rows, groups=self.groups, keys=self.keys)
