@@ -86,6 +86,14 @@ class WorkerError(RunError):
     """
 
 
+class WorkerDied(RunError):
+    """A worker's process has ended, in a run that was not set up to survive that."""
+
+
+class UnusableKernel(WorkerError):
+    """The kernel that the root compiled cannot be sent to the workers, or does not run there."""
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Use a whole number, {least} or more.")

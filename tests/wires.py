@@ -1,4 +1,4 @@
-"""The real `Root`, `Worker` and `Healer` on make-believe wires, where a seed orders all events."""
+"""The real `Root`, `Worker` and `Coordinator` on fake wires, where a seed orders all events."""
 
 import random
 from collections import Counter, defaultdict, deque
@@ -17,8 +17,8 @@ from crjax.collective.job import Job
 from crjax.collective.root import Root
 from crjax.collective.worker import Worker
 from crjax.delays import Delays
-from crjax.healing.healer import Healer
-from crjax.healing.move import Cargo
+from crjax.healing.coordinator import Coordinator
+from crjax.healing.reconfiguration import JobSpec
 from crjax.protocol.link import Plan, cut
 from crjax.protocol.seats import PARCELS
 
@@ -132,15 +132,23 @@ class Adder(Outfit):
 
 
 class World:
-    def __init__(self, name, seed):
+    def __init__(self, name, seed, heal=True):
         self.random, self.scheme = random.Random(seed), random_scheme(name, seed)
         self.size, self.now, self.seen = self.scheme.workers + 1, 0.0, Counter()
         self.frozen, self.dead, self.disturb = set(), set(), lambda: None
         self.wires = [Wire(self, rank) for rank in range(self.size)]
         self.root = Root(self.wires[0], self.wires[0].submit)
         self.workers = {x.rank: Worker(x, Adder(x), x.submit) for x in self.wires[1:]}
-        self.root.open(heal=True)
-        self.healer = Healer(self.root, self.size - 1, {}, TIMEOUT, self.wires[0].submit)
+        self.root.open(heal)
+        self.coordinator = Coordinator(
+            self.root,
+            workers=self.size - 1,
+            hosts={},
+            timeout_seconds=TIMEOUT,
+            survive_crashes=heal,
+            heal=heal,
+            submit=self.wires[0].submit,
+        )
         self._pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, 16]))
         self._small = len(self._pieces) == 1 and self.lucky()
 
@@ -185,18 +193,19 @@ class World:
             return replace(job, plan=plan, sampler=formation.sampler)
 
         full = Formation.of(self.scheme, self.sampler)
-        self.healer.begin(Cargo(full, self.data, [self.scale], job_for, len))
-        self._until(self.healer.ready)
+        self._until(self.coordinator.stop)
+        self.coordinator.begin(JobSpec(full, self.data, [self.scale], job_for, len))
+        self._until(self.coordinator.ready)
 
     def reduce(self, step):
         """One round, whose sum it checks."""
         model, out = np.random.default_rng(step).uniform(1, 2, SIZE), np.empty(SIZE)
-        before, models = self.healer.formation, iter([model.copy()])
+        before, models = self.coordinator.formation, iter([model.copy()])
         trees = []
 
         def go_on():
-            answer = self.healer.reduce(next(models, None), step, False, out)
-            trees.append(self.healer.formation)
+            answer = self.coordinator.reduce(next(models, None), step, False, out)
+            trees.append(self.coordinator.formation)
             return answer
 
         used = self._until(go_on).used
@@ -222,15 +231,15 @@ def healing_run(name, seed):
     def disturb():
         world.frozen = {rank for rank in thaws if thaws[rank] > world.now}
         if choose.random() < rate:
-            rank, healer = choose.randrange(1, world.size), world.healer
+            rank, coordinator = choose.randrange(1, world.size), world.coordinator
             if choose.random() < 0.5:
                 thaws[rank] = world.now + choose.choice([1, 8, 15])
             elif len(world.dead | {rank}) < world.size - 1 and rank not in world.dead:
                 world.kill(rank)
-                healing = vars(healer)["_move"] is not None
-                world.seen["death in mid-heal" if healer.formation else "death at the start"] += (
-                    healing
-                )
+                healing = vars(coordinator)["_change"] is not None
+                world.seen[
+                    "death in mid-heal" if coordinator.formation else "death at the start"
+                ] += healing
 
     world.disturb = disturb
     for step in range(12):
@@ -239,12 +248,40 @@ def healing_run(name, seed):
         world.reduce(step)
     rate, living = 0, set(range(1, world.size)) - world.dead
     deadline = world.now + DEADLOCK
-    while world.frozen or world.healer.formation.shards.keys() != living or not settled(world):
+    while world.frozen or world.coordinator.formation.shards.keys() != living or not settled(world):
         world.reduce(step := step + 1)
         assert world.now < deadline, f"seed {seed} never settles"
-    tree = world.healer.formation.scheme
+    tree = world.coordinator.formation.scheme
     assert tree.stragglers == min(world.scheme.stragglers, len(living) - 1)
     return world.seen + Counter({"schedules": 1, "down to one": len(living) == 1})
+
+
+def catching_up_run(name, seed):
+    """Without `heal`: new jobs while ranks freeze and thaw. In the end all take part again."""
+    world, choose = World(name, seed, heal=False), random.Random(seed)
+    thaws, rate = {}, choose.choice([0.005, 0.02])
+
+    def disturb():
+        world.frozen = {rank for rank in thaws if thaws[rank] > world.now}
+        if choose.random() < rate and len(world.frozen) < 3:
+            thaws[choose.randrange(1, world.size)] = world.now + choose.choice([1, 15, 40])
+
+    def left_out():
+        return vars(world.root)["_plan"].absent
+
+    world.disturb = disturb
+    for step in range(12):
+        if step == 0 or choose.random() < 0.4:
+            world.start()
+            world.seen["job without a rank"] += bool(left_out())
+        before = left_out()
+        world.reduce(step)
+        world.seen["caught up"] += bool(before - left_out())
+    rate, deadline = 0, world.now + DEADLOCK
+    while world.frozen or left_out() or not settled(world):
+        world.reduce(step := step + 1)
+        assert world.now < deadline, f"seed {seed} never settles"
+    return world.seen + Counter({"schedules": 1})
 
 
 def settled(world):

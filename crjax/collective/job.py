@@ -48,11 +48,12 @@ class Job:
     resumed: bool = False  # it is the worker's last job, on another tree
 
     @classmethod
-    def make(cls, code: Code, data: PyTree, **fields: Any) -> "Job":
+    def make(cls, data: PyTree, **fields: Any) -> "Job":
+        """A job with the caller's settings and source, and as yet without code."""
         folders = [os.path.abspath(folder) for folder in sys.path]
         source = dump_code(found, "source") if (found := source_of(data)) else None
         fields |= {"settings": jax_settings(), "folders": folders, "source": source}
-        return cls(**fields, code=dump_code(code))
+        return cls(**fields, code=b"")
 
     def open(self) -> Code:
         for name, value in self.settings.items():

@@ -17,6 +17,8 @@ from crjax.host.memory import free_memory
 BLOCK_BYTES = 16 << 20  # so that neither side ever holds a second copy of all that is sent
 Room = Callable[[], int]
 """The bytes that the next part may have."""
+Check = Callable[[int, np.ndarray | slice], None]
+"""Gets a leaf's index and the rows or entries of it that are about to be sent. It may raise."""
 
 
 class Restock(NamedTuple):
@@ -43,8 +45,9 @@ def blocks(
     data: PyTree,
     shard: Shard,
     sampler: Sampler,
-    held: Shard | None = None,
-    room: Room = lambda: BLOCK_BYTES,
+    held: Shard | None,
+    room: Room,
+    check: Check,
 ) -> Iterator[Restock | Block]:
     """What turns the shard that a worker holds into this one."""
     leaves = [] if source_of(data) else jax.tree.leaves(data)
@@ -57,16 +60,20 @@ def blocks(
     left, size = np.flatnonzero(lacking), max(1, row_bytes(leaves))
     while len(left):
         places, left = np.split(left, [max(1, room() // size)])
-        rows = take(leaves, sampler.ids(positions[places]))
+        rows = take(leaves, ids := sampler.ids(positions[places]))
+        for index in range(len(leaves)):
+            check(index, ids)
         in_a_row = places[-1] - places[0] == len(places) - 1
         yield Block(slice(places[0], places[-1] + 1) if in_a_row else places, rows)
 
 
-def frozen_parts(leaves: list[Any], room: Room = lambda: BLOCK_BYTES) -> Iterator[FrozenPart]:
+def frozen_parts(leaves: list[Any], room: Room, check: Check) -> Iterator[FrozenPart]:
+    """The frozen leaves, a part at a time."""
     for index, leaf in enumerate(map(np.asarray, leaves)):
         start, flat = 0, leaf.reshape(-1)
         while start < max(1, leaf.size):
             part = slice(start, start + max(1, room() // leaf.itemsize))
+            check(index, part)
             yield FrozenPart(index, leaf.shape, start, take(flat, part))
             start = part.stop
 

@@ -9,7 +9,7 @@ import numpy as np
 from crjax.buffers import Pool, Terms, combine
 from crjax.errors import InputError, suggestion
 from crjax.protocol.link import Plan, SendSum
-from crjax.protocol.seats import USUAL, Seat
+from crjax.protocol.seats import Seat
 
 if TYPE_CHECKING:
     from crjax.collective.wire import Wire
@@ -83,7 +83,7 @@ def mpi4jax_sender(wire: "Wire", plan: Plan) -> SendSum:
     def decode_and_send(coefficients: jax.Array, own: jax.Array, *pieces: jax.Array) -> jax.Array:
         for index, piece in enumerate(pieces):
             own = own + coefficients[index] * piece
-        mpi4jax.send(own, plan.tree.parents[wire.rank], tag=DATA + USUAL, comm=wire.comm)
+        mpi4jax.send(own, plan.tree.parents[wire.rank], tag=DATA + plan.channel, comm=wire.comm)
         return coefficients  # something to wait for, which takes no code to be generated
 
     # Compiled now, so that a rank that is first needed at step 1000 does not hold up that step.

@@ -7,7 +7,6 @@ import math
 import os
 import pickle
 import socket
-import traceback
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -17,12 +16,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from crjax.collective.answers import Readiness
+from crjax.collective.answers import Failure, Readiness
 from crjax.collective.computing.outfit import Outfit
+from crjax.collective.failures import describe_failure
 from crjax.collective.job import Job
 from crjax.collective.transports import mpi4py_sender
 from crjax.host import machine
 from crjax.host.memory import keep_freed_memory
+from crjax.host.process_identity import own_identity
 from crjax.host.threads import Sideline
 from crjax.protocol.downlink import Model
 from crjax.protocol.hedged import HedgedWorker, Submit, at_once
@@ -34,23 +35,18 @@ if TYPE_CHECKING:
     from crjax.collective.wire import Wire
 
 REPORT_SECONDS = 2.0  # how often a parent that is held up tells the root by whom
-TRACEBACK_CHARACTERS = 7000
-NO_ROOM = (
-    "cannot hold its shard: {}. Resume with more workers, more memory or fewer stragglers; or "
-    "leave the rows on disk, with crjax.Source or a folder as data.path."
-)
 
 
 class _Parcel(NamedTuple):
     data: Incoming
     generation: int
     base: int  # the generation that it builds on; those between the two were given up
-    healing: bool
+    in_background: bool  # whether to open it in a thread, so that the rank keeps answering
 
 
 class _Unpacked(NamedTuple):
     plan: Plan | None  # if it was a job
-    answer: Readiness | str | None  # a text is an error
+    answer: Readiness | Failure | None
 
 
 class Worker:
@@ -68,7 +64,7 @@ class Worker:
         wire.on_message = self._on_message
         wire.on_death = self._on_death
         wire.listen(0)
-        wire.tell(0, "hello", socket.gethostname(), os.getpid())
+        wire.tell(0, "hello", socket.gethostname(), os.getpid(), own_identity())
 
     def serve(self) -> None:
         """Work until the root says to leave."""
@@ -106,14 +102,16 @@ class Worker:
                 if content[0] == "model" and generation > self._active:
                     self._activate(generation)
                 self._seats.on_message(peer, generation, content, self._wire.now())
-            case "parcel", size, generation, base, healing:
+            case "parcel", size, generation, base, in_background:
                 data = Incoming(np.empty(size, np.uint8), parcel_pieces(size))
                 self._parcels.append(
-                    _Parcel(data.receive(self._wire, 0), generation, base, healing)
+                    _Parcel(data.receive(self._wire, 0), generation, base, in_background)
                 )
             case ("call",):
                 self._wire.tell(0, "here")
-            case "allreduce", step, aside:
+            case "allreduce", generation, step, aside:
+                if generation > self._active:
+                    self._activate(generation)
                 self._allreduce_order = step, aside
             case ("quit",):
                 os._exit(0)
@@ -132,7 +130,7 @@ class Worker:
         machine.take_core(self._node.link.number if self._node else self._wire.rank)
 
     def _unpack(self, parcel: _Parcel) -> None:
-        data, generation, base, healing = parcel
+        data, generation, base, in_background = parcel
         if generation not in self._outfits:
             for _, future in self._unpacking:
                 future.cancel()
@@ -141,16 +139,18 @@ class Worker:
             kept, self._active = self._outfits[base], base
             self._outfits = {base: kept, generation: kept.successor()}
         unpack = partial(_unpacked, self._outfits[generation], data.vector)
-        self._unpacking.append((generation, (self._submit if healing else at_once)(unpack)))
+        self._unpacking.append((generation, (self._submit if in_background else at_once)(unpack)))
 
-    def _report(self, generation: int, plan: Plan | None, answer: Readiness | str | None) -> None:
-        # Even if the user's code has failed to load: the job can then still be stopped.
-        if plan and not plan.allreduce:
+    def _report(
+        self, generation: int, plan: Plan | None, answer: Readiness | Failure | None
+    ) -> None:
+        if isinstance(answer, Failure):
+            self._wire.tell(0, "error", generation, answer)
+            return
+        if plan and not plan.allreduce and plan.reaches(self._wire.rank):
             self._seats.take(generation, plan, partial(self._make_node, generation, plan))
-        if plan and not plan.seating:
-            self._activate(generation)
         if answer:
-            self._wire.tell(0, "error" if isinstance(answer, str) else "ready", generation, answer)
+            self._wire.tell(0, "ready", generation, answer)
 
     def _make_node(self, generation: int, plan: Plan, seat: Seat) -> WorkerNode | HedgedWorker:
         send_sum = self._outfits[generation].send_sum or mpi4py_sender(seat, plan)
@@ -160,9 +160,9 @@ class Worker:
         generation, outfit = self._active, self._outfits[self._active]
         try:
             return action(*arguments)
-        except BaseException:
+        except BaseException as error:
             outfit.computation = None
-            self._wire.tell(0, "error", generation, _failure())
+            self._wire.tell(0, "error", generation, describe_failure(error))
 
     def _gradient(self, model: Any, step: int) -> Any:
         computation = self._outfits[self._active].computation
@@ -204,9 +204,4 @@ def _unpacked(outfit: Outfit, parcel: Any) -> _Unpacked:
         plan = content.plan if isinstance(content, Job) else None
         return _Unpacked(plan, outfit.take(content))
     except BaseException as error:
-        no_room = isinstance(error, MemoryError) and outfit.shelf.lacking
-        return _Unpacked(plan, NO_ROOM.format(error) if no_room else _failure())
-
-
-def _failure() -> str:
-    return f"raised an exception.\n\n{traceback.format_exc()[-TRACEBACK_CHARACTERS:]}"
+        return _Unpacked(plan, describe_failure(error, loading_rows=bool(outfit.shelf.lacking)))

@@ -11,6 +11,7 @@ import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from crjax.bits import one_thread
+from crjax.errors import UnusableKernel
 from crjax.gradient.kernel import Kernel, Shapes
 from crjax.gradient.layout import PyTree
 
@@ -20,14 +21,21 @@ class Precompiled(NamedTuple):
     shapes: Shapes
 
     def load(self, frozen: Sequence[Any]) -> Kernel:
+        """On a worker. Loading or running the result may raise `UnusableKernel`."""
         device = one_thread.device() if self.shapes.binned else jax.local_devices()[0]
-        loaded = {
-            length: deserialize_and_load(*executable, device.client, [device])
-            for length, executable in self.executables.items()
-        }
+        try:
+            loaded = {
+                length: deserialize_and_load(*executable, device.client, [device])
+                for length, executable in self.executables.items()
+            }
+        except Exception as error:
+            raise UnusableKernel(f"It cannot be loaded: {error}") from error
 
         def function(leaves: Any, step: Any, batch: Any, ids: Any, weights: Any) -> Any:
-            return loaded[len(ids)](leaves, step, batch, ids, weights)
+            try:
+                return loaded[len(ids)](leaves, step, batch, ids, weights)
+            except Exception as error:  # XLA finds a missing function only when it is called
+                raise UnusableKernel(f"It does not run: {error}") from error
 
         return Kernel(function, self.shapes, frozen)
 
@@ -36,6 +44,9 @@ def begin_compiling(
     kernel: Kernel, data: PyTree, most_threads: int | None = None
 ) -> Callable[[], Precompiled] | None:
     """Returns the call that waits for the result, or None if no other process could run that."""
+    settings = jax.config.values
+    if settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]:
+        return None  # an executable from the cache is serialized without its machine code
     threads, compiling = ThreadPoolExecutor(most_threads), {}
     for length in [*kernel.lengths, *kernel.shorts]:
         lowered = kernel.lower(kernel.example(data, length))
@@ -44,6 +55,12 @@ def begin_compiling(
             return None
         compiling[length] = threads.submit(lowered.compile)
     threads.shutdown(wait=False)
-    return lambda: Precompiled(
-        {length: serialize(future.result()) for length, future in compiling.items()}, kernel.shapes
-    )
+
+    def result() -> Precompiled:
+        compiled = {length: future.result() for length, future in compiling.items()}
+        try:
+            return Precompiled({n: serialize(x) for n, x in compiled.items()}, kernel.shapes)
+        except Exception as error:
+            raise UnusableKernel(f"It cannot be serialized: {error}") from error
+
+    return result

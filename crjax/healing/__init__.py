@@ -1,1 +1,1 @@
-"""`heal`: new trees over the ranks that answer, made ready while the old one trains."""
+"""Installing a job on the workers that answer, at its start and when workers fail or return."""

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from crjax.coding.allocation import Shard
 from crjax.coding.cells import Cells, cell_edges
@@ -33,13 +32,15 @@ def deal(
     if not (held and last):
         return Formation.of(scheme, sampler, (0, *sorted(ranks)))
     seated = _keeping_seats(ranks, last.ranks)
-    best = Formation.of(scheme, last.sampler, (0, *seated))
+    # The job may draw other batches than the last tree's did, from the same shards.
+    cells = last.sampler.cells if last.sampler.units == sampler.units else None
+    best = Formation.of(scheme, replace(sampler, cells=cells), (0, *seated))
     if not (fewest := rows_to_move(best, held)):
         return best
     edges = cell_edges(count, sampler.units)
     needs = _shares(list(scheme.allocate(sampler.units).values()), edges)
     has = _shares([held.get(rank, Shard(())) for rank in seated], sampler.start_of(edges))
-    order = last.sampler.cells.order if last.sampler.cells else np.arange(count)
+    order = cells.order if cells and len(cells.order) == count else np.arange(count)
     for seating in (np.arange(len(seated)), _best_match(needs, has[:, order])):
         for _ in range(TURNS):
             order = _best_match(needs.T, has[seating].T)
@@ -78,4 +79,6 @@ def _shares(shards: list[Shard], edges: np.ndarray) -> np.ndarray:
 
 def _best_match(needs: np.ndarray, has: np.ndarray) -> np.ndarray:
     """For each row of `needs`, a row of `has`."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     return linear_sum_assignment(needs @ has.T, maximize=True)[1]

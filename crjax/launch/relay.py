@@ -22,7 +22,7 @@ def relay(folder: Path) -> None:
     caller = connect(folder)
     while True:
         method, arguments = caller.recv()
-        if method in ("start", "switch"):
+        if method == "switch":
             model, total = map_vectors(folder, arguments[0])
             models = Pool(len(model), model.dtype)
         elif method == "reduce":

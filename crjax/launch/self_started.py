@@ -27,8 +27,8 @@ import psutil
 
 from crjax.buffers import Segments
 from crjax.collective.answers import Reduced, Waiting
-from crjax.collective.root import SLICE_SECONDS, SURVIVAL
-from crjax.errors import RunError, log
+from crjax.collective.root import SLICE_SECONDS
+from crjax.errors import RunError, WorkerDied, log
 from crjax.launch.mpiexec import launch_command, open_mpi_version, private_settings
 from crjax.launch.private_folder import listen, make_folder, map_vectors, reserve_vectors
 from crjax.protocol.link import Plan
@@ -36,6 +36,7 @@ from crjax.protocol.link import Plan
 LEAST_SILENCE_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
 MISSING_SECONDS = 3.0  # a launcher takes less to fork its next rank
 RELAUNCHES = 3
+NO_SPARE_ROOT = "It is the root, which no other rank can replace. Resume from the last checkpoint."
 
 
 class StartedRanks:
@@ -44,7 +45,7 @@ class StartedRanks:
     def __init__(self, ranks: int, survive_crashes: bool, timeout: float, heal: bool) -> None:
         self._ranks, self._command = ranks, launch_command(ranks, survive_crashes)
         self._patience = int(np.clip(timeout, LEAST_SILENCE_SECONDS, 1e9))
-        self._relaunches = RELAUNCHES * heal
+        self._relaunches, self._survive_crashes = RELAUNCHES * heal, survive_crashes
         self.root = self
         self._connection: Connection | None = None
         self._launch()
@@ -102,10 +103,6 @@ class StartedRanks:
         """Those of `Root`'s methods that need nothing done on this side."""
         return partial(self._call, method)
 
-    def start(self, plan: Plan, job: bytes) -> None:
-        self._map(plan)
-        self._call("start", plan, job)
-
     def switch(self, plan: Plan) -> None:
         self._map(plan)
         self._call("switch", plan)
@@ -151,8 +148,11 @@ class StartedRanks:
             self._keeper.wait(10)
         self._log.seek(0)
         log = self._log.read().decode(errors="replace").strip()
+        if self._connection and self._survive_crashes:  # only the root's death ends such a job
+            return RunError(f"Rank 0 died. {NO_SPARE_ROOT}")
         if found := re.search(r"rank (\d+) with PID.*?exited on\s+(signal [^.]*)", log, re.DOTALL):
-            return RunError(f"Rank {found[1]} died of {found[2]}. {SURVIVAL}")
+            death = f"Rank {found[1]} died of {found[2]}."
+            return RunError(f"{death} {NO_SPARE_ROOT}") if found[1] == "0" else WorkerDied(death)
         if self._connection and not open_mpi_version():
             return RunError(f"A rank died, and this MPI's launcher cannot tell which.\n{log}")
         return RunError(

@@ -2,6 +2,7 @@
 
 import ctypes
 import faulthandler
+import itertools
 import os
 import pickle
 import signal
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 SAVE_SECONDS = 20
 LEAST_START_SECONDS = 600
 GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
+_calls_on_root = itertools.count()
 
 
 def join(ticking: bool = True) -> "Wire":
@@ -42,16 +44,21 @@ def join(ticking: bool = True) -> "Wire":
     return wire
 
 
-def serve_if_worker() -> None:
-    """Under a launcher, every rank but 0 becomes a worker here, and never returns."""
+def serve_if_worker(own_data: Callable[[], bytes | None] = lambda: None) -> bytes | None:
+    """Under a launcher, every rank but 0 becomes a worker here, and never returns.
+
+    `own_data` gives a digest of the data that this rank's script passed. Rank 0's first call
+    returns its own digest, since that is the call which the workers have made too.
+    """
     if (place := machine.seat()) is None or place.size == 1:
-        return
+        return None
     if place.rank > 0:
-        serve_and_exit()
+        serve_and_exit(own_data)
     ending.dismiss_with(_dismiss)  # the workers now wait for this rank, even if it never needs them
+    return own_data() if next(_calls_on_root) == 0 else None
 
 
-def serve_and_exit() -> NoReturn:
+def serve_and_exit(own_data: Callable[[], bytes | None] = lambda: None) -> NoReturn:
     """Be a worker until rank 0 is done."""
     machine.take_share()
     # A signal to the whole job is for rank 0, which needs a moment to save. mpirun would cut that
@@ -62,6 +69,7 @@ def serve_and_exit() -> NoReturn:
         # No rank outlives a death before MPI has started. Otherwise, the import fills the wait.
         wire = join() if machine.tolerates_deaths() else None
         with machine.importing():
+            from crjax.collective.computing.outfit import Outfit
             from crjax.collective.worker import Worker
 
         wire = wire or join()
@@ -71,10 +79,12 @@ def serve_and_exit() -> NoReturn:
     from mpi4py import MPI
 
     try:
-        Worker(wire).serve()
+        Worker(wire, Outfit(wire, own_data)).serve()
         wire.close()
-    except BaseException:
+    except BaseException as error:
         print(f"Rank {wire.rank} failed.\n{traceback.format_exc()}", file=sys.stderr, flush=True)
+        if machine.tolerates_deaths() and isinstance(error, OSError | MemoryError):
+            os.kill(os.getpid(), signal.SIGKILL)  # the root decides whether to go on without it
         ending.abort(1)
     sys.stdout.flush()
     sys.stderr.flush()

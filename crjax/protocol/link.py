@@ -58,9 +58,12 @@ class Plan:
     allreduce: bool = False
     hedged: bool = False
     binned: bool = False  # sums, as `reproducible` needs them
-    survive_crashes: bool = False
     seating: Sequence[int] | None = None
-    """With `heal`: the rank in each of the tree's seats."""
+    """The rank in each of the tree's seats. By default, a rank's seat has its number."""
+    absent: frozenset[int] = frozenset()
+    """Ranks that have a seat but do not have this job. Their neighbours treat them as dead."""
+    channel: int = 1
+    """For models and sums. No earlier job has anything in flight on it."""
     last_step: int | None = None
     """With allreduce: the workers update the model themselves, up to this step."""
     units: int | None = None
@@ -109,6 +112,18 @@ class Plan:
     @property
     def message_size(self) -> int:
         return self.message_pieces[-1].stop
+
+    @property
+    def ranks(self) -> Sequence[int]:
+        """The rank in each seat."""
+        return self.seating or range(self.tree.workers + 1)
+
+    def reaches(self, rank: int) -> bool:
+        """Whether models get to `rank`: they do unless one of its ancestors is absent."""
+        seat = self.ranks.index(rank)
+        while seat and self.ranks[seat] not in self.absent:
+            seat = self.tree.parents[seat]
+        return seat == 0
 
     def needs_grant(self, child: int) -> bool:
         """False if `child` may always send its gradient with its offer."""

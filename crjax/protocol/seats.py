@@ -12,8 +12,9 @@ import numpy as np
 from crjax.protocol.link import Plan
 from crjax.protocol.node import Child, Node
 
-PARCELS, USUAL = range(2)  # channels, in each of which sends and receives pair up in order
-_CHANNELS = 30_000  # MPI promises 32,767 tags
+# In each channel, sends and receives pair up in order. Parcels have one, and each tree another.
+PARCELS = 0
+TREE_CHANNELS = 30_000  # MPI promises 32,767 tags
 Done = Callable[[], None]
 N = TypeVar("N", bound=Node[Any])
 
@@ -42,10 +43,9 @@ class Seat:
 
     def __init__(self, wire: Channels, plan: Plan, generation: int) -> None:
         self._wire, self._generation = wire, generation
-        self.ranks = plan.seating or range(plan.tree.workers + 1)
+        self.ranks = plan.ranks
         self.number = self.ranks.index(wire.rank)
-        # Without healing, a job begins only when the last has drained.
-        self.channel = USUAL + (1 + generation % _CHANNELS if plan.seating else 0)
+        self.channel = plan.channel
         above = [plan.tree.parents[self.number]] if self.number else []
         self.neighbours = {self.ranks[x]: x for x in [*above, *plan.tree.children(self.number)]}
 
@@ -71,7 +71,7 @@ class Seats:
         self.taken[generation] = seat, node
         for rank, number in seat.neighbours.items():
             self._wire.listen(rank)
-            if rank in self._wire.dead:
+            if rank in self._wire.dead or rank in plan.absent:
                 node.on_death(number)
         return node
 

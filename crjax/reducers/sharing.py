@@ -1,12 +1,15 @@
 """When the root compiles the kernel for all its workers, at the start and after a heal."""
 
+from collections.abc import Callable
+from functools import cache
+
 import jax
 
 from crjax.checks.agreement import Witness
 from crjax.coding.formation import Formation
 from crjax.collective.job import Code
 from crjax.collective.pickling import dump_code
-from crjax.gradient.precompiled import begin_compiling
+from crjax.gradient.precompiled import Precompiled, begin_compiling
 from crjax.host import machine
 from crjax.reducers.problem import Problem
 
@@ -19,23 +22,45 @@ def may_share(problem: Problem) -> bool:
 
 
 class Codes:
-    """A job's pickled code, for every tree on which it runs."""
+    """A job's pickled code, for every tree on which it runs.
 
-    def __init__(self, problem: Problem, code: Code, pickled: bytes) -> None:
-        self._objective, self._code, self._first = problem.objective, code, pickled
-        self._witness = code.witness or Witness.of(problem.objective, None, problem.data)
+    Args:
+        compiled: waits for the kernel that takes the place of the code's objective, if the root
+            is compiling one.
+        recompile: whether the root may compile a kernel of its own for a healed tree.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        code: Code,
+        *,
+        compiled: Callable[[], Precompiled] | None = None,
+        recompile: bool,
+    ) -> None:
+        self._objective, self._code = problem.objective, code
+        self._first = cache(
+            lambda: dump_code(code._replace(objective=compiled()) if compiled else code)
+        )
+        if not compiled:
+            self._first()  # now, since the program may go on to change what the loss refers to
+        self._witness: Witness | None = None
+        if recompile and may_share(problem):
+            self._witness = code.witness or Witness.of(problem.objective, None, problem.data)
+            self._lengths = problem.common_kernel().lengths
         self._by_lengths: dict[tuple[int, ...], bytes] = {}
-        self._lengths = problem.common_kernel().lengths
 
     def for_tree(self, problem: Problem, formation: Formation) -> bytes:
         """The first is right for any shard. Another has chunks that suit these, ready compiled."""
-        kernel, frozen = problem.common_kernel(formation), problem.frozen_leaves
-        if kernel.lengths == self._lengths or not may_share(problem):
-            return self._first
+        if (
+            not self._witness
+            or (kernel := problem.common_kernel(formation)).lengths == self._lengths
+        ):
+            return self._first()
         if (key := (*kernel.lengths,)) not in self._by_lengths:
             # A new trace would pick up whatever the program has changed since the job began.
-            same = not self._witness.objection(self._objective, None, frozen)
+            same = not self._witness.objection(self._objective, None, problem.frozen_leaves)
             compiled = same and begin_compiling(kernel, problem.data, most_threads=1)
             code = compiled and Code(compiled(), trial=self._code.trial)
-            self._by_lengths[key] = dump_code(code) if code else self._first
+            self._by_lengths[key] = dump_code(code) if code else self._first()
         return self._by_lengths[key]

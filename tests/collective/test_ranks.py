@@ -54,3 +54,10 @@ class TestBaselines:
 
     def test_allreduce_outside_training_and_after_an_early_stop(self, contract, transport):
         assert contract[transport]["rar alone"] <= 1e-9
+
+
+@pytest.mark.slow
+def test_ranks_that_each_pass_their_own_part_of_the_data_get_a_warning():
+    (warning,) = run_program("own_data.py", "parts", ranks=3)
+    assert "other data on ranks 1, 2" in warning and "Only rank 0's data is trained on" in warning
+    assert run_program("own_data.py", "alike", ranks=3) == []

@@ -17,6 +17,6 @@ def test_a_long_round_always_gives_a_cause(monkeypatch, caplog, holdups, cause):
     monkeypatch.setattr(supervisor, "WARN_SECONDS", -1)
     ranks = object.__new__(supervisor.Supervisor)
     vars(ranks).update(_timeout=60, _last_round=-1)
-    answers = iter([Waiting(holdups), Reduced([1], [], None, None)])
+    answers = iter([Waiting(holdups), Reduced([1], None, None)])
     ranks.await_round(lambda *_: next(answers), None, 7, False, None)
     assert caplog.messages == [f"Step 7 has taken 0 s: {cause}."]

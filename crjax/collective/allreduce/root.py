@@ -23,14 +23,14 @@ if TYPE_CHECKING:
 class AllReduceRoot:
     """Offers what `RootNode` does. Collectives block, so a thread makes those calls."""
 
-    def __init__(self, wire: "Wire", plan: Plan) -> None:
+    def __init__(self, wire: "Wire", plan: Plan, generation: int) -> None:
         if not wire.allows_threads:
             raise RunError(
                 "AllReduce (scheme rar) calls MPI from two threads, but MPI was started without "
                 "MPI_THREAD_MULTIPLE. Leave mpi4py.rc.thread_level and MPI4PY_RC_THREAD_LEVEL "
                 "unset, use an MPI that was built with threads, or choose another scheme."
             )
-        self._wire, self._plan = wire, plan
+        self._wire, self._plan, self._generation = wire, plan, generation
         self._workers = list(range(1, wire.size))
         self._sum = np.empty(plan.message_size, plan.sum_dtype)
         self._zeros = np.zeros_like(self._sum)
@@ -56,7 +56,7 @@ class AllReduceRoot:
         elif self._waiting:
             (step, model, aside), self._waiting = self._waiting, None
             for worker in () if self._mid_run else self._workers:
-                self._wire.tell(worker, "allreduce", step, aside)
+                self._wire.tell(worker, "allreduce", self._generation, step, aside)
             self._order(None if self._mid_run else model, self._zeros)
             self._mid_run = not aside and step < (self._plan.last_step or 0)
         else:

@@ -39,7 +39,7 @@ class Computation:
         wire: "Wire",
         earlier: "Computation | None",
     ) -> None:
-        seat = job.plan.seating.index(wire.rank) if job.plan.seating else wire.rank
+        seat = job.plan.ranks.index(wire.rank)
         self._job, self._wire, self._shard = job, wire, shelf.shard
         sampler, workers, hedged = job.sampler, job.plan.tree.workers, job.plan.hedged
         usual = sampler.of_blocks(first_blocks(seat), workers) if hedged else shelf.shard

@@ -1,6 +1,8 @@
 """All that a worker holds for one job, made from the root's parcels. It sends no message."""
 
 import copy
+from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any, Self
 
 from crjax.collective.answers import Readiness
@@ -17,8 +19,10 @@ if TYPE_CHECKING:
 
 
 class Outfit:
-    def __init__(self, wire: "Wire") -> None:
-        self._wire, self.shelf = wire, Shelf()
+    def __init__(self, wire: "Wire", own_data: Callable[[], bytes | None] = lambda: None) -> None:
+        """`own_data` gives a digest of the data that this rank's script passed."""
+        self._wire, self.shelf, self._own_data = wire, Shelf(), cache(own_data)
+        self._channel: int | None = None  # which is compiled into `send_sum`
         self.computation: Computation | None = None  # without one, the rank only relays
         self.send_sum: SendSum | None = None  # with mpi4jax
         self._earlier: Computation | None = None
@@ -55,7 +59,7 @@ class Outfit:
             if isinstance(objective, Objective):
                 self.allreduce = AllReduceWorker(wire, job, transport, objective, stepper)
             self.allreduce.begin(job.plan, stepper)
-        elif objective:
+        elif objective or job.plan.channel != self._channel:
             self.send_sum = mpi4jax_sender(wire, job.plan) if transport == "mpi4jax" else None
-        self.computation = computation
-        return Readiness(objection, fallback, proof)
+        self.computation, self._channel = computation, job.plan.channel
+        return Readiness(objection, fallback, proof, self._own_data())
