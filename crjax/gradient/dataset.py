@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from crjax.data.files.held_out import require_training_columns
 from crjax.data.masked import refuse_masked
 from crjax.errors import InputError
 from crjax.gradient.layout import PyTree
@@ -100,18 +101,10 @@ def _reordered(table: Any, wanted: list[Hashable], place: str) -> Any:
     if names == wanted:
         return table
     positions = {name: position for position, name in enumerate(names)}
-    absent, extra = [x for x in wanted if x not in positions], positions.keys() - set(wanted)
-    if absent or extra:
-        faults = [f"lacks {absent[:10]}"] if absent else []
-        faults += [f"also has {sorted(extra, key=positions.__getitem__)[:10]}"] if extra else []
-        raise InputError(
-            f"{place} needs the columns of the training table, but it {' and '.join(faults)}. "
-            "Give both the same columns. If they come from pandas.get_dummies, encode all rows "
-            "together before you split them."
-        )
+    require_training_columns(names, needed=wanted, allowed=wanted, where=place)
     if not len(positions) == len(names) == len(wanted):
         raise InputError(
-            f"The columns of {place} cannot be matched with the training table's, because a name "
+            f"The columns of {place} cannot be matched with the training data's, because a name "
             "occurs twice. Give each column a name of its own."
         )
     order = [positions[name] for name in wanted]

@@ -130,14 +130,14 @@ def test_a_validation_file_is_matched_by_name(suffix, load):
     assert rows_of(load_with(held_out).validation) == [[3.5, 0, 1, 1], [4.5, 0, 1, 0]]
     with pytest.raises(crjax.InputError, match="has c=w, a value that no training row has"):
         load_with(held_out | {"c": ["v", "w"]})
-    with pytest.raises(crjax.InputError, match="lacks y and also has z"):
+    with pytest.raises(crjax.InputError, match="lacks 'y' and also has 'z'"):
         load_with({"a": [1.5, 2.5], "c": ["u", "v"], "z": [0, 1]})
 
 
 def test_a_validation_folder_with_other_names_is_refused(load):
     write_splits("train")
     FRAME.rename(columns={"b": "c"}).to_parquet("other.parquet")
-    with pytest.raises(crjax.InputError, match="lacks b and also has c"):
+    with pytest.raises(crjax.InputError, match="lacks 'b' and also has 'c'"):
         load("validation=other.parquet")
 
 
@@ -146,7 +146,7 @@ def test_a_functions_tables_are_matched_by_name(load_returned):
     data = load_returned((x, y, x[["b", "a"]], y))
     assert rows_of(data.train) == rows_of(data.test) == [[1.5, 1, 0], [2.5, 0, 1]]
     sources = [crjax.Source([{name: 1.0, "y": y} for y in (0, 1)]) for name in "ab"]
-    with pytest.raises(crjax.InputError, match="lacks a and also has b"):
+    with pytest.raises(crjax.InputError, match="lacks 'a' and also has 'b'"):
         load_returned(sources)
 
 

@@ -26,8 +26,8 @@ def test_validation_columns_are_matched_by_name(kind, training):
 @pytest.mark.parametrize(
     ("names", "message"),
     [
-        ("abd", r"validation\['x'\] .* lacks \['c'\] and also has \['d'\]"),
-        ("ba", r"lacks \['c'\]\."),
+        ("abd", r"validation\['x'\] .* lacks 'c' and also has 'd'"),
+        ("ba", r"lacks 'c'\."),
         ("cbaa", "occurs twice"),
     ],
 )

@@ -14,8 +14,8 @@ def require_training_columns(
     names: Sequence[object], needed: Sequence[object], allowed: Sequence[object], where: str
 ) -> None:
     """Raises unless held-out rows have every `needed` column, and no name outside `allowed`."""
-    absent = sorted(map(str, set(needed).difference(names)))
-    extra = sorted(map(str, set(names).difference(allowed)))
+    absent = sorted(map(repr, set(needed).difference(names)))
+    extra = sorted(map(repr, set(names).difference(allowed)))
     if absent or extra:
         faults = [f"lacks {plain(', '.join(absent), 200)}"] if absent else []
         faults += [f"also has {plain(', '.join(extra), 200)}"] if extra else []

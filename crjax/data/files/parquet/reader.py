@@ -85,6 +85,7 @@ class ParquetTable:
             places = {name: place for place, name in enumerate(described)}
             fields.sort(key=lambda item: places.get(item.name, len(places)))
         self.schema = pa.schema(fields, metadata)
+        self._last_read: tuple[_File, ds.ParquetFileFragment] | None = None
         self.group_rows = [rows for file in self._files for rows in file.group_rows]
         self._groups = [(file, n) for file in self._files for n in range(len(file.group_rows))]
 
@@ -96,6 +97,9 @@ class ParquetTable:
         if len(splits.names) > 1:
             name = f"{splits.root} (split {split or splits.training()})"
         return cls(name, files, splits.root)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_last_read": None}
 
     def __len__(self) -> int:
         return sum(self.group_rows)
@@ -142,7 +146,11 @@ class ParquetTable:
         """One row group, counted over all files. It is decoded on the calling thread."""
         file, number = self._groups[group]
         with file.named_in_errors():
-            return self._read(file, file.open(), [number], positions, use_threads=False)
+            # Rows are read in order, and a fragment keeps its footer, which is slow to parse.
+            last = self._last_read
+            if last is None or last[0] is not file:
+                last = self._last_read = file, file.open()
+            return self._read(file, last[1], [number], positions, use_threads=False)
 
     def batches(self, positions: Sequence[int], most_rows: int) -> Iterator[pa.RecordBatch]:
         """All the rows, in order."""
