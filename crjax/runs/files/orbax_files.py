@@ -1,7 +1,6 @@
 """A flat dict of arrays as an orbax folder. Importing this takes long, for orbax's sake."""
 
 import asyncio
-import logging
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -10,15 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import orbax.checkpoint as ocp
+
+from crjax.runs.files.orbax_logging import quiet_orbax
+
+with quiet_orbax():
+    import orbax.checkpoint as ocp
 
 Arrays = dict[str, np.ndarray]
 # orbax takes its path as a glob pattern, and tensorstore takes a backslash for a slash.
 _MISREAD = re.compile(r"[*?[\\]")
 
-logging.getLogger("absl").setLevel(logging.CRITICAL)  # its errors come as exceptions too
 
-
+@quiet_orbax()
 def write(path: Path, arrays: Arrays) -> None:
     if not _MISREAD.search(str(path)):
         return _checkpointer().save(path, arrays)
@@ -27,6 +29,7 @@ def write(path: Path, arrays: Arrays) -> None:
         _checkpointer().save(view / "folder" / path.name, arrays)
 
 
+@quiet_orbax()
 def read(path: Path) -> Arrays:
     # Written straight to a misread path, a database's one part was not merged. It is whole alone.
     merged = (path / "manifest.ocdbt").exists()
