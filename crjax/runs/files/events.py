@@ -6,9 +6,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event, SessionLog
-from tensorboardX.proto.summary_pb2 import Summary
+from tensorboardX.proto.summary_pb2 import HistogramProto, Summary
+
+MOST_SCALARS = 32  # a longer array becomes a histogram
+_BUCKETS = 30
+_RANK_LISTS = ("used", "rescues", "slow")  # only their lengths make sense as curves
 
 
 class Events:
@@ -21,12 +26,11 @@ class Events:
         self._write(first_step, session_log=SessionLog(status=SessionLog.START))
 
     def log(self, metrics: Mapping[str, Any]) -> None:
-        shown = {key: metrics[key] for key in metrics.keys() - {"step", "elapsed"}}
-        values = [
-            Summary.Value(tag=tag, simple_value=value)
-            for tag, value in _scalars(shown | {"used": len(metrics["used"])})
-        ]
-        self._write(metrics["step"], summary=Summary(value=values))
+        shown = {key: value for key, value in metrics.items() if key not in ("step", "elapsed")}
+        shown |= {key: len(shown[key]) for key in _RANK_LISTS if isinstance(shown.get(key), list)}
+        if isinstance(heal := shown.get("heal"), Mapping):
+            shown["heal"] = {**heal, "dead": len(heal["dead"]), "parents": None}
+        self._write(metrics["step"], summary=Summary(value=list(_values(shown))))
 
     def close(self) -> None:
         self._writer.close()
@@ -36,9 +40,36 @@ class Events:
         self._writer.flush()
 
 
-def _scalars(tree: Any, tag: str = "") -> Iterator[tuple[str, float]]:
+def _values(tree: Any, tag: str = "") -> Iterator[Summary.Value]:
+    """A scalar for each number, under its path, and a histogram for each long array."""
     if isinstance(tree, numbers.Real):
-        yield tag, float(tree)
-    elif isinstance(tree, Mapping | tuple):
+        yield Summary.Value(tag=tag, simple_value=float(tree))
+    elif isinstance(tree, list) and (entries := _long_array(tree)) is not None:
+        if len(finite := entries[np.isfinite(entries)]):
+            yield Summary.Value(tag=tag, histo=_histogram(finite))
+    elif isinstance(tree, Mapping | tuple | list):
         for key, item in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
-            yield from _scalars(item, f"{tag}/{key}" if tag else str(key))
+            yield from _values(item, f"{tag}/{key}" if tag else str(key))
+
+
+def _long_array(items: list[Any]) -> np.ndarray | None:
+    """The entries of these nested lists, if they form an array with too many for a scalar each."""
+    try:
+        entries = np.asarray(items, float).ravel()
+    except (TypeError, ValueError):
+        return None
+    return entries if len(entries) > MOST_SCALARS else None
+
+
+def _histogram(entries: np.ndarray) -> HistogramProto:
+    # Not `np.histogram`, which refuses a range that is too narrow for so many buckets.
+    limits = np.unique(np.linspace(entries.min(), entries.max(), _BUCKETS + 1)[1:])
+    return HistogramProto(
+        min=entries.min(),
+        max=entries.max(),
+        num=len(entries),
+        sum=entries.sum(),
+        sum_squares=entries @ entries,
+        bucket_limit=limits.tolist(),
+        bucket=np.bincount(np.searchsorted(limits, entries), minlength=len(limits)).tolist(),
+    )
