@@ -43,7 +43,9 @@ class _Constant(NamedTuple):
         return _Constant, (self.entries,)
 
 
-class _Trace(NamedTuple):
+class Trace(NamedTuple):
+    """The operations and constants on which a function's results depend."""
+
     program: bytes  # a digest of all but the constants
     constants: list[_Constant]
     opaque: bool  # it calls Python, which no trace shows
@@ -53,7 +55,7 @@ class _Trace(NamedTuple):
 class Witness:
     """What the caller's code computes, for a worker to hold its own against."""
 
-    trace: _Trace
+    trace: Trace
     versions: dict[str, str]
     shapes: tuple[Any, ...]
     sample: tuple[Any, ...] | None = None
@@ -64,7 +66,7 @@ class Witness:
         rows = objective.loss.group_size or ROWS
         ids = jax.ShapeDtypeStruct((rows,), np.uint32)
         shapes = objective.inputs.shapes, batch_shapes(jax.tree.leaves(data), rows), ids
-        return cls(_trace(_work(objective, stepper), shapes), _versions(), shapes)
+        return cls(trace_of(_work(objective, stepper), shapes), _versions(), shapes)
 
     def with_numbers(
         self,
@@ -83,7 +85,7 @@ class Witness:
         self, objective: Objective, stepper: Stepper | None, frozen: list[Any]
     ) -> Objection | None:
         """On a worker: how its code differs, None if it does not, or UNSURE without numbers."""
-        own = _trace(_work(objective, stepper), self.shapes)
+        own = trace_of(_work(objective, stepper), self.shapes)
         if own.program == self.trace.program:
             pairs = zip(self.trace.constants, own.constants, strict=True)
             for index, ((theirs, _), (ours, _)) in enumerate(pairs):
@@ -137,7 +139,8 @@ def _evaluate(
         return jax.device_get(jax.jit(_work(objective, stepper))(sent + frozen, *rows))
 
 
-def _trace(function: Callable[..., Any], shapes: tuple[Any, ...]) -> _Trace:
+def trace_of(function: Callable[..., Any], shapes: tuple[Any, ...]) -> Trace:
+    """What `function` computes from arguments of these shapes, comparable between processes."""
     jaxpr = jax.make_jaxpr(function)(*shapes)
     program, constants, names = hashlib.sha256(), [], set()
 
@@ -167,7 +170,7 @@ def _trace(function: Callable[..., Any], shapes: tuple[Any, ...]) -> _Trace:
         note(jaxpr.outvars, caller)
 
     read(jaxpr, None)
-    return _Trace(program.digest(), constants, any("callback" in name for name in names))
+    return Trace(program.digest(), constants, any("callback" in name for name in names))
 
 
 def _describe(equation: Any) -> str:

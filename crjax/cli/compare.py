@@ -79,7 +79,7 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
 
     def final_objective(schedule: dict[str, str | float]) -> float:
         block = job.optimizer.model_copy(update={"learning_rate": schedule})
-        optimizer = make_optimizer(block)
+        optimizer = work.ties.optimizer(make_optimizer(block))
         start = first_state(work.params, optimizer, work.state)
         run = descend(reducer, optimizer, start, steps, work.penalty, work.follow)
         (last,) = deque(run, maxlen=1)

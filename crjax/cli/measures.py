@@ -15,6 +15,7 @@ from crjax.gradient.layout import PyTree
 from crjax.models import predicted_class
 from crjax.reducers.problem import Problem
 from crjax.runs.clerk import Measuring
+from crjax.training.batch_loss import BatchLoss
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import State, Step
 from crjax.training.validation import Validation
@@ -25,6 +26,7 @@ class Measures:
     def __init__(self, config: Config, workload: Workload, problem: Problem) -> None:
         self._config, self._workload, self._problem = config, workload, problem
         self._verifier = Verifier(problem)
+        self._batch_loss = BatchLoss(shown=lambda aux: None, penalty=workload.penalty)
         self._options, held_out = run_options(config), workload.data.validation
         self._validation = held_out and Validation(held_out, shown=lambda aux: None)
         bind = workload.model.bind
@@ -35,10 +37,14 @@ class Measures:
     def prepare(self, like: State) -> None:
         if self._validation:
             self._validation.prepare(self._problem, like)
+        if not self._problem.scheme.exact:
+            self._batch_loss.prepare(self._problem, like)
 
     def __call__(self, step: Step) -> list[Measuring]:
         """The work that this step calls for."""
         work: list[Measuring] = [lambda _: self._checks(step)]
+        if not self._problem.scheme.exact:
+            work.append(self._batch_loss.at(self._problem, step.before))
         sampler, data = self._problem.sampler, self._workload.data
         if not self._options.evaluates(step.before.step, sampler, self._options.total(sampler)):
             return work
@@ -53,8 +59,6 @@ class Measures:
         every, number = self._config.verify_every, step.before.step
         before, after = (evaluation_point(s.params, s.optimizer) for s in (step.before, step.after))
         measured = self._distances(before, after)
-        if not self._problem.scheme.exact:  # the loss that came up covers only some of the rows
-            measured["loss"] = self.objective(step.before)
         if every and number % every == 0:
             found = self._problem.means(step.sums)[2], number, step.before.state
             measured["gradient_error"] = self._verifier.gradient_error(step.before.params, *found)

@@ -1,5 +1,6 @@
 """The closing summary of a run."""
 
+import math
 import statistics
 from array import array
 from collections import Counter
@@ -31,7 +32,9 @@ class Summary:
 
     def add(self, metrics: Mapping[str, Any]) -> None:
         self._first = self._first or metrics
-        self._last |= metrics
+        # Under `sgd`, the last steps of an interrupted run may have no loss.
+        keeps_loss = "loss" in self._last and math.isnan(metrics["loss"])
+        self._last |= {**metrics, "loss": self._last["loss"]} if keeps_loss else metrics
         self._rounds.append(metrics["round_seconds"])
         if heal := metrics.get("heal"):
             self._parents = self._slow.parents = heal["parents"]

@@ -15,7 +15,6 @@ from crjax.cli.display import print_rows, showing_log
 from crjax.cli.measures import Measures
 from crjax.cli.summary import Summary
 from crjax.coding.schemes import Scheme
-from crjax.collective.root import SURVIVAL
 from crjax.config.factories import import_named, user_error
 from crjax.config.loading import dump_config
 from crjax.config.optimizers import make_optimizer
@@ -23,17 +22,20 @@ from crjax.config.schema import Config
 from crjax.config.schemes import build_scheme, time_model
 from crjax.config.workload import Workload, build_workload, make_problem, run_options
 from crjax.errors import InputError, RunError, Stop, log
+from crjax.gradient.layout import PyTree
+from crjax.healing.advice import survival_advice
 from crjax.host import machine
 from crjax.reducers.on_ranks import OnRanks
 from crjax.reducers.problem import Problem
 from crjax.reducers.virtual import Virtual
 from crjax.runs import interrupts
+from crjax.runs.callbacks import call_back
 from crjax.runs.files.archive import Archive
 from crjax.runs.files.folder import new_folder_name
-from crjax.runs.files.identity import digest
+from crjax.runs.files.identity import Identity, loss_digest
+from crjax.runs.forms import PlainTraining
 from crjax.runs.progress import Progress
 from crjax.runs.recorder import Hooks, Recorder, status_after
-from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import Descent, first_state
 
 
@@ -61,16 +63,24 @@ class Runner:
 
     def run(self, config: Config, scheme: Scheme, quiet: bool = False) -> None:
         """If `quiet`, it prints only what goes wrong."""
-        work, optimizer = self.workload, make_optimizer(config.optimizer)
-        reducer, summary, ending = self._reducer(config, scheme), Summary(scheme), None
-        options, sampler = run_options(config), reducer.problem.sampler
+        work, options = self.workload, run_options(config)
+        optimizer = work.ties.optimizer(make_optimizer(config.optimizer))
+        problem = make_problem(config, work, scheme)
+        reducer, summary, ending = self._reducer(config, problem), Summary(scheme), None
         fresh = first_state(work.params, optimizer, work.state)
         with showing_log(logging.WARNING if quiet else logging.INFO):
-            recorder, archive = options.open(
-                fresh, optimizer, sampler, partial(_identity, config, work)
+            recorder, archive, history = options.open(
+                fresh=fresh,
+                optimizer=optimizer,
+                sampler=problem.sampler,
+                identity=partial(_identity, config, work, problem),
+                ties=work.ties,
             )
             assert archive
-            progress = Progress(total := options.total(sampler), fleeting=quiet)
+            if history.epoch_start != problem.epoch_start:
+                problem = problem.changed(epoch_start=history.epoch_start)
+                reducer = self._reducer(config, problem)
+            progress = Progress(total := options.total(problem.sampler), fleeting=quiet)
             measures = Measures(config, work, reducer.problem)
 
             def on_ready() -> None:
@@ -83,7 +93,7 @@ class Runner:
                 progress.step(metrics)
 
             try:
-                archive.begin(recorder.state.step, reducer.problem, transport=reducer.transport)
+                archive.begin(recorder.state.step, problem, history, transport=reducer.transport)
                 _write_job(archive, config, work)
                 if not quiet:
                     how = {"scheme": f"{scheme}: {scheme.workers} workers, load {scheme.load}"}
@@ -93,7 +103,7 @@ class Runner:
                 if recorder.state.step < total:
                     if isinstance(reducer, OnRanks):
                         reducer.start()
-                    callback = self._callback and partial(_call_back, self._callback, recorder)
+                    callback = self._callback and partial(self._call_back, recorder)
                     hooks = Hooks(watch, measures, on_ready, callback or None)
                     recorder.run(
                         Descent(reducer, optimizer, total, work.penalty, work.follow), hooks
@@ -102,8 +112,9 @@ class Runner:
                 ending = error
             with interrupts.deferred():
                 progress.close()
-                if interrupts.terminated() and machine.seat():
-                    log.warning(f"SIGTERM came. If mpirun sent it because a rank died: {SURVIVAL}")
+                if interrupts.terminated() and machine.seat() and not machine.tolerates_deaths():
+                    advice = survival_advice(scheme)
+                    log.warning("SIGTERM came. If mpirun sent it because a worker died: %s", advice)
                 dead = list(reducer.dead)
                 recorder.finish(ending, dead=dead)
         rows = summary.rows(dead) | {"files": str(archive.folder.path)}
@@ -116,10 +127,18 @@ class Runner:
         if ending:
             raise ending
 
-    def _reducer(self, config: Config, scheme: Scheme) -> Virtual | OnRanks:
-        problem = make_problem(config, self.workload, scheme)
+    def _call_back(self, recorder: Recorder, metrics: dict[str, Any]) -> bool:
+        """Returns False, since a config's callback has no cluster that it could change."""
+        work = self.workload
+        assert self._callback
+        callback = partial(_with_user_errors, self._callback)
+        form = PlainTraining(work.params, work.state)
+        call_back(callback, metrics, recorder, form=form, ties=work.ties)
+        return False
+
+    def _reducer(self, config: Config, problem: Problem) -> Virtual | OnRanks:
         if self._simulate:
-            return Virtual(problem, time_model(config, scheme.workers))
+            return Virtual(problem, time_model(config, problem.scheme.workers))
         self._ranks = self._ranks or on_ranks(config, problem)
         self._ranks.problem = problem
         return self._ranks
@@ -130,14 +149,15 @@ def on_ranks(config: Config, problem: Problem) -> OnRanks:
     return OnRanks(problem, *options, config.heal)
 
 
-def _call_back(callback: Callable[..., Any], recorder: Recorder, metrics: dict[str, Any]) -> bool:
+def _with_user_errors(
+    callback: Callable[..., Any], metrics: dict[str, Any], params: PyTree
+) -> None:
     try:
-        callback(metrics, evaluation_point(recorder.state.params, recorder.state.optimizer))
+        callback(metrics, params)
     except Stop:
         raise
     except Exception as error:
         raise RunError(str(user_error("The callback", error))) from None
-    return False
 
 
 def _write_job(archive: Archive, config: Config, workload: Workload) -> None:
@@ -147,11 +167,17 @@ def _write_job(archive: Archive, config: Config, workload: Workload) -> None:
         archive.folder.save_arrays("preprocessing.npz", extras)
 
 
-def _identity(config: Config, workload: Workload) -> dict[str, Any]:
+def _identity(config: Config, workload: Workload, problem: Problem) -> Identity:
     """What must stay the same for a resumed run to minimise the same objective."""
     model = config.model_dump(mode="json", include={"model", "loss", "dtype"})
     model |= config.model_dump(include={"group_size", "trainable"}, exclude_none=True)
-    return {"data_sha256": digest(workload.data.train), "model": model.pop("model") | model}
+    # The config fixes a built-in model and loss, so only the user's own code has to be traced.
+    has_own_code = config.loss or ":" in config.model.name
+    return Identity.of(
+        data=workload.data.train,
+        model=model.pop("model") | model,
+        loss_sha256=loss_digest(problem, workload.params, workload.state) if has_own_code else None,
+    )
 
 
 def describe_job(config: Config, workload: Workload) -> dict[str, str]:

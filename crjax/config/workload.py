@@ -24,7 +24,7 @@ from crjax.data.prepare import Prepared
 from crjax.errors import InputError
 from crjax.gradient.dataset import take
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import PyTree, leaf_name
 from crjax.gradient.loss import Loss, Traits, pure, with_traits
 from crjax.gradient.traces import hasty_jit
 from crjax.modules.forward_pass import ForwardPass
@@ -32,6 +32,7 @@ from crjax.modules.statistics import moved
 from crjax.reducers.problem import Problem
 from crjax.runs.options import RunOptions
 from crjax.training.evaluation_point import evaluation_point
+from crjax.training.ties import Ties
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Workload:
     model: Model
     loss_fn: Callable[..., jax.Array]
     penalty: Callable[[PyTree], Any] | None
+    ties: Ties
 
     @property
     def params(self) -> PyTree:
@@ -73,8 +75,10 @@ def build_workload(config: Config, workers_here: int = 0) -> Workload:
     module = _make_model(config, data, check)
     grouped = config.group_size is not None
     model = adapt_model(module, take(data.train, slice(1))[0], config.seed, check, grouped)
+    ties = Ties.of(model.arguments.params)
     if config.trainable:
         model = freeze_others(model, module, config.trainable)
+        _check_tied_alike(ties, trained=model.arguments.params)
     if ":" in name:
         check(model.arguments.params)
     row_loss = models.squared_error if data.classes is None else models.cross_entropy
@@ -86,8 +90,8 @@ def build_workload(config: Config, workers_here: int = 0) -> Workload:
         loss_fn = pure(adapt_loss(function, model, grouped))
     if ":" in name and isinstance(module, nnx.Module):
         _warn_of_lost_state(config, function, module, data)
-    penalty = partial(models.l2_penalty, l2=config.model.l2) if config.model.l2 else None
-    return Workload(data, notes, true_weights, model, loss_fn, penalty)
+    penalty = partial(_l2_penalty, ties=ties, l2=config.model.l2) if config.model.l2 else None
+    return Workload(data, notes, true_weights, model, loss_fn, penalty, ties)
 
 
 def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
@@ -101,6 +105,20 @@ def run_options(config: Config) -> RunOptions:
     tensorboard = config.tensorboard and config.output is not None  # it may be yet to be named
     keeping = config.checkpoint_every, config.evaluate_every, tensorboard
     return RunOptions(steps, config.epochs, config.start, config.output, config.resume, *keeping)
+
+
+def _l2_penalty(params: PyTree, ties: Ties, l2: float) -> jax.Array:
+    return models.l2_penalty(ties.without_copies(params), l2)
+
+
+def _check_tied_alike(ties: Ties, trained: PyTree) -> None:
+    paths = dict(jax.tree.leaves_with_path(trained))
+    for copy, first in ties.copies.items():
+        if (copy in paths) != (first in paths):
+            raise InputError(
+                f"{leaf_name(first)} and {leaf_name(copy)} are one parameter, and trainable picks "
+                "only one of the two. Name both, or neither."
+            )
 
 
 def _warn_of_lost_state(

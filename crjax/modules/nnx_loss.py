@@ -13,7 +13,7 @@ from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, Traits, split_aux, with_traits
 from crjax.modules.forward_pass import ForwardPass
-from crjax.modules.skeleton import Skeleton, statistics_of, take_apart
+from crjax.modules.skeleton import Skeleton, statistics_of, take_apart, trained_part
 from crjax.modules.statistics import change, moved
 from crjax.reducers.problem import Problem
 
@@ -31,7 +31,7 @@ class NnxTraining:
     """`start` holds the parameters and the state to train from, on `adapt(problem)`."""
 
     def __init__(self, problem: Problem, model: Any, state: PyTree, trainable: Any) -> None:
-        self._model, self._state = model, state
+        self._model, self._state, self._trainable = model, state, trainable
         forward = self._forward(problem)
         forward.warn_of_changes()
         grouped, self._draws = bool(problem.group_size), forward.draws()
@@ -66,6 +66,9 @@ class NnxTraining:
 
     def model(self, params: PyTree, state: Both) -> Any:
         return self._skeleton.merge(Arguments(params, state.model, self._parts.frozen))
+
+    def trained(self, model: Any) -> PyTree:
+        return trained_part(model, self._trainable)
 
     def own(self, state_or_aux: Both) -> PyTree:
         return state_or_aux.own

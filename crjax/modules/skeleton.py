@@ -37,7 +37,7 @@ def take_apart(
 ) -> tuple[Skeleton, Arguments]:
     """The statistics are the `state`. A part with nothing in it is None."""
     try:
-        chosen = nnx.Param if trainable is None else nnx.All(trainable, can_be_trained)
+        chosen = _trained_filter(trainable)
         sent_once = nnx.All(holds_arrays if traceable else nnx.Param, nnx.Not(nnx.RngCount))
         kinds: Any = chosen, follow_statistics and is_statistic, nnx.RngKey, sent_once, ...
         graph, *states = nnx.split(model, *kinds)
@@ -51,6 +51,15 @@ def take_apart(
         raise InputError(f"trainable={trainable!r} picks none of the model's parameters. Widen it.")
     parts = Arguments(params, as_wide_as(params, statistics) or None, frozen or None)
     return Skeleton(graph, streams, constants), parts
+
+
+def trained_part(model: nnx.Module, trainable: nnx.filterlib.Filter) -> PyTree:
+    """The parameters that `take_apart` picks to be trained."""
+    return nnx.state(model, _trained_filter(trainable))
+
+
+def _trained_filter(trainable: nnx.filterlib.Filter) -> nnx.filterlib.Filter:
+    return nnx.Param if trainable is None else nnx.All(trainable, can_be_trained)
 
 
 def statistics_of(model: nnx.Module) -> PyTree:

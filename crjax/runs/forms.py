@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -14,7 +14,17 @@ from crjax.reducers.problem import Problem
 UpdateState = Callable[[PyTree, PyTree, PyTree], PyTree] | None
 
 
-class _PlainTraining:
+class Form(Protocol):
+    """Converts between the parameters that the loop trains and the model that the user sees."""
+
+    def model(self, params: PyTree, state: PyTree) -> PyTree:
+        """The user's model. It shares no container with `params`."""
+
+    def trained(self, model: PyTree) -> PyTree:
+        """The parameters of a model that `model` returned."""
+
+
+class PlainTraining:
     """What `NnxTraining` does, for parameters that are a plain pytree."""
 
     def __init__(self, params: PyTree, state: PyTree) -> None:
@@ -24,7 +34,10 @@ class _PlainTraining:
         return problem
 
     def model(self, params: PyTree, state: PyTree) -> PyTree:
-        return params
+        return jax.tree.map(lambda leaf: leaf, params)
+
+    def trained(self, model: PyTree) -> PyTree:
+        return model
 
     def own(self, state_or_aux: PyTree) -> PyTree:
         return state_or_aux
@@ -44,7 +57,7 @@ def form_of(problem: Problem, params: PyTree, state: PyTree, trainable: Any) -> 
             "trainable picks from an NNX model, and params is none. Pass the trained part as "
             "params, and the rest as frozen."
         )
-    return _PlainTraining(params, state)
+    return PlainTraining(params, state)
 
 
 def check_state(problem: Problem, state: PyTree, update_state: UpdateState) -> None:
@@ -57,12 +70,16 @@ def check_state(problem: Problem, state: PyTree, update_state: UpdateState) -> N
         )
 
 
+def own_copy(state: PyTree) -> PyTree:
+    """A copy of the containers and NumPy arrays, which are what can be changed in place."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, state)
+
+
 def sparing(update_state: UpdateState) -> UpdateState:
     """It may change its state in place, while another thread still saves or validates that."""
 
     def update(state: PyTree, params: PyTree, aux: PyTree) -> PyTree:
         assert update_state
-        own = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, state)
-        return update_state(own, params, aux)
+        return update_state(own_copy(state), params, aux)
 
     return update if update_state else None

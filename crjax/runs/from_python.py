@@ -7,20 +7,24 @@ from typing import Any
 
 from crjax.errors import InputError
 from crjax.gradient.dataset import as_rows, take
-from crjax.gradient.inputs import check_arrays
+from crjax.gradient.inputs import check_arrays, refuse_train_state
 from crjax.gradient.layout import PyTree
 from crjax.reducers.on_ranks import OnRanks
+from crjax.reducers.problem import Problem
 from crjax.runs import interrupts, repeats
+from crjax.runs.callbacks import call_back
 from crjax.runs.clerk import Measuring, Metrics
-from crjax.runs.files.identity import digest, epoch_order
+from crjax.runs.files.identity import Identity, digest, loss_digest
 from crjax.runs.forms import UpdateState, check_state, form_of, sparing
 from crjax.runs.options import RunOptions
 from crjax.runs.progress import Progress, is_watched
 from crjax.runs.recorder import Hooks
 from crjax.runs.result import Origin, Result
+from crjax.training.batch_loss import BatchLoss
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.hyperparams import configured
-from crjax.training.loop import Descent, Step, first_state
+from crjax.training.loop import Descent, State, Step, first_state
+from crjax.training.ties import Ties
 from crjax.training.validation import Validation
 
 Callback = Callable[[dict[str, Any], PyTree], None] | None
@@ -44,6 +48,7 @@ class PythonRun:
         validation: PyTree,
         callback: Callback,
     ) -> None:
+        refuse_train_state(params)
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise InputError(f"optimizer is {optimizer!r}. Pass optax.adam(0.1), or its like.")
         if callback is not None and not callable(callback):
@@ -56,12 +61,18 @@ class PythonRun:
             check_arrays("state", state, "is saved in checkpoints", "Keep the rest elsewhere.")
         if (sampling := options.sampling(outer.sampling)) != outer.sampling:
             outer = reducer.problem = outer.changed(sampling=sampling)
-        self._reducer, self._options, self._optimizer = reducer, options, optimizer
+        self._reducer, self._options = reducer, options
         form = self._form = form_of(outer, params, state, trainable)
+        self._ties = Ties.of(form.start[0])
+        self._optimizer = self._ties.optimizer(optimizer)
         self._outer, self._inner = outer, form.adapt(outer)
-        self._callback, self._updates_state = callback, update_state is not None
-        shared = options.output or validation is not None
-        self._follow = partial(form.follow, sparing(update_state) if shared else update_state)
+        self._callback = callback
+        self._in_lockstep = callback is not None and state is not None
+        # In lockstep the recorder makes the copies, so that the callback's object stays the state.
+        is_shared = options.output or validation is not None or not outer.scheme.exact
+        copies = is_shared and not self._in_lockstep
+        self._follow = partial(form.follow, sparing(update_state) if copies else update_state)
+        self._batch_loss = BatchLoss(shown=form.own)
         self._validation = None if validation is None else Validation(validation, form.own)
         self._metrics: list[Metrics] = []
 
@@ -70,21 +81,27 @@ class PythonRun:
         fresh = first_state(params, self._optimizer, state)
         evaluation_point(fresh.params, fresh.optimizer)  # it may refuse, and should before any step
         self._configured, self._draws = configured(fresh.optimizer), self._first_draws()
-        sampler = self._inner.sampler
-        self._recorder, self._archive = options.open(
-            fresh, self._optimizer, sampler, self._identity
+        self._recorder, self._archive, self._history = options.open(
+            fresh=fresh,
+            optimizer=self._optimizer,
+            sampler=self._inner.sampler,
+            identity=partial(self._identity, fresh),
+            ties=self._ties,
         )
-        self._total = options.total(sampler)
         del fresh
         with ExitStack() as stack:
             if self._archive:
                 stack.enter_context(closing(self._archive))
                 stack.enter_context(interrupts.borrowed())
+            if self._history.epoch_start != self._outer.epoch_start:
+                self._adopt(self._outer)
+            total = options.total(self._inner.sampler)
+            self._descent = Descent(self._reducer, self._optimizer, total, follow=self._follow)
             if self._draws and not self._recorder.state.step:
                 repeats.warn_if_continued(self._recorder.state.params, self._draws)
             self._progress = None
             if progress or (progress is None and is_watched()):
-                self._progress = stack.enter_context(closing(Progress(self._total)))
+                self._progress = stack.enter_context(closing(Progress(total)))
             try:
                 self._run()
             except BaseException as error:
@@ -94,13 +111,11 @@ class PythonRun:
         return self._result()
 
     def _run(self) -> None:
-        descent = Descent(self._reducer, self._optimizer, self._total, follow=self._follow)
         callback = self._call_back if self._callback else None
-        # update_state may read what the callback has set.
-        hooks = Hooks(self._watch, self._measures, self._on_ready, callback, self._updates_state)
+        hooks = Hooks(self._watch, self._measures, self._on_ready, callback, self._in_lockstep)
         self._reducer.problem = self._inner
         try:
-            self._recorder.run(descent, hooks)
+            self._recorder.run(self._descent, hooks)
         except BaseException as error:
             self._finish(error)
             raise
@@ -115,13 +130,19 @@ class PythonRun:
         state, reducer = self._recorder.state, self._reducer
         if self._validation:
             self._validation.prepare(self._inner, state)
+        if not self._inner.scheme.exact:
+            self._batch_loss.prepare(self._inner, state)
         if self._archive:
-            self._archive.begin(state.step, self._inner, transport=reducer.transport)
+            self._archive.begin(state.step, self._inner, self._history, transport=reducer.transport)
             self._archive.folder.write_manifest(status="running", ranks=reducer.describe_ranks())
 
     def _measures(self, step: Step) -> list[Measuring]:
-        due = self._options.evaluates(step.before.step, self._inner.sampler, self._total)
-        return [self._validation.after(self._inner, step)] if self._validation and due else []
+        problem = self._inner
+        work = [] if problem.scheme.exact else [self._batch_loss.at(problem, step.before)]
+        due = self._options.evaluates(step.before.step, problem.sampler, self._descent.steps)
+        if self._validation and due:
+            work.append(self._validation.after(problem, step))
+        return work
 
     def _watch(self, metrics: Metrics) -> None:
         self._metrics.append(metrics)
@@ -129,33 +150,53 @@ class PythonRun:
             self._progress.step(metrics)
 
     def _call_back(self, metrics: Metrics) -> bool:
+        """Returns whether the callback has changed the cluster's problem."""
         assert self._callback
-        reducer, now = self._reducer, self._recorder.state
-        params = self._form.model(evaluation_point(now.params, now.optimizer), now.state)
+        reducer = self._reducer
         reducer.problem = self._outer  # the callback may use the cluster, and even change it
         try:
-            self._callback(metrics, params)
+            call_back(self._callback, metrics, self._recorder, form=self._form, ties=self._ties)
         finally:
             changed, self._outer = reducer.problem is not self._outer, reducer.problem
-        if changed:
-            self._inner = self._form.adapt(self._outer)
+        if changed and self._recorder.state.step < self._descent.steps:
+            self._go_on_with(self._outer)
         reducer.problem = self._inner
         return changed
+
+    def _go_on_with(self, problem: Problem) -> None:
+        """Take the remaining steps on a callback's problem, whose epochs may be of a new length."""
+        history = self._history.continued(problem.sampler, self._recorder.state.step)
+        if self._archive and history != self._history:
+            self._archive.folder.write_manifest(**history.manifest_entries())
+        self._history = history
+        self._adopt(problem)
+        if problem.sampler.epochs:
+            self._descent.steps = self._options.total(self._outer.sampler)
+            if self._progress:
+                self._progress.steps = self._descent.steps
+
+    def _adopt(self, problem: Problem) -> None:
+        """Make this the run's problem, with its epochs counted as the history says."""
+        if problem.epoch_start != self._history.epoch_start:
+            problem = problem.changed(epoch_start=self._history.epoch_start)
+        self._outer, self._inner = problem, self._form.adapt(problem)
 
     def _result(self) -> Result:
         now, form = self._recorder.state, self._form
         point = evaluation_point(now.params, now.optimizer)
         if self._draws and now.step:
             repeats.note_end(point, self._draws)
-        origin = Origin(now.params, self._configured, epoch_order(self._outer.sampler))
-        model, state = form.model(point, now.state), form.own(now.state)
+        origin = Origin(now.params, self._configured, self._history)
+        model, state = self._ties.share(form.model(point, now.state)), form.own(now.state)
         return Result(model, self._metrics, state, now.step, now.optimizer, origin)
 
     def _first_draws(self) -> PyTree:
         inner, rows = self._inner, self._inner.rows()[:8]
         return (inner.loss.seed, rows, take(inner.data, rows)) if inner.draws else None
 
-    def _identity(self) -> dict[str, Any]:
-        data = as_rows(self._outer.given_data, by_name=True)[0]
-        model = {"group_size": self._inner.group_size, "frozen": digest(self._inner.frozen)}
-        return {"data_sha256": digest(data), "model": model}
+    def _identity(self, fresh: State) -> Identity:
+        return Identity.of(
+            data=as_rows(self._outer.given_data, by_name=True)[0],
+            model={"group_size": self._inner.group_size, "frozen": digest(self._inner.frozen)},
+            loss_sha256=loss_digest(self._inner, fresh.params, fresh.state),
+        )

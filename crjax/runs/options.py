@@ -1,23 +1,32 @@
 """How long a run is, where it starts and what it keeps: the same from Python as in a config."""
 
 import os
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import optax
 
 from crjax.coding.minibatch import Sampler
 from crjax.errors import InputError, whole_number
 from crjax.runs.files.archive import Archive, state_in
-from crjax.runs.files.identity import EpochOrder, broken_epoch, stored_order
+from crjax.runs.files.epoch_history import EpochHistory, EpochOrder
+from crjax.runs.files.identity import Identity
 from crjax.runs.recorder import Recorder
 from crjax.runs.result import Result, state_after
 from crjax.training.loop import State
+from crjax.training.ties import Ties
 
 DEFAULT_STEPS = 100
+
+
+class OpenedRun(NamedTuple):
+    """A run before its first step. Its problem must count epochs from `history.epoch_start`."""
+
+    recorder: Recorder
+    archive: Archive | None
+    history: EpochHistory
 
 
 @dataclass
@@ -57,23 +66,23 @@ class RunOptions:
     def total(self, sampler: Sampler) -> int:
         """The number of steps, with those that an earlier run took."""
         if self.epochs is not None:
-            return self.epochs * sampler.epoch_steps
+            return sampler.first_step_of(self.epochs)
         return DEFAULT_STEPS if self.steps is None else self.steps
 
     def evaluates(self, step: int, sampler: Sampler, total: int) -> bool:
         if self.evaluate_every:
             return step % self.evaluate_every == 0 or step == total - 1
-        return (sampler.epochs and (step + 1) % sampler.epoch_steps == 0) or step == total - 1
+        return sampler.ends_epoch(step) or step == total - 1
 
     def open(
         self,
         fresh: State,
         optimizer: optax.GradientTransformation,
         sampler: Sampler,
-        identity: Callable[[], Mapping[str, Any]],
-    ) -> tuple[Recorder, Archive | None]:
+        identity: Callable[[], Identity],
+        ties: Ties,
+    ) -> OpenedRun:
         """At the folder's checkpoint, or else at `start`. A refusal leaves the folder as it was."""
-        order = self._earlier_order()
         keeping = self.resume, self.checkpoint_every, self.tensorboard
         archive = Archive(self.output, *keeping) if self.output else None
         try:
@@ -83,27 +92,34 @@ class RunOptions:
                 state = state_after(self.start, fresh)
             elif not resumed and self.start:
                 state = state_in(self.start, fresh, optimizer)
-            if state.step > (total := self.total(sampler)):
-                name = "steps" if self.epochs is None else "epochs"
-                raise InputError(
-                    f"The run has already done {state.step} steps, and is to have {total} in all. "
-                    f"Raise {name} to go on."
-                )
-            if reason := broken_epoch(order, sampler, state.step):
-                if resumed:
-                    raise InputError(reason)
-                warnings.warn(reason, stacklevel=2)  # a new run may well want other data
+            history = EpochHistory.stored_in(self.output) if resumed else self._history_of_start()
+            history = history.continued(sampler, state.step, resuming=resumed)
+            self._check_length(state.step, sampler.counting_from(history.epoch_start))
+            # A checkpoint may be from a run in which these parameters were not tied.
+            state = state._replace(params=ties.equalized(state.params))
         except BaseException:
             if archive:
                 archive.close()
             raise
-        return Recorder(state, archive), archive
+        return OpenedRun(Recorder(state, archive), archive, history)
+
+    def _check_length(self, done: int, sampler: Sampler) -> None:
+        if done > self.total(sampler):
+            name = "steps" if self.epochs is None else "epochs"
+            wanted = self.total(sampler) if self.epochs is None else f"{self.epochs} epochs"
+            raise InputError(
+                f"The run has already done {done} steps, and is to have {wanted} in all. "
+                f"Raise {name} to go on."
+            )
+
+    def _history_of_start(self) -> EpochHistory:
+        if isinstance(self.start, Result):
+            return self.start.origin.history
+        return EpochHistory.stored_in(self.start)
 
     def _earlier_order(self) -> EpochOrder:
-        own = self.output if self.resume else None
-        if isinstance(self.start, Result):
-            return stored_order(own) or self.start.origin.order
-        return stored_order(own, self.start)
+        own = EpochHistory.stored_in(self.output if self.resume else None)
+        return (own if own.periods else self._history_of_start()).order
 
 
 def _folder(name: str, value: Any, wanted: str) -> Path | None:

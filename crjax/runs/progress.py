@@ -27,7 +27,7 @@ class Progress:
     """If `fleeting`, it leaves nothing behind: no lines, and no bar once it is closed."""
 
     def __init__(self, steps: int, fleeting: bool = False) -> None:
-        self._steps, self._live, self._fleeting = steps, is_watched(), fleeting
+        self.steps, self._live, self._fleeting = steps, is_watched(), fleeting
         self._bar: tqdm[Any] | None = None
         self._latest: dict[str, Any] = {}
         self._last_line = time.monotonic()
@@ -38,14 +38,15 @@ class Progress:
         if self._live:
             if self._bar is None:  # plain text, which a notebook shows without any widget
                 form: Any = {"unit": "step", "file": sys.stdout, "leave": not self._fleeting}
-                self._bar = tqdm(initial=number, total=self._steps, **form)
+                self._bar = tqdm(initial=number, total=self.steps, **form)
+            self._bar.total = self.steps  # a callback may have changed it
             self._bar.set_description_str(self._describe(), refresh=False)
             self._bar.update()
             return
-        due = number % max(1, self._steps // 10) == 0 or number == self._steps - 1
+        due = number % max(1, self.steps // 10) == 0 or number == self.steps - 1
         if not self._fleeting and (due or time.monotonic() - self._last_line > LINE_SECONDS):
             self._last_line = time.monotonic()
-            print(f"step {number:>{len(str(self._steps))}}  {self._describe()}", flush=True)
+            print(f"step {number:>{len(str(self.steps))}}  {self._describe()}", flush=True)
 
     def close(self) -> None:
         if self._bar is not None:

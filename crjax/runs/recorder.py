@@ -12,6 +12,7 @@ from crjax.host.memory import free_memory
 from crjax.runs import interrupts
 from crjax.runs.clerk import Clerk, Measuring, Metrics
 from crjax.runs.files.archive import Archive
+from crjax.runs.forms import own_copy
 from crjax.training.loop import Descent, State, Step
 
 MOST_STEPS_HELD = 200
@@ -22,8 +23,10 @@ class Hooks(NamedTuple):
     measures: Callable[[Step], list[Measuring]]
     on_ready: Callable[[], None]
     callback: Callable[[Metrics], bool] | None = None
-    """Runs with `state` just after that step. It returns whether it changed what steps compute."""
-    in_lockstep: bool = False  # no step may begin before the last one's callback
+    """Runs with `state` just after that step. It returns whether it changed what steps compute.
+    To edit the parameters, it replaces `state`."""
+    in_lockstep: bool = False
+    """The callback may edit the loss's state in place, so no step may begin before it is done."""
 
 
 class Recorder:
@@ -69,7 +72,7 @@ class Recorder:
         while ahead.step < descent.steps:
             failure = None
             try:
-                step = descent.step(ahead)
+                step = self._step(descent, ahead, hooks)
             except Exception as error:
                 failure = error
             else:
@@ -77,7 +80,11 @@ class Recorder:
                 unseen.append((step, self._clerk.measure(hooks.measures(step))))
             must_wait = failure or ahead.step == descent.steps or len(unseen) >= room
             while unseen and (must_wait or not hooks.callback or _is_ready(unseen[0][1])):
-                if self._accept(*unseen.popleft(), hooks.callback):
+                step, measured = unseen.popleft()
+                changed = self._accept(step, measured, hooks.callback)
+                if edited := self.state is not step.after:
+                    room = 1  # it is likely to edit again, and later steps would be in vain
+                if changed or edited:
                     self._clerk.give_up_measuring()
                     unseen.clear()
                     ahead = self.state
@@ -87,6 +94,15 @@ class Recorder:
                 raise failure
             self._clerk.keep_up()
             interrupts.check()
+
+    def _step(self, descent: Descent, start: State, hooks: Hooks) -> Step:
+        """One step. What other threads read of its start is safe from the callback's edits."""
+        is_read_later = self._archive or not descent.reducer.problem.scheme.exact
+        if not (hooks.in_lockstep and is_read_later):
+            return descent.step(start)
+        kept = own_copy(start.state)
+        step = descent.step(start)
+        return step._replace(before=step.before._replace(state=kept))
 
     def _accept(
         self,

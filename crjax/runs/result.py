@@ -1,5 +1,6 @@
 """What `train` returns, and going on from it."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from crjax.errors import InputError
 from crjax.gradient.layout import PyTree
-from crjax.runs.files.identity import EpochOrder
+from crjax.runs.files.epoch_history import EpochHistory
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.hyperparams import reconfigured
 from crjax.training.line_search import same_values
@@ -18,7 +19,7 @@ from crjax.training.loop import State
 class Origin(NamedTuple):
     point: PyTree  # where gradients are taken: not `params`, under a schedule-free optimizer
     configured: list[Any]  # the settings in the optimizer's first state
-    order: EpochOrder
+    history: EpochHistory
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,24 @@ def state_after(result: Result, fresh: State) -> State:
             "start is from a run with another kind of optimizer, or other trained parameters. "
             "Pass the same, or leave start out to begin at step 0 with a new optimizer state."
         )
-    untouched = same_values(fresh.params, evaluation_point(point, optimizer_state))
+    ended_at = evaluation_point(point, optimizer_state)
+    untouched = same_values(fresh.params, _in_dtypes_of(fresh.params, ended_at))
+    if not untouched:
+        warnings.warn(
+            f"params are not those of the result that is given as start, so step {result.step} "
+            "begins from params, with the result's optimizer state. To go on where that run "
+            "ended, pass result.params.",
+            stacklevel=2,
+        )
     return fresh._replace(
         step=result.step,
-        params=point if untouched else fresh.params,
+        params=_in_dtypes_of(fresh.params, point) if untouched else fresh.params,
         optimizer=reconfigured(optimizer_state, result.origin.configured, fresh.optimizer),
     )
+
+
+def _in_dtypes_of(like: PyTree, params: PyTree) -> PyTree:
+    return jax.tree.map(lambda model, leaf: leaf.astype(model.dtype), like, params)
 
 
 def _shapes(tree: PyTree) -> tuple[Any, ...]:

@@ -1,6 +1,7 @@
 """The one training loop, for every scheme."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from crjax.errors import NotFinite, log
 from crjax.gradient.inputs import all_finite
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
+from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Reducer, Round
 from crjax.training.line_search import differentiable, extra_arguments, same_values
 
@@ -46,7 +48,10 @@ def first_state(
 
 
 class Descent:
-    """The steps up to `steps`. `penalty(params)` is added to the loss at the root."""
+    """The steps up to `steps`. `penalty(params)` is added to the loss at the root.
+
+    Between two steps, the caller may change `steps` together with the reducer's problem.
+    """
 
     def __init__(
         self,
@@ -68,15 +73,17 @@ class Descent:
         self._take_step = (
             _Search(self.reducer, update, self._penalty)
             if "value_fn" in extras
-            else _Plain(self.reducer, update, self.steps)
+            else _Plain(self.reducer, update, last_step=lambda: self.steps - 1)
         )
         with on_one_thread(reproducible := self.reducer.problem.reproducible):
             self._take_step.prepare(unpinned(like) if reproducible else like)
 
     def step(self, state: State) -> Step:
+        continues = state is self._latest
+        if not continues and isinstance(self._take_step, _Search):
+            self._take_step.forget()
         with on_one_thread(reproducible := self.reducer.problem.reproducible):
-            foreign = reproducible and state is not self._latest
-            step = self._step(unpinned(state) if foreign else state)
+            step = self._step(unpinned(state) if reproducible and not continues else state)
         self._latest = step.after
         return step
 
@@ -98,8 +105,11 @@ class Descent:
         metrics |= {"round_seconds": now - round_began, "elapsed": now - self._began}
         metrics |= {"used": list(evaluation.used), **evaluation.metrics}
         if (sampler := self.reducer.problem.sampler).epochs:
-            metrics["epoch"] = step // sampler.epoch_steps
-        if aux is not None:
+            metrics["epoch"] = sampler.epoch_position(step)[0]
+        if not self.reducer.problem.scheme.exact:
+            # The round left out some rows. `BatchLoss` gives the whole batch's loss and aux later.
+            metrics |= {"loss": math.nan, "partial_loss": float(loss)}
+        elif aux is not None:
             metrics["aux"] = as_lists(aux)
         after = State(step + 1, params, optimizer_state, carried)
         return Step(state, after, evaluation.sums, metrics)
@@ -134,12 +144,16 @@ def _passes_over(
 class _Plain:
     """Steps of one round. Division, penalty and update are one pass over the sums."""
 
-    def __init__(self, reducer: Reducer, update: Callable[..., Any], steps: int) -> None:
-        self._reducer, self._update, self._last_step = reducer, update, steps - 1
+    def __init__(
+        self, reducer: Reducer, update: Callable[..., Any], last_step: Callable[[], int]
+    ) -> None:
+        self._reducer, self._update, self._last_step = reducer, update, last_step
         self._objective: Objective | None = None
+        self._returned: tuple[Problem, list[jax.Array]] | None = None
+        self._root_updates_alone = False
 
     def prepare(self, like: State) -> None:
-        stepper = Stepper(self._update, like.optimizer, self._last_step)
+        stepper = Stepper(self._update, like.optimizer, self._last_step())
         self._reducer.prepare(like.params, like.state, stepper)
         self._compile(like)
 
@@ -158,11 +172,25 @@ class _Plain:
             self._objective, self._apply = problem.objective, apply
 
     def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
-        stepper = Stepper(self._update, state.optimizer, self._last_step)
-        round = self._reducer.reduce(state.params, state.step, state.state, stepper)
+        round = self._reducer.reduce(state.params, state.step, state.state, self._stepper(state))
         self._compile(state)
         updated, aux = self._apply(state.params, state.optimizer, round.sums)
+        if self._reducer.problem.scheme.allreduce:
+            self._returned = self._reducer.problem, jax.tree.leaves(updated[0])
         return round, updated, aux
+
+    def _stepper(self, state: State) -> Stepper | None:
+        """What AllReduce's workers need to update their own copy of the parameters.
+
+        Their copy misses an edit that is made at the root, until a new problem replaces it. So
+        from the first such edit on there is no stepper, and the root sends every model.
+        """
+        if self._returned and self._returned[0] is self._reducer.problem:
+            leaves = jax.tree.leaves(state.params)
+            self._root_updates_alone |= any(map(operator.is_not, leaves, self._returned[1]))
+        if self._root_updates_alone:
+            return None
+        return Stepper(self._update, state.optimizer, self._last_step())
 
 
 def _penalized(penalty: Penalty | None, params: PyTree, loss: Any, grads: PyTree) -> Any:
@@ -211,6 +239,10 @@ class _Search:
     def prepare(self, like: State) -> None:
         self._reducer.prepare(like.params, like.state)
 
+    def forget(self) -> None:
+        """Drop the last evaluation, which the next step would otherwise use again."""
+        self._last = None
+
     def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
         def objective(params: PyTree) -> tuple[Any, PyTree]:
             sums = self._evaluate(params, state).sums
@@ -228,7 +260,7 @@ class _Search:
         problem = self._reducer.problem
         varies = problem.draws or "step" in problem.loss.traits.takes
         varies |= problem.sent(at.state) is not None
-        version = problem.objective, at.step if varies else 0
+        version = problem, problem.objective, at.step if varies else 0
         if not (self._last and self._last[0] == version and same_values(self._last[1], params)):
             self._last = version, params, self._reducer.reduce(params, at.step, at.state)
         return self._last[2]

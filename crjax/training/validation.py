@@ -9,16 +9,14 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.dataset import as_rows
+from crjax.gradient.dataset import as_rows, matching_columns
 from crjax.gradient.inputs import Arguments, plain_leaves
-from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
-from crjax.gradient.supply import Picked
 from crjax.reducers.problem import Problem
 from crjax.training.evaluation_point import evaluation_point
+from crjax.training.evaluator import Evaluator
 from crjax.training.loop import State, Step, as_lists
-from crjax.training.verify import widened
 
 _CHUNKS_AT_A_TIME = 64  # so that no array has an entry for each row of a source
 
@@ -30,9 +28,18 @@ class Validation:
         as_rows(data, by_name=True, name="validation")
         self._data, self._shown = data, shown
         self._trained: Objective | None = None
+        self._training_data: PyTree = None
 
     def prepare(self, problem: Problem, like: State) -> None:
         """Compile for the problem's objective, unless that is done."""
+        # New training data keeps the objective, but may have its columns in another order.
+        if problem.given_data is not self._training_data:
+            matched = matching_columns(self._data, problem.given_data)
+            self._training_data = problem.given_data
+            if list(map(id, jax.tree.leaves(matched))) != list(
+                map(id, jax.tree.leaves(self._data))
+            ):
+                self._data, self._trained = matched, None
         if problem.objective is not self._trained:
             data = as_rows(self._data, problem.by_name, "validation")[0]
             self._pass, self._trained = _Pass(problem, like, data), problem.objective
@@ -61,33 +68,22 @@ class _Pass:
                 f"validation has the structure {jax.tree.structure(data)}, and data "
                 f"{jax.tree.structure(problem.data)}. Give both in the same form."
             )
-        loss, self._columns = problem.loss, jax.tree.leaves(data)
-        loss = replace(loss, function=loss.traits.held_out or loss.function)
+        loss = problem.loss
+        loss = replace(loss, function=loss.traits.held_out or loss.function, training=False)
         arguments = Arguments(like.params, problem.sent(like.state), problem.frozen)
-        self._rows = len(self._columns[0])
+        self._data, self._rows = data, len(jax.tree.leaves(data)[0])
         try:
             objective = Objective(loss, arguments, data, [self._rows], problem.objective.copies)
         except Exception as error:
             error.add_note("That was for the rows of validation.")
             raise
-        self._outputs, self._kernel = objective.outputs, Kernel.of(objective, self._rows)
-        self._sums = jax.jit(lambda *inputs: objective.sums(*inputs)[0])
-        leaves = _leaves(problem, like)
-        for length in self._kernel.lengths + self._kernel.shorts:
-            self._sums.lower(leaves, np.uint32(0), *self._kernel.example(data, length)).compile()
+        self._evaluator = Evaluator(objective, most_rows=self._rows)
+        self._evaluator.compile(_leaves(problem, like), data)
 
     def __call__(self, leaves: list[Any], step: int, still_wanted: Callable[[], bool]) -> Any:
-        leaves, total = jax.device_put(leaves), list[Any]()
-        stride = _CHUNKS_AT_A_TIME * self._kernel.lengths[0]
-        for start in range(0, self._rows, stride):
-            rows = np.arange(start, min(start + stride, self._rows))
-            for chunk in self._kernel.chunks(Picked(self._columns, rows, rows, np.ones(len(rows)))):
-                if not still_wanted():
-                    return None
-                sums = [*map(widened, self._sums(leaves, np.uint32(step), *chunk))]
-                total = [*map(np.add, total, sums)] if total else sums
-        with np.errstate(invalid="ignore", divide="ignore"):  # weights may add up to 0
-            return self._outputs(total, self._rows)
+        stride, rows = _CHUNKS_AT_A_TIME * self._evaluator.chunk_rows, self._rows
+        parts = (np.arange(start, min(start + stride, rows)) for start in range(0, rows, stride))
+        return self._evaluator.means(leaves, step, self._data, parts, still_wanted)
 
 
 def _leaves(problem: Problem, state: State) -> list[Any]:

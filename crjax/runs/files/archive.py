@@ -1,7 +1,9 @@
 """All that one run writes, kept in step: metrics, events, checkpoints and the last parameters."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import closing, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,14 @@ from crjax.gradient.layout import leaf_name
 from crjax.reducers.problem import Problem
 from crjax.runs import interrupts
 from crjax.runs.files.checkpoints import Checkpoints
+from crjax.runs.files.epoch_history import EpochHistory
 from crjax.runs.files.folder import RunFolder, plain_values, read_manifest
-from crjax.runs.files.identity import epoch_order
+from crjax.runs.files.identity import Identity
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import State
+
+# Another version of one of these may trace the same loss in another way.
+_TRACED_PACKAGES = ("crjax", "jax", "flax", "optax")
 
 
 class Archive:
@@ -31,20 +37,36 @@ class Archive:
         """Once it has begun: the seconds that the steps so far have taken."""
 
     def restore(
-        self, like: State, optimizer: optax.GradientTransformation, identity: Mapping[str, Any]
+        self, like: State, optimizer: optax.GradientTransformation, identity: Identity
     ) -> State:
         """The newest checkpoint, or `like` if there is none."""
-        self.folder.check_same(identity)
-        self.folder.manifest |= identity
-        return self._checkpoints.restore(like, optimizer)
+        folder = self.folder
+        if difference := identity.difference(folder.manifest):
+            config = folder.path / "config.yaml"
+            raise InputError(
+                f"The run in {folder.path} has {difference}, so this one cannot resume it. Use "
+                f"{config if config.exists() else 'the same'}, or start anew with output=."
+            )
+        state = self._checkpoints.restore(like, optimizer)
+        old, new = folder.earlier_versions, folder.manifest["versions"]
+        comparable = all(old.get(name) == new.get(name) for name in _TRACED_PACKAGES)
+        if state is not like and comparable and identity.has_other_loss(folder.manifest):
+            warnings.warn(
+                f"The loss does not compute what it did when the run in {folder.path} was saved, "
+                "so the earlier steps may have minimised something else. If that is not meant, "
+                "go back to the earlier loss and model, or start anew with output=.",
+                stacklevel=2,
+            )
+        folder.manifest |= {key: value for key, value in asdict(identity).items() if value}
+        return state
 
-    def begin(self, step: int, problem: Problem, **facts: Any) -> None:
+    def begin(self, step: int, problem: Problem, history: EpochHistory, **facts: Any) -> None:
         """The metrics from `step` on are dropped. `facts` go into the next manifest."""
         self.elapsed_before = self.folder.rewind(step)
         self.folder.manifest |= facts | {
             "rows": problem.sampler.rows,
             "scheme": problem.scheme.to_config(),
-            "epoch_order": epoch_order(problem.sampler),
+            **history.manifest_entries(),
             "reproducible": problem.reproducible,
             "heals": [
                 heal for heal in self.folder.manifest.get("heals", []) if heal["step"] < step
@@ -104,7 +126,8 @@ class Archive:
 def state_in(path: Path, like: State, optimizer: optax.GradientTransformation) -> State:
     """Where the run in another folder stands. That folder is only read."""
     read_manifest(path)
-    state = Checkpoints(path / "checkpoints").restore(like, optimizer, read_only=True)
+    checkpoints = Checkpoints(path / "checkpoints")
+    state = checkpoints.restore(like, optimizer, read_only=True, may_convert=True)
     if state is like:
         raise InputError(f"start is {path}, which has no checkpoint. Name a run that has one.")
     return state

@@ -9,23 +9,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from crjax.errors import InputError, RunError, log
-from crjax.gradient.inputs import is_key, plain
-from crjax.gradient.layout import leaf_name
-from crjax.runs.files.folder import storable
+from crjax.runs.files.leaf_types import decode_types, encode_types
+from crjax.runs.files.restoring import Arrays, named_leaves, restored_state, stored_form
 from crjax.training.hyperparams import changed_by_steps, settings
 from crjax.training.loop import State
 
 KEPT = 2
 _METADATA_BYTES = 1 << 17
 _CONFIGURED = "configured."  # before the name of a setting, as the config gave it
-_PYTHON_TYPES = ("bool", "int64", "float64", "complex128")
-Arrays = dict[str, np.ndarray]
+_TYPES = "types"
 
 
 class Checkpoints:
@@ -77,14 +73,16 @@ class Checkpoints:
         like: State,
         optimizer: optax.GradientTransformation | None = None,
         read_only: bool = False,
+        may_convert: bool = False,
     ) -> State:
         """The newest whole checkpoint, or `like` if there are none at all.
 
         Of the settings in the optimizer's state, those that the config has changed are `like`'s.
+        Parameters of another dtype than `like`'s are refused, unless `may_convert`.
         """
-        named = _named(like)
-        given = [name for name, is_setting in _named(settings(like)).items() if is_setting]
-        self._configured = {name: _plain(named[name]) for name in given}
+        named = named_leaves(like)
+        given = [name for name, is_setting in named_leaves(settings(like)).items() if is_setting]
+        self._configured = {name: stored_form(named[name]) for name in given}
         damaged = []
         for path in self._saved()[::-1]:
             try:
@@ -93,7 +91,11 @@ class Checkpoints:
                 log.warning("Checkpoint %s is damaged (%.80s).", path, str(error).split("\n")[0])
                 damaged.append(path)
                 continue
-            state = _unflatten(self._reconfigured(arrays, like, optimizer), like)
+            types = decode_types(arrays.pop(_TYPES)) if _TYPES in arrays else {}
+            found = self._reconfigured(arrays, like, optimizer)
+            # The saved type does not hold for a setting that the config has replaced.
+            types = {name: kind for name, kind in types.items() if found[name] is arrays[name]}
+            state = restored_state(found, types, like, may_convert)
             for broken in () if read_only else damaged:  # or they would stay the newest
                 broken.rename(broken.with_name(f"damaged-{broken.name}-{os.getpid()}"))
             self._newest = state.step if path.is_dir() else 0
@@ -110,7 +112,7 @@ class Checkpoints:
                 continue
             # Not every checkpoint says what was configured. The optimizer may have moved it since.
             unsure = _CONFIGURED + name not in arrays and optimizer is not None
-            if unsure and _named(changed_by_steps(optimizer, like))[name]:
+            if unsure and named_leaves(changed_by_steps(optimizer, like))[name]:
                 log.warning(
                     "%s stays at the checkpoint's %s, not the config's %s, since the optimizer "
                     "may have set it. From the next checkpoint on, a change in the config wins.",
@@ -164,18 +166,11 @@ class Checkpoints:
             shutil.rmtree(path)
 
 
-def _named(state: State) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {leaf_name(path).replace("/", "."): leaf for path, leaf in leaves}
-
-
-def _plain(leaf: Any) -> np.ndarray:
-    return storable(plain(leaf))
-
-
 def _sealed(state: State, configured: Arrays) -> Arrays:
-    arrays = {name: _plain(leaf) for name, leaf in _named(state).items() if np.size(leaf)}
+    leaves = {name: leaf for name, leaf in named_leaves(state).items() if np.size(leaf)}
+    arrays = {name: stored_form(leaf) for name, leaf in leaves.items()}
     arrays |= {_CONFIGURED + name: value for name, value in configured.items()}
+    arrays[_TYPES] = encode_types(leaves)
     return arrays | {"sha256": _digest(arrays)}
 
 
@@ -209,35 +204,3 @@ def _read(path: Path) -> Arrays:
     if not np.array_equal(arrays.pop("sha256"), _digest(arrays)):
         raise ValueError("its checksum is wrong")
     return arrays
-
-
-def _unflatten(arrays: Arrays, like: State) -> State:
-    named = _named(like)
-    wanted = {name: _plain(leaf).shape for name, leaf in named.items() if np.size(leaf)}
-    if odd := set(wanted.items()) ^ {(name, array.shape) for name, array in arrays.items()}:
-        raise InputError(
-            f"The checkpoint does not fit this model and optimizer: they differ in {min(odd)[0]}. "
-            "Go on with those that the run had, or start anew with output=."
-        )
-
-    def restored(name: str, leaf: Any) -> Any:
-        if is_key(leaf):
-            return jax.random.wrap_key_data(
-                jnp.asarray(arrays[name]), impl=jax.random.key_impl(leaf)
-            )
-        if name.split(".")[0] == "state" and name in arrays:
-            return _as_state(arrays[name], leaf)
-        return jnp.asarray(arrays.get(name, leaf), jnp.result_type(leaf))
-
-    leaves = [restored(name, leaf) for name, leaf in named.items()]
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)._replace(step=int(arrays["step"]))
-
-
-def _as_state(stored: np.ndarray, first: Any) -> Any:
-    """`update_state` may have changed its type, and may compute in Python's or NumPy's 64 bits."""
-    if _plain(first).dtype != np.asarray(first).dtype:
-        stored = stored.astype(first.dtype)
-    if isinstance(first, jax.Array):
-        return jnp.asarray(stored)
-    is_python = type(first) in (bool, int, float, complex)
-    return stored.item() if is_python and stored.dtype.name in _PYTHON_TYPES else stored.copy()[()]

@@ -9,6 +9,7 @@ import json
 import math
 import os
 import platform
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -89,7 +90,9 @@ class RunFolder:
             check_unused(path)
         earlier = read_manifest(path) if (path / "manifest.json").exists() else {}
         self.manifest: dict[str, Any] = {"format": FORMAT, "ranks": [], **earlier}
+        self.earlier_versions: dict[str, str] = earlier.get("versions", {})
         self.manifest["versions"] = _versions()
+        self._writing_manifest = threading.Lock()
         try:
             path.mkdir(parents=True, exist_ok=True)
             self._metrics = (path / "metrics.jsonl").open("a+b", buffering=0)
@@ -102,15 +105,6 @@ class RunFolder:
             raise InputError(f"A live run is using {path}. Stop it, or use output=.") from None
         except OSError:
             warnings.warn(f"{path} cannot be locked: start no second run in it.", stacklevel=1)
-
-    def check_same(self, identity: Mapping[str, Any]) -> None:
-        for key, what in ("data_sha256", "other data"), ("model", "another model"):
-            if self.manifest.get(key, identity[key]) != identity[key]:
-                config = self.path / "config.yaml"
-                raise InputError(
-                    f"The run in {self.path} has {what}, so this one cannot resume it. Use "
-                    f"{config if config.exists() else 'the same'}, or start anew with output=."
-                )
 
     def rewind(self, step: int) -> float:
         """Drop the lines from `step` on, which will be run again. Returns the time up to there."""
@@ -131,8 +125,9 @@ class RunFolder:
                 line = line[self._metrics.write(line) :]
 
     def write_manifest(self, **entries: Any) -> None:
-        self.manifest |= entries
-        self.write("manifest.json", json.dumps(self.manifest, indent=1))
+        with self._writing_manifest:
+            self.manifest |= entries
+            self.write("manifest.json", json.dumps(self.manifest, indent=1))
 
     def save_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
         content = io.BytesIO()

@@ -1,19 +1,54 @@
 """What must stay the same for a run to go on where another stopped."""
 
 import hashlib
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from crjax.coding.minibatch import Sampler
-from crjax.gradient.inputs import plain_leaves
+from crjax.checks.agreement import ROWS, trace_of
+from crjax.data.stores.examples import spread_rows
+from crjax.errors import BadRow
+from crjax.gradient.dataset import batch_shapes
+from crjax.gradient.inputs import Arguments, plain_leaves
 from crjax.gradient.layout import PyTree
-from crjax.gradient.source import source_of
-from crjax.runs.files.folder import read_manifest
+from crjax.gradient.source import Source, source_of
+from crjax.reducers.problem import Problem
 
-EpochOrder = dict[str, Any] | None
 _BLOCK_BYTES = 16 << 20
+_SOURCE_BLOCKS, _SOURCE_BLOCK_ROWS = 16, 64
+_SOURCE_BLOCK_BYTES = 1 << 20  # large rows make shorter blocks, so that a run starts soon
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What a run trains, and on which data. The fields are keys of the manifest."""
+
+    data_sha256: str
+    source_sha256: list[str | None] | None
+    model: dict[str, Any]
+    loss_sha256: str | None
+
+    @classmethod
+    def of(cls, data: PyTree, model: dict[str, Any], loss_sha256: str | None) -> "Identity":
+        source = source_of(data)
+        blocks = _block_digests(source) if source else None
+        return cls(digest(data), source_sha256=blocks, model=model, loss_sha256=loss_sha256)
+
+    def difference(self, manifest: dict[str, Any]) -> str | None:
+        """What forbids resuming the run with this manifest. Keys that it lacks are not compared."""
+        blocks = zip(manifest.get("source_sha256") or (), self.source_sha256 or (), strict=False)
+        other_rows = any(old and new and old != new for old, new in blocks)
+        if other_rows or manifest.get("data_sha256", self.data_sha256) != self.data_sha256:
+            return "other data"
+        return "another model" if manifest.get("model", self.model) != self.model else None
+
+    def has_other_loss(self, manifest: dict[str, Any]) -> bool:
+        """Whether both this run and the manifest have a digest of the loss, and the two differ."""
+        old, new = manifest.get("loss_sha256"), self.loss_sha256
+        return bool(old and new and old != new)
 
 
 def digest(tree: PyTree) -> str:
@@ -27,30 +62,46 @@ def digest(tree: PyTree) -> str:
     return found.hexdigest()
 
 
-def epoch_order(sampler: Sampler) -> EpochOrder:
-    """All that decides which rows an epoch has yet to take."""
-    if not sampler.epochs:
+def loss_digest(problem: Problem, params: PyTree, state: PyTree) -> str | None:
+    """A digest of the operations and constants that give the loss, apart from its aux.
+
+    It is None for a loss that cannot be traced. The run itself then explains why.
+    """
+    loss = replace(problem.loss, seed=0)  # another seed is not another loss
+    rows = loss.group_size or ROWS
+
+    def value(arguments: Arguments, batch: PyTree, step: jax.Array, ids: jax.Array) -> PyTree:
+        return loss(arguments, batch, step, ids)[0]
+
+    def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+        dtype = leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
+        return jax.ShapeDtypeStruct(np.shape(leaf), dtype)
+
+    try:
+        problem.settle_tables(params, state)
+        arguments = jax.tree.map(shape_of, Arguments(params, problem.sent(state), problem.frozen))
+        batch = batch_shapes(problem.data, rows)
+        trace = trace_of(value, (arguments, batch, np.uint32(0), np.zeros(rows, np.uint32)))
+    except Exception:
         return None
-    order = {"rows": sampler.rows, "batch_size": sampler.size, "seed": sampler.seed}
-    return order | {"group_size": getattr(sampler, "group_size", None)}
+    found = hashlib.sha256(trace.program)
+    for constant in trace.constants:
+        found.update(constant.entries.tobytes())
+    return found.hexdigest()
 
 
-def stored_order(*folders: Path | None) -> EpochOrder:
-    """That of the first of these folders which holds a run."""
-    for folder in filter(None, folders):
-        if (folder / "manifest.json").exists():
-            return read_manifest(folder).get("epoch_order")
-    return None
+def _block_digests(source: Source) -> list[str | None]:
+    """A digest for each of some blocks of rows, which are spread over the source.
 
-
-def broken_epoch(earlier: EpochOrder, sampler: Sampler, step: int) -> str | None:
-    """Why going on at `step` would not take each row once in that step's epoch."""
-    order = epoch_order(sampler)
-    if order is None or order == earlier or step % sampler.epoch_steps == 0:
-        return None
-    changes = [f"{key}={old}" for key, old in (earlier or {}).items() if old != order[key]]
-    return (
-        f"Step {step} is in the middle of an epoch, and the run so far had "
-        f"{', '.join(changes) or 'sampling=random'}, so that epoch would not take each row once. "
-        "Keep it as it was, or go on with sampling=random."
-    )
+    A block with an unreadable row has None, because the run may never need that row.
+    """
+    row_bytes = max(1, sum(leaf[:1].nbytes for leaf in source.sample))
+    block_rows = max(1, min(_SOURCE_BLOCK_ROWS, _SOURCE_BLOCK_BYTES // row_bytes))
+    rows = spread_rows(len(source), blocks=_SOURCE_BLOCKS, block_rows=block_rows)
+    digests: list[str | None] = []
+    for block in np.array_split(rows, min(_SOURCE_BLOCKS, len(rows))):
+        try:
+            digests.append(digest(source.read(block)))
+        except BadRow:
+            digests.append(None)
+    return digests
