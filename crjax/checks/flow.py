@@ -43,20 +43,31 @@ class Value:
 
 _RESHAPES = {"broadcast_in_dim", "convert_element_type", "copy", "device_put", "name", "reshape"}
 _RESHAPES |= {"sharding_constraint", "squeeze", "stop_gradient", "transpose", "reduce_precision"}
+_RESHAPES |= {"layout_constraint", "reshard", "pvary", "stage"}
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "slice", "split", "concatenate"}
 _LINEAR |= {"stack", "unstack", "tile", "pad", "rev", "real", "imag", "conj", "complex", "fft"}
 _LINEAR |= _RESHAPES | {"reduce_window_sum"}
-_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+# These are linear in either of the two factors at the given places, while all their other
+# operands are free of the data.
+_PRODUCTS = {
+    **dict.fromkeys(("mul", "dot_general", "conv_general_dilated"), (0, 1)),
+    **dict.fromkeys(("scatter-mul", "bcoo_dot_general"), (0, 2)),
+    "bcsr_dot_general": (0, 3),
+}
 # These are linear only while the operands at the given places are free of the data.
 _LINEAR_BESIDE = {
     **dict.fromkeys(("div", "gather", "dynamic_slice"), slice(1, None)),
     **dict.fromkeys(("select_n", "triangular_solve"), slice(0, 1)),
-    **dict.fromkeys(("scatter", "scatter-add"), slice(1, 2)),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), slice(1, 2)),
+    **dict.fromkeys(("select_and_gather_add", "select_and_scatter_add"), slice(1, 2)),
+    "tridiagonal_solve": slice(0, 3),
     "dynamic_update_slice": slice(2, None),
 }
-_SUMS = {"reduce_sum", "dot_general", "conv_general_dilated", "scatter-add"}
+LINEAR_PRIMITIVES = frozenset({*_LINEAR, *_PRODUCTS, *_LINEAR_BESIDE})
+_SUMS = {"reduce_sum", "dot_general", "conv_general_dilated", "scatter-add", "scatter-sub"}
 _EXTREMES = {"reduce_max", "reduce_min", "reduce_or", "reduce_and"}
 _RANKINGS = {"argmax", "argmin", "top_k", "reduce_prod", "scatter-max", "scatter-min"}
+_RANKINGS |= {"scatter-mul"}
 _RUNNING = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
 
 
@@ -95,6 +106,11 @@ class Flow:
             borrowed = blame is not equation or is_jax_own(jaxpr)
             return flow.follow(jaxpr, inputs, blame if borrowed else None)
 
+        if name == "optimization_barrier":
+            return operands  # each result is one operand, and depends on no other
+        if name == "custom_linear_solve" and (given := _inputs_of_solver(equation, operands)):
+            # A direct solver is linear in the right-hand side, but an iterative one need not be.
+            return self.follow(equation.params["jaxprs"].solve, given, blame)
         if name == "cond":
             branches = zip(*(enter(self, branch, operands[1:]) for branch in inner), strict=True)
             results = [
@@ -194,6 +210,16 @@ def _is_call(equation: Any, jaxpr: Any) -> bool:
     return inner == outer and "scatter" not in equation.primitive.name
 
 
+def _inputs_of_solver(equation: Any, operands: list[Value]) -> list[Value] | None:
+    """What a `custom_linear_solve` gives its solver, if it solves a fixed system for a sum."""
+    lengths = equation.params["const_lengths"]
+    system, right_side = operands[: sum(lengths)], operands[sum(lengths) :]
+    is_fixed = all(value.mark is Mark.FREE for value in system)
+    if not is_fixed or not any(value.mark is Mark.SUM for value in right_side):
+        return None
+    return system[lengths.matvec + lengths.vecmat :][: lengths.solve] + right_side
+
+
 def _joined(values: Sequence[Value], shape: Any) -> Value:
     worst = max(values, key=lambda value: value.mark, default=Value(Mark.FREE, ()))
     return Value(worst.mark, shape, any(value.varies for value in values), blame=worst.blame)
@@ -221,10 +247,13 @@ def _is_linear(name: str, operands: list[Value], equation: Any) -> bool:
     if name == "integer_pow":
         return equation.params["y"] == 1
     if name in _PRODUCTS:
-        return Mark.FREE in marks or Mark.UNKNOWN in marks
+        bound = [place for place, mark in enumerate(marks) if mark in (Mark.ROWS, Mark.SUM)]
+        if name == "scatter-mul" and bound == [2] and not equation.params["unique_indices"]:
+            return False  # updates with the same index are multiplied together
+        return len(bound) == 1 and bound[0] in _PRODUCTS[name]
     if name in _LINEAR_BESIDE:
         return not {Mark.ROWS, Mark.SUM} & set(marks[_LINEAR_BESIDE[name]])
-    return name in _LINEAR
+    return name in LINEAR_PRIMITIVES
 
 
 def _redeemed(name: str, operands: list[Value], equation: Any) -> Mark:
