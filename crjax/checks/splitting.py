@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from crjax.checks.mixing import find_mixing
+from crjax.checks.random_draws import refuse_unrepeatable_draws
 from crjax.checks.samples import differ, nudged, telling_rows, tolerances
 from crjax.errors import InputError
 from crjax.gradient.dataset import take
@@ -52,7 +53,10 @@ def make_objective(
 ) -> tuple[Objective, Suits]:
     """The loss as a sum over rows or groups, or an InputError that says why it is none."""
     if loss.group_size:
-        return Objective(loss, arguments, data, batch_sizes), lambda *_: True
+        objective = Objective(loss, arguments, data, batch_sizes)
+        if check:
+            refuse_unrepeatable_draws(objective, data)
+        return objective, lambda *_: True
     # A loss that calls squeeze() misreads a batch of one row, but not two copies of that row.
     problem, leaves = None, plain_leaves(arguments)
     checked, alike = loss.checked if check else loss, set[int]()
@@ -65,6 +69,7 @@ def make_objective(
             continue
         if not check:
             return objective, lambda *_: True
+        refuse_unrepeatable_draws(objective, data)
         if not problem and (mixing := find_mixing(objective, leaves, data, alike)):
             what = _what(objective, mixing.output)
             raise InputError(_COUPLED.format(what=what, lines=mixing.lines))

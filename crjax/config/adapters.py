@@ -121,7 +121,7 @@ def _from_linen(
     if fails(jax.random.key(0), True, flax_errors.ModifyScopeVariableError):
         raise InputError(
             "The model's forward pass changes a collection other than batch_stats. Leave that out."
-            if grouped
+            if grouped or "batch_stats" not in variables
             else _BATCH_NORM
         )
     random, always_random = (fails(None, x, flax_errors.InvalidRngError) for x in (True, False))
@@ -141,11 +141,12 @@ def adapt_loss(function: Callable[..., Any], model: Model, grouped: bool) -> Cal
     first, second, *_ = [*parameters_of(function), "", ""]
     wanted = traits_of(function).takes & {"keys", "step"}
     bind, random, all_params = model.bind, model.random, model.all_params  # none of its arrays
+    by_mode = {training: in_mode(function, training) for training in (True, False)}
 
     def of_arguments(
         arguments: Arguments, apply: Any, batch: Any, training: bool, **extra: Any
     ) -> Any:
-        loss = in_mode(function, training)
+        loss = by_mode[training]
         if first == "params":
             params = all_params(arguments)
             plain = nnx.to_pure_dict(params) if isinstance(params, nnx.State) else params

@@ -1,8 +1,9 @@
 """A user's loss function, in whichever of its forms, behind one call."""
 
 import inspect
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +16,10 @@ from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.gradient.mode import in_mode
 from crjax.gradient.weighted import Ratio, as_ratios
+
+_MOST_TRIED_ROWS = 1024
+_MOST_TRIED_NUMBERS = 8
+_WHOLE_NUMBER = re.compile(r"\b[1-9]\d{0,8}\b")
 
 
 class Traits(NamedTuple):
@@ -58,7 +63,8 @@ def pure(loss_fn: Callable[..., Any]) -> Callable[..., Any]:
 
 def row_keys(seed: int, step: Any, rows: Any) -> jax.Array:
     """One key for each row, the same on every rank that holds it."""
-    step_key = jax.random.fold_in(jax.random.key(seed), step)
+    # Not JAX's default generator, which may be "rbg": under vmap, that uses only the first key.
+    step_key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), step)
     return jax.vmap(lambda row: jax.random.fold_in(step_key, row))(rows)
 
 
@@ -70,6 +76,10 @@ class Loss:
     group_size: int | None = None
     training: bool = True
     """False in validation. It sets the function's parameter `train` or `training`."""
+    _in_mode: Callable[..., Any] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_in_mode", in_mode(self.function, self.training))
 
     @cached_property
     def traits(self) -> Traits:
@@ -102,10 +112,10 @@ class Loss:
     def call(self, params: PyTree, batch: PyTree, offered: dict[str, Any]) -> Any:
         given = {name: offered[name] for name in self.traits.takes if offered[name] is not None}
         try:
-            return in_mode(self.function, self.training)(params, batch, **given)
+            return self._in_mode(params, batch, **given)
         except TypeError as error:
             for name in self.traits.takes - given.keys():
-                if "missing" in str(error) and f"'{name}'" in str(error):
+                if f"'{name}'" in str(error) and _requires(self.function, name):
                     raise InputError(
                         f"The loss has a parameter {name}, but no {name} is given. Pass {name}=."
                     ) from None
@@ -116,19 +126,14 @@ class Loss:
     ) -> tuple[Any, list[bool], PyTree]:
         """A jaxpr; which leaves of (loss, aux) have one entry a row; the shapes of their means."""
         few = self.group_size or 2
-        jaxpr, small = self._trace(arguments, data, few)
         try:
-            large = self._trace(arguments, data, 2 * few)[1]
+            jaxpr, small = self._trace(arguments, data, few)
+            other, large = self._trace_another_size(arguments, data, batch_sizes)
         except Exception as error:
-            if not self.group_size:
-                raise
-            for rows in (size for size in batch_sizes if size % few):
-                raise InputError(
-                    f"The loss takes only groups of {few} rows, and the last of a batch of {rows} "
-                    f"has {rows % few}. Use a batch_size that group_size divides, and by "
-                    "epochs or for validation such a number of rows."
-                ) from error
-            large = small
+            if not isinstance(error, InputError) and not self.group_size:
+                self._note_fixed_size(error, arguments, data, batch_sizes)
+            raise
+        large = small if large is None else large
         value = small[0].totals if isinstance(small[0], Ratio) else small[0]
         shape = getattr(value, "shape", None)
         if shape not in [(), (few,), (few, 1)] or not jnp.issubdtype(value.dtype, jnp.floating):
@@ -145,9 +150,9 @@ class Loss:
         means: list[Any] = []
         for one, two, ratio in zip(*map(jax.tree.leaves, (small, large, ratios)), strict=True):
             grows = one.shape != two.shape
-            if grows and (one.shape[:1], two.shape) != ((few,), (2 * few, *one.shape[1:])):
+            if grows and (one.shape[:1], two.shape) != ((few,), (other, *one.shape[1:])):
                 raise InputError(
-                    f"For a batch of {2 * few} rows the loss returns a value of shape {two.shape}. "
+                    f"For a batch of {other} rows the loss returns a value of shape {two.shape}. "
                     "Make it a mean over the rows, or give it one entry a row on its first axis."
                 )
             flags.append(grows or ratio or (not means and shape != ()))
@@ -156,13 +161,56 @@ class Loss:
 
     def _trace(self, arguments: Arguments, data: PyTree, rows: int) -> tuple[Any, PyTree]:
         ids = jax.ShapeDtypeStruct((rows,), jnp.uint32)
+        trace = jax.make_jaxpr(lambda *inputs: self(*inputs), return_shape=True)
+        return trace(arguments, batch_shapes(data, rows), 0, ids)
+
+    def _trace_another_size(
+        self, arguments: Arguments, data: PyTree, batch_sizes: Sequence[int]
+    ) -> tuple[int, PyTree]:
+        """A second number of rows and the loss's shapes for it, or None if it takes no other."""
+        few = self.group_size or 2
         try:
-            trace = jax.make_jaxpr(lambda *inputs: self(*inputs), return_shape=True)
-            return trace(arguments, batch_shapes(data, rows), 0, ids)
-        except Exception as error:
-            if not isinstance(error, InputError) and not self.group_size:
-                error.add_note(f"crjax called the loss with {rows} rows: it must take any number.")
-            raise
+            return 2 * few, self._trace(arguments, data, 2 * few)[1]
+        except Exception:
+            if not self.group_size:
+                raise
+        other, shapes = few, None
+        for size in batch_sizes:
+            if last_group := size % few:
+                try:
+                    other, shapes = last_group, self._trace(arguments, data, last_group)[1]
+                except Exception as error:
+                    raise InputError(
+                        f"The loss takes only groups of {few} rows, and the last of a batch of "
+                        f"{size} has {last_group}. Use a batch_size that group_size divides, and "
+                        "by epochs or for validation such a number of rows."
+                    ) from error
+        return other, shapes
+
+    def _note_fixed_size(
+        self, error: Exception, arguments: Arguments, data: PyTree, batch_sizes: Sequence[int]
+    ) -> None:
+        """Add a note to `error` if the loss does work with some particular number of rows."""
+        # A loss that loops over its rows in Python would take minutes to trace for a large batch.
+        sizes = [size for size in batch_sizes if size <= _MOST_TRIED_ROWS]
+        named = dict.fromkeys(map(int, _WHOLE_NUMBER.findall(str(error))))
+        for rows in dict.fromkeys([*sizes, *[*named][:_MOST_TRIED_NUMBERS], 2]):
+            try:
+                self._trace(arguments, data, rows)
+            except Exception:
+                continue
+            error.add_note(
+                f"The loss works for a batch of {rows:,} row{'s' * (rows != 1)}, but it must take "
+                "any number, because each worker gets a part of the batch. Take the number from "
+                "the batch's shape, and put every array that has one entry a row into the data."
+            )
+            return
+
+
+def _requires(function: Callable[..., Any], name: str) -> bool:
+    """Whether the function has a parameter of this name with no default."""
+    parameter = inspect.signature(function).parameters.get(name)
+    return parameter is not None and parameter.default is parameter.empty
 
 
 def split_aux(result: Any, has_aux: bool) -> tuple[Any, PyTree]:

@@ -15,6 +15,7 @@ def in_mode(loss_fn: Callable[..., Any], training: bool) -> Callable[..., Any]:
     """The loss with its `train` or `training` parameter set, if it has one.
 
     The parameter is False in validation. In training it keeps its default, or is True without one.
+    Call this before the loss is pickled: after that, a jitted function does not show what it wraps.
     """
     try:
         # The first two get the parameters and the batch, whatever their names.

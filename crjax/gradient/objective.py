@@ -57,7 +57,9 @@ class Objective:
         self.weighted = isinstance(outputs[0], Ratio)
         floats = traces.floats(jaxpr)
         self.coarsest_bits: int = floats[0].bits
-        self.own_backward = any("custom_vjp" in e.primitive.name for e in traces.equations(jaxpr))
+        equations = list(traces.equations(jaxpr))
+        self.own_backward = any("custom_vjp" in equation.primitive.name for equation in equations)
+        self.uses_xla_generator = any(map(traces.uses_xla_generator, equations))
         self.prime_rows = _prime_beside({n for x in traces.arrays(jaxpr) for n in x.shape})
         self._overflows = any(float(info.max) < 1e30 for info in floats)
         self._outputs: Any = jax.tree.structure(outputs)

@@ -18,7 +18,8 @@ _LIBRARY = re.compile(r"(site|dist)-packages|[/\\]lib[/\\]python\d[^/\\]*[/\\]|^
 
 def jax_settings() -> dict[str, Any]:
     """Those that change results, which workers and threads have to take from the caller."""
-    names = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
+    names = ["enable_x64", "default_matmul_precision", "softmax_custom_jvp"]
+    names += ["default_prng_impl", "threefry_partitionable", "random_seed_offset"]
     return {f"jax_{name}": getattr(jax.config, f"jax_{name}") for name in names}
 
 
@@ -26,7 +27,9 @@ def jax_settings() -> dict[str, Any]:
 def under(settings: dict[str, Any]) -> Iterator[None]:
     with ExitStack() as stack:
         for name, value in settings.items():
-            stack.enter_context(getattr(jax, name.removeprefix("jax_"))(value))
+            # A setting that has no context manager is the same in all threads.
+            if (setting := getattr(jax, name.removeprefix("jax_"), None)) is not None:
+                stack.enter_context(setting(value))
         yield
 
 
@@ -67,6 +70,18 @@ def floats(jaxpr: Any) -> list[Any]:
     dtypes = {array.dtype for array in arrays(jaxpr)}
     found = (jnp.finfo(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact))
     return sorted(found, key=lambda info: -float(info.eps))
+
+
+def uses_xla_generator(equation: Any) -> bool:
+    """Whether the equation takes numbers from XLA's own generators, as rbg keys do."""
+    name = equation.primitive.name
+    if name in ("rng_uniform", "rng_bit_generator"):
+        return True
+    if name in ("random_bits", "random_gamma"):
+        return equation.invars[0].aval.dtype.name in ("key<rbg>", "key<urbg>")
+    if name in ("random_split", "random_fold_in"):  # "rbg" derives its keys with threefry
+        return equation.invars[0].aval.dtype.name == "key<urbg>"
+    return False
 
 
 def is_jax_own(jaxpr: Any) -> bool:

@@ -11,6 +11,7 @@ import pytest
 from flax import nnx
 
 import crjax
+from crjax.collective.pickling import dump_code, load_code
 from crjax.config.adapters import adapt_loss, adapt_model
 from crjax.gradient.loss import Loss
 
@@ -73,6 +74,11 @@ def test_the_flag_in_training_and_in_validation(loss_fn, in_training, in_validat
     assert validating.call(1.0, 1.0, {"state": None, "frozen": None}) == in_validation
 
 
+def test_a_jitted_loss_gets_the_flag_after_it_is_sent_to_a_worker():
+    loss = load_code(dump_code(Loss(jax.jit(required), has_aux=False, seed=0)))
+    assert loss.call(1.0, 1.0, {}) == 2
+
+
 def test_gradients_are_taken_in_training_mode():
     loss_fn, scheme = jax.jit(required), crjax.CodedReduce(3, 1, 1)
     gradient = crjax.coded_value_and_grad(loss_fn, X, scheme)(1.0, missing=[2])[1]
@@ -91,5 +97,5 @@ def test_gradients_are_taken_in_training_mode():
 def test_a_loss_in_a_config_gets_the_flag(function):
     model = adapt_model((1.0, lambda w, x: w * x), X, seed=0, check=print, grouped=False)
     loss_fn, batch = adapt_loss(function, model, grouped=False), (jnp.ones(1), jnp.ones(1))
-    assert loss_fn(1.0, batch) == 2
+    assert load_code(dump_code(loss_fn))(1.0, batch) == 2
     assert loss_fn.crjax_traits.held_out(1.0, batch) == 3
