@@ -115,8 +115,9 @@ def _check(arguments: Arguments) -> None:
         if not numeric or not jnp.issubdtype(_dtype(leaf), jnp.inexact):
             raise InputError(
                 f"The parameter {leaf_name(path)} is {getattr(leaf, 'dtype', type(leaf))}, and a "
-                "gradient needs floating-point or complex arrays. Pass other arrays as frozen; "
-                "for an NNX model, nnx.split(model, nnx.Param, ...) sets them apart."
+                "gradient needs floating-point or complex arrays. To train it, convert it to "
+                "floats. Pass other arrays as frozen; for an NNX model, "
+                "nnx.split(model, nnx.Param, ...) sets them apart."
             )
     check_arrays("state", arguments.state)
 

@@ -30,7 +30,8 @@ def checked_missing(missing: Iterable[int], workers: int) -> set[int]:
 
 def checked_step(step: int, function: str, made_by: str) -> int:
     """The step of a call to `function`, whose data was given to `made_by`."""
-    if isinstance(step, Sized) and not isinstance(step, str) and getattr(step, "ndim", 1):
+    is_single_value = isinstance(step, str) or getattr(step, "shape", None) == ()
+    if isinstance(step, Sized) and not is_single_value:
         raise InputError(
             f"step is {_described(step)}, but it must be a whole number. "
             f"{_takes_no_batch(function, made_by)}"

@@ -13,11 +13,12 @@ from crjax.coding.allocation import Shard
 from crjax.coding.balance import balance
 from crjax.coding.placement import Placement
 from crjax.coding.schemes import Scheme
-from crjax.errors import InputError, TooManyStragglers, name_ranks, whole_number
+from crjax.errors import TooManyStragglers, name_ranks
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, Stepper
 from crjax.gradient.supply import Supply
 from crjax.protocol.hedged import Outcome
+from crjax.reducers.call_arguments import checked_missing, checked_step
 from crjax.reducers.problem import Problem
 from crjax.reducers.reducer import Round
 from crjax.reducers.tally import tally
@@ -39,12 +40,15 @@ class OneProcess:
         self, params: PyTree, missing: Iterable[int] = (), step: int = 0, *, state: PyTree = None
     ) -> tuple[Any, PyTree]:
         """The loss and its gradient, where the ranks in `missing` never answer."""
+        ranks = checked_missing(missing, self.scheme.workers)
+        step = checked_step(step, function="f", made_by="coded_value_and_grad")
         self.problem.loss.require("state", state)
-        round = self.reduce(params, whole_number("step", step, least=0), state, missing=missing)
+        round = self.reduce(params, step, state, missing=ranks)
         return self.problem.value_and_grad(round.sums)
 
     def prepare(self, params: PyTree, state: PyTree = None, stepper: Stepper | None = None) -> None:
-        if (objective := self.problem.objective_for(params, state)) is not self._objective:
+        objective = self.problem.objective_for(params, state, one_process=True)
+        if objective is not self._objective:
             self._objective, self._kernel = objective, self.problem.common_kernel()
 
     def reduce(
@@ -110,17 +114,15 @@ class OneProcess:
         return np.concatenate(message.parts)
 
     def _decodings(self, missing: set[int]) -> dict[int, dict[int, float]]:
-        if strangers := missing.difference(self.problem.shards):
-            raise InputError(
-                f"missing names {sorted(strangers, key=str)}, "
-                f"but the workers are ranks 1 to {self.scheme.workers}."
-            )
         decodings = self.scheme.tree.decodings(missing)
         if 0 not in decodings:
             silent = [child for child in self.scheme.children(0) if child not in decodings]
+            fix = "Use a scheme with more stragglers."
+            if missing.issuperset(self.scheme.children(0)):
+                fix = "Under every scheme, one of the root's children has to answer."
             raise TooManyStragglers(
                 f"Without {name_ranks(missing)} the root does not hear from {name_ranks(silent)}, "
-                f"and {self.scheme} cannot cover for that. Use a scheme with more stragglers."
+                f"and {self.scheme} cannot cover for that. {fix}"
             )
         return decodings
 
@@ -147,7 +149,8 @@ def coded_value_and_grad(
     Args:
         loss_fn: `loss_fn(params, batch)` gives the batch's mean loss, one loss per row, or a
             `Weighted`. With a parameter named `keys` it gets one PRNG key a row, fixed by (seed,
-            step, row); with one named `step` and no default, the step.
+            step, row); with one named `step` and no default, the step. One named `train` or
+            `training` keeps its default, or gets True if it has none.
         data: a pytree of arrays with the same first dimension, or a `Source`.
         scheme: who computes what, and how each parent decodes.
         batch_size: rows in a step; by default all of them.
