@@ -7,16 +7,18 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from crjax.checks.precision import lowest_precision
 from crjax.coding.schemes import Scheme
+from crjax.data.limits import require_memory
+from crjax.gradient.dataset import row_bytes
+from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree, leaf_name
 from crjax.reducers.one_process import coded_value_and_grad
 from crjax.training.verify import Verifier, widened
 
 __all__ = ["assert_exact"]
-_TOLERANCES = {64: 1e-9, 32: 1e-4, 16: 5e-2}  # by the bits of the narrowest parameter
 
 
 def assert_exact(
@@ -34,8 +36,9 @@ def assert_exact(
     """Assert that the coded gradient is `jax.grad`'s, whoever straggles. Needs no MPI.
 
     Args:
-        tolerance: the relative error allowed in each leaf: by default 1e-9 in float64, 1e-4 in
-            float32 and 5e-2 in 16 bits. A tiny leaf is measured against 1 % of the whole gradient.
+        tolerance: the relative error allowed in each leaf. The default is 1e-9 for float64, 1e-4
+            for float32 and 5e-2 for less, by the lowest precision that the parameters have or
+            the loss rounds to. A tiny leaf is measured against 1 % of the whole gradient.
         patterns: how many sets of missing workers to try; all of them, if there are no more.
         step: which minibatch and keys to use.
         state: for the loss's parameter of that name.
@@ -55,13 +58,21 @@ def assert_exact(
     __tracebackhide__ = True
     options.setdefault("check_loss", False)
     coded = coded_value_and_grad(loss_fn, data, scheme, **options)
+    problem = coded.problem
+    at_once = problem.loss.group_size or problem.sampler.size
+    require_memory(
+        at_once * row_bytes(problem.data),
+        what=f"assert_exact gives jax.grad {at_once:,} rows at once, which",
+        fix="Pass a smaller batch_size, such as batch_size=1024.",
+    )
     coded.prepare(params, state)
-    grads = Verifier(coded.problem, coded.problem.sampler.size).gradient(params, step, state)
+    grads = Verifier(problem, problem.sampler.size).gradient(params, step, state)
     expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
     if tolerance is None:
-        dtypes = coded.problem.objective.inputs.dtypes
-        tolerance = _TOLERANCES[min(jnp.finfo(dtype).bits for dtype in dtypes)]
+        arguments = Arguments(params, problem.sent(state), problem.frozen)
+        bits = lowest_precision(problem.loss, arguments, problem.data)
+        tolerance = 1e-9 if bits >= 64 else 1e-4 if bits >= 32 else 5e-2
     for missing in _patterns(scheme, patterns):
         leaves = jax.tree.leaves(coded(params, missing, step, state=state)[1])
         for (name, truth), leaf in zip(expected.items(), leaves, strict=True):
@@ -69,9 +80,16 @@ def assert_exact(
             if not (error := np.linalg.norm(widened(leaf) - truth) / scale) <= tolerance:
                 raise AssertionError(
                     f"With missing={missing}, the gradient of {name!r} differs from jax.grad by "
-                    f"{error:.2e}, and the tolerance is {tolerance:.0e}. A large error means that "
-                    "the loss mixes rows or the scheme is not exact; a small one is rounding."
+                    f"{error:.2e}, and the tolerance is {tolerance:.0e}. " + _cause(scheme)
                 )
+
+
+def _cause(scheme: Scheme) -> str:
+    if not scheme.exact:
+        return (
+            f"{scheme} is not exact: it leaves out the rows of workers that it does not wait for."
+        )
+    return "A large error means that the loss mixes rows; a small one is rounding."
 
 
 def _patterns(scheme: Scheme, count: int) -> Iterator[list[int]]:
