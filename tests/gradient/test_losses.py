@@ -231,6 +231,7 @@ def test_a_memory_map_is_read_only_where_a_shard_lies(tmp_path):
     data, _ = as_rows(np.load(tmp_path / "x.npy", mmap_mode="r"))
     assert not data.flags.owndata
     shelf, shard = Shelf(), SCHEME.allocate(300)[6]
-    for block in blocks(data, shard, Sampler(300, 300, 0)):
+    sampler = Sampler(300, 300, 0)
+    for block in blocks(data, shard, sampler, held=None, room=lambda: 200, check=lambda *_: None):
         shelf.put(block)
     np.testing.assert_array_equal(shelf.leaves[0], shard.rows)
