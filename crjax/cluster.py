@@ -1,6 +1,7 @@
 """`Cluster` and `train`: exact gradients, and whole runs, on real ranks."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from os import PathLike
 from types import EllipsisType
@@ -13,6 +14,7 @@ from crjax.checks.rank_data import sample_digest
 from crjax.coding.schemes import Scheme
 from crjax.delays import read_delays
 from crjax.errors import InputError
+from crjax.gradient.dataset import matching_columns
 from crjax.gradient.layout import PyTree
 from crjax.launch.under_mpirun import serve_if_worker
 from crjax.reducers.call_arguments import checked_step
@@ -143,6 +145,10 @@ class Cluster:
                 f"{scheme} has {scheme.workers} workers, and this cluster {workers}. "
                 "Start a new cluster for it."
             )
+        if loss_fn is None and data is not None:
+            # The loss stays, so it expects a table's columns where they were.
+            with suppress(InputError):  # a table with other names is taken by position
+                data = matching_columns(data, reducer.problem.given_data)
         given: dict[str, Any] = {
             "loss_fn": loss_fn,
             "data": data,

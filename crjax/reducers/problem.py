@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -64,7 +64,9 @@ class Problem:
         if flag("reproducible", self.reproducible):
             self.scheme = self.scheme.with_plain_sums()
         self.given_data = self.data
-        self._has_tables = any(map(is_table, jax.tree.leaves(self.data)))
+        self._has_tables = not isinstance(self.data, Iterator) and any(
+            map(is_table, jax.tree.leaves(self.data))
+        )
         self.by_name = False
         """Whether the loss gets a DataFrame as a dict of its columns."""
         try:

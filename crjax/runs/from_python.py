@@ -5,6 +5,8 @@ from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from crjax.errors import InputError
 from crjax.gradient.dataset import as_rows, take
 from crjax.gradient.inputs import check_arrays, refuse_train_state
@@ -191,8 +193,11 @@ class PythonRun:
         return Result(model, self._metrics, state, now.step, now.optimizer, origin)
 
     def _first_draws(self) -> PyTree:
-        inner, rows = self._inner, self._inner.rows()[:8]
-        return (inner.loss.seed, rows, take(inner.data, rows)) if inner.draws else None
+        inner = self._inner
+        if not inner.draws:
+            return None
+        rows = np.arange(min(8, inner.sampler.rows)) if inner.sampler.whole else inner.rows()[:8]
+        return inner.loss.seed, rows, take(inner.data, rows)
 
     def _identity(self, fresh: State) -> Identity:
         return Identity.of(

@@ -31,7 +31,8 @@ def test_down_to_one_worker_every_row_counts_once(seed):
     while formation.shards:
         tree, sampler, ranks, shards = formation
         for rank, shard in shards.items():
-            for part in shelf.blocks(data, shard, sampler, shelves[rank].shard, lambda: 200):
+            held = shelves[rank].shard
+            for part in shelf.blocks(data, shard, sampler, held, lambda: 200, lambda *_: None):
                 shelves[rank].put(part)
             np.testing.assert_array_equal(shelves[rank].leaves[0], sampler.ids(shard.rows))
         assert tree.stragglers == min(scheme.stragglers, len(shards) - 1)

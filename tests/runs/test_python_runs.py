@@ -207,3 +207,12 @@ def test_a_killed_script_resumes_to_the_same_bits(number, tmp_path):
     assert 0 < len(metrics(tmp_path / "killed")) < 120
     report = json.loads(run([*script, tmp_path / "killed"]).split("REPORT ")[1].splitlines()[0])
     assert report["first step"] > 0 and report["identical"]
+
+
+def test_a_new_table_for_the_same_loss_is_matched_by_name(cluster):
+    import pandas as pd
+
+    frame = pd.DataFrame({"a": np.arange(16.0), "b": np.ones(16)})
+    cluster.use(lambda w, x: x @ w, frame)
+    cluster.use(data=frame[["b", "a"]])
+    np.testing.assert_allclose(cluster.value_and_grad(jnp.ones(2))[1], [7.5, 1])
