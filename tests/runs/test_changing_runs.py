@@ -1,5 +1,6 @@
 """Runs that a callback changes, or that go on with something else, on real ranks."""
 
+import os
 import shutil
 import time
 
@@ -338,6 +339,27 @@ def test_ignore_stragglers_reports_the_whole_batchs_loss_and_aux(cluster):
     cluster.use(delays=late)
     (line,) = cluster.train(1.0, SGD, 1).metrics
     assert (line["loss"], line["aux"], line["partial_loss"]) == pytest.approx((5.5, 11, 3.5))
+
+
+def test_an_interrupt_leaves_no_partial_value_under_loss(cluster):
+    class SlowAtTheRoot(SlowRows):
+        root = os.getpid()
+
+        def __getitem__(self, row):
+            time.sleep(0.05 * (os.getpid() == self.root))
+            return float(row)
+
+    def interrupt_step_4(count, params, aux):
+        if count == 4:
+            raise KeyboardInterrupt
+        return count + 1
+
+    cluster.use(lambda w, x: w * x, crjax.Source(SlowAtTheRoot()), crjax.IgnoreStragglers(3, 1))
+    with pytest.raises(KeyboardInterrupt) as raised:
+        cluster.train(1.0, optax.sgd(0.0), 9, state=0, update_state=interrupt_step_4)
+    losses = column(raised.value.result, "loss")
+    assert np.isnan(losses[-1]) and all(np.isnan(loss) or loss == 1.5 for loss in losses)
+    assert np.isfinite(column(raised.value.result, "partial_loss")).all()
 
 
 def test_a_validation_table_is_matched_by_column_names(cluster):
