@@ -7,17 +7,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from crjax.host import machine as _machine
-from crjax.launch import ending as _ending
+from crjax.runtime.launch import shutdown as _ending
 
 if TYPE_CHECKING:
     from crjax.cluster import Cluster as Cluster
     from crjax.cluster import train as train
-    from crjax.coding.schemes import AllReduce as AllReduce
-    from crjax.coding.schemes import CodedReduce as CodedReduce
-    from crjax.coding.schemes import GradientCoding as GradientCoding
-    from crjax.coding.schemes import HedgedReduce as HedgedReduce
-    from crjax.coding.schemes import IgnoreStragglers as IgnoreStragglers
-    from crjax.coding.schemes import MasterWorker as MasterWorker
     from crjax.data.files.load import load_data as load_data
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
@@ -26,25 +20,30 @@ if TYPE_CHECKING:
     from crjax.errors import WorkerError as WorkerError
     from crjax.gradient.source import Source as Source
     from crjax.gradient.weighted import Weighted as Weighted
-    from crjax.reducers.one_process import coded_value_and_grad as coded_value_and_grad
+    from crjax.runtime.local_reducer import coded_value_and_grad as coded_value_and_grad
+    from crjax.schemes import AllReduce as AllReduce
+    from crjax.schemes import CodedReduce as CodedReduce
+    from crjax.schemes import GradientCoding as GradientCoding
+    from crjax.schemes import HedgedReduce as HedgedReduce
+    from crjax.schemes import IgnoreStragglers as IgnoreStragglers
+    from crjax.schemes import MasterWorker as MasterWorker
 
 __version__ = "0.1.0"
 
-_ROOMS = {
+_MODULES = {
     "cluster": "Cluster train",
-    "coding.schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers "
-    "MasterWorker",
+    "schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers MasterWorker",
     "data.files.load": "load_data",
     "errors": "InputError RunError Stop TooManyStragglers WorkerError",
     "gradient.source": "Source",
     "gradient.weighted": "Weighted",
-    "reducers.one_process": "coded_value_and_grad",
+    "runtime.local_reducer": "coded_value_and_grad",
 }
-_HOMES = {name: room for room, names in _ROOMS.items() for name in names.split()}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = list(_HOMES)
 
 # Under a launcher only. It cannot wait for `Cluster`, which a rank that fails may never reach.
-if _machine.seat():
+if _machine.world_rank():
     _ending.guard()
 
 

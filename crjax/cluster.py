@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
-from crjax.checks.rank_data import sample_digest
-from crjax.coding.schemes import Scheme
-from crjax.delays import read_delays
 from crjax.errors import InputError
+from crjax.gradient.checks.rank_data import sample_digest
 from crjax.gradient.dataset import matching_columns
 from crjax.gradient.layout import PyTree
-from crjax.launch.under_mpirun import serve_if_worker
-from crjax.reducers.call_arguments import checked_step
-from crjax.reducers.on_ranks import OnRanks
-from crjax.reducers.problem import Problem
+from crjax.gradient.problem import Problem
+from crjax.runtime.call_arguments import checked_step
+from crjax.runtime.launch.under_mpirun import serve_if_worker
+from crjax.runtime.mpi_reducer import MPIReducer
+from crjax.schemes import Scheme
+from crjax.simulation.delays import read_delays
 
 if TYPE_CHECKING:
-    from crjax.runs.forms import UpdateState
-    from crjax.runs.from_python import Callback
-    from crjax.runs.result import Result
+    from crjax.training.forms import UpdateState
+    from crjax.training.from_python import Callback
+    from crjax.training.result import Result
 
 
 class Cluster:
@@ -76,7 +76,9 @@ class Cluster:
         own_data = serve_if_worker(partial(sample_digest, data))
         options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling
         problem = Problem(loss_fn, data, scheme, *options, reproducible)
-        self._reducer = OnRanks(problem, delays, transport, timeout_seconds, survive_crashes, heal)
+        self._reducer = MPIReducer(
+            problem, delays, transport, timeout_seconds, survive_crashes, heal
+        )
         self._reducer.own_data = own_data
         self._reducer.start()
 
@@ -115,8 +117,8 @@ class Cluster:
         sampling: str | None = None,
     ) -> "Result":
         """`crjax.train` on these ranks, which stay up afterwards."""
-        from crjax.runs.from_python import PythonRun  # workers need no optax
-        from crjax.runs.options import RunOptions
+        from crjax.training.from_python import PythonRun  # workers need no optax
+        from crjax.training.options import RunOptions
 
         keeping = output, resume, checkpoint_every, evaluate_every, tensorboard
         options = RunOptions(steps, epochs, start, *keeping)

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.checks.precision import lowest_precision
-from crjax.coding.schemes import Scheme
 from crjax.data.limits import require_memory
+from crjax.gradient.checks.precision import lowest_precision
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree, leaf_name
-from crjax.reducers.one_process import coded_value_and_grad
-from crjax.training.verify import Verifier, widened
+from crjax.gradient.reference import Verifier, widened
+from crjax.runtime.local_reducer import coded_value_and_grad
+from crjax.schemes import Scheme
 
 __all__ = ["assert_exact"]
 

@@ -8,22 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
+from crjax import schemes
+from crjax.cli.config.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_optimizer
+from crjax.cli.config.schema import Config, SchemeConfig
+from crjax.cli.config.schemes import build_scheme, scheme_from, time_model
+from crjax.cli.config.workload import make_problem
 from crjax.cli.display import describe_scheme, name_scheme, print_rows, print_table
 from crjax.cli.measures import Measures
-from crjax.cli.pictures.plot import plot
-from crjax.cli.pictures.stored import Run
+from crjax.cli.plots.plot import plot
+from crjax.cli.plots.stored import StoredRun
 from crjax.cli.train import Runner, describe_job
-from crjax.coding import schemes
-from crjax.config.optimizers import DEFAULT_LEARNING_RATE, learning_rate, make_optimizer
-from crjax.config.schema import Config, SchemeConfig
-from crjax.config.schemes import build_scheme, scheme_from, time_model
-from crjax.config.workload import make_problem
 from crjax.errors import InputError
-from crjax.reducers.virtual import Virtual
-from crjax.runs.files.folder import check_unused, new_folder_name
-from crjax.runs.progress import duration
+from crjax.runtime.simulated_reducer import SimulatedReducer
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import descend, first_state
+from crjax.training.progress import duration
+from crjax.training.storage.folder import check_unused, new_folder_name
 
 SEARCH_STEPS = 30
 
@@ -52,7 +52,7 @@ def compare(config: Config, stem: str, simulate: bool) -> None:
             if not scheme.exact:
                 job.optimizer.learning_rate = _tune(runner, job, scheme)
             runner.run(job, scheme, quiet=True)
-    _print_results([Run(output / scheme.name) for scheme in rivals])
+    _print_results([StoredRun(output / scheme.name) for scheme in rivals])
     plot([str(output)])
 
 
@@ -74,7 +74,7 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
     work, steps = runner.workload, min(job.steps, SEARCH_STEPS)
     rate = learning_rate(job.optimizer.learning_rate or DEFAULT_LEARNING_RATE)
     rate = float(rate(np.arange(job.steps)).max()) if callable(rate) else rate
-    reducer = Virtual(make_problem(job, work, scheme), time_model(job, scheme.workers))
+    reducer = SimulatedReducer(make_problem(job, work, scheme), time_model(job, scheme.workers))
     measures = Measures(job, work, reducer.problem)
 
     def final_objective(schedule: dict[str, str | float]) -> float:
@@ -97,7 +97,7 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
     return min(grid, key=final_objective)
 
 
-def _print_results(runs: list[Run]) -> None:
+def _print_results(runs: list[StoredRun]) -> None:
     # The best loss of the worst run, with room for rounding: every scheme gets there.
     target = max(np.nanmin(run.series("loss")[1]) for run in runs)
     target += 1e-4 * abs(target)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from crjax.config.loading import reading_options
-from crjax.config.schema import DataConfig
+from crjax.cli.config.loading import reading_options
+from crjax.cli.config.schema import DataConfig
 from crjax.data.files.load import load_data
 from crjax.data.files.source import plain
 from crjax.data.prepare import checked
@@ -32,7 +32,7 @@ def show(path: str, label: str | None, overrides: list[str]) -> None:
 
 
 def _folder_facts(path: str, options: dict[str, Any]) -> dict[str, str]:
-    from crjax.config.streamed import from_folder, sample_table  # it imports JAX
+    from crjax.cli.config.streamed import from_folder, sample_table  # it imports JAX
 
     found = from_folder(Path(path), DataConfig(path=path, **options))
     if isinstance(found, Table):

@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from tqdm import tqdm
 
-from crjax.coding.schemes import Scheme
 from crjax.errors import log
+from crjax.schemes import Scheme
 
 
 class _Printer(logging.Handler):

@@ -10,19 +10,19 @@ from typing import Any
 from crjax import __version__
 from crjax.errors import InputError, RunError
 from crjax.host import machine
-from crjax.launch.under_mpirun import given_ranks, serve_if_worker
-from crjax.runs import interrupts
+from crjax.runtime.launch.under_mpirun import given_ranks, serve_if_worker
+from crjax.training import interrupts
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     serve_if_worker()  # before the config or the data is read: that is rank 0's job
-    if machine.seat():
-        machine.take_share()
+    if machine.world_rank():
+        machine.limit_threads()
     warnings.showwarning = _show_warning
     try:
-        if machine.seat() and machine.tolerates_deaths():
+        if machine.world_rank() and machine.tolerates_deaths():
             given_ranks()  # now, since only from then on can a rank's death be outlived
         with interrupts.handled():
             status = _run(_parse(argv))
@@ -92,7 +92,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
             show(arguments.path, arguments.label, arguments.overrides)
         case "plot":
-            from crjax.cli.pictures.plot import plot
+            from crjax.cli.plots.plot import plot
 
             plot(arguments.runs)
         case _:
@@ -101,7 +101,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _run_config(arguments: argparse.Namespace) -> None:
-    from crjax.config.loading import find_config, load_config, reach_user_code
+    from crjax.cli.config.loading import find_config, load_config, reach_user_code
 
     path = find_config(arguments.config)
     config = load_config(path, arguments.overrides)

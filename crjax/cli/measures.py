@@ -6,20 +6,20 @@ from functools import partial
 import jax
 import numpy as np
 
-from crjax.config.schema import Config
-from crjax.config.workload import Workload, run_options
+from crjax.cli.config.schema import Config
+from crjax.cli.config.workload import Workload, run_options
 from crjax.data.prepare import Examples
 from crjax.gradient.dataset import take
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
+from crjax.gradient.problem import Problem
+from crjax.gradient.reference import SLICE_ROWS, Verifier
 from crjax.models import predicted_class
-from crjax.reducers.problem import Problem
-from crjax.runs.clerk import Measuring
 from crjax.training.batch_loss import BatchLoss
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import State, Step
+from crjax.training.metrics_writer import Measuring
 from crjax.training.validation import Validation
-from crjax.training.verify import SLICE_ROWS, Verifier
 
 
 class Measures:

@@ -4,14 +4,14 @@ import json
 import sys
 from contextlib import closing
 
+from crjax.cli.config.schema import Config
+from crjax.cli.config.schemes import count_workers, time_model
 from crjax.cli.display import describe_scheme, print_table
-from crjax.coding.schemes import AllReduce, MasterWorker
-from crjax.config.schema import Config
-from crjax.config.schemes import count_workers, time_model
 from crjax.errors import InputError
-from crjax.runs.progress import duration
+from crjax.schemes import AllReduce, MasterWorker
 from crjax.simulation import planner
 from crjax.simulation.timing import TimeModel, mean_clock
+from crjax.training.progress import duration
 
 
 def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) -> None:
@@ -73,15 +73,15 @@ def _why(found: list[planner.Prediction], rows: float, model: TimeModel) -> str:
 
 
 def _count_rows(config: Config) -> int:
-    from crjax.config.rows import load_rows
+    from crjax.cli.config.rows import load_rows
 
     return len(load_rows(config).data.train[0])
 
 
 def _measured(config: Config, workers: int) -> TimeModel:
+    from crjax.cli.config.workload import build_workload, make_problem
     from crjax.cli.train import on_ranks
-    from crjax.config.workload import build_workload, make_problem
-    from crjax.reducers.measure import measure
+    from crjax.runtime.measure_timing import measure
 
     work, config.heal = build_workload(config), False  # it measures a star
     print(f"Measuring on {workers + 1} ranks", file=sys.stderr)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from crjax.coding.tree import Tree
-from crjax.protocol.paces import WINDOW
+from crjax.protocol.speed_estimator import WINDOW
 
 LISTED = 8
 

@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from crjax.cli.slow_ranks import SlowRanks
-from crjax.coding.formation import describe_heal
-from crjax.coding.schemes import Scheme
 from crjax.errors import name_ranks
-from crjax.runs.progress import duration
+from crjax.schemes import Scheme
+from crjax.topology import describe_heal
+from crjax.training.progress import duration
 
 USUALLY = 0.9
 HEALS_LISTED = 12

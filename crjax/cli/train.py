@@ -11,32 +11,32 @@ from typing import Any
 import jax
 import numpy as np
 
+from crjax.cli.config.factories import import_named, user_error
+from crjax.cli.config.loading import dump_config
+from crjax.cli.config.optimizers import make_optimizer
+from crjax.cli.config.schema import Config
+from crjax.cli.config.schemes import build_scheme, time_model
+from crjax.cli.config.workload import Workload, build_workload, make_problem, run_options
 from crjax.cli.display import print_rows, showing_log
 from crjax.cli.measures import Measures
 from crjax.cli.summary import Summary
-from crjax.coding.schemes import Scheme
-from crjax.config.factories import import_named, user_error
-from crjax.config.loading import dump_config
-from crjax.config.optimizers import make_optimizer
-from crjax.config.schema import Config
-from crjax.config.schemes import build_scheme, time_model
-from crjax.config.workload import Workload, build_workload, make_problem, run_options
 from crjax.errors import InputError, RunError, Stop, log
 from crjax.gradient.layout import PyTree
-from crjax.healing.advice import survival_advice
+from crjax.gradient.problem import Problem
 from crjax.host import machine
-from crjax.reducers.on_ranks import OnRanks
-from crjax.reducers.problem import Problem
-from crjax.reducers.virtual import Virtual
-from crjax.runs import interrupts
-from crjax.runs.callbacks import call_back
-from crjax.runs.files.archive import Archive
-from crjax.runs.files.folder import new_folder_name
-from crjax.runs.files.identity import Identity, loss_digest
-from crjax.runs.forms import PlainTraining
-from crjax.runs.progress import Progress
-from crjax.runs.recorder import Hooks, Recorder, status_after
+from crjax.runtime.advice import survival_advice
+from crjax.runtime.mpi_reducer import MPIReducer
+from crjax.runtime.simulated_reducer import SimulatedReducer
+from crjax.schemes import Scheme
+from crjax.training import interrupts
+from crjax.training.callbacks import call_back
+from crjax.training.forms import PlainTraining
 from crjax.training.loop import Descent, first_state
+from crjax.training.progress import Progress
+from crjax.training.recorder import Hooks, Recorder, status_after
+from crjax.training.storage.folder import new_folder_name
+from crjax.training.storage.identity import Identity, loss_digest
+from crjax.training.storage.run_writer import RunWriter
 
 
 def train(config: Config, stem: str, simulate: bool) -> None:
@@ -54,8 +54,10 @@ class Runner:
         if config.resume and not config.output:
             raise InputError("resume=true needs the run's folder. Add output=FOLDER.")
         self._callback = config.callback and import_named(config.callback, "callback")
-        self.workload = build_workload(config, 0 if simulate or machine.seat() else scheme.workers)
-        self._ranks: OnRanks | None = None
+        self.workload = build_workload(
+            config, 0 if simulate or machine.world_rank() else scheme.workers
+        )
+        self._ranks: MPIReducer | None = None
 
     def close(self) -> None:
         if self._ranks:
@@ -101,7 +103,7 @@ class Runner:
                 if not quiet and (config.resume or config.start):
                     print_rows({"resuming": f"at step {recorder.state.step}"})
                 if recorder.state.step < total:
-                    if isinstance(reducer, OnRanks):
+                    if isinstance(reducer, MPIReducer):
                         reducer.start()
                     callback = self._callback and partial(self._call_back, recorder)
                     hooks = Hooks(watch, measures, on_ready, callback or None)
@@ -112,7 +114,11 @@ class Runner:
                 ending = error
             with interrupts.deferred():
                 progress.close()
-                if interrupts.terminated() and machine.seat() and not machine.tolerates_deaths():
+                if (
+                    interrupts.terminated()
+                    and machine.world_rank()
+                    and not machine.tolerates_deaths()
+                ):
                     advice = survival_advice(scheme)
                     log.warning("SIGTERM came. If mpirun sent it because a worker died: %s", advice)
                 dead = list(reducer.dead)
@@ -136,17 +142,17 @@ class Runner:
         call_back(callback, metrics, recorder, form=form, ties=work.ties)
         return False
 
-    def _reducer(self, config: Config, problem: Problem) -> Virtual | OnRanks:
+    def _reducer(self, config: Config, problem: Problem) -> SimulatedReducer | MPIReducer:
         if self._simulate:
-            return Virtual(problem, time_model(config, problem.scheme.workers))
+            return SimulatedReducer(problem, time_model(config, problem.scheme.workers))
         self._ranks = self._ranks or on_ranks(config, problem)
         self._ranks.problem = problem
         return self._ranks
 
 
-def on_ranks(config: Config, problem: Problem) -> OnRanks:
+def on_ranks(config: Config, problem: Problem) -> MPIReducer:
     options = config.delays, config.transport, config.timeout_seconds, config.survive_crashes
-    return OnRanks(problem, *options, config.heal)
+    return MPIReducer(problem, *options, config.heal)
 
 
 def _with_user_errors(
@@ -160,7 +166,7 @@ def _with_user_errors(
         raise RunError(str(user_error("The callback", error))) from None
 
 
-def _write_job(archive: Archive, config: Config, workload: Workload) -> None:
+def _write_job(archive: RunWriter, config: Config, workload: Workload) -> None:
     archive.folder.write("config.yaml", dump_config(config.model_copy(update={"resume": False})))
     data = workload.data
     if extras := data.scaling | ({} if data.classes is None else {"classes": data.classes}):

@@ -10,7 +10,7 @@ import numpy as np
 from crjax.coding.tree import Tree
 
 
-class Run(NamedTuple):
+class RowRange(NamedTuple):
     """Rows start..stop−1, all with one weight."""
 
     start: int
@@ -22,7 +22,7 @@ class Run(NamedTuple):
 class Shard:
     """Weighted rows, in ascending order: the paper's bD."""
 
-    runs: tuple[Run, ...]
+    runs: tuple[RowRange, ...]
 
     def __len__(self) -> int:
         return sum(run.stop - run.start for run in self.runs)
@@ -66,7 +66,7 @@ class Shard:
         for start, stop, weight in self.runs:
             low, high = max(start, start + first), min(stop, start + last)
             if low < high:
-                runs.append(Run(low, high, weight * factor))
+                runs.append(RowRange(low, high, weight * factor))
             first, last = first - (stop - start), last - (stop - start)
         return Shard(tuple(runs))
 
@@ -89,7 +89,7 @@ def comp_alloc(data: Shard, matrix: np.ndarray) -> list[Shard]:
 
 def allocate(tree: Tree, rows: int) -> dict[int, Shard]:
     """CR.Allocate: each worker keeps its share of its subtree's rows, and codes the rest down."""
-    subtree = {0: Shard((Run(0, rows, 1.0),))}
+    subtree = {0: Shard((RowRange(0, rows, 1.0),))}
     shards = {}
     for rank in range(len(tree.codes)):
         data = subtree.pop(rank)

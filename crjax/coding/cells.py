@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from crjax.coding.allocation import Run, Shard
+from crjax.coding.allocation import RowRange, Shard
 
 
 def cell_edges(cells: int, units: int) -> np.ndarray:
@@ -26,8 +26,8 @@ class Cells:
             for cell in range(bisect_right(line, start) - 1, bisect_right(line, stop - 1)):
                 shift = int(self._starts[cell]) - line[cell]
                 first, last = max(start, line[cell]), min(stop, line[cell + 1])
-                found.append(Run(first + shift, last + shift, weight))
-        runs: list[Run] = []
+                found.append(RowRange(first + shift, last + shift, weight))
+        runs: list[RowRange] = []
         for run in sorted(found):
             joins = runs and (runs[-1].stop, runs[-1].weight) == (run.start, run.weight)
             runs.append(run._replace(start=runs.pop().start) if joins else run)

@@ -66,7 +66,7 @@ def _solve(group: Group, members: tuple[int, ...]) -> tuple[float, ...]:
     return tuple(matrices.decoding_row(group.matrix, members).tolist())
 
 
-class Code:
+class ParentCode:
     """The groups into which a parent's children fall, in order. Children count from 0."""
 
     def __init__(self, groups: Iterable[Group]) -> None:
@@ -120,20 +120,20 @@ class Code:
 
 
 @cache
-def make_code(name: str, children: int, stragglers: int) -> Code:
+def make_code(name: str, children: int, stragglers: int) -> ParentCode:
     """The code for a parent that can do without any `stragglers` (s) of its `children` (n)."""
     if children == 0:
-        return Code([])
+        return ParentCode([])
     copies = stragglers + 1
     if name == "cyclic" and stragglers > 0:
-        return Code([CodedGroup(children, stragglers)])
+        return ParentCode([CodedGroup(children, stragglers)])
     groups, left_over = divmod(children, copies)
     if name == "auto" and left_over:
         # One cyclic group takes in the left-over children, which keeps the load optimal.
         last = CodedGroup(copies + left_over, stragglers)
         if last.size <= matrices.WIDEST_SINE and last.amplification <= WORST_AUTO_AMPLIFICATION:
-            return Code([*[Group(copies)] * (groups - 1), last])
-    return Code(map(cache(Group), even_parts(children, groups)))  # one object for each size
+            return ParentCode([*[Group(copies)] * (groups - 1), last])
+    return ParentCode(map(cache(Group), even_parts(children, groups)))  # one object for each size
 
 
 def even_parts(total: int, parts: int) -> list[int]:

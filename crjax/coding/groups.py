@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from crjax.bits.binned import MOST_TERMS
 from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler
 from crjax.coding.shuffle import random_keys, shuffled
 from crjax.errors import InputError, suggestion, whole_number
 
 SAMPLINGS = ("random", "epochs")
+MOST_TERMS = 2**21  # of a binned sum: more terms of 32 bits would not be exact as a float64
 MOST_ROWS = 2**32  # a row's number goes into its PRNG key
 LARGEST_OWN_GROUP = 256  # changing it, or the rule that uses it, would change the bits of runs
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from crjax.coding.allocation import Run, Shard
+from crjax.coding.allocation import RowRange, Shard
 from crjax.coding.cells import Cells
 from crjax.coding.placement import block_edges, rows_of
 from crjax.coding.shuffle import random_keys, shuffled
@@ -99,7 +99,7 @@ class Sampler:
     def spread(self, units: Shard) -> Shard:
         """The positions of the units that a scheme has dealt."""
         units = self.cells.units_of(units) if self.cells else units
-        runs = (Run(int(self.start_of(a)), int(self.start_of(b)), w) for a, b, w in units.runs)
+        runs = (RowRange(int(self.start_of(a)), int(self.start_of(b)), w) for a, b, w in units.runs)
         return Shard(tuple(runs))
 
     def of_blocks(self, blocks: Iterable[int], workers: int) -> Shard:

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from crjax.coding.allocation import Run, Shard
+from crjax.coding.allocation import RowRange, Shard
 from crjax.coding.tree import Tree
 from crjax.errors import InputError
 
@@ -36,13 +36,13 @@ def empty_blocks(workers: int, units: int | None) -> frozenset[int]:
 
 def rows_of(blocks: Iterable[int], workers: int, rows: int) -> Shard:
     """The rows of these ascending blocks."""
-    runs: list[Run] = []
+    runs: list[RowRange] = []
     for block in blocks:
         start, stop = (edge * rows // (BLOCKS * workers) for edge in (block, block + 1))
         if runs and runs[-1].stop == start:
             start = runs.pop().start
         if start < stop:
-            runs.append(Run(start, stop, 1.0))
+            runs.append(RowRange(start, stop, 1.0))
     return Shard(tuple(runs))
 
 

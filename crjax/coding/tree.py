@@ -5,15 +5,15 @@ from fractions import Fraction
 from functools import cache
 from itertools import accumulate, chain, groupby, repeat
 
-from crjax.coding.codes import Code, Group, even_parts
+from crjax.coding.codes import Group, ParentCode, even_parts
 
-_LEAF = Code([])
+_LEAF = ParentCode([])
 
 
 class Tree:
     """Ranks numbered breadth first from the root, 0. `codes` are the parents', in that order."""
 
-    def __init__(self, codes: Sequence[Code]) -> None:
+    def __init__(self, codes: Sequence[ParentCode]) -> None:
         self.workers = sum(code.size for code in codes)
         self.codes = [*codes, *[_LEAF] * (self.workers + 1 - len(codes))]
         self.families = [code.size for code in codes]  # the number of children of each parent

@@ -9,12 +9,12 @@ from crjax.errors import InputError
 TIMEOUT_SECONDS = 30
 
 
-class Source(NamedTuple):
+class RemoteFile(NamedTuple):
     url: str
     sha256: str
 
 
-def fetch(source: Source) -> Path:
+def fetch(source: RemoteFile) -> Path:
     """The file in the cache. It gets its name there only once its checksum is right."""
     import pooch
 

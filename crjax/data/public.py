@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from crjax.data.download import Source, fetch
+from crjax.data.download import RemoteFile, fetch
 from crjax.data.files.npz import read_npz
 from crjax.data.table import Table
 from crjax.errors import InputError
@@ -19,31 +19,31 @@ from crjax.errors import InputError
 _MNIST = "https://storage.googleapis.com/cvdf-datasets/mnist"
 SOURCES = {
     "gisette": [
-        Source(
+        RemoteFile(
             "https://archive.ics.uci.edu/static/public/170/gisette.zip",
             "430bb631b3e494659f13763c117f06f5aa8a269b0d8e13ccf5b71d95303f3808",
         )
     ],
     "mnist": [
-        Source(
+        RemoteFile(
             f"{_MNIST}/train-images-idx3-ubyte.gz",
             "440fcabf73cc546fa21475e81ea370265605f56be210a4024d2ca8f203523609",
         ),
-        Source(
+        RemoteFile(
             f"{_MNIST}/train-labels-idx1-ubyte.gz",
             "3552534a0a558bbed6aed32b30c495cca23d567ec52cac8be1a0730e8010255c",
         ),
-        Source(
+        RemoteFile(
             f"{_MNIST}/t10k-images-idx3-ubyte.gz",
             "8d422c7b0a1c1c79245a5bcf07fe86e33eeafee792b84584aec276f5a2dbc4e6",
         ),
-        Source(
+        RemoteFile(
             f"{_MNIST}/t10k-labels-idx1-ubyte.gz",
             "f7ae60f92e00ec6debd23a6088c31dbd2371eca3ffa0defaefb259924204aec6",
         ),
     ],
     "cifar10": [
-        Source(
+        RemoteFile(
             "https://www.cs.toronto.edu/~kriz/cifar-10-binary.tar.gz",
             "c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd",
         )

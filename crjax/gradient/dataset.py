@@ -12,7 +12,7 @@ from crjax.data.files.held_out import require_training_columns
 from crjax.data.masked import refuse_masked
 from crjax.errors import InputError
 from crjax.gradient.layout import PyTree
-from crjax.gradient.source import Column, Source, is_table, source_of
+from crjax.gradient.source import Source, SourceColumn, is_table, source_of
 
 _WRAP = "crjax.Source(...), so that workers read the rows that they need"
 
@@ -142,8 +142,8 @@ def take(data: PyTree, rows: np.ndarray | slice) -> PyTree:
             np.arange(*rows.indices(len(source))) if isinstance(rows, slice) else rows
         )
 
-    def pick(leaf: np.ndarray | Column) -> np.ndarray:
-        some = read[leaf.index] if isinstance(leaf, Column) else leaf[rows]
+    def pick(leaf: np.ndarray | SourceColumn) -> np.ndarray:
+        some = read[leaf.index] if isinstance(leaf, SourceColumn) else leaf[rows]
         return np.asarray(some, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
     return jax.tree.map(pick, data)

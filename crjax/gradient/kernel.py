@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from crjax.bits import binned, totals
-from crjax.bits.one_thread import on_one_thread, unpinned
-from crjax.buffers import Pool, Segments, Vector, combine
+from crjax.gradient import binned_total
 from crjax.gradient.dataset import take
 from crjax.gradient.layout import Layout, PyTree
 from crjax.gradient.objective import Objective
-from crjax.gradient.supply import Picked
+from crjax.gradient.one_thread import on_one_thread, unpinned
+from crjax.gradient.row_supply import SelectedRows
+from crjax.protocol import binned_sums
+from crjax.protocol.buffers import Pool, Segments, Vector, combine
 
 
 class Chunk(NamedTuple):
@@ -73,7 +74,7 @@ class Kernel:
         shapes = Shapes(objective.model, objective.message, lengths, group, shorts, bool(unit))
         return cls(objective.jitted, shapes, frozen)
 
-    def chunks(self, picked: Picked, lengths: Sequence[int] = ()) -> Iterator[Chunk]:
+    def chunks(self, picked: SelectedRows, lengths: Sequence[int] = ()) -> Iterator[Chunk]:
         """Group after group. `lengths` are for the full groups, and by default all the longest."""
         data, places, ids, weights = picked
         full = len(places) - len(places) % self.group
@@ -102,7 +103,7 @@ class Kernel:
             weights.astype(self.message.dtype),
         )
 
-    def even_chunks(self, picked: Picked) -> Iterator[Chunk]:
+    def even_chunks(self, picked: SelectedRows) -> Iterator[Chunk]:
         """Rows of one weight. With no padding, the last chunk may have a shape of its own."""
         leaves, places, ids, weights = picked
         for start in range(0, len(ids), self.lengths[0]):
@@ -143,7 +144,7 @@ class Kernel:
                     return None
                 message = self.function(leaves, np.uint32(step), *chunk)
                 if self._binned:
-                    total = totals.add(total, message)
+                    total = binned_total.add(total, message)
                 elif total:
                     out = out or self._split(self._totals.take())
                     both = zip(total, map(np.asarray, message), out, strict=True)
@@ -151,8 +152,8 @@ class Kernel:
                 else:
                     total = list(map(np.asarray, message))
             if total:
-                return Segments(totals.packed(total) if self._binned else total)
-        dtype = binned.packed_dtype(self.message.dtype) if self._binned else self.message.dtype
+                return Segments(binned_total.packed(total) if self._binned else total)
+        dtype = binned_sums.packed_dtype(self.message.dtype) if self._binned else self.message.dtype
         return Segments(self._split(np.zeros(self.message.size, dtype)))
 
     def _split(self, vector: np.ndarray) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.buffers import ALIGNMENT
+from crjax.protocol.buffers import ALIGNMENT
 
 PyTree = Any
 LARGE_BYTES = 4 << 20  # copying a leaf this large costs more than a message of its own

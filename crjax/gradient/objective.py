@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.buffers import Segments
-from crjax.gradient import traces
+from crjax.gradient import jaxprs
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments, Inputs, plain_leaves
 from crjax.gradient.layout import Layout, PyTree
 from crjax.gradient.loss import Loss
 from crjax.gradient.weighted import Ratio, divided
+from crjax.protocol.buffers import Segments
 
 CHUNK_BYTES = 6 << 20  # a chunk's data and activations should still be cached on the way back
 MOST_CHUNK_BYTES = 256 << 20
@@ -23,7 +23,7 @@ FEWEST_CHUNK_ROWS = 64  # below this, matrix products run far from their peak
 LARGE_ENTRIES = 2_000_000  # in all that a loss takes; past this, start-up is spared what it can be
 
 
-class Stepper(NamedTuple):
+class OptimizerStep(NamedTuple):
     """The optimizer of a training loop, for workers that apply the update themselves."""
 
     update: Callable[..., Any]  # (params, state, loss, grads) -> (params, state, ...)
@@ -55,12 +55,12 @@ class Objective:
         self.model = Layout(inputs.shapes[: inputs.sent], self.dtype)
         jaxpr, self.per_row, outputs = loss.survey(arguments, data, batch_sizes)
         self.weighted = isinstance(outputs[0], Ratio)
-        floats = traces.floats(jaxpr)
+        floats = jaxprs.floats(jaxpr)
         self.coarsest_bits: int = floats[0].bits
-        equations = list(traces.equations(jaxpr))
+        equations = list(jaxprs.equations(jaxpr))
         self.own_backward = any("custom_vjp" in equation.primitive.name for equation in equations)
-        self.uses_xla_generator = any(map(traces.uses_xla_generator, equations))
-        self.prime_rows = _prime_beside({n for x in traces.arrays(jaxpr) for n in x.shape})
+        self.uses_xla_generator = any(map(jaxprs.uses_xla_generator, equations))
+        self.prime_rows = _prime_beside({n for x in jaxprs.arrays(jaxpr) for n in x.shape})
         self._overflows = any(float(info.max) < 1e30 for info in floats)
         self._outputs: Any = jax.tree.structure(outputs)
         self._means = [*map(inputs.widened, jax.tree.leaves(outputs))]
@@ -173,7 +173,7 @@ class Objective:
 
     def stepped(
         self,
-        stepper: Stepper,
+        optimizer_step: OptimizerStep,
         leaves: list[Any],
         state: PyTree,
         message: jax.Array,
@@ -181,7 +181,7 @@ class Objective:
     ) -> tuple[list[jax.Array], PyTree]:
         """The segments of the next model, and the optimizer's next state."""
         loss, _, grads = self.means(message, rows)
-        params, state, *_ = stepper.update(self.inputs.params(leaves), state, loss, grads)
+        params, state, *_ = optimizer_step.update(self.inputs.params(leaves), state, loss, grads)
         return self.model.gather(jax.tree.leaves(params), jnp), state
 
     def _divisor(self, values: list[Any]) -> Any:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from crjax.bits import one_thread
 from crjax.errors import UnusableKernel
+from crjax.gradient import one_thread
 from crjax.gradient.kernel import Kernel, Shapes
 from crjax.gradient.layout import PyTree
 

@@ -69,9 +69,9 @@ class Source:
         return self._length
 
     def as_columns(self) -> PyTree:
-        """A row's pytree, with a `Column` in place of each leaf."""
+        """A row's pytree, with a `SourceColumn` in place of each leaf."""
         leaves = enumerate(self.sample)
-        return self._form.structure.unflatten([Column(self, index, x) for index, x in leaves])
+        return self._form.structure.unflatten([SourceColumn(self, index, x) for index, x in leaves])
 
     def read(self, rows: np.ndarray) -> list[np.ndarray]:
         """The leaves of a batch."""
@@ -182,7 +182,7 @@ class Source:
         return dict(row) if is_opaque else row
 
 
-class Column:
+class SourceColumn:
     """Stands for the array that one leaf of all the source's rows would make."""
 
     def __init__(self, source: Source, index: int, sample: np.ndarray) -> None:
@@ -195,7 +195,9 @@ class Column:
 
 def source_of(data: PyTree) -> Source | None:
     """The source whose columns `data` holds, if it is not in memory."""
-    return next((leaf.source for leaf in jax.tree.leaves(data) if isinstance(leaf, Column)), None)
+    return next(
+        (leaf.source for leaf in jax.tree.leaves(data) if isinstance(leaf, SourceColumn)), None
+    )
 
 
 def is_table(value: Any) -> bool:

@@ -23,7 +23,7 @@ _LOCAL_SIZE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 _PR_SET_PDEATHSIG = 1
 
 
-class Seat(NamedTuple):
+class RankAndSize(NamedTuple):
     rank: int
     size: int
 
@@ -37,17 +37,17 @@ def launcher() -> str | None:
     return None
 
 
-def seat() -> Seat | None:
+def world_rank() -> RankAndSize | None:
     """This process's place in a job that a launcher started, or None if it runs alone."""
     rank = launcher()
-    return Seat(int(os.environ[rank]), int(os.environ[_SIZE[rank]])) if rank else None
+    return RankAndSize(int(os.environ[rank]), int(os.environ[_SIZE[rank]])) if rank else None
 
 
-def local_seat() -> Seat:
+def host_rank() -> RankAndSize:
     """This process's place among the ranks of its host."""
     if not launcher():
-        return Seat(0, 1)
-    return Seat(_first(_LOCAL_RANK), _first(_LOCAL_SIZE) or _slurm_tasks_here())
+        return RankAndSize(0, 1)
+    return RankAndSize(_first(_LOCAL_RANK), _first(_LOCAL_SIZE) or _slurm_tasks_here())
 
 
 def tolerates_deaths() -> bool:
@@ -57,9 +57,9 @@ def tolerates_deaths() -> bool:
 
 def all_share_memory() -> bool:
     """Whether all ranks are on this host, and Open MPI was not told to use the network anyway."""
-    place, listed = seat(), os.environ.get("OMPI_MCA_btl", "sm")  # noqa: SIM112
+    place, listed = world_rank(), os.environ.get("OMPI_MCA_btl", "sm")  # noqa: SIM112
     allowed = bool({"sm", "vader"} & set(listed.lstrip("^").split(","))) != listed.startswith("^")
-    return place is None or (allowed and local_seat().size == place.size)
+    return place is None or (allowed and host_rank().size == place.size)
 
 
 def job_cores() -> int:
@@ -70,21 +70,21 @@ def job_cores() -> int:
     return cores.within_quota(count)
 
 
-def crowding() -> float:
+def ranks_per_core() -> float:
     """This host's ranks per core."""
-    return local_seat().size / job_cores()
+    return host_rank().size / job_cores()
 
 
-def take_share() -> None:
+def limit_threads() -> None:
     """Limit this rank to its share of the host's threads and GPUs. Users' own settings win."""
-    place = local_seat()
+    place = host_rank()
     threads = max(1, min(len(cores.own()), job_cores() // place.size))
     for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, str(threads))
     take_gpu(place.rank)
 
 
-def take_core(number: int) -> None:
+def bind_to_core(number: int) -> None:
     """Deal crowded ranks out over the cores by number, unless the launcher has bound them.
 
     The kernel takes a rank that waits in MPI for a busy one, and so may give it a core to itself
@@ -96,7 +96,7 @@ def take_core(number: int) -> None:
 
 def idle_cores_warning() -> str | None:
     """What to tell the user, if the launcher's binding leaves most of the job's cores idle."""
-    ranks, each, given = local_seat().size, len(cores.own()), job_cores()
+    ranks, each, given = host_rank().size, len(cores.own()), job_cores()
     if 2 * ranks * each >= given:
         return None
     return (
@@ -139,7 +139,7 @@ def _cores_to_deal() -> list[int]:
     """Found once, since a rank that has taken a core looks like one that the launcher has bound."""
     mine = cores.own()
     unbound = sys.platform == "linux" and mine == _job_cores()
-    return sorted(mine) if unbound and all_share_memory() and local_seat().size > len(mine) else []
+    return sorted(mine) if unbound and all_share_memory() and host_rank().size > len(mine) else []
 
 
 def _job_cores() -> set[int]:

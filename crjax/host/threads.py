@@ -8,7 +8,7 @@ from typing import Any
 BRISK_SECONDS = 2e-4  # by default, a thread that runs Python keeps another waiting for 5 ms
 
 
-class Sideline:
+class BackgroundExecutor:
     """One thread, which does its tasks in order."""
 
     def __init__(self, on_done: Callable[[], None] = lambda: None) -> None:

@@ -10,7 +10,7 @@ from crjax.protocol.link import Incoming, Link
 TRUSTED_STREAK = 3
 
 
-class Model(NamedTuple):
+class RoundModel(NamedTuple):
     round: int  # counts reductions, of which a line search makes several in one step
     step: int
     data: Incoming
@@ -21,7 +21,7 @@ class Model(NamedTuple):
 class _Feed:
     """One model on its way to one child."""
 
-    model: Model
+    model: RoundModel
     sent: int = 0
     taken: int = 0
 
@@ -67,7 +67,7 @@ class Downlink:
                 data.piece(index).fill(0)
             data.whole = len(data.pieces)
 
-    def announce(self, model: Model | None) -> None:
+    def announce(self, model: RoundModel | None) -> None:
         """Start `model` for each child that is free."""
         for child, latest in self._latest.items():
             feed = self._feeds.get(child)

@@ -17,16 +17,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crjax.buffers import Vector, combine
 from crjax.coding.balance import balance
 from crjax.coding.placement import BLOCKS, Placement, Work, first_blocks
-from crjax.protocol.downlink import Downlink, Model
+from crjax.protocol.buffers import Vector, combine
+from crjax.protocol.downlink import Downlink, RoundModel
+from crjax.protocol.hedge_timeout import LEAST_SECONDS
 from crjax.protocol.link import Incoming, Link, Plan, SendSum
 from crjax.protocol.node import Child, Node
-from crjax.protocol.paces import Paces, Slow, Timing
-from crjax.protocol.parts import Order, Part, account_for, cover
-from crjax.protocol.patience import LEAST_SECONDS
+from crjax.protocol.parts import Assignment, Part, cover, work_report
 from crjax.protocol.rescue import Rescuer
+from crjax.protocol.speed_estimator import Slow, SpeedEstimator, Timing
 
 Submit = Callable[[Callable[[], Any]], Future[Any]]
 """Has a function called, now or in another thread."""
@@ -51,20 +51,22 @@ class HedgedRoot(Node[Rescuer]):
 
     def __init__(self, link: Link, plan: Plan, submit: Submit = at_once) -> None:
         share = max(1, BLOCKS - len(plan.empty) / plan.tree.workers)
-        self._paces, self._submit = Paces(plan.tree.workers, share), submit
+        self._paces, self._submit = SpeedEstimator(plan.tree.workers, share), submit
         down = Downlink(link, plan.tree.children(0))
         super().__init__(link, plan, 0, down, Rescuer(link, plan, 0, down, self._paces.note))
         workers = range(1, plan.tree.workers + 1)
-        self._order = Order({rank: first_blocks(rank) for rank in workers}, self._paces.slowdowns)
+        self._order = Assignment(
+            {rank: first_blocks(rank) for rank in workers}, self._paces.slowdowns
+        )
         self._choices = dict(enumerate(Placement.of(plan.tree).holders))
-        self._planned: Future[Order] | None = None
+        self._planned: Future[Assignment] | None = None
         self._parts: list[Part] | None = None
         self.outcome: Outcome | None = None
 
     def begin(self, round: int, step: int, model: Vector, aside: bool = False) -> None:
         if self._planned and self._planned.done():
             self._order, self._planned = self._planned.result(), None
-        self._open(Model(round, step, Incoming(model, self.plan.model_pieces)))
+        self._open(RoundModel(round, step, Incoming(model, self.plan.model_pieces)))
         self._parts, self.up.scale = None, self._paces.scale
 
     def on_death(self, peer: int) -> None:
@@ -83,14 +85,16 @@ class HedgedRoot(Node[Rescuer]):
             return None
         for index, piece in enumerate(pieces):
             combine([(1, part.piece(index)) for part in used], out[piece])
-        account = account_for(parts, len(pieces) - 1, {})
+        account = work_report(parts, len(pieces) - 1, {})
         self._open(None)
         self._paces.close(model.round, model.step)
         work, beliefs = account.work or self._order.work, self._paces.slowdowns
         self.outcome = Outcome(work, account.rescued, self._paces.slow())
         if beliefs is not self._order.slowdowns and not self._planned:
             choices, empty = self._choices, self.plan.empty
-            self._planned = self._submit(lambda: Order(balance(choices, beliefs, empty), beliefs))
+            self._planned = self._submit(
+                lambda: Assignment(balance(choices, beliefs, empty), beliefs)
+            )
         return sorted(work)
 
 
@@ -99,7 +103,7 @@ class _Task:
     """One of the parent's requests."""
 
     ticket: int
-    errand: Model | None  # this rank's own blocks
+    errand: RoundModel | None  # this rank's own blocks
     parts: list[Part]
     own: Vector | None = None
     sent: int = 0
@@ -111,9 +115,11 @@ class HedgedWorker(Child[Rescuer]):
         down = Downlink(link, plan.tree.children(rank))
         up = Rescuer(link, plan, rank, down, self._timings.append)
         super().__init__(link, plan, rank, down, up, send_sum)
-        self._order = Order({}, {})
+        self._order = Assignment({}, {})
         self._tasks: list[_Task] = []
-        self._probe: Model | None = None  # work that nobody waits for, to show this rank's speed
+        self._probe: RoundModel | None = (
+            None  # work that nobody waits for, to show this rank's speed
+        )
         self._asked_at: float | None = None
         self._computes_from = math.inf
         self._held = self._timed = False
@@ -131,18 +137,18 @@ class HedgedWorker(Child[Rescuer]):
                 super().on_message(peer, message, now)
 
     @property
-    def wanted(self) -> Model | None:
+    def wanted(self) -> RoundModel | None:
         """The model at which this rank should now compute, with the blocks to compute."""
         if self.model is None or not self.model.data.complete or self._held:
             return None
         return next((t.errand for t in self._tasks if t.errand and t.own is None), self._probe)
 
-    def wants(self, errand: Model) -> bool:
+    def wants(self, errand: RoundModel) -> bool:
         if errand is self._probe:
             return errand is self.wanted
         return any(errand is task.errand for task in self._tasks)
 
-    def computed(self, errand: Model, gradient: Vector, seconds: float | None = None) -> None:
+    def computed(self, errand: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
         """`seconds` is what one block took, or None if the step has no rows in these blocks."""
         if self.model and errand.round == self.model.round and not self._timed:
             if seconds is None and errand.blocks and self._order.slowdowns.get(self.rank, 1) > 1:
@@ -172,14 +178,14 @@ class HedgedWorker(Child[Rescuer]):
                 self.link.tell(self.parent, "offer", task.ticket)
             if task.sent == last:
                 own = {self.rank: task.errand.blocks} if task.errand and task.errand.blocks else {}
-                self._report(task.ticket, account_for(task.parts, last, own))
+                self._report(task.ticket, work_report(task.parts, last, own))
                 self._tasks.remove(task)
             task.sent += 1
             self._send_sum(terms)
         if self._timings and not self._tasks and not self.stopping:
             self._report(None, None)
 
-    def _take(self, ticket: int, order: Order | None, now: float) -> None:
+    def _take(self, ticket: int, order: Assignment | None, now: float) -> None:
         assert self.model  # an ask follows its model, and messages keep their order
         if self._asked_at is None:
             order = self._order = order or self._order
@@ -217,7 +223,7 @@ class HedgedWorker(Child[Rescuer]):
         if task.sent:
             self._fill_from(task.sent)
 
-    def _open(self, model: Model | None) -> None:
+    def _open(self, model: RoundModel | None) -> None:
         for task in self._tasks[:]:
             self._drop(task)
         if self._timings and model:

@@ -19,11 +19,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from crjax.bits.binned import packed_dtype
-from crjax.buffers import Terms, Vector
 from crjax.coding.placement import empty_blocks
-from crjax.coding.schemes import Scheme
 from crjax.coding.tree import Tree
+from crjax.protocol.binned_sums import packed_dtype
+from crjax.protocol.buffers import Terms, Vector
+from crjax.schemes import Scheme
 
 PIECE_BYTES = 1 << 17
 MOST_PIECES = 64

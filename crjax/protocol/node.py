@@ -8,8 +8,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from crjax.buffers import Pool, Vector, combine
-from crjax.protocol.downlink import Downlink, Model
+from crjax.protocol.buffers import Pool, Vector, combine
+from crjax.protocol.downlink import Downlink, RoundModel
 from crjax.protocol.link import Incoming, Link, Plan, SendSum
 from crjax.protocol.rescue import Rescuer
 from crjax.protocol.uplink import Uplink
@@ -27,7 +27,7 @@ class Node(Generic[Up]):
         self.link, self.plan, self.rank, self.down = link, plan, rank, down
         self.up: Up = up
         self.children = plan.tree.children(rank)
-        self.model: Model | None = None
+        self.model: RoundModel | None = None
         """The model of the open round, if there is one."""
         self.stopping = False
         self.running_children = set(self.children)
@@ -70,7 +70,7 @@ class Node(Generic[Up]):
     def stopped(self) -> bool:
         return self.stopping and not self.running_children and self.down.idle
 
-    def _open(self, model: Model | None) -> None:
+    def _open(self, model: RoundModel | None) -> None:
         self.model = model
         self.up.open(model.round if model else None)
 
@@ -92,7 +92,7 @@ class Child(Node[Up]):
         match message:
             case "model", round, step, _:
                 data = Incoming(self._models.take(), self.plan.model_pieces)
-                self._open(Model(round, step, data.receive(self.link, peer)))
+                self._open(RoundModel(round, step, data.receive(self.link, peer)))
             case ("stop",):
                 self.stop()
             case _:
@@ -117,7 +117,7 @@ class RootNode(Node[Uplink]):
         )
 
     def begin(self, round: int, step: int, model: Vector, aside: bool = False) -> None:
-        self._open(Model(round, step, Incoming(model, self.plan.model_pieces)))
+        self._open(RoundModel(round, step, Incoming(model, self.plan.model_pieces)))
 
     def finish(self, out: np.ndarray) -> list[int] | None:
         """If enough children have answered, put the sum in `out`, and return the workers used."""
@@ -151,7 +151,7 @@ class WorkerNode(Child[Uplink]):
         super().on_message(peer, message, now)
 
     @property
-    def wanted(self) -> Model | None:
+    def wanted(self) -> RoundModel | None:
         """The model at which this rank should now compute its own gradient, if any."""
         model = self.model
         if model is None or self._own is not None or not model.data.complete:
@@ -162,10 +162,10 @@ class WorkerNode(Child[Uplink]):
                 return None
         return model
 
-    def wants(self, model: Model) -> bool:
+    def wants(self, model: RoundModel) -> bool:
         return model is self.model
 
-    def computed(self, model: Model, gradient: Vector, seconds: float | None = None) -> None:
+    def computed(self, model: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
         if model is self.model:
             self._own = gradient
 
@@ -190,7 +190,7 @@ class WorkerNode(Child[Uplink]):
             if self._sent == len(pieces):
                 self._open(None)
 
-    def _open(self, model: Model | None) -> None:
+    def _open(self, model: RoundModel | None) -> None:
         if self._granted:
             self._fill_from(self._sent)
         self._own, self._offered, self._granted, self._sent = None, False, False, 0

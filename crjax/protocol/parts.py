@@ -10,14 +10,14 @@ from crjax.coding.placement import Work
 from crjax.protocol.link import Incoming
 
 
-class Order(NamedTuple):
+class Assignment(NamedTuple):
     """Who in a subtree computes which blocks, and what the root believes of their speeds."""
 
     work: Work
     slowdowns: dict[int, float]
 
 
-class Account(NamedTuple):
+class WorkReport(NamedTuple):
     """How a sum came about."""
 
     work: Work | None  # None: as ordered
@@ -29,14 +29,14 @@ class Part:
     """What one child is asked for. Either its answer counts, or all of its replacements do."""
 
     child: int
-    order: Order
+    order: Assignment
     created: float
     computing: float  # the seconds that its slowest rank should need
     main: bool  # the child's share of the round's own order, and no rescue
     failed: frozenset[int] = frozenset()  # the children that were asked for these blocks before
     ticket: int | None = None  # once the child has been asked
     stream: Incoming | None = None
-    account: Account | None = None
+    account: WorkReport | None = None
     expected: float | None = None  # set once only a few children are still awaited
     due: float | None = None
     replacements: list["Part"] = field(default_factory=list)
@@ -74,16 +74,16 @@ def with_replacements(parts: list[Part]) -> Iterator[Part]:
         yield from with_replacements(part.replacements)
 
 
-def account_for(parts: list[Part], piece: int, own: Work) -> Account:
+def work_report(parts: list[Part], piece: int, own: Work) -> WorkReport:
     """The account of a node's sum over `parts`, whose last piece this is, and its `own` work."""
     used = cover(parts, piece) or []
     accounts = [part.account for part in used if part.account]
     rescued = {part.child for part in with_replacements(parts) if part.rescued}
     rescued.update(*(account.rescued for account in accounts))
     if used == parts and all(account.work is None for account in accounts):
-        return Account(None, tuple(sorted(rescued)))
+        return WorkReport(None, tuple(sorted(rescued)))
     work = dict(own)
     for part, account in zip(used, accounts, strict=True):
         for rank, blocks in (account.work or part.order.work).items():
             work[rank] = work.get(rank, ()) + blocks
-    return Account(work, tuple(sorted(rescued)))
+    return WorkReport(work, tuple(sorted(rescued)))

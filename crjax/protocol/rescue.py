@@ -5,14 +5,14 @@ from collections.abc import Callable
 from itertools import count
 from typing import Any
 
-from crjax.buffers import Pool
 from crjax.coding.balance import balance
 from crjax.coding.placement import Placement, Work
+from crjax.protocol.buffers import Pool
 from crjax.protocol.downlink import Downlink
+from crjax.protocol.hedge_timeout import FIRST_SECONDS, HedgeTimeout
 from crjax.protocol.link import Incoming, Link, Plan
-from crjax.protocol.paces import Timing
-from crjax.protocol.parts import Order, Part, with_replacements
-from crjax.protocol.patience import FIRST_SECONDS, Patience
+from crjax.protocol.parts import Assignment, Part, with_replacements
+from crjax.protocol.speed_estimator import Timing
 
 DOUBT = 1000  # the slowdown that stands for a rank that is still at its own work
 
@@ -30,15 +30,15 @@ class Rescuer:
         self._holders = Placement.of(plan.tree).holders if self._children else []
         self._last_piece = len(plan.message_pieces) - 1
         self._buffers = Pool(plan.message_size, plan.sum_dtype)
-        self._patience, self._tickets = Patience(), count()
+        self._patience, self._tickets = HedgeTimeout(), count()
         self._dead: set[int] = set()
         self._round: int | None = None
         self._requests: list[list[Part]] = []  # this round's, while they are incomplete
         self._unasked: list[Part] = []
         self._asked: dict[int, Part] = {}
-        self._order = Order({}, {})  # the latest round's own, and its split by child
-        self._split: dict[int, Order] = {}
-        self._sent: dict[int, Order] = {}
+        self._order = Assignment({}, {})  # the latest round's own, and its split by child
+        self._split: dict[int, Assignment] = {}
+        self._sent: dict[int, Assignment] = {}
         self._first = True
         self._timed: dict[int, float | None] = {}  # this round's seconds for a block, by rank
         self.scale = 0.0
@@ -50,7 +50,7 @@ class Rescuer:
         self._round, self._requests, self._unasked, self._asked = round, [], [], {}
         self.deadline, self._first, self._timed = math.inf, True, {}
 
-    def request(self, order: Order, now: float) -> list[Part]:
+    def request(self, order: Assignment, now: float) -> list[Part]:
         """Ask for the sum over this order's blocks below. A round's first is its own order."""
         main, self._first = self._first, False
         if main and order is not self._order:
@@ -198,7 +198,12 @@ class Rescuer:
                 self._sent[part.child] = part.order
 
     def _part(
-        self, child: int, order: Order, now: float, main: bool, failed: frozenset[int] = frozenset()
+        self,
+        child: int,
+        order: Assignment,
+        now: float,
+        main: bool,
+        failed: frozenset[int] = frozenset(),
     ) -> Part:
         # A silent rank is asked only as a last resort, and then gets the usual time.
         load, slowdowns = self._plan.load, order.slowdowns
@@ -206,8 +211,8 @@ class Rescuer:
         blocks = max((n * (pace if pace < math.inf else 1) for n, pace in paces), default=0)
         return Part(child, order, now, blocks * self.scale, main, failed)
 
-    def _by_child(self, work: Work, slowdowns: dict[int, float]) -> dict[int, Order]:
-        split = {child: Order({}, {}) for child in self._children}
+    def _by_child(self, work: Work, slowdowns: dict[int, float]) -> dict[int, Assignment]:
+        split = {child: Assignment({}, {}) for child in self._children}
         for rank in work.keys() & self._branch.keys():
             split[self._branch[rank]].work[rank] = work[rank]
         for rank in slowdowns.keys() & self._branch.keys():

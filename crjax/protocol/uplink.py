@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crjax.buffers import Pool
+from crjax.protocol.buffers import Pool
 from crjax.protocol.link import Incoming, Link, Plan
 
 FIRST_PATIENCE = 1.0  # seconds that a granted child may stay silent, until a pace is known

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from crjax.coding.placement import BLOCKS
-from crjax.coding.schemes import Scheme
-from crjax.protocol.downlink import Model
+from crjax.protocol.downlink import RoundModel
 from crjax.protocol.hedged import HedgedRoot, HedgedWorker, Outcome
 from crjax.protocol.link import Plan
+from crjax.schemes import Scheme
 from crjax.simulation.timing import TimeModel
 
 Action = Callable[[], None]
@@ -39,7 +39,7 @@ class HedgedClock:
         self._sends: defaultdict[tuple[int, int], deque[Any]] = defaultdict(deque)
         self._receives: defaultdict[tuple[int, int], deque[Any]] = defaultdict(deque)
         self._port_free: defaultdict[tuple[int, bool], float] = defaultdict(float)
-        self._errands: list[Model | None] = [None] * len(ports)
+        self._errands: list[RoundModel | None] = [None] * len(ports)
         self._awake, self._alarms = [0.0] * len(ports), [math.inf] * len(ports)
         self._paused_in = [0] * len(ports)
         self._paces = lru_cache(4)(lambda step: model.paces([step], scheme.workers)[0].tolist())
@@ -103,7 +103,7 @@ class HedgedClock:
             self.schedule(self.now + seconds + _INSTANT * bool(pause), rank, end)
         self._errands[rank] = errand
 
-    def _end(self, rank: int, errand: Model, seconds: float | None) -> None:
+    def _end(self, rank: int, errand: RoundModel, seconds: float | None) -> None:
         if errand is self._errands[rank]:
             self._errands[rank] = None
             self.nodes[rank].computed(errand, np.zeros(1), seconds)

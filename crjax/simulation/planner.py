@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crjax.coding.schemes import (
+from crjax.errors import InputError
+from crjax.schemes import (
     AllReduce,
     CodedReduce,
     GradientCoding,
@@ -15,8 +16,7 @@ from crjax.coding.schemes import (
     MasterWorker,
     Scheme,
 )
-from crjax.delays import Delays
-from crjax.errors import InputError
+from crjax.simulation.delays import Delays
 from crjax.simulation.events import HedgedClock
 from crjax.simulation.timing import TimeModel, mean_clock
 

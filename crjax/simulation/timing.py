@@ -14,9 +14,9 @@ from itertools import takewhile
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crjax.coding.codes import Code
-from crjax.coding.schemes import Scheme
-from crjax.delays import Delays
+from crjax.coding.codes import ParentCode
+from crjax.schemes import Scheme
+from crjax.simulation.delays import Delays
 
 _BLOCK_VALUES = 1 << 20
 
@@ -43,7 +43,7 @@ class Clock:
         self._arrivals = _arrivals(scheme, model.downlink_seconds)
         # Parents of one layer with one code are worked out together, the deepest first.
         layers: list[int] = []
-        alike: dict[tuple[int, Code], list[int]] = defaultdict(list)
+        alike: dict[tuple[int, ParentCode], list[int]] = defaultdict(list)
         for rank, code in enumerate(takewhile(lambda code: code.size, tree.codes)):
             layers.append(layers[tree.parents[rank]] + 1 if rank else 0)
             alike[layers[rank], code].append(rank)
@@ -99,7 +99,7 @@ def _arrivals(scheme: Scheme, downlink: float) -> np.ndarray:
     """When each rank has the model. Children that together decode are served first."""
 
     @cache
-    def turns(code: Code) -> np.ndarray:
+    def turns(code: ParentCode) -> np.ndarray:
         spare = [index >= group.needed for group in code.groups for index in range(group.size)]
         return 1 + np.argsort(np.argsort(spare, kind="stable"))
 
@@ -110,7 +110,7 @@ def _arrivals(scheme: Scheme, downlink: float) -> np.ndarray:
     return times
 
 
-def _groups(code: Code, first_children: list[int]) -> list[tuple[np.ndarray, int]]:
+def _groups(code: ParentCode, first_children: list[int]) -> list[tuple[np.ndarray, int]]:
     """Ranks by (parent, group, member), with how many a group needs, for each shape of group."""
     alike = defaultdict(list)
     for group, span in zip(code.groups, code.spans, strict=True):

@@ -5,7 +5,7 @@ from typing import Any
 
 from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import PyTree
-from crjax.reducers.problem import Problem
+from crjax.gradient.problem import Problem
 from crjax.training.evaluator import Evaluator
 from crjax.training.loop import Penalty, State, as_lists
 

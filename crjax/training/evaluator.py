@@ -9,8 +9,8 @@ import numpy as np
 from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
-from crjax.gradient.supply import Picked
-from crjax.training.verify import widened
+from crjax.gradient.reference import widened
+from crjax.gradient.row_supply import SelectedRows
 
 
 class Evaluator:
@@ -43,7 +43,7 @@ class Evaluator:
         row_count = 0
         for rows in parts:
             row_count += len(rows)
-            picked = Picked(columns, places=rows, ids=rows, weights=np.ones(len(rows)))
+            picked = SelectedRows(columns, places=rows, ids=rows, weights=np.ones(len(rows)))
             for chunk in self._kernel.chunks(picked):
                 if not still_wanted():
                     return None

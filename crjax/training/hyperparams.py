@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 
-from crjax.gradient.traces import changes
+from crjax.gradient.jaxprs import changes
 from crjax.training.line_search import extra_arguments, trial_update
 from crjax.training.loop import State
 

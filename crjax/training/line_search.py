@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from crjax.checks.per_row import refuse_aggregating, refuse_private
+from crjax.gradient.checks.per_row import refuse_aggregating, refuse_private
 from crjax.gradient.layout import PyTree
 
 Evaluate = Callable[[PyTree], tuple[Any, PyTree]]

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from crjax.bits.one_thread import on_one_thread, unpinned
 from crjax.errors import NotFinite, log
 from crjax.gradient.inputs import all_finite
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import Objective, Stepper
-from crjax.reducers.problem import Problem
-from crjax.reducers.reducer import Reducer, Round
+from crjax.gradient.objective import Objective, OptimizerStep
+from crjax.gradient.one_thread import on_one_thread, unpinned
+from crjax.gradient.problem import Problem
+from crjax.runtime.reducer import Reducer, Round
 from crjax.training.line_search import differentiable, extra_arguments, same_values
 
 Penalty = Callable[[PyTree], Any]
@@ -153,8 +153,8 @@ class _Plain:
         self._root_updates_alone = False
 
     def prepare(self, like: State) -> None:
-        stepper = Stepper(self._update, like.optimizer, self._last_step())
-        self._reducer.prepare(like.params, like.state, stepper)
+        optimizer_step = OptimizerStep(self._update, like.optimizer, self._last_step())
+        self._reducer.prepare(like.params, like.state, optimizer_step)
         self._compile(like)
 
     def _compile(self, like: State) -> None:
@@ -179,18 +179,18 @@ class _Plain:
             self._returned = self._reducer.problem, jax.tree.leaves(updated[0])
         return round, updated, aux
 
-    def _stepper(self, state: State) -> Stepper | None:
+    def _stepper(self, state: State) -> OptimizerStep | None:
         """What AllReduce's workers need to update their own copy of the parameters.
 
         Their copy misses an edit that is made at the root, until a new problem replaces it. So
-        from the first such edit on there is no stepper, and the root sends every model.
+        from the first such edit on there is no optimizer_step, and the root sends every model.
         """
         if self._returned and self._returned[0] is self._reducer.problem:
             leaves = jax.tree.leaves(state.params)
             self._root_updates_alone |= any(map(operator.is_not, leaves, self._returned[1]))
         if self._root_updates_alone:
             return None
-        return Stepper(self._update, state.optimizer, self._last_step())
+        return OptimizerStep(self._update, state.optimizer, self._last_step())
 
 
 def _penalized(penalty: Penalty | None, params: PyTree, loss: Any, grads: PyTree) -> Any:

@@ -13,7 +13,7 @@ from crjax.gradient.dataset import as_rows, matching_columns
 from crjax.gradient.inputs import Arguments, plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
-from crjax.reducers.problem import Problem
+from crjax.gradient.problem import Problem
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.evaluator import Evaluator
 from crjax.training.loop import State, Step, as_lists

@@ -12,7 +12,7 @@ from functools import lru_cache, partial
 
 from crjax.host import machine
 
-machine.take_share()
+machine.limit_threads()
 
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
@@ -23,7 +23,7 @@ from mpi4py import MPI  # noqa: E402
 from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
-from crjax.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
+from crjax.runtime.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
 
 # Least squares, as (rows, features, outputs).
 CASES = {

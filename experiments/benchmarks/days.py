@@ -10,7 +10,7 @@ import random
 import sys
 from pathlib import Path
 
-from crjax.launch.under_mpirun import serve_if_worker
+from crjax.runtime.launch.under_mpirun import serve_if_worker
 
 serve_if_worker()
 
@@ -20,8 +20,8 @@ import psutil  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 
 import crjax  # noqa: E402
-from crjax.delays import read_delays  # noqa: E402
 from crjax.gradient.loss import pure  # noqa: E402
+from crjax.simulation.delays import read_delays  # noqa: E402
 from crjax.simulation.events import HedgedClock  # noqa: E402
 from crjax.simulation.timing import TimeModel  # noqa: E402
 

@@ -20,11 +20,11 @@ from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
 from crjax import models  # noqa: E402
-from crjax.buffers import aligned_empty  # noqa: E402
-from crjax.gradient.supply import Picked  # noqa: E402
+from crjax.gradient.flax_models.nnx_loss import NnxTraining  # noqa: E402
+from crjax.gradient.problem import Problem  # noqa: E402
+from crjax.gradient.row_supply import SelectedRows  # noqa: E402
 from crjax.host.memory import keep_freed_memory  # noqa: E402
-from crjax.modules.nnx_loss import NnxTraining  # noqa: E402
-from crjax.reducers.problem import Problem  # noqa: E402
+from crjax.protocol.buffers import aligned_empty  # noqa: E402
 
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # as on a worker
 keep_freed_memory()  # likewise, and for both sides
@@ -53,7 +53,9 @@ def our_gradient(loss_fn, model, data, group_size):
     objective, kernel = problem.objective_for(params, state), problem.common_kernel()
     ids = np.arange(problem.sampler.rows)
     weights = random.normal(size=len(ids) // kernel.group).repeat(kernel.group)
-    chunks = jax.device_put(list(kernel.chunks(Picked(jax.tree.leaves(data), ids, ids, weights))))
+    chunks = jax.device_put(
+        list(kernel.chunks(SelectedRows(jax.tree.leaves(data), ids, ids, weights)))
+    )
     flat = objective.pack(params, problem.sent(state)).joined(
         aligned_empty([kernel.model.size], "f")
     )

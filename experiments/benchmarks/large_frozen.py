@@ -21,8 +21,8 @@ from lora import GPT2, loss_fn, read_lines
 from timing import spread
 
 import crjax
-from crjax.modules.nnx_loss import NnxTraining
-from crjax.reducers.problem import Problem
+from crjax.gradient.flax_models.nnx_loss import NnxTraining
+from crjax.gradient.problem import Problem
 
 ROWS, TURNS = 16, 3
 SCHEME = crjax.HedgedReduce(fanout=2, depth=1, stragglers=1)

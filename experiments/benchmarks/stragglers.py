@@ -5,15 +5,15 @@ mpirun --oversubscribe -n 13 python experiments/benchmarks/stragglers.py
 
 import statistics
 
-from crjax.config.loading import find_config, load_config
-from crjax.launch.under_mpirun import serve_if_worker
+from crjax.cli.config.loading import find_config, load_config
+from crjax.runtime.launch.under_mpirun import serve_if_worker
 
 serve_if_worker()
 
 import optax  # noqa: E402
 
 import crjax  # noqa: E402
-from crjax.config.workload import build_workload  # noqa: E402
+from crjax.cli.config.workload import build_workload  # noqa: E402
 
 config = load_config(find_config("quickstart"))
 work = build_workload(config)

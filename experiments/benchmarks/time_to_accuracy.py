@@ -10,7 +10,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from crjax.launch.under_mpirun import serve_if_worker
+from crjax.runtime.launch.under_mpirun import serve_if_worker
 
 serve_if_worker()
 

@@ -7,8 +7,8 @@ import time
 
 import crjax
 from crjax.cli.compare import five_schemes
-from crjax.config.loading import load_config, shipped_configs
-from crjax.config.schemes import build_scheme, time_model
+from crjax.cli.config.loading import load_config, shipped_configs
+from crjax.cli.config.schemes import build_scheme, time_model
 from crjax.simulation.planner import plan
 from crjax.simulation.timing import mean_clock
 

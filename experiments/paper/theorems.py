@@ -10,7 +10,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import crjax
-from crjax.delays import Delays
+from crjax.simulation.delays import Delays
 from crjax.simulation.timing import TimeModel, mean_clock
 
 ROWS, SHIFT, RATE, MESSAGE, ALPHA, DEPTH = 49_920, 5e-5, 2e4, 0.05, 1 / 4, 2

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import crjax
 from crjax.cli.compare import five_schemes
-from crjax.delays import Delays
+from crjax.simulation.delays import Delays
 from crjax.simulation.planner import plan
 from crjax.simulation.timing import TimeModel, mean_clock
 

@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 
 from crjax.host import machine
-from crjax.launch.under_mpirun import serve_if_worker
+from crjax.runtime.launch.under_mpirun import serve_if_worker
 
 serve_if_worker()
 
@@ -28,7 +28,7 @@ from crjax.gradient.loss import pure  # noqa: E402
 SCHEMES_MBIT, LARGE_MBIT = 10, 200
 PAPER_DELAYS = {"name": "shifted_exponential", "shift": 5e-5, "rate": 2e4}
 TREES = {84: (4, 3, 1), 156: (12, 2, 3), 12: (3, 2, 1)}
-workers = machine.seat().size - 1
+workers = machine.world_rank().size - 1
 
 
 @pure  # as `crjax train` marks this model: one compilation for all, where that is safe

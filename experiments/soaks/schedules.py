@@ -12,8 +12,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from network import disturbed_run
-from wires import healing_run
+from seeded_cluster import healing_run
+from seeded_network import disturbed_run
 
 HEAL = "heal" in sys.argv
 SCHEDULES, BATCH = (4000, 100) if HEAL else (200_000, 2000)

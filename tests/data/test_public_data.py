@@ -14,7 +14,7 @@ import pytest
 
 import crjax
 from crjax.data import public
-from crjax.data.download import Source
+from crjax.data.download import RemoteFile
 
 PIXELS = np.random.default_rng(0).integers(256, size=(12, 3, 32, 32), dtype=np.uint8)
 
@@ -88,12 +88,12 @@ def test_download(tmp_path, monkeypatch):
     monkeypatch.setenv("CRJAX_CACHE", str(cache))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     try:
-        monkeypatch.setitem(public.SOURCES, "cifar10", [Source(url, "0" * 64)])
+        monkeypatch.setitem(public.SOURCES, "cifar10", [RemoteFile(url, "0" * 64)])
         with pytest.raises(crjax.InputError, match="wrong checksum"):
             public.read_public("cifar10", None)
         assert not list(cache.iterdir())
         checksum = hashlib.sha256(archive.read_bytes()).hexdigest()
-        monkeypatch.setitem(public.SOURCES, "cifar10", [Source(url, checksum)])
+        monkeypatch.setitem(public.SOURCES, "cifar10", [RemoteFile(url, checksum)])
         check_cifar10(public.read_public("cifar10", None))
     finally:
         server.shutdown()

@@ -170,5 +170,7 @@ def test_the_command_shows_a_parquet_file(path, capsys):
 
 
 def test_pyarrow_is_imported_only_to_read_a_table():
-    code = "import sys, crjax.config.workload; assert not {'pyarrow', 'pandas'} & set(sys.modules)"
+    code = (
+        "import sys, crjax.cli.config.workload; assert not {'pyarrow', 'pandas'} & set(sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -15,8 +15,8 @@ from zoo import LABELS, SPLITTABLE, X, Y, cross_entropy, reference
 
 import crjax
 from crjax.coding.minibatch import Sampler, places_in
-from crjax.collective.shelf import Shelf, blocks
 from crjax.gradient.dataset import as_rows
+from crjax.runtime.shard_store import ShardStore, blocks
 from crjax.training.loop import descend, first_state
 
 SCHEME = crjax.CodedReduce()
@@ -230,7 +230,7 @@ def test_a_memory_map_is_read_only_where_a_shard_lies(tmp_path):
     np.save(tmp_path / "x.npy", np.arange(300.0))
     data, _ = as_rows(np.load(tmp_path / "x.npy", mmap_mode="r"))
     assert not data.flags.owndata
-    shelf, shard = Shelf(), SCHEME.allocate(300)[6]
+    shelf, shard = ShardStore(), SCHEME.allocate(300)[6]
     sampler = Sampler(300, 300, 0)
     for block in blocks(data, shard, sampler, held=None, room=lambda: 200, check=lambda *_: None):
         shelf.put(block)

@@ -11,9 +11,9 @@ import pytest
 from flax import nnx
 
 import crjax
-from crjax.collective.pickling import dump_code, load_code
-from crjax.config.adapters import adapt_loss, adapt_model
+from crjax.cli.config.adapters import adapt_loss, adapt_model
 from crjax.gradient.loss import Loss
+from crjax.gradient.pickling import dump_code, load_code
 
 X = np.arange(6.0, dtype=np.float32)
 

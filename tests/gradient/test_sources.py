@@ -13,9 +13,9 @@ from references import full_batch, relative_error
 from sources import MAKERS, X, Y
 
 import crjax
-from crjax.coding.allocation import Run, Shard
+from crjax.coding.allocation import RowRange, Shard
 from crjax.coding.minibatch import Sampler
-from crjax.gradient.supply import ReadAhead
+from crjax.gradient.row_supply import ReadAhead
 
 W, TREE = np.ones(3, np.float32), crjax.HedgedReduce(3, 1, 1)
 
@@ -115,7 +115,7 @@ def test_rows_are_read_in_batches_and_a_step_ahead():
             calls.append(rows)
             return [self[row] for row in rows]
 
-    sampler, shard = Sampler(100, 10, 0), Shard((Run(0, 100, 1.0),))
+    sampler, shard = Sampler(100, 10, 0), Shard((RowRange(0, 100, 1.0),))
     supply = ReadAhead(sampler, crjax.Source(Batched()))
     calls.clear()
     supply.expect(4, shard)

@@ -11,7 +11,7 @@ import crjax
 from crjax.data import limits
 from crjax.host import cgroups, cores, machine
 from crjax.host.memory import free_memory
-from crjax.launch import mpiexec
+from crjax.runtime.launch import mpiexec
 
 GB = 10**9
 V1 = "4:memory:/slurm/job/step\n3:cpu,cpuacct:/slurm/job/step\n0::/\n"
@@ -66,16 +66,16 @@ def srun(size, tasks, node, **more):
 )
 def test_srun_says_how_many_ranks_this_host_has(tasks, node, here):
     os.environ.update(srun(13, tasks, node, NTASKS_PER_NODE=16))  # which is only the most allowed
-    assert machine.seat() == (1, 13)
-    assert machine.local_seat() == (1, here)
+    assert machine.world_rank() == (1, 13)
+    assert machine.host_rank() == (1, here)
     assert machine.all_share_memory() == (here == 13)
 
 
 def test_a_batch_script_is_no_rank_and_its_mpirun_outranks_slurm():
     os.environ.update(SLURM_PROCID="0", SLURM_LOCALID="0", SLURM_NTASKS_PER_NODE="13")
-    assert (machine.seat(), machine.local_seat()) == (None, (0, 1))
+    assert (machine.world_rank(), machine.host_rank()) == (None, (0, 1))
     os.environ.update(mpirun(2, 3))
-    assert machine.seat() == machine.local_seat() == (2, 3)
+    assert machine.world_rank() == machine.host_rank() == (2, 3)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_a_batch_script_is_no_rank_and_its_mpirun_outranks_slurm():
 def test_threads_follow_the_jobs_cores(bind, variables, own, job, threads, idle):
     os.environ.update(variables)
     bind(own, job)
-    machine.take_share()
+    machine.limit_threads()
     assert os.environ["PJRT_NPROC"] == str(threads)
     warning = machine.idle_cores_warning()
     assert idle in warning if idle else warning is None
@@ -108,7 +108,7 @@ def test_a_cpu_quota_limits_the_threads(control_groups, bind, groups, mounts, fi
     control_groups(groups, mounts, files)
     os.environ.update(mpirun(0, 2))
     bind(64, 64)
-    machine.take_share()
+    machine.limit_threads()
     assert os.environ["PJRT_NPROC"] == "2"
 
 
@@ -156,9 +156,9 @@ def test_a_rank_takes_one_gpu(before, visible, shown):
     script = f"""{before}
 import os
 from crjax.host import machine
-machine.take_share()
+machine.limit_threads()
 from jax._src.xla_bridge import _options_from_jax_configs as options
-machine.take_share()
+machine.limit_threads()
 print(os.environ["CUDA_VISIBLE_DEVICES"], options("cuda").get("visible_devices"))
 """
     env = mpirun(4, 6) | {"CUDA_VISIBLE_DEVICES": visible}

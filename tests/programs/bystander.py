@@ -7,9 +7,9 @@ import time
 
 import numpy as np
 
-from crjax.collective.wire import Wire
+from crjax.runtime.mpi_transport import MPITransport
 
-wire, heard, landed = Wire(), [], []
+wire, heard, landed = MPITransport(), [], []
 wire.on_message = lambda peer, message: heard.append(message)
 if wire.rank == 1:
     wire.comm.Recv(bytearray(), 0, 99)

@@ -14,7 +14,7 @@ if "mpi" in sys.argv:
 import crjax  # noqa: E402
 from crjax.host import machine  # noqa: E402
 
-if point == f"rank {machine.seat().rank}":
+if point == f"rank {machine.world_rank().rank}":
     exec(statement)
 
 scheme = crjax.CodedReduce(fanout=2, depth=1, stragglers=1)

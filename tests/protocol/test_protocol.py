@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from network import SIZE, Network, disturbed_run, random_scheme
+from seeded_network import SIZE, Network, disturbed_run, random_scheme
 
 import crjax
 

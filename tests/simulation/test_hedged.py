@@ -9,7 +9,7 @@ from processes import metrics
 import crjax
 from crjax.cli.main import main
 from crjax.coding.placement import BLOCKS
-from crjax.delays import read_delays
+from crjax.simulation.delays import read_delays
 from crjax.simulation.events import HedgedClock
 from crjax.simulation.timing import TimeModel, mean_clock
 

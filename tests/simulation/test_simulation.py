@@ -9,9 +9,9 @@ from references import relative_error
 import crjax
 from crjax.cli.compare import five_schemes
 from crjax.cli.main import main
-from crjax.coding.settings import MOST_WORKERS
+from crjax.coding.scheme_arguments import MOST_WORKERS
 from crjax.data.builtin import synthetic
-from crjax.delays import Delays
+from crjax.simulation.delays import Delays
 from crjax.simulation.planner import plan
 from crjax.simulation.timing import Clock, TimeModel, mean_clock
 

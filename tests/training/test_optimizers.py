@@ -12,12 +12,12 @@ from processes import PROGRAMS, REPOSITORY, metrics, run_program
 
 from crjax import InputError
 from crjax.cli.main import main
-from crjax.runs.files import orbax_files
-from crjax.runs.files.checkpoints import Checkpoints
-from crjax.runs.files.folder import RunFolder, read_metrics
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.line_search import extra_arguments
 from crjax.training.loop import first_state
+from crjax.training.storage import orbax_files
+from crjax.training.storage.checkpoints import Checkpoints
+from crjax.training.storage.folder import RunFolder, read_metrics
 
 PARAMS = {"a": jnp.arange(3.0), "b": {"c": jnp.ones((2, 2))}}
 DPSGD = contrib.dpsgd(0.1, 1.0, 1.0, key=0, momentum=0.9)

@@ -9,8 +9,8 @@ from flax import nnx
 from references import relative_error
 
 import crjax
-from crjax.reducers.one_process import OneProcess
-from crjax.reducers.problem import Problem
+from crjax.gradient.problem import Problem
+from crjax.runtime.local_reducer import LocalReducer
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.loop import descend, first_state
 from crjax.training.ties import Ties
@@ -29,7 +29,7 @@ def loss_of(first, second, other, x):
 
 
 def trained(loss_fn, params, optimizer):
-    reducer = OneProcess(Problem(loss_fn, ROWS, crjax.MasterWorker(1)))
+    reducer = LocalReducer(Problem(loss_fn, ROWS, crjax.MasterWorker(1)))
     *_, last = descend(reducer, optimizer, first_state(params, optimizer), 3)
     return evaluation_point(last.after.params, last.after.optimizer)
 

@@ -25,7 +25,7 @@ _SAY_HEADER = "Say which with data.header=true or data.header=false."
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     separator: str
     decimal: str
     width: int
@@ -75,7 +75,7 @@ def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> 
         raise unclosed from None
 
 
-def find_layout(sample: list[str], options: Options, where: str) -> Layout:
+def find_layout(sample: list[str], options: Options, where: str) -> TableLayout:
     comments = next((i for i, line in enumerate(sample) if not _COMMENT.match(line)), len(sample))
     separator = _separator(sample[comments:], options.separator)
     rows = _sample_rows(sample[comments:], separator, comments + 1)
@@ -106,7 +106,7 @@ def find_layout(sample: list[str], options: Options, where: str) -> Layout:
     notes[1] = f"header on line {comments}" if names and not header else notes[1]
     notes += ["decimal comma"] * (decimal == ",")
     notes += [f"line {line} skipped as a title" for line, _ in titles]
-    return Layout(separator, decimal, width, padded_width, names, rows[header][0], notes)
+    return TableLayout(separator, decimal, width, padded_width, names, rows[header][0], notes)
 
 
 def _sample_rows(lines: list[str], separator: str, first_line: int) -> list[Row]:

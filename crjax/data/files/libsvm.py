@@ -10,7 +10,7 @@ import numpy as np
 from crjax.data import limits
 from crjax.data.files.missing import settle_missing
 from crjax.data.files.options import Options
-from crjax.data.files.source import Source, plain
+from crjax.data.files.source import InputFile, plain
 from crjax.data.table import Table, whole_if_possible
 from crjax.errors import InputError
 
@@ -24,7 +24,7 @@ def is_libsvm(sample: list[str]) -> bool:
     return 2 * sum(bool(_START.match(" ".join(row))) for row in rows) > len(rows)
 
 
-def read_libsvm(source: Source, options: Options) -> Table:
+def read_libsvm(source: InputFile, options: Options) -> Table:
     options.allow_only(("missing", "encoding"), "a LIBSVM file, whose label comes first")
     most, width, base, held = source.most_lines(), 0, 1, 0
     blocks, lines = [], []
@@ -56,7 +56,7 @@ def read_libsvm(source: Source, options: Options) -> Table:
     return Table(x, whole_if_possible(y), notes=[f"LIBSVM, indices from {base}", *settled])
 
 
-def _blocks(source: Source) -> Iterator[tuple[list[int], list[str]]]:
+def _blocks(source: InputFile) -> Iterator[tuple[list[int], list[str]]]:
     numbers, texts, size = [], [], 0
     for number, line in enumerate(source.lines(), 1):
         if text := line.partition("#")[0].strip():

@@ -14,7 +14,7 @@ from crjax.data.files.held_out import with_features_of
 from crjax.data.files.libsvm import is_libsvm, read_libsvm
 from crjax.data.files.npz import read_npz
 from crjax.data.files.options import Options
-from crjax.data.files.source import Source
+from crjax.data.files.source import InputFile
 from crjax.data.table import Table
 from crjax.errors import InputError
 
@@ -111,7 +111,7 @@ def _read_file(file: Path, options: Options) -> Table:
     if not os.path.isfile(file):
         problem = f"{file} is not a regular file" if os.path.exists(file) else None
         raise InputError(f"{problem or f'There is no file {file}'}. Check data.path.")
-    source = Source(file, options.encoding)
+    source = InputFile(file, options.encoding)
     table = _read(source, options)
     notes = [source.compression] if source.compression else []
     notes += [source.encoding] * (not source.encoding.startswith("utf-8"))
@@ -123,7 +123,7 @@ def _as_tuple(columns: Sequence[str | int]) -> tuple[str | int, ...]:
     return (columns,) if isinstance(columns, str | int) else tuple(columns)
 
 
-def _read(source: Source, options: Options) -> Table:
+def _read(source: InputFile, options: Options) -> Table:
     if source.head.startswith((b"PK\3\4", b"PK\5\6")) or source.path.suffix.lower() == ".npz":
         options.allow_only((), "an .npz archive")
         unpacked = io.BytesIO(b"".join(source.blocks())) if source.compression else None
@@ -146,7 +146,7 @@ def _read(source: Source, options: Options) -> Table:
     return read_delimited(source, sample, options)
 
 
-def _sample(source: Source) -> list[str]:
+def _sample(source: InputFile) -> list[str]:
     lines: list[str] = []
     size = filled = 0
     for line in source.lines():

@@ -15,8 +15,8 @@ from pyarrow import csv as arrow_csv
 
 from crjax.data.files.columns import cells
 from crjax.data.files.columns.assembly import Block
-from crjax.data.files.layout import BLANKS, Layout, Row, UnclosedQuote, padding, split
-from crjax.data.files.source import Source, plain
+from crjax.data.files.layout import BLANKS, Row, TableLayout, UnclosedQuote, padding, split
+from crjax.data.files.source import InputFile, plain
 from crjax.data.files.threads import ahead
 from crjax.errors import InputError
 
@@ -36,7 +36,7 @@ _Passage = tuple[int, bytes, Collection[int]]
 
 
 def parse_blocks(
-    source: Source, layout: Layout, size: int, numeric: Callable[[], Collection[int]]
+    source: InputFile, layout: TableLayout, size: int, numeric: Callable[[], Collection[int]]
 ) -> Generator[Block, None, None]:
     """Columns are text, but those at `numeric()` are floats where a block allows it."""
 
@@ -60,7 +60,7 @@ def parse_blocks(
 
 
 def _parse_regular(
-    line: int, original: bytes, layout: Layout, floats: Collection[int]
+    line: int, original: bytes, layout: TableLayout, floats: Collection[int]
 ) -> _Parsed | None:
     content = _single_spaced(original) if layout.separator == " " else original
     if content is None or b"\0" in content or not "\0" < layout.separator < "\x7f":
@@ -93,7 +93,7 @@ def _parse_regular(
 
 
 def _arrow_columns(
-    rows: pa.Buffer, layout: Layout, floats: Collection[int], longest_row: int, multiline: bool
+    rows: pa.Buffer, layout: TableLayout, floats: Collection[int], longest_row: int, multiline: bool
 ) -> list[pa.Array] | None:
     types = {
         str(position): pa.float64() if position in floats else pa.string()
@@ -146,7 +146,7 @@ def _enclose_cells(codes: np.ndarray, quotes: np.ndarray, separator: str) -> boo
     return bool(np.isin(outside, [ord(separator), _NEWLINE, _QUOTE]).all())
 
 
-def _has_fault(columns: list[pa.Array], layout: Layout, may_overflow: bool) -> bool:
+def _has_fault(columns: list[pa.Array], layout: TableLayout, may_overflow: bool) -> bool:
     """Whether there is an overlong cell, one beyond the table's width, or a second header."""
     most = csv.field_size_limit()
     if may_overflow and any(
@@ -179,7 +179,7 @@ def _rows_that_spell(columns: list[pa.Array], texts: Sequence[str], decimal: str
     return rows
 
 
-def _parse_irregular(line: int, content: bytes, layout: Layout, where: str) -> _Parsed:
+def _parse_irregular(line: int, content: bytes, layout: TableLayout, where: str) -> _Parsed:
     lines, rows, rest = io.StringIO(content.decode()), [], b""
     try:
         for row in split(lines, layout.separator, line, where):
@@ -193,7 +193,7 @@ def _parse_irregular(line: int, content: bytes, layout: Layout, where: str) -> _
     return columns, np.array([number for number, _ in rows]), rest
 
 
-def _checked(numbered: Row, layout: Layout, where: str) -> Row:
+def _checked(numbered: Row, layout: TableLayout, where: str) -> Row:
     (line, row), width = numbered, layout.width
     if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
         raise InputError(

@@ -62,7 +62,7 @@ def _is_plain(piece: bytes) -> bool:
     return whole and b"\r" not in piece and piece.isascii()
 
 
-class Source:
+class InputFile:
     """A file, measured in one pass so that readers know its size before they allocate."""
 
     def __init__(self, path: Path, encoding: str | None = None) -> None:

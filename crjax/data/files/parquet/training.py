@@ -12,7 +12,7 @@ from crjax.data.files.held_out import with_features_of
 from crjax.data.files.options import LABEL_NAMES, Options
 from crjax.data.files.parquet.reader import ParquetTable
 from crjax.data.files.parquet.splits import TEST, VALIDATION, Splits
-from crjax.data.files.source import Source
+from crjax.data.files.source import InputFile
 from crjax.data.files.typed import OPTIONS, choose_columns, read_typed
 from crjax.data.table import Table
 from crjax.errors import InputError
@@ -90,7 +90,7 @@ def read_parquet(table: ParquetTable, options: Options) -> Table:
     return read_typed(table, options, "Parquet")
 
 
-def read_parquet_file(source: Source, options: Options) -> Table:
+def read_parquet_file(source: InputFile, options: Options) -> Table:
     options.allow_only(OPTIONS, "a Parquet file")
     content = None
     if source.compression:

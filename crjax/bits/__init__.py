@@ -1,1 +1,0 @@
-"""What `reproducible` takes: sums that no order can change, and arithmetic on one thread."""

@@ -1,0 +1,69 @@
+"""Calling the functions that a config names, with its keys as their arguments."""
+
+import importlib
+import inspect
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from crjax.errors import InputError, suggestion
+
+
+def import_named(name: str, key: str) -> Callable[..., Any]:
+    """The function that `my_module:name` means. Importing runs the module."""
+    module, _, attribute = name.partition(":")
+    try:
+        found: Any = importlib.import_module(module)
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+            raise InputError(
+                f"{key} names the module {module}, but there is no {module}.py beside the config "
+                "or in the working directory. Put it there."
+            ) from None
+        raise user_error(f"Importing {module} for {key}", error) from None
+    if not callable(getattr(found, attribute, None)):
+        names = [name for name, value in vars(found).items() if callable(value)]
+        raise InputError(f"{module} has no function {attribute!r}. {suggestion(attribute, names)}")
+    return getattr(found, attribute)
+
+
+def user_error(doing: str, error: Exception) -> InputError:
+    """One line, which points to the user's own code where that is in the traceback."""
+    frames = traceback.extract_tb(error.__traceback__)
+    libraries = ("site-packages", str(Path(__file__).parents[2]), "<frozen")
+    frame = ([f for f in frames if not any(x in f.filename for x in libraries)] or frames)[-1]
+    place = "" if isinstance(error, SyntaxError) else f" ({frame.filename}, line {frame.lineno})"
+    return InputError(f"{doing} raised {type(error).__name__}: {error}{place}")
+
+
+def parameters_of(function: Any) -> dict[str, inspect.Parameter]:
+    if inspect.isclass(function):  # NNX's metaclass hides the constructor's signature
+        return dict(list(inspect.signature(function.__init__).parameters.items())[1:])
+    return dict(inspect.signature(function).parameters)
+
+
+def call(
+    function: Callable[..., Any],
+    block: str,
+    options: dict[str, Any],
+    offered: Mapping[str, Any] | None = None,
+    own_keys: tuple[str, ...] = ("name",),
+) -> Any:
+    """Call `function` with `options`, and with those of `offered` that it has a parameter for."""
+    parameters = parameters_of(function).values()
+    named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+    given = {key: value for key, value in (offered or {}).items() if key in named} | options
+    if not any(p.kind == p.VAR_KEYWORD for p in parameters):
+        choices = [*own_keys, *(key for key in named if key not in (offered or {}))]
+        for key in options.keys() - named.keys():
+            raise InputError(f"The key {block}.{key} is unknown. {suggestion(key, choices)}")
+    for key, parameter in named.items():
+        if key not in given and parameter.default is parameter.empty:
+            raise InputError(f"The config has no {block}.{key}, which that {block} needs. Add it.")
+    try:
+        return function(**given)
+    except InputError:
+        raise
+    except Exception as error:
+        raise user_error(f"Making the {block} from {options}", error) from None

@@ -1,0 +1,132 @@
+"""Finding a config, reading its YAML, and applying `key=value` overrides."""
+
+import io
+import itertools
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.representer import RoundTripRepresenter
+
+from crjax.cli.config.schema import Config, validate
+from crjax.cli.config.yaml_text import BOOLEANS, MOST_BYTES, MOST_DEPTH, decode, parse
+from crjax.data.files.options import READING_KEYS
+from crjax.errors import InputError, suggestion
+
+_NAMED_BLOCKS = ("data", "model", "optimizer", "scheme", "delays")
+_PACKAGE = Path(__file__).parents[2]
+# Inside the package in a wheel, and beside it in a checkout.
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def shipped_configs() -> dict[str, Path]:
+    paths = sorted(SHIPPED.rglob("*.yaml"))
+    return {path.relative_to(SHIPPED).with_suffix("").as_posix(): path for path in paths}
+
+
+def find_config(name: str) -> Path:
+    if Path(name).exists() and not Path(name).is_dir():
+        return Path(name)
+    shipped = shipped_configs()
+    if name in shipped:
+        return shipped[name]
+    if Path(name).is_dir():
+        raise InputError(f"{name} is a folder. Name a YAML file, such as a run's config.yaml.")
+    raise InputError(
+        f"There is no file {name}, and no shipped config of that name. {suggestion(name, shipped)}"
+    )
+
+
+def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    try:
+        with path.open("rb") as file:
+            settings = parse(decode(file.read(MOST_BYTES + 1), str(path)), str(path))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if not isinstance(settings, dict):
+        raise InputError(f"{path} is not a config. It needs `data:` and `model:` blocks.")
+    changes = dict(map(_split, overrides))
+    _drop_outdated(settings, changes)
+    for key, value in changes.items():
+        _assign(settings, key, value)
+    config = validate(settings)
+    for block, key in (config.data, "path"), (config, "validation"), (config, "start"):
+        if isinstance(text := getattr(block, key), str):
+            given = Path(text).expanduser()
+            beside = not given.exists() and (path.parent / given).exists()
+            setattr(block, key, str((path.parent / given if beside else given).absolute()))
+    return config
+
+
+def reading_options(overrides: Sequence[str]) -> dict[str, Any]:
+    """`load_data`'s arguments from overrides, with or without `data.` before them."""
+    data = {"path": ""}
+    for key, value in (_split(f"data.{text.removeprefix('data.')}") for text in overrides):
+        if (name := key.removeprefix("data.")) not in READING_KEYS:
+            raise InputError(f"{name} is not a way to read. {suggestion(name, READING_KEYS)}")
+        data[name] = value
+    return validate({"data": data, "model": "linear"}).data.reading_options()
+
+
+def reach_user_code(config_path: Path) -> None:
+    """Let `my_module:name` find a module beside the config or in the working directory."""
+    sys.path += [str(folder.absolute()) for folder in (config_path.parent, Path.cwd())]
+
+
+class _Representer(RoundTripRepresenter):
+    def represent_text(self, text: str) -> Any:
+        style = "'" if text.lower() in BOOLEANS else None  # or it would come back a boolean
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Representer.add_representer(str, _Representer.represent_text)
+
+
+def dump_config(config: Config) -> str:
+    yaml, text = YAML(), io.StringIO()
+    yaml.Representer = _Representer
+    settings = config.model_dump(exclude={"epochs" if config.epochs is None else "steps"})
+    yaml.dump(settings | {"scheme": config.scheme.model_dump(exclude_none=True)}, text)
+    return text.getvalue()
+
+
+def _split(override: str) -> tuple[str, Any]:
+    key, equals, text = override.partition("=")
+    if not equals or not all(key.split(".")):
+        raise InputError(f"{override!r} is not an override. Write key=value, as in scheme.depth=1.")
+    if key.count(".") >= MOST_DEPTH:
+        raise InputError(f"An override is nested over {MOST_DEPTH} levels deep. Flatten it.")
+    # A bare comma, bar or tab is not YAML.
+    is_mark = key in ("data.separator", "data.decimal") and len(text) == 1
+    is_path = key in ("output", "start", "data.path") and text not in ("", "null")
+    return key, text if is_path or is_mark else parse(text, f"The value of {key}", key)
+
+
+def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
+    """Remove what the file says that an override plainly replaces."""
+    for name, given in itertools.product(_NAMED_BLOCKS, (settings, changes)):
+        if isinstance(given.get(name), str):  # so that `model=mlp model.hidden=8` keeps the name
+            given[name] = {"name": given[name]}
+    data = settings.get("data")
+    if isinstance(data, dict) and changes.get("data.path") and data.get("name") == "digits":
+        del data["name"]
+    if changes.get("steps") and settings.pop("epochs", None):
+        settings["sampling"] = settings.get("sampling") or "epochs"
+    if changes.get("epochs"):
+        settings.pop("steps", None)
+    if isinstance(scheme := settings.get("scheme"), dict):
+        for key, rival in ("workers", "depth"), ("depth", "workers"):
+            if changes.get(f"scheme.{key}"):
+                scheme.pop(rival, None)
+
+
+def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        inner = settings.get(parent)
+        # A copy, since a YAML alias may share this block with another key.
+        settings[parent] = dict(inner) if isinstance(inner, dict) else {}
+        settings = settings[parent]
+    settings[last] = value

@@ -1,0 +1,221 @@
+"""The typed config. docs/config.md describes every key."""
+
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from crjax.data.files.options import READING_KEYS
+from crjax.errors import InputError, suggestion
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _classes(value: Any) -> Any:
+    kinds = {type(item) for item in value} if isinstance(value, list) else set()
+    is_list = kinds and (kinds == {str} or kinds <= {int, float, bool}) and len(set(value)) > 1
+    if not is_list and not (type(value) is int and 2 <= value <= 10**7):
+        raise ValueError("give the number of classes, or a list of all their labels")
+    return value
+
+
+def _validation(value: Any) -> Any:
+    if isinstance(value, dict) and value.keys() == {"path"}:
+        value = value["path"]
+    value = {"split": "test"} if value == "test" else value
+    is_split = (
+        isinstance(value, dict) and value.keys() == {"split"} and isinstance(value["split"], str)
+    )
+    is_fraction = isinstance(value, float) and 0 < value < 1
+    if not (is_split or is_fraction or (isinstance(value, bool | str) and value != "")):
+        raise ValueError(
+            "give true for the data's own validation or test split, {split: name} for another, "
+            "a fraction to hold out, or a path"
+        )
+    return value
+
+
+Count = Annotated[int, Field(ge=1, lt=2**31)]
+CountOrZero = Annotated[int, Field(ge=0, lt=2**31)]
+Amount = Annotated[float, Field(ge=0)]
+Columns = Annotated[list[str | int], BeforeValidator(_listed)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, value: Any) -> Any:
+        if isinstance(value, str) and "name" in cls.model_fields:
+            return {"name": value}  # `model: mlp`
+        if not isinstance(value, dict):
+            return value
+        # A null means the default, and 1e4 is a fine way to write a count.
+        return {
+            key: int(item) if key in cls.model_fields and _is_whole(item) else item
+            for key, item in value.items()
+            if item is not None
+        }
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, float) and value.is_integer() and abs(value) < 2**31
+
+
+class OpenSection(Section):
+    """A block whose other keys go to the function that it names."""
+
+    model_config = ConfigDict(extra="allow")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        assert self.model_extra is not None
+        return self.model_extra
+
+
+class DataConfig(Section):
+    name: str | None = None
+    path: str | None = None
+    label: str | int | None = None
+    missing: Literal["error", "drop", "fill"] = "error"
+    header: bool | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal["point", "comma", ".", ","] | None = None
+    ignore: Columns = Field(default_factory=list)
+    categorical: Columns = Field(default_factory=list)
+    rows: Count | None = None
+    features: Count | None = None
+    classes: Annotated[Any, AfterValidator(_classes)] = None
+    standardize: bool = False
+    test_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.0
+
+    @model_validator(mode="after")
+    def _has_source(self) -> Self:
+        if self.name is None and self.path is None:
+            raise ValueError("give data.name, such as digits, or data.path")
+        if self.features is not None and self.name != "synthetic":
+            raise ValueError("data.features is only for synthetic data; remove it")
+        if (
+            self.name is not None
+            and ":" not in self.name
+            and (given := list(self.reading_options()))
+        ):
+            raise ValueError(
+                f"data.{given[0]} is only for your own file; remove it, or set data.name=null"
+            )
+        return self
+
+    def reading_options(self) -> dict[str, Any]:
+        """The arguments of `load_data` that differ from their defaults."""
+        return self.model_dump(include=set(READING_KEYS), exclude_defaults=True)
+
+
+class ModelConfig(OpenSection):
+    name: str
+    l2: Amount = 0.0
+
+
+class OptimizerConfig(OpenSection):
+    name: str = "sgd"
+    learning_rate: Any = None
+
+
+class SchemeConfig(Section):
+    """Keys that the named scheme lacks stay unused, so `scheme.name=umw` works on any config."""
+
+    name: Literal["cr", "hr", "gc", "umw", "rar", "sgd"] = "cr"
+    fanout: int | None = None
+    depth: int | None = None
+    workers: int | None = None
+    stragglers: int | None = None
+    code: str | None = None
+
+
+class NetworkConfig(Section):
+    message_seconds: Amount = 0.05
+    latency_seconds: Amount = 0.0
+    downlink_seconds: Amount = 0.0
+
+
+class Config(Section):
+    data: DataConfig
+    model: ModelConfig
+    loss: str | None = None
+    optimizer: OptimizerConfig = Field(default_factory=OptimizerConfig)
+    scheme: SchemeConfig = Field(default_factory=SchemeConfig)
+    delays: dict[str, Any] | None = None
+    network: NetworkConfig = Field(default_factory=NetworkConfig)
+    steps: Count = 100
+    epochs: Count | None = None
+    sampling: Literal["random", "epochs"] | None = None
+    batch_size: Count | None = None
+    group_size: Count | None = None
+    trainable: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
+    seed: CountOrZero = 0
+    dtype: Literal["float32", "float64"] = "float32"
+    verify_every: CountOrZero = 0
+    validation: Annotated[Any, AfterValidator(_validation)] = None
+    evaluate_every: CountOrZero = 10
+    checkpoint_every: CountOrZero = 100
+    resume: bool = False
+    start: str | None = None
+    callback: str | None = None
+    tensorboard: bool = False
+    reproducible: bool = False
+    survive_crashes: bool = False
+    heal: bool = False
+    timeout_seconds: Annotated[float, Field(gt=0)] = 600.0
+    transport: Literal["auto", "mpi4jax", "mpi4py"] = "auto"
+    output: str | None = None
+
+
+def validate(settings: dict[str, Any]) -> Config:
+    try:
+        config = Config.model_validate(settings)
+    except ValidationError as error:
+        # A misspelt key also leaves its right spelling missing: report the cause.
+        first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
+        raise InputError(_explain(first)) from None
+    if {"steps", "epochs"} <= config.model_fields_set:
+        raise InputError("The config has both steps and epochs. Keep one of the two.")
+    if config.callback is not None and ":" not in config.callback:
+        raise InputError(f"callback is {config.callback!r}. Name your function, as in my_module:f.")
+    return config
+
+
+def _explain(error: Any) -> str:
+    key = ".".join(map(str, error["loc"]))
+    match error["type"]:
+        case "extra_forbidden":
+            block: Any = Config
+            for name in error["loc"][:-1]:
+                kind = block.model_fields[name].annotation
+                block = (get_args(kind) or [kind])[0]
+            return f"The key {key} is unknown. {suggestion(error['loc'][-1], block.model_fields)}"
+        case "missing":
+            return f"The config has no {key}. Add it; `data: digits` and `model: mlp` are a start."
+        case "value_error":
+            return f"In {key}: {error['ctx']['error']}."
+        case "model_type" | "dict_type":
+            return f"{key} is {error['input']!r}. It should be a block of `key: value` lines."
+        case _ if key.startswith(("data.label.", "data.ignore.", "data.categorical.")):
+            key = ".".join(error["loc"][:2])
+            return f"{key} has {error['input']!r}. Give a column's name or its index."
+        case "int_type" | "float_type" if isinstance(error["input"], str):
+            return (
+                f"{key} is {error['input']!r}, which is text. Write a number, without quotes or "
+                "commas."
+            )
+        case _:
+            return f"{key} is {error['input']!r}. {error['msg'].replace('Input', 'It', 1)}."

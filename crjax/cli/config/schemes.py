@@ -1,0 +1,41 @@
+"""A config's `scheme`, `delays` and `network` blocks as objects."""
+
+import inspect
+
+from crjax import schemes
+from crjax.cli.config.schema import Config, SchemeConfig
+from crjax.host import machine
+from crjax.simulation.delays import read_delays
+from crjax.simulation.timing import TimeModel
+
+_TREES = (schemes.CodedReduce, schemes.HedgedReduce)
+_STARS = (schemes.GradientCoding, schemes.MasterWorker, schemes.AllReduce, schemes.IgnoreStragglers)
+
+
+def build_scheme(config: Config) -> schemes.Scheme:
+    """Also fills in the scheme block, and checks the delays against it."""
+    scheme = scheme_from(config.scheme)
+    config.scheme = SchemeConfig(**scheme.to_config())
+    read_delays(config.delays, scheme.workers)
+    return scheme.with_plain_sums() if config.reproducible else scheme
+
+
+def scheme_from(block: SchemeConfig) -> schemes.Scheme:
+    given = {key: value for key, value in block if value is not None}
+    (kind,) = (kind for kind in (*_TREES, *_STARS) if kind.name == block.name)
+    taken = {key: given[key] for key in inspect.signature(kind).parameters if key in given}
+    return kind(**taken | ({} if "depth" in taken else {"workers": count_workers(block)}))
+
+
+def count_workers(block: SchemeConfig) -> int:
+    if block.workers is not None:
+        return block.workers
+    if block.depth is None and (place := machine.world_rank()) and place.size > 1:
+        return place.size - 1
+    tree = block.model_dump(exclude_none=True, include={"fanout", "depth"})
+    return schemes.CodedReduce(**tree, stragglers=0).workers
+
+
+def time_model(config: Config, workers: int) -> TimeModel:
+    delays = read_delays(config.delays, workers)
+    return TimeModel(delays, **config.network.model_dump(), seed=config.seed)

@@ -1,0 +1,139 @@
+"""Pictures of one run's ranks: who was used, who did how much, and who holds what."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from crjax.cli.plots.stored import StoredRun
+from crjax.schemes import Scheme
+
+USED, LEFT_OUT, CUT_OFF, ABSENT = range(4)
+_LEGEND = {
+    "used": "#2b6cb0",
+    "left out: late, or not needed": "#f6ad55",
+    "unheard, since its parent was left out": "#e2e8f0",
+    "not in the tree: dead or silent": "#4a5568",
+}
+
+
+def fates(run: StoredRun) -> np.ndarray:
+    """By worker and step. A resumed run may have had a larger tree before."""
+    earlier = [len(heal["parents"]) - 1 for heal in run.heals]
+    workers = max(run.scheme.workers, *earlier, *(max(line["used"]) for line in run.lines))
+    used = np.zeros((workers + 1, len(run.lines)), bool)
+    for index, line in enumerate(run.lines):
+        used[[0, *line["used"]], index] = True
+    found = _fates_under(run.scheme.tree.parents, used)
+    for heal in run.heals:  # each overwrites the last from its step on
+        steps = (heal["step"] <= run.steps) & (run.steps < heal.get("until", np.inf))
+        found[:, steps] = _fates_under(heal["parents"], used[:, steps])
+    return found
+
+
+def _fates_under(listed: Sequence[int | None], used: np.ndarray) -> np.ndarray:
+    parents = np.zeros(len(used), int)
+    parents[1 : len(listed)] = [parent or 0 for parent in listed[1:]]
+    heard, above = used.copy(), parents
+    while above.any():  # a parent with no rows of its own may still pass its children's on
+        np.logical_or.at(heard, above, used)
+        above = parents[above]
+    found = np.where(used, USED, np.where(heard[parents], LEFT_OUT, CUT_OFF))
+    found[[rank for rank, parent in enumerate(listed) if parent is None]] = ABSENT
+    return found[1:]
+
+
+def used(run: StoredRun) -> Figure:
+    figure, found = Figure(figsize=(8, 4.8), layout="constrained"), fates(run)
+    axes, colours = figure.subplots(), ListedColormap(list(_LEGEND.values()))
+    axes.imshow(found, colours, vmin=USED, vmax=ABSENT, **_grid(run, len(found)))
+    axes.set(
+        xlabel="step", ylabel="rank", title=f"{run.title}\nwhose gradients went into each step"
+    )
+    axes.yaxis.set_major_locator(MaxNLocator(16, integer=True))
+    patches = [Patch(color=colour, label=label) for label, colour in _LEGEND.items()]
+    shown = [*patches, *run.mark_heals(axes)] if run.heals else patches[:ABSENT]
+    figure.legend(handles=shown, loc="outside lower center", ncols=3)
+    return figure
+
+
+def _grid(run: StoredRun, workers: int) -> dict[str, Any]:
+    extent = run.steps[0] - 0.5, run.steps[-1] + 0.5, workers + 0.5, 0.5
+    return {"aspect": "auto", "extent": extent, "interpolation": "nearest"}
+
+
+def work(run: StoredRun) -> Figure:
+    """A resumed run may have had another scheme, or another tree, before."""
+    lines, seated = [line for line in run.lines if "rows" in line], fates(run) != ABSENT
+    workers, steps = max(len(line["rows"]) for line in lines) - 1, len(run.lines)
+    shares = np.full((workers, steps), np.nan)
+    for line in lines:
+        rows = np.array(line["rows"][1:])
+        shares[: len(rows), line["step"] - run.steps[0]] = rows / rows.sum()
+    shares[: len(seated)][~seated[:workers]] = np.nan
+    shares *= np.isfinite(shares).sum(0)
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    above, axes = figure.subplots(2, sharex=True, height_ratios=[1, 3])
+    above.plot(run.steps, 1000 * run.series("round_seconds")[1], color="0.2", linewidth=1)
+    above.set(ylabel="round, ms", ylim=(0, 3000 * np.median(run.series("round_seconds")[1]) or 1))
+    above.set_title(f"{run.title}\nhow work moved between the ranks")
+    image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, **_grid(run, workers))
+    figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
+    if run.heals:
+        axes.set_facecolor(list(_LEGEND.values())[ABSENT])
+    shown = run.mark_heals(axes)
+    if rescues := [(line["step"], rank) for line in lines for rank in line["rescues"]]:
+        dots = axes.scatter(*np.transpose(rescues), 14, "gold", edgecolors="k", linewidths=0.5)
+        dots.set_label("overdue: its siblings were asked")
+        shown.append(dots)
+    if shown:
+        figure.legend(handles=shown, loc="outside lower center", ncols=2)
+    axes.set(xlabel="step", ylabel="rank")
+    axes.yaxis.set_major_locator(MaxNLocator(21, integer=True))
+    return figure
+
+
+def tree(run: StoredRun) -> Figure:
+    scheme = run.scheme
+    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[1, 3])
+    order = _depth_first(scheme)
+    height = {rank: index for index, rank in enumerate(order)}
+    layer = {0: 0}
+    for rank in order[1:]:
+        parent = scheme.tree.parents[rank]
+        layer[rank] = layer[parent] + 1
+        corner = [layer[parent], layer[parent], layer[rank]]
+        left.plot(corner, [height[parent], height[rank], height[rank]], color="0.6", linewidth=0.8)
+    left.scatter([layer[rank] for rank in order], range(len(order)), min(50, 1500 / len(order)))
+    left.set(xlabel="layer", ylabel="rank", xticks=range(scheme.tree.depth + 1))
+    ticks = (
+        order
+        if len(order) <= 32
+        else [0, *scheme.children(0)][:: 1 + len(scheme.children(0)) // 30]
+    )
+    left.set_yticks([height[rank] for rank in ticks], [str(rank or "root") for rank in ticks])
+    left.invert_yaxis()
+    shards = scheme.allocate(run.manifest["rows"])
+    held = [(height[rank], *piece) for rank, shard in shards.items() for piece in shard.runs]
+    places, starts, stops, weights = np.array(held).T
+    reach = np.abs(weights).max()
+    colours = ScalarMappable(Normalize(-reach, reach), "coolwarm_r")
+    right.barh(places, stops - starts, left=starts, height=0.8, color=colours.to_rgba(weights))
+    right.set(xlabel="row", xlim=(0, run.manifest["rows"]))
+    figure.colorbar(colours, ax=right, label="weight")
+    figure.suptitle(f"{run.title}\nwho holds which rows")
+    return figure
+
+
+def _depth_first(scheme: Scheme) -> list[int]:
+    order, waiting = [], [0]
+    while waiting:
+        order.append(waiting.pop())
+        waiting += reversed(scheme.children(order[-1]))
+    return order

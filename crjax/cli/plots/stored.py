@@ -1,0 +1,46 @@
+"""A run as its folder holds it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crjax.cli.config.loading import load_config
+from crjax.cli.config.schema import SchemeConfig
+from crjax.cli.config.schemes import scheme_from
+from crjax.cli.display import name_scheme
+from crjax.errors import InputError
+from crjax.training.storage.folder import read_manifest, read_metrics
+
+
+class StoredRun:
+    def __init__(self, path: Path) -> None:
+        self.path, self.manifest = path, read_manifest(path)
+        block = self.manifest.get("scheme")  # not every folder has it there
+        self.scheme = scheme_from(
+            SchemeConfig.model_construct(**block)
+            if block
+            else load_config(path / "config.yaml").scheme
+        )
+        if self.manifest.get("reproducible"):
+            self.scheme = self.scheme.with_plain_sums()
+        self.heals = self.manifest.get("heals", [])
+        self.title, self.lines = name_scheme(self.scheme), read_metrics(path)
+        if not self.lines:
+            raise InputError(f"The run in {path} has no steps yet. Plot it once it has.")
+        self.steps = np.array([line["step"] for line in self.lines])
+
+    def series(self, key: str) -> tuple[np.ndarray, np.ndarray]:
+        """A metric against the time spent in rounds, which leaves out the root's own checks."""
+        times = np.cumsum([line["round_seconds"] for line in self.lines])
+        kept = [index for index, line in enumerate(self.lines) if line.get(key) is not None]
+        return times[kept], np.array([self.lines[index][key] for index in kept])
+
+    def mark_heals(self, axes: Any) -> list[Any]:
+        """A line at each, on axes that show steps. Returns one of them, for a legend."""
+        style = {"color": "k", "linestyle": "--", "linewidth": 1, "label": "healed: a new tree"}
+        return [axes.axvline(heal["step"] - 0.5, **style) for heal in self.heals][:1]
+
+    def seconds_to(self, loss: float) -> float:
+        times, losses = self.series("loss")
+        return float(times[np.argmax(losses <= loss)])

@@ -1,1 +1,0 @@
-"""What a worker holds and computes, whatever tree it sits in."""

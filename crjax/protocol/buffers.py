@@ -1,0 +1,98 @@
+"""Flat arrays that MPI and JAX can both use in place."""
+
+import weakref
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from crjax.protocol import binned_sums
+
+ALIGNMENT = 64  # bytes; XLA on a CPU takes a NumPy array without a copy only if so aligned
+_BLOCK = 1 << 16  # elements summed at a time, so that the running sum stays in cache
+
+Terms = Sequence[tuple[float, np.ndarray]]
+
+
+def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
+    return np.ndarray(shape, dtype, raw, start)
+
+
+class Pool:
+    """Vectors of one size, each reused only when nothing refers to it any more.
+
+    Fresh memory costs a page fault every 4 kB, and a send to a frozen rank may hold its buffer
+    for ever. Leaving the bookkeeping to reference counts makes early reuse impossible.
+    """
+
+    def __init__(self, size: int, dtype: Any) -> None:
+        self._size, self._dtype = size, dtype
+        self._lent: list[tuple[weakref.ref[np.ndarray], memoryview]] = []
+
+    def take(self) -> np.ndarray:
+        for index, (lent, memory) in enumerate(self._lent):  # noqa: B007
+            if lent() is None:
+                del self._lent[index]
+                break
+        else:
+            memory = aligned_empty([self._size], self._dtype).data
+        vector = np.frombuffer(memory, self._dtype)  # every view of it keeps this object alive
+        self._lent.append((weakref.ref(vector), memory))
+        return vector
+
+
+class Segments:
+    """A vector whose parts lie in separate arrays, and which is only ever sliced within one."""
+
+    def __init__(self, parts: Sequence[np.ndarray]) -> None:
+        self.parts = parts
+        self._starts = list(accumulate(map(len, parts), initial=0))
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        index = bisect_right(self._starts, span.start, hi=len(self.parts)) - 1
+        offset = self._starts[index]
+        return self.parts[index][span.start - offset : span.stop - offset]
+
+    def joined(self, out: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.parts, out=out)
+
+
+Vector = np.ndarray | Segments
+
+
+def combine(terms: Terms, out: np.ndarray) -> np.ndarray:
+    """out = Σ coefficient · vector, added in the order given. Two axes mean binned sums."""
+    if out.ndim == 2:
+        assert all(factor == 1 for factor, _ in terms)
+        for block in _blocks(out):
+            total = terms[0][1][block]
+            if len(terms) == 1:
+                out[block] = total
+            for _, term in terms[1:]:
+                total = binned_sums.add_packed(total, term[block], out[block])
+        return out
+    with np.errstate(all="ignore"):  # the training loop reports values that are not finite
+        for block in _blocks(out):
+            scaled = (v[block] if factor == 1 else factor * v[block] for factor, v in terms)
+            total = next(scaled)
+            if len(terms) == 1:
+                out[block] = total
+            for term in scaled:
+                total = np.add(total, term, out=out[block])
+    return out
+
+
+def as_floats(sums: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """`out`, filled from binned sums."""
+    for block in _blocks(sums):
+        out[block] = binned_sums.rounded(sums[block], out.dtype)
+    return out
+
+
+def _blocks(vector: np.ndarray) -> Iterator[slice]:
+    return (slice(start, start + _BLOCK) for start in range(0, len(vector), _BLOCK))

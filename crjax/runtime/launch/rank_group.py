@@ -1,0 +1,117 @@
+"""The caller's hold on a set of ranks, given or self-started, with a deadline on every wait."""
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from crjax.errors import InputError, RunError, TooManyStragglers, log, name_ranks
+from crjax.host import machine
+from crjax.protocol.buffers import Segments
+from crjax.runtime.launch.mpiexec import NEEDS_ULFM, check_fault_tolerance, check_memory
+from crjax.runtime.launch.self_started import StartedRanks
+from crjax.runtime.launch.under_mpirun import LEAST_START_SECONDS, GivenRanks, given_ranks
+from crjax.runtime.replies import Reduced, Waiting
+from crjax.runtime.root import Root
+
+WARN_SECONDS = 3.0
+NOTE_SECONDS = 10.0
+T = TypeVar("T")
+
+
+def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> None:
+    """Whether these ranks can be had: from the launcher, or else on this machine."""
+    if (place := machine.world_rank()) is None:
+        check_memory(workers + 1, shard_bytes)
+        if survive_crashes:
+            check_fault_tolerance()
+    elif place.size != workers + 1:
+        raise InputError(
+            f"The launcher started {place.size} ranks, but the scheme has {workers} workers and "
+            f"a root. Use `mpirun -n {workers + 1}`, or leave mpirun out."
+        )
+    elif survive_crashes and machine.launcher() == machine.HYDRA:
+        raise InputError(NEEDS_ULFM.format("the launcher speaks to MPICH or one of its kin"))
+    elif survive_crashes and not machine.tolerates_deaths():
+        raise InputError(
+            "survive_crashes and heal need the launcher's help. Use `mpirun --with-ft ulfm`."
+        )
+
+
+class RankGroup:
+    """Creating it starts the ranks, if need be, but does not wait for them."""
+
+    def __init__(
+        self, workers: int, timeout_seconds: float, survive_crashes: bool, heal: bool
+    ) -> None:
+        self._timeout, self._last_round = timeout_seconds, 0.0
+        self._owner: GivenRanks | StartedRanks
+        if machine.world_rank() is None:
+            log.info("Starting %d ranks", workers + 1)
+            self._owner = StartedRanks(workers + 1, survive_crashes, timeout_seconds, heal)
+        else:
+            self._owner = given_ranks(timeout_seconds)
+            if self._owner.in_use:
+                raise InputError(
+                    "The launcher's ranks are taken, by a cluster that is open or was interrupted "
+                    "in mid-round. Close it, or start the job again."
+                )
+            self._owner.in_use = True
+        self.root: Root | StartedRanks = self._owner.root
+
+    def await_start(self, call: Callable[[], T | Waiting]) -> T:
+        """Repeat a call of the start-up until it is done."""
+        began = noted = time.monotonic()
+        while isinstance(answer := call(), Waiting):
+            if time.monotonic() - noted > NOTE_SECONDS:
+                noted = time.monotonic()
+                log.info("Still starting: %s", _describe(answer) or "the ranks are loading JAX")
+            if time.monotonic() - began > max(self._timeout, LEAST_START_SECONDS):
+                raise RunError(
+                    f"The ranks did not get ready in time: {_describe(answer) or 'MPI is stuck'}. "
+                    "`crjax doctor` checks the set-up, and timeout_seconds allows for longer."
+                )
+        return answer
+
+    def await_round(
+        self,
+        reduce: Callable[..., Reduced | Waiting],
+        model: Segments,
+        step: int,
+        aside: bool,
+        out: np.ndarray,
+    ) -> Reduced:
+        """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
+        began = warned = time.monotonic()
+        usual = self._last_round  # a round as long as the last one is no news
+        answer = reduce(model, step, aside, out)
+        while isinstance(answer, Waiting):
+            waited = time.monotonic() - began
+            cause = _describe(answer) or "the last answers are just coming in"
+            if waited > self._timeout:
+                raise TooManyStragglers(
+                    f"Step {step} is not done after {waited:.0f} s: {cause}. "
+                    "Raise timeout_seconds, or use a scheme with more stragglers."
+                )
+            if waited > 2 * usual and time.monotonic() - warned > WARN_SECONDS:
+                warned = time.monotonic()
+                log.warning("Step %d has taken %.0f s: %s.", step, waited, cause)
+            answer = reduce(None, step, aside, out)
+        self._last_round = time.monotonic() - began
+        return answer
+
+    def close(self, sound: bool = True) -> None:
+        self._owner.close(sound)
+
+
+def _describe(waiting: Waiting) -> str:
+    """Who holds up whom, from the root down."""
+    parents, clauses = [0], []
+    for parent in parents:
+        if ranks := waiting.holdups.get(parent):
+            clauses.append(
+                f"{f'rank {parent}' if parent else 'the root'} waits for {name_ranks(ranks)}"
+            )
+            parents += ranks
+    return "; ".join(clauses)

@@ -1,0 +1,46 @@
+"""The program that self-started ranks run: `python -m crjax.runtime.launch.relay FOLDER`."""
+
+import sys
+from pathlib import Path
+
+from crjax.errors import RunError
+from crjax.host import machine
+from crjax.runtime.launch.under_mpirun import join, serve_and_exit
+
+
+def relay(folder: Path) -> None:
+    """Make the caller's calls on `Root`, until the caller ends the ranks."""
+    machine.limit_threads()
+    from crjax.host.memory import keep_freed_memory
+    from crjax.protocol.buffers import Pool
+    from crjax.runtime.launch.private_folder import connect, map_vectors
+    from crjax.runtime.root import Root
+
+    keep_freed_memory()
+    root = Root(join())
+    machine.unlink_shared_memory()  # these ranks end by SIGKILL
+    caller = connect(folder)
+    while True:
+        method, arguments = caller.recv()
+        if method == "switch":
+            model, total = map_vectors(folder, arguments[0])
+            models = Pool(len(model), model.dtype)
+        elif method == "reduce":
+            # A copy, since a slow child may still be reading it when the next one comes.
+            fresh, step, aside = arguments
+            copy = models.take() if fresh else None
+            if copy is not None:
+                copy[:] = model
+            arguments = copy, step, aside, total
+        try:
+            caller.send(getattr(root, method)(*arguments))
+        except RunError as error:
+            caller.send(error)
+
+
+if __name__ == "__main__":
+    machine.die_with_launcher()
+    place = machine.world_rank()
+    if place and place.rank > 0:
+        serve_and_exit()
+    relay(Path(sys.argv[1]))

@@ -1,0 +1,166 @@
+"""Ranks that crjax starts itself, for a notebook, plain Python or `crjax train`.
+
+MPI can start only once in a process and may abort it, so the caller stays outside the job. Rank 0
+is a small relay (`relay.py`) that runs `Root` on the caller's behalf. Calls go through a socket and
+vectors through a mapped file, both in a folder that only this user can enter.
+"""
+
+import os
+import re
+import select
+import shutil
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+import time
+import weakref
+from contextlib import ExitStack, suppress
+from functools import partial
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from crjax.errors import RunError, WorkerDied, log
+from crjax.protocol.buffers import Segments
+from crjax.protocol.link import Plan
+from crjax.runtime.launch.mpiexec import launch_command, open_mpi_version, private_settings
+from crjax.runtime.launch.private_folder import listen, make_folder, map_vectors, reserve_vectors
+from crjax.runtime.replies import Reduced, Waiting
+from crjax.runtime.root import SLICE_SECONDS
+
+LEAST_SILENCE_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
+MISSING_SECONDS = 3.0  # a launcher takes less to fork its next rank
+RELAUNCHES = 3
+NO_SPARE_ROOT = "It is the root, which no other rank can replace. Resume from the last checkpoint."
+
+
+class StartedRanks:
+    """Starts the ranks at once, and offers `Root`'s methods."""
+
+    def __init__(self, ranks: int, survive_crashes: bool, timeout: float, heal: bool) -> None:
+        self._ranks, self._command = ranks, launch_command(ranks, survive_crashes)
+        self._patience = int(np.clip(timeout, LEAST_SILENCE_SECONDS, 1e9))
+        self._relaunches, self._survive_crashes = RELAUNCHES * heal, survive_crashes
+        self.root = self
+        self._connection: Connection | None = None
+        self._launch()
+
+    def _launch(self) -> None:
+        self._census = 0, time.monotonic()  # how many ranks run, and since when
+        with ExitStack() as undo:
+            self._folder = make_folder()
+            undo.callback(shutil.rmtree, self._folder, ignore_errors=True)
+            self._listener = undo.enter_context(listen(self._folder))
+            self._log = undo.enter_context(tempfile.TemporaryFile())
+            relay = [sys.executable, "-P", "-m", "crjax.runtime.launch.relay", str(self._folder)]
+            keeper = [sys.executable, "-P", str(Path(__file__).with_name("watchdog.py"))]
+            self._keeper = subprocess.Popen(
+                [*keeper, str(os.getpid()), str(self._folder), *self._command, *relay],
+                stdin=subprocess.PIPE,
+                stderr=self._log,
+                env={**os.environ, **private_settings(self._folder)},
+                # Ctrl-C is for the caller, which then ends the ranks. No new session, or Linux may
+                # give one busy thread of the caller's as much time as all the ranks together.
+                process_group=0,
+            )
+            undo.pop_all()
+        self._end = weakref.finalize(self, _end, self._keeper, self._folder, os.getpid())
+
+    def open(self, heal: bool) -> Waiting | None:
+        if self._connection is None:
+            if not select.select([self._listener], [], [], SLICE_SECONDS)[0]:
+                if self._relaunches and self._lacks_a_rank():
+                    log.warning("A rank died before MPI had started. Starting the ranks again.")
+                    self._relaunches -= 1
+                    self.close(sound=True)
+                    self._launch()
+                elif self._keeper.poll() is not None:
+                    raise self._lost()
+                return Waiting({})
+            accepted = self._listener.accept()[0]
+            limit = struct.pack("ll", self._patience, 0)
+            accepted.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
+            self._connection = Connection(accepted.detach())
+        return self._call("open", heal)
+
+    def _lacks_a_rank(self) -> bool:
+        """MPI would wait for it for ever."""
+        if self._keeper.poll() is not None:
+            return True
+        with suppress(psutil.Error):
+            launchers = psutil.Process(self._keeper.pid).children()
+            if (count := sum(len(x.children()) for x in launchers)) != self._census[0]:
+                self._census = count, time.monotonic()
+        count, since = self._census
+        return 0 < count < self._ranks and time.monotonic() - since > MISSING_SECONDS
+
+    def __getattr__(self, method: str) -> Any:
+        """Those of `Root`'s methods that need nothing done on this side."""
+        return partial(self._call, method)
+
+    def switch(self, plan: Plan) -> None:
+        self._map(plan)
+        self._call("switch", plan)
+
+    def reduce(
+        self, model: Segments | None, step: int, aside: bool, out: np.ndarray
+    ) -> Reduced | Waiting:
+        if model is not None:
+            model.joined(out=self._model)
+        used = self._call("reduce", model is not None, step, aside)
+        if not isinstance(used, Waiting):
+            out[:] = self._sum
+        return used
+
+    def close(self, sound: bool) -> None:
+        """End every rank. They hold nothing that is worth a wait."""
+        self._end()
+        for opened in (self._connection, self._listener, self._log):
+            if opened:
+                opened.close()
+
+    def _map(self, plan: Plan) -> None:
+        reserve_vectors(self._folder, plan)
+        self._model, self._sum = map_vectors(self._folder, plan)
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        assert self._connection
+        try:
+            self._connection.send((method, arguments))
+            # Counted in slices, so that time in which this process was itself frozen is left out.
+            if not any(self._connection.poll(1) for _ in range(self._patience)):
+                raise RunError(f"Rank 0 has not answered for {self._patience} seconds.")
+            answer = self._connection.recv()
+        except (EOFError, OSError):
+            raise self._lost() from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def _lost(self) -> RunError:
+        """Why the ranks are gone, from what the launcher wrote."""
+        with suppress(subprocess.TimeoutExpired):
+            self._keeper.wait(10)
+        self._log.seek(0)
+        log = self._log.read().decode(errors="replace").strip()
+        if self._connection and self._survive_crashes:  # only the root's death ends such a job
+            return RunError(f"Rank 0 died. {NO_SPARE_ROOT}")
+        if found := re.search(r"rank (\d+) with PID.*?exited on\s+(signal [^.]*)", log, re.DOTALL):
+            death = f"Rank {found[1]} died of {found[2]}."
+            return RunError(f"{death} {NO_SPARE_ROOT}") if found[1] == "0" else WorkerDied(death)
+        if self._connection and not open_mpi_version():
+            return RunError(f"A rank died, and this MPI's launcher cannot tell which.\n{log}")
+        return RunError(
+            f"The ranks ended unexpectedly. `crjax doctor` checks the set-up.\n{log[-3000:]}"
+        )
+
+
+def _end(keeper: subprocess.Popen[bytes], folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # not a fork of it
+        keeper.communicate(b"end")
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,336 @@
+"""Schemes: a tree, an allocation, and each parent's rule, behind one small interface."""
+
+import copy
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crjax.coding.allocation import Shard, allocate
+from crjax.coding.codes import CodedGroup, Group, ParentCode, make_code
+from crjax.coding.placement import Placement
+from crjax.coding.scheme_arguments import (
+    check_code,
+    check_stragglers,
+    check_workers,
+    tree_size,
+    tree_workers,
+)
+from crjax.coding.tree import Tree, family_sizes
+from crjax.errors import InputError, whole_number
+
+
+class Scheme:
+    """What every scheme offers. Ranks are numbered breadth first; the root is rank 0."""
+
+    name: str
+    exact = True
+    allreduce = False
+    hedged = False
+    stragglers = 0
+    plain_sums = False  # if so, the trees of a heal have them too
+
+    def __init__(self, tree: Tree, **settings: Any) -> None:
+        self.tree = tree
+        self._settings = settings
+
+    @property
+    def workers(self) -> int:
+        """The paper's N."""
+        return self.tree.workers
+
+    @property
+    def load(self) -> Fraction:
+        """The largest share of the rows that one worker computes: the paper's r."""
+        return 1 / self.tree.capacities[0]
+
+    @property
+    def storage(self) -> Fraction:
+        """The largest share of the rows that one worker holds."""
+        return self.load
+
+    def parent(self, rank: int) -> int | None:
+        """The rank that `rank` answers to; None for the root."""
+        return self.tree.parents[rank] if self._known(rank) else None
+
+    def children(self, rank: int) -> tuple[int, ...]:
+        """The ranks that answer to `rank`."""
+        return tuple(self.tree.children(self._known(rank)))
+
+    def allocate(self, rows: int) -> dict[int, Shard]:
+        """Each worker's shard of a data set of `rows` rows, by rank."""
+        return allocate(self.tree, whole_number("rows", rows, least=1))
+
+    def to_config(self) -> dict[str, Any]:
+        """The `scheme` block of a config that gives this scheme."""
+        return {"name": self.name, **self._settings}
+
+    def with_plain_sums(self) -> "Scheme":
+        """This scheme as `reproducible` runs it: every row has the weight 1, wherever it is."""
+        if not self.exact:
+            raise InputError(
+                f"reproducible does not go with {self}, whose gradient depends on who was late. "
+                "Choose an exact scheme."
+            )
+        plain = copy.copy(self)
+        plain.plain_sums = True
+        groups = (group for code in set(self.tree.codes) for group in code.groups)
+        if not any(isinstance(group, CodedGroup) for group in groups):
+            return plain
+        if self._settings["code"] != "auto":
+            raise InputError(
+                "reproducible does not go with a cyclic code or an encoding matrix, whose rounding "
+                "depends on who was late. Use scheme.code=auto."
+            )
+        plain.tree = self._grow("repetition")
+        return plain
+
+    def over(self, workers: int) -> "Scheme":
+        """The scheme that `heal` forms over so many workers, with fewer stragglers if it must."""
+        raise InputError(
+            f"heal forms new trees, and {self} has none. Use CodedReduce (cr) or HedgedReduce "
+            "(hr), with depth=1 for a single layer; or survive_crashes in place of heal."
+        )
+
+    def _grow(self, code: Any) -> Tree:
+        raise NotImplementedError
+
+    def _known(self, rank: int) -> int:
+        if whole_number("rank", rank, least=0) > self.workers:
+            raise InputError(f"There is no rank {rank}: the workers are 1 to {self.workers}.")
+        return rank
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value!r}" for key, value in self._settings.items())
+        return f"{type(self).__name__}({settings})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class CodedReduce(Scheme):
+    """A tree in which every parent gets the exact sum without its slowest children.
+
+    From Reisizadeh, Prakash, Pedarsani and Avestimehr, "CodedReduce: A Fast and Robust Framework
+    for Gradient Aggregation in Distributed Learning". The load is their Theorem 1:
+    1 / (q + q² + … + qᴸ) with q = n/(s+1).
+
+    Args:
+        fanout: children of a parent (n).
+        depth: layers of workers (L); 2 by default.
+        stragglers: children that each parent can do without (s).
+        code: "auto", "repetition", "cyclic", or an encoding matrix B with a row per child.
+        workers: any number of workers (N), in place of `depth`. The last layer is then part full.
+
+    Examples:
+        >>> scheme = CodedReduce(fanout=3, depth=2, stragglers=1)
+        >>> scheme.workers, scheme.load, scheme.children(1)
+        (12, Fraction(4, 15), (4, 5, 6))
+    """
+
+    name = "cr"
+
+    def __init__(
+        self,
+        fanout: int = 3,
+        depth: int | None = None,
+        stragglers: int = 1,
+        code: str | ArrayLike = "auto",
+        *,
+        workers: int | None = None,
+    ) -> None:
+        self.fanout = whole_number("scheme.fanout", fanout, least=1)
+        self.stragglers = check_stragglers(stragglers, self.fanout, "fanout")
+        self.code = check_code(code, self.fanout, self.stragglers, "fanout")
+        self._size = tree_workers(self.fanout, depth, stragglers, workers)
+        tree = self._grow(self.code)
+        self.depth = tree.depth
+        size = tree_size(tree, self.fanout)
+        super().__init__(
+            tree, fanout=self.fanout, **size, stragglers=self.stragglers, code=self.code
+        )
+
+    def over(self, workers: int) -> Scheme:
+        if not isinstance(self.code, str):
+            raise InputError(
+                "heal does not go with an encoding matrix, which fits one number of children. "
+                "Use scheme.code=auto or cyclic."
+            )
+        if workers == self.workers:
+            return self
+        spare = min(self.stragglers, workers - 1)
+        divides = self.code != "repetition" or self.fanout % (spare + 1) == 0
+        fewer = CodedReduce(
+            self.fanout, None, spare, self.code if divides else "auto", workers=workers
+        )
+        return fewer.with_plain_sums() if self.plain_sums or not divides else fewer
+
+    def _grow(self, code: Any) -> Tree:
+        code_for = cache(lambda size: _code(code, size, self.stragglers))
+        seatings = family_sizes(self._size, self.fanout, self.stragglers + 1)
+        trees = (Tree(list(map(code_for, sizes))) for sizes in dict.fromkeys(map(tuple, seatings)))
+        return max(trees, key=lambda tree: tree.capacities[0])
+
+
+class HedgedReduce(Scheme):
+    """CodedReduce's tree and guarantee, with each row computed once unless its worker is late.
+
+    Rows are held s+1 times under every parent, all with weight 1. The root moves work away from
+    ranks that stay slow, and a parent asks a child's siblings for its rows when it is overdue. The
+    load is 1/N, and a worker of layer l holds about (s+1)ˡ/N of the rows.
+
+    Args:
+        fanout: children of a parent (n).
+        depth: layers of workers (L); 2 by default.
+        stragglers: children that each parent can do without (s).
+        workers: any number of workers (N), in place of `depth`. The last layer is then part full.
+
+    Examples:
+        >>> scheme = HedgedReduce(fanout=4, depth=2, stragglers=1)
+        >>> scheme.workers, scheme.load, scheme.storage
+        (20, Fraction(1, 20), Fraction(1, 5))
+    """
+
+    name = "hr"
+    hedged = True
+
+    def __init__(
+        self,
+        fanout: int = 3,
+        depth: int | None = None,
+        stragglers: int = 1,
+        *,
+        workers: int | None = None,
+    ) -> None:
+        self.fanout = whole_number("scheme.fanout", fanout, least=1)
+        self.stragglers = check_stragglers(stragglers, self.fanout, "fanout")
+        workers = tree_workers(self.fanout, depth, stragglers, workers)
+        *_, most_even = family_sizes(workers, self.fanout, self.stragglers + 1)
+        code = cache(lambda size: ParentCode([Group(size, needed=size - self.stragglers)]))
+        tree = Tree([*map(code, most_even)])
+        self.depth = tree.depth
+        size = tree_size(tree, self.fanout)
+        super().__init__(tree, fanout=self.fanout, **size, stragglers=self.stragglers)
+
+    @property
+    def load(self) -> Fraction:
+        """The share of the rows that each worker computes on a good day."""
+        return Fraction(1, self.workers)
+
+    @property
+    def storage(self) -> Fraction:
+        placement = Placement.of(self.tree)
+        return Fraction(max(map(len, placement.held.values())), placement.blocks)
+
+    def allocate(self, rows: int) -> dict[int, Shard]:
+        return Placement.of(self.tree).allocate(whole_number("rows", rows, least=1))
+
+    def over(self, workers: int) -> Scheme:
+        if workers == self.workers:
+            return self
+        return HedgedReduce(self.fanout, None, min(self.stragglers, workers - 1), workers=workers)
+
+
+class GradientCoding(Scheme):
+    """One coded layer: the root gets the exact sum without any `stragglers` (S) of the workers.
+
+    From Tandon, Lei, Dimakis and Karampatziakis, "Gradient Coding: Avoiding Stragglers in
+    Distributed Learning". The load is (S+1)/N.
+
+    Args:
+        workers: how many there are (N).
+        stragglers: workers that the root can do without (S).
+        code: as for `CodedReduce`.
+
+    Examples:
+        >>> GradientCoding(workers=12, stragglers=3).load
+        Fraction(1, 3)
+    """
+
+    name = "gc"
+
+    def __init__(self, workers: int, stragglers: int = 1, code: str | ArrayLike = "auto") -> None:
+        workers = check_workers(workers)
+        self.stragglers = check_stragglers(stragglers, workers, "workers")
+        self.code = check_code(code, workers, self.stragglers, "workers")
+        tree = Tree([_code(self.code, workers, self.stragglers)])
+        super().__init__(tree, workers=workers, stragglers=self.stragglers, code=self.code)
+
+    def _grow(self, code: Any) -> Tree:
+        return Tree([_code(code, self.workers, self.stragglers)])
+
+
+class MasterWorker(Scheme):
+    """No code: the rows are split evenly, and the root waits for every worker.
+
+    Args:
+        workers: how many there are (N). The load is 1/N.
+
+    Examples:
+        >>> MasterWorker(3).allocate(6)[2].rows
+        array([2, 3])
+    """
+
+    name = "umw"
+
+    def __init__(self, workers: int) -> None:
+        workers = check_workers(workers)
+        super().__init__(Tree([make_code("repetition", workers, 0)]), workers=workers)
+
+
+class AllReduce(MasterWorker):
+    """The rows are split evenly, and MPI's allreduce adds up the gradients.
+
+    In training every worker applies the update itself, so no model is sent down.
+
+    Args:
+        workers: how many there are (N). The load is 1/N, and no straggler is tolerated.
+
+    Examples:
+        >>> AllReduce(8).load
+        Fraction(1, 8)
+    """
+
+    name = "rar"
+    allreduce = True
+
+
+class IgnoreStragglers(Scheme):
+    """Not exact: the root averages over the rows of the first N − `stragglers` workers.
+
+    Args:
+        workers: how many there are (N). The load is 1/N.
+        stragglers: workers whose rows are left out of each step.
+
+    Examples:
+        >>> import crjax
+        >>> f = crjax.coded_value_and_grad(lambda w, x: w * x, np.arange(3.0), IgnoreStragglers(3))
+        >>> print(f(1.0, missing=[1])[1])  # the mean of 1 and 2
+        1.5
+    """
+
+    name = "sgd"
+    exact = False
+
+    def __init__(self, workers: int, stragglers: int = 1) -> None:
+        workers = check_workers(workers)
+        self.stragglers = check_stragglers(stragglers, workers, "workers")
+        group = Group(workers, needed=workers - self.stragglers)
+        group.share = Fraction(1, workers)
+        super().__init__(Tree([ParentCode([group])]), workers=workers, stragglers=self.stragglers)
+
+    def allocate(self, rows: int) -> dict[int, Shard]:
+        return MasterWorker(self.workers).allocate(rows)
+
+
+def _code(code: str | list[list[float]], children: int, stragglers: int) -> ParentCode:
+    if isinstance(code, str):
+        return make_code(code, children, stragglers)
+    if len(code) != children:
+        raise InputError("An encoding matrix needs a full tree. Give depth in place of workers.")
+    return ParentCode([CodedGroup(children, stragglers, np.array(code))])

@@ -1,0 +1,133 @@
+"""All that one run writes, kept in step: metrics, events, checkpoints and the last parameters."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import jax
+import optax
+
+from crjax.errors import InputError
+from crjax.gradient.layout import leaf_name
+from crjax.gradient.problem import Problem
+from crjax.training import interrupts
+from crjax.training.evaluation_point import evaluation_point
+from crjax.training.loop import State
+from crjax.training.storage.checkpoints import Checkpoints
+from crjax.training.storage.epoch_history import EpochHistory
+from crjax.training.storage.folder import RunFolder, plain_values, read_manifest
+from crjax.training.storage.identity import Identity
+
+# Another version of one of these may trace the same loss in another way.
+_TRACED_PACKAGES = ("crjax", "jax", "flax", "optax")
+
+
+class RunWriter:
+    """Opening one locks its folder. Until `begin`, the run that the folder holds stays as it is."""
+
+    def __init__(self, path: Path, resume: bool, checkpoint_every: int, tensorboard: bool) -> None:
+        self.folder = RunFolder(path, resume)
+        self._checkpoints = Checkpoints(path / "checkpoints")
+        self._every, self._tensorboard = checkpoint_every, tensorboard
+        self._events: Any = None
+        self.elapsed_before: float | None = None
+        """Once it has begun: the seconds that the steps so far have taken."""
+
+    def restore(
+        self, like: State, optimizer: optax.GradientTransformation, identity: Identity
+    ) -> State:
+        """The newest checkpoint, or `like` if there is none."""
+        folder = self.folder
+        if difference := identity.difference(folder.manifest):
+            config = folder.path / "config.yaml"
+            raise InputError(
+                f"The run in {folder.path} has {difference}, so this one cannot resume it. Use "
+                f"{config if config.exists() else 'the same'}, or start anew with output=."
+            )
+        state = self._checkpoints.restore(like, optimizer)
+        old, new = folder.earlier_versions, folder.manifest["versions"]
+        comparable = all(old.get(name) == new.get(name) for name in _TRACED_PACKAGES)
+        if state is not like and comparable and identity.has_other_loss(folder.manifest):
+            warnings.warn(
+                f"The loss does not compute what it did when the run in {folder.path} was saved, "
+                "so the earlier steps may have minimised something else. If that is not meant, "
+                "go back to the earlier loss and model, or start anew with output=.",
+                stacklevel=2,
+            )
+        folder.manifest |= {key: value for key, value in asdict(identity).items() if value}
+        return state
+
+    def begin(self, step: int, problem: Problem, history: EpochHistory, **facts: Any) -> None:
+        """The metrics from `step` on are dropped. `facts` go into the next manifest."""
+        self.elapsed_before = self.folder.rewind(step)
+        self.folder.manifest |= facts | {
+            "rows": problem.sampler.rows,
+            "scheme": problem.scheme.to_config(),
+            **history.manifest_entries(),
+            "reproducible": problem.reproducible,
+            "heals": [
+                heal for heal in self.folder.manifest.get("heals", []) if heal["step"] < step
+            ],
+        }
+        for heal in self.folder.manifest["heals"]:
+            heal["until"] = min(heal.get("until", step), step)
+        if self._tensorboard:
+            from crjax.training.storage.tensorboard import Events  # slow to import
+
+            with self.folder.writing("tensorboard"):
+                self._events = Events(self.folder.path / "tensorboard", step)
+
+    def add(self, metrics: Mapping[str, Any], before: State) -> None:
+        """`before` is the state before the step, whose loss and gradient have proved finite."""
+        self._checkpoints.raise_error()
+        self.folder.log(metrics)
+        if heal := metrics.get("heal"):
+            heals = [*self.folder.manifest["heals"], {"step": metrics["step"], **heal}]
+            self.folder.write_manifest(heals=heals, dead=heal["dead"])
+        if self._events:
+            with self.folder.writing("tensorboard"):
+                self._events.log(plain_values(metrics))
+        if self._every and before.step % self._every == 0:
+            self._checkpoints.save_soon(before)
+
+    def finish(self, state: State, status: str, **facts: Any) -> None:
+        with closing(self):
+            if self.elapsed_before is None:
+                return
+            try:
+                self._save(state)
+            except BaseException:
+                status = "failed"
+                raise
+            finally:
+                self.folder.write_manifest(status=status, **facts)
+
+    def close(self) -> None:
+        with suppress(OSError):  # each event was flushed, and any failure reported then
+            if self._events:
+                self._events.close()
+        self._events = None
+        self.folder.close()
+
+    def _save(self, state: State) -> None:
+        if interrupts.terminated():  # the quick things first, for SIGKILL may follow at once
+            self._checkpoints.save_plain_copy(state)
+            self.folder.write_manifest(status="interrupted")
+        point = evaluation_point(state.params, state.optimizer)
+        for name, tree in ("params.npz", point), ("state.npz", state.state):
+            if leaves := jax.tree.leaves_with_path(tree):
+                self.folder.save_arrays(name, {leaf_name(path): leaf for path, leaf in leaves})
+        self._checkpoints.save_now(state)
+
+
+def state_in(path: Path, like: State, optimizer: optax.GradientTransformation) -> State:
+    """Where the run in another folder stands. That folder is only read."""
+    read_manifest(path)
+    checkpoints = Checkpoints(path / "checkpoints")
+    state = checkpoints.restore(like, optimizer, read_only=True, may_convert=True)
+    if state is like:
+        raise InputError(f"start is {path}, which has no checkpoint. Name a run that has one.")
+    return state

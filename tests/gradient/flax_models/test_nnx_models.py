@@ -1,0 +1,205 @@
+"""NNX models as they are written: their random streams, statistics and other variables."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+
+import crjax
+from crjax.cli.config.adapters import adapt_loss, adapt_model
+from crjax.gradient.flax_models.nnx_loss import NnxTraining
+from crjax.gradient.problem import Problem
+from crjax.runtime.local_reducer import LocalReducer
+
+X = np.random.default_rng(0).normal(size=(8, 3, 4)).astype(np.float32)
+
+
+def attention(rate=0.3):
+    return nnx.MultiHeadAttention(
+        2, 4, dropout_rate=rate, deterministic=False, decode=False, rngs=nnx.Rngs(0)
+    )
+
+
+class Noisy(nnx.Module):
+    def __init__(self):
+        self.scale, self.rngs = nnx.Param(jnp.ones(4)), nnx.Rngs(noise=0)
+
+    def __call__(self, x):
+        return x * self.scale + jax.random.normal(self.rngs.noise(), x.shape[1:])
+
+
+class Stacked(nnx.Module):
+    def __init__(self):
+        @nnx.split_rngs(splits=2)
+        @nnx.vmap
+        def layers(rngs):
+            return nnx.Sequential(nnx.Linear(4, 4, rngs=rngs), nnx.Dropout(0.5, rngs=rngs))
+
+        self.layers = layers(nnx.Rngs(0))
+
+    def __call__(self, x):
+        step = nnx.scan(lambda x, layer: layer(x), in_axes=(nnx.Carry, 0), out_axes=nnx.Carry)
+        return step(x, self.layers)
+
+
+class Counting(nnx.Module):
+    def __init__(self):
+        self.scale, self.calls = nnx.Param(jnp.ones(4)), nnx.Variable(jnp.zeros(()))
+
+    def __call__(self, x):
+        self.calls[...] += 1
+        return x * self.scale
+
+
+def plain(model, x):
+    return model(x).mean()
+
+
+def reseeding(model, x, keys):
+    def row(x, key):
+        copy = nnx.clone(model)
+        nnx.reseed(copy, default=key)
+        return copy(x).mean()
+
+    return jax.vmap(row)(x, keys)
+
+
+def passing(model, x, keys):
+    return jax.vmap(lambda x, key: model(x, rngs=nnx.Rngs(key)).mean())(x, keys)
+
+
+def evaluating(model):
+    model.eval()
+    return model
+
+
+def adapted(loss, model, trainable=None, scheme=None, **options):
+    """The problem that `train` would solve, and its loss as a function of the step."""
+    problem = Problem(loss, X, scheme or crjax.MasterWorker(1), **options)
+    training = NnxTraining(problem, model, None, trainable)
+    nodes, (params, state) = LocalReducer(training.adapt(problem)), training.start
+    return nodes.problem, lambda step: float(nodes(params, step=step, state=state)[0][0])
+
+
+@pytest.mark.parametrize(
+    ("loss", "make"),
+    [
+        (plain, attention),
+        (plain, Noisy),
+        (plain, Stacked),
+        (nnx.jit(plain), Noisy),
+        (lambda model, x: plain(nnx.clone(model), x), Noisy),
+        (lambda model, x, keys: plain(model, x), Noisy),
+    ],
+)
+@pytest.mark.slow
+def test_a_models_own_streams_draw_anew_in_each_step_whatever_the_scheme(loss, make):
+    alone, tree = (adapted(loss, make(), scheme=x)[1] for x in (None, crjax.CodedReduce()))
+    assert alone(0) != alone(1) == pytest.approx(tree(1), rel=1e-4)
+
+
+def test_each_row_gets_its_own_mask():
+    def loss(model, x):
+        return model(jnp.ones_like(x[:, 0, :1]))[:, 0] * model.layers[0].bias[0] / 2
+
+    model = nnx.Sequential(nnx.Linear(1, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.5, rngs=nnx.Rngs(0)))
+    model.layers[0].kernel[...], model.layers[0].bias[...] = jnp.zeros((1, 1)), jnp.ones(1)
+    share_kept = adapted(loss, model)[1]
+    assert any(0 < share_kept(step) < 1 for step in range(3))
+
+
+def ratio_of_its_own_mask(model, x):
+    mask = jax.random.bernoulli(model.rngs.noise(), 0.5, x.shape)
+    return (mask * x * model.scale).sum() / mask.sum()
+
+
+@pytest.mark.parametrize(
+    ("loss", "message"),
+    [
+        (lambda model, x: model(x).sum(), "is a sum"),
+        (lambda model, x: jax.nn.standardize(model(x), 0).mean(), "group_size"),
+        (lambda model, x: (model(x) * jnp.roll(x, 1, 0)).mean(), "mixes the rows"),
+        (ratio_of_its_own_mask, "crjax.Weighted"),
+    ],
+)
+def test_randomness_does_not_hide_that_a_loss_mixes_rows(loss, message):
+    with pytest.raises(crjax.InputError, match=message):
+        adapted(loss, Noisy())[1](0)
+
+
+@pytest.mark.parametrize(
+    ("loss", "make"),
+    [
+        (plain, lambda: attention(rate=0.0)),
+        (plain, lambda: evaluating(Stacked())),
+        (nnx.jit(plain), lambda: evaluating(attention())),
+        (nnx.remat(plain), lambda: evaluating(attention())),
+        (nnx.jit(plain), lambda: evaluating(nnx.BatchNorm(4, rngs=nnx.Rngs(0)))),
+        (reseeding, attention),
+        (passing, attention),
+    ],
+)
+def test_streams_that_are_not_drawn_from_pass_quietly(loss, make):
+    model = make()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        assert not adapted(loss, model)[0].loss.traits.stand_in
+    assert not [w.message for w in caught if w.category is UserWarning]
+
+
+@pytest.mark.parametrize("loss", [plain, nnx.jit(plain)])
+def test_other_state_that_changes_gets_a_warning(loss):
+    with pytest.warns(UserWarning, match=r"changes calls\. "):
+        adapted(loss, Counting())
+
+
+def test_only_what_is_trainable_travels_in_a_round():
+    model = nnx.LoRA(4, 1, 500, base_module=nnx.Linear(4, 500, rngs=nnx.Rngs(0)), rngs=nnx.Rngs(0))
+    problem, loss = adapted(plain, model, nnx.LoRAParam)
+    assert loss(0) == pytest.approx(float(plain(model, X)), abs=1e-6)
+    assert [leaf.shape for leaf in problem.objective.model.leaves] == [(4, 1), (1, 500)]
+    assert [leaf.shape for leaf in problem.frozen_leaves] == [(500,), (4, 500)]
+
+
+def test_a_filter_by_path_trains_no_statistic():
+    model = nnx.Sequential(nnx.Linear(4, 5, rngs=nnx.Rngs(0)), nnx.BatchNorm(5, rngs=nnx.Rngs(0)))
+    problem, loss = adapted(plain, model, nnx.PathContains(1), group_size=4)
+    assert loss(0) == pytest.approx(0, abs=1e-5) and problem.objective.inputs.trained == 2
+
+
+@pytest.mark.parametrize(
+    ("trainable", "message"), [(nnx.LoRAParam, "picks none"), (3, "NNX filter")]
+)
+def test_a_bad_filter_is_refused(trainable, message):
+    with pytest.raises(crjax.InputError, match=message):
+        adapted(plain, Noisy(), trainable)
+
+
+def test_a_model_that_needs_an_arrays_values_keeps_them():
+    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+    model.columns = nnx.Variable(np.array([True, False, True, False]))
+
+    def loss(model, x):
+        return model(x[..., model.columns.get_value()]).mean()
+
+    assert adapted(loss, model)[1](0) == pytest.approx(float(loss(model, X)), rel=1e-5)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("make", [attention, Noisy, Stacked])
+def test_a_configs_model_gets_new_masks_for_each_call(make, grouped):
+    def twice(model, batch):
+        return np.concatenate([model(batch), model(batch)])
+
+    model = adapt_model(make(), X[:1], 0, None, grouped)
+    x, keys = (
+        np.stack([np.arange(32.0).reshape(8, 4) / 32] * 2),
+        jax.random.split(jax.random.key(0)),
+    )
+    params, _, frozen = model.arguments
+    outputs = adapt_loss(twice, model, grouped)(params, x, keys=keys, frozen=frozen)
+    # Without groups each row has its own key, even where Flax would share a mask.
+    assert len(np.unique(outputs[:: 1 + grouped], axis=0)) == 4 // (1 + grouped)

@@ -1,0 +1,46 @@
+"""What a HedgedReduce worker believes its chunks to cost."""
+
+import numpy as np
+import pytest
+from references import linear, problem
+
+import crjax
+from crjax.coding.placement import first_blocks
+from crjax.gradient.problem import Problem
+from crjax.gradient.row_supply import RowSupply
+from crjax.runtime.block_chunks import BlockChunker
+
+
+def errands_for(workers, seat=1, **options):
+    params, data = problem(256)
+    job = Problem(linear, data, crjax.HedgedReduce(2, workers=workers), check_loss=False, **options)
+    job.objective_for(params)
+    return BlockChunker(
+        job.common_kernel(), RowSupply(job.sampler, data), job.sampler, workers, seat, []
+    )
+
+
+def test_a_slow_first_call_is_not_believed_and_a_heal_keeps_the_costs():
+    errands, called = errands_for(4), set()
+
+    def run(chunk):
+        first = len(chunk.ids) not in called
+        called.add(len(chunk.ids))
+        return 0.01 * len(chunk.ids) * (1 + 9 * first * (len(chunk.ids) > 16))
+
+    errands.calibrate(run)
+    assert errands.costs.chunks == pytest.approx({64: 0.64, 16: 0.16, 4: 0.04})
+    (healed := errands_for(3)).inherit(errands.costs)
+    lengths, seconds = np.transpose([*healed.costs.chunks.items()])
+    assert healed.calibrated and lengths.max() > 64 and seconds == pytest.approx(lengths / 100)
+
+
+@pytest.mark.parametrize(
+    ("group_size", "groups"), [(32, [1, 1, 2, 1, 1, 2]), (64, [0, 1, 1, 0, 1, 1])]
+)
+def test_with_few_groups_a_block_is_one_group_on_every_rank(group_size, groups):
+    for seat, count in enumerate(groups, 1):
+        errands = errands_for(6, seat, group_size=group_size)
+        errands.calibrate(lambda chunk: 0.01 * len(chunk.ids))
+        assert errands.prepare(first_blocks(seat), 0, rescue=False).blocks == pytest.approx(count)
+        assert errands.prepare((), 0, rescue=False).blocks == pytest.approx(1)
