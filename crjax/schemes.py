@@ -18,7 +18,7 @@ from crjax.coding.scheme_arguments import (
     tree_size,
     tree_workers,
 )
-from crjax.coding.tree import Tree, family_sizes
+from crjax.coding.tree import Tree, tree_shapes
 from crjax.errors import InputError, whole_number
 
 
@@ -172,7 +172,7 @@ class CodedReduce(Scheme):
 
     def _grow(self, code: Any) -> Tree:
         code_for = cache(lambda size: _code(code, size, self.stragglers))
-        seatings = family_sizes(self._size, self.fanout, self.stragglers + 1)
+        seatings = tree_shapes(self._size, self.fanout, self.stragglers + 1)
         trees = (Tree(list(map(code_for, sizes))) for sizes in dict.fromkeys(map(tuple, seatings)))
         return max(trees, key=lambda tree: tree.capacities[0])
 
@@ -210,7 +210,7 @@ class HedgedReduce(Scheme):
         self.fanout = whole_number("scheme.fanout", fanout, least=1)
         self.stragglers = check_stragglers(stragglers, self.fanout, "fanout")
         workers = tree_workers(self.fanout, depth, stragglers, workers)
-        *_, most_even = family_sizes(workers, self.fanout, self.stragglers + 1)
+        *_, most_even = tree_shapes(workers, self.fanout, self.stragglers + 1)
         code = cache(lambda size: ParentCode([Group(size, needed=size - self.stragglers)]))
         tree = Tree([*map(code, most_even)])
         self.depth = tree.depth

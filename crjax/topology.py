@@ -20,7 +20,7 @@ class Topology(NamedTuple):
     @classmethod
     def of(cls, scheme: Scheme, sampler: Sampler, ranks: Sequence[int] = ()) -> "Topology":
         ranks, units = ranks or range(scheme.workers + 1), scheme.allocate(sampler.units)
-        shards = {ranks[seat]: sampler.spread(shard) for seat, shard in units.items()}
+        shards = {ranks[seat]: sampler.shard_of_units(shard) for seat, shard in units.items()}
         return cls(scheme, sampler, ranks, shards)
 
     def parents(self, workers: int) -> list[int | None]:

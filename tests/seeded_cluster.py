@@ -125,7 +125,7 @@ class Adder(WorkerState):
     def answer(self, model, still_wanted):
         shard, workers = self.shelf.shard, self.job.plan.tree.workers
         if model.blocks is not None:
-            shard = self.job.sampler.of_blocks(model.blocks, workers)
+            shard = self.job.sampler.shard_of_blocks(model.blocks, workers)
         (rows,), places, _, weights = self.supply.pick(model.step, shard)
         total = weights @ rows[places] * model.data.vector * self.shelf.frozen[0]
         return total if still_wanted() else None, 0.001

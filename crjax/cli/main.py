@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         machine.limit_threads()
     warnings.showwarning = _show_warning
     try:
-        if machine.world_rank() and machine.tolerates_deaths():
+        if machine.world_rank() and machine.ulfm_enabled():
             given_ranks()  # now, since only from then on can a rank's death be outlived
         with interrupts.handled():
             status = _run(_parse(argv))
@@ -116,7 +116,7 @@ def _run_config(arguments: argparse.Namespace) -> None:
 
             compare(config, path.stem, arguments.simulate)
         case _:
-            with machine.importing():
+            with machine.gc_paused():
                 from crjax.cli.train import train
 
             train(config, path.stem, simulate=arguments.command == "simulate")

@@ -17,7 +17,7 @@ from crjax.training.progress import duration
 def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) -> None:
     workers = MasterWorker(count_workers(config.scheme)).workers
     model = _measured(config, workers) if measure else time_model(config, workers)
-    if not model.delays.slow:
+    if not model.delays.has_compute_time:
         raise InputError(
             "plan needs to know how long computing takes. Add --measure to find out on real ranks, "
             "or state it, as in 'delays={name: scripted, seconds_per_row: 1e-4}'."
@@ -38,8 +38,8 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
     )
     best, seconds = found[0]
     print(_why(found, rows, model))
-    if workers > planner.MOST_HEDGED_WORKERS:
-        print(f"hr is left out: it is simulated for up to {planner.MOST_HEDGED_WORKERS:,} workers.")
+    if workers > planner.MAX_HEDGED_WORKERS:
+        print(f"hr is left out: it is simulated for up to {planner.MAX_HEDGED_WORKERS:,} workers.")
     if least_stragglers:
         rounds = min(config.steps if model.delays.events else 1000, 10_000_000 // workers)
         ring = mean_clock(AllReduce(workers), rows, model).round_seconds(rounds).mean()

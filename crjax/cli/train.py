@@ -114,11 +114,7 @@ class Runner:
                 ending = error
             with interrupts.deferred():
                 progress.close()
-                if (
-                    interrupts.terminated()
-                    and machine.world_rank()
-                    and not machine.tolerates_deaths()
-                ):
+                if interrupts.terminated() and machine.world_rank() and not machine.ulfm_enabled():
                     advice = survival_advice(scheme)
                     log.warning("SIGTERM came. If mpirun sent it because a worker died: %s", advice)
                 dead = list(reducer.dead)

@@ -22,38 +22,38 @@ class RowRange(NamedTuple):
 class Shard:
     """Weighted rows, in ascending order: the paper's bD."""
 
-    runs: tuple[RowRange, ...]
+    ranges: tuple[RowRange, ...]
 
     def __len__(self) -> int:
-        return sum(run.stop - run.start for run in self.runs)
+        return sum(run.stop - run.start for run in self.ranges)
 
     @property
     def rows(self) -> np.ndarray:
         """The rows' indices in the whole data set."""
-        return np.concatenate([np.arange(0), *(np.arange(a, b) for a, b, _ in self.runs)])
+        return np.concatenate([np.arange(0), *(np.arange(a, b) for a, b, _ in self.ranges)])
 
     @property
     def weights(self) -> np.ndarray:
         """The coefficient of each row's gradient."""
-        lengths = np.array([run.stop - run.start for run in self.runs], dtype=int)
-        return np.repeat([run.weight for run in self.runs], lengths)
+        lengths = np.array([run.stop - run.start for run in self.ranges], dtype=int)
+        return np.repeat([run.weight for run in self.ranges], lengths)
 
     @cached_property
     def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the runs: their starts and stops, their places in the shard, and their weights."""
-        bounds = np.array([run[:2] for run in self.runs], int).reshape(-1, 2).T
+        bounds = np.array([run[:2] for run in self.ranges], int).reshape(-1, 2).T
         lengths = bounds[1] - bounds[0]
-        return bounds, np.cumsum(lengths) - lengths, np.array([run.weight for run in self.runs])
+        return bounds, np.cumsum(lengths) - lengths, np.array([run.weight for run in self.ranges])
 
     def count_before(self, rows: np.ndarray) -> np.ndarray:
         """How many of its rows come before each of these."""
         (starts, stops), places, _ = self.table
-        if not self.runs:
+        if not self.ranges:
             return np.zeros_like(rows)
         run = np.maximum(np.searchsorted(starts, rows) - 1, 0)
         return places[run] + np.clip(rows, starts[run], stops[run]) - starts[run]
 
-    def common(self, other: "Shard") -> list[tuple[int, int, int]]:
+    def overlaps(self, other: "Shard") -> list[tuple[int, int, int]]:
         """Stretches of rows that both hold: the place in this one, in the other, and the length."""
         edges = np.union1d(self.table[0], other.table[0])
         here, there = self.count_before(edges), other.count_before(edges)
@@ -63,7 +63,7 @@ class Shard:
     def part(self, first: int, last: int, factor: float = 1.0) -> "Shard":
         """Positions first..last−1 of this shard, with their weights multiplied by `factor`."""
         runs = []
-        for start, stop, weight in self.runs:
+        for start, stop, weight in self.ranges:
             low, high = max(start, start + first), min(stop, start + last)
             if low < high:
                 runs.append(RowRange(low, high, weight * factor))
@@ -80,7 +80,7 @@ def comp_alloc(data: Shard, matrix: np.ndarray) -> list[Shard]:
             tuple(
                 run
                 for part in np.flatnonzero(weights)
-                for run in data.part(cuts[part], cuts[part + 1], float(weights[part])).runs
+                for run in data.part(cuts[part], cuts[part + 1], float(weights[part])).ranges
             )
         )
         for weights in matrix

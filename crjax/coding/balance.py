@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from crjax.coding.placement import BLOCKS, Work
 
-LAST_RESORT = 1e6  # the slowdown that stands for a rank that does not answer
+UNRESPONSIVE_SLOWDOWN = 1e6  # the slowdown that stands for a rank that does not answer
 
 
 def balance(
@@ -20,7 +20,9 @@ def balance(
     a block along a chain of holders to one with time to spare, for as long as there is one.
     The `empty` blocks take no time, and are dealt last.
     """
-    paces = defaultdict(lambda: 1.0, {r: min(x, LAST_RESORT) for r, x in slowdowns.items()})
+    paces = defaultdict(
+        lambda: 1.0, {r: min(x, UNRESPONSIVE_SLOWDOWN) for r, x in slowdowns.items()}
+    )
     work: defaultdict[int, list[int]] = defaultdict(list)
 
     def end(rank: int) -> float:

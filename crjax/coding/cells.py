@@ -22,7 +22,7 @@ class Cells:
 
     def units_of(self, dealt: Shard) -> Shard:
         line, found = self._line, []
-        for start, stop, weight in dealt.runs:
+        for start, stop, weight in dealt.ranges:
             for cell in range(bisect_right(line, start) - 1, bisect_right(line, stop - 1)):
                 shift = int(self._starts[cell]) - line[cell]
                 first, last = max(start, line[cell]), min(stop, line[cell + 1])

@@ -12,8 +12,8 @@ from crjax.coding.shuffle import random_keys, shuffled
 from crjax.errors import InputError, suggestion, whole_number
 
 SAMPLINGS = ("random", "epochs")
-MOST_TERMS = 2**21  # of a binned sum: more terms of 32 bits would not be exact as a float64
-MOST_ROWS = 2**32  # a row's number goes into its PRNG key
+MAX_TERMS = 2**21  # of a binned sum: more terms of 32 bits would not be exact as a float64
+MAX_ROWS = 2**32  # a row's number goes into its PRNG key
 LARGEST_OWN_GROUP = 256  # changing it, or the rule that uses it, would change the bits of runs
 
 
@@ -59,8 +59,8 @@ class GroupSampler(Sampler):
         cuts = range(self.group_size, self.size_at(step), self.group_size)
         return np.split(self.ids(self.draw(step)), cuts)
 
-    def most_rows(self, shard: Shard) -> int:
-        ends = np.searchsorted(self._edges(), [run[:2] for run in shard.runs] or [(0, 0)])
+    def max_rows(self, shard: Shard) -> int:
+        ends = np.searchsorted(self._edges(), [run[:2] for run in shard.ranges] or [(0, 0)])
         return int(np.diff(np.minimum(ends * self.group_size, self.size)).sum())
 
     def _edges(self) -> np.ndarray:
@@ -82,8 +82,8 @@ def make_sampler(
     size = rows if batch_size is None else whole_number("batch_size", batch_size, least=1)
     if size > rows:
         raise InputError(f"batch_size is {size}, but there are only {rows} rows. Lower it.")
-    if rows > MOST_ROWS:
-        raise InputError(f"The data has {rows:,} rows, and the limit is {MOST_ROWS:,}. Use a part.")
+    if rows > MAX_ROWS:
+        raise InputError(f"The data has {rows:,} rows, and the limit is {MAX_ROWS:,}. Use a part.")
     if sampling is not None and sampling not in SAMPLINGS:
         raise InputError(f"sampling {sampling!r} is unknown. {suggestion(sampling, SAMPLINGS)}")
     seed, epochs = whole_number("seed", seed, least=0), sampling == "epochs"
@@ -93,9 +93,9 @@ def make_sampler(
         # Large groups are quick, and many of them keep many workers busy.
         group_size = min(LARGEST_OWN_GROUP, 1 << (size.bit_length() - 1) // 2)
     group_size = min(size, whole_number("group_size", group_size, 1))
-    if reproducible and size > MOST_TERMS * group_size:
+    if reproducible and size > MAX_TERMS * group_size:
         raise InputError(
-            f"reproducible adds up to {MOST_TERMS:,} groups in a step, and {size:,} rows make "
+            f"reproducible adds up to {MAX_TERMS:,} groups in a step, and {size:,} rows make "
             f"more groups of {group_size}. Raise group_size, or lower batch_size."
         )
     return GroupSampler(rows, size, seed, group_size, epochs=epochs)

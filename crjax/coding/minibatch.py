@@ -82,7 +82,7 @@ class Sampler:
         return self.epoch_start.step + (epoch - self.epoch_start.epoch) * self.epoch_steps
 
     @property
-    def whole(self) -> bool:
+    def full_batch(self) -> bool:
         return self.size == self.rows
 
     @property
@@ -96,22 +96,24 @@ class Sampler:
     def ids(self, positions: np.ndarray) -> np.ndarray:
         return positions
 
-    def spread(self, units: Shard) -> Shard:
+    def shard_of_units(self, units: Shard) -> Shard:
         """The positions of the units that a scheme has dealt."""
         units = self.cells.units_of(units) if self.cells else units
-        runs = (RowRange(int(self.start_of(a)), int(self.start_of(b)), w) for a, b, w in units.runs)
+        runs = (
+            RowRange(int(self.start_of(a)), int(self.start_of(b)), w) for a, b, w in units.ranges
+        )
         return Shard(tuple(runs))
 
-    def of_blocks(self, blocks: Iterable[int], workers: int) -> Shard:
+    def shard_of_blocks(self, blocks: Iterable[int], workers: int) -> Shard:
         """The positions of these ascending blocks of HedgedReduce."""
-        return _of_blocks(self, tuple(blocks), workers)
+        return _shard_of_blocks(self, tuple(blocks), workers)
 
-    def drawn_by_block(self, step: int, workers: int) -> np.ndarray:
+    def rows_per_block(self, step: int, workers: int) -> np.ndarray:
         """How many rows this step has in each block of HedgedReduce."""
 
         def before(units: np.ndarray) -> np.ndarray:
             starts = self.start_of(units)
-            return starts if self.whole else np.searchsorted(self.draw(step), starts)
+            return starts if self.full_batch else np.searchsorted(self.draw(step), starts)
 
         edges = block_edges(workers, self.units)
         return np.diff(self.cells.count_before(edges, before) if self.cells else before(edges))
@@ -122,7 +124,7 @@ class Sampler:
 
     def draw(self, step: int) -> np.ndarray:
         """This step's positions, in ascending order."""
-        return np.arange(self.rows) if self.whole else _drawn(self, step)
+        return np.arange(self.rows) if self.full_batch else _drawn(self, step)
 
     def minibatch(self, step: int) -> np.ndarray:
         edges = np.arange(self.size + 1) * self.rows // self.size
@@ -136,11 +138,11 @@ class Sampler:
             drawn = random.integers(edges[:-1], edges[1:]) + random.integers(self.rows)
         return drawn % self.rows
 
-    def most_rows(self, shard: Shard) -> int:
+    def max_rows(self, shard: Shard) -> int:
         """No step draws more of the shard's rows than this."""
         lengths: list[int] = []
         end = None
-        for start, stop, _ in shard.runs:
+        for start, stop, _ in shard.ranges:
             lengths.append((lengths.pop() if start == end else 0) + stop - start)
             end = stop
         # A range meets at most one stratum more than it has edges inside it.
@@ -148,8 +150,8 @@ class Sampler:
 
 
 @lru_cache(maxsize=8)
-def _of_blocks(sampler: Sampler, blocks: tuple[int, ...], workers: int) -> Shard:
-    return sampler.spread(rows_of(blocks, workers, sampler.units))
+def _shard_of_blocks(sampler: Sampler, blocks: tuple[int, ...], workers: int) -> Shard:
+    return sampler.shard_of_units(rows_of(blocks, workers, sampler.units))
 
 
 @lru_cache(maxsize=4)
@@ -159,7 +161,7 @@ def _drawn(sampler: Sampler, step: int) -> np.ndarray:
     return positions
 
 
-def places_in(shard: Shard, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def locate_rows(shard: Shard, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of the ascending `rows` that the shard holds: their places in it, they, and their weights."""
     bounds, places, weights = shard.table
     first, last = np.searchsorted(rows, bounds)

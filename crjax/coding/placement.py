@@ -10,13 +10,13 @@ from crjax.coding.tree import Tree
 from crjax.errors import InputError
 
 BLOCKS = 16  # for each worker, so that work moves in steps of about 6 %
-MOST_COPIES = 50_000_000
+MAX_COPIES = 50_000_000
 
 Work = dict[int, tuple[int, ...]]
 """The blocks that each rank computes."""
 
 
-def first_blocks(rank: int) -> tuple[int, ...]:
+def primary_blocks(rank: int) -> tuple[int, ...]:
     """The blocks that a worker computes on a good day."""
     return tuple(range(BLOCKS * (rank - 1), BLOCKS * rank))
 
@@ -56,7 +56,7 @@ class Placement:
     def __init__(self, tree: Tree) -> None:
         self._tree, self.blocks = tree, BLOCKS * tree.workers
         self.stragglers = tree.codes[0].size - tree.codes[0].needed
-        if self.blocks * (self.stragglers + 1) ** tree.depth > MOST_COPIES:
+        if self.blocks * (self.stragglers + 1) ** tree.depth > MAX_COPIES:
             raise InputError(
                 f"With {tree.workers:,} workers in {tree.depth} layers, hr would keep up to "
                 f"{(self.stragglers + 1) ** tree.depth:,} copies of each row. Use a larger "

@@ -8,12 +8,12 @@ from crjax.coding.codes import CODES
 from crjax.coding.tree import Tree
 from crjax.errors import InputError, suggestion, whole_number
 
-MOST_WORKERS = 100_000
+MAX_WORKERS = 100_000
 
 
 def check_workers(workers: int) -> int:
-    if whole_number("scheme.workers", workers, least=1) > MOST_WORKERS:
-        raise InputError(f"scheme.workers is {workers:,}. The limit is {MOST_WORKERS:,}.")
+    if whole_number("scheme.workers", workers, least=1) > MAX_WORKERS:
+        raise InputError(f"scheme.workers is {workers:,}. The limit is {MAX_WORKERS:,}.")
     return int(workers)
 
 
@@ -40,9 +40,9 @@ def _regular_workers(fanout: int, depth: int) -> int:
     workers = 0
     for _ in range(depth):
         workers = (workers + 1) * fanout
-        if workers > MOST_WORKERS:
+        if workers > MAX_WORKERS:
             raise InputError(
-                f"A tree with fanout {fanout} and depth {depth} has more than {MOST_WORKERS:,} "
+                f"A tree with fanout {fanout} and depth {depth} has more than {MAX_WORKERS:,} "
                 "workers, which is the limit. Use a smaller scheme.fanout or scheme.depth."
             )
     return workers

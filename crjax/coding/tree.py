@@ -16,10 +16,10 @@ class Tree:
     def __init__(self, codes: Sequence[ParentCode]) -> None:
         self.workers = sum(code.size for code in codes)
         self.codes = [*codes, *[_LEAF] * (self.workers + 1 - len(codes))]
-        self.families = [code.size for code in codes]  # the number of children of each parent
-        self._first_child = list(accumulate(self.families, initial=1))
+        self.child_counts = [code.size for code in codes]  # the number of children of each parent
+        self._first_child = list(accumulate(self.child_counts, initial=1))
         self._first_child += [self.workers + 1] * (self.workers + 1 - len(codes))
-        self.parents = [-1, *chain.from_iterable(map(repeat, range(len(codes)), self.families))]
+        self.parents = [-1, *chain.from_iterable(map(repeat, range(len(codes)), self.child_counts))]
         # The rows that a subtree can cover, in units of what one worker computes.
         self.capacities = [Fraction(1)] * len(self.codes)
         # Fractions are slow, and a tree has few kinds of subtree: each is worked out once, at the
@@ -86,7 +86,7 @@ class Tree:
 
         size = cache(lambda rank: float(self.capacities[rank]) if rank >= 0 else 1.0)
         per_unit = [1 / float(self.capacities[0])]
-        for rank in range(len(self.families)):
+        for rank in range(len(self.child_counts)):
             per_unit += [per_unit[rank] * factor for factor in factors(self._alike[rank])]
         return [0.0, *per_unit[1:]]
 
@@ -111,7 +111,7 @@ class Tree:
         return rows
 
 
-def family_sizes(workers: int, fanout: int, least: int) -> Iterator[list[int]]:
+def tree_shapes(workers: int, fanout: int, least: int) -> Iterator[list[int]]:
     """Ways to seat `workers` breadth first, as the number of children of each parent in turn.
 
     Full layers come first. The rest are packed under few parents, or spread under many. Every

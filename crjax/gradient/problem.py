@@ -12,7 +12,7 @@ import numpy as np
 
 from crjax.coding.groups import GroupSampler, make_sampler
 from crjax.coding.minibatch import FROM_STEP_0, EpochStart
-from crjax.coding.placement import BLOCKS, first_blocks
+from crjax.coding.placement import BLOCKS, primary_blocks
 from crjax.errors import InputError, flag, whole_number
 from crjax.gradient.checks.batch_memory import check_gradient_fits, check_groups_fit, check_rows_fit
 from crjax.gradient.checks.splitting import Suits, make_objective
@@ -140,7 +140,7 @@ class Problem:
     @property
     def draws(self) -> bool:
         """Whether steps differ in their minibatches or keys."""
-        return not self.sampler.whole or "keys" in self.loss.traits.takes
+        return not self.sampler.full_batch or "keys" in self.loss.traits.takes
 
     def sent(self, state: PyTree) -> PyTree:
         """A state that the loss does not take stays at the root."""
@@ -195,8 +195,10 @@ class Problem:
         scheme, sampler, _, shards = topology or self.topology
         usual, seats = list(shards.values()), range(1, scheme.workers + 1)
         if scheme.hedged:
-            usual = [sampler.of_blocks(first_blocks(seat), scheme.workers) for seat in seats]
-        most_rows, blocks = max(map(sampler.most_rows, usual)), BLOCKS if scheme.hedged else 1
+            usual = [
+                sampler.shard_of_blocks(primary_blocks(seat), scheme.workers) for seat in seats
+            ]
+        most_rows, blocks = max(map(sampler.max_rows, usual)), BLOCKS if scheme.hedged else 1
         return Kernel.of(self.objective, most_rows, blocks, self.frozen_leaves)
 
     def describe_ranks(

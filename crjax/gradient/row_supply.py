@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from crjax.coding.allocation import Shard
-from crjax.coding.minibatch import Sampler, places_in
+from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import row_bytes, take
 from crjax.gradient.layout import PyTree
 from crjax.gradient.source import Source
@@ -35,10 +35,10 @@ class RowSupply:
 
     def pick(self, step: int, shard: Shard) -> SelectedRows:
         """What this step draws of `shard`."""
-        if self._sampler.whole:
+        if self._sampler.full_batch:
             positions, weights = shard.rows, shard.weights
         else:
-            _, positions, weights = places_in(shard, self._sampler.draw(step))
+            _, positions, weights = locate_rows(shard, self._sampler.draw(step))
         ids = self._sampler.ids(positions)
         return SelectedRows(self._leaves, self._places(positions, ids), ids, weights)
 
@@ -57,7 +57,7 @@ class HeldRows(RowSupply):
         self._held = held
 
     def _places(self, positions: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        places = places_in(self._held, positions)[0]
+        places = locate_rows(self._held, positions)[0]
         assert len(places) == len(positions), "some of these rows are not held here"
         return places
 
@@ -83,7 +83,7 @@ class ReadAhead(RowSupply):
             return
         if future:
             future.cancel()
-        fits = self._sampler.most_rows(shard) * self._row_bytes <= MOST_AHEAD_BYTES
+        fits = self._sampler.max_rows(shard) * self._row_bytes <= MOST_AHEAD_BYTES
         self._expected = (
             (self._key(step, shard), self._thread.submit(partial(self._read, step, shard)))
             if fits
@@ -91,7 +91,7 @@ class ReadAhead(RowSupply):
         )
 
     def _key(self, step: int, shard: Shard) -> tuple[int, Shard]:
-        return 0 if self._sampler.whole else step, shard
+        return 0 if self._sampler.full_batch else step, shard
 
     def _read(self, step: int, shard: Shard) -> SelectedRows:
         leaves, _, ids, weights = super().pick(step, shard)

@@ -50,7 +50,7 @@ def host_rank() -> RankAndSize:
     return RankAndSize(_first(_LOCAL_RANK), _first(_LOCAL_SIZE) or _slurm_tasks_here())
 
 
-def tolerates_deaths() -> bool:
+def ulfm_enabled() -> bool:
     """Whether Open MPI's launcher was told `--with-ft ulfm`."""
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
 
@@ -107,7 +107,7 @@ def idle_cores_warning() -> str | None:
 
 
 @contextmanager
-def importing() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     """Imports make many objects and no garbage, so collecting among them is wasted time."""
     gc.disable()
     try:

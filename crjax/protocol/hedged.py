@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crjax.coding.balance import balance
-from crjax.coding.placement import BLOCKS, Placement, Work, first_blocks
+from crjax.coding.placement import BLOCKS, Placement, Work, primary_blocks
 from crjax.protocol.buffers import Vector, combine
 from crjax.protocol.downlink import Downlink, RoundModel
 from crjax.protocol.hedge_timeout import LEAST_SECONDS
@@ -56,7 +56,7 @@ class HedgedRoot(Node[Rescuer]):
         super().__init__(link, plan, 0, down, Rescuer(link, plan, 0, down, self._paces.note))
         workers = range(1, plan.tree.workers + 1)
         self._order = Assignment(
-            {rank: first_blocks(rank) for rank in workers}, self._paces.slowdowns
+            {rank: primary_blocks(rank) for rank in workers}, self._paces.slowdowns
         )
         self._choices = dict(enumerate(Placement.of(plan.tree).holders))
         self._planned: Future[Assignment] | None = None

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from crjax.coding.minibatch import Sampler
-from crjax.coding.placement import BLOCKS, empty_blocks, first_blocks
+from crjax.coding.placement import BLOCKS, empty_blocks, primary_blocks
 from crjax.gradient.kernel import Chunk, Kernel
 from crjax.gradient.row_supply import RowSupply
 
@@ -44,9 +44,9 @@ class BlockChunker:
         ready: Sequence[Chunk],
     ) -> None:
         self._kernel, self._sampler, self._workers, self._ready = kernel, sampler, workers, ready
-        self._supply, self._first = supply, first_blocks(seat)
+        self._supply, self._first = supply, primary_blocks(seat)
         self._leaves = supply.sample if supply else []
-        self._usual_rows = sampler.most_rows(sampler.of_blocks(self._first, workers))
+        self._usual_rows = sampler.max_rows(sampler.shard_of_blocks(self._first, workers))
         self._for_rescues = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
         self._for_rescues = self._for_rescues or kernel.lengths[-1:]
         self._costs: dict[int, float] = {}  # of a chunk, by its length
@@ -103,7 +103,7 @@ class BlockChunker:
             return BlockChunks([probe], length, self._in_blocks(self._costs[length]))
         sampler, ready = self._sampler, self._ready if set(self._first).issubset(blocks) else ()
         rest = [block for block in blocks if not (ready and block in self._first)]
-        shard = sampler.of_blocks(rest, self._workers)
+        shard = sampler.shard_of_blocks(rest, self._workers)
         picked = self._supply.pick(step, shard)
         if not rescue:
             self._supply.expect(step + 1, shard)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from crjax.coding.placement import BLOCKS, first_blocks
+from crjax.coding.placement import BLOCKS, primary_blocks
 from crjax.gradient.kernel import Chunk, Kernel
 from crjax.gradient.objective import Objective
 from crjax.gradient.precompiled import Precompiled
@@ -42,17 +42,17 @@ class Computation:
         seat = job.plan.ranks.index(wire.rank)
         self._job, self._wire, self._shard = job, wire, shelf.shard
         sampler, workers, hedged = job.sampler, job.plan.tree.workers, job.plan.hedged
-        usual = sampler.of_blocks(first_blocks(seat), workers) if hedged else shelf.shard
+        usual = sampler.shard_of_blocks(primary_blocks(seat), workers) if hedged else shelf.shard
         if isinstance(code, Precompiled):
             kernel = self._kernel = code.load(shelf.frozen)
         else:
-            sizes = sampler.most_rows(usual), BLOCKS if hedged else 1
+            sizes = sampler.max_rows(usual), BLOCKS if hedged else 1
             kernel = self._kernel = Kernel.of(code, *sizes, shelf.frozen)
         self._supply = job.supply(shelf)
         self._ready: list[Chunk] | None = None  # the usual chunks, if they never change
-        if sampler.whole and job.source is None:
+        if sampler.full_batch and job.source is None:
             even = isinstance(code, Objective) and code.prefers_even
-            even &= len({run.weight for run in usual.runs}) == 1
+            even &= len({run.weight for run in usual.ranges}) == 1
             cut = kernel.even_chunks if even else kernel.chunks
             self._ready = kernel.place(list(cut(self._supply.pick(0, usual))))
         if hedged:
@@ -121,7 +121,7 @@ class Computation:
 
     def _examples(self) -> list[Chunk]:
         """One chunk of each length that a step may bring."""
-        kernel, runs = self._kernel, self._shard.runs
+        kernel, runs = self._kernel, self._shard.ranges
         shorts = kernel.shorts if runs and runs[-1].stop == self._job.sampler.rows else []
         lengths = [*kernel.lengths, *shorts] if runs else []
         return [kernel.example(self._supply.sample, length) for length in lengths]
@@ -145,7 +145,7 @@ class Computation:
 
     def _pace(self, step: int) -> float:
         job = self._job
-        if not job.delays.slow:
+        if not job.delays.has_compute_time:
             return 0.0
         paces = job.delays.seconds_per_row(job.sampler.seed, step, self._wire.size - 1)
         return paces[self._wire.rank]

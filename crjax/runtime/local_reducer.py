@@ -81,7 +81,7 @@ class LocalReducer:
 
         def subtree_sum(rank: int) -> np.ndarray:
             blocks = sorted(outcome.work.get(rank, ()))
-            message = own(self.problem.sampler.of_blocks(blocks, tree.workers))
+            message = own(self.problem.sampler.shard_of_blocks(blocks, tree.workers))
             for child in tree.children(rank):
                 combine([(1, message), (1, subtree_sum(child))], message)
             return message

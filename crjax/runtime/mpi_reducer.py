@@ -356,7 +356,7 @@ class MPIReducer:
             raise
         except BaseException as error:
             ranks, self._ranks = self._ranks, None
-            ranks.close(sound=isinstance(error, RunError))
+            ranks.close(reusable=isinstance(error, RunError))
             if isinstance(error, WorkerDied):
                 raise WorkerDied(f"{error} {survival_advice(self.problem.scheme)}") from None
             raise

@@ -62,7 +62,7 @@ class MPITransport:
         self._last_event = time.monotonic()
         # Many ranks that wake from short naps cost more than as many that yield.
         self._spin_seconds = TICK_SECONDS * max(1, machine.ranks_per_core() / 4)
-        self._wait_some = _test_until_some if machine.tolerates_deaths() else MPI.Request.Waitsome
+        self._wait_some = _test_until_some if machine.ulfm_enabled() else MPI.Request.Waitsome
         self._tick_wanted = self._closed = False
         self._alarm = threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)

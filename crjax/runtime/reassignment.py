@@ -54,13 +54,13 @@ def reassign(
 
 def rows_to_move(topology: Topology, held: Mapping[int, Shard]) -> int:
     return sum(
-        len(shard) - sum(length for _, _, length in shard.common(held.get(rank, Shard(()))))
+        len(shard) - sum(length for _, _, length in shard.overlaps(held.get(rank, Shard(()))))
         for rank, shard in topology.shards.items()
     )
 
 
 def _count_cells(scheme: Scheme, sampler: Sampler) -> int:
-    strata = not (sampler.whole or isinstance(sampler, GroupSampler))
+    strata = not (sampler.full_batch or isinstance(sampler, GroupSampler))
     most = max(1, sampler.size // DRAWS_A_CELL) if strata else sampler.units
     return min(most, CELLS_A_WORKER * scheme.workers, MOST_CELLS)
 

@@ -34,7 +34,7 @@ def _count(
 ) -> dict[str, Any]:
     """The workers' accounts must name each block once, and their sums count each row once."""
     scheme, sampler, seated, _ = topology
-    drawn = sampler.drawn_by_block(step, scheme.workers)
+    drawn = sampler.rows_per_block(step, scheme.workers)
     blocks = np.array([block for some in outcome.work.values() for block in some], int)
     counted, named = float(sums[-1]), np.bincount(blocks, minlength=len(drawn))
     size = sampler.size_at(step)

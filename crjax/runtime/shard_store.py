@@ -55,7 +55,7 @@ def blocks(
     if not leaves:
         return
     lacking, positions = np.ones(len(shard), bool), shard.rows
-    for place, _, length in shard.common(held) if held else ():
+    for place, _, length in shard.overlaps(held) if held else ():
         lacking[place : place + length] = False
     left, size = np.flatnonzero(lacking), max(1, row_bytes(leaves))
     while len(left):
@@ -105,7 +105,7 @@ class ShardStore:
             raise MemoryError(f"It needs {needed / 1e6:,.0f} MB more, and has {free / 1e6:,.0f}")
 
     def _restock(self, shard: Shard, shapes: list[Any], keep: bool) -> None:
-        kept, old = shard.common(self.shard) if keep and shapes else [], self.leaves
+        kept, old = shard.overlaps(self.shard) if keep and shapes else [], self.leaves
         self.shard, self.leaves, self.lacking = shard, [], len(shard) if shapes else 0
         self._row_bytes = max(1, row_bytes(shapes))
         self._check_room()

@@ -17,7 +17,7 @@ from crjax.topology import Topology
 def may_share(problem: Problem) -> bool:
     """Another host may have another kind of CPU, and a shared kernel weighs row by row."""
     on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
-    uneven = not (problem.objective.prefers_even and problem.sampler.whole)
+    uneven = not (problem.objective.prefers_even and problem.sampler.full_batch)
     return on_one_cpu and not problem.scheme.allreduce and (uneven or problem.loss.traits.pure)
 
 

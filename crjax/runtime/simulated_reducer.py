@@ -42,7 +42,7 @@ class SimulatedReducer:
             length, outcome = self._clock.play(step)
             self._seconds += length
             return self._nodes.replay(params, step, state, outcome)
-        paces = self._model.paces([step], self.problem.scheme.workers)
+        paces = self._model.seconds_per_row([step], self.problem.scheme.workers)
         (seconds,), (late,) = self._clock.play(paces, step)
         self._seconds += float(seconds)
         return self._nodes.reduce(params, step, state, missing=np.flatnonzero(late).tolist())

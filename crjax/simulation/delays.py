@@ -42,7 +42,7 @@ class Delays:
         return math.prod(event.slowdown for event in self._of(rank, step))
 
     @property
-    def slow(self) -> bool:
+    def has_compute_time(self) -> bool:
         """Whether computing takes time."""
         return self.shift > 0 or self.rate < math.inf
 

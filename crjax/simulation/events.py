@@ -42,7 +42,9 @@ class HedgedClock:
         self._errands: list[RoundModel | None] = [None] * len(ports)
         self._awake, self._alarms = [0.0] * len(ports), [math.inf] * len(ports)
         self._paused_in = [0] * len(ports)
-        self._paces = lru_cache(4)(lambda step: model.paces([step], scheme.workers)[0].tolist())
+        self._paces = lru_cache(4)(
+            lambda step: model.seconds_per_row([step], scheme.workers)[0].tolist()
+        )
 
     def play(self, step: int) -> tuple[float, Outcome]:
         """The next round's length, and how it went."""

@@ -21,7 +21,7 @@ from crjax.simulation.events import HedgedClock
 from crjax.simulation.timing import TimeModel, mean_clock
 
 LISTED_TREES = 10
-MOST_HEDGED_WORKERS = 3000  # their state machines take about a second a round to simulate
+MAX_HEDGED_WORKERS = 3000  # their state machines take about a second a round to simulate
 _FINALISTS = 25
 
 
@@ -48,7 +48,7 @@ def plan(
     sifting_rounds, hedged_rounds = max(2, rounds // 20), int(np.clip(4000 // workers, 6, 200))
     if model.delays.events:  # hr learns from them, and every scheme should meet the same ones
         rounds = sifting_rounds = hedged_rounds = min(steps, max(6, 20_000 // workers))
-    paces = model.paces(range(rounds), workers)
+    paces = model.seconds_per_row(range(rounds), workers)
 
     def ranked(schemes: Iterable[Scheme], rounds: int) -> list[Prediction]:
         found = (
@@ -64,7 +64,7 @@ def plan(
     tolerances = _tolerances(workers, max(1, least_stragglers), workers)
     found = best(_trees(workers, least_stragglers), LISTED_TREES)
     found += best((GradientCoding(workers, stragglers) for stragglers in tolerances), 1)
-    if 1 < workers <= MOST_HEDGED_WORKERS:
+    if 1 < workers <= MAX_HEDGED_WORKERS:
         for scheme in _hedged_trees(workers, max(1, least_stragglers), rows, model):
             seconds = HedgedClock(scheme, rows, model).round_seconds(hedged_rounds)
             found.append(Prediction(scheme, float(seconds.mean())))
@@ -82,7 +82,7 @@ def _trees(workers: int, least_stragglers: int) -> Iterator[Scheme]:
     for fanout in _ladder(max(2, least_stragglers + 1), workers, workers):
         for stragglers in _tolerances(fanout, least_stragglers, workers):
             scheme = CodedReduce(fanout, stragglers=stragglers, workers=workers)
-            shape = stragglers, tuple(scheme.tree.families)
+            shape = stragglers, tuple(scheme.tree.child_counts)
             if scheme.depth > 1 and shape not in seen:
                 seen.add(shape)
                 yield scheme
@@ -95,7 +95,7 @@ def _hedged_trees(workers: int, stragglers: int, rows: float, model: TimeModel) 
     for fanout in [*_ladder(stragglers + 1, workers, workers), workers]:
         plain = CodedReduce(fanout, stragglers=0, workers=workers)
         seconds = mean_clock(plain, rows, calm).round_seconds(1)[0]
-        merit = seconds, -min(plain.tree.families), fanout
+        merit = seconds, -min(plain.tree.child_counts), fanout
         best[plain.depth] = min(merit, best.get(plain.depth, merit))
     found: dict[int, Scheme] = {}
     for *_, fanout in sorted(best.values()):

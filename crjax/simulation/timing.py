@@ -29,7 +29,7 @@ class TimeModel:
     seed: int = 0
     downlink_seconds: float = 0.0  # for the model, from a parent to one child
 
-    def paces(self, steps: Sequence[int], workers: int) -> np.ndarray:
+    def seconds_per_row(self, steps: Sequence[int], workers: int) -> np.ndarray:
         """Seconds per row, by step and rank. All schemes meet the same luck."""
         return np.array([self.delays.seconds_per_row(self.seed, step, workers) for step in steps])
 
@@ -57,7 +57,7 @@ class Clock:
         workers = self._scheme.workers
         length = max(1, _BLOCK_VALUES // workers)
         blocks = (range(start, min(start + length, steps)) for start in range(0, steps, length))
-        paces = partial(self._model.paces, workers=workers)
+        paces = partial(self._model.seconds_per_row, workers=workers)
         return np.concatenate([self.lengths(paces(block), block.start) for block in blocks])
 
     def play(self, paces: np.ndarray, first_step: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +104,7 @@ def _arrivals(scheme: Scheme, downlink: float) -> np.ndarray:
         return 1 + np.argsort(np.argsort(spare, kind="stable"))
 
     tree, times = scheme.tree, np.zeros(scheme.workers + 1)
-    for rank in range(len(tree.families)) if downlink and not scheme.allreduce else ():
+    for rank in range(len(tree.child_counts)) if downlink and not scheme.allreduce else ():
         children = tree.children(rank)
         times[children.start : children.stop] = times[rank] + downlink * turns(tree.codes[rank])
     return times

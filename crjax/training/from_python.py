@@ -196,7 +196,9 @@ class PythonRun:
         inner = self._inner
         if not inner.draws:
             return None
-        rows = np.arange(min(8, inner.sampler.rows)) if inner.sampler.whole else inner.rows()[:8]
+        rows = (
+            np.arange(min(8, inner.sampler.rows)) if inner.sampler.full_batch else inner.rows()[:8]
+        )
         return inner.loss.seed, rows, take(inner.data, rows)
 
     def _identity(self, fresh: State) -> Identity:

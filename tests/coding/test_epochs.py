@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import crjax
 from crjax.coding.groups import make_sampler
-from crjax.coding.minibatch import EpochStart, places_in
+from crjax.coding.minibatch import EpochStart, locate_rows
 from crjax.coding.shuffle import random_keys, shuffled
 
 
@@ -42,7 +42,9 @@ def test_an_epoch_has_every_row_once(rows, share, group_size, epoch):
     if group_size:  # no group is split over workers
         last = len(batches) - 1
         for shard in crjax.CodedReduce().allocate(sampler.units).values():
-            held = set(sampler.ids(places_in(sampler.spread(shard), sampler.draw(last))[1]))
+            held = set(
+                sampler.ids(locate_rows(sampler.shard_of_units(shard), sampler.draw(last))[1])
+            )
             assert all(held >= set(x) or held.isdisjoint(x) for x in sampler.groups(last))
 
 
@@ -60,7 +62,7 @@ def test_every_shard_has_its_share_of_every_step():
     sampler = make_sampler(1000, 96, 0, None, "epochs")
     for step in range(2 * sampler.epoch_steps):
         for shard in crjax.AllReduce(8).allocate(1000).values():
-            share = len(places_in(shard, sampler.draw(step))[0])
+            share = len(locate_rows(shard, sampler.draw(step))[0])
             assert abs(share - sampler.size_at(step) / 8) <= 2
 
 

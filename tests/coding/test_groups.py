@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import crjax
 from crjax.coding.groups import make_sampler
-from crjax.coding.minibatch import places_in
+from crjax.coding.minibatch import locate_rows
 
 
 def coded(scheme=None, rows=100, loss_fn=lambda w, x: w * x.std(), **options):
@@ -48,10 +48,10 @@ def test_a_worker_gets_whole_groups_and_as_many_in_every_step(rows, share, size,
     sampler = make_sampler(rows, max(1, round(rows * share)), 0, size)
     groups = listed(sampler.groups(step))
     for units in crjax.CodedReduce().allocate(sampler.units).values():
-        shard = sampler.spread(units)
-        held = sampler.ids(places_in(shard, sampler.draw(step))[1]).tolist()
+        shard = sampler.shard_of_units(units)
+        held = sampler.ids(locate_rows(shard, sampler.draw(step))[1]).tolist()
         assert held == [row for unit in units.rows for row in groups[unit]]
-        assert len(held) == sampler.most_rows(shard)
+        assert len(held) == sampler.max_rows(shard)
 
 
 def test_a_loss_may_be_written_for_one_size_of_group():

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import crjax
 from crjax.coding.balance import balance
-from crjax.coding.placement import BLOCKS, Placement, empty_blocks, first_blocks
+from crjax.coding.placement import BLOCKS, Placement, empty_blocks, primary_blocks
 
 
 def answering(scheme, missing):
@@ -49,7 +49,7 @@ def test_any_s_children_of_every_parent_may_be_missing(fanout, stragglers):
 def test_all_siblings_share_in_a_rescue():
     scheme = crjax.HedgedReduce(4, 2, 1)
     holders = Placement.of(scheme.tree).holders
-    choices = {block: [r for r in holders[block] if r in (5, 6, 8)] for block in first_blocks(7)}
+    choices = {block: [r for r in holders[block] if r in (5, 6, 8)] for block in primary_blocks(7)}
     assert sorted(map(len, balance(choices, {}).values())) == [5, 5, 6]
 
 
@@ -76,7 +76,7 @@ def test_no_other_choice_of_holders_ends_sooner(seed):
 
 def test_nothing_moves_on_a_good_day_and_a_silent_rank_gets_nothing():
     choices = dict(enumerate(Placement.of(crjax.HedgedReduce(4, 2, 1).tree).holders))
-    assert balance(choices, {}) == {rank: first_blocks(rank) for rank in range(1, 21)}
+    assert balance(choices, {}) == {rank: primary_blocks(rank) for rank in range(1, 21)}
     work = balance(choices, {7: math.inf})
     assert 7 not in work and max(map(len, work.values())) == BLOCKS + 1
     for groups in 3, 20, 45:

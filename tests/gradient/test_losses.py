@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from zoo import LABELS, SPLITTABLE, X, Y, cross_entropy, reference
 
 import crjax
-from crjax.coding.minibatch import Sampler, places_in
+from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import as_rows
 from crjax.runtime.shard_store import ShardStore, blocks
 from crjax.training.loop import descend, first_state
@@ -148,8 +148,8 @@ def test_every_row_is_equally_likely():
 def test_no_draw_overflows_a_shards_static_shape(rows, share, step):
     sampler = Sampler(rows, max(1, round(rows * share)), seed=0)
     for shard in SCHEME.allocate(rows).values():
-        places, ids, weights = places_in(shard, sampler.draw(step))
-        assert len(places) <= sampler.most_rows(shard)
+        places, ids, weights = locate_rows(shard, sampler.draw(step))
+        assert len(places) <= sampler.max_rows(shard)
         assert (shard.rows[places] == ids).all() and (shard.weights[places] == weights).all()
 
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis.extra.numpy import arrays
 
-from crjax.coding.groups import MOST_TERMS
+from crjax.coding.groups import MAX_TERMS
 from crjax.gradient import binned_total
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import as_floats, combine
@@ -80,9 +80,9 @@ def test_the_most_terms_fit():
     for shift in range(32):
         values = largest * np.float32(2.0**shift)
         sums = binned_sums.packed(binned_sums.split(values))
-        for _ in range(MOST_TERMS.bit_length() - 1):
+        for _ in range(MAX_TERMS.bit_length() - 1):
             combine([(1, sums), (1, sums)], sums)
-        np.testing.assert_array_equal(floats(sums, "f4"), values * MOST_TERMS)
+        np.testing.assert_array_equal(floats(sums, "f4"), values * MAX_TERMS)
 
 
 @pytest.mark.parametrize("spread", [0, 3, 20])

@@ -5,7 +5,7 @@ import pytest
 from references import linear, problem
 
 import crjax
-from crjax.coding.placement import first_blocks
+from crjax.coding.placement import primary_blocks
 from crjax.gradient.problem import Problem
 from crjax.gradient.row_supply import RowSupply
 from crjax.runtime.block_chunks import BlockChunker
@@ -42,5 +42,5 @@ def test_with_few_groups_a_block_is_one_group_on_every_rank(group_size, groups):
     for seat, count in enumerate(groups, 1):
         errands = errands_for(6, seat, group_size=group_size)
         errands.calibrate(lambda chunk: 0.01 * len(chunk.ids))
-        assert errands.prepare(first_blocks(seat), 0, rescue=False).blocks == pytest.approx(count)
+        assert errands.prepare(primary_blocks(seat), 0, rescue=False).blocks == pytest.approx(count)
         assert errands.prepare((), 0, rescue=False).blocks == pytest.approx(1)

@@ -7,7 +7,7 @@ import pytest
 
 import crjax
 from crjax.coding.groups import make_sampler
-from crjax.coding.minibatch import places_in
+from crjax.coding.minibatch import locate_rows
 from crjax.coding.placement import BLOCKS
 from crjax.runtime import shard_store
 from crjax.runtime.reassignment import reassign, rows_to_move
@@ -43,10 +43,12 @@ def test_down_to_one_worker_every_row_counts_once(seed):
         assert tree.stragglers == min(scheme.stragglers, len(shards) - 1)
         np.testing.assert_array_equal(drawn := sampler.draw(1), full.sampler.draw(1))
         if tree.hedged:
-            blocks = [sampler.of_blocks([x], tree.workers) for x in range(BLOCKS * tree.workers)]
-            found = [places_in(block, drawn)[1] for block in blocks]
+            blocks = [
+                sampler.shard_of_blocks([x], tree.workers) for x in range(BLOCKS * tree.workers)
+            ]
+            found = [locate_rows(block, drawn)[1] for block in blocks]
             assert sorted(np.concatenate(found)) == list(drawn)
-            assert [*map(len, found)] == list(sampler.drawn_by_block(1, tree.workers))
+            assert [*map(len, found)] == list(sampler.rows_per_block(1, tree.workers))
         else:
             factors, weights, decodings = {0: 1.0}, np.zeros(rows), tree.tree.decodings(())
             for seat in range(tree.workers + 1):

@@ -69,7 +69,7 @@ def test_every_tree_of_a_heal_has_weights_of_1(fanout, spare, code):
     full = crjax.CodedReduce(fanout, 2, spare, code).with_plain_sums()
     for workers in range(1, full.workers + 1):
         shards = full.over(workers).allocate(1000).values()
-        assert {run.weight for shard in shards for run in shard.runs} == {1}, workers
+        assert {run.weight for shard in shards for run in shard.ranges} == {1}, workers
 
 
 @pytest.mark.slow

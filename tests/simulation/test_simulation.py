@@ -9,7 +9,7 @@ from references import relative_error
 import crjax
 from crjax.cli.compare import five_schemes
 from crjax.cli.main import main
-from crjax.coding.scheme_arguments import MOST_WORKERS
+from crjax.coding.scheme_arguments import MAX_WORKERS
 from crjax.data.builtin import synthetic
 from crjax.simulation.delays import Delays
 from crjax.simulation.planner import plan
@@ -59,7 +59,7 @@ def test_a_port_takes_one_message_at_a_time():
 def test_the_clock_agrees_with_a_plain_queue_that_asks_the_codes(workers):
     scheme = crjax.CodedReduce(5, stragglers=1, workers=workers)
     rows = [0, *map(len, scheme.allocate(5000).values())]
-    paces = PAPER.paces(range(20), workers)
+    paces = PAPER.seconds_per_row(range(20), workers)
 
     def ready(rank, pace):
         times, port = [ready(child, pace) for child in scheme.children(rank)], 0
@@ -126,6 +126,6 @@ def test_compare_and_plot(tmp_path, capsys):
 @pytest.mark.slow
 def test_a_plan_for_the_most_workers_takes_seconds():
     began = time.process_time()
-    found = plan(MOST_WORKERS, 10_000_000, PAPER, least_stragglers=1)
+    found = plan(MAX_WORKERS, 10_000_000, PAPER, least_stragglers=1)
     assert time.process_time() - began < 60
-    assert found[0].scheme.workers == MOST_WORKERS and found[0].scheme.depth > 2
+    assert found[0].scheme.workers == MAX_WORKERS and found[0].scheme.depth > 2

@@ -120,7 +120,7 @@ def tree(run: StoredRun) -> Figure:
     left.set_yticks([height[rank] for rank in ticks], [str(rank or "root") for rank in ticks])
     left.invert_yaxis()
     shards = scheme.allocate(run.manifest["rows"])
-    held = [(height[rank], *piece) for rank, shard in shards.items() for piece in shard.runs]
+    held = [(height[rank], *piece) for rank, shard in shards.items() for piece in shard.ranges]
     places, starts, stops, weights = np.array(held).T
     reach = np.abs(weights).max()
     colours = ScalarMappable(Normalize(-reach, reach), "coolwarm_r")

@@ -22,7 +22,7 @@ def index_bytes(sampler: Sampler, rows: int) -> int:
     """The memory with which one process lists `rows` of a step's rows."""
     is_grouped = isinstance(sampler, GroupSampler)
     listing = rows * (_SHUFFLED_BYTES if is_grouped else _LISTED_BYTES)
-    if sampler.whole:
+    if sampler.full_batch:
         return listing
     # Every process draws the whole minibatch, and then picks its own rows from it.
     drawing = sampler.size * (_SHUFFLED_BYTES if is_grouped or sampler.epochs else _DRAWN_BYTES)
@@ -52,8 +52,8 @@ def check_groups_fit(sampler: Sampler) -> None:
 
 def _require(sampler: Sampler, needed: int) -> None:
     if needed > _ALWAYS_FITS and needed > (free := free_memory()):
-        batch = "A full batch" if sampler.whole else "A batch"
-        fix = "Pass a batch_size" if sampler.whole else "Use a smaller batch_size"
+        batch = "A full batch" if sampler.full_batch else "A batch"
+        fix = "Pass a batch_size" if sampler.full_batch else "Use a smaller batch_size"
         raise InputError(
             f"{batch} of {sampler.size:,} rows needs {needed / 1e9:,.1f} GB on this machine for "
             f"the row numbers alone, and {free / 1e9:,.1f} GB of memory is free. {fix}, such as "

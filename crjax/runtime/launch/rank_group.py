@@ -11,7 +11,7 @@ from crjax.host import machine
 from crjax.protocol.buffers import Segments
 from crjax.runtime.launch.mpiexec import NEEDS_ULFM, check_fault_tolerance, check_memory
 from crjax.runtime.launch.self_started import StartedRanks
-from crjax.runtime.launch.under_mpirun import LEAST_START_SECONDS, GivenRanks, given_ranks
+from crjax.runtime.launch.under_mpirun import MIN_START_SECONDS, GivenRanks, given_ranks
 from crjax.runtime.replies import Reduced, Waiting
 from crjax.runtime.root import Root
 
@@ -33,7 +33,7 @@ def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> No
         )
     elif survive_crashes and machine.launcher() == machine.HYDRA:
         raise InputError(NEEDS_ULFM.format("the launcher speaks to MPICH or one of its kin"))
-    elif survive_crashes and not machine.tolerates_deaths():
+    elif survive_crashes and not machine.ulfm_enabled():
         raise InputError(
             "survive_crashes and heal need the launcher's help. Use `mpirun --with-ft ulfm`."
         )
@@ -67,7 +67,7 @@ class RankGroup:
             if time.monotonic() - noted > NOTE_SECONDS:
                 noted = time.monotonic()
                 log.info("Still starting: %s", _describe(answer) or "the ranks are loading JAX")
-            if time.monotonic() - began > max(self._timeout, LEAST_START_SECONDS):
+            if time.monotonic() - began > max(self._timeout, MIN_START_SECONDS):
                 raise RunError(
                     f"The ranks did not get ready in time: {_describe(answer) or 'MPI is stuck'}. "
                     "`crjax doctor` checks the set-up, and timeout_seconds allows for longer."
@@ -101,8 +101,8 @@ class RankGroup:
         self._last_round = time.monotonic() - began
         return answer
 
-    def close(self, sound: bool = True) -> None:
-        self._owner.close(sound)
+    def close(self, reusable: bool = True) -> None:
+        self._owner.close(reusable)
 
 
 def _describe(waiting: Waiting) -> str:

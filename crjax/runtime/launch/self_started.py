@@ -77,7 +77,7 @@ class StartedRanks:
                 if self._relaunches and self._lacks_a_rank():
                     log.warning("A rank died before MPI had started. Starting the ranks again.")
                     self._relaunches -= 1
-                    self.close(sound=True)
+                    self.close(reusable=True)
                     self._launch()
                 elif self._keeper.poll() is not None:
                     raise self._lost()
@@ -117,7 +117,7 @@ class StartedRanks:
             out[:] = self._sum
         return used
 
-    def close(self, sound: bool) -> None:
+    def close(self, reusable: bool) -> None:
         """End every rank. They hold nothing that is worth a wait."""
         self._end()
         for opened in (self._connection, self._listener, self._log):

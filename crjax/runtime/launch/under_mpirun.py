@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from crjax.runtime.mpi_transport import MPITransport
 
 SAVE_SECONDS = 20
-LEAST_START_SECONDS = 600
+MIN_START_SECONDS = 600
 GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
 _calls_on_root = itertools.count()
 
@@ -69,8 +69,8 @@ def serve_and_exit(own_data: Callable[[], bytes | None] = lambda: None) -> NoRet
         signal.signal(number, lambda *_: signal.alarm(SAVE_SECONDS))
     try:
         # No rank outlives a death before MPI has started. Otherwise, the import fills the wait.
-        wire = join() if machine.tolerates_deaths() else None
-        with machine.importing():
+        wire = join() if machine.ulfm_enabled() else None
+        with machine.gc_paused():
             from crjax.runtime.worker import Worker
             from crjax.runtime.worker_state import WorkerState
 
@@ -85,7 +85,7 @@ def serve_and_exit(own_data: Callable[[], bytes | None] = lambda: None) -> NoRet
         wire.close()
     except BaseException as error:
         print(f"Rank {wire.rank} failed.\n{traceback.format_exc()}", file=sys.stderr, flush=True)
-        if machine.tolerates_deaths() and isinstance(error, OSError | MemoryError):
+        if machine.ulfm_enabled() and isinstance(error, OSError | MemoryError):
             os.kill(os.getpid(), signal.SIGKILL)  # the root decides whether to go on without it
         shutdown.abort(1)
     sys.stdout.flush()
@@ -110,9 +110,9 @@ class GivenRanks:
         self.root: Root = Root(wire)
         self.in_use, self._sound = False, True
 
-    def close(self, sound: bool) -> None:
-        """Not sound: an exception broke into the protocol, whose state is now unknown."""
-        self.in_use, self._sound = not sound, sound
+    def close(self, reusable: bool) -> None:
+        """Not reusable: an exception broke into the protocol, whose state is now unknown."""
+        self.in_use, self._sound = not reusable, reusable
 
     def dismiss(self, status: int) -> None:
         """End the other ranks, so that the job can end with `status`."""
@@ -134,7 +134,7 @@ class GivenRanks:
                     signal.alarm(0)
                     return
         # A frozen or dead rank would never reach MPI_Finalize.
-        if not machine.tolerates_deaths():
+        if not machine.ulfm_enabled():
             shutdown.abort(status)
         self.root.scatter()  # under ULFM, an abort would wait for the frozen
         os._exit(status)
@@ -150,7 +150,7 @@ def given_ranks(timeout_seconds: float = 0) -> GivenRanks:
         machine.limit_threads()
         if warning := machine.idle_cores_warning():
             log.warning(warning)
-        with _deadline(min(max(timeout_seconds, LEAST_START_SECONDS), 1e8)):
+        with _deadline(min(max(timeout_seconds, MIN_START_SECONDS), 1e8)):
             try:
                 _joined.append(GivenRanks(join()))
             except KeyboardInterrupt:
@@ -200,7 +200,7 @@ def _dismiss(status: int) -> None:
         # The workers are waiting inside MPI, and only there can they be told to leave. Open MPI's
         # launcher would end them after a failure, but may crash if one is just connecting to it.
         shutdown.flush()
-        signal.alarm(LEAST_START_SECONDS)
+        signal.alarm(MIN_START_SECONDS)
         with suppress(InputError):  # another MPI's launcher, whose ranks wait for nobody
             GivenRanks(join(ticking=False)).dismiss(status)  # an exiting Python starts no thread
         signal.alarm(0)

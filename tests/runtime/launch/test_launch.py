@@ -182,7 +182,7 @@ def test_rank_0_gives_up_on_a_rank_that_left_quietly():
     script = """
 from mpi4py import MPI
 from crjax.runtime.launch import under_mpirun
-under_mpirun.LEAST_START_SECONDS = 1
+under_mpirun.MIN_START_SECONDS = 1
 if MPI.COMM_WORLD.rank == 0:
     under_mpirun.given_ranks()
 """
