@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from crjax.cluster import Cluster as Cluster
     from crjax.cluster import train as train
     from crjax.data.files.load import load_data as load_data
+    from crjax.data.source import Source as Source
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
     from crjax.errors import Stop as Stop
     from crjax.errors import TooManyStragglers as TooManyStragglers
     from crjax.errors import WorkerError as WorkerError
-    from crjax.gradient.source import Source as Source
     from crjax.gradient.weighted import Weighted as Weighted
     from crjax.runtime.local_reducer import coded_value_and_grad as coded_value_and_grad
     from crjax.schemes import AllReduce as AllReduce
@@ -35,7 +35,7 @@ _MODULES = {
     "schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers MasterWorker",
     "data.files.load": "load_data",
     "errors": "InputError RunError Stop TooManyStragglers WorkerError",
-    "gradient.source": "Source",
+    "data.source": "Source",
     "gradient.weighted": "Weighted",
     "runtime.local_reducer": "coded_value_and_grad",
 }

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.data.limits import require_memory
 from crjax.gradient.checks.precision import lowest_precision
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree, leaf_name
 from crjax.gradient.reference import Verifier, widened
+from crjax.host.memory import require_memory
 from crjax.runtime.local_reducer import coded_value_and_grad
 from crjax.schemes import Scheme
 

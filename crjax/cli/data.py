@@ -10,9 +10,9 @@ import numpy as np
 from crjax.cli.config.loading import reading_options
 from crjax.cli.config.schema import DataConfig
 from crjax.data.files.load import load_data
-from crjax.data.files.source import plain
 from crjax.data.prepare import checked
 from crjax.data.table import Table
+from crjax.errors import plain
 
 _MOST_LISTED = 20
 

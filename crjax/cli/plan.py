@@ -8,7 +8,7 @@ from crjax.cli.config.schema import Config
 from crjax.cli.config.schemes import count_workers, time_model
 from crjax.cli.display import describe_scheme, print_table
 from crjax.errors import InputError
-from crjax.schemes import AllReduce, MasterWorker
+from crjax.schemes import AllReduce, HedgedReduce, MasterWorker
 from crjax.simulation import planner
 from crjax.simulation.timing import TimeModel, mean_clock
 from crjax.training.progress import duration
@@ -55,7 +55,7 @@ def _why(found: list[planner.Prediction], rows: float, model: TimeModel) -> str:
     computing = (model.delays.shift + 1 / model.delays.rate) * rows / best.workers
     message = model.message_seconds + model.latency_seconds
     facts = f"A worker's even share takes {duration(computing)}, and a message {duration(message)}."
-    if best.hedged:
+    if isinstance(best, HedgedReduce):
         reason = "computing is the limit, so it pays to compute a row again only when it is late"
     elif best.stragglers == 0:
         reason = (
@@ -66,7 +66,7 @@ def _why(found: list[planner.Prediction], rows: float, model: TimeModel) -> str:
         reason = "the links are the limit, and with a code a parent hears fewer messages"
     else:
         reason = "stragglers come without warning, so often that covering for them in advance pays"
-    hedged = next((found for found in found if found.scheme.hedged), None)
+    hedged = next((x for x in found if isinstance(x.scheme, HedgedReduce)), None)
     if best.stragglers == 0 and hedged:
         reason += f". hr would not stop, and takes {hedged.round_seconds / seconds:.2f}× as long"
     return f"{facts}\n{best.name} suits this job: {reason}."

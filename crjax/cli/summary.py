@@ -9,7 +9,7 @@ from typing import Any
 
 from crjax.cli.slow_ranks import SlowRanks
 from crjax.errors import name_ranks
-from crjax.schemes import Scheme
+from crjax.schemes import HedgedReduce, Scheme
 from crjax.topology import describe_heal
 from crjax.training.progress import duration
 
@@ -44,7 +44,7 @@ class Summary:
             )
         self._used.update(used := {0, *metrics["used"]})
         self._chances.update(rank for rank, parent in enumerate(self._parents) if parent in used)
-        if self._scheme.hedged:
+        if isinstance(self._scheme, HedgedReduce):
             self._slow.add(metrics)
             self._rescues += bool(metrics["rescues"])
         if "gradient_error" in metrics:
@@ -69,7 +69,7 @@ class Summary:
             if self._errors
             else "not checked (set verify_every)"
         )
-        if self._scheme.hedged:
+        if isinstance(self._scheme, HedgedReduce):
             rows["slow"] = "\n".join(self._slow.lines())
             rows["rescues"] = f"in {self._rescues} of {len(self._rounds)} steps"
         else:

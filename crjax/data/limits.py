@@ -1,23 +1,13 @@
 """What a data set may ask of this machine, checked before the memory is spent."""
 
 from crjax.errors import InputError
-from crjax.host.memory import free_memory
+from crjax.host.memory import require_memory
 
 LONGEST_LINE = 1 << 24
 MOST_COLUMNS = 1_000_000
 MOST_CATEGORIES = 10_000
 _ALWAYS_UNPACKED = 1 << 28
 _HIGHEST_RATIO = 500
-
-
-def require_memory(size: int, what: str, fix: str) -> None:
-    # Half, because splitting and standardizing make a copy.
-    free = free_memory()
-    if size > free // 2:
-        raise InputError(
-            f"{what} would take {size / 1e9:,.1f} GB, over half of the {free / 1e9:.1f} GB of "
-            f"free memory. {fix}"
-        )
 
 
 def require_dense(rows: int, features: int, where: str, fix: str, itemsize: int = 8) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from crjax.data.masked import refuse_masked
 from crjax.data.table import Table
 from crjax.errors import InputError
+from crjax.gradient.data_checks import refuse_masked
 
 Examples = tuple[np.ndarray, np.ndarray]
 _BLOCK_ROWS = 1024

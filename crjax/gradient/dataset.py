@@ -8,11 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from crjax.data.files.held_out import require_training_columns
-from crjax.data.masked import refuse_masked
 from crjax.errors import InputError
+from crjax.gradient.data_checks import refuse_masked, require_training_columns
 from crjax.gradient.layout import PyTree
-from crjax.gradient.source import Source, SourceColumn, is_table, source_of
+from crjax.gradient.source import RowSource, SourceColumn, is_table, source_of
 
 _WRAP = "crjax.Source(...), so that workers read the rows that they need"
 
@@ -24,13 +23,13 @@ def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[Py
     """
     if isinstance(data, Iterator):  # before JAX sees it, which warns of an iterator as a leaf
         _check_leaf(name, data)
-    if isinstance(data, Source) and len(data):
+    if isinstance(data, RowSource) and len(data):
         return data.as_columns(), len(data)
     if source := source_of(data):
         return data, len(source)
     convert = _columns if by_name else as_matrix
     data = jax.tree.map(lambda leaf: convert(leaf) if is_table(leaf) else leaf, data)
-    found = [] if isinstance(data, Source) else jax.tree.leaves_with_path(data)
+    found = [] if isinstance(data, RowSource) else jax.tree.leaves_with_path(data)
     lengths = {}
     for path, leaf in found:
         _check_leaf(place := f"{name}{jax.tree_util.keystr(path)}", leaf)
@@ -44,7 +43,7 @@ def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[Py
 
 
 def _check_leaf(name: str, leaf: Any) -> None:
-    if isinstance(leaf, Source):
+    if isinstance(leaf, RowSource):
         raise InputError(f"{name} is a Source. Pass one as all the data, with rows of that form.")
     plain = hasattr(leaf, "__array__") or isinstance(leaf, range | deque | array.array | memoryview)
     if name.isalpha() and (isinstance(leaf, str) or hasattr(leaf, "__fspath__")):

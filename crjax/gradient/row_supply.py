@@ -11,7 +11,7 @@ from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import row_bytes, take
 from crjax.gradient.layout import PyTree
-from crjax.gradient.source import Source
+from crjax.gradient.source import RowSource
 from crjax.host.threads import BackgroundExecutor
 
 MOST_AHEAD_BYTES = 64 << 20  # of a step's rows; more are read chunk by chunk
@@ -65,7 +65,7 @@ class HeldRows(RowSupply):
 class ReadAhead(RowSupply):
     """For a worker with a source. A thread reads the next step's rows."""
 
-    def __init__(self, sampler: Sampler, source: Source) -> None:
+    def __init__(self, sampler: Sampler, source: RowSource) -> None:
         super().__init__(sampler, source.as_columns())
         self.sample, self._row_bytes = source.sample, row_bytes(source.sample)
         self._thread = BackgroundExecutor()

@@ -1,25 +1,19 @@
 """Data that is read a few rows at a time, by whichever rank needs them."""
 
 import numbers
-import os
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from crjax.data.masked import refuse_masked
-from crjax.data.stores.examples import spread_rows
-from crjax.data.stores.folder import open_store
-from crjax.data.stores.mapped import Arrays, mapped_file
-from crjax.data.stores.store import Store, holds_exactly
 from crjax.errors import BadRow, InputError
-from crjax.gradient.grain_check import warn_of_fixed_augmentation
+from crjax.gradient.data_checks import refuse_masked
 from crjax.gradient.layout import PyTree
+from crjax.gradient.store import Store, holds_exactly, spread_rows
 
 _BATCHED_READS = ("__getitems__", "_getitems")  # PyTorch's and Hugging Face's; Grain's
 _READING = threading.RLock()  # a source may seek in a file that it shares with another
@@ -32,36 +26,18 @@ class _Form(NamedTuple):
     leaves: dict[str, np.ndarray]  # of the first row, by their names
 
 
-class Source:
-    """Data that workers read themselves, when a step needs it. Pass it as `data` or `validation`.
+class RowSource:
+    """Reads batches from an indexable data set, and checks that all its rows have one form.
+
+    The public `crjax.Source` extends it with folders and memory maps.
 
     Args:
-        rows: anything with `len(rows)` and `rows[i]`, which gives the same pytree of numbers
-            whenever it is asked for row i; or a memory map, or a tuple or dict of them; or the
-            path of a folder of `.npy` or Parquet files.
-        columns: where rows are dicts, the keys to keep.
-        split: for a Parquet folder with several splits, the one to read, such as "test". The
-            default is the training split, and "all" is every file.
-
-    Examples:
-        >>> import crjax
-        >>> class Squares:
-        ...     def __len__(self):
-        ...         return 10**9
-        ...     def __getitem__(self, i):
-        ...         return {"x": i % 3, "y": (i % 3) ** 2}
-        >>> def loss_fn(w, batch):
-        ...     return (w * batch["x"] - batch["y"]) ** 2
-        >>> data, scheme = crjax.Source(Squares()), crjax.CodedReduce()
-        >>> crjax.testing.assert_exact(loss_fn, 1.0, data, scheme, batch_size=24, patterns=2)
+        rows: a `Store`, or anything with `len(rows)` and `rows[i]`.
+        keys: where rows are dicts, the keys to keep.
     """
 
-    def __init__(
-        self, rows: Any, columns: Sequence[str] | None = None, *, split: str | None = None
-    ) -> None:
-        self._keys = [columns] if isinstance(columns, str) else columns and list(columns)
-        self._rows = _indexable(rows, self._keys, split)
-        warn_of_fixed_augmentation(rows)
+    def __init__(self, rows: Any, keys: Sequence[str] | None = None) -> None:
+        self._rows, self._keys = rows, keys
         self._length = len(self._rows)
         self._batched = next((name for name in _BATCHED_READS if hasattr(self._rows, name)), None)
 
@@ -185,7 +161,7 @@ class Source:
 class SourceColumn:
     """Stands for the array that one leaf of all the source's rows would make."""
 
-    def __init__(self, source: Source, index: int, sample: np.ndarray) -> None:
+    def __init__(self, source: RowSource, index: int, sample: np.ndarray) -> None:
         self.source, self.index = source, index
         self.shape, self.dtype = (len(source), *sample.shape[1:]), sample.dtype
 
@@ -193,7 +169,7 @@ class SourceColumn:
         return self.shape[0]
 
 
-def source_of(data: PyTree) -> Source | None:
+def source_of(data: PyTree) -> RowSource | None:
     """The source whose columns `data` holds, if it is not in memory."""
     return next(
         (leaf.source for leaf in jax.tree.leaves(data) if isinstance(leaf, SourceColumn)), None
@@ -203,37 +179,6 @@ def source_of(data: PyTree) -> Source | None:
 def is_table(value: Any) -> bool:
     """A DataFrame of pandas or polars, or a table of pyarrow."""
     return hasattr(value, "__array__") and hasattr(value, "columns")
-
-
-def _indexable(rows: Any, columns: Sequence[str] | None, split: str | None) -> Any:
-    if split is not None and not (isinstance(split, str) and isinstance(rows, str | os.PathLike)):
-        raise InputError(
-            f"Source got split={split!r} and a {type(rows).__name__}. split is the name of one "
-            "split of a Parquet folder. For other rows, pass the split itself, as in rows['test']."
-        )
-    if isinstance(rows, str | os.PathLike):
-        return open_store(Path(rows), columns, split)
-    if isinstance(rows, dict) and not all(isinstance(key, int) for key in rows):
-        if any(hasattr(item, "column_names") for item in rows.values()):
-            raise InputError(f"The source holds the splits {list(rows)}. Pass one of them.")
-        return Arrays(rows)
-    if isinstance(rows, np.ndarray) or (
-        isinstance(rows, tuple) and any(mapped_file(x) is not None for x in jax.tree.leaves(rows))
-    ):
-        return Arrays(rows)
-    if is_table(rows) or (isinstance(rows, tuple) and all(hasattr(x, "shape") for x in rows)):
-        raise InputError(
-            "Source got arrays or a table in memory. Pass those as data, without Source; "
-            "or if each array is one row, pass them as a list."
-        )
-    if not isinstance(rows, Store) and not (
-        hasattr(rows, "__len__") and hasattr(rows, "__getitem__")
-    ):
-        raise InputError(
-            f"Source got a {type(rows).__name__}, and needs len(rows) and rows[i]. A stream cannot "
-            "be read by row: save it as .npy or Parquet files, and pass their folder."
-        )
-    return rows
 
 
 def _is_list_of_numbers(node: Any) -> bool:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import psutil
 
+from crjax.errors import InputError
 from crjax.host import cgroups
 
 # The files of a group's limit and use, and the prefix of its statistics: version 2, then 1.
@@ -40,3 +41,16 @@ def keep_freed_memory() -> None:
     ):
         for option, size in (_TRIM_THRESHOLD, 128 << 20), (_MMAP_THRESHOLD, 32 << 20):
             ctypes.CDLL(None).mallopt(option, size)
+
+
+def require_memory(size: int, what: str, fix: str) -> None:
+    """Raises an `InputError` if `what`, of `size` bytes, would take over half of the free memory.
+
+    The limit is half, because splitting or standardizing data makes a copy of it.
+    """
+    free = free_memory()
+    if size > free // 2:
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB, over half of the {free / 1e9:.1f} GB of "
+            f"free memory. {fix}"
+        )

@@ -8,9 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 import crjax
-from crjax.data import limits
 from crjax.host import cgroups, cores, machine
-from crjax.host.memory import free_memory
+from crjax.host.memory import free_memory, require_memory
 from crjax.runtime.launch import mpiexec
 
 GB = 10**9
@@ -124,7 +123,7 @@ def test_version_2_limits_memory_from_a_group_above(control_groups):
     with pytest.raises(crjax.InputError, match=r"has 1\.0 GB free"):
         mpiexec.check_memory(13)
     with pytest.raises(crjax.InputError, match=r"the 1\.0 GB of free memory"):
-        limits.require_memory(GB, "This", "")
+        require_memory(GB, "This", "")
 
 
 @pytest.mark.parametrize(("limit", "free"), [(4 * GB, 3 * GB), (2**63 - 4096, 100 * GB)])

@@ -4,8 +4,8 @@ import math
 
 import jax
 
-from crjax.data.limits import require_memory
 from crjax.gradient.layout import PyTree
+from crjax.host.memory import require_memory
 
 
 def require_room(params: PyTree, optimizer_state: PyTree, workers: int) -> None:

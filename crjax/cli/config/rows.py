@@ -24,13 +24,14 @@ from crjax.data.files.folder import is_stored_by_row
 from crjax.data.files.load import load_data, load_held_out
 from crjax.data.files.options import Options
 from crjax.data.files.parquet.splits import TEST
-from crjax.data.masked import refuse_masked
 from crjax.data.prepare import Prepared, prepare
 from crjax.data.public import SOURCES, read_public
+from crjax.data.source import Source
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
+from crjax.gradient.data_checks import refuse_masked
 from crjax.gradient.dataset import as_matrix, matching_columns
-from crjax.gradient.source import Source, is_table
+from crjax.gradient.source import is_table
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
 _CLASSIFIES = {"linear": False, "logistic": True}

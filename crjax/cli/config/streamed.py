@@ -10,16 +10,16 @@ import numpy as np
 
 from crjax.cli.config.schema import Config, DataConfig
 from crjax.data.files.folder import files_of
-from crjax.data.files.held_out import require_training_columns
 from crjax.data.files.options import LABEL_NAMES, Options
 from crjax.data.prepare import Prepared, find_classes, held_out_rows, require_rows
-from crjax.data.stores.examples import Drawn, Labelled, Pair, Typed, spread_rows
+from crjax.data.source import Source
+from crjax.data.stores.examples import Drawn, Labelled, Pair, Typed
 from crjax.data.stores.folder import open_store
-from crjax.data.stores.store import Store
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
+from crjax.gradient.data_checks import require_training_columns
 from crjax.gradient.dataset import take
-from crjax.gradient.source import Source
+from crjax.gradient.store import Store, spread_rows
 
 _SAMPLED_BLOCKS = 16
 _LABEL_BLOCK_ROWS = 4096

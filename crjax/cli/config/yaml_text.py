@@ -5,8 +5,8 @@ from typing import Any
 
 from ruamel.yaml import YAML, YAMLError, events, nodes
 
-from crjax.data.files.source import marked_encoding, plain
-from crjax.errors import InputError
+from crjax.data.files.source import marked_encoding
+from crjax.errors import InputError, plain
 
 MOST_BYTES = 1 << 20
 MOST_VALUES = 20_000

@@ -1,28 +1,11 @@
 """Matching the columns of validation or test rows with those of the training rows."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from crjax.data.files.source import plain
 from crjax.data.table import Table
-from crjax.errors import InputError
-
-
-def require_training_columns(
-    names: Sequence[object], needed: Sequence[object], allowed: Sequence[object], where: str
-) -> None:
-    """Raises unless held-out rows have every `needed` column, and no name outside `allowed`."""
-    absent = sorted(map(repr, set(needed).difference(names)))
-    extra = sorted(map(repr, set(names).difference(allowed)))
-    if absent or extra:
-        faults = [f"lacks {plain(', '.join(absent), 200)}"] if absent else []
-        faults += [f"also has {plain(', '.join(extra), 200)}"] if extra else []
-        raise InputError(
-            f"{where} needs the columns of the training data, but it {' and '.join(faults)}. "
-            "Give both the same columns, in any order."
-        )
+from crjax.errors import InputError, plain
 
 
 def with_features_of(training: Table, held_out: Table, name: str, missing: str) -> Table:

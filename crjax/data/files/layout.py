@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from crjax.data import limits
 from crjax.data.files.columns import cells
 from crjax.data.files.options import Options
-from crjax.data.files.source import plain
-from crjax.errors import InputError
+from crjax.errors import InputError, plain
 
 Row = tuple[int, list[str]]
 """The line on which a row starts, and its cells."""

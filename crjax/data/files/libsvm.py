@@ -10,9 +10,9 @@ import numpy as np
 from crjax.data import limits
 from crjax.data.files.missing import settle_missing
 from crjax.data.files.options import Options
-from crjax.data.files.source import InputFile, plain
+from crjax.data.files.source import InputFile
 from crjax.data.table import Table, whole_if_possible
-from crjax.errors import InputError
+from crjax.errors import InputError, plain
 
 _START = re.compile(r"\s*([^\s:]+\s+)?(qid:\d+\s+)?\d+:[^\s:]+(\s+\d+:|\s*$|\s*#)")
 _BLOCK_CHARACTERS = 1 << 22

@@ -9,10 +9,9 @@ from typing import IO
 from numpy.lib import format as npy
 from numpy.lib.npyio import NpzFile
 
-from crjax.data.files.source import plain
-from crjax.data.limits import require_memory
 from crjax.data.table import Table
-from crjax.errors import InputError
+from crjax.errors import InputError, plain
+from crjax.host.memory import require_memory
 
 _LAYOUT = "Save x and y, or x_train and y_train and optionally x_test and y_test."
 

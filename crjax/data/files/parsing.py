@@ -16,9 +16,9 @@ from pyarrow import csv as arrow_csv
 from crjax.data.files.columns import cells
 from crjax.data.files.columns.assembly import Block
 from crjax.data.files.layout import BLANKS, Row, TableLayout, UnclosedQuote, padding, split
-from crjax.data.files.source import InputFile, plain
+from crjax.data.files.source import InputFile
 from crjax.data.files.threads import ahead
-from crjax.errors import InputError
+from crjax.errors import InputError, plain
 
 _QUOTE, _NEWLINE = b'"\n'
 _COMMON = b"\t\n" + bytes(range(ord(" "), 128))

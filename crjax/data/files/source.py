@@ -45,13 +45,6 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def plain(text: object, most: int = 60) -> str:
-    """Text from a file, cut short and with nothing in it that a terminal would act on."""
-    whole = str(text)
-    safe = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in whole[:most])
-    return safe + "..." * (len(whole) > most)
-
-
 def _newlines(content: bytes) -> int:
     """Unlike `count`, this lets other threads run."""
     return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))

@@ -15,9 +15,8 @@ from crjax.data.files.columns.assembly import Block, assemble
 from crjax.data.files.columns.column import Column, Origin
 from crjax.data.files.columns.selection import Selection, select
 from crjax.data.files.options import Options
-from crjax.data.files.source import plain
 from crjax.data.table import Table
-from crjax.errors import InputError
+from crjax.errors import InputError, plain
 
 _BLOCK_CELLS = 2_000_000
 _FIRST_ROWS = 256

@@ -1,6 +1,5 @@
 """Rows that stay on disk, as the (features, label) pairs that a config's model takes."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from crjax.coding.shuffle import random_keys, shuffled
-from crjax.data.stores.store import Store, holds_exactly
+from crjax.gradient.store import Store, holds_exactly
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -100,11 +99,3 @@ class Drawn(Store):
         first, stop = (edge * len(self.store) // self.count for edge in (stretches, stretches + 1))
         chance = shuffled(stretches.astype(np.int64), 2**32, random_keys(1, self.seed, 8))
         return first + chance.astype(np.uint64) % (stop - first)
-
-
-def spread_rows(length: int, blocks: int, block_rows: int) -> np.ndarray:
-    """All rows, or if they are more, so many blocks from the first row to the last."""
-    if length <= blocks * block_rows:
-        return np.arange(length)
-    starts = [math.floor(start) for start in np.linspace(0, length - block_rows, blocks)]
-    return np.unique(np.add.outer(starts, np.arange(block_rows)))

@@ -9,8 +9,8 @@ import numpy as np
 from crjax.data.files.folder import files_of
 from crjax.data.files.parquet.splits import Splits
 from crjax.data.stores.mapped import Arrays, Mapped, place_of
-from crjax.data.stores.store import Store
 from crjax.errors import InputError, suggestion
+from crjax.gradient.store import Store
 
 
 def open_store(path: Path, columns: Sequence[str] | None = None, split: str | None = None) -> Store:

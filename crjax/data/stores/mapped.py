@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crjax.data.masked import refuse_masked
-from crjax.data.stores.store import Recent, Store, by_part
+from crjax.data.stores.store import Recent, by_part
 from crjax.errors import InputError
+from crjax.gradient.data_checks import refuse_masked
+from crjax.gradient.store import Store
 
 _MOST_OPEN = 64  # files of one array: a map takes a file descriptor
 

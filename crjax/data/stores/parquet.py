@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 
 from crjax.data.files.columns import arrow
 from crjax.data.files.parquet.reader import ParquetTable
-from crjax.data.stores.store import Recent, Store, by_part, holds_exactly
+from crjax.data.stores.store import Recent, by_part
 from crjax.errors import InputError, suggestion
+from crjax.gradient.store import Store, holds_exactly
 
 KEPT_BYTES = 64 << 20  # of decoded row groups
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.data.stores.examples import spread_rows
 from crjax.errors import BadRow
 from crjax.gradient.checks.agreement import ROWS, trace_of
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments, plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
-from crjax.gradient.source import Source, source_of
+from crjax.gradient.source import RowSource, source_of
+from crjax.gradient.store import spread_rows
 
 _BLOCK_BYTES = 16 << 20
 _SOURCE_BLOCKS, _SOURCE_BLOCK_ROWS = 16, 64
@@ -90,7 +90,7 @@ def loss_digest(problem: Problem, params: PyTree, state: PyTree) -> str | None:
     return found.hexdigest()
 
 
-def _block_digests(source: Source) -> list[str | None]:
+def _block_digests(source: RowSource) -> list[str | None]:
     """A digest for each of some blocks of rows, which are spread over the source.
 
     A block with an unreadable row has None, because the run may never need that row.

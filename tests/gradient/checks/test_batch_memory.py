@@ -8,10 +8,9 @@ import pytest
 import crjax
 from crjax.coding.allocation import RowRange, Shard
 from crjax.coding.groups import make_sampler
-from crjax.data import limits
 from crjax.gradient.checks import batch_memory
 from crjax.gradient.row_supply import RowSupply
-from crjax.host import machine
+from crjax.host import machine, memory
 
 SCHEME = crjax.MasterWorker(4)
 
@@ -33,7 +32,7 @@ def mean(w, x):
 
 def set_free_memory(monkeypatch, size):
     monkeypatch.setattr(batch_memory, "_ALWAYS_FITS", 0)
-    for module in (batch_memory, limits):
+    for module in (batch_memory, memory):
         monkeypatch.setattr(module, "free_memory", lambda: size)
 
 

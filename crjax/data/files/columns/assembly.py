@@ -10,10 +10,10 @@ from crjax.data import limits
 from crjax.data.files.columns.column import Column
 from crjax.data.files.columns.selection import Selection
 from crjax.data.files.missing import settle_missing
-from crjax.data.files.source import plain
 from crjax.data.files.threads import ahead
 from crjax.data.table import ColumnRoles, Table, whole_if_possible
-from crjax.errors import InputError
+from crjax.errors import InputError, plain
+from crjax.host.memory import require_memory
 
 _CACHED_CELLS = 200_000
 Block = tuple[Sequence[pa.Array] | Mapping[int, pa.Array], np.ndarray]
@@ -118,5 +118,5 @@ def _labels(y: np.ndarray, label: Column) -> np.ndarray:
         return whole_if_possible(y)
     # NumPy pads every text to the longest.
     size = 4 * max(map(len, label.codes)) * max(len(y), len(label.codes))
-    limits.require_memory(size, f"As labels, the texts of {label}", "Check data.label.")
+    require_memory(size, f"As labels, the texts of {label}", "Check data.label.")
     return np.array(list(label.codes))[y.astype(int)]

@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 from crjax.data import limits
 from crjax.data.files.columns import arrow, cells, numerals
 from crjax.data.files.options import Options
-from crjax.data.files.source import plain
-from crjax.errors import InputError
+from crjax.errors import InputError, plain
 
 
 class TextNeeded(Exception):

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 from crjax.data.files.columns import arrow, cells
 from crjax.data.files.columns.column import Column, Origin
-from crjax.data.files.held_out import require_training_columns
 from crjax.data.files.options import Options
-from crjax.data.files.source import plain
 from crjax.data.table import ColumnRoles
-from crjax.errors import InputError, suggestion
+from crjax.errors import InputError, plain, suggestion
+from crjax.gradient.data_checks import require_training_columns
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?)?", re.IGNORECASE)
 

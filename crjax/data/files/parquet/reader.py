@@ -14,8 +14,7 @@ from pyarrow.fs import LocalFileSystem
 from crjax.data.files.columns import arrow
 from crjax.data.files.parquet.partitions import Partition, partitions_of
 from crjax.data.files.parquet.splits import Splits
-from crjax.data.files.source import plain
-from crjax.errors import InputError
+from crjax.errors import InputError, plain
 
 _SCAN_OPTIONS = {"pre_buffer": False, "page_checksum_verification": True}
 _SCANNER_FIELDS = {"__fragment_index", "__batch_index", "__last_in_fragment", "__filename"}
