@@ -74,12 +74,22 @@ class Cluster:
         heal: bool = False,
     ) -> None:
         own_data = serve_if_worker(partial(sample_digest, data))
-        options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling
-        problem = Problem(loss_fn, data, scheme, *options, reproducible)
-        self._reducer = MPIReducer(
-            problem, delays, transport, timeout_seconds, survive_crashes, heal
+        problem = Problem(
+            loss_fn,
+            data,
+            scheme,
+            batch_size=batch_size,
+            seed=seed,
+            has_aux=has_aux,
+            check_loss=check_loss,
+            group_size=group_size,
+            frozen=frozen,
+            sampling=sampling,
+            reproducible=reproducible,
         )
-        self._reducer.own_data = own_data
+        self._reducer = MPIReducer(
+            problem, delays, transport, timeout_seconds, survive_crashes, heal, data_digest=own_data
+        )
         self._reducer.start()
 
     @property
@@ -90,7 +100,7 @@ class Cluster:
             step = checked_step(step, function="cluster.value_and_grad", made_by="Cluster")
             self._reducer.problem.loss.require("state", state)
             round = self._reducer.reduce(params, step, state)
-            return self._reducer.problem.value_and_grad(round.sums)
+            return round.prepared.value_and_grad(round.sums)
 
         vars(function).update(rows=self.rows, groups=self.groups, keys=self.keys)
         return function
@@ -150,7 +160,7 @@ class Cluster:
         if loss_fn is None and data is not None:
             # The loss stays, so it expects a table's columns where they were.
             with suppress(InputError):  # a table with other names is taken by position
-                data = matching_columns(data, reducer.problem.given_data)
+                data = matching_columns(data, reducer.problem.data)
         given: dict[str, Any] = {
             "loss_fn": loss_fn,
             "data": data,

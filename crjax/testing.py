@@ -61,17 +61,17 @@ def assert_exact(
     problem = coded.problem
     at_once = problem.loss.group_size or problem.sampler.size
     require_memory(
-        at_once * row_bytes(problem.data),
+        at_once * row_bytes(problem.arrays.tree),
         what=f"assert_exact gives jax.grad {at_once:,} rows at once, which",
         fix="Pass a smaller batch_size, such as batch_size=1024.",
     )
-    coded.prepare(params, state)
-    grads = Verifier(problem, problem.sampler.size).gradient(params, step, state)
+    prepared = coded.prepare(params, state)
+    grads = Verifier(prepared, problem.sampler.size).gradient(params, step, state)
     expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
     if tolerance is None:
         arguments = Arguments(params, problem.sent(state), problem.frozen)
-        bits = lowest_precision(problem.loss, arguments, problem.data)
+        bits = lowest_precision(problem.loss, arguments, prepared.data)
         tolerance = 1e-9 if bits >= 64 else 1e-4 if bits >= 32 else 5e-2
     for missing in _patterns(scheme, patterns):
         leaves = jax.tree.leaves(coded(params, missing, step, state=state)[1])

@@ -10,6 +10,7 @@ import numpy as np
 from seeded_network import SIZE, random_scheme
 
 from crjax.coding.groups import make_sampler
+from crjax.gradient.problem import Version
 from crjax.protocol.link import Plan, cut
 from crjax.protocol.node_table import PARCELS
 from crjax.runtime.coordinator import Coordinator
@@ -194,7 +195,7 @@ class World:
 
         full = Topology.of(self.scheme, self.sampler)
         self._until(self.coordinator.stop)
-        self.coordinator.begin(JobSpec(full, self.data, [self.scale], job_for, len))
+        self.coordinator.begin(JobSpec(full, Version.new(), self.data, [self.scale], job_for, len))
         self._until(self.coordinator.ready)
 
     def reduce(self, step):

@@ -84,7 +84,7 @@ def _tune(runner: Runner, job: Config, scheme: schemes.Scheme) -> dict[str, str 
         run = descend(reducer, optimizer, start, steps, work.penalty, work.follow)
         (last,) = deque(run, maxlen=1)
         params = evaluation_point(last.after.params, last.after.optimizer)
-        objective = measures.objective(last.after._replace(params=params))
+        objective = measures.objective(last.prepared, last.after._replace(params=params))
         return objective if math.isfinite(objective) else math.inf
 
     grid: list[dict[str, str | float]] = [

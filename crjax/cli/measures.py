@@ -12,6 +12,7 @@ from crjax.data.prepare import Examples
 from crjax.gradient.dataset import take
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.gradient.reference import SLICE_ROWS, Verifier
 from crjax.models import predicted_class
@@ -25,7 +26,7 @@ from crjax.training.validation import Validation
 class Measures:
     def __init__(self, config: Config, workload: Workload, problem: Problem) -> None:
         self._config, self._workload, self._problem = config, workload, problem
-        self._verifier = Verifier(problem)
+        self._verifier: Verifier | None = None
         self._batch_loss = BatchLoss(shown=lambda aux: None, penalty=workload.penalty)
         self._options, held_out = run_options(config), workload.data.validation
         self._validation = held_out and Validation(held_out, shown=lambda aux: None)
@@ -34,22 +35,22 @@ class Measures:
             lambda given, x: predicted_class(bind(given, None, False).apply(x))
         )
 
-    def prepare(self, like: State) -> None:
+    def prepare(self, prepared: PreparedProblem, like: State) -> None:
         if self._validation:
-            self._validation.prepare(self._problem, like)
+            self._validation.prepare(prepared, like)
         if not self._problem.scheme.exact:
-            self._batch_loss.prepare(self._problem, like)
+            self._batch_loss.prepare(prepared, like)
 
     def __call__(self, step: Step) -> list[Measuring]:
         """The work that this step calls for."""
         work: list[Measuring] = [lambda _: self._checks(step)]
         if not self._problem.scheme.exact:
-            work.append(self._batch_loss.at(self._problem, step.before))
+            work.append(self._batch_loss.at(step.prepared, step.before))
         sampler, data = self._problem.sampler, self._workload.data
         if not self._options.evaluates(step.before.step, sampler, self._options.total(sampler)):
             return work
         if self._validation:
-            work.append(self._validation.after(self._problem, step))
+            work.append(self._validation.after(step))
         for name, rows in ("validation", data.validation), ("test", data.test):
             if rows and data.classes is not None:
                 work.append(partial(self._accuracy, f"{name}_accuracy", step.after, rows))
@@ -60,12 +61,18 @@ class Measures:
         before, after = (evaluation_point(s.params, s.optimizer) for s in (step.before, step.after))
         measured = self._distances(before, after)
         if every and number % every == 0:
-            found = self._problem.means(step.sums)[2], number, step.before.state
-            measured["gradient_error"] = self._verifier.gradient_error(step.before.params, *found)
+            found = step.prepared.means(step.sums)[2], number, step.before.state
+            measured["gradient_error"] = self._verifier_for(step.prepared).gradient_error(
+                step.before.params, *found
+            )
         return measured
 
-    def objective(self, state: State) -> float:
-        loss = self._verifier.loss(state.params, state.step, state.state)
+    def _verifier_for(self, prepared: PreparedProblem) -> Verifier:
+        self._verifier = self._verifier or Verifier(prepared)
+        return self._verifier
+
+    def objective(self, prepared: PreparedProblem, state: State) -> float:
+        loss = self._verifier_for(prepared).loss(state.params, state.step, state.state)
         penalty = self._workload.penalty
         return loss + (float(penalty(state.params)) if penalty else 0.0)
 

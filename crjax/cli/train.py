@@ -22,6 +22,7 @@ from crjax.cli.measures import Measures
 from crjax.cli.summary import Summary
 from crjax.errors import InputError, RunError, Stop, log
 from crjax.gradient.layout import PyTree
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.host import machine
 from crjax.runtime.advice import survival_advice
@@ -85,8 +86,8 @@ class Runner:
             progress = Progress(total := options.total(problem.sampler), fleeting=quiet)
             measures = Measures(config, work, reducer.problem)
 
-            def on_ready() -> None:
-                measures.prepare(recorder.state)
+            def on_ready(prepared: PreparedProblem) -> None:
+                measures.prepare(prepared, recorder.state)
                 facts = {"ranks": reducer.describe_ranks(), "transport": reducer.transport}
                 archive.folder.write_manifest(status="running", **facts)
 

@@ -9,6 +9,9 @@ import numpy as np
 from crjax.errors import InputError
 from crjax.gradient.layout import PyTree, leaf_name
 
+Leaves = list[Any]
+"""The leaves of a pytree: arrays, Python numbers, or under a trace their shapes."""
+
 
 class Arguments(NamedTuple):
     """None stands for one that is not given."""

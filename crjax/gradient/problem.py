@@ -1,50 +1,83 @@
-"""What is to be computed, wherever that happens: a loss, its rows, and who holds them."""
+"""The immutable description of what is computed: a loss, its data, a scheme and their options."""
 
+import itertools
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from crjax.coding.allocation import Shard
 from crjax.coding.groups import GroupSampler, make_sampler
-from crjax.coding.minibatch import FROM_STEP_0, EpochStart
-from crjax.coding.placement import BLOCKS, primary_blocks
+from crjax.coding.minibatch import FROM_STEP_0, EpochStart, Sampler
 from crjax.errors import InputError, flag, whole_number
-from crjax.gradient.checks.batch_memory import check_gradient_fits, check_groups_fit, check_rows_fit
-from crjax.gradient.checks.splitting import Suits, make_objective
+from crjax.gradient.checks.batch_memory import check_groups_fit, check_rows_fit
 from crjax.gradient.dataset import as_rows, batch_shapes
-from crjax.gradient.inputs import Arguments, check_arrays, plain_leaves, signature
-from crjax.gradient.jaxprs import jax_settings
-from crjax.gradient.kernel import Kernel
+from crjax.gradient.inputs import Arguments, Leaves, check_arrays, plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, row_keys
-from crjax.gradient.objective import Objective
 from crjax.gradient.source import is_table
 from crjax.schemes import Scheme
 from crjax.topology import Topology
 
-WORST_QUIET_ERROR = 1e-3
-_WANTS_NAMES = re.compile("string indexing|be a mapping|attribute '?(keys|values|items|get|pop)")
+# What JAX and Python say when a matrix is used as if it were a dict of columns.
+_NEEDS_COLUMN_NAMES = re.compile(
+    "string indexing|be a mapping|attribute '?(keys|values|items|get|pop)"
+)
+_version_numbers = itertools.count()
 
 
-class _Made(NamedTuple):
-    shapes: tuple[Any, ...]
-    objective: Objective
-    means: Callable[..., Any]
-    suits: Suits
+def new_version_number() -> int:
+    """A number that no other version in this process has."""
+    return next(_version_numbers)
 
 
-@dataclass(eq=False)
+class Version(NamedTuple):
+    """Identifies a problem, and the parts of it that are costly to compile or to send.
+
+    Two versions that agree in a part may share whatever was derived from that part.
+    """
+
+    number: int
+    """Different for every problem."""
+    code: int
+    """Of the loss, the scheme and the options, which decide what is compiled."""
+    rows: int
+    """Of the data, and of its division into shards."""
+    frozen: Hashable
+    """Of the frozen arrays."""
+
+    @classmethod
+    def new(cls) -> "Version":
+        """A version that shares no part with any other."""
+        number = new_version_number()
+        return cls(number=number, code=number, rows=number, frozen=number)
+
+
+class DataArrays(NamedTuple):
+    """The data in the form in which the loss gets its batches."""
+
+    tree: PyTree
+    """A pytree of NumPy arrays, or of a source's columns, with one row per example."""
+    by_name: bool
+    """Whether each table, such as a DataFrame, is a dict of its columns. If not, it is a matrix."""
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """The fields are the arguments of `coded_value_and_grad`."""
+    """A loss, its data, a scheme and their options, checked and given a `version`.
+
+    The arguments are those of `coded_value_and_grad`. A problem never changes: `changed` returns
+    another. Whatever depends on the shapes of the parameters is in a `PreparedProblem`.
+    """
 
     loss_fn: Callable[..., Any]
     data: PyTree
+    """As the user gave it. `arrays` has it converted."""
     scheme: Scheme
+    _: KW_ONLY
     batch_size: int | None = None
     seed: int = 0
     has_aux: bool = False
@@ -54,7 +87,15 @@ class Problem:
     sampling: str | None = None
     reproducible: bool = False
     epoch_start: EpochStart = FROM_STEP_0
-    """Not an argument: a run sets it when it goes on with its rows in another order."""
+    """Where epochs are counted from. A run sets it when it continues in another order of rows."""
+
+    version: Version = field(init=False, default_factory=Version.new)
+    arrays: DataArrays = field(init=False, repr=False)
+    """With tables as matrices where possible. `arrays_for` gives the form that the loss needs."""
+    loss: Loss = field(init=False, repr=False)
+    sampler: Sampler = field(init=False, repr=False)
+    shards: dict[int, Shard] = field(init=False, repr=False)
+    frozen_leaves: Leaves = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.loss_fn):
@@ -62,66 +103,89 @@ class Problem:
         if not isinstance(self.scheme, Scheme):
             raise InputError(f"scheme is {self.scheme!r}. Pass one such as crjax.CodedReduce().")
         if flag("reproducible", self.reproducible):
-            self.scheme = self.scheme.with_plain_sums()
-        self.given_data = self.data
-        self._has_tables = not isinstance(self.data, Iterator) and any(
-            map(is_table, jax.tree.leaves(self.data))
-        )
-        self.by_name = False
-        """Whether the loss gets a DataFrame as a dict of its columns."""
-        try:
-            self.data, rows = as_rows(self.data)
-        except InputError:
-            if not self._has_tables:
-                raise
-            (self.data, rows), self.by_name = as_rows(self.data, by_name=True), True
-        drawing = self.batch_size, self.seed, self.group_size, self.sampling, self.reproducible
-        sampler = self.sampler = make_sampler(rows, *drawing).counting_from(self.epoch_start)
-        self._grouped = sampler.group_size if isinstance(sampler, GroupSampler) else None
-        self.loss = Loss(self.loss_fn, self.has_aux, self.seed, self.group_size and self._grouped)
-        self.loss.require("frozen", self.frozen)
+            _initialize(self, scheme=self.scheme.with_plain_sums())
+        arrays, rows = _as_arrays(self.data)
+        sampler = make_sampler(
+            rows,
+            batch_size=self.batch_size,
+            seed=self.seed,
+            group_size=self.group_size,
+            sampling=self.sampling,
+            reproducible=self.reproducible,
+        ).counting_from(self.epoch_start)
+        # With `reproducible` the sampler forms groups in any case, but the loss may not mix them.
+        group_size = None
+        if self.group_size and isinstance(sampler, GroupSampler):
+            group_size = sampler.group_size
+        loss = Loss(self.loss_fn, has_aux=self.has_aux, seed=self.seed, group_size=group_size)
+        loss.require("frozen", self.frozen)
         check_arrays("frozen", self.frozen)
-        self.frozen_leaves = plain_leaves(self.frozen)
-        self.shards = Topology.of(self.scheme, sampler).shards
-        self._signature: tuple[Any, ...] | None = None
-        self._made: _Made | None = None
-        self.lineage = object()
-        """Shared by problems that differ only in their data, frozen arrays and epoch start."""
+        _initialize(
+            self,
+            arrays=arrays,
+            loss=loss,
+            sampler=sampler,
+            shards=Topology.of(self.scheme, sampler).shards,
+            frozen_leaves=plain_leaves(self.frozen),
+        )
 
     def changed(self, **changes: Any) -> "Problem":
-        """A copy with other arguments. What need not be sent again stays the same object."""
-        problem = replace(self, **{"data": self.given_data} | changes)
-        if "epoch_start" not in changes and problem.sampler != self.sampler:
-            problem.epoch_start = FROM_STEP_0  # the old one belongs to another order of the rows
-            problem.sampler = problem.sampler.counting_from(FROM_STEP_0)
-        same_rows = "data" not in changes and not self._has_tables
-        shuffled_alike = type(problem.sampler) is type(self.sampler)
-        if same_rows and shuffled_alike and problem.shards == self.shards:
-            problem.shards = self.shards
-        if "frozen" not in changes:
-            problem.frozen_leaves = self.frozen_leaves
+        """A new problem with other arguments, whose version keeps the parts that are unchanged.
+
+        An argument that is passed counts as changed, since it may have been modified in place.
+        """
+        new = replace(self, **changes)
+        if "epoch_start" not in changes and new.sampler != self.sampler:
+            # The old start belongs to another order of the rows.
+            _initialize(
+                new, epoch_start=FROM_STEP_0, sampler=new.sampler.counting_from(FROM_STEP_0)
+            )
+        version = new.version
         if changes and changes.keys() <= {"data", "frozen", "epoch_start"}:
-            problem.lineage = self.lineage
-        return problem
+            version = version._replace(code=self.version.code)
+        same_data = "data" not in changes and not _has_tables(self.data)
+        same_order = type(new.sampler) is type(self.sampler)
+        if same_data and same_order and new.shards == self.shards:
+            version = version._replace(rows=self.version.rows)
+        if "frozen" not in changes:
+            version = version._replace(frozen=self.version.frozen)
+            _initialize(new, frozen_leaves=self.frozen_leaves)
+        _initialize(new, version=version)
+        return new
 
-    def inherit(self, other: "Problem") -> None:
-        """Take the objective of a problem with the same loss, if the shapes prove alike."""
-        self._made = self._made or vars(other)["_made"]
+    def wrapped(self, loss_fn: Callable[..., Any], frozen: PyTree, wrapper: int) -> "Problem":
+        """This problem as a model's adapter computes it, with a loss that returns an aux.
 
-    def settle_tables(self, params: PyTree, state: PyTree) -> None:
-        """A loss gets a DataFrame as a matrix, unless it asks for columns by name."""
-        if self._has_tables and not self.by_name:
-            rows = self.loss.group_size or 2
-            given = self.sent(state), self.frozen, batch_shapes(self.data, rows)
-            try:
-                jax.eval_shape(partial(self._trial, params, rows), *given)
-            except Exception as error:  # any other comes again, where it is explained
-                if _WANTS_NAMES.search(str(error)):
-                    self.data, self.by_name = as_rows(self.given_data, by_name=True)[0], True
+        Args:
+            loss_fn: calls this problem's loss.
+            frozen: holds this problem's frozen arrays and the model's.
+            wrapper: a version number that stands for the model's frozen arrays.
+        """
+        new = self.changed(loss_fn=loss_fn, has_aux=True, frozen=frozen)
+        frozen_version = self.version.frozen, wrapper
+        _initialize(
+            new, version=new.version._replace(code=self.version.code, frozen=frozen_version)
+        )
+        return new
 
-    def _trial(self, params: PyTree, rows: int, state: PyTree, frozen: PyTree, batch: Any) -> Any:
-        own = jax.tree.map(lambda leaf: leaf, params)  # a forward pass may change an NNX model
-        return self.loss(Arguments(own, state, frozen), batch, 0, np.arange(rows))
+    def arrays_for(self, params: PyTree, state: PyTree) -> DataArrays:
+        """The data with each table as a matrix, unless the loss asks for its columns by name."""
+        if self.arrays.by_name or not _has_tables(self.data):
+            return self.arrays
+        rows = self.loss.group_size or 2
+
+        def call_loss(state: PyTree, frozen: PyTree, batch: PyTree) -> PyTree:
+            copied = jax.tree.map(lambda leaf: leaf, params)  # the loss may change an NNX model
+            return self.loss(Arguments(copied, state, frozen), batch, 0, np.arange(rows))
+
+        batch = batch_shapes(self.arrays.tree, rows)
+        try:
+            jax.eval_shape(call_loss, self.sent(state), self.frozen, batch)
+        except Exception as error:
+            # Any other error is raised again when the loss is traced, and explained there.
+            if _NEEDS_COLUMN_NAMES.search(str(error)):
+                return DataArrays(as_rows(self.data, by_name=True)[0], by_name=True)
+        return self.arrays
 
     def rows(self, step: int = 0) -> np.ndarray:
         """The rows that this step's gradient is over."""
@@ -143,82 +207,55 @@ class Problem:
         return not self.sampler.full_batch or "keys" in self.loss.traits.takes
 
     def sent(self, state: PyTree) -> PyTree:
-        """A state that the loss does not take stays at the root."""
+        """The part of the state that the loss takes, and that workers get in every round."""
         traits = self.loss.traits
-        return (traits.sent(state) if traits.sent else state) if "state" in traits.takes else None
-
-    def objective_for(
-        self, params: PyTree, state: PyTree = None, one_process: bool = False
-    ) -> Objective:
-        """Also sets `means`, which turns a round's sums into the mean loss, aux and gradient.
-
-        Both stay the same objects while the shapes of the parameters and the state do.
-        `one_process` says that the workers run one after the other, and so need less memory.
-        """
-        try:
-            wanted = signature((params, self.sent(state)))
-        except TypeError:
-            wanted = None  # not arrays: Objective says which leaf
-        if wanted is None or wanted != self._signature:
-            check_gradient_fits(self.sampler, self.scheme, one_process)
-            self.settle_tables(params, state)
-            arguments, made = Arguments(params, self.sent(state), self.frozen), self._made
-            batch = jax.tree.flatten(batch_shapes(self.data, 1))
-            sampler = self.sampler.counting_from(FROM_STEP_0)  # no compiled code depends on that
-            shapes = wanted, signature(self.frozen), batch, sampler, jax_settings()
-            if not (made and made.shapes == shapes and made.suits(arguments, self.data)):
-                made = self._made = self._make(shapes, arguments)
-            self.objective: Objective = made.objective
-            self.means, self._signature = made.means, wanted
-        return self.objective
-
-    def _make(self, shapes: tuple[Any, ...], arguments: Arguments) -> _Made:
-        sizes = self.sampler.size, self.sampler.last_size
-        objective, suits = make_objective(self.loss, arguments, self.data, self.check_loss, sizes)
-        objective.unit = self._grouped if self.reproducible else None
-        _warn_of_rounding(self.scheme, objective.dtype)
-        rows = self.sampler.fixed_size if self.scheme.exact else None
-        return _Made(shapes, objective, jax.jit(lambda sums: objective.means(sums, rows)), suits)
-
-    def value_and_grad(self, sums: np.ndarray) -> tuple[Any, PyTree]:
-        """What `jax.value_and_grad` would return."""
-        loss, aux, grads = self.means(sums)
-        return (loss, aux) if self.loss.has_aux else loss, grads
+        if "state" not in traits.takes:
+            return None
+        return traits.sent(state) if traits.sent else state
 
     @property
     def topology(self) -> Topology:
-        """With every worker in its own seat."""
+        """The scheme's full tree, in which each worker's position is its rank."""
         return Topology(self.scheme, self.sampler, range(self.scheme.workers + 1), self.shards)
 
-    def common_kernel(self, topology: Topology | None = None) -> Kernel:
-        """A kernel whose shapes suit every worker."""
-        scheme, sampler, _, shards = topology or self.topology
-        usual, seats = list(shards.values()), range(1, scheme.workers + 1)
-        if scheme.hedged:
-            usual = [
-                sampler.shard_of_blocks(primary_blocks(seat), scheme.workers) for seat in seats
-            ]
-        most_rows, blocks = max(map(sampler.max_rows, usual)), BLOCKS if scheme.hedged else 1
-        return Kernel.of(self.objective, most_rows, blocks, self.frozen_leaves)
-
     def describe_ranks(
-        self, places: Mapping[int, tuple[str, int]], topology: Topology | None = None
+        self, processes: Mapping[int, tuple[str, int]], topology: Topology | None = None
     ) -> list[dict[str, Any]]:
-        """A rank that was lost as it started has no place."""
+        """For each rank: its number, parent, host, process id and number of rows.
+
+        Args:
+            processes: each rank's host and process id. A rank that died as it started has none.
+            topology: by default the full tree.
+        """
         topology = topology or self.topology
-        return [
-            {"rank": rank, "parent": parent}
-            | dict(zip(("host", "pid"), places.get(rank, (None, None)), strict=True))
-            | {"rows": len(topology.shards.get(rank, ()))}
-            for rank, parent in enumerate(topology.parents(self.scheme.workers))
-        ]
+        described = []
+        for rank, parent in enumerate(topology.parents(self.scheme.workers)):
+            host, pid = processes.get(rank, (None, None))
+            rows = len(topology.shards.get(rank, ()))
+            described.append(
+                {"rank": rank, "parent": parent, "host": host, "pid": pid, "rows": rows}
+            )
+        return described
 
 
-def _warn_of_rounding(scheme: Scheme, dtype: np.dtype) -> None:
-    growth = scheme.tree.amplification
-    if (error := growth * np.finfo(dtype).eps) > WORST_QUIET_ERROR:
-        warnings.warn(
-            f"{scheme} can magnify rounding error {growth:.0e} times, to {error:.0e} of the "
-            f"gradient in {dtype}. Use float64, or the repetition code.",
-            stacklevel=2,
-        )
+def _initialize(problem: Problem, **fields: object) -> None:
+    """Set fields of a problem that is still being constructed."""
+    for name, value in fields.items():
+        object.__setattr__(problem, name, value)
+
+
+def _has_tables(data: PyTree) -> bool:
+    # JAX warns when it meets an iterator as a leaf.
+    return not isinstance(data, Iterator) and any(map(is_table, jax.tree.leaves(data)))
+
+
+def _as_arrays(data: PyTree) -> tuple[DataArrays, int]:
+    """The data and its number of rows. Tables are taken by name only if they form no matrix."""
+    try:
+        tree, rows = as_rows(data)
+        return DataArrays(tree, by_name=False), rows
+    except InputError:
+        if not _has_tables(data):
+            raise
+        tree, rows = as_rows(data, by_name=True)
+        return DataArrays(tree, by_name=True), rows

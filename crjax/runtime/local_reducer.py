@@ -13,7 +13,8 @@ from crjax.coding.balance import balance
 from crjax.coding.placement import Placement
 from crjax.errors import TooManyStragglers, name_ranks
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import Objective, OptimizerStep
+from crjax.gradient.objective import OptimizerStep
+from crjax.gradient.prepared import PreparedProblem, prepare
 from crjax.gradient.problem import Problem
 from crjax.gradient.row_supply import RowSupply
 from crjax.protocol.buffers import Segments, as_floats, combine
@@ -34,7 +35,7 @@ class LocalReducer:
         self.rows, self.groups, self.keys = problem.rows, problem.groups, problem.keys
         self.used: tuple[int, ...] = ()
         """The workers whose gradients went into the latest result."""
-        self._objective: Objective | None = None
+        self._prepared: PreparedProblem | None = None
 
     def __call__(
         self, params: PyTree, missing: Iterable[int] = (), step: int = 0, *, state: PyTree = None
@@ -44,14 +45,15 @@ class LocalReducer:
         step = checked_step(step, function="f", made_by="coded_value_and_grad")
         self.problem.loss.require("state", state)
         round = self.reduce(params, step, state, missing=ranks)
-        return self.problem.value_and_grad(round.sums)
+        return round.prepared.value_and_grad(round.sums)
 
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
-    ) -> None:
-        objective = self.problem.objective_for(params, state, one_process=True)
-        if objective is not self._objective:
-            self._objective, self._kernel = objective, self.problem.common_kernel()
+    ) -> PreparedProblem:
+        prepared = prepare(self.problem, params, state, earlier=self._prepared, one_process=True)
+        if prepared is not self._prepared:
+            self._prepared, self._kernel = prepared, prepared.common_kernel()
+        return prepared
 
     def reduce(
         self,
@@ -67,17 +69,19 @@ class LocalReducer:
         used = [0]
         for rank in used:
             used.extend(decodings[rank])
-        own = self._gradients(params, step, state)
+        prepared = self.prepare(params, state)
+        own = self._gradients(prepared, params, step, state)
         messages: dict[int, np.ndarray] = {}
         for rank in reversed(used):
             terms = [(1.0, own(self.problem.shards[rank]))] if rank else []
             terms += [(factor, messages.pop(child)) for child, factor in decodings[rank].items()]
             messages[rank] = combine(terms, np.empty_like(terms[0][1]))
-        return self._round(messages[0], used[1:], step, None)
+        return self._round(prepared, messages[0], used[1:], step, None)
 
     def replay(self, params: PyTree, step: int, state: PyTree, outcome: Outcome) -> Round:
         """A round of HedgedReduce in which the ranks compute what `outcome` says."""
-        own, tree = self._gradients(params, step, state), self.scheme.tree
+        prepared = self.prepare(params, state)
+        own, tree = self._gradients(prepared, params, step, state), self.scheme.tree
 
         def subtree_sum(rank: int) -> np.ndarray:
             blocks = sorted(outcome.work.get(rank, ()))
@@ -86,15 +90,20 @@ class LocalReducer:
                 combine([(1, message), (1, subtree_sum(child))], message)
             return message
 
-        return self._round(subtree_sum(0), sorted(outcome.work), step, outcome)
+        return self._round(prepared, subtree_sum(0), sorted(outcome.work), step, outcome)
 
     def _round(
-        self, sums: np.ndarray, used: list[int], step: int, outcome: Outcome | None
+        self,
+        prepared: PreparedProblem,
+        sums: np.ndarray,
+        used: list[int],
+        step: int,
+        outcome: Outcome | None,
     ) -> Round:
         if self.problem.reproducible:
-            sums = as_floats(sums, np.empty(len(sums), self.problem.objective.dtype))
+            sums = as_floats(sums, np.empty(len(sums), prepared.objective.dtype))
         self.used = tuple(used)
-        return Round(sums, self.used, check_round(self.problem, step, sums, outcome))
+        return Round(prepared, sums, self.used, check_round(prepared, step, sums, outcome))
 
     def _outcome(self, answering: Collection[int]) -> Outcome:
         """The blocks of those that do not answer, or whose parent does not, go to the others."""
@@ -104,13 +113,14 @@ class LocalReducer:
         silent = dict.fromkeys(self.problem.shards.keys() - heard, math.inf)
         return Outcome(balance(dict(enumerate(Placement.of(tree).holders)), silent), (), [])
 
-    def _gradients(self, params: PyTree, step: int, state: PyTree) -> Callable[[Shard], np.ndarray]:
-        self.prepare(params, state)
-        model = self.problem.objective.pack(params, self.problem.sent(state))
-        return partial(self._own_gradient, model, step)
+    def _gradients(
+        self, prepared: PreparedProblem, params: PyTree, step: int, state: PyTree
+    ) -> Callable[[Shard], np.ndarray]:
+        model = prepared.objective.pack(params, self.problem.sent(state))
+        return partial(self._own_gradient, prepared.data, model, step)
 
-    def _own_gradient(self, model: Segments, step: int, own: Shard) -> np.ndarray:
-        picked = RowSupply(self.problem.sampler, self.problem.data).pick(step, own)
+    def _own_gradient(self, data: PyTree, model: Segments, step: int, own: Shard) -> np.ndarray:
+        picked = RowSupply(self.problem.sampler, data).pick(step, own)
         message = self._kernel.run(model, step, self._kernel.chunks(picked))
         assert message is not None
         return np.concatenate(message.parts)
@@ -181,5 +191,17 @@ def coded_value_and_grad(
         >>> print(loss, gradient, f.used)
         6.0 -4.0 (2, 5)
     """
-    options = batch_size, seed, has_aux, check_loss, group_size, frozen, sampling, reproducible
-    return LocalReducer(Problem(loss_fn, data, scheme, *options))
+    problem = Problem(
+        loss_fn,
+        data,
+        scheme,
+        batch_size=batch_size,
+        seed=seed,
+        has_aux=has_aux,
+        check_loss=check_loss,
+        group_size=group_size,
+        frozen=frozen,
+        sampling=sampling,
+        reproducible=reproducible,
+    )
+    return LocalReducer(problem)

@@ -22,10 +22,11 @@ def measure(star: MPIReducer, params: PyTree, state: PyTree) -> TimeModel:
     _median_round(star, params, state)
     # The first round only warms the caches.
     paces = np.array([seconds / max(rows, 1) for rows, seconds in star.timings()[workers:]])
-    shift, dtype = float(paces.min()), star.problem.objective.dtype
+    objective = star.prepare(params, state).objective
+    shift, dtype = float(paces.min()), objective.dtype
     delays = Delays(shift=shift, rate=1 / max(float(paces.mean()) - shift, 1e-15))
     star.delays, star.timed = Delays(), False
-    size = star.problem.objective.model.size
+    size = objective.model.size
     whole, latency = (_uplink_seconds(star, np.zeros((), dtype), n) for n in (size, 1))
     parcel = pickle.dumps(partial(len, bytes(size * dtype.itemsize)))
     downlink = _median(lambda: star.broadcast(parcel)) / workers

@@ -1,6 +1,5 @@
 """Gradients from real ranks: handing out shards and jobs, and asking for rounds."""
 
-import copy
 import numbers
 import statistics
 import time
@@ -29,10 +28,11 @@ from crjax.gradient.dataset import row_bytes
 from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.jaxprs import with_settings
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import Objective, OptimizerStep
+from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.pickling import dump_code, fingerprint
 from crjax.gradient.precompiled import begin_compiling
-from crjax.gradient.problem import Problem
+from crjax.gradient.prepared import PreparedProblem, prepare
+from crjax.gradient.problem import Problem, Version
 from crjax.gradient.source import source_of
 from crjax.host import machine
 from crjax.host.threads import BackgroundExecutor
@@ -65,6 +65,7 @@ class MPIReducer:
         timeout_seconds: float = 600.0,
         survive_crashes: bool = False,
         heal: bool = False,
+        data_digest: bytes | None = None,
     ) -> None:
         if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
             raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
@@ -78,18 +79,18 @@ class MPIReducer:
         self.timed: bool = False  # whether the next job's workers report how long they compute
         self._may_fall_back: bool = (transport, self.transport) == ("auto", "mpi4jax")
         self._survive_crashes: bool = survive_crashes
-        self.own_data: bytes | None = None
+        self._data_digest: bytes | None = data_digest
         """Under a launcher: the digest of rank 0's data, until it is compared with the others'."""
         self._shares_kernels: bool = True
         self._coordinator: Coordinator | None = None
+        self._prepared: PreparedProblem | None = None
         # What the workers hold.
-        self._problem: Problem | None = None
-        self._objective: Objective | None = None
+        self._installed: Version | None = None
         self._fingerprint: object = None  # of its loss
         self._update: Callable[..., Any] | None = None
         self._proofs: dict[int, bytes] = {}
-        rows = 0 if source_of(problem.data) else sum(map(len, problem.shards.values()))
-        held = rows * row_bytes(problem.data)
+        rows = 0 if source_of(problem.arrays.tree) else sum(map(len, problem.shards.values()))
+        held = rows * row_bytes(problem.arrays.tree)
         held += workers * sum(getattr(leaf, "nbytes", 0) for leaf in problem.frozen_leaves)
         check_ranks(workers, survive_crashes, held)
         self._supervise: Any = partial(RankGroup, workers, timeout_seconds, survive_crashes, heal)
@@ -115,32 +116,37 @@ class MPIReducer:
 
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
-    ) -> None:
+    ) -> PreparedProblem:
         try:
-            self._prepare(params, state, optimizer_step)
+            return self._prepare(params, state, optimizer_step)
         except UnusableKernel as error:
             self._stop_sharing(error)
-            self._prepare(params, state, optimizer_step)
+            return self._prepare(params, state, optimizer_step)
 
-    def _prepare(self, params: PyTree, state: PyTree, optimizer_step: OptimizerStep | None) -> None:
-        if self.problem is not self._problem and self._holds_loss_of(self.problem):
-            assert self._problem
-            self.problem.inherit(self._problem)
-        objective, state = self.problem.objective_for(params, state), self.problem.sent(state)
+    def _prepare(
+        self, params: PyTree, state: PyTree, optimizer_step: OptimizerStep | None
+    ) -> PreparedProblem:
+        prepared = prepare(self.problem, params, state, earlier=self._reusable())
+        self._prepared, installed, state = prepared, self._installed, self.problem.sent(state)
         optimizer_step = optimizer_step if self._workers_update(state) else None
-        compiled = objective is self._objective and (
-            not optimizer_step or optimizer_step.update is self._update
+        compiled = (
+            installed
+            and installed.code == prepared.version.code
+            and (not optimizer_step or optimizer_step.update is self._update)
         )
-        if compiled and self.problem is self._problem:
-            return
-        self._objective, self._sums = None, Pool(objective.message.size, objective.dtype)
+        if compiled and installed == prepared.version:
+            return prepared
+        objective = prepared.objective
+        self._installed, self._sums = None, Pool(objective.message.size, objective.dtype)
         if compiled:
-            self._hand_out(optimizer_step)
+            self._hand_out(prepared, optimizer_step)
         else:
-            self._install(objective, plain_leaves((params, state)), optimizer_step)
+            self._fingerprint = None
+            self._install(prepared, plain_leaves((params, state)), optimizer_step)
             self._fingerprint = fingerprint(self.problem.loss_fn)
-        self._problem, self._objective = self.problem, objective
+        self._installed = prepared.version
         self._update = optimizer_step.update if optimizer_step else None
+        return prepared
 
     def _stop_sharing(self, error: UnusableKernel) -> None:
         log.info(
@@ -153,10 +159,14 @@ class MPIReducer:
         """Only the root knows the next state, and only it turns binned sums into floats."""
         return self.problem.scheme.allreduce and sent is None and not self.problem.reproducible
 
-    def _holds_loss_of(self, problem: Problem) -> bool:
-        """With new data, a program may also have changed a variable that the loss reads."""
-        related = self._problem is not None and self._problem.lineage is problem.lineage
-        return related and fingerprint(problem.loss_fn) == self._fingerprint
+    def _reusable(self) -> PreparedProblem | None:
+        """The last prepared problem, unless the loss has changed since it was traced."""
+        earlier, problem = self._prepared, self.problem
+        if earlier is None or earlier.problem.version == problem.version:
+            return earlier
+        # Along with new data, a program may have changed a variable that the loss reads.
+        same_code = earlier.problem.version.code == problem.version.code
+        return earlier if same_code and fingerprint(problem.loss_fn) == self._fingerprint else None
 
     def reduce(
         self,
@@ -174,17 +184,17 @@ class MPIReducer:
     def _reduce(
         self, params: PyTree, step: int, state: PyTree, optimizer_step: OptimizerStep | None
     ) -> Round:
-        self._prepare(params, state, optimizer_step)
+        prepared = self._prepare(params, state, optimizer_step)
         state, total = self.problem.sent(state), self._sums.take()
-        model = self.problem.objective.pack(params, state)
+        model = prepared.objective.pack(params, state)
         aside = not (optimizer_step and self._workers_update(state))
         with self._talking() as ranks:
             coordinator = self._connect(ranks)
             used, outcome, _ = ranks.await_round(coordinator.reduce, model, step, aside, total)
         self.used = tuple(used)
-        metrics = check_round(self.problem, step, total, outcome, coordinator.topology)
+        metrics = check_round(prepared, step, total, outcome, coordinator.topology)
         heal = {"heal": coordinator.heal} if coordinator.heal else {}
-        return Round(total, self.used, metrics | heal)
+        return Round(prepared, total, self.used, metrics | heal)
 
     def describe_ranks(self) -> list[dict[str, Any]]:
         if self._ranks or not self._coordinator:
@@ -211,20 +221,22 @@ class MPIReducer:
         self._ranks = None
 
     def _install(
-        self, objective: Objective, sent: list[Any], optimizer_step: OptimizerStep | None
+        self, prepared: PreparedProblem, sent: list[Any], optimizer_step: OptimizerStep | None
     ) -> None:
         """The caller's part comes first, so that it fills the time in which the ranks start."""
-        problem, data = self.problem, self.problem.data
+        problem, objective, data = prepared.problem, prepared.objective, prepared.data
         worth_sharing = problem.loss.traits.pure or objective.is_large
         self._proofs = {}
         code = JobCode(
-            objective, optimizer_step, trial=self._trial(sent) if problem.reproducible else None
+            objective,
+            optimizer_step,
+            trial=self._trial(prepared, sent) if problem.reproducible else None,
         )
-        codes = partial(JobCodeCache, problem, recompile=self._heal and self._shares_kernels)
-        shared = self._shares_kernels and worth_sharing and may_share(problem)
-        if shared and (compiled := begin_compiling(problem.common_kernel(), data)):
+        codes = partial(JobCodeCache, prepared, recompile=self._heal and self._shares_kernels)
+        shared = self._shares_kernels and worth_sharing and may_share(prepared)
+        if shared and (compiled := begin_compiling(prepared.common_kernel(), data)):
             self._codes = codes(code, compiled=compiled)
-            self._hand_out(optimizer_step)
+            self._hand_out(prepared, optimizer_step)
             return
         loss_fingerprint, mismatches = (
             LossFingerprint.of(objective, optimizer_step, data),
@@ -232,13 +244,13 @@ class MPIReducer:
         )
         if not loss_fingerprint.trace.opaque:
             self._codes = codes(code._replace(loss_fingerprint=loss_fingerprint))
-            mismatches = self._hand_out(optimizer_step, witnessed=True)
+            mismatches = self._hand_out(prepared, optimizer_step, witnessed=True)
         if set(mismatches.values()) == {UNSURE}:
             loss_fingerprint = loss_fingerprint.with_numbers(
                 objective, optimizer_step, sent, problem.frozen_leaves, data
             )
             self._codes = codes(code._replace(loss_fingerprint=loss_fingerprint))
-            mismatches = self._hand_out(optimizer_step, witnessed=True)
+            mismatches = self._hand_out(prepared, optimizer_step, witnessed=True)
         if sure := {rank: found for rank, found in mismatches.items() if found != UNSURE}:
             evidence = loss_fingerprint.explain(sure[min(sure)])
             raise InputError(
@@ -246,18 +258,20 @@ class MPIReducer:
                 f"caller, so the gradient would be wrong. On rank {min(sure)}: {evidence}"
             )
 
-    def _trial(self, sent: list[Any]) -> tuple[np.ndarray, Any]:
-        objective, kernel = self.problem.objective, self.problem.common_kernel()
+    def _trial(self, prepared: PreparedProblem, sent: list[Any]) -> tuple[np.ndarray, Any]:
+        objective, kernel = prepared.objective, prepared.common_kernel()
         leaves = perturbed(objective.inputs, sent, np.random.default_rng(0), True)
-        group = kernel.example(self.problem.data, kernel.lengths[0])
+        group = kernel.example(prepared.data, kernel.lengths[0])
         return np.concatenate(objective.model.gather(leaves)), group
 
     def _hand_out(
-        self, optimizer_step: OptimizerStep | None, witnessed: bool = False
+        self,
+        prepared: PreparedProblem,
+        optimizer_step: OptimizerStep | None,
+        witnessed: bool = False,
     ) -> dict[int, Mismatch]:
         """Start a job with the latest code. Returns what the workers have against its loss_fingerprint."""
-        # A copy, since the caller may go on to other shapes while a thread plans for these.
-        problem, objective, codes = copy.copy(self.problem), self.problem.objective, self._codes
+        problem, objective, codes = prepared.problem, prepared.objective, self._codes
 
         def plan_for(topology: Topology) -> Plan:
             plan = Plan.make(
@@ -273,7 +287,7 @@ class MPIReducer:
             return replace(plan, seating=topology.ranks, last_step=last_step, units=units)
 
         job = Job.make(
-            problem.data,
+            prepared.data,
             plan=plan_for(problem.topology),
             transport="auto" if self._may_fall_back else self.transport,
             frozen_leaves=len(problem.frozen_leaves),
@@ -284,12 +298,13 @@ class MPIReducer:
 
         def job_for(topology: Topology) -> Job:
             with with_settings(job.settings):
-                code = codes.for_tree(problem, topology)
+                code = codes.for_tree(prepared, topology)
             return replace(job, plan=plan_for(topology), sampler=topology.sampler, code=code)
 
         spec = JobSpec(
             problem.topology,
-            data=problem.data,
+            version=prepared.version,
+            data=prepared.data,
             frozen=problem.frozen_leaves,
             job_for=job_for,
             vet=self._vet,
@@ -301,8 +316,8 @@ class MPIReducer:
             log.info("Handing out the shards and compiling")
             coordinator.begin(spec)
             answers = ranks.await_start(coordinator.ready)
-        if own := self.own_data:
-            self.own_data = None
+        if own := self._data_digest:
+            self._data_digest = None
             warn_of_other_data(own, {rank: answer.own_data for rank, answer in answers.items()})
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
             log.warning("Going on with transport=mpi4py, because %s", reasons[0])
@@ -352,7 +367,7 @@ class MPIReducer:
         try:
             yield self._ranks
         except WorkerError:
-            self._objective = None  # the ranks are sound, and the next call gives them a new job
+            self._installed = None  # the ranks are sound, and the next call gives them a new job
             raise
         except BaseException as error:
             ranks, self._ranks = self._ranks, None

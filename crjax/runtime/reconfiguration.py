@@ -14,6 +14,7 @@ import numpy as np
 from crjax.coding.allocation import Shard
 from crjax.gradient.layout import PyTree
 from crjax.gradient.pickling import dump_code
+from crjax.gradient.problem import Version
 from crjax.gradient.source import source_of
 from crjax.protocol.hedged import Submit
 from crjax.runtime.checksums import Checksums
@@ -39,7 +40,8 @@ HOST_SHARE = 8  # while training goes on, one in so many of a host's ranks compi
 class JobSpec:
     """A job, apart from the ranks that do it."""
 
-    full: Topology  # over all the workers; its shards stay the same object while the rows do
+    full: Topology  # over all the workers
+    version: Version  # tells which rows and frozen arrays a worker can keep from an earlier job
     data: PyTree
     frozen: list[Any]
     job_for: Callable[[Topology], Job]  # may take as long as compiling
@@ -56,9 +58,9 @@ class JobSpec:
 
     def follow(self, earlier: "JobSpec") -> None:
         """Keep the checksums of the arrays that workers keep from the `earlier` job."""
-        if self.full.shards is earlier.full.shards:
+        if self.version.rows == earlier.version.rows:
             self.data_checksums = earlier.data_checksums
-        if self.frozen is earlier.frozen:
+        if self.version.frozen == earlier.version.frozen:
             self.frozen_checksums = earlier.frozen_checksums
 
 
@@ -103,7 +105,7 @@ class Reconfiguration:
         self._held = {
             rank: holding.shard
             for rank, holding in self._holdings.items()
-            if holding.spec.full.shards is spec.full.shards and not source_of(spec.data)
+            if holding.spec.version.rows == spec.version.rows and not source_of(spec.data)
         }
 
         def form_tree() -> Topology:
@@ -118,7 +120,11 @@ class Reconfiguration:
 
         self._topology: Future[Topology] = submit(form_tree)
         self._job: Future[Job] = submit(make_job)
-        has_frozen = {r for r, held in self._holdings.items() if held.spec.frozen is spec.frozen}
+        has_frozen = {
+            r
+            for r, held in self._holdings.items()
+            if held.spec.version.frozen == spec.version.frozen
+        }
         self._lacking_frozen = sorted(ranks - has_frozen)
         self._frozen_parts = frozen_parts(
             spec.frozen if self._lacking_frozen else [],

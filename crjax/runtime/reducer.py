@@ -6,25 +6,38 @@ import numpy as np
 
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import OptimizerStep
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 
 
 class Round(NamedTuple):
-    sums: np.ndarray  # what the root decoded; `Problem.means` reads it
-    used: tuple[int, ...]  # the workers whose gradients are in it
-    metrics: dict[str, Any]  # what else the scheme has to say of it
+    """The result of one reduction."""
+
+    prepared: PreparedProblem
+    """What was computed. `prepared.means(sums)` gives the mean loss, aux and gradient."""
+    sums: np.ndarray
+    """The sums over the step's rows, as the root decoded them."""
+    used: tuple[int, ...]
+    """The workers whose gradients are in the sums."""
+    metrics: dict[str, Any]
+    """The scheme's own entries for the step's metrics."""
 
 
 class Reducer(Protocol):
-    """A loop passes its `optimizer_step`, for schemes whose workers apply the update themselves."""
+    """Computes a problem's gradients: on MPI ranks, in one process, or under a virtual clock.
+
+    A training loop passes its `optimizer_step`, for schemes whose workers apply the update
+    themselves.
+    """
 
     @property
-    def problem(self) -> Problem: ...
+    def problem(self) -> Problem:
+        """The problem that the next round computes."""
 
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
-    ) -> None:
-        """Compile for parameters of this shape. `reduce` does so by itself where it must."""
+    ) -> PreparedProblem:
+        """Compile for parameters of these shapes, unless that is done. `reduce` does so too."""
 
     def reduce(
         self,
@@ -32,7 +45,8 @@ class Reducer(Protocol):
         step: int,
         state: PyTree = None,
         optimizer_step: OptimizerStep | None = None,
-    ) -> Round: ...
+    ) -> Round:
+        """Run one round over the rows of this step."""
 
     def now(self) -> float:
-        """The clock by which rounds are timed."""
+        """The time in seconds, on the clock by which rounds are timed."""

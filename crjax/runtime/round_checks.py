@@ -5,23 +5,24 @@ from typing import Any
 import numpy as np
 
 from crjax.errors import NoWeight, RunError
-from crjax.gradient.problem import Problem
+from crjax.gradient.prepared import PreparedProblem
 from crjax.protocol.hedged import Outcome
 from crjax.topology import Topology
 
 
 def check_round(
-    problem: Problem,
+    prepared: PreparedProblem,
     step: int,
     sums: np.ndarray,
     outcome: Outcome | None,
     topology: Topology | None = None,
 ) -> dict[str, Any]:
+    problem = prepared.problem
     topology = topology or problem.topology
     metrics = _count(topology, problem.scheme.workers, step, sums, outcome) if outcome else {}
     if problem.scheme.exact and not problem.sampler.fixed_size:
         sums[-1] = problem.sampler.size_at(step)  # the divisor, free of a code's rounding
-    if problem.objective.lacks_weight(sums):
+    if prepared.objective.lacks_weight(sums):
         raise NoWeight(
             f"The weights of the Weighted loss add up to 0 over step {step}'s batch, so it has no "
             "mean. Check the mask, drop the rows that have no weight, or raise batch_size."

@@ -5,6 +5,7 @@ from typing import Any
 
 from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import PyTree
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.training.evaluator import Evaluator
 from crjax.training.loop import Penalty, State, as_lists
@@ -16,17 +17,23 @@ class BatchLoss:
     def __init__(self, shown: Callable[[PyTree], PyTree], penalty: Penalty | None = None) -> None:
         self._shown, self._penalty = shown, penalty
         self._evaluator: Evaluator | None = None
+        self._code_version: int | None = None
 
-    def prepare(self, problem: Problem, like: State) -> Evaluator:
+    def prepare(self, prepared: PreparedProblem, like: State) -> Evaluator:
         """Compile for the problem's objective, unless that is done."""
-        if self._evaluator is None or self._evaluator.objective is not problem.objective:
-            self._evaluator = Evaluator(problem.objective, most_rows=problem.sampler.size)
-            self._evaluator.compile(_leaves(problem, like), problem.data)
+        if self._evaluator is None or self._code_version != prepared.version.code:
+            problem = prepared.problem
+            self._evaluator = Evaluator(prepared.objective, most_rows=problem.sampler.size)
+            self._evaluator.compile(_leaves(problem, like), prepared.data)
+            self._code_version = prepared.version.code
         return self._evaluator
 
-    def at(self, problem: Problem, state: State) -> Callable[[Callable[[], bool]], dict[str, Any]]:
+    def at(
+        self, prepared: PreparedProblem, state: State
+    ) -> Callable[[Callable[[], bool]], dict[str, Any]]:
         """The work of measuring the step that begins with `state`, which any thread may do."""
-        evaluator, data, step = self.prepare(problem, state), problem.data, state.step
+        problem = prepared.problem
+        evaluator, data, step = self.prepare(prepared, state), prepared.data, state.step
 
         def measure(still_wanted: Callable[[], bool]) -> dict[str, Any]:
             rows = problem.sampler.ids(problem.sampler.draw(step))

@@ -11,6 +11,7 @@ from crjax.errors import InputError
 from crjax.gradient.dataset import as_rows, take
 from crjax.gradient.inputs import check_arrays, refuse_train_state
 from crjax.gradient.layout import PyTree
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.runtime.mpi_reducer import MPIReducer
 from crjax.training import interrupts, repeats
@@ -128,22 +129,22 @@ class PythonRun:
             self._reducer.problem = self._outer
             self._recorder.finish(error, dead=list(self._reducer.dead))
 
-    def _on_ready(self) -> None:
+    def _on_ready(self, prepared: PreparedProblem) -> None:
         state, reducer = self._recorder.state, self._reducer
         if self._validation:
-            self._validation.prepare(self._inner, state)
+            self._validation.prepare(prepared, state)
         if not self._inner.scheme.exact:
-            self._batch_loss.prepare(self._inner, state)
+            self._batch_loss.prepare(prepared, state)
         if self._archive:
             self._archive.begin(state.step, self._inner, self._history, transport=reducer.transport)
             self._archive.folder.write_manifest(status="running", ranks=reducer.describe_ranks())
 
     def _measures(self, step: Step) -> list[Measuring]:
         problem = self._inner
-        work = [] if problem.scheme.exact else [self._batch_loss.at(problem, step.before)]
+        work = [] if problem.scheme.exact else [self._batch_loss.at(step.prepared, step.before)]
         due = self._options.evaluates(step.before.step, problem.sampler, self._descent.steps)
         if self._validation and due:
-            work.append(self._validation.after(problem, step))
+            work.append(self._validation.after(step))
         return work
 
     def _watch(self, metrics: Metrics) -> None:
@@ -199,11 +200,11 @@ class PythonRun:
         rows = (
             np.arange(min(8, inner.sampler.rows)) if inner.sampler.full_batch else inner.rows()[:8]
         )
-        return inner.loss.seed, rows, take(inner.data, rows)
+        return inner.loss.seed, rows, take(inner.arrays.tree, rows)
 
     def _identity(self, fresh: State) -> Identity:
         return Identity.of(
-            data=as_rows(self._outer.given_data, by_name=True)[0],
+            data=as_rows(self._outer.data, by_name=True)[0],
             model={"group_size": self._inner.group_size, "frozen": digest(self._inner.frozen)},
             loss_sha256=loss_digest(self._inner, fresh.params, fresh.state),
         )

@@ -14,8 +14,9 @@ import optax
 from crjax.errors import NotFinite, log
 from crjax.gradient.inputs import all_finite
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import Objective, OptimizerStep
+from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.one_thread import on_one_thread, unpinned
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.runtime.reducer import Reducer, Round
 from crjax.training.line_search import differentiable, extra_arguments, same_values
@@ -35,6 +36,7 @@ class State(NamedTuple):
 class Step(NamedTuple):
     before: State
     after: State
+    prepared: PreparedProblem  # what the step computed
     sums: np.ndarray  # what the root decoded at `before`
     metrics: dict[str, Any]
 
@@ -67,7 +69,7 @@ class Descent:
         self._latest: State | None = None
         self._passed_over = False
 
-    def prepare(self, like: State) -> None:
+    def prepare(self, like: State) -> PreparedProblem:
         extras = self._extras = extra_arguments(self._optimizer, like.params)
         update = partial(_update, self._optimizer, extras, self._penalty)
         self._take_step = (
@@ -76,7 +78,7 @@ class Descent:
             else _Plain(self.reducer, update, last_step=lambda: self.steps - 1)
         )
         with on_one_thread(reproducible := self.reducer.problem.reproducible):
-            self._take_step.prepare(unpinned(like) if reproducible else like)
+            return self._take_step.prepare(unpinned(like) if reproducible else like)
 
     def step(self, state: State) -> Step:
         continues = state is self._latest
@@ -112,7 +114,7 @@ class Descent:
         elif aux is not None:
             metrics["aux"] = as_lists(aux)
         after = State(step + 1, params, optimizer_state, carried)
-        return Step(state, after, evaluation.sums, metrics)
+        return Step(state, after, evaluation.prepared, evaluation.sums, metrics)
 
 
 def descend(
@@ -148,32 +150,32 @@ class _Plain:
         self, reducer: Reducer, update: Callable[..., Any], last_step: Callable[[], int]
     ) -> None:
         self._reducer, self._update, self._last_step = reducer, update, last_step
-        self._objective: Objective | None = None
+        self._code_version: int | None = None
         self._returned: tuple[Problem, list[jax.Array]] | None = None
         self._root_updates_alone = False
 
-    def prepare(self, like: State) -> None:
+    def prepare(self, like: State) -> PreparedProblem:
         optimizer_step = OptimizerStep(self._update, like.optimizer, self._last_step())
-        self._reducer.prepare(like.params, like.state, optimizer_step)
-        self._compile(like)
+        prepared = self._reducer.prepare(like.params, like.state, optimizer_step)
+        self._compile(prepared, like)
+        return prepared
 
-    def _compile(self, like: State) -> None:
+    def _compile(self, prepared: PreparedProblem, like: State) -> None:
         """Between two steps, a callback may have given the reducer other work."""
-        problem = self._reducer.problem
-        if problem.objective is not self._objective:
+        if prepared.version.code != self._code_version:
 
             @jax.jit
             def apply(params: PyTree, state: PyTree, sums: jax.Array) -> Any:
-                loss, aux, grads = problem.means(sums)
+                loss, aux, grads = prepared.means(sums)
                 return self._update(params, state, loss, grads), aux
 
-            sums = np.empty(problem.objective.message.size, problem.objective.dtype)
+            sums = np.empty(prepared.objective.message.size, prepared.objective.dtype)
             apply.lower(like.params, like.optimizer, sums).compile()
-            self._objective, self._apply = problem.objective, apply
+            self._code_version, self._apply = prepared.version.code, apply
 
     def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
         round = self._reducer.reduce(state.params, state.step, state.state, self._stepper(state))
-        self._compile(state)
+        self._compile(round.prepared, state)
         updated, aux = self._apply(state.params, state.optimizer, round.sums)
         if self._reducer.problem.scheme.allreduce:
             self._returned = self._reducer.problem, jax.tree.leaves(updated[0])
@@ -236,8 +238,8 @@ class _Search:
         self._reducer, self._update, self._penalty = reducer, update, penalty
         self._last: tuple[Any, PyTree, Round] | None = None
 
-    def prepare(self, like: State) -> None:
-        self._reducer.prepare(like.params, like.state)
+    def prepare(self, like: State) -> PreparedProblem:
+        return self._reducer.prepare(like.params, like.state)
 
     def forget(self) -> None:
         """Drop the last evaluation, which the next step would otherwise use again."""
@@ -245,22 +247,22 @@ class _Search:
 
     def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
         def objective(params: PyTree) -> tuple[Any, PyTree]:
-            sums = self._evaluate(params, state).sums
-            loss, _, grads = self._reducer.problem.means(sums)
+            trial = self._evaluate(params, state)
+            loss, _, grads = trial.prepared.means(trial.sums)
             return _penalized(self._penalty, params, loss, grads)
 
         round = self._evaluate(state.params, state)
-        loss, aux, grads = self._reducer.problem.means(round.sums)
+        loss, aux, grads = round.prepared.means(round.sums)
         with jax.disable_jit():
             arguments = state.params, state.optimizer, loss, grads, differentiable(objective)
             return round, self._update(*arguments), aux
 
     def _evaluate(self, params: PyTree, at: State) -> Round:
-        self._reducer.prepare(params, at.state)
-        problem = self._reducer.problem
+        prepared = self._reducer.prepare(params, at.state)
+        problem = prepared.problem
         varies = problem.draws or "step" in problem.loss.traits.takes
         varies |= problem.sent(at.state) is not None
-        version = problem, problem.objective, at.step if varies else 0
+        version = prepared.version, at.step if varies else 0
         if not (self._last and self._last[0] == version and same_values(self._last[1], params)):
             self._last = version, params, self._reducer.reduce(params, at.step, at.state)
         return self._last[2]

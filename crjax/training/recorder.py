@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from crjax.errors import InputError, NotFinite, Stop, WorkerError
+from crjax.gradient.prepared import PreparedProblem
 from crjax.host.memory import free_memory
 from crjax.training import interrupts
 from crjax.training.forms import own_copy
@@ -21,7 +22,7 @@ MOST_STEPS_HELD = 200
 class Hooks(NamedTuple):
     watch: Callable[[Metrics], None]  # sees a step's metrics once they are written, in any thread
     measures: Callable[[Step], list[Measuring]]
-    on_ready: Callable[[], None]
+    on_ready: Callable[[PreparedProblem], None]
     callback: Callable[[Metrics], bool] | None = None
     """Runs with `state` just after that step. It returns whether it changed what steps compute.
     To edit the parameters, it replaces `state`."""
@@ -42,8 +43,7 @@ class Recorder:
         self._heal: object = None
 
     def run(self, descent: Descent, hooks: Hooks) -> None:
-        descent.prepare(self.state)
-        hooks.on_ready()
+        hooks.on_ready(descent.prepare(self.state))
         room = _steps_that_fit(self.state)
         clerk = self._clerk = MetricsWriter(self._archive, hooks.watch, room)
         try:

@@ -13,6 +13,7 @@ from crjax.gradient.dataset import as_rows, matching_columns
 from crjax.gradient.inputs import Arguments, plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.training.evaluation_point import evaluation_point
 from crjax.training.evaluator import Evaluator
@@ -27,27 +28,28 @@ class Validation:
     def __init__(self, data: PyTree, shown: Callable[[PyTree], PyTree]) -> None:
         as_rows(data, by_name=True, name="validation")
         self._data, self._shown = data, shown
-        self._trained: Objective | None = None
+        self._trained: int | None = None
         self._training_data: PyTree = None
 
-    def prepare(self, problem: Problem, like: State) -> None:
+    def prepare(self, prepared: PreparedProblem, like: State) -> None:
         """Compile for the problem's objective, unless that is done."""
+        problem = prepared.problem
         # New training data keeps the objective, but may have its columns in another order.
-        if problem.given_data is not self._training_data:
-            matched = matching_columns(self._data, problem.given_data)
-            self._training_data = problem.given_data
+        if problem.data is not self._training_data:
+            matched = matching_columns(self._data, problem.data)
+            self._training_data = problem.data
             if list(map(id, jax.tree.leaves(matched))) != list(
                 map(id, jax.tree.leaves(self._data))
             ):
                 self._data, self._trained = matched, None
-        if problem.objective is not self._trained:
-            data = as_rows(self._data, problem.by_name, "validation")[0]
-            self._pass, self._trained = _Pass(problem, like, data), problem.objective
+        if prepared.version.code != self._trained:
+            data = as_rows(self._data, prepared.by_name, "validation")[0]
+            self._pass, self._trained = _Pass(prepared, like, data), prepared.version.code
 
-    def after(self, problem: Problem, step: Step) -> Callable[[Callable[[], bool]], dict[str, Any]]:
+    def after(self, step: Step) -> Callable[[Callable[[], bool]], dict[str, Any]]:
         """The work of validating where this step ends, which any thread may do."""
-        self.prepare(problem, step.after)
-        return partial(self._metrics, self._pass, problem, step)
+        self.prepare(step.prepared, step.after)
+        return partial(self._metrics, self._pass, step.prepared.problem, step)
 
     def _metrics(
         self, run: "_Pass", problem: Problem, step: Step, still_wanted: Callable[[], bool]
@@ -62,18 +64,19 @@ class Validation:
 class _Pass:
     """The forward pass over all the rows, in chunks. Groups are of rows that follow one another."""
 
-    def __init__(self, problem: Problem, like: State, data: PyTree) -> None:
-        if len({jax.tree.structure(data), jax.tree.structure(problem.data)}) > 1:
+    def __init__(self, prepared: PreparedProblem, like: State, data: PyTree) -> None:
+        if len({jax.tree.structure(data), jax.tree.structure(prepared.data)}) > 1:
             raise InputError(
                 f"validation has the structure {jax.tree.structure(data)}, and data "
-                f"{jax.tree.structure(problem.data)}. Give both in the same form."
+                f"{jax.tree.structure(prepared.data)}. Give both in the same form."
             )
+        problem = prepared.problem
         loss = problem.loss
         loss = replace(loss, function=loss.traits.held_out or loss.function, training=False)
         arguments = Arguments(like.params, problem.sent(like.state), problem.frozen)
         self._data, self._rows = data, len(jax.tree.leaves(data)[0])
         try:
-            objective = Objective(loss, arguments, data, [self._rows], problem.objective.copies)
+            objective = Objective(loss, arguments, data, [self._rows], prepared.objective.copies)
         except Exception as error:
             error.add_note("That was for the rows of validation.")
             raise

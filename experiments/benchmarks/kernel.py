@@ -21,6 +21,7 @@ from timing import spread  # noqa: E402
 import crjax  # noqa: E402
 from crjax import models  # noqa: E402
 from crjax.gradient.flax_models.nnx_loss import NnxTraining  # noqa: E402
+from crjax.gradient.prepared import prepare  # noqa: E402
 from crjax.gradient.problem import Problem  # noqa: E402
 from crjax.gradient.row_supply import SelectedRows  # noqa: E402
 from crjax.host.memory import keep_freed_memory  # noqa: E402
@@ -50,7 +51,8 @@ def our_gradient(loss_fn, model, data, group_size):
     problem = Problem(loss_fn, data, crjax.MasterWorker(1), check_loss=False, group_size=group_size)
     training = NnxTraining(problem, model, None, None)
     problem, (params, state) = training.adapt(problem), training.start
-    objective, kernel = problem.objective_for(params, state), problem.common_kernel()
+    prepared = prepare(problem, params, state)
+    objective, kernel = prepared.objective, prepared.common_kernel()
     ids = np.arange(problem.sampler.rows)
     weights = random.normal(size=len(ids) // kernel.group).repeat(kernel.group)
     chunks = jax.device_put(

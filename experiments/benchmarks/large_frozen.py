@@ -22,6 +22,7 @@ from timing import spread
 
 import crjax
 from crjax.gradient.flax_models.nnx_loss import NnxTraining
+from crjax.gradient.prepared import prepare
 from crjax.gradient.problem import Problem
 
 ROWS, TURNS = 16, 3
@@ -65,7 +66,7 @@ def ours(model, data):
     )
     problem = Problem(loss_fn, data, SCHEME, check_loss=False)
     training = NnxTraining(problem, model, None, nnx.LoRAParam)
-    objective = training.adapt(problem).objective_for(*training.start)
+    objective = prepare(training.adapt(problem), *training.start).objective
     return {
         "loaded": began,
         "done": times[0],

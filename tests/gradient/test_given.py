@@ -43,7 +43,7 @@ def test_frozen_is_traced_and_does_not_travel_in_a_round():
 
     coded = crjax.coded_value_and_grad(loss_fn, X, SCHEME, frozen=np.ones((3, 1000)))
     assert coded(1.0)[1] == pytest.approx(1000 * X.sum(axis=1).mean(), rel=1e-4)
-    assert all(seen) and coded.problem.objective.model.size == 1
+    assert all(seen) and coded.prepare(1.0).objective.model.size == 1
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -107,7 +107,7 @@ def test_bfloat16_parameters_travel_as_float32():
     params = jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), params)
     coded = crjax.coded_value_and_grad(linear, data, SCHEME)
     grads = coded(params, [3])[1]
-    assert (grads["w"].dtype, coded.problem.objective.dtype) == (jnp.bfloat16, np.float32)
+    assert (grads["w"].dtype, coded.prepare(params).objective.dtype) == (jnp.bfloat16, np.float32)
     assert relative_error(grads, full_batch(linear, params, data)[1]) < 0.02
 
 
@@ -135,7 +135,7 @@ def test_a_minibatch_is_exact_and_never_recompiles(float64):
         expected = full_batch(linear, params, (x[rows], y[rows]))
         assert relative_error(coded(params, [step + 1], step), expected) < 1e-12
     assert len(traces) == compiled
-    assert coded.problem.common_kernel().lengths[0] <= 60 * SCHEME.load + 4
+    assert coded.prepare(params).common_kernel().lengths[0] <= 60 * SCHEME.load + 4
 
 
 def test_every_row_is_equally_likely():

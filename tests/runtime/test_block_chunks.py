@@ -6,6 +6,7 @@ from references import linear, problem
 
 import crjax
 from crjax.coding.placement import primary_blocks
+from crjax.gradient.prepared import prepare
 from crjax.gradient.problem import Problem
 from crjax.gradient.row_supply import RowSupply
 from crjax.runtime.block_chunks import BlockChunker
@@ -14,9 +15,13 @@ from crjax.runtime.block_chunks import BlockChunker
 def errands_for(workers, seat=1, **options):
     params, data = problem(256)
     job = Problem(linear, data, crjax.HedgedReduce(2, workers=workers), check_loss=False, **options)
-    job.objective_for(params)
     return BlockChunker(
-        job.common_kernel(), RowSupply(job.sampler, data), job.sampler, workers, seat, []
+        prepare(job, params).common_kernel(),
+        RowSupply(job.sampler, data),
+        job.sampler,
+        workers,
+        seat,
+        [],
     )
 
 

@@ -111,7 +111,7 @@ def test_the_root_refuses_a_sum_that_does_not_count_each_row_once(blocks, counte
     sums[-1] += counted
     outcome = Outcome({1: tuple(range(16)), 2: tuple(blocks)}, (), [])
     with pytest.raises(crjax.RunError, match=message):
-        check_round(nodes.problem, 0, sums, outcome)
+        check_round(nodes.prepare(params), 0, sums, outcome)
 
 
 def test_compiles_once():
@@ -136,7 +136,7 @@ def test_chunks_and_padding_keep_a_loss_that_is_nan_at_zero_finite(float64, monk
 
     value_and_grad = crjax.coded_value_and_grad(loss_fn, x, crjax.CodedReduce())
     assert relative_error(value_and_grad(2.0, [2]), full_batch(loss_fn, 2.0, x)) < 1e-12
-    assert value_and_grad.problem.objective.chunk_rows < 10
+    assert value_and_grad.prepare(2.0).objective.chunk_rows < 10
 
 
 def test_warns_when_float32_cannot_carry_the_code():

@@ -28,6 +28,7 @@ from crjax.gradient.inputs import Arguments
 from crjax.gradient.jaxprs import unoptimized_jit
 from crjax.gradient.layout import PyTree, leaf_name
 from crjax.gradient.loss import Loss, Traits, pure, with_traits
+from crjax.gradient.prepared import prepare
 from crjax.gradient.problem import Problem
 from crjax.schemes import MasterWorker, Scheme
 from crjax.training.evaluation_point import evaluation_point
@@ -138,7 +139,7 @@ def _checked(config: Config, function: Callable[..., Any], model: Model, data: P
     loss_fn = adapt_loss(function, model, config.group_size is not None)
     try:
         problem = _problem(config, loss_fn, model, data, MasterWorker(1), check_loss=True)
-        problem.objective_for(model.arguments.params, model.arguments.state)
+        prepare(problem, model.arguments.params, model.arguments.state)
     except Exception as error:
         if model.arguments.frozen is not None:
             return _checked(config, function, model.closed(), data)

@@ -20,7 +20,7 @@ from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss, Traits, split_aux, with_traits
 from crjax.gradient.pickling import fingerprint
-from crjax.gradient.problem import Problem
+from crjax.gradient.problem import Problem, new_version_number
 
 _STREAMS = 2**32 - 1  # folded into a key, since the loss may split that key too
 
@@ -42,21 +42,19 @@ class NnxTraining:
         grouped, self._draws = bool(problem.group_size), forward.draws()
         self._model_graph, self._parts = take_apart(model, trainable, grouped, forward.traceable)
         self.start = self._parts.params, Both(state, self._parts.state)
-        self._traced = fingerprint(problem.loss_fn)
-        self._last: Problem | None = None
+        self._traced = problem.version.code, fingerprint(problem.loss_fn)
+        self._version, self._has_adapted = new_version_number(), False
 
     def adapt(self, problem: Problem) -> Problem:
         """Also after a callback has changed the problem: another loss may draw where none did."""
-        last = self._last
-        if last and (last.lineage, self._traced) != (problem.lineage, fingerprint(problem.loss_fn)):
-            self._draws, self._traced = self._forward(problem).draws(), fingerprint(problem.loss_fn)
+        code_version = problem.version.code
+        if self._has_adapted and self._traced != (code_version, fingerprint(problem.loss_fn)):
+            self._draws = self._forward(problem).draws()
+            self._traced = code_version, fingerprint(problem.loss_fn)
+        self._has_adapted = True
         loss_fn = self._of_arrays(problem.loss, True, self._of_arrays(problem.loss, False))
         frozen = Both(problem.frozen, self._parts.frozen)
-        adapted = self._last = problem.changed(loss_fn=loss_fn, has_aux=True, frozen=frozen)
-        adapted.lineage = problem.lineage
-        if last and last.frozen.own is problem.frozen:
-            adapted.frozen_leaves = last.frozen_leaves
-        return adapted
+        return problem.wrapped(loss_fn, frozen, wrapper=self._version)
 
     def _of_arrays(self, loss: Loss, training: bool, held_out: Any = None) -> Any:
         takes = loss.traits.takes | {"state", "frozen"}
@@ -86,9 +84,9 @@ class NnxTraining:
         return state, aux.own
 
     def _forward(self, problem: Problem) -> ForwardPass:
-        problem.settle_tables(self._model, self._state)
+        data = problem.arrays_for(self._model, self._state).tree
         given = Arguments(self._model, problem.sent(self._state), problem.frozen)
-        return ForwardPass(problem.loss, given, problem.data)
+        return ForwardPass(problem.loss, given, data)
 
 
 def _of_parts(

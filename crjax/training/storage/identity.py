@@ -78,9 +78,9 @@ def loss_digest(problem: Problem, params: PyTree, state: PyTree) -> str | None:
         return jax.ShapeDtypeStruct(np.shape(leaf), dtype)
 
     try:
-        problem.settle_tables(params, state)
+        data = problem.arrays_for(params, state).tree
         arguments = jax.tree.map(shape_of, Arguments(params, problem.sent(state), problem.frozen))
-        batch = batch_shapes(problem.data, rows)
+        batch = batch_shapes(data, rows)
         trace = trace_of(value, (arguments, batch, np.uint32(0), np.zeros(rows, np.uint32)))
     except Exception:
         return None

@@ -81,7 +81,8 @@ def adapted(loss, model, trainable=None, scheme=None, **options):
     problem = Problem(loss, X, scheme or crjax.MasterWorker(1), **options)
     training = NnxTraining(problem, model, None, trainable)
     nodes, (params, state) = LocalReducer(training.adapt(problem)), training.start
-    return nodes.problem, lambda step: float(nodes(params, step=step, state=state)[0][0])
+    prepared = nodes.prepare(params, state)
+    return prepared, lambda step: float(nodes(params, step=step, state=state)[0][0])
 
 
 @pytest.mark.parametrize(
@@ -158,16 +159,16 @@ def test_other_state_that_changes_gets_a_warning(loss):
 
 def test_only_what_is_trainable_travels_in_a_round():
     model = nnx.LoRA(4, 1, 500, base_module=nnx.Linear(4, 500, rngs=nnx.Rngs(0)), rngs=nnx.Rngs(0))
-    problem, loss = adapted(plain, model, nnx.LoRAParam)
+    prepared, loss = adapted(plain, model, nnx.LoRAParam)
     assert loss(0) == pytest.approx(float(plain(model, X)), abs=1e-6)
-    assert [leaf.shape for leaf in problem.objective.model.leaves] == [(4, 1), (1, 500)]
-    assert [leaf.shape for leaf in problem.frozen_leaves] == [(500,), (4, 500)]
+    assert [leaf.shape for leaf in prepared.objective.model.leaves] == [(4, 1), (1, 500)]
+    assert [leaf.shape for leaf in prepared.problem.frozen_leaves] == [(500,), (4, 500)]
 
 
 def test_a_filter_by_path_trains_no_statistic():
     model = nnx.Sequential(nnx.Linear(4, 5, rngs=nnx.Rngs(0)), nnx.BatchNorm(5, rngs=nnx.Rngs(0)))
-    problem, loss = adapted(plain, model, nnx.PathContains(1), group_size=4)
-    assert loss(0) == pytest.approx(0, abs=1e-5) and problem.objective.inputs.trained == 2
+    prepared, loss = adapted(plain, model, nnx.PathContains(1), group_size=4)
+    assert loss(0) == pytest.approx(0, abs=1e-5) and prepared.objective.inputs.trained == 2
 
 
 @pytest.mark.parametrize(
