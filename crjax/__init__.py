@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from crjax.host import machine as _machine
-from crjax.runtime.launch import shutdown as _ending
+from crjax.runtime.launch import shutdown as _shutdown
 
 if TYPE_CHECKING:
     from crjax.cluster import Cluster as Cluster
@@ -39,20 +39,20 @@ _MODULES = {
     "gradient.weighted": "Weighted",
     "runtime.local_reducer": "coded_value_and_grad",
 }
-_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
-__all__ = list(_HOMES)
+_MODULE_OF = {name: module for module, names in _MODULES.items() for name in names.split()}
+__all__ = list(_MODULE_OF)
 
-# Under a launcher only. It cannot wait for `Cluster`, which a rank that fails may never reach.
+# Under a launcher, a rank that fails must end the job even if it never reaches a `Cluster`.
 if _machine.world_rank():
-    _ending.guard()
+    _shutdown.install()
 
 
 def __getattr__(name: str) -> Any:
     if name == "testing":
         return importlib.import_module("crjax.testing")
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'crjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"crjax.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"crjax.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

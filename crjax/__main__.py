@@ -1,3 +1,5 @@
-from crjax.cli.main import main
+"""`python -m crjax`, which is the same as the `crjax` command."""
 
-raise SystemExit(main())
+from crjax.cli.main import entry_point
+
+entry_point()

@@ -5,25 +5,32 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NoReturn
 
 from crjax import __version__
 from crjax.errors import InputError, RunError
 from crjax.host import machine
-from crjax.runtime.launch.under_mpirun import given_ranks, serve_if_worker
+from crjax.runtime.launch import exit_status
+from crjax.runtime.launch.under_mpirun import launcher_ranks, serve_if_worker
 from crjax.training import interrupts
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
+def entry_point() -> NoReturn:
+    """Run the command as the whole program, and exit with its status."""
+    exit_status.run_and_exit(main)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, and return its exit status."""
     serve_if_worker()  # before the config or the data is read: that is rank 0's job
     if machine.world_rank():
         machine.limit_threads()
     warnings.showwarning = _show_warning
     try:
         if machine.world_rank() and machine.ulfm_enabled():
-            given_ranks()  # now, since only from then on can a rank's death be outlived
+            launcher_ranks()  # connect now: the job survives a rank's death only after that
         with interrupts.handled():
             status = _run(_parse(argv))
     except (InputError, RunError) as error:
@@ -101,6 +108,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _run_config(arguments: argparse.Namespace) -> None:
+    """Run one of the commands that take a config."""
     from crjax.cli.config.loading import find_config, load_config, reach_user_code
 
     path = find_config(arguments.config)
@@ -122,5 +130,5 @@ def _run_config(arguments: argparse.Namespace) -> None:
             train(config, path.stem, simulate=arguments.command == "simulate")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)

@@ -22,6 +22,8 @@ with crjax.Cluster(lambda w, x: w * x, np.ones(4), scheme, transport="mpi4py") a
     cluster.value_and_grad(1.0)
     os.kill(cluster.ranks[2]["pid"], signal.SIGSTOP)
     cluster.value_and_grad(1.0)
+    if point == "open":
+        cluster.close = lambda: None
 unclosed = open("result.txt", "w")  # noqa: SIM115
 unclosed.write("kept")
 exec(statement)

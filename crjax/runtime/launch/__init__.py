@@ -1,1 +1,1 @@
-"""Starting, holding and ending ranks."""
+"""Starting the MPI ranks or joining those of a launcher, and ending them afterwards."""

@@ -12,7 +12,7 @@ from crjax.errors import InputError
 from crjax.host import cores
 from crjax.host.memory import free_memory
 
-RANK_BYTES = 110e6  # Python, JAX and MPI, less the libraries that ranks share
+RANK_BYTES = 110e6  # the memory of Python, JAX and MPI, less the libraries that ranks share
 NEEDS_ULFM = (
     "survive_crashes and heal need the fault tolerance (ULFM) of Open MPI 5, but {}. "
     "Use Open MPI 5, or leave them out and resume from a checkpoint after a crash."
@@ -20,6 +20,7 @@ NEEDS_ULFM = (
 
 
 def find_launcher() -> str:
+    """The path of mpiexec."""
     # Beside Python first: the environment need not be activated.
     folders = [str(Path(sys.executable).parent), os.environ.get("PATH", "")]
     if launcher := shutil.which("mpiexec", path=os.pathsep.join(folders)):
@@ -69,12 +70,14 @@ def private_settings(folder: Path) -> dict[str, str]:
 
 
 def check_fault_tolerance() -> None:
+    """Check that the launcher supports ULFM, without which a rank's death ends the job."""
     if (version := open_mpi_version() or 0) < 5:
         owner = f"Open MPI {version}" if version else "MPICH" if _is_hydra() else "another MPI"
         raise InputError(NEEDS_ULFM.format(f"{find_launcher()} belongs to {owner}"))
 
 
 def check_memory(ranks: int, shard_bytes: int = 0) -> None:
+    """Check that this machine has enough free memory for the ranks and their shards."""
     needed, free = ranks * RANK_BYTES + shard_bytes, free_memory()
     if needed > free:
         raise InputError(

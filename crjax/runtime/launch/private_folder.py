@@ -1,4 +1,4 @@
-"""Where the caller and a self-started rank 0 meet: a folder that only this user can enter.
+"""The folder through which the caller and the relay communicate. Only this user can enter it.
 
 Calls go through a socket in it, and vectors through mapped files.
 """
@@ -17,16 +17,17 @@ import numpy as np
 from crjax.errors import InputError, RunError
 from crjax.protocol.link import Plan
 
-_LONGEST_ADDRESS = 103  # bytes, on macOS; Linux allows 107
+_MAX_ADDRESS_BYTES = 103  # on macOS; Linux allows 107
 
 
 def make_folder() -> Path:
-    """In /dev/shm, unless that is missing or as small as in a default container."""
-    roomy = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 1 << 30
-    return Path(tempfile.mkdtemp(prefix="crjax-", dir="/dev/shm" if roomy else None)).absolute()
+    """Make the folder in /dev/shm, unless that is missing or as small as in a default container."""
+    use_shm = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 1 << 30
+    return Path(tempfile.mkdtemp(prefix="crjax-", dir="/dev/shm" if use_shm else None)).absolute()
 
 
 def listen(folder: Path) -> socket.socket:
+    """Open the socket to which the relay will connect."""
     try:
         with _address(folder) as address:
             return socket.create_server(address, family=socket.AF_UNIX)
@@ -37,13 +38,16 @@ def listen(folder: Path) -> socket.socket:
         ) from None
 
 
-def connect(folder: Path) -> Connection:
+def connect_to_caller(folder: Path) -> Connection:
     with _address(folder) as address:
         return Client(address, "AF_UNIX")
 
 
 def reserve_vectors(folder: Path, plan: Plan) -> None:
-    """Take the space now: a mapped file that finds none later ends its process with SIGBUS."""
+    """Create the files for the model and the sum, with all their space allocated.
+
+    A write to a mapped file for which there is no space would end the process with SIGBUS.
+    """
     for name, size in _sizes(plan).items():
         length = max(1, size * np.dtype(plan.dtype).itemsize)
         try:
@@ -54,7 +58,7 @@ def reserve_vectors(folder: Path, plan: Plan) -> None:
         except OSError as error:
             raise RunError(
                 f"{folder.parent} cannot take the {length / 1e6:,.0f} MB of the {name}: "
-                f"{error.strerror}. Make room there, or start the ranks with mpirun."
+                f"{error.strerror}. Free some space there, or start the ranks with mpirun."
             ) from None
 
 
@@ -71,8 +75,8 @@ def _sizes(plan: Plan) -> dict[str, int]:
 
 @contextmanager
 def _address(folder: Path) -> Iterator[str]:
-    """The socket's path or, if that is too long for an address, a short way to the same place."""
-    if len(os.fsencode(folder / "socket")) <= _LONGEST_ADDRESS:
+    """The socket's path or, if that is too long for an address, a shorter path to it."""
+    if len(os.fsencode(folder / "socket")) <= _MAX_ADDRESS_BYTES:
         yield str(folder / "socket")
         return
     handle = os.open(folder, os.O_RDONLY)

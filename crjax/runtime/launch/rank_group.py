@@ -1,4 +1,4 @@
-"""The caller's hold on a set of ranks, given or self-started, with a deadline on every wait."""
+"""The caller's handle on its ranks, however they were started, with a deadline on every wait."""
 
 import time
 from collections.abc import Callable
@@ -11,28 +11,29 @@ from crjax.host import machine
 from crjax.protocol.buffers import Segments
 from crjax.runtime.launch.mpiexec import NEEDS_ULFM, check_fault_tolerance, check_memory
 from crjax.runtime.launch.self_started import StartedRanks
-from crjax.runtime.launch.under_mpirun import MIN_START_SECONDS, GivenRanks, given_ranks
+from crjax.runtime.launch.shutdown import MIN_START_SECONDS
+from crjax.runtime.launch.under_mpirun import LauncherRanks, launcher_ranks
 from crjax.runtime.replies import Reduced, Waiting
 from crjax.runtime.root import Root
 
-WARN_SECONDS = 3.0
-NOTE_SECONDS = 10.0
+WARN_SECONDS = 3.0  # between two warnings about a long round
+PROGRESS_SECONDS = 10.0  # between two log lines about a long start-up
 T = TypeVar("T")
 
 
 def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> None:
-    """Whether these ranks can be had: from the launcher, or else on this machine."""
-    if (place := machine.world_rank()) is None:
+    """Check that the launcher, or else this machine, can provide these workers and a root."""
+    if (world := machine.world_rank()) is None:
         check_memory(workers + 1, shard_bytes)
         if survive_crashes:
             check_fault_tolerance()
-    elif place.size != workers + 1:
+    elif world.size != workers + 1:
         raise InputError(
-            f"The launcher started {place.size} ranks, but the scheme has {workers} workers and "
+            f"The launcher started {world.size} ranks, but the scheme has {workers} workers and "
             f"a root. Use `mpirun -n {workers + 1}`, or leave mpirun out."
         )
     elif survive_crashes and machine.launcher() == machine.HYDRA:
-        raise InputError(NEEDS_ULFM.format("the launcher speaks to MPICH or one of its kin"))
+        raise InputError(NEEDS_ULFM.format("the launcher belongs to MPICH or an MPI based on it"))
     elif survive_crashes and not machine.ulfm_enabled():
         raise InputError(
             "survive_crashes and heal need the launcher's help. Use `mpirun --with-ft ulfm`."
@@ -40,32 +41,36 @@ def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> No
 
 
 class RankGroup:
-    """Creating it starts the ranks, if need be, but does not wait for them."""
+    """The ranks of one cluster: those of the launcher if there is one, or else self-started ones.
+
+    Creating the group starts the ranks, but does not wait for them. Every call on `root` returns
+    within about a second, with `Waiting` if it is not done. The `await_` methods repeat such calls.
+    """
 
     def __init__(
         self, workers: int, timeout_seconds: float, survive_crashes: bool, heal: bool
     ) -> None:
         self._timeout, self._last_round = timeout_seconds, 0.0
-        self._owner: GivenRanks | StartedRanks
+        self._owner: LauncherRanks | StartedRanks
         if machine.world_rank() is None:
             log.info("Starting %d ranks", workers + 1)
-            self._owner = StartedRanks(workers + 1, survive_crashes, timeout_seconds, heal)
+            self._owner = StartedRanks(
+                workers + 1,
+                survive_crashes=survive_crashes,
+                timeout_seconds=timeout_seconds,
+                heal=heal,
+            )
         else:
-            self._owner = given_ranks(timeout_seconds)
-            if self._owner.in_use:
-                raise InputError(
-                    "The launcher's ranks are taken, by a cluster that is open or was interrupted "
-                    "in mid-round. Close it, or start the job again."
-                )
-            self._owner.in_use = True
+            self._owner = launcher_ranks(timeout_seconds)
+            self._owner.acquire()
         self.root: Root | StartedRanks = self._owner.root
 
     def await_start(self, call: Callable[[], T | Waiting]) -> T:
         """Repeat a call of the start-up until it is done."""
-        began = noted = time.monotonic()
+        began = logged = time.monotonic()
         while isinstance(answer := call(), Waiting):
-            if time.monotonic() - noted > NOTE_SECONDS:
-                noted = time.monotonic()
+            if time.monotonic() - logged > PROGRESS_SECONDS:
+                logged = time.monotonic()
                 log.info("Still starting: %s", _describe(answer) or "the ranks are loading JAX")
             if time.monotonic() - began > max(self._timeout, MIN_START_SECONDS):
                 raise RunError(
@@ -79,13 +84,13 @@ class RankGroup:
         reduce: Callable[..., Reduced | Waiting],
         model: Segments,
         step: int,
-        aside: bool,
+        evaluation_only: bool,
         out: np.ndarray,
     ) -> Reduced:
-        """One round. Beyond the code's tolerance it waits, warns, and in the end gives up."""
+        """Run one round. If too many workers straggle, warn about them, and fail at the timeout."""
         began = warned = time.monotonic()
-        usual = self._last_round  # a round as long as the last one is no news
-        answer = reduce(model, step, aside, out)
+        usual = self._last_round  # a round as long as the last one needs no warning
+        answer = reduce(model, step, evaluation_only, out)
         while isinstance(answer, Waiting):
             waited = time.monotonic() - began
             cause = _describe(answer) or "the last answers are just coming in"
@@ -97,16 +102,17 @@ class RankGroup:
             if waited > 2 * usual and time.monotonic() - warned > WARN_SECONDS:
                 warned = time.monotonic()
                 log.warning("Step %d has taken %.0f s: %s.", step, waited, cause)
-            answer = reduce(None, step, aside, out)
+            answer = reduce(None, step, evaluation_only, out)
         self._last_round = time.monotonic() - began
         return answer
 
     def close(self, reusable: bool = True) -> None:
+        """End self-started ranks, or release the launcher's for the next cluster."""
         self._owner.close(reusable)
 
 
 def _describe(waiting: Waiting) -> str:
-    """Who holds up whom, from the root down."""
+    """Say which ranks each parent is waiting for, from the root down."""
     parents, clauses = [0], []
     for parent in parents:
         if ranks := waiting.holdups.get(parent):

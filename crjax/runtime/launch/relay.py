@@ -1,11 +1,14 @@
-"""The program that self-started ranks run: `python -m crjax.runtime.launch.relay FOLDER`."""
+"""The program that self-started ranks run: `python -m crjax.runtime.launch.relay FOLDER`.
+
+Rank 0 becomes the relay, which runs `Root` for the caller outside the job. The others are workers.
+"""
 
 import sys
 from pathlib import Path
 
 from crjax.errors import RunError
 from crjax.host import machine
-from crjax.runtime.launch.under_mpirun import join, serve_and_exit
+from crjax.runtime.launch.under_mpirun import connect, serve_and_exit
 
 
 def relay(folder: Path) -> None:
@@ -13,13 +16,13 @@ def relay(folder: Path) -> None:
     machine.limit_threads()
     from crjax.host.memory import keep_freed_memory
     from crjax.protocol.buffers import Pool
-    from crjax.runtime.launch.private_folder import connect, map_vectors
+    from crjax.runtime.launch.private_folder import connect_to_caller, map_vectors
     from crjax.runtime.root import Root
 
     keep_freed_memory()
-    root = Root(join())
+    root = Root(connect())
     machine.unlink_shared_memory()  # these ranks end by SIGKILL
-    caller = connect(folder)
+    caller = connect_to_caller(folder)
     while True:
         method, arguments = caller.recv()
         if method == "switch":
@@ -27,11 +30,11 @@ def relay(folder: Path) -> None:
             models = Pool(len(model), model.dtype)
         elif method == "reduce":
             # A copy, since a slow child may still be reading it when the next one comes.
-            fresh, step, aside = arguments
+            fresh, step, evaluation_only = arguments
             copy = models.take() if fresh else None
             if copy is not None:
                 copy[:] = model
-            arguments = copy, step, aside, total
+            arguments = copy, step, evaluation_only, total
         try:
             caller.send(getattr(root, method)(*arguments))
         except RunError as error:
@@ -40,7 +43,7 @@ def relay(folder: Path) -> None:
 
 if __name__ == "__main__":
     machine.die_with_launcher()
-    place = machine.world_rank()
-    if place and place.rank > 0:
+    world = machine.world_rank()
+    if world and world.rank > 0:
         serve_and_exit()
     relay(Path(sys.argv[1]))

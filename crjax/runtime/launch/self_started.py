@@ -33,34 +33,38 @@ from crjax.runtime.launch.private_folder import listen, make_folder, map_vectors
 from crjax.runtime.replies import Reduced, Waiting
 from crjax.runtime.root import SLICE_SECONDS
 
-LEAST_SILENCE_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
-MISSING_SECONDS = 3.0  # a launcher takes less to fork its next rank
-RELAUNCHES = 3
-NO_SPARE_ROOT = "It is the root, which no other rank can replace. Resume from the last checkpoint."
+MIN_ANSWER_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
+MISSING_SECONDS = 3.0  # a launcher takes less than this to fork its next rank
+RELAUNCHES = 3  # with `heal`, after a rank has died before MPI started
+ROOT_DIED_ADVICE = (
+    "It is the root, which no other rank can replace. Resume from the last checkpoint."
+)
 
 
 class StartedRanks:
-    """Starts the ranks at once, and offers `Root`'s methods."""
+    """Starts ranks on this machine, and forwards calls of `Root`'s methods to the relay."""
 
-    def __init__(self, ranks: int, survive_crashes: bool, timeout: float, heal: bool) -> None:
+    def __init__(
+        self, ranks: int, survive_crashes: bool, timeout_seconds: float, heal: bool
+    ) -> None:
         self._ranks, self._command = ranks, launch_command(ranks, survive_crashes)
-        self._patience = int(np.clip(timeout, LEAST_SILENCE_SECONDS, 1e9))
+        self._answer_seconds = int(np.clip(timeout_seconds, MIN_ANSWER_SECONDS, 1e9))
         self._relaunches, self._survive_crashes = RELAUNCHES * heal, survive_crashes
         self.root = self
         self._connection: Connection | None = None
         self._launch()
 
     def _launch(self) -> None:
-        self._census = 0, time.monotonic()  # how many ranks run, and since when
+        self._rank_count = 0, time.monotonic()  # how many ranks are running, and since when
         with ExitStack() as undo:
             self._folder = make_folder()
             undo.callback(shutil.rmtree, self._folder, ignore_errors=True)
             self._listener = undo.enter_context(listen(self._folder))
             self._log = undo.enter_context(tempfile.TemporaryFile())
             relay = [sys.executable, "-P", "-m", "crjax.runtime.launch.relay", str(self._folder)]
-            keeper = [sys.executable, "-P", str(Path(__file__).with_name("watchdog.py"))]
-            self._keeper = subprocess.Popen(
-                [*keeper, str(os.getpid()), str(self._folder), *self._command, *relay],
+            watchdog = [sys.executable, "-P", str(Path(__file__).with_name("watchdog.py"))]
+            self._watchdog = subprocess.Popen(
+                [*watchdog, str(os.getpid()), str(self._folder), *self._command, *relay],
                 stdin=subprocess.PIPE,
                 stderr=self._log,
                 env={**os.environ, **private_settings(self._folder)},
@@ -69,7 +73,7 @@ class StartedRanks:
                 process_group=0,
             )
             undo.pop_all()
-        self._end = weakref.finalize(self, _end, self._keeper, self._folder, os.getpid())
+        self._end = weakref.finalize(self, _end, self._watchdog, self._folder, os.getpid())
 
     def open(self, heal: bool) -> Waiting | None:
         if self._connection is None:
@@ -79,24 +83,24 @@ class StartedRanks:
                     self._relaunches -= 1
                     self.close(reusable=True)
                     self._launch()
-                elif self._keeper.poll() is not None:
-                    raise self._lost()
+                elif self._watchdog.poll() is not None:
+                    raise self._exit_error()
                 return Waiting({})
             accepted = self._listener.accept()[0]
-            limit = struct.pack("ll", self._patience, 0)
+            limit = struct.pack("ll", self._answer_seconds, 0)
             accepted.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
             self._connection = Connection(accepted.detach())
         return self._call("open", heal)
 
     def _lacks_a_rank(self) -> bool:
-        """MPI would wait for it for ever."""
-        if self._keeper.poll() is not None:
+        """Whether a rank died before MPI started. The others would wait for it for ever."""
+        if self._watchdog.poll() is not None:
             return True
         with suppress(psutil.Error):
-            launchers = psutil.Process(self._keeper.pid).children()
-            if (count := sum(len(x.children()) for x in launchers)) != self._census[0]:
-                self._census = count, time.monotonic()
-        count, since = self._census
+            launchers = psutil.Process(self._watchdog.pid).children()
+            if (count := sum(len(x.children()) for x in launchers)) != self._rank_count[0]:
+                self._rank_count = count, time.monotonic()
+        count, since = self._rank_count
         return 0 < count < self._ranks and time.monotonic() - since > MISSING_SECONDS
 
     def __getattr__(self, method: str) -> Any:
@@ -108,17 +112,17 @@ class StartedRanks:
         self._call("switch", plan)
 
     def reduce(
-        self, model: Segments | None, step: int, aside: bool, out: np.ndarray
+        self, model: Segments | None, step: int, evaluation_only: bool, out: np.ndarray
     ) -> Reduced | Waiting:
         if model is not None:
             model.joined(out=self._model)
-        used = self._call("reduce", model is not None, step, aside)
+        used = self._call("reduce", model is not None, step, evaluation_only)
         if not isinstance(used, Waiting):
             out[:] = self._sum
         return used
 
     def close(self, reusable: bool) -> None:
-        """End every rank. They hold nothing that is worth a wait."""
+        """Kill every rank. They hold no state that is worth waiting for."""
         self._end()
         for opened in (self._connection, self._listener, self._log):
             if opened:
@@ -133,26 +137,26 @@ class StartedRanks:
         try:
             self._connection.send((method, arguments))
             # Counted in slices, so that time in which this process was itself frozen is left out.
-            if not any(self._connection.poll(1) for _ in range(self._patience)):
-                raise RunError(f"Rank 0 has not answered for {self._patience} seconds.")
+            if not any(self._connection.poll(1) for _ in range(self._answer_seconds)):
+                raise RunError(f"Rank 0 has not answered for {self._answer_seconds} seconds.")
             answer = self._connection.recv()
         except (EOFError, OSError):
-            raise self._lost() from None
+            raise self._exit_error() from None
         if isinstance(answer, Exception):
             raise answer
         return answer
 
-    def _lost(self) -> RunError:
-        """Why the ranks are gone, from what the launcher wrote."""
+    def _exit_error(self) -> RunError:
+        """The error that says why the ranks are gone, going by the launcher's output."""
         with suppress(subprocess.TimeoutExpired):
-            self._keeper.wait(10)
+            self._watchdog.wait(10)
         self._log.seek(0)
         log = self._log.read().decode(errors="replace").strip()
         if self._connection and self._survive_crashes:  # only the root's death ends such a job
-            return RunError(f"Rank 0 died. {NO_SPARE_ROOT}")
+            return RunError(f"Rank 0 died. {ROOT_DIED_ADVICE}")
         if found := re.search(r"rank (\d+) with PID.*?exited on\s+(signal [^.]*)", log, re.DOTALL):
             death = f"Rank {found[1]} died of {found[2]}."
-            return RunError(f"{death} {NO_SPARE_ROOT}") if found[1] == "0" else WorkerDied(death)
+            return RunError(f"{death} {ROOT_DIED_ADVICE}") if found[1] == "0" else WorkerDied(death)
         if self._connection and not open_mpi_version():
             return RunError(f"A rank died, and this MPI's launcher cannot tell which.\n{log}")
         return RunError(
@@ -160,7 +164,8 @@ class StartedRanks:
         )
 
 
-def _end(keeper: subprocess.Popen[bytes], folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # not a fork of it
-        keeper.communicate(b"end")
+def _end(watchdog: subprocess.Popen[bytes], folder: Path, owner_pid: int) -> None:
+    """Have the watchdog kill the ranks, and wait until it has."""
+    if os.getpid() == owner_pid:  # a fork of the caller must leave them alone
+        watchdog.communicate(b"end")
         shutil.rmtree(folder, ignore_errors=True)

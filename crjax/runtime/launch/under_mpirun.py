@@ -1,4 +1,4 @@
-"""Ranks that the user's launcher started: rank 0 runs the program, and the others serve it."""
+"""Ranks that the user's launcher started: rank 0 runs the program, and the others are workers."""
 
 import ctypes
 import faulthandler
@@ -16,32 +16,41 @@ from typing import TYPE_CHECKING, NoReturn
 
 from crjax.errors import InputError, RunError, log
 from crjax.host import machine
-from crjax.runtime.launch import shutdown
+from crjax.runtime.launch import exit_status, shutdown
 
 if TYPE_CHECKING:
     from crjax.runtime.mpi_transport import MPITransport
 
-SAVE_SECONDS = 20
-MIN_START_SECONDS = 600
+SAVE_SECONDS = 20  # how long rank 0 may take to save a checkpoint after a signal
 GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
 _calls_on_root = itertools.count()
 
 
-def join(ticking: bool = True) -> "MPITransport":
-    """Start MPI, and check that it agrees with the launcher."""
+def connect() -> "MPITransport":
+    """Start MPI, wait for the other ranks, and check that MPI agrees with the launcher."""
     machine.die_with_launcher()
+    from mpi4py import MPI
+
     from crjax.runtime.mpi_transport import MPITransport
 
-    wire, place = MPITransport(ticking), machine.world_rank()
-    if place and place.size != wire.size:
-        wire.close()
+    launched, size = machine.world_rank(), MPI.COMM_WORLD.size
+    if launched and launched.size != size:
         raise InputError(
-            f"The launcher started {place.size} ranks, but MPI sees {wire.size}: the launcher "
+            f"The launcher started {launched.size} ranks, but MPI sees {size}: the launcher "
             "belongs to another MPI than the one that mpi4py loaded. Use the mpirun beside "
             f"{sys.executable}, or point mpi4py at your site's MPI (see docs/install.md)."
         )
-    machine.bind_to_core(wire.rank)
-    return wire
+    if (exited := shutdown.announce_arrival()) == 0:
+        _finalize_worker()  # the job ends with the status of rank 0
+    if exited:
+        shutdown.set_exit_handler(lambda status: shutdown.abort(status or 1))
+        raise RunError(
+            f"Rank {exited} exited before it reached its Cluster. Every rank must run the script "
+            "that far."
+        )
+    transport = MPITransport()
+    machine.bind_to_core(transport.rank)
+    return transport
 
 
 def serve_if_worker(own_data: Callable[[], bytes | None] = lambda: None) -> bytes | None:
@@ -50,135 +59,177 @@ def serve_if_worker(own_data: Callable[[], bytes | None] = lambda: None) -> byte
     `own_data` gives a digest of the data that this rank's script passed. Rank 0's first call
     returns its own digest, since that is the call which the workers have made too.
     """
-    if (place := machine.world_rank()) is None or place.size == 1:
+    if (world := machine.world_rank()) is None or world.size == 1:
         return None
-    if place.rank > 0:
+    if world.rank > 0:
         serve_and_exit(own_data)
-    shutdown.dismiss_with(
-        _dismiss
-    )  # the workers now wait for this rank, even if it never needs them
+    if not _connected:  # the workers now wait for this rank, even if it never needs them
+        shutdown.set_exit_handler(_release_waiting_workers)
     return own_data() if next(_calls_on_root) == 0 else None
 
 
 def serve_and_exit(own_data: Callable[[], bytes | None] = lambda: None) -> NoReturn:
-    """Be a worker until rank 0 is done."""
+    """Be a worker until rank 0 is done, and then end the process."""
     machine.limit_threads()
-    # A signal to the whole job is for rank 0, which needs a moment to save. mpirun would cut that
-    # moment short as soon as a worker ended.
+    # A signal to the whole job is meant for rank 0, which needs a moment to save. mpirun would cut
+    # that moment short as soon as a worker ended.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: signal.alarm(SAVE_SECONDS))
     try:
-        # No rank outlives a death before MPI has started. Otherwise, the import fills the wait.
-        wire = join() if machine.ulfm_enabled() else None
+        # ULFM protects a job only once MPI has started, so with it MPI starts first. Without it,
+        # importing first makes use of the time in which rank 0 loads its data.
+        transport = connect() if machine.ulfm_enabled() else None
         with machine.gc_paused():
             from crjax.runtime.worker import Worker
             from crjax.runtime.worker_state import WorkerState
 
-        wire = wire or join()
+        transport = transport or connect()
     except InputError:
         time.sleep(GRACE_SECONDS)  # rank 0 reports it, and must not be ended before it has
         os._exit(2)
-    from mpi4py import MPI
-
     try:
-        Worker(wire, WorkerState(wire, own_data)).serve()
-        wire.close()
+        Worker(transport, WorkerState(transport, own_data)).serve()
+        transport.close()
     except BaseException as error:
-        print(f"Rank {wire.rank} failed.\n{traceback.format_exc()}", file=sys.stderr, flush=True)
+        report = f"Rank {transport.rank} failed.\n{traceback.format_exc()}"
+        print(report, file=sys.stderr, flush=True)
         if machine.ulfm_enabled() and isinstance(error, OSError | MemoryError):
-            os.kill(os.getpid(), signal.SIGKILL)  # the root decides whether to go on without it
+            os.kill(os.getpid(), signal.SIGKILL)  # the root decides whether to continue without it
         shutdown.abort(1)
-    sys.stdout.flush()
-    sys.stderr.flush()
-    MPI.Finalize()
-    if machine.launcher() != machine.OPEN_MPI:
-        # MPICH takes leave of its launcher in a C exit handler. Without that, the launcher would
-        # kill rank 0 and report success.
-        signal.signal(signal.SIGALRM, signal.SIG_DFL)
-        signal.alarm(SAVE_SECONDS)
-        ctypes.PyDLL(None).exit(0)
-    os._exit(0)  # the rest of the program, its `finally` blocks included, is rank 0's
+    _finalize_worker()
 
 
-class GivenRanks:
-    """Rank 0's hold on the other ranks. They serve one cluster after another until it exits."""
+class LauncherRanks:
+    """Rank 0's handle on the launcher's ranks, which serve one cluster after another."""
 
-    def __init__(self, wire: "MPITransport") -> None:
+    def __init__(self, transport: "MPITransport") -> None:
         from crjax.runtime.root import Root
 
-        self._wire = wire
-        self.root: Root = Root(wire)
-        self.in_use, self._sound = False, True
+        self._transport = transport
+        self.root: Root = Root(transport)
+        self._in_use, self._reusable = False, True
+
+    def acquire(self) -> None:
+        """Reserve the ranks for a new cluster."""
+        if self._in_use:
+            raise InputError(
+                "The launcher's ranks are taken, by a cluster that is open or was interrupted "
+                "in mid-round. Close it, or start the job again."
+            )
+        self._in_use = True
+        exit_status.stop_tracing()
 
     def close(self, reusable: bool) -> None:
-        """Not reusable: an exception broke into the protocol, whose state is now unknown."""
-        self.in_use, self._sound = not reusable, reusable
+        """Release the ranks. They are not `reusable` if an exception left their state unknown."""
+        self._reusable = False  # until the end, in case this call is interrupted too
+        if exit_status.needs_tracing() and (
+            not reusable or self._transport.dead or not self._stop_workers()
+        ):
+            exit_status.trace_system_exit()  # `shut_down` will probably have to abort
+        self._in_use, self._reusable = not reusable, reusable
 
-    def dismiss(self, status: int) -> None:
-        """End the other ranks, so that the job can end with `status`."""
+    def shut_down(self, status: int | None) -> None:
+        """End the other ranks, so that the job ends with this program's `status`."""
         from mpi4py import MPI
 
-        from crjax.runtime.replies import Waiting
-
         shutdown.flush()
-        self.root.open(heal=False)
         deadline = time.monotonic() + GRACE_SECONDS
-        while time.monotonic() < deadline and self._sound and not self._wire.dead:
-            with suppress(RunError):
-                if not isinstance(self.root.places(), Waiting) and not (
-                    self.root.stop() or self.root.shipped()
-                ):
-                    signal.alarm(SAVE_SECONDS)  # in case a rank freezes at the very end
-                    self.root.leave()
-                    MPI.Finalize()
-                    signal.alarm(0)
-                    return
+        while time.monotonic() < deadline and self._reusable and not self._transport.dead:
+            if self._stop_workers():
+                shutdown.set_kill_timer(SAVE_SECONDS)  # in case a rank freezes at the very end
+                self.root.leave()
+                MPI.Finalize()
+                shutdown.set_kill_timer(0)
+                return
         # A frozen or dead rank would never reach MPI_Finalize.
         if not machine.ulfm_enabled():
             shutdown.abort(status)
-        self.root.scatter()  # under ULFM, an abort would wait for the frozen
+        status = shutdown.status_or_failure(status)
+        self.root.scatter()  # under ULFM, an abort would wait for the frozen ranks
         os._exit(status)
 
+    def _stop_workers(self) -> bool:
+        """End the current job, and wait briefly. Returns whether every worker is now idle."""
+        from crjax.runtime.replies import Waiting
 
-_joined: list[GivenRanks] = []
+        self.root.open(heal=False)
+        with suppress(RunError):
+            started = not isinstance(self.root.places(), Waiting)
+            return started and not (self.root.stop() or self.root.shipped())
+        return False
 
 
-def given_ranks(timeout_seconds: float = 0) -> GivenRanks:
-    """The first call waits for the other ranks to come to their `Cluster`."""
-    if not _joined:
-        shutdown.dismiss_with(_dismiss)
+_connected: list[LauncherRanks] = []  # at most one
+
+
+def launcher_ranks(timeout_seconds: float = 0) -> LauncherRanks:
+    """Rank 0's handle on the other ranks. The first call waits for them to reach a `Cluster`."""
+    if not _connected:
+        shutdown.set_exit_handler(_release_waiting_workers)
         machine.limit_threads()
         if warning := machine.idle_cores_warning():
             log.warning(warning)
-        with _deadline(min(max(timeout_seconds, MIN_START_SECONDS), 1e8)):
+        with _start_deadline(min(max(timeout_seconds, shutdown.MIN_START_SECONDS), 1e8)):
             try:
-                _joined.append(GivenRanks(join()))
+                _connected.append(LauncherRanks(connect()))
             except KeyboardInterrupt:
-                shutdown.dismiss_with(shutdown.abort)  # the ranks may be half joined
+                shutdown.set_exit_handler(shutdown.abort)  # the ranks may be half connected
                 raise
-    return _joined[0]
+        shutdown.set_exit_handler(_connected[0].shut_down)
+    return _connected[0]
 
 
 def on_workers(call: Callable[[], object]) -> None:
-    """Between two rounds, have every worker make this call, as a benchmark's peer needs."""
-    root = given_ranks().root
-    root.ship(list(range(1, machine.world_rank().size)), pickle.dumps(call))  # type: ignore[union-attr]
+    """Have every worker make this call between two rounds. Benchmarks run their baselines so."""
+    root, world = launcher_ranks().root, machine.world_rank()
+    assert world
+    root.ship(list(range(1, world.size)), pickle.dumps(call))
     while root.shipped():
         pass
 
 
+def _finalize_worker() -> NoReturn:
+    """End a worker's process without running the rest of the script, which is for rank 0 alone."""
+    from mpi4py import MPI
+
+    sys.stdout.flush()
+    sys.stderr.flush()
+    MPI.Finalize()
+    if machine.launcher() != machine.OPEN_MPI:
+        # MPICH signs off from its launcher in a C exit handler. Without that, the launcher would
+        # kill rank 0 and report success.
+        shutdown.set_kill_timer(SAVE_SECONDS)
+        ctypes.PyDLL(None).exit(0)
+    os._exit(0)
+
+
+def _release_waiting_workers(status: int | None) -> None:
+    """The exit handler of a rank 0 that never connected to its workers.
+
+    They wait inside MPI, and only there can they be told to exit. Open MPI's launcher would end
+    them after a failure, but it may crash if one of them is just connecting to it.
+    """
+    shutdown.flush()
+    shutdown.set_kill_timer(shutdown.MIN_START_SECONDS)
+    from mpi4py import MPI
+
+    shutdown.announce_exit()
+    MPI.Finalize()
+    shutdown.set_kill_timer(0)
+
+
 @contextmanager
-def _deadline(seconds: float) -> Iterator[None]:
-    """MPI cannot be made to give up on a rank that has left, so this ends the job."""
-    watchdog = threading.Timer(seconds, _give_up, [seconds])
-    watchdog.start()
-    # Should MPI hold the GIL, no Python thread runs.
+def _start_deadline(seconds: float) -> Iterator[None]:
+    """End the job if the block takes longer, since MPI would wait for a missing rank for ever."""
+    timer = threading.Timer(seconds, _give_up, [seconds])
+    timer.start()
+    # If MPI holds the GIL, no Python thread runs.
     faulthandler.dump_traceback_later(seconds + SAVE_SECONDS, exit=True, file=2)
     try:
         yield
     finally:
         faulthandler.cancel_dump_traceback_later()
-        watchdog.cancel()
+        timer.cancel()
 
 
 def _give_up(seconds: float) -> None:
@@ -190,17 +241,3 @@ def _give_up(seconds: float) -> None:
     shutdown.flush()
     machine.unlink_shared_memory()
     os._exit(1)
-
-
-def _dismiss(status: int) -> None:
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    if _joined:
-        _joined[0].dismiss(status)
-    else:
-        # The workers are waiting inside MPI, and only there can they be told to leave. Open MPI's
-        # launcher would end them after a failure, but may crash if one is just connecting to it.
-        shutdown.flush()
-        signal.alarm(MIN_START_SECONDS)
-        with suppress(InputError):  # another MPI's launcher, whose ranks wait for nobody
-            GivenRanks(join(ticking=False)).dismiss(status)  # an exiting Python starts no thread
-        signal.alarm(0)

@@ -1,6 +1,6 @@
 """Runs a command, and leaves nothing of it behind when the caller ends, however that happens.
 
-Usage: python keeper.py CALLER_PID FOLDER COMMAND... The caller holds the standard input open.
+Usage: python watchdog.py CALLER_PID FOLDER COMMAND... The caller holds the standard input open.
 This is a process of its own because a caller that gets SIGKILL cannot clean up.
 """
 
@@ -25,8 +25,8 @@ _CLONE_NEWUSER, _CLONE_NEWNET = 0x10000000, 0x40000000
 _SIOCSIFFLAGS, _IFF_UP = 0x8914, 1
 
 
-def leave_the_network() -> None:
-    """Move to a network of our own, with only a loopback, where the system allows it.
+def isolate_network() -> None:
+    """Move to a new network namespace with only a loopback, where the system allows it.
 
     Open MPI's launcher listens on every interface even for a local job, and cannot be told not to.
     """
@@ -40,6 +40,7 @@ def leave_the_network() -> None:
 
 
 def _unshare(flags: int) -> bool:
+    """Enter new namespaces and bring their loopback up. Returns whether that worked."""
     user, group = os.geteuid(), os.getegid()
     if ctypes.CDLL(None).unshare(flags) != 0:
         return False
@@ -55,10 +56,11 @@ def _unshare(flags: int) -> bool:
 
 
 def main(caller: int, folder: str, command: list[str]) -> None:
+    """Run `command` until it or the caller ends, then kill all descendants and remove `folder`."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if the caller ignores it, no wait would work
     if sys.platform == "linux":  # adopt ranks whose launcher has died, to end and reap them
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
-        leave_the_network()
+        isolate_network()
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the caller may want to save its work first
     # This group is in a terminal's background, and gets SIGHUP if the caller leaves it frozen.
     for number in signal.SIGTTIN, signal.SIGTTOU, signal.SIGHUP:

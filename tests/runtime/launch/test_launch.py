@@ -33,7 +33,7 @@ machine.limit_threads()
 sys.stdout.write(f"share {os.environ['PJRT_NPROC']} {machine.ranks_per_core()}\\n")
 """
 STRICT_TERMINAL = ["import pty, sys; pty.spawn(['sh', '-c', 'stty tostop; \"$@\"', *sys.argv])"]
-TALKING = """
+PRINTING = """
 import jax, numpy as np, crjax
 def loss(w, x):
     jax.debug.print("computing")
@@ -42,6 +42,20 @@ with crjax.Cluster(loss, np.ones(4), crjax.CodedReduce(2, 1, 1), timeout_seconds
     for _ in range(50):
         value, _ = cluster.value_and_grad(3.0)
 print("the loss is", value)
+"""
+UNPATCHED = """
+import sys
+def hooks():
+    return dict(vars(SystemExit)), sys.exit, sys.excepthook, sys.gettrace(), sys.getprofile()
+before = hooks()
+import numpy as np, crjax
+assert hooks() == before
+with crjax.Cluster(lambda w, x: w * x, np.ones(4), crjax.MasterWorker(1), transport="mpi4py") as c:
+    c.value_and_grad(2.0)
+    assert hooks() == before
+assert hooks() == before
+print("untouched")
+sys.exit(5)
 """
 
 
@@ -64,7 +78,7 @@ def test_doctor():
     assert "2 ranks exchanged a gradient" in run([*CRJAX, "doctor"])
 
 
-def test_self_started_and_given_ranks_train_alike_and_a_finished_run_resumes():
+def test_self_started_and_launcher_ranks_train_alike_and_a_finished_run_resumes():
     run([*TRAIN, "output=alone"])
     run(TRAIN, ranks=3)
     losses = [[line["loss"] for line in metrics(folder)] for folder in ("alone", "run")]
@@ -103,24 +117,24 @@ def test_a_dead_rank_ends_a_self_started_run():
 def test_a_killed_caller_leaves_nothing_though_all_that_it_started_is_frozen():
     with Process([*TRAIN, "steps=1e9"]) as process:
         process.until(lambda: metrics("run"))
-        (keeper,) = psutil.Process(process.popen.pid).children()
-        folder = Path(keeper.cmdline()[-1])
+        (watchdog,) = psutil.Process(process.popen.pid).children()
+        folder = Path(watchdog.cmdline()[-1])
         assert folder.is_dir()
-        assert os.getpgid(keeper.pid) != os.getpgid(process.popen.pid)
-        assert os.getsid(keeper.pid) == os.getsid(process.popen.pid)
-        for frozen in keeper, *keeper.children(recursive=True):
+        assert os.getpgid(watchdog.pid) != os.getpgid(process.popen.pid)
+        assert os.getsid(watchdog.pid) == os.getsid(process.popen.pid)
+        for frozen in watchdog, *watchdog.children(recursive=True):
             frozen.suspend()
-        process.until(lambda: keeper.status() == psutil.STATUS_STOPPED)
+        process.until(lambda: watchdog.status() == psutil.STATUS_STOPPED)
         process.popen.kill()
         process.popen.wait()
         with suppress(psutil.NoSuchProcess):  # the kernel has sent it SIGHUP, and thawed it
-            keeper.resume()
+            watchdog.resume()
         process.finish(status=-signal.SIGKILL)
     assert not folder.exists()
 
 
 def test_ranks_print_on_a_terminal_that_stops_background_writers():
-    output = run([sys.executable, "-c", *STRICT_TERMINAL, sys.executable, "-c", TALKING])
+    output = run([sys.executable, "-c", *STRICT_TERMINAL, sys.executable, "-c", PRINTING])
     assert "computing" in output and "the loss is 3" in output
 
 
@@ -167,24 +181,43 @@ def test_a_lagging_rank_costs_neither_the_status_nor_an_open_file(statement, sta
         ("rank 1", "raise LookupError('early')", "mpi", 1),
         ("rank 1", "raise LookupError('early')", "no mpi", 1),
         ("rank 0", "print('early'); sys.exit(3)", "mpi", 3),
+        ("rank 0", "print('early'); sys.exit(3)", "no mpi", 3),
+        ("rank 0", "print('early'); sys.exit(0)", "mpi", 0),
     ],
 )
-def test_a_rank_that_fails_before_its_cluster_ends_the_job(point, statement, imports, status):
+def test_a_rank_that_exits_before_its_cluster_ends_the_job(point, statement, imports, status):
     assert "early" in run([*LEAVING, point, statement, imports], status=status, ranks=3)
 
 
-def test_a_dismissal_that_fails_ends_the_job():
-    statement = "from crjax.launch import ending; ending.dismiss_with(lambda status: 1 / 0)"
+def test_a_worker_that_calls_sys_exit_before_its_cluster_fails_the_job():
+    with Process([*LEAVING, "rank 1", "sys.exit(3)", "mpi"], ranks=3) as process:
+        assert "Rank 1 exited before it reached its Cluster" in process.finish(status=None)
+    assert process.popen.returncode != 0
+
+
+def test_a_frozen_rank_and_an_unclosed_cluster_do_not_turn_a_failure_into_a_success():
+    output = run([*LEAVING, "open", "sys.exit(3)"], status=1, ranks=3)
+    assert "Close each Cluster before the program exits" in output
+
+
+def test_importing_and_a_healthy_run_patch_nothing():
+    assert "untouched" in run([sys.executable, "-c", UNPATCHED], status=5, ranks=2)
+
+
+def test_an_exit_handler_that_fails_ends_the_job():
+    statement = (
+        "from crjax.runtime.launch import shutdown; shutdown.set_exit_handler(lambda _: 1 / 0)"
+    )
     assert "ZeroDivisionError" in run([*LEAVING, "end", statement], status=1, ranks=3)
 
 
 def test_rank_0_gives_up_on_a_rank_that_left_quietly():
     script = """
 from mpi4py import MPI
-from crjax.runtime.launch import under_mpirun
-under_mpirun.MIN_START_SECONDS = 1
+from crjax.runtime.launch import shutdown, under_mpirun
+shutdown.MIN_START_SECONDS = 1
 if MPI.COMM_WORLD.rank == 0:
-    under_mpirun.given_ranks()
+    under_mpirun.launcher_ranks()
 """
     with Process([sys.executable, "-c", script], ranks=2) as process:
         assert "have not come to their Cluster in 1 s" in process.finish(status=None)
@@ -203,6 +236,11 @@ if MPI.COMM_WORLD.rank == 0:
         "exit(6)",
         "raise SystemExit(7)",
         "raise LookupError",
+        "exit_status.stop_tracing(); sys.exit(exit_status.trace_system_exit() or 11)",
+        "exit_status.stop_tracing()\ntry: sys.exit(12)\nfinally: exit_status.trace_system_exit()",
+        "exit_status.stop_tracing(); exit_status.run_and_exit(lambda: 13)",
+        "exit_status.stop_tracing()",
+        "try: sys.exit(0)\nfinally: raise LookupError",
         "try: sys.exit(8)\nexcept SystemExit as caught: assert caught.code == 8",
         "try: sys.exit(8)\nfinally: sys.exit(9)",
         "import threading; threading.Thread(target=sys.exit, args=[10]).start()",
@@ -213,7 +251,8 @@ def test_the_status_is_known_before_the_exit(statement):
 import atexit, sys
 from sys import exit as early_exit
 from crjax.runtime.launch import exit_status
-exit_status.watch()
+exit_status.remember_main_frame()
+exit_status.trace_system_exit()
 atexit.register(lambda: print(exit_status.status()))
 {statement}
 """
