@@ -1,10 +1,9 @@
-"""The ways a run can go wrong, and the checks that most arguments share."""
+"""The package's exceptions, and helpers for checking arguments and wording errors."""
 
 import difflib
 import logging
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 log = logging.getLogger("crjax")
 
@@ -21,7 +20,7 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run that began and could not go on. From `train`, its `result` holds the run so far.
+    """A run that began and could not continue. From `train`, its `result` holds the run so far.
 
     Examples:
         >>> import crjax, numpy as np, optax
@@ -51,11 +50,11 @@ class NotFinite(RunError):
 
 
 class NoWeight(RunError, InputError):
-    """A batch whose weights add up to 0. It is the data's fault, and may come in mid-run."""
+    """A batch whose weights add up to 0. It is an error in the data that may appear in mid-run."""
 
 
 class BadRow(RunError, InputError):
-    """A source's row that cannot be read, or is unlike the others. It may come in mid-run."""
+    """A source's row that cannot be read or is unlike the others. It may appear in mid-run."""
 
 
 class Stop(Exception):
@@ -94,13 +93,15 @@ class UnusableKernel(WorkerError):
     """The kernel that the root compiled cannot be sent to the workers, or does not run there."""
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
+    """Return the argument called `name` as an int, or raise an `InputError`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Use a whole number, {least} or more.")
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
+    """Return the argument called `name` as a bool, or raise an `InputError`."""
     if value not in (True, False):
         raise InputError(f"{name} is {value!r}. Use True or False.")
     return bool(value)
@@ -116,6 +117,7 @@ def suggestion(word: object, choices: Iterable[str], otherwise: str = "") -> str
 
 
 def name_ranks(ranks: Iterable[int], most: int = 12) -> str:
+    """Ranks as a message names them, such as "ranks 1, 2 and 5 more"."""
     ordered = sorted(ranks)
     more = f" and {len(ordered) - most} more" if len(ordered) > most else ""
     return f"rank{'s' * (len(ordered) != 1)} {', '.join(map(str, ordered[:most]))}{more}"

@@ -1,4 +1,4 @@
-"""Seeded jobs that draw every option together, and what plain JAX makes of each."""
+"""Random problems that combine all options, and their gradients according to plain JAX."""
 
 import inspect
 import random
@@ -13,6 +13,8 @@ import crjax
 
 
 class Case(NamedTuple):
+    """A problem with its options, and the arguments of one call on it."""
+
     loss_fn: object
     params: dict
     data: dict
@@ -25,18 +27,20 @@ class Case(NamedTuple):
 
 
 def draw_scheme(choose, workers):
+    """A random exact scheme. `choose` is a `random.Random`."""
     name, fanout = choose.choice(["cr", "cr", "hr", "hr", "gc", "umw", "rar"]), choose.randint(2, 4)
-    spare, code = choose.randrange(min(fanout, workers)), choose.choice(["auto", "cyclic"])
+    stragglers, code = choose.randrange(min(fanout, workers)), choose.choice(["auto", "cyclic"])
     return {
-        "cr": lambda: crjax.CodedReduce(fanout, stragglers=spare, code=code, workers=workers),
-        "hr": lambda: crjax.HedgedReduce(fanout, stragglers=spare, workers=workers),
-        "gc": lambda: crjax.GradientCoding(workers, spare, code),
+        "cr": lambda: crjax.CodedReduce(fanout, stragglers=stragglers, code=code, workers=workers),
+        "hr": lambda: crjax.HedgedReduce(fanout, stragglers=stragglers, workers=workers),
+        "gc": lambda: crjax.GradientCoding(workers, stragglers, code),
         "umw": lambda: crjax.MasterWorker(workers),
         "rar": lambda: crjax.AllReduce(workers),
     }[name]()
 
 
 def draw_case(seed, workers=None):
+    """The random case with this seed."""
     choose, numbers = random.Random(seed), np.random.default_rng(seed)
     scheme, rows = draw_scheme(choose, workers or choose.randint(2, 14)), choose.randint(5, 150)
     takes = [name for name in ("keys", "step", "state", "frozen") if choose.random() < 0.6]
@@ -81,8 +85,8 @@ def draw_case(seed, workers=None):
         "frozen": frozen if "frozen" in takes else None,
         "has_aux": has_aux,
     }
-    families = filter(None, map(scheme.children, range(scheme.workers)))
-    missing = [r for x in families for r in choose.sample(x, choose.randint(0, scheme.stragglers))]
+    siblings = filter(None, map(scheme.children, range(scheme.workers)))
+    missing = [r for x in siblings for r in choose.sample(x, choose.randint(0, scheme.stragglers))]
     state, step = state if "state" in takes else None, choose.randint(0, 9)
     options["sampling"] = choose.choice(["random", "epochs"])
     given = crjax.Source(data) if choose.random() < 0.4 else data
@@ -90,17 +94,21 @@ def draw_case(seed, workers=None):
 
 
 def summing(scheme):
-    """The scheme, or one like it that `reproducible` takes."""
+    """The scheme with its default code, which `reproducible` accepts."""
     block = scheme.to_config()
     return type(scheme)(**{k: v for k, v in block.items() if k not in ("name", "code")})
 
 
 def bits(tree):
+    """The bytes of each leaf, for checking that two pytrees are bitwise identical."""
     return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree)]
 
 
 def plain_jax(case, source):
-    """`source` says only which rows, groups and keys a step has."""
+    """The case's value and gradient by `jax.value_and_grad`.
+
+    `source` is a crjax object, which is asked only for the step's rows, groups and keys.
+    """
     rows, keys = source.rows(case.step), source.keys(case.step)
     total = len(case.data["x"])
     size = case.options["batch_size"] or total
@@ -139,6 +147,6 @@ def plain_jax(case, source):
 
 
 def worst_error(found, expected):
-    """Of the value with its aux, and of the gradient."""
+    """The larger relative error: that of the value with its aux, or that of the gradient."""
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     return max(map(relative_error, found, expected))

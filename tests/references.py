@@ -1,4 +1,4 @@
-"""Losses, and the plain JAX that crjax is held against."""
+"""Small losses and data, and the plain JAX computations that tests compare crjax with."""
 
 from functools import partial, reduce
 
@@ -10,6 +10,7 @@ PAPER_B = [[0.5, 1, 0], [0, 1, -1], [0.5, 0, 1]]
 
 
 def relative_error(actual, expected):
+    """The norm of the difference of two pytrees, divided by the norm of `expected`."""
     actual, expected = (
         np.concatenate([np.asarray(leaf, complex).ravel() for leaf in jax.tree.leaves(tree)])
         for tree in (actual, expected)
@@ -18,20 +19,24 @@ def relative_error(actual, expected):
 
 
 def full_batch(loss_fn, params, data):
+    """The value and gradient of the mean loss over all rows."""
     return jax.value_and_grad(lambda p: jnp.mean(loss_fn(p, data)))(params)
 
 
 def linear(params, batch):
+    """The mean squared error of a linear model."""
     x, y = batch
     return jnp.mean((x @ params["w"] + params["b"] - y) ** 2)
 
 
 def logistic_rows(params, batch):
+    """The logistic loss of each row."""
     x, y = batch
     return jax.nn.softplus(-jnp.sign(y) * (x @ params["w"] + params["b"]))
 
 
 def network(params, batch):
+    """The mean squared error of a network with one hidden layer."""
     x, y = batch
     return jnp.mean(
         (jnp.tanh(x @ params["hidden"][0]) @ params["hidden"][1] + params["b"] - y) ** 2
@@ -39,7 +44,7 @@ def network(params, batch):
 
 
 def problem(rows, features=5, seed=0):
-    """Parameters that suit all the losses above, and data."""
+    """Random parameters that suit all the losses above, and random data."""
     random = np.random.default_rng(seed)
     hidden = [random.normal(size=(features, 20)) / features, random.normal(size=20) / 4]
     params = {"w": random.normal(size=features), "b": 0.5, "hidden": hidden}
@@ -84,4 +89,5 @@ def plain_nnx_loop(loss_fn, model, optimizer, data, source, steps, grouped, trai
 
 
 def take(data, rows):
+    """These rows of every leaf of `data`."""
     return jax.tree.map(lambda column: column[rows], data)

@@ -1,4 +1,4 @@
-"""The same 60 rows as each kind of source. Each maker takes a folder to write in."""
+"""The same 60 rows as each kind of `Source`. Each function takes a folder to write files in."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Losses and models as researchers write them. Each is (loss_fn, params, data)."""
+"""Losses and models as researchers write them. Each function returns (loss_fn, params, data)."""
 
 import dataclasses
 import inspect
@@ -134,5 +134,6 @@ CONTAINERS = [equinox_linear, own_equinox_module, own_flax_struct, haiku_style_d
 
 
 def reference(loss_fn, params, data, keys):
+    """The value and gradient of the mean loss, by plain JAX."""
     extra = {"keys": keys} if "keys" in inspect.signature(loss_fn).parameters else {}
     return jax.jit(jax.value_and_grad(lambda p: jnp.mean(loss_fn(p, data, **extra))))(params)

@@ -1,1 +1,1 @@
-"""Trees, codes, allocation and schemes: plain values, on NumPy alone."""
+"""Trees, gradient codes, the allocation of rows, and batch sampling. They need only NumPy."""

@@ -1,4 +1,4 @@
-"""Who holds which rows with what weights: the paper's CompAlloc and CR.Allocate."""
+"""Which rows each worker holds, and their weights: the paper's CompAlloc and CR.Allocate."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -20,12 +20,15 @@ class RowRange(NamedTuple):
 
 @dataclass(frozen=True)
 class Shard:
-    """Weighted rows, in ascending order: the paper's bD."""
+    """The weighted rows that a worker or a subtree holds, in ascending order: the paper's bD.
+
+    A row's offset is the number of the shard's rows that come before it.
+    """
 
     ranges: tuple[RowRange, ...]
 
     def __len__(self) -> int:
-        return sum(run.stop - run.start for run in self.ranges)
+        return sum(span.stop - span.start for span in self.ranges)
 
     @property
     def rows(self) -> np.ndarray:
@@ -35,40 +38,40 @@ class Shard:
     @property
     def weights(self) -> np.ndarray:
         """The coefficient of each row's gradient."""
-        lengths = np.array([run.stop - run.start for run in self.ranges], dtype=int)
-        return np.repeat([run.weight for run in self.ranges], lengths)
+        lengths = np.array([span.stop - span.start for span in self.ranges], dtype=int)
+        return np.repeat([span.weight for span in self.ranges], lengths)
 
     @cached_property
     def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the runs: their starts and stops, their places in the shard, and their weights."""
-        bounds = np.array([run[:2] for run in self.ranges], int).reshape(-1, 2).T
+        """The ranges as arrays: their starts and stops, their offsets, and their weights."""
+        bounds = np.array([span[:2] for span in self.ranges], int).reshape(-1, 2).T
         lengths = bounds[1] - bounds[0]
-        return bounds, np.cumsum(lengths) - lengths, np.array([run.weight for run in self.ranges])
+        return bounds, np.cumsum(lengths) - lengths, np.array([span.weight for span in self.ranges])
 
     def count_before(self, rows: np.ndarray) -> np.ndarray:
-        """How many of its rows come before each of these."""
-        (starts, stops), places, _ = self.table
+        """For each of `rows`, how many of the shard's rows come before it."""
+        (starts, stops), offsets, _ = self.table
         if not self.ranges:
             return np.zeros_like(rows)
-        run = np.maximum(np.searchsorted(starts, rows) - 1, 0)
-        return places[run] + np.clip(rows, starts[run], stops[run]) - starts[run]
+        span = np.maximum(np.searchsorted(starts, rows) - 1, 0)
+        return offsets[span] + np.clip(rows, starts[span], stops[span]) - starts[span]
 
     def overlaps(self, other: "Shard") -> list[tuple[int, int, int]]:
-        """Stretches of rows that both hold: the place in this one, in the other, and the length."""
+        """The stretches of rows that both shards hold, as (offset here, offset there, length)."""
         edges = np.union1d(self.table[0], other.table[0])
         here, there = self.count_before(edges), other.count_before(edges)
         lengths = np.minimum(np.diff(here), np.diff(there))
         return [tuple(row) for row in np.c_[here[:-1], there[:-1], lengths][lengths > 0].tolist()]
 
     def part(self, first: int, last: int, factor: float = 1.0) -> "Shard":
-        """Positions first..last−1 of this shard, with their weights multiplied by `factor`."""
-        runs = []
+        """The rows at offsets first..last−1, with their weights multiplied by `factor`."""
+        ranges = []
         for start, stop, weight in self.ranges:
             low, high = max(start, start + first), min(stop, start + last)
             if low < high:
-                runs.append(RowRange(low, high, weight * factor))
+                ranges.append(RowRange(low, high, weight * factor))
             first, last = first - (stop - start), last - (stop - start)
-        return Shard(tuple(runs))
+        return Shard(tuple(ranges))
 
 
 def comp_alloc(data: Shard, matrix: np.ndarray) -> list[Shard]:
@@ -78,9 +81,9 @@ def comp_alloc(data: Shard, matrix: np.ndarray) -> list[Shard]:
     return [
         Shard(
             tuple(
-                run
+                span
                 for part in np.flatnonzero(weights)
-                for run in data.part(cuts[part], cuts[part + 1], float(weights[part])).ranges
+                for span in data.part(cuts[part], cuts[part + 1], float(weights[part])).ranges
             )
         )
         for weights in matrix
@@ -88,7 +91,11 @@ def comp_alloc(data: Shard, matrix: np.ndarray) -> list[Shard]:
 
 
 def allocate(tree: Tree, rows: int) -> dict[int, Shard]:
-    """CR.Allocate: each worker keeps its share of its subtree's rows, and codes the rest down."""
+    """CR.Allocate: the shard of each worker.
+
+    A worker keeps its share of its subtree's rows, and divides the rest among its children by
+    `comp_alloc`.
+    """
     subtree = {0: Shard((RowRange(0, rows, 1.0),))}
     shards = {}
     for rank in range(len(tree.codes)):

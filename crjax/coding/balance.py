@@ -1,4 +1,4 @@
-"""Giving each block to one of its holders, so that the last of them ends soonest."""
+"""Load balancing for HedgedReduce: which of a block's holders computes it."""
 
 import heapq
 from collections import defaultdict
@@ -14,32 +14,34 @@ def balance(
     slowdowns: Mapping[int, float],
     empty: frozenset[int] = frozenset(),
 ) -> Work:
-    """`choices` gives each block's holders. A rank that `slowdowns` leaves out has a 1.
+    """Assign each block to one of its holders, so that the last rank finishes soonest.
 
-    Blocks start with their first holders where they can. Then the rank that would end last passes
-    a block along a chain of holders to one with time to spare, for as long as there is one.
-    The `empty` blocks take no time, and are dealt last.
+    `choices` gives each block's holders. A rank that is not in `slowdowns` has a slowdown of 1.
+
+    Blocks start with their primary holders where they can. Then the rank that would finish last
+    passes a block along a chain of holders to one with time to spare, until no such chain is left.
+    The `empty` blocks take no time, and are assigned last.
     """
-    paces = defaultdict(
+    slowdown_of = defaultdict(
         lambda: 1.0, {r: min(x, UNRESPONSIVE_SLOWDOWN) for r, x in slowdowns.items()}
     )
     work: defaultdict[int, list[int]] = defaultdict(list)
 
     def end(rank: int) -> float:
-        return len(work[rank]) * paces[rank]
+        return len(work[rank]) * slowdown_of[rank]
 
     def end_with_more(rank: int) -> float:
-        return (len(work[rank]) + 1) * paces[rank]
+        return (len(work[rank]) + 1) * slowdown_of[rank]
 
-    strays = []
+    displaced = []
     for block, holders in choices.items():
         if block in empty:
             continue
         if holders[0] == 1 + block // BLOCKS and end_with_more(holders[0]) <= BLOCKS * 1.5:
             work[holders[0]].append(block)
         else:
-            strays.append(block)
-    for block in strays:
+            displaced.append(block)
+    for block in displaced:
         work[min(choices[block], key=end_with_more)].append(block)
 
     settled: set[int] = set()  # no chain from these ranks helps, and so none through them
@@ -75,8 +77,8 @@ def balance(
         first = choices[block][0]  # no round should wait for a slow rank that has no rows
         taker = (
             first
-            if work[first] or paces[first] <= 1
-            else min(choices[block], key=paces.__getitem__)
+            if work[first] or slowdown_of[first] <= 1
+            else min(choices[block], key=slowdown_of.__getitem__)
         )
         work[taker].append(block)
     return {rank: tuple(sorted(blocks)) for rank, blocks in sorted(work.items()) if blocks}

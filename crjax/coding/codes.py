@@ -1,4 +1,4 @@
-"""A parent's rule: which of its children suffice, and with what coefficients."""
+"""Gradient codes: which of a parent's children suffice, and how their sums are combined."""
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -9,13 +9,13 @@ import numpy as np
 from crjax.coding import matrices
 
 CODES = ("auto", "repetition", "cyclic")
-WORST_AUTO_AMPLIFICATION = 300  # admits every cyclic group of up to 12 children
+MAX_AUTO_AMPLIFICATION = 300  # admits every cyclic group of up to 12 children
 
 
 class Group:
     """`size` children that share some rows, of whom any `needed` suffice.
 
-    This base is repetition: all hold the same rows with weight 1, and one suffices.
+    This base class is the repetition code: all hold the same rows with weight 1, and one suffices.
     """
 
     def __init__(self, size: int, needed: int = 1) -> None:
@@ -33,14 +33,16 @@ class Group:
 
     @cached_property
     def amplification(self) -> float:
+        """The factor by which decoding can magnify rounding error."""
         return 1.0
 
     def coefficients(self, members: tuple[int, ...]) -> Sequence[float]:
+        """The factors by which the sums of these `needed` members add up to the group's sum."""
         return [1.0] * len(members)
 
 
 class CodedGroup(Group):
-    """Children coded by a matrix: the cyclic one, unless another is given."""
+    """A group that is coded by a matrix: the cyclic one, unless another is given."""
 
     def __init__(self, size: int, stragglers: int, matrix: np.ndarray | None = None) -> None:
         super().__init__(size, size - stragglers)
@@ -67,7 +69,7 @@ def _solve(group: Group, members: tuple[int, ...]) -> tuple[float, ...]:
 
 
 class ParentCode:
-    """The groups into which a parent's children fall, in order. Children count from 0."""
+    """The code of one parent: its children, numbered from 0, divided into consecutive groups."""
 
     def __init__(self, groups: Iterable[Group]) -> None:
         self.groups = tuple(groups)
@@ -80,12 +82,12 @@ class ParentCode:
         self.size = len(self.group_of)
 
     def choose(self, ready: Iterable[int]) -> list[int]:
-        """Those of `ready` that are worth hearing: the first that each group needs."""
-        room = [group.needed for group in self.groups]
+        """The children in `ready` that decoding would use: the first that each group needs."""
+        still_needed = [group.needed for group in self.groups]
         chosen = []
         for child in ready:
-            if room[self.group_of[child]]:
-                room[self.group_of[child]] -= 1
+            if still_needed[self.group_of[child]]:
+                still_needed[self.group_of[child]] -= 1
                 chosen.append(child)
         return chosen
 
@@ -104,7 +106,7 @@ class ParentCode:
         return row
 
     def lacking(self, ready: Sequence[int]) -> list[int]:
-        """The children that are not ready, in the groups that cannot do without them."""
+        """The children that are not ready, in the groups that cannot be decoded yet."""
         have = set(ready)
         return [
             child
@@ -115,6 +117,7 @@ class ParentCode:
         ]
 
     def can_spare(self, child: int) -> bool:
+        """Whether this child's group can be decoded without it."""
         group = self.groups[self.group_of[child]]
         return group.needed < group.size
 
@@ -131,7 +134,7 @@ def make_code(name: str, children: int, stragglers: int) -> ParentCode:
     if name == "auto" and left_over:
         # One cyclic group takes in the left-over children, which keeps the load optimal.
         last = CodedGroup(copies + left_over, stragglers)
-        if last.size <= matrices.WIDEST_SINE and last.amplification <= WORST_AUTO_AMPLIFICATION:
+        if last.size <= matrices.MAX_SINE_SIZE and last.amplification <= MAX_AUTO_AMPLIFICATION:
             return ParentCode([*[Group(copies)] * (groups - 1), last])
     return ParentCode(map(cache(Group), even_parts(children, groups)))  # one object for each size
 

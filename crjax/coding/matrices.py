@@ -10,22 +10,23 @@ import numpy as np
 
 from crjax.errors import InputError
 
-WIDEST_SINE = 20  # past this the sine construction is worse conditioned than a random draw
-WIDEST_CYCLIC = 500
+MAX_SINE_SIZE = 20  # past this the sine construction is worse conditioned than a random draw
+MAX_CYCLIC_SIZE = 500
 
 
 def cyclic_matrix(size: int, stragglers: int) -> np.ndarray:
-    if size > WIDEST_CYCLIC:
+    """The encoding matrix for `size` children, of whom any `stragglers` may be missing."""
+    if size > MAX_CYCLIC_SIZE:
         raise InputError(
             f"A cyclic code over {size} children cannot be decoded accurately (the limit is "
-            f"{WIDEST_CYCLIC}). Use code=auto, or a deeper tree."
+            f"{MAX_CYCLIC_SIZE}). Use code=auto, or a deeper tree."
         )
-    build = _sine_matrix if size <= WIDEST_SINE else _random_matrix
+    build = _sine_matrix if size <= MAX_SINE_SIZE else _random_matrix
     return build(size, stragglers)
 
 
 def _sine_matrix(size: int, stragglers: int) -> np.ndarray:
-    """Each row samples a trigonometric polynomial whose roots lie outside the row's support."""
+    """A cyclic matrix whose rows sample trigonometric polynomials with roots off their support."""
     half_angles = np.pi * np.arange(size) / size
     matrix = np.empty((size, size))
     for row in range(size):
@@ -38,7 +39,7 @@ def _sine_matrix(size: int, stragglers: int) -> np.ndarray:
 
 
 def _random_matrix(size: int, stragglers: int) -> np.ndarray:
-    """Tandon's Algorithm 2: rows from the null space of a random matrix that annuls ones."""
+    """Tandon's Algorithm 2: rows from the null space of a random matrix whose rows sum to 0."""
     checks = np.random.default_rng(0).standard_normal((stragglers, size))
     checks -= checks.mean(axis=1, keepdims=True)
     matrix = np.zeros((size, size))
@@ -64,7 +65,7 @@ def amplification(matrix: np.ndarray, needed: int) -> float:
     """How much decoding can magnify rounding error: max Σᵢ|aᵢ||Bᵢⱼ| over sampled patterns."""
     size = len(matrix)
     random = np.random.default_rng(0)
-    patterns = [(first + np.arange(needed)) % size for first in range(min(size, WIDEST_SINE))]
+    patterns = [(first + np.arange(needed)) % size for first in range(min(size, MAX_SINE_SIZE))]
     patterns += [random.permutation(size)[:needed] for _ in range(20)]
     return max(
         float((np.abs(decoding_row(matrix, kept.tolist())) @ np.abs(matrix[kept])).max())

@@ -1,9 +1,9 @@
-"""Minibatches that every holder of a row agrees on, without a message."""
+"""Minibatch sampling that every rank can repeat from the seed and the step, without a message."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,14 +28,17 @@ FROM_STEP_0 = EpochStart()
 
 @dataclass(frozen=True)
 class Sampler:
-    """Cuts the rows into `size` strata, turned by a random offset, and draws one row from each.
+    """Draws the batch of each step, by stratified sampling.
 
-    The turn makes every row equally likely. The strata give each shard its fair part of the batch,
-    whatever the scheme, so the load stays even and the batch depends on (seed, step) alone. By
-    `epochs`, the turn lasts for an epoch, which goes through each stratum in an order of its own.
+    It cuts the rows into `size` strata, rotated by a random offset, and draws one row from each.
+    The rotation makes every row equally likely. The strata give each shard its fair part of the
+    batch under any scheme, so the load stays even and the batch depends only on the seed and the
+    step. With `epochs`, the rotation lasts for an epoch, which goes through each stratum in a
+    shuffled order.
 
-    A scheme deals out `units`. Shards and draws are of positions, which `ids` turns into rows of
-    the data. Here all three are the same.
+    There are three numberings. A scheme allocates *units*. A unit is a range of *indices*, of which
+    shards and draws consist. `ids` maps indices to the *rows* of the data. In this class all three
+    are the same, and in `GroupSampler` they differ.
     """
 
     rows: int
@@ -44,27 +47,29 @@ class Sampler:
     epochs: bool = field(default=False, kw_only=True)
     epoch_start: EpochStart = field(default=FROM_STEP_0, kw_only=True)
     cells: Cells | None = field(default=None, kw_only=True)
-    """After a heal. It changes who holds a row, and never what a step draws."""
+    """Set after a heal. It changes which worker holds a row, and never what a step draws."""
 
     @property
     def epoch_steps(self) -> int:
+        """The number of steps in an epoch."""
         return -(-self.rows // self.size)
 
     @property
     def last_size(self) -> int:
-        """Of an epoch's last batch."""
+        """The size of an epoch's last batch."""
         return self.rows - (self.epoch_steps - 1) * self.size if self.epochs else self.size
 
     @property
     def fixed_size(self) -> int | None:
-        """Of every batch, if they are all alike."""
+        """The size of every batch, or None if an epoch's last one is smaller."""
         return self.size if self.size == self.last_size else None
 
     def size_at(self, step: int) -> int:
+        """The size of this step's batch."""
         return self.last_size if self.ends_epoch(step) else self.size
 
     def counting_from(self, epoch_start: EpochStart) -> Self:
-        """The same sampler, with its epochs counted from there."""
+        """The same sampler, with its epochs counted from `epoch_start`."""
         return replace(self, epoch_start=epoch_start)
 
     def epoch_position(self, step: int) -> tuple[int, int]:
@@ -83,29 +88,31 @@ class Sampler:
 
     @property
     def full_batch(self) -> bool:
+        """Whether every step uses every row."""
         return self.size == self.rows
 
     @property
     def units(self) -> int:
+        """The number of units that a scheme has to allocate."""
         return self.rows
 
-    def start_of(self, unit: Any) -> Any:
-        """The first position of a unit, or of each in an array."""
+    def start_of(self, unit: np.ndarray) -> np.ndarray:
+        """The first index of each of these units."""
         return unit
 
-    def ids(self, positions: np.ndarray) -> np.ndarray:
-        return positions
+    def ids(self, indices: np.ndarray) -> np.ndarray:
+        """The rows of the data that these indices stand for."""
+        return indices
 
     def shard_of_units(self, units: Shard) -> Shard:
-        """The positions of the units that a scheme has dealt."""
+        """The indices of the units that a scheme has allocated to a worker."""
         units = self.cells.units_of(units) if self.cells else units
-        runs = (
-            RowRange(int(self.start_of(a)), int(self.start_of(b)), w) for a, b, w in units.ranges
-        )
-        return Shard(tuple(runs))
+        starts, stops = self.start_of(units.table[0]).tolist()
+        weights = (span.weight for span in units.ranges)
+        return Shard(tuple(map(RowRange, starts, stops, weights)))
 
     def shard_of_blocks(self, blocks: Iterable[int], workers: int) -> Shard:
-        """The positions of these ascending blocks of HedgedReduce."""
+        """The indices of these blocks of HedgedReduce, which must be in ascending order."""
         return _shard_of_blocks(self, tuple(blocks), workers)
 
     def rows_per_block(self, step: int, workers: int) -> np.ndarray:
@@ -119,14 +126,15 @@ class Sampler:
         return np.diff(self.cells.count_before(edges, before) if self.cells else before(edges))
 
     def groups(self, step: int) -> list[np.ndarray]:
-        """This step's rows, by the groups in which the loss may mix them."""
+        """This step's rows, divided into the groups within which the loss may mix them."""
         return list(self.draw(step)[:, None].copy())
 
     def draw(self, step: int) -> np.ndarray:
-        """This step's positions, in ascending order."""
+        """This step's indices, in ascending order."""
         return np.arange(self.rows) if self.full_batch else _drawn(self, step)
 
     def minibatch(self, step: int) -> np.ndarray:
+        """Compute this step's indices, in any order. `draw` sorts and caches them."""
         edges = np.arange(self.size + 1) * self.rows // self.size
         if self.epochs:
             epoch, nth = self.epoch_position(step)
@@ -139,7 +147,7 @@ class Sampler:
         return drawn % self.rows
 
     def max_rows(self, shard: Shard) -> int:
-        """No step draws more of the shard's rows than this."""
+        """An upper bound on the number of the shard's rows that one step draws."""
         lengths: list[int] = []
         end = None
         for start, stop, _ in shard.ranges:
@@ -156,15 +164,18 @@ def _shard_of_blocks(sampler: Sampler, blocks: tuple[int, ...], workers: int) ->
 
 @lru_cache(maxsize=4)
 def _drawn(sampler: Sampler, step: int) -> np.ndarray:
-    positions = np.sort(sampler.minibatch(step))
-    positions.flags.writeable = False
-    return positions
+    indices = np.sort(sampler.minibatch(step))
+    indices.flags.writeable = False
+    return indices
 
 
 def locate_rows(shard: Shard, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of the ascending `rows` that the shard holds: their places in it, they, and their weights."""
-    bounds, places, weights = shard.table
+    """Find those of the ascending `rows` that the shard holds.
+
+    Returns their offsets in the shard, the rows themselves, and their weights.
+    """
+    bounds, offsets, weights = shard.table
     first, last = np.searchsorted(rows, bounds)
-    run = np.repeat(np.arange(len(first)), last - first)
-    held = rows[np.arange(len(run)) + (last - np.cumsum(last - first))[run]]
-    return held + (places - bounds[0])[run], held, weights[run]
+    span = np.repeat(np.arange(len(first)), last - first)
+    held = rows[np.arange(len(span)) + (last - np.cumsum(last - first))[span]]
+    return held + (offsets - bounds[0])[span], held, weights[span]

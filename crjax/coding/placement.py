@@ -1,4 +1,4 @@
-"""Where HedgedReduce keeps its blocks of rows."""
+"""Which workers hold each block of rows under HedgedReduce."""
 
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
@@ -17,40 +17,41 @@ Work = dict[int, tuple[int, ...]]
 
 
 def primary_blocks(rank: int) -> tuple[int, ...]:
-    """The blocks that a worker computes on a good day."""
+    """The blocks that a worker computes when there are no stragglers."""
     return tuple(range(BLOCKS * (rank - 1), BLOCKS * rank))
 
 
 def block_edges(workers: int, rows: int) -> np.ndarray:
-    """Block b is the rows from edge b up to edge b + 1."""
+    """The boundaries of the blocks: block b is the rows from edge b up to edge b + 1."""
     return np.arange(BLOCKS * workers + 1) * rows // (BLOCKS * workers)
 
 
 @lru_cache(maxsize=4)
 def empty_blocks(workers: int, units: int | None) -> frozenset[int]:
-    """With fewer rows or groups than blocks, a block has one of them or none."""
+    """The blocks that have no rows, as happens when there are fewer units than blocks."""
     if units is None or units >= BLOCKS * workers:
         return frozenset()
     return frozenset(np.flatnonzero(np.diff(block_edges(workers, units)) == 0).tolist())
 
 
 def rows_of(blocks: Iterable[int], workers: int, rows: int) -> Shard:
-    """The rows of these ascending blocks."""
-    runs: list[RowRange] = []
+    """The rows of these blocks, which must be in ascending order."""
+    ranges: list[RowRange] = []
     for block in blocks:
         start, stop = (edge * rows // (BLOCKS * workers) for edge in (block, block + 1))
-        if runs and runs[-1].stop == start:
-            start = runs.pop().start
+        if ranges and ranges[-1].stop == start:
+            start = ranges.pop().start
         if start < stop:
-            runs.append(RowRange(start, stop, 1.0))
-    return Shard(tuple(runs))
+            ranges.append(RowRange(start, stop, 1.0))
+    return Shard(tuple(ranges))
 
 
 class Placement:
-    """At every parent on its way down, a block goes to s+1 children, unless the parent keeps it.
+    """The blocks that each worker of a tree holds.
 
-    The copies of one child's blocks are dealt out over all its siblings and the ranks below them,
-    so that they all share in a rescue.
+    At every parent on its way down, a block goes to s+1 children, unless the parent keeps it. The
+    copies of one child's blocks are spread over all its siblings and the ranks below them, so that
+    they all share in a rescue.
     """
 
     def __init__(self, tree: Tree) -> None:
@@ -70,16 +71,17 @@ class Placement:
             if rank:
                 self.held[rank] = np.sort(blocks[homes == rank])
             if tree.children(rank):
-                given |= self._deal(rank, blocks[homes != rank], homes[homes != rank])
+                given |= self._distribute(rank, blocks[homes != rank], homes[homes != rank])
 
     @staticmethod
     @lru_cache(maxsize=4)
     def of(tree: Tree) -> "Placement":
+        """The placement for a tree, from a cache."""
         return Placement(tree)
 
     @cached_property
     def holders(self) -> list[list[int]]:
-        """For each block: its first holder, and then the others."""
+        """The ranks that hold each block, with its primary holder first."""
         holders = [[1 + block // BLOCKS] for block in range(self.blocks)]
         for rank, blocks in self.held.items():
             for block in blocks[blocks // BLOCKS != rank - 1].tolist():
@@ -87,12 +89,14 @@ class Placement:
         return holders
 
     def allocate(self, rows: int) -> dict[int, Shard]:
+        """The shard of each worker."""
         workers = self._tree.workers
         return {rank: rows_of(held.tolist(), workers, rows) for rank, held in self.held.items()}
 
-    def _deal(
+    def _distribute(
         self, parent: int, blocks: np.ndarray, homes: np.ndarray
     ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Pass blocks down from `parent`. Returns each child's blocks, and a holder for each."""
         children = self._tree.children(parent)
         subtrees, count = [self._tree.subtree(child) for child in children], len(children)
         branch = np.zeros(self._tree.workers + 1, int)
@@ -107,12 +111,12 @@ class Placement:
         copies = np.repeat(blocks, self.stragglers)[by_target]
         copy_cuts = np.searchsorted(targets[by_target], np.arange(count + 1))
         own_cuts = np.searchsorted(origins, np.arange(count + 1))
-        dealt = {}
+        given = {}
         for index, (child, ranks) in enumerate(zip(children, subtrees, strict=True)):
             own = slice(*own_cuts[index : index + 2])
             extra = copies[slice(*copy_cuts[index : index + 2])]
-            dealt[child] = (
+            given[child] = (
                 np.r_[blocks[own], extra],
                 np.r_[homes[own], np.resize(ranks, len(extra))],
             )
-        return dealt
+        return given

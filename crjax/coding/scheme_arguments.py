@@ -1,8 +1,7 @@
-"""Checking the arguments of a scheme."""
-
-from typing import Any
+"""Checks of a scheme's arguments, with errors that name the config key to change."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crjax.coding.codes import CODES
 from crjax.coding.tree import Tree
@@ -18,6 +17,7 @@ def check_workers(workers: int) -> int:
 
 
 def tree_workers(fanout: int, depth: int | None, stragglers: int, workers: int | None) -> int:
+    """The number of workers in a tree that is given by its depth or by that number."""
     if depth is not None or workers is None:
         depth = whole_number("scheme.depth", 2 if depth is None else depth, least=1)
         regular = _regular_workers(fanout, depth)
@@ -32,6 +32,7 @@ def tree_workers(fanout: int, depth: int | None, stragglers: int, workers: int |
 
 
 def tree_size(tree: Tree, fanout: int) -> dict[str, int]:
+    """The argument that gives this tree's size: `depth` if it is full, or else `workers`."""
     full = tree.workers == sum(fanout**layer for layer in range(1, tree.depth + 1))
     return {"depth": tree.depth} if full else {"workers": tree.workers}
 
@@ -49,6 +50,7 @@ def _regular_workers(fanout: int, depth: int) -> int:
 
 
 def check_stragglers(stragglers: int, children: int, key: str) -> int:
+    """Check `stragglers` against a parent's number of children, which is `scheme.<key>`."""
     if whole_number("scheme.stragglers", stragglers, least=0) >= children:
         raise InputError(
             f"scheme.stragglers is {stragglers}, but a parent with {children} children "
@@ -58,7 +60,10 @@ def check_stragglers(stragglers: int, children: int, key: str) -> int:
     return int(stragglers)
 
 
-def check_code(code: Any, children: int, stragglers: int, key: str) -> str | list[list[float]]:
+def check_code(
+    code: str | ArrayLike, children: int, stragglers: int, key: str
+) -> str | list[list[float]]:
+    """Check a code's name or matrix, and return it in the form that a config stores."""
     if not isinstance(code, str):
         matrix = np.asarray(code)
         if matrix.ndim != 2 or len(matrix) != children or matrix.dtype.kind not in "iuf":

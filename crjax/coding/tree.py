@@ -1,4 +1,4 @@
-"""A tree of ranks with a code at every parent, and what each subtree can take on."""
+"""The tree of a scheme: its shape, the code at each parent, and the load of each worker."""
 
 from collections.abc import Collection, Iterator, Sequence
 from fractions import Fraction
@@ -11,7 +11,10 @@ _LEAF = ParentCode([])
 
 
 class Tree:
-    """Ranks numbered breadth first from the root, 0. `codes` are the parents', in that order."""
+    """A tree whose ranks are numbered breadth first from the root, 0.
+
+    `codes` has the code of each parent, in that order. A code's size is its number of children.
+    """
 
     def __init__(self, codes: Sequence[ParentCode]) -> None:
         self.workers = sum(code.size for code in codes)
@@ -22,16 +25,16 @@ class Tree:
         self.parents = [-1, *chain.from_iterable(map(repeat, range(len(codes)), self.child_counts))]
         # The rows that a subtree can cover, in units of what one worker computes.
         self.capacities = [Fraction(1)] * len(self.codes)
-        # Fractions are slow, and a tree has few kinds of subtree: each is worked out once, at the
-        # rank that `_alike` names.
-        self._alike = [-1] * len(self.codes)
+        # Fractions are slow, and a tree has few distinct subtrees. So each is computed once, at a
+        # representative rank.
+        self._representative = [-1] * len(self.codes)
         kinds: dict[tuple[object, ...], int] = {}
         for rank in reversed(range(len(codes))):
-            below = self._alike[self._first_child[rank] : self._first_child[rank + 1]]
-            self._alike[rank] = example = kinds.setdefault((codes[rank], *below), rank)
+            below = self._representative[self._first_child[rank] : self._first_child[rank + 1]]
+            self._representative[rank] = example = kinds.setdefault((codes[rank], *below), rank)
             if example == rank:
-                runs = self._runs(rank)
-                self.capacities[rank] = sum((c * n for _, _, c, n in runs), Fraction(rank > 0))
+                groups = self._distinct_groups(rank)
+                self.capacities[rank] = sum((c * n for _, _, c, n in groups), Fraction(rank > 0))
             else:
                 self.capacities[rank] = self.capacities[example]
 
@@ -46,23 +49,26 @@ class Tree:
         return ranks
 
     def groups(self, rank: int) -> Iterator[tuple[Group, range, Fraction]]:
-        """Each group under `rank`, with its ranks and the capacity that its weakest allows."""
+        """Each group of `rank`'s children, with its ranks and its capacity.
+
+        The member with the smallest capacity limits that of the group.
+        """
         code = self.codes[rank]
         for group, span in zip(code.groups, code.spans, strict=True):
             members = self.children(rank)[span.start : span.stop]
             yield group, members, min(self.capacities[members.start : members.stop]) / group.share
 
-    def _runs(self, rank: int) -> Iterator[tuple[Group, range, Fraction, int]]:
-        """`groups`, with neighbours that are alike given once, with their number."""
+    def _distinct_groups(self, rank: int) -> Iterator[tuple[Group, range, Fraction, int]]:
+        """Like `groups`, but equal neighbours are given once, followed by their number."""
         code, first = self.codes[rank], self._first_child[rank]
 
         def kind(pair: tuple[Group, range]) -> tuple[Group, list[int]]:
-            return pair[0], self._alike[first + pair[1].start : first + pair[1].stop]
+            return pair[0], self._representative[first + pair[1].start : first + pair[1].stop]
 
         for _, run in groupby(zip(code.groups, code.spans, strict=True), kind):
             (group, span), *others = run
             members = self.children(rank)[span.start : span.stop]
-            kinds = {self._alike[member]: self.capacities[member] for member in members}
+            kinds = {self._representative[member]: self.capacities[member] for member in members}
             yield group, members, min(kinds.values()) / group.share, 1 + len(others)
 
     @property
@@ -77,17 +83,19 @@ class Tree:
 
         @cache
         def factors(rank: int) -> list[float]:
-            """How much of each child's capacity is used, as the weakest of its group allows."""
+            """The used fraction of each child's capacity, as its group's smallest allows."""
             found: list[float] = []
-            for group, members, capacity, count in self._runs(rank):
+            for group, members, capacity, count in self._distinct_groups(rank):
                 weakest = float(capacity * group.share)
-                found += [weakest / size(self._alike[member]) for member in members] * count
+                found += [
+                    weakest / size(self._representative[member]) for member in members
+                ] * count
             return found
 
         size = cache(lambda rank: float(self.capacities[rank]) if rank >= 0 else 1.0)
         per_unit = [1 / float(self.capacities[0])]
         for rank in range(len(self.child_counts)):
-            per_unit += [per_unit[rank] * factor for factor in factors(self._alike[rank])]
+            per_unit += [per_unit[rank] * factor for factor in factors(self._representative[rank])]
         return [0.0, *per_unit[1:]]
 
     @property
@@ -101,7 +109,7 @@ class Tree:
         return worst[0]
 
     def decodings(self, missing: Collection[int]) -> dict[int, dict[int, float]]:
-        """For each rank that can answer without `missing`: its children's coefficients."""
+        """The coefficients of its children, for each rank that can answer without `missing`."""
         rows: dict[int, dict[int, float]] = {}
         for rank in reversed(range(len(self.codes))):
             children = self.children(rank)
@@ -111,11 +119,12 @@ class Tree:
         return rows
 
 
-def tree_shapes(workers: int, fanout: int, least: int) -> Iterator[list[int]]:
-    """Ways to seat `workers` breadth first, as the number of children of each parent in turn.
+def tree_shapes(workers: int, fanout: int, min_children: int) -> Iterator[list[int]]:
+    """Ways to arrange `workers` in a tree, each as the parents' numbers of children.
 
-    Full layers come first. The rest are packed under few parents, or spread under many. Every
-    parent has `least` children or more, and more than `fanout` only if there is no other way.
+    Full layers come first. The remaining workers are packed under few parents, or spread under
+    many. Every parent has at least `min_children`, and more than `fanout` only if there is no other
+    way.
     """
     full: list[int] = []
     width, rest = 1, workers
@@ -124,11 +133,11 @@ def tree_shapes(workers: int, fanout: int, least: int) -> Iterator[list[int]]:
         width *= fanout
         rest -= width
     packed, left_over = divmod(rest, fanout)
-    most_parents = min(width, rest // least)
-    if left_over == 0 or left_over >= least:
+    max_parents = min(width, rest // min_children)
+    if left_over == 0 or left_over >= min_children:
         yield full + [fanout] * packed + [left_over] * (left_over > 0)
-    if most_parents:
-        yield full + even_parts(rest, most_parents)
+    if max_parents:
+        yield full + even_parts(rest, max_parents)
     elif rest:
         last_parents = width // fanout
         yield full[:-last_parents] + even_parts(width + rest, last_parents)

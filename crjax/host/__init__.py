@@ -1,1 +1,1 @@
-"""What the launcher and the machine give this process. No heavy imports."""
+"""The launcher, cores, GPUs and memory of this process. Nothing here imports JAX or MPI."""

@@ -7,7 +7,10 @@ PROC = Path("/proc/self")
 
 
 def folders(controller: str) -> Iterator[Path]:
-    """This process's groups, of version 1 and 2, and those above them, whose limits hold too."""
+    """The folders of this process's control groups and their ancestors, whose limits all apply.
+
+    Both version 1 and version 2 are covered.
+    """
     groups = {}
     for line in read(PROC / "cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
@@ -26,7 +29,7 @@ def folders(controller: str) -> Iterator[Path]:
 
 
 def read(path: Path) -> str:
-    """A file's text, or nothing on a system or in a group that lacks it."""
+    """A file's text, or an empty string if this system or group lacks the file."""
     try:
         return path.read_text(errors="replace").strip()
     except OSError:

@@ -14,7 +14,7 @@ def own() -> set[int]:
 
 
 def bind(core: int) -> None:
-    """Bind this thread. If it was bound before, the threads that inherited that go along."""
+    """Bind this thread to a core, and with it the threads that inherited its last binding."""
     before = own()
     os.sched_setaffinity(0, [core])
     if len(before) == 1:
@@ -25,9 +25,10 @@ def bind(core: int) -> None:
 
 
 def of_launcher(rank_variable: str) -> set[int]:
-    """The cores of this host's ranks together, however the launcher has bound each of them.
+    """The cores of all this host's ranks together, however the launcher has bound each one.
 
-    The launcher is the nearest ancestor without this rank's variable: the rest are wrappers.
+    The launcher is the nearest ancestor process without this rank's variable. Nearer ones are
+    wrappers, such as a shell.
     """
     mine = own()
     if len(mine) == os.cpu_count():
@@ -55,7 +56,7 @@ def within_quota(count: int) -> int:
 
 
 def _cpuset() -> set[int]:
-    """Asked for every core, the kernel grants those of the cpuset."""
+    """The cores of this process's cpuset, which the kernel grants when asked for every core."""
     mine = own()
     try:
         os.sched_setaffinity(0, range(max(*mine, os.sysconf("SC_NPROCESSORS_CONF")) + 1))

@@ -1,4 +1,4 @@
-"""A GPU for each rank."""
+"""The choice of a GPU for each rank."""
 
 import glob
 import os
@@ -8,7 +8,7 @@ _JAX_OPTION = "jax_cuda_visible_devices"
 
 
 def take_gpu(local_rank: int) -> None:
-    """Deal the visible GPUs out over the host's ranks. It holds if JAX has not yet computed."""
+    """Give this rank one of the visible GPUs, in turn. It works only before JAX has computed."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # ranks may share a GPU
     if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         gpus = [name for name in visible.split(",") if name]

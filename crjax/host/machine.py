@@ -1,4 +1,4 @@
-"""What the launcher says about this process, and its share of the machine. No heavy imports."""
+"""This process's rank according to its launcher, and its share of the machine."""
 
 import ctypes
 import gc
@@ -24,12 +24,14 @@ _PR_SET_PDEATHSIG = 1
 
 
 class RankAndSize(NamedTuple):
+    """A process's rank in a set of processes, and the size of that set."""
+
     rank: int
     size: int
 
 
 def launcher() -> str | None:
-    """Which launcher started this process, if any did."""
+    """The launcher that started this process (`OPEN_MPI`, `HYDRA` or `SRUN`), or None."""
     for rank, size in _SIZE.items():
         if rank in os.environ and size in os.environ:
             # A single task of srun is an interactive shell or a notebook, not an MPI job.
@@ -38,35 +40,35 @@ def launcher() -> str | None:
 
 
 def world_rank() -> RankAndSize | None:
-    """This process's place in a job that a launcher started, or None if it runs alone."""
+    """This process's rank in a job that a launcher started, or None if it runs alone."""
     rank = launcher()
     return RankAndSize(int(os.environ[rank]), int(os.environ[_SIZE[rank]])) if rank else None
 
 
 def host_rank() -> RankAndSize:
-    """This process's place among the ranks of its host."""
+    """This process's rank among those of its host."""
     if not launcher():
         return RankAndSize(0, 1)
-    return RankAndSize(_first(_LOCAL_RANK), _first(_LOCAL_SIZE) or _slurm_tasks_here())
+    return RankAndSize(_env_int(_LOCAL_RANK), _env_int(_LOCAL_SIZE) or _slurm_tasks_here())
 
 
 def ulfm_enabled() -> bool:
-    """Whether Open MPI's launcher was told `--with-ft ulfm`."""
+    """Whether Open MPI's launcher was given `--with-ft ulfm`, to let the job survive a death."""
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
 
 
 def all_share_memory() -> bool:
     """Whether all ranks are on this host, and Open MPI was not told to use the network anyway."""
-    place, listed = world_rank(), os.environ.get("OMPI_MCA_btl", "sm")  # noqa: SIM112
+    world, listed = world_rank(), os.environ.get("OMPI_MCA_btl", "sm")  # noqa: SIM112
     allowed = bool({"sm", "vader"} & set(listed.lstrip("^").split(","))) != listed.startswith("^")
-    return place is None or (allowed and host_rank().size == place.size)
+    return world is None or (allowed and host_rank().size == world.size)
 
 
 def job_cores() -> int:
     """How many cores this host's ranks can keep busy between them."""
     count = len(_job_cores())
-    if not _first(_LOCAL_SIZE) and launcher():  # srun's daemon may have more than it gave the job
-        count = min(count, _first(("SLURM_CPUS_ON_NODE",)) or count)
+    if not _env_int(_LOCAL_SIZE) and launcher():  # srun's daemon may have more than it gave the job
+        count = min(count, _env_int(("SLURM_CPUS_ON_NODE",)) or count)
     return cores.within_quota(count)
 
 
@@ -77,21 +79,22 @@ def ranks_per_core() -> float:
 
 def limit_threads() -> None:
     """Limit this rank to its share of the host's threads and GPUs. Users' own settings win."""
-    place = host_rank()
-    threads = max(1, min(len(cores.own()), job_cores() // place.size))
+    local = host_rank()
+    threads = max(1, min(len(cores.own()), job_cores() // local.size))
     for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, str(threads))
-    take_gpu(place.rank)
+    take_gpu(local.rank)
 
 
 def bind_to_core(number: int) -> None:
-    """Deal crowded ranks out over the cores by number, unless the launcher has bound them.
+    """Bind this rank to the core with this number, modulo their count, if cores are scarce.
 
-    The kernel takes a rank that waits in MPI for a busy one, and so may give it a core to itself
-    while two ranks that compute share another.
+    It does nothing if the launcher has bound the ranks, or if each can have a core. The kernel sees
+    a rank that waits in MPI as busy, and so may give it a core to itself while two ranks that
+    compute share another.
     """
-    if dealt := _cores_to_deal():
-        cores.bind(dealt[number % len(dealt)])
+    if available := _cores_to_bind():
+        cores.bind(available[number % len(available)])
 
 
 def idle_cores_warning() -> str | None:
@@ -108,7 +111,7 @@ def idle_cores_warning() -> str | None:
 
 @contextmanager
 def gc_paused() -> Iterator[None]:
-    """Imports make many objects and no garbage, so collecting among them is wasted time."""
+    """Pause garbage collection during large imports, which make many objects and no garbage."""
     gc.disable()
     try:
         yield
@@ -124,7 +127,7 @@ def die_with_launcher() -> None:
 
 
 def unlink_shared_memory() -> None:
-    """For a job that will not reach MPI_Finalize, where MPICH would remove its files in /dev/shm.
+    """Remove MPICH's files in /dev/shm, for a job that will not reach MPI_Finalize.
 
     The ranks keep the memory, since they have mapped it.
     """
@@ -135,8 +138,11 @@ def unlink_shared_memory() -> None:
 
 
 @cache
-def _cores_to_deal() -> list[int]:
-    """Found once, since a rank that has taken a core looks like one that the launcher has bound."""
+def _cores_to_bind() -> list[int]:
+    """The cores among which `bind_to_core` chooses, or none if it should not bind.
+
+    It is cached, since a rank that has bound itself looks like one that the launcher has bound.
+    """
     mine = cores.own()
     unbound = sys.platform == "linux" and mine == _job_cores()
     return sorted(mine) if unbound and all_share_memory() and host_rank().size > len(mine) else []
@@ -147,13 +153,14 @@ def _job_cores() -> set[int]:
 
 
 def _slurm_tasks_here() -> int:
-    """srun lists the tasks of every node, with "4(x2),3" for 4, 4 and 3."""
+    """The number of srun's tasks on this host. It lists them as "4(x2),3" for 4, 4 and 3."""
     listed = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     tasks = [int(count) for count, nodes in listed for _ in range(int(nodes or 1))]
-    node = _first(("SLURM_NODEID",))
-    return tasks[node] if node < len(tasks) else _first(("SLURM_NTASKS_PER_NODE",)) or 1
+    node = _env_int(("SLURM_NODEID",))
+    return tasks[node] if node < len(tasks) else _env_int(("SLURM_NTASKS_PER_NODE",)) or 1
 
 
-def _first(names: tuple[str, ...]) -> int:
+def _env_int(names: tuple[str, ...]) -> int:
+    """The value of the first of these environment variables that holds a number, or else 0."""
     values = (os.environ.get(name, "") for name in names)
     return next((int(value) for value in values if value.isdigit()), 0)

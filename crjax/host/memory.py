@@ -1,4 +1,4 @@
-"""How much more memory this process and its children can take, and what a worker keeps."""
+"""How much memory is free for this process and its children, and how malloc is tuned."""
 
 import ctypes
 import platform
@@ -19,12 +19,15 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def free_memory() -> int:
-    """In bytes: what the host has free, or less if a container or a scheduler sets a limit."""
-    rooms = (_room(folder, *files) for folder in cgroups.folders("memory") for files in _FILES)
-    return min([psutil.virtual_memory().available, *(room for room in rooms if room is not None)])
+    """The host's free bytes, or fewer if a container or a scheduler sets a limit."""
+    limits = (
+        _free_in_group(folder, *files) for folder in cgroups.folders("memory") for files in _FILES
+    )
+    return min([psutil.virtual_memory().available, *(free for free in limits if free is not None)])
 
 
-def _room(folder: Path, limit_file: str, use_file: str, prefix: str) -> int | None:
+def _free_in_group(folder: Path, limit_file: str, use_file: str, prefix: str) -> int | None:
+    """The bytes left under a control group's limit, or None if it has no limit."""
     limit, use = cgroups.read(folder / limit_file), cgroups.read(folder / use_file)
     if not limit.isdigit():
         return None
@@ -35,7 +38,11 @@ def _room(folder: Path, limit_file: str, use_file: str, prefix: str) -> int | No
 
 
 def keep_freed_memory() -> None:
-    """Or glibc may hand scratch space back after each use, at more than the work's own cost."""
+    """Make glibc keep freed memory for reuse, unless the user has tuned malloc.
+
+    Otherwise it may return scratch space to the system after each use, which can cost more than the
+    computation.
+    """
     if platform.libc_ver()[0] == "glibc" and not any(
         name.startswith("MALLOC_") for name in environ
     ):

@@ -1,4 +1,4 @@
-"""Telling whether a process id that a worker reported means that worker here too.
+"""Checks that a process id which a worker reported means that worker on this host too.
 
 Containers can share a host name and still number their processes separately, and an id is reused
 once its process has ended.

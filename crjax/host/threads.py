@@ -1,29 +1,31 @@
-"""Work beside a thread that passes messages."""
+"""A background thread for work that must not hold up the thread that passes messages."""
 
 import sys
 from collections.abc import Callable
 from concurrent import futures  # its executor loads on first use, which an exiting Python forbids
-from typing import Any
+from typing import TypeVar
 
-BRISK_SECONDS = 2e-4  # by default, a thread that runs Python keeps another waiting for 5 ms
+SWITCH_SECONDS = 2e-4  # by default, a thread that runs Python keeps another waiting for 5 ms
+T = TypeVar("T")
 
 
 class BackgroundExecutor:
-    """One thread, which does its tasks in order."""
+    """Runs tasks in order on one thread, and calls `on_done` after each."""
 
     def __init__(self, on_done: Callable[[], None] = lambda: None) -> None:
         self._thread, self._on_done = futures.ThreadPoolExecutor(1), on_done
 
-    def submit(self, work: Callable[[], Any]) -> futures.Future[Any]:
-        future = self._thread.submit(_briskly, work)
+    def submit(self, work: Callable[[], T]) -> futures.Future[T]:
+        future = self._thread.submit(_with_short_switch_interval, work)
         future.add_done_callback(lambda _: self._on_done())
         return future
 
 
-def _briskly(work: Callable[[], Any]) -> Any:
-    if (before := sys.getswitchinterval()) < 2 * BRISK_SECONDS:
-        return work()  # another sideline has set it, and puts it back
-    sys.setswitchinterval(BRISK_SECONDS)
+def _with_short_switch_interval(work: Callable[[], T]) -> T:
+    """Run `work` while Python hands the GIL over often, so that messages are not delayed."""
+    if (before := sys.getswitchinterval()) < 2 * SWITCH_SECONDS:
+        return work()  # another executor has set it, and puts it back
+    sys.setswitchinterval(SWITCH_SECONDS)
     try:
         return work()
     finally:

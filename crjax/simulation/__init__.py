@@ -1,1 +1,1 @@
-"""The paper's time model, and the planner that searches with it."""
+"""Simulated time: injected delays, the paper's time model, and the planner that uses it."""

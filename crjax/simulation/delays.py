@@ -1,4 +1,4 @@
-"""Injected stragglers."""
+"""Artificial stragglers, as a config's `delays` block describes them."""
 
 import math
 import numbers
@@ -21,7 +21,9 @@ _EVENT_KEYS = ("ranks", "steps", "slowdown", "pause")
 _EXAMPLE = "{ranks: [7], slowdown: 2}"
 
 
-class Event(NamedTuple):
+class DelayEvent(NamedTuple):
+    """A slowdown factor and a pause in seconds, which apply to some ranks in some steps."""
+
     ranks: frozenset[int]
     steps: range = range(sys.maxsize)
     slowdown: float = 1.0
@@ -30,39 +32,45 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True)
 class Delays:
-    events: tuple[Event, ...] = ()
-    shift: float = 0.0  # the paper's a: the least seconds a row takes
-    rate: float = math.inf  # its μ: rows a second, for the random part
+    """The delays of a job: a random computing time per row, and scripted events.
+
+    Real ranks sleep for them, and the simulator adds them to its clock.
+    """
+
+    events: tuple[DelayEvent, ...] = ()
+    shift: float = 0.0  # the paper's a: the minimum seconds per row
+    rate: float = math.inf  # its μ: rows per second, for the exponential part
 
     def pause(self, rank: int, step: int) -> float:
         """How long `rank` does nothing at all, MPI included, in each round of this step."""
-        return sum(event.pause for event in self._of(rank, step))
+        return sum(event.pause for event in self._events_at(rank, step))
 
     def slowdown(self, rank: int, step: int) -> float:
-        return math.prod(event.slowdown for event in self._of(rank, step))
+        """The factor by which events lengthen this rank's computing time in this step."""
+        return math.prod(event.slowdown for event in self._events_at(rank, step))
 
     @property
     def has_compute_time(self) -> bool:
-        """Whether computing takes time."""
+        """Whether the delays give each row a computing time."""
         return self.shift > 0 or self.rate < math.inf
 
     def seconds_per_row(self, seed: int, step: int, workers: int) -> np.ndarray:
-        """Every rank's pace in this step: the same on real ranks as in the simulator."""
-        paces = np.full(workers + 1, self.shift)
+        """Each rank's seconds per row in this step, the same on real ranks as in the simulator."""
+        seconds = np.full(workers + 1, self.shift)
         if self.rate < math.inf:
             draws = np.random.default_rng([seed, 3, step]).standard_exponential(workers + 1)
-            paces += draws / self.rate
+            seconds += draws / self.rate
         for event in self.events:
             if step in event.steps:
-                paces[list(event.ranks)] *= event.slowdown
-        return paces
+                seconds[list(event.ranks)] *= event.slowdown
+        return seconds
 
-    def _of(self, rank: int, step: int) -> list[Event]:
+    def _events_at(self, rank: int, step: int) -> list[DelayEvent]:
         return [event for event in self.events if rank in event.ranks and step in event.steps]
 
 
 def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
-    """Check a config's `delays` block against a scheme's number of workers."""
+    """Check a config's `delays` block against a scheme's number of workers, and convert it."""
     if block is None:
         return Delays()
     if not isinstance(block, Mapping):
@@ -91,10 +99,10 @@ def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
         if _amount(block, "rate") == 0:
             raise InputError("delays.rate is 0, so no worker would ever finish. Use more than 0.")
         return Delays(shift=_amount(block, "shift"), rate=_amount(block, "rate"))
-    return Delays((Event(_ranks(block, "delays", workers), pause=_amount(block, "seconds")),))
+    return Delays((DelayEvent(_ranks(block, "delays", workers), pause=_amount(block, "seconds")),))
 
 
-def _event(block: Any, where: str, workers: int) -> Event:
+def _event(block: object, where: str, workers: int) -> DelayEvent:
     if not isinstance(block, Mapping):
         raise InputError(f"{where} is {block!r}. Write an event such as {_EXAMPLE}.")
     for key in block.keys() - set(_EVENT_KEYS):
@@ -113,7 +121,7 @@ def _event(block: Any, where: str, workers: int) -> Event:
             f"{where}.steps is {steps!r}. Give the first step and the one after the last, "
             "such as [40, 60]."
         )
-    return Event(_ranks(block, where, workers), span, **given)
+    return DelayEvent(_ranks(block, where, workers), span, **given)
 
 
 def _ranks(block: Mapping[str, Any], where: str, workers: int) -> frozenset[int]:
@@ -129,6 +137,7 @@ def _ranks(block: Mapping[str, Any], where: str, workers: int) -> frozenset[int]
 
 
 def _amount(block: Mapping[str, Any], key: str, where: str = "delays") -> float:
+    """The value of `key`, which must be a finite number, 0 or more."""
     value = block[key]
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{where}.{key} is {value!r}. Use a number, 0 or more.")

@@ -26,6 +26,8 @@ _FINALISTS = 25
 
 
 class Prediction(NamedTuple):
+    """A scheme, and the mean length of its simulated rounds."""
+
     scheme: Scheme
     round_seconds: float
 
@@ -42,24 +44,26 @@ def plan(
             f"--min-stragglers is {least_stragglers}, and with {workers} workers it can be 0 to "
             f"{workers - 1}. Lower it, or plan for more with scheme.workers=."
         )
-    # All candidates meet the same draws: a few to sift them, and many for the finalists.
+    # All candidates get the same random delays: a few rounds to screen them, and many for the best.
     fewest = min(100, 2_000_000 // workers)  # a round of very many workers varies little
     rounds = int(np.clip(400_000 // workers, fewest, 4000))
-    sifting_rounds, hedged_rounds = max(2, rounds // 20), int(np.clip(4000 // workers, 6, 200))
-    if model.delays.events:  # hr learns from them, and every scheme should meet the same ones
-        rounds = sifting_rounds = hedged_rounds = min(steps, max(6, 20_000 // workers))
-    paces = model.seconds_per_row(range(rounds), workers)
+    screening_rounds, hedged_rounds = max(2, rounds // 20), int(np.clip(4000 // workers, 6, 200))
+    if model.delays.events:  # hr learns from them, and every scheme should get the same ones
+        rounds = screening_rounds = hedged_rounds = min(steps, max(6, 20_000 // workers))
+    seconds_per_row = model.seconds_per_row(range(rounds), workers)
 
     def ranked(schemes: Iterable[Scheme], rounds: int) -> list[Prediction]:
         found = (
-            Prediction(s, float(mean_clock(s, rows, model).lengths(paces[:rounds]).mean()))
+            Prediction(
+                s, float(mean_clock(s, rows, model).lengths(seconds_per_row[:rounds]).mean())
+            )
             for s in schemes
         )
-        return heapq.nsmallest(_FINALISTS, found, key=_merit)
+        return heapq.nsmallest(_FINALISTS, found, key=_sort_key)
 
     def best(schemes: Iterable[Scheme], count: int) -> list[Prediction]:
-        finalists = [found.scheme for found in ranked(schemes, sifting_rounds)]
-        return ranked(finalists, len(paces))[:count]
+        finalists = [found.scheme for found in ranked(schemes, screening_rounds)]
+        return ranked(finalists, len(seconds_per_row))[:count]
 
     tolerances = _tolerances(workers, max(1, least_stragglers), workers)
     found = best(_trees(workers, least_stragglers), LISTED_TREES)
@@ -69,17 +73,18 @@ def plan(
             seconds = HedgedClock(scheme, rows, model).round_seconds(hedged_rounds)
             found.append(Prediction(scheme, float(seconds.mean())))
     if least_stragglers == 0:
-        found += ranked([AllReduce(workers), MasterWorker(workers)], len(paces))
-    return sorted(found, key=_merit)
+        found += ranked([AllReduce(workers), MasterWorker(workers)], len(seconds_per_row))
+    return sorted(found, key=_sort_key)
 
 
-def _merit(prediction: Prediction) -> tuple[float, float]:
+def _sort_key(prediction: Prediction) -> tuple[float, float]:
     return prediction.round_seconds, float(prediction.scheme.load)
 
 
 def _trees(workers: int, least_stragglers: int) -> Iterator[Scheme]:
+    """The CodedReduce trees to try, each of more than one layer."""
     seen = set()
-    for fanout in _ladder(max(2, least_stragglers + 1), workers, workers):
+    for fanout in _geometric_range(max(2, least_stragglers + 1), workers, workers):
         for stragglers in _tolerances(fanout, least_stragglers, workers):
             scheme = CodedReduce(fanout, stragglers=stragglers, workers=workers)
             shape = stragglers, tuple(scheme.tree.child_counts)
@@ -89,14 +94,17 @@ def _trees(workers: int, least_stragglers: int) -> Iterator[Scheme]:
 
 
 def _hedged_trees(workers: int, stragglers: int, rows: float, model: TimeModel) -> list[Scheme]:
-    """The three depths that do best on a good day. Of equals, wide trees share a rescue best."""
-    calm = replace(model, delays=Delays())
+    """The HedgedReduce trees to try: those of the three best depths with no stragglers.
+
+    Among equally fast trees the widest is taken, since it spreads a rescue over the most workers.
+    """
+    no_delays = replace(model, delays=Delays())
     best: dict[int, tuple[float, int, int]] = {}
-    for fanout in [*_ladder(stragglers + 1, workers, workers), workers]:
+    for fanout in [*_geometric_range(stragglers + 1, workers, workers), workers]:
         plain = CodedReduce(fanout, stragglers=0, workers=workers)
-        seconds = mean_clock(plain, rows, calm).round_seconds(1)[0]
-        merit = seconds, -min(plain.tree.child_counts), fanout
-        best[plain.depth] = min(merit, best.get(plain.depth, merit))
+        seconds = mean_clock(plain, rows, no_delays).round_seconds(1)[0]
+        score = seconds, -min(plain.tree.child_counts), fanout
+        best[plain.depth] = min(score, best.get(plain.depth, score))
     found: dict[int, Scheme] = {}
     for *_, fanout in sorted(best.values()):
         scheme = HedgedReduce(fanout, stragglers=stragglers, workers=workers)
@@ -106,15 +114,15 @@ def _hedged_trees(workers: int, stragglers: int, rows: float, model: TimeModel) 
 
 
 def _tolerances(children: int, least: int, workers: int) -> list[int]:
-    """A ladder of values for s, and those that suit the repetition code."""
+    """The numbers of stragglers to try: a geometric range, and those that suit repetition."""
     dividing = {s for s in range(least, children) if children % (s + 1) == 0}
-    return sorted(dividing.union(_ladder(least, children, workers)))
+    return sorted(dividing.union(_geometric_range(least, children, workers)))
 
 
-def _ladder(low: int, high: int, workers: int) -> list[int]:
-    """Every number from `low` on at first, then ever fewer, up to but not including `high`."""
+def _geometric_range(low: int, high: int, workers: int) -> list[int]:
+    """Whole numbers from `low` to below `high`, with gaps that grow faster for more workers."""
     growth = 1.12 if workers <= 300 else 1.4 if workers <= 2000 else 2.0
-    rungs = [low]
-    while rungs[-1] < high:
-        rungs.append(max(rungs[-1] + 1, int(rungs[-1] * growth)))
-    return rungs[:-1]
+    values = [low]
+    while values[-1] < high:
+        values.append(max(values[-1] + 1, int(values[-1] * growth)))
+    return values[:-1]

@@ -23,6 +23,8 @@ _BLOCK_VALUES = 1 << 20
 
 @dataclass(frozen=True)
 class TimeModel:
+    """How long computing and communication take in a simulation."""
+
     delays: Delays
     message_seconds: float  # the paper's t_c
     latency_seconds: float = 0.0
@@ -30,24 +32,27 @@ class TimeModel:
     downlink_seconds: float = 0.0  # for the model, from a parent to one child
 
     def seconds_per_row(self, steps: Sequence[int], workers: int) -> np.ndarray:
-        """Seconds per row, by step and rank. All schemes meet the same luck."""
+        """Seconds per row, by step and rank. Every scheme gets the same random draws."""
         return np.array([self.delays.seconds_per_row(self.seed, step, workers) for step in steps])
 
 
 class Clock:
-    """A scheme under a time model. `rows` is what each rank computes in a round."""
+    """Computes the lengths of a scheme's rounds under a time model.
+
+    `rows` is the number of rows that each rank computes in a round.
+    """
 
     def __init__(self, scheme: Scheme, rows: ArrayLike, model: TimeModel) -> None:
         self._scheme, self._rows, self._model = scheme, np.asarray(rows), model
         tree = scheme.tree
         self._arrivals = _arrivals(scheme, model.downlink_seconds)
-        # Parents of one layer with one code are worked out together, the deepest first.
+        # Parents of one layer with one code are computed together, the deepest first.
         layers: list[int] = []
         alike: dict[tuple[int, ParentCode], list[int]] = defaultdict(list)
         for rank, code in enumerate(takewhile(lambda code: code.size, tree.codes)):
             layers.append(layers[tree.parents[rank]] + 1 if rank else 0)
             alike[layers[rank], code].append(rank)
-        self._families = [
+        self._parent_sets = [
             (np.array(parents), _groups(code, [tree.children(rank).start for rank in parents]))
             for (_, code), parents in reversed(alike.items())
         ]
@@ -57,20 +62,24 @@ class Clock:
         workers = self._scheme.workers
         length = max(1, _BLOCK_VALUES // workers)
         blocks = (range(start, min(start + length, steps)) for start in range(0, steps, length))
-        paces = partial(self._model.seconds_per_row, workers=workers)
-        return np.concatenate([self.lengths(paces(block), block.start) for block in blocks])
+        seconds_per_row = partial(self._model.seconds_per_row, workers=workers)
+        return np.concatenate(
+            [self.lengths(seconds_per_row(block), block.start) for block in blocks]
+        )
 
-    def play(self, paces: np.ndarray, first_step: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Each round's length; and by round and rank, whether a parent did without that rank."""
-        late = np.zeros(paces.shape, bool)
-        return self.lengths(paces, first_step, late), late
+    def play(
+        self, seconds_per_row: np.ndarray, first_step: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each round's length, and by round and rank whether its parent decoded without it."""
+        late = np.zeros(seconds_per_row.shape, bool)
+        return self.lengths(seconds_per_row, first_step, late), late
 
     def lengths(
-        self, paces: np.ndarray, first_step: int = 0, late: np.ndarray | None = None
+        self, seconds_per_row: np.ndarray, first_step: int = 0, late: np.ndarray | None = None
     ) -> np.ndarray:
-        """Each round's length. Filling in `late` takes most of the time."""
+        """Each round's length. It also fills in `late`, if given, which takes most of the time."""
         model, workers = self._model, self._scheme.workers
-        ready = paces * self._rows + self._arrivals
+        ready = seconds_per_row * self._rows + self._arrivals
         for ranks, steps, _, pause in model.delays.events:
             span = slice(max(0, steps.start - first_step), max(0, steps.stop - first_step))
             ready[span, list(ranks)] += pause
@@ -79,7 +88,7 @@ class Clock:
             return ready.max(axis=1) + 2 * (workers - 1) * hop
         message = model.message_seconds + model.latency_seconds
         rounds = np.arange(len(ready))[:, None, None, None]
-        for parents, groups in self._families:
+        for parents, groups in self._parent_sets:
             offers = []
             for members, needed in groups:
                 times = ready[:, members]
@@ -89,14 +98,14 @@ class Clock:
                 first = times.min(axis=-1) if needed == 1 else np.sort(times)[..., :needed]
                 offers.append(first.reshape(len(ready), len(parents), -1))
             queue = np.sort(np.concatenate(offers, axis=-1), axis=-1)
-            # The port is done when the last message is in: each has those after it still to go.
+            # Messages are received in turn, so each is followed by the time of all later ones.
             heard = (queue + message * np.arange(queue.shape[-1], 0, -1)).max(axis=-1)
             ready[:, parents] = np.maximum(ready[:, parents], heard)
         return ready[:, 0]
 
 
 def _arrivals(scheme: Scheme, downlink: float) -> np.ndarray:
-    """When each rank has the model. Children that together decode are served first."""
+    """When each rank receives the model. Children that suffice to decode are served first."""
 
     @cache
     def turns(code: ParentCode) -> np.ndarray:
@@ -111,7 +120,7 @@ def _arrivals(scheme: Scheme, downlink: float) -> np.ndarray:
 
 
 def _groups(code: ParentCode, first_children: list[int]) -> list[tuple[np.ndarray, int]]:
-    """Ranks by (parent, group, member), with how many a group needs, for each shape of group."""
+    """For each shape of group: its ranks by (parent, group, member), and how many it needs."""
     alike = defaultdict(list)
     for group, span in zip(code.groups, code.spans, strict=True):
         alike[group.size, group.needed].append(span.start)

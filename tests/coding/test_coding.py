@@ -1,3 +1,5 @@
+"""Codes and allocation: the paper's examples, its load, and exact decoding."""
+
 import itertools
 from fractions import Fraction
 
@@ -115,9 +117,9 @@ def test_every_number_of_workers_gives_an_exact_balanced_scheme(fanout, straggle
     random = np.random.default_rng(0)
     for workers in range(max(2, stragglers + 1), 201):
         scheme = crjax.CodedReduce(fanout, stragglers=stragglers, workers=workers)
-        families = [scheme.children(rank) for rank in range(workers + 1) if scheme.children(rank)]
-        assert [rank for family in families for rank in family] == list(range(1, workers + 1))
-        missing = {rank for family in families for rank in random.permutation(family)[:stragglers]}
+        siblings = [scheme.children(rank) for rank in range(workers + 1) if scheme.children(rank)]
+        assert [rank for ranks in siblings for rank in ranks] == list(range(1, workers + 1))
+        missing = {rank for ranks in siblings for rank in random.permutation(ranks)[:stragglers]}
         np.testing.assert_allclose(row_weights_at_root(scheme, 500, missing), 1, atol=1e-10)
         assert abs(max(map(len, scheme.allocate(500).values())) - scheme.load * 500) <= 3
 

@@ -40,8 +40,8 @@ def test_any_s_children_of_every_parent_may_be_missing(fanout, stragglers):
     sample = random.Random(0).sample
     for workers in range(stragglers + 1, 70):
         scheme = crjax.HedgedReduce(fanout, stragglers=stragglers, workers=workers)
-        shards, families = scheme.allocate(997), filter(None, map(scheme.children, range(workers)))
-        missing = {rank for family in families for rank in sample(family, stragglers)}
+        shards, siblings = scheme.allocate(997), filter(None, map(scheme.children, range(workers)))
+        missing = {rank for ranks in siblings for rank in sample(ranks, stragglers)}
         held = np.concatenate([shards[rank].rows for rank in answering(scheme, missing)])
         assert np.unique(held).tolist() == [*range(997)]
 
@@ -74,7 +74,7 @@ def test_no_other_choice_of_holders_ends_sooner(seed):
     assert end(map(taken.get, filled)) == min(map(end, ways))
 
 
-def test_nothing_moves_on_a_good_day_and_a_silent_rank_gets_nothing():
+def test_nothing_moves_without_stragglers_and_a_silent_rank_gets_nothing():
     choices = dict(enumerate(Placement.of(crjax.HedgedReduce(4, 2, 1).tree).holders))
     assert balance(choices, {}) == {rank: primary_blocks(rank) for rank in range(1, 21)}
     work = balance(choices, {7: math.inf})

@@ -1,4 +1,4 @@
-"""A rank's share of a host, on made-up hosts: its place, cores, GPU and memory."""
+"""A rank's number, cores, GPU and memory, on made-up hosts."""
 
 import os
 import subprocess

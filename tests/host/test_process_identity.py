@@ -33,7 +33,7 @@ def test_only_the_very_process_is_killed():
         assert kill_if_local(identity) and process.wait(30) == -signal.SIGKILL
 
 
-def test_a_worker_in_a_container_with_the_same_host_name_costs_no_other_process_its_life():
+def test_a_worker_in_a_container_with_the_same_host_name_gets_no_other_process_killed():
     container = ["unshare", "-rpf", "--mount-proc"]
     if subprocess.run([*container, "true"]).returncode:
         pytest.skip("this system allows no process namespaces")

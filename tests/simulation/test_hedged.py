@@ -13,12 +13,12 @@ from crjax.simulation.delays import read_delays
 from crjax.simulation.events import HedgedClock
 from crjax.simulation.timing import TimeModel, mean_clock
 
-SCHEME, ROWS, PACE = crjax.HedgedReduce(4, 2, 1), 400, 0.05  # a good day's round takes 1
+SCHEME, ROWS, ROW_SECONDS = crjax.HedgedReduce(4, 2, 1), 400, 0.05  # a round takes 1 s
 FROZEN = {"pause": 1e6}
 
 
 def play(events, steps, scheme=SCHEME, groups=None, **network):
-    delays = read_delays({"name": "scripted", "seconds_per_row": PACE, "events": events}, 20)
+    delays = read_delays({"name": "scripted", "seconds_per_row": ROW_SECONDS, "events": events}, 20)
     clock = HedgedClock(scheme, ROWS, TimeModel(delays, **{"message_seconds": 0} | network), groups)
     return zip(*map(clock.play, range(steps)), strict=True)
 
@@ -84,7 +84,7 @@ def test_the_downlink_serves_one_child_at_a_time():
     assert HedgedClock(crjax.HedgedReduce(3, 2, 0), 1, model).round_seconds(1) == 6
 
 
-def test_the_shipped_bad_day_is_reported_and_drawn(tmp_path, capsys):
+def test_the_shipped_stragglers_are_reported_and_drawn(tmp_path, capsys):
     assert main(["simulate", "hedged", f"output={tmp_path}"]) == 0
     summary, lines = capsys.readouterr().out, metrics(tmp_path)
     assert "rank 7 ran at half speed from step 40\n" in summary
@@ -97,7 +97,7 @@ def test_the_shipped_bad_day_is_reported_and_drawn(tmp_path, capsys):
     assert (tmp_path / "work.png").exists()
 
 
-def test_the_bad_day_reads_the_same_with_reproducible(tmp_path, capsys):
+def test_the_shipped_stragglers_read_the_same_with_reproducible(tmp_path, capsys):
     assert main(["simulate", "hedged", "reproducible=true", f"output={tmp_path}"]) == 0
     assert "rank 2 ran at 67% of the usual speed from step 15 to 35" in capsys.readouterr().out
     rows = metrics(tmp_path)[60]["rows"]  # 45 groups of 32, and rank 7 at half speed

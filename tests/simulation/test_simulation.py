@@ -1,3 +1,5 @@
+"""The time model against closed forms and the paper's figures, and the planner."""
+
 import json
 import time
 
@@ -59,16 +61,16 @@ def test_a_port_takes_one_message_at_a_time():
 def test_the_clock_agrees_with_a_plain_queue_that_asks_the_codes(workers):
     scheme = crjax.CodedReduce(5, stragglers=1, workers=workers)
     rows = [0, *map(len, scheme.allocate(5000).values())]
-    paces = PAPER.seconds_per_row(range(20), workers)
+    seconds_per_row = PAPER.seconds_per_row(range(20), workers)
 
-    def ready(rank, pace):
-        times, port = [ready(child, pace) for child in scheme.children(rank)], 0
+    def ready(rank, row_seconds):
+        times, port = [ready(child, row_seconds) for child in scheme.children(rank)], 0
         for child in scheme.tree.codes[rank].choose(np.argsort(times).tolist()):
             port = max(port, times[child]) + PAPER.message_seconds
-        return max(port, pace[rank] * rows[rank])
+        return max(port, row_seconds[rank] * rows[rank])
 
-    seconds, _ = Clock(scheme, rows, PAPER).play(paces)
-    np.testing.assert_allclose(seconds, [ready(0, pace) for pace in paces])
+    seconds, _ = Clock(scheme, rows, PAPER).play(seconds_per_row)
+    np.testing.assert_allclose(seconds, [ready(0, row_seconds) for row_seconds in seconds_per_row])
     np.testing.assert_allclose(np.multiply(scheme.tree.shares(), 5000), rows, atol=2)
 
 

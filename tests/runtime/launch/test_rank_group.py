@@ -1,4 +1,4 @@
-"""What a long round says of its cause, without MPI."""
+"""The warning about a long round, tested without MPI."""
 
 import pytest
 
