@@ -110,7 +110,7 @@ class Training(Process):
         super().__init__([*CRJAX, "train", config, f"output={folder}", *overrides], **options)
         self.folder = folder
 
-    def go_on(self, steps=10):
+    def await_steps(self, steps=10):
         """Wait until the run has logged this many more steps."""
         target = len(metrics(self.folder)) + steps
         self.until(lambda: len(metrics(self.folder)) >= target)

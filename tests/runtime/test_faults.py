@@ -51,9 +51,9 @@ def assert_identical(folder, expected):
 @pytest.mark.parametrize("ranks", [None, 7], ids=["self-started", "mpirun"])
 def test_frozen_ranks_cost_nothing_and_thawed_ones_rejoin(config, undisturbed, tmp_path, ranks):
     with Training(config, tmp_path, ranks=ranks) as training:
-        training.go_on()
+        training.await_steps()
         training.signal(signal.SIGSTOP, 1, 5)
-        training.go_on()
+        training.await_steps()
         assert metrics(tmp_path)[-1]["used"] == [2, 6]
         training.signal(signal.SIGCONT, 1)
         training.signal(signal.SIGSTOP, 2, 3)  # and these, like rank 5, never thaw
@@ -65,9 +65,9 @@ def test_frozen_ranks_cost_nothing_and_thawed_ones_rejoin(config, undisturbed, t
 @pytest.mark.parametrize("ranks", [None, 7], ids=["self-started", "mpirun"])
 def test_surviving_dead_ranks(config, undisturbed, tmp_path, ranks):
     with Training(config, tmp_path, "survive_crashes=true", ranks=ranks, ulfm=True) as training:
-        training.go_on()
+        training.await_steps()
         training.signal(signal.SIGKILL, 6)
-        training.go_on()
+        training.await_steps()
         training.signal(signal.SIGKILL, 1)
         training.signal(signal.SIGSTOP, 3)
         assert "dead            ranks 1, 6" in training.finish(seconds=60)
@@ -78,12 +78,12 @@ def test_hedged_reduce_through_freezes_deaths_and_a_resume(config, tmp_path):
     job = ["dtype=float64", "scheme={name: hr, fanout: 2, depth: 2}", "steps=1e6"]
     with Training(config, tmp_path / "hr", *job, "survive_crashes=true") as training:
         for number, rank in [(signal.SIGSTOP, 1), (signal.SIGKILL, 6), (signal.SIGCONT, 1)]:
-            training.go_on()
+            training.await_steps()
             training.signal(number, rank)
         training.until(lambda: 1 in metrics(training.folder)[-1]["used"])
         training.signal(signal.SIGSTOP, 3)
         training.signal(signal.SIGKILL, 2)
-        training.go_on()
+        training.await_steps()
         assert metrics(training.folder)[-1]["used"] == [1, 4]
         training.popen.terminate()
         training.finish(status=130, seconds=60)
@@ -98,7 +98,7 @@ def test_hedged_reduce_through_freezes_deaths_and_a_resume(config, tmp_path):
 def test_resuming_after_sigkill_of_the_whole_job(config, undisturbed, tmp_path, capsys):
     # Slowed down, so that it is still running when its first checkpoint is whole.
     with Training(config, tmp_path, "delays={ranks: [1, 2], seconds: 0.1}") as training:
-        training.go_on(25)
+        training.await_steps(25)
         training.until(lambda: checkpoint_steps(tmp_path))
         assert main(["train", str(config), f"output={tmp_path}", "resume=true"]) == 2
         assert "A live run is using" in capsys.readouterr().err
@@ -119,7 +119,7 @@ def test_resuming_after_sigkill_of_the_whole_job(config, undisturbed, tmp_path, 
 )
 def test_deaths_that_end_the_run(config, tmp_path, overrides, ranks, dying, messages):
     with Training(config, tmp_path, *STAR, *overrides, ranks=ranks) as training:
-        training.go_on()
+        training.await_steps()
         training.signal(signal.SIGKILL, *dying)
         output = training.finish(status=None if ranks else 1, seconds=30)
     assert training.popen.returncode != 0
@@ -129,7 +129,7 @@ def test_deaths_that_end_the_run(config, tmp_path, overrides, ranks, dying, mess
 
 def test_beyond_the_tolerance_it_warns_saves_and_fails(config, tmp_path):
     with Training(config, tmp_path, "steps=1e6", "timeout_seconds=5") as training:
-        training.go_on()
+        training.await_steps()
         training.signal(signal.SIGSTOP, 1, 5, 6)
         output = training.finish(status=1, seconds=35)
     assert output.count("the root waits for ranks 1, 2; rank 2 waits for ranks 5, 6") >= 2
@@ -141,7 +141,7 @@ def test_self_started_ranks_are_out_of_other_users_and_hosts_reach(config, tmp_p
     if subprocess.run(["unshare", "-rn", "true"]).returncode:
         pytest.skip("this system allows no network namespaces")
     with Training(config, tmp_path, *STAR) as training:
-        training.go_on()
+        training.await_steps()
         sockets = [
             found for process in training.alive() for found in process.net_connections("all")
         ]
@@ -155,7 +155,7 @@ def test_self_started_ranks_are_out_of_other_users_and_hosts_reach(config, tmp_p
 @pytest.mark.parametrize("ranks", [None, 3], ids=["self-started", "mpirun"])
 def test_sigterm_saves_the_latest_step(config, tmp_path, ranks):
     with Training(config, tmp_path, *STAR, "checkpoint_every=0", ranks=ranks) as training:
-        training.go_on()
+        training.await_steps()
         training.popen.terminate()
         training.finish(status=None if ranks else 130, seconds=30)
     assert manifest(tmp_path)["status"] == "interrupted"

@@ -49,7 +49,7 @@ class Healing(Training):
 
     def healed_to(self, workers):
         self.until(lambda: [x["workers"] for x in manifest(self.folder)["heals"]][-1:] == [workers])
-        self.go_on(3)
+        self.await_steps(3)
         return manifest(self.folder)["heals"][-1]
 
     def stop(self):
@@ -76,7 +76,7 @@ class Healing(Training):
 )
 def test_eight_of_twelve_workers_die(config, settings, ranks):
     with Healing(config, *settings, ranks=ranks) as training:
-        training.go_on()
+        training.await_steps()
         training.signal(signal.SIGKILL, 1, 4, 5, 6)  # a parent and all its children
         parents = training.healed_to(8)["parents"]
         leaves = [rank for rank, parent in enumerate(parents) if parent]
@@ -100,7 +100,7 @@ def test_eight_of_twelve_workers_die(config, settings, ranks):
 
 def test_a_frozen_rank_is_left_out_and_taken_back_and_one_worker_is_enough(config):
     with Healing(config, "scheme.depth=1", "reproducible=true", "timeout_seconds=12") as training:
-        training.go_on()
+        training.await_steps()
         training.signal(signal.SIGSTOP, 1, 2)
         assert training.healed_to(1)["stragglers"] == 0
         training.signal(signal.SIGCONT, 1, 2)
@@ -130,7 +130,7 @@ def test_a_death_during_start_up(config, loaded):
 
     with Healing(config, "scheme.depth=1", "dtype=float64") as training:
         training.until(starting).kill()
-        training.go_on()
+        training.await_steps()
         output = training.stop()
     assert "Starting the ranks again" in output or manifest(training.folder)["dead"] == [2]
     assert relative_error(*training.ends()) <= 1e-9
@@ -139,7 +139,7 @@ def test_a_death_during_start_up(config, loaded):
 def test_a_survivor_that_cannot_hold_its_shard(config):
     job = ["scheme={fanout: 2, depth: 1, stragglers: 0}", "data.rows=40000"]
     with Healing(config, *job) as training:
-        training.go_on()
+        training.await_steps()
         survivor = psutil.Process(manifest(training.folder)["ranks"][1]["pid"])
         survivor.rlimit(resource.RLIMIT_AS, (survivor.memory_info().vms + 100_000_000,) * 2)
         training.signal(signal.SIGKILL, 2)

@@ -14,7 +14,6 @@ from processes import CRJAX, PROGRAMS, Process, manifest, metrics, run
 import crjax
 from crjax.runtime.launch import mpiexec
 
-pytestmark = pytest.mark.slow
 OPEN_MPI = mpiexec.open_mpi_version() is not None
 JOB = """
 data: {name: synthetic, rows: 20, features: 3}
@@ -74,10 +73,12 @@ def in_small_shm(megabytes, command):
     return ["unshare", "-rm", "sh", "-c", script, "sh", *command]
 
 
+@pytest.mark.slow
 def test_doctor():
     assert "2 ranks exchanged a gradient" in run([*CRJAX, "doctor"])
 
 
+@pytest.mark.slow
 def test_self_started_and_launcher_ranks_train_alike_and_a_finished_run_resumes():
     run([*TRAIN, "output=alone"])
     run(TRAIN, ranks=3)
@@ -87,6 +88,7 @@ def test_self_started_and_launcher_ranks_train_alike_and_a_finished_run_resumes(
     assert "Finished" in run([*TRAIN, "resume=true"], ranks=3)
 
 
+@pytest.mark.slow
 def test_a_long_tmpdir_and_a_small_dev_shm(tmp_path):
     long = tmp_path / ("a b," + "t" * 97)
     long.mkdir()
@@ -106,6 +108,7 @@ def test_a_start_that_fails_leaves_no_folder(tmp_path, monkeypatch):
     assert not folder.exists()
 
 
+@pytest.mark.slow
 def test_a_dead_rank_ends_a_self_started_run():
     with Process([*TRAIN, "steps=1e9"]) as process:
         process.until(lambda: metrics("run"))
@@ -114,6 +117,7 @@ def test_a_dead_rank_ends_a_self_started_run():
     assert ("Rank 2 died" if OPEN_MPI else "A rank died") in output
 
 
+@pytest.mark.slow
 def test_a_killed_caller_leaves_nothing_though_all_that_it_started_is_frozen():
     with Process([*TRAIN, "steps=1e9"]) as process:
         process.until(lambda: metrics("run"))
@@ -133,11 +137,13 @@ def test_a_killed_caller_leaves_nothing_though_all_that_it_started_is_frozen():
     assert not folder.exists()
 
 
+@pytest.mark.slow
 def test_ranks_print_on_a_terminal_that_stops_background_writers():
     output = run([sys.executable, "-c", *STRICT_TERMINAL, sys.executable, "-c", PRINTING])
     assert "computing" in output and "the loss is 3" in output
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(OPEN_MPI, reason="Open MPI survives crashes")
 @pytest.mark.parametrize("ranks", [None, 3], ids=["self-started", "mpirun"])
 def test_mpich_is_refused_for_survive_crashes(ranks):
@@ -146,6 +152,7 @@ def test_mpich_is_refused_for_survive_crashes(ranks):
     assert "MPICH" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "status", "said"),
     [
@@ -167,13 +174,18 @@ def test_a_command_that_never_needs_its_ranks(words, status, said):
 
 @pytest.mark.parametrize(
     ("statement", "status"),
-    [("sys.exit(3)", 3), ("raise SystemExit(4)", 4), ("pass", 0)],
+    [
+        ("sys.exit(3)", 3),
+        pytest.param("raise SystemExit(4)", 4, marks=pytest.mark.slow),
+        pytest.param("pass", 0, marks=pytest.mark.slow),
+    ],
 )
 def test_a_lagging_rank_costs_neither_the_status_nor_an_open_file(statement, status):
     run([*LEAVING, "end", statement, "mpi"], status=status, ranks=3)
     assert Path("result.txt").read_text() == "kept"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("point", "statement", "imports", "status"),
     [
@@ -189,12 +201,14 @@ def test_a_rank_that_exits_before_its_cluster_ends_the_job(point, statement, imp
     assert "early" in run([*LEAVING, point, statement, imports], status=status, ranks=3)
 
 
+@pytest.mark.slow
 def test_a_worker_that_calls_sys_exit_before_its_cluster_fails_the_job():
     with Process([*LEAVING, "rank 1", "sys.exit(3)", "mpi"], ranks=3) as process:
         assert "Rank 1 exited before it reached its Cluster" in process.finish(status=None)
     assert process.popen.returncode != 0
 
 
+@pytest.mark.slow
 def test_a_frozen_rank_and_an_unclosed_cluster_do_not_turn_a_failure_into_a_success():
     output = run([*LEAVING, "open", "sys.exit(3)"], status=1, ranks=3)
     assert "Close each Cluster before the program exits" in output
@@ -204,6 +218,7 @@ def test_importing_and_a_healthy_run_patch_nothing():
     assert "untouched" in run([sys.executable, "-c", UNPATCHED], status=5, ranks=2)
 
 
+@pytest.mark.slow
 def test_an_exit_handler_that_fails_ends_the_job():
     statement = (
         "from crjax.runtime.launch import shutdown; shutdown.set_exit_handler(lambda _: 1 / 0)"
@@ -211,6 +226,7 @@ def test_an_exit_handler_that_fails_ends_the_job():
     assert "ZeroDivisionError" in run([*LEAVING, "end", statement], status=1, ranks=3)
 
 
+@pytest.mark.slow
 def test_rank_0_gives_up_on_a_rank_that_left_quietly():
     script = """
 from mpi4py import MPI
@@ -260,6 +276,7 @@ atexit.register(lambda: print(exit_status.status()))
     assert int(ended.stdout) == ended.returncode
 
 
+@pytest.mark.slow
 def test_only_allreduce_needs_mpi_to_allow_threads():
     script = """
 import numpy as np, crjax
@@ -274,12 +291,14 @@ with crjax.Cluster(lambda w, x: w * x, np.ones(4), crjax.MasterWorker(1), transp
     assert "without MPI_THREAD_MULTIPLE" in output
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux binds processes to cores")
 def test_ranks_divide_only_the_cores_that_their_launcher_has():
     confined = ["taskset", "-c", max(os.sched_getaffinity(0)), *mpiexec.launch_command(2)]
     assert run([*confined, sys.executable, "-c", SHARE]).count("share 1 2.0") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux binds processes to cores")
 def test_a_bound_rank_behind_a_wrapper_still_knows_the_jobs_cores():
     allowed = sorted(os.sched_getaffinity(0))[:2]
@@ -288,6 +307,7 @@ def test_a_bound_rank_behind_a_wrapper_still_knows_the_jobs_cores():
     assert run([*confined, *wrapped, "-c", SHARE]).count(f"share 1 {2 / len(allowed)}") == 2
 
 
+@pytest.mark.slow
 def test_sigterm_to_rank_0_saves_and_sets_the_jobs_status():
     with Process([*TRAIN, "steps=1e9"], ranks=3) as process:
         process.until(lambda: metrics("run"))
