@@ -18,6 +18,7 @@ def doctor(folder, modules=(), versions=()):
     return output
 
 
+@pytest.mark.slow
 def test_every_package_that_is_too_old_or_does_not_import_is_named(tmp_path):
     output = doctor(
         tmp_path,

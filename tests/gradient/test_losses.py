@@ -164,7 +164,7 @@ def fit(loss_fn, params, optimizer, data, steps, penalty=None):
     [
         optax.chain(optax.clip_by_global_norm(0.1), optax.adamw(0.1)),
         optax.polyak_sgd(),
-        optax.lbfgs(),
+        pytest.param(optax.lbfgs(), marks=pytest.mark.slow),
         optax.chain(optax.sgd(1), optax.scale_by_backtracking_linesearch(10, store_grad=True)),
     ],
     ids=["chain", "polyak", "lbfgs", "backtracking"],

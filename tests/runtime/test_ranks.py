@@ -32,7 +32,9 @@ def test_a_death_costs_no_message_of_the_living():
     assert report == {"dead": [1], "heard": [["first"], ["second"]], "landed": [100_000]}
 
 
-@pytest.mark.parametrize("ranks", [None, 4], ids=["self-started", "mpirun"])
+@pytest.mark.parametrize(
+    "ranks", [None, pytest.param(4, marks=pytest.mark.slow)], ids=["self-started", "mpirun"]
+)
 def test_an_exception_ends_the_run_and_is_shown_once(ranks):
     output = run([sys.executable, PROGRAMS / "raising.py"], status=1, ranks=ranks)
     assert output.count("Rank 2 raised an exception") == 1

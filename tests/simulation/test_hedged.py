@@ -97,6 +97,7 @@ def test_the_shipped_stragglers_are_reported_and_drawn(tmp_path, capsys):
     assert (tmp_path / "work.png").exists()
 
 
+@pytest.mark.slow
 def test_the_shipped_stragglers_read_the_same_with_reproducible(tmp_path, capsys):
     assert main(["simulate", "hedged", "reproducible=true", f"output={tmp_path}"]) == 0
     assert "rank 2 ran at 67% of the usual speed from step 15 to 35" in capsys.readouterr().out

@@ -80,6 +80,7 @@ def test_the_papers_cifar10_speed_ups():
     assert cr / mean_round(crjax.CodedReduce(12, 2, 5)) >= 1.6
 
 
+@pytest.mark.slow
 def test_the_planner_beats_the_papers_tree_and_admits_that_allreduce_wins():
     found = plan(156, 49_920, PAPER, least_stragglers=0)
     names = [prediction.scheme.name for prediction in found]
@@ -87,6 +88,7 @@ def test_the_planner_beats_the_papers_tree_and_admits_that_allreduce_wins():
     assert found[1].round_seconds <= mean_round(crjax.CodedReduce(12, 2, 5))
 
 
+@pytest.mark.slow
 def test_plans_are_valid_and_simulate_agrees(tmp_path, capsys):
     job = [
         "quickstart",
@@ -105,6 +107,7 @@ def test_plans_are_valid_and_simulate_agrees(tmp_path, capsys):
         assert entry["round_seconds"] == pytest.approx(simulated, rel=0.1)
 
 
+@pytest.mark.slow
 def test_compare_and_plot(tmp_path, capsys):
     job = ["paper/linear_84", "data.rows=300", "data.features=10", "scheme.depth=2", "steps=12"]
     assert main(["compare", *job, "dtype=float64", f"output={tmp_path}", "--simulate"]) == 0

@@ -28,23 +28,27 @@ def report(output):
     return json.loads(output.split("REPORT ")[1].splitlines()[0])
 
 
+@pytest.mark.slow
 def test_what_the_script_changed_in_a_module_is_refused(report):
     assert len(report["refused"]) == 6
     for name, message in report["refused"].items():
         assert "not the same on ranks 1, 2" in str(message), name
 
 
+@pytest.mark.slow
 def test_the_refusal_names_the_values_and_the_line(report):
     message = report["refused"]["a number"]
     assert "It has 0.0 where the caller has 1.0" in message
     assert "settings.l2 * w**2" in message
 
 
+@pytest.mark.slow
 def test_the_callers_copy_of_a_module_and_every_kind_of_pytree_reach_the_workers(report):
     assert len(report["right"]) == 8
     assert all(isinstance(e, float) and e < 1e-5 for e in report["right"].values()), report["right"]
 
 
+@pytest.mark.slow
 def test_auto_goes_on_without_an_mpi4jax_that_does_not_load(report, output):
     assert report["transport"] == "mpi4py"
     assert output.count("because mpi4jax does not work here: incompatible") == 1
