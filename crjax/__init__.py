@@ -12,7 +12,7 @@ from crjax.runtime.launch import shutdown as _shutdown
 if TYPE_CHECKING:
     from crjax.cluster import Cluster as Cluster
     from crjax.cluster import train as train
-    from crjax.data.files.load import load_data as load_data
+    from crjax.data.load import load_data as load_data
     from crjax.data.source import Source as Source
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
@@ -33,7 +33,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "cluster": "Cluster train",
     "schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers MasterWorker",
-    "data.files.load": "load_data",
+    "data.load": "load_data",
     "errors": "InputError RunError Stop TooManyStragglers WorkerError",
     "data.source": "Source",
     "gradient.weighted": "Weighted",

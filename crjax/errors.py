@@ -123,7 +123,7 @@ def name_ranks(ranks: Iterable[int], most: int = 12) -> str:
     return f"rank{'s' * (len(ordered) != 1)} {', '.join(map(str, ordered[:most]))}{more}"
 
 
-def plain(text: object, most: int = 60) -> str:
+def printable(text: object, most: int = 60) -> str:
     """Text from a file as it may appear in a message: cut short, with control codes escaped."""
     whole = str(text)
     safe = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in whole[:most])

@@ -9,10 +9,10 @@ import numpy as np
 
 from crjax.cli.config.loading import reading_options
 from crjax.cli.config.schema import DataConfig
-from crjax.data.files.load import load_data
+from crjax.data.load import load_data
 from crjax.data.prepare import checked
 from crjax.data.table import Table
-from crjax.errors import plain
+from crjax.errors import printable
 
 _MOST_LISTED = 20
 
@@ -27,7 +27,7 @@ def show(path: str, label: str | None, overrides: list[str]) -> None:
         facts = {"file": path} | _table_facts(load_data(path, **options))
     encoding = sys.stdout.encoding or "utf-8"
     for name, fact in facts.items():
-        line = f"{name:<10}{plain(fact, 2000)}"
+        line = f"{name:<10}{printable(fact, 2000)}"
         print(line.encode(encoding, "backslashreplace").decode(encoding))
 
 
@@ -54,7 +54,7 @@ def _table_facts(table: Table) -> dict[str, str]:
     facts["features"] = f"{' x '.join(map(str, x.shape[1:]))}, from {x.min():g} to {x.max():g}"
     if names := table.feature_names:
         more = len(names) - _MOST_LISTED
-        facts["names"] = ", ".join(map(plain, names[:_MOST_LISTED]))
+        facts["names"] = ", ".join(map(printable, names[:_MOST_LISTED]))
         facts["names"] += f" and {more} more" * (more > 0)
     facts["labels"] = _describe(y)
     return facts
@@ -63,5 +63,5 @@ def _table_facts(table: Table) -> dict[str, str]:
 def _describe(labels: np.ndarray) -> str:
     values, counts = np.unique(labels, return_counts=True)
     if len(values) <= _MOST_LISTED:
-        return ", ".join(f"{plain(v)} ({n})" for v, n in zip(values, counts, strict=True))
-    return f"{len(values)} values, from {plain(values[0])} to {plain(values[-1])}"
+        return ", ".join(f"{printable(v)} ({n})" for v, n in zip(values, counts, strict=True))
+    return f"{len(values)} values, from {printable(values[0])} to {printable(values[-1])}"

@@ -2,19 +2,44 @@
 
 import gzip
 import io
+import os
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from crjax.data.download import RemoteFile, fetch
-from crjax.data.files.npz import read_npz
+from crjax.data.npz import read_npz
 from crjax.data.table import Table
 from crjax.errors import InputError
+
+TIMEOUT_SECONDS = 30
+
+
+class RemoteFile(NamedTuple):
+    url: str
+    sha256: str
+
+
+def fetch(source: RemoteFile) -> Path:
+    """The file in the cache. It gets its name there only once its checksum is right."""
+    import pooch
+
+    folder = Path(os.environ.get("CRJAX_CACHE") or pooch.os_cache("crjax")).expanduser()
+    name = source.url.rsplit("/", 1)[1]
+    by_hand = f"Get {source.url} and put it at {folder / name}, or say where it is with data.path."
+    downloader = pooch.HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS, chunk_size=1 << 16)
+    try:
+        return Path(pooch.retrieve(source.url, source.sha256, name, folder, downloader=downloader))
+    except OSError as error:  # every error of `requests` is one
+        raise InputError(f"Cannot download {name} ({type(error).__name__}). {by_hand}") from None
+    except ValueError:
+        raise InputError(f"The download of {name} has the wrong checksum. {by_hand}") from None
+
 
 _MNIST = "https://storage.googleapis.com/cvdf-datasets/mnist"
 SOURCES = {

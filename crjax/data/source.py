@@ -4,16 +4,18 @@ This is the only module of the package that imports JAX.
 """
 
 import os
+import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from crjax.data.grain_check import warn_of_fixed_augmentation
-from crjax.data.stores.folder import open_store
-from crjax.data.stores.mapped import Arrays, mapped_file
-from crjax.errors import InputError
+from crjax.data.file_listing import files_of
+from crjax.data.parquet.splits import FolderSplits
+from crjax.data.stores.memory_maps import ArrayStore, MappedArray, locate_npy, mapped_file
+from crjax.errors import InputError, suggestion
 from crjax.gradient.source import RowSource, is_table
 from crjax.gradient.store import Store
 
@@ -51,6 +53,27 @@ class Source(RowSource):
         super().__init__(indexable, keys)
 
 
+def open_store(path: Path, columns: Sequence[str] | None = None, split: str | None = None) -> Store:
+    """The rows under `path`. Of a Parquet folder with splits, the default is the training split."""
+    files = files_of(path)
+    if files.parquet:
+        # pyarrow takes long to import.
+        from crjax.data.parquet.reader import ParquetTable
+        from crjax.data.stores.row_groups import ParquetStore
+
+        return ParquetStore(ParquetTable.of_split(FolderSplits(files), split), columns)
+    if split is not None:
+        raise InputError(
+            f"{path} holds .npy files, and only a Parquet folder has splits. Choose arrays by "
+            "name, as in columns=['x_test', 'y_test']."
+        )
+    npy = files.npy
+    for name in set(columns or ()).difference(npy):
+        raise InputError(f"{path} has no {name}.npy. {suggestion(name, npy)}")
+    arrays = {name: MappedArray([*map(locate_npy, npy[name])]) for name in columns or npy}
+    return ArrayStore(arrays if columns or len(arrays) > 1 else arrays.popitem()[1])
+
+
 def _indexable(rows: object, columns: Sequence[str] | None, split: str | None) -> object:
     """A store for a path or for memory maps, or else `rows` itself if it can be read by row."""
     if split is not None and not (isinstance(split, str) and isinstance(rows, str | os.PathLike)):
@@ -63,11 +86,11 @@ def _indexable(rows: object, columns: Sequence[str] | None, split: str | None) -
     if isinstance(rows, dict) and not all(isinstance(key, int) for key in rows):
         if any(hasattr(item, "column_names") for item in rows.values()):
             raise InputError(f"The source holds the splits {list(rows)}. Pass one of them.")
-        return Arrays(rows)
+        return ArrayStore(rows)
     if isinstance(rows, np.ndarray) or (
         isinstance(rows, tuple) and any(mapped_file(x) is not None for x in jax.tree.leaves(rows))
     ):
-        return Arrays(rows)
+        return ArrayStore(rows)
     if is_table(rows) or (isinstance(rows, tuple) and all(hasattr(x, "shape") for x in rows)):
         raise InputError(
             "Source got arrays or a table in memory. Pass those as data, without Source; "
@@ -81,3 +104,45 @@ def _indexable(rows: object, columns: Sequence[str] | None, split: str | None) -
             "be read by row: save it as .npy or Parquet files, and pass their folder."
         )
     return rows
+
+
+def warn_of_fixed_augmentation(rows: object) -> None:
+    """Warns if `rows` is a Grain dataset that draws random numbers from a row's index.
+
+    Grain varies such draws by giving each epoch indices of its own. A source is always asked for
+    the same indices, so every epoch would get the same draws.
+    """
+    if "grain" in sys.modules and _draws_by_index(rows):
+        warnings.warn(
+            "This Grain dataset uses random_map or an RngPool, whose random numbers depend only on "
+            "the row's index, so each row gets the same augmentation in every epoch. For new "
+            "draws at every step, augment in the loss, with its `keys` parameter.",
+            stacklevel=3,
+        )
+
+
+def _draws_by_index(rows: object) -> bool:
+    """Looks for Grain's `RngPool`, which every random transformation of elements holds."""
+    pending, seen = [rows], set()
+    while pending:
+        node = pending.pop()
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        for value in getattr(node, "__dict__", {}).values():
+            if _is_grain(value, "RngPool"):
+                return True
+            # A dataset may be a parent, a source of another, or wrapped in the user's own class.
+            # Only the first item of a list is checked, since it may be a long list of rows.
+            items = value if isinstance(value, list | tuple) else [value]
+            if items and _is_grain(items[0], "MapDataset"):
+                pending += items
+            elif _is_grain(node, "SourceMapDataset"):
+                pending.append(value)
+    return False
+
+
+def _is_grain(value: object, class_name: str) -> bool:
+    """Classes are compared by name, since their modules differ between versions of Grain."""
+    bases = type(value).__mro__
+    return any(x.__name__ == class_name and x.__module__.startswith("grain.") for x in bases)

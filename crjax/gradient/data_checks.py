@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from crjax.errors import InputError, plain
+from crjax.errors import InputError, printable
 
 
 def refuse_masked(name: str, value: object) -> None:
@@ -28,8 +28,8 @@ def require_training_columns(
     absent = sorted(map(repr, set(needed).difference(names)))
     extra = sorted(map(repr, set(names).difference(allowed)))
     if absent or extra:
-        faults = [f"lacks {plain(', '.join(absent), 200)}"] if absent else []
-        faults += [f"also has {plain(', '.join(extra), 200)}"] if extra else []
+        faults = [f"lacks {printable(', '.join(absent), 200)}"] if absent else []
+        faults += [f"also has {printable(', '.join(extra), 200)}"] if extra else []
         raise InputError(
             f"{where} needs the columns of the training data, but it {' and '.join(faults)}. "
             "Give both the same columns, in any order."

@@ -10,7 +10,7 @@ ROWS = 300
 
 @pytest.fixture(params=[1, 100, 10**6], ids="{} cells a block".format)
 def load(request, tmp_path, monkeypatch):
-    monkeypatch.setattr("crjax.data.files.delimited._BLOCK_CELLS", request.param)
+    monkeypatch.setattr("crjax.data.tabular.csv_reader._BLOCK_CELLS", request.param)
 
     def load(ending, row="1,2,u\n", **options):
         header = row.translate(str.maketrans("12u", "aby"))

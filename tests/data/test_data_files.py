@@ -145,7 +145,7 @@ def test_what_is_unclear_is_refused_with_its_cause(content, message, load):
 
 
 def test_a_mark_holds_from_one_block_to_the_next(load, monkeypatch):
-    monkeypatch.setattr("crjax.data.files.delimited._BLOCK_CELLS", 1)
+    monkeypatch.setattr("crjax.data.tabular.csv_reader._BLOCK_CELLS", 1)
     start = "a\ty\n" + "{}\t0\n" * 300
     assert load(start.format(*["2.5"] * 300) + "1,200\t1").features[-1] == 1200
     assert load(start.format(*["7"] * 300) + "1.250,75\t1").features[-1] == 1250.75
@@ -154,8 +154,8 @@ def test_a_mark_holds_from_one_block_to_the_next(load, monkeypatch):
 
 
 def test_blocks_join_up(load, monkeypatch):
-    monkeypatch.setattr("crjax.data.files.delimited._BLOCK_CELLS", 1)
-    monkeypatch.setattr("crjax.data.files.libsvm._BLOCK_CHARACTERS", 20)
+    monkeypatch.setattr("crjax.data.tabular.csv_reader._BLOCK_CELLS", 1)
+    monkeypatch.setattr("crjax.data.libsvm._BLOCK_CHARACTERS", 20)
     rows = "".join(f"{i},{'vu'[i // 250]},{i % 2}\n" for i in range(300))
     assert load(rows).features.tolist() == [[i, i >= 250, i < 250] for i in range(300)]
     with pytest.raises(crjax.InputError, match=r"line 301.*'oops'"):

@@ -10,7 +10,7 @@ import pytest
 
 import crjax
 from crjax.cli.data import show
-from crjax.data.stores.folder import open_store
+from crjax.data.source import open_store
 
 
 def write(path, columns, **options):

@@ -14,7 +14,7 @@ import pytest
 
 import crjax
 from crjax.data import public
-from crjax.data.download import RemoteFile
+from crjax.data.public import RemoteFile
 
 PIXELS = np.random.default_rng(0).integers(256, size=(12, 3, 32, 32), dtype=np.uint8)
 

@@ -130,7 +130,7 @@ def test_a_category_of_numbers_is_one_hot_unless_it_is_the_label(load):
 
 
 def test_blocks_join_up(load, monkeypatch):
-    monkeypatch.setattr("crjax.data.files.typed._BLOCK_CELLS", 1)
+    monkeypatch.setattr("crjax.data.tabular.typed_tables._BLOCK_CELLS", 1)
     rows = range(50)
     table = load({"a": list(rows), "b": ["vu"[i // 40] for i in rows], "y": list(rows)})
     assert table.features.tolist() == [[i, i >= 40, i < 40] for i in rows]

@@ -12,7 +12,7 @@ from ruamel.yaml.representer import RoundTripRepresenter
 
 from crjax.cli.config.schema import Config, validate
 from crjax.cli.config.yaml_text import BOOLEANS, MOST_BYTES, MOST_DEPTH, decode, parse
-from crjax.data.files.options import READING_KEYS
+from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 
 _NAMED_BLOCKS = ("data", "model", "optimizer", "scheme", "delays")

@@ -13,17 +13,17 @@ from crjax import models
 from crjax.cli.config.factories import call, import_named
 from crjax.cli.config.schema import Config
 from crjax.cli.config.streamed import (
-    Streamed,
+    StreamedData,
     from_folder,
     from_sources,
     held_out_from_files,
     prepare_streamed,
 )
 from crjax.data import builtin
-from crjax.data.files.folder import is_stored_by_row
-from crjax.data.files.load import load_data, load_held_out
-from crjax.data.files.options import Options
-from crjax.data.files.parquet.splits import TEST
+from crjax.data.file_listing import is_stored_by_row
+from crjax.data.load import load_data, load_held_out
+from crjax.data.options import ReadOptions
+from crjax.data.parquet.splits import TEST
 from crjax.data.prepare import Prepared, prepare
 from crjax.data.public import SOURCES, read_public
 from crjax.data.source import Source
@@ -53,7 +53,7 @@ def load_rows(config: Config) -> Rows:
     found, classify = _load(config), _CLASSIFIES.get(name)
     split = _validation_split(config, found)
     validation = _validation(config, found, split)
-    if isinstance(found, Streamed):
+    if isinstance(found, StreamedData):
         rows = Rows(prepare_streamed(config, found, validation, classify), found.notes)
     elif config.data.classes is not None:
         raise InputError("data.classes is only for data that is read row by row. Remove it.")
@@ -80,14 +80,14 @@ def load_rows(config: Config) -> Rows:
     return rows._replace(data=replace(rows.data, validation=rows.data.test))
 
 
-def _validation_split(config: Config, training: Table | Streamed) -> str | None:
+def _validation_split(config: Config, training: Table | StreamedData) -> str | None:
     """The name of the data's own split that the config validates on, if it does so."""
     if config.validation is True:
         return training.validation_split or TEST
     return config.validation["split"] if isinstance(config.validation, dict) else None
 
 
-def _validation(config: Config, training: Table | Streamed, split: str | None) -> Any:
+def _validation(config: Config, training: Table | StreamedData, split: str | None) -> Any:
     """A fraction to hold out, or rows of the same kind as `training`.
 
     None if there is no validation, or if it uses the test split, which has been read already.
@@ -103,7 +103,7 @@ def _validation(config: Config, training: Table | Streamed, split: str | None) -
     if not isinstance(given, str):
         return given if isinstance(given, float) else None
     if isinstance(training, Table):
-        return load_held_out(Path(given), training, Options(**data.reading_options()), split)
+        return load_held_out(Path(given), training, ReadOptions(**data.reading_options()), split)
     if os.path.isfile(given) and not is_stored_by_row(Path(given)):
         raise InputError(
             f"The data is read row by row, and {given} cannot be. Give a folder or a Parquet file "
@@ -112,7 +112,7 @@ def _validation(config: Config, training: Table | Streamed, split: str | None) -
     return held_out_from_files(Path(given), training, data, split)
 
 
-def _load(config: Config) -> Table | Streamed:
+def _load(config: Config) -> Table | StreamedData:
     data = config.data
     if data.name is None:
         assert data.path
@@ -136,7 +136,7 @@ def _load(config: Config) -> Table | Streamed:
     return builtin.synthetic(data.rows, data.features, config.seed, config.dtype)
 
 
-def _from_function(loaded: Any, config: Config) -> Table | Streamed:
+def _from_function(loaded: Any, config: Config) -> Table | StreamedData:
     parts = list(loaded) if isinstance(loaded, tuple | list) else [loaded]
     if len(parts) in (1, 2) and all(isinstance(part, Source) for part in parts):
         return from_sources(parts, config.data)

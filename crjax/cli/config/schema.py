@@ -12,7 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from crjax.data.files.options import READING_KEYS
+from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 
 

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from crjax.cli.config.schema import Config, DataConfig
-from crjax.data.files.folder import files_of
-from crjax.data.files.options import LABEL_NAMES, Options
+from crjax.data.file_listing import files_of
+from crjax.data.options import LABEL_NAMES, ReadOptions
 from crjax.data.prepare import Prepared, find_classes, held_out_rows, require_rows
-from crjax.data.source import Source
-from crjax.data.stores.examples import Drawn, Labelled, Pair, Typed
-from crjax.data.stores.folder import open_store
+from crjax.data.source import Source, open_store
+from crjax.data.stores.labelled import LabelledStore, ModelInputStore, Pair, RandomSubset
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
 from crjax.gradient.data_checks import require_training_columns
@@ -28,11 +27,11 @@ _ROW_BY_ROW = "row by row, on the workers"
 
 
 @dataclass(frozen=True)
-class Streamed:
+class StreamedData:
     """Training rows, and perhaps test rows, that stay on disk."""
 
-    train: Labelled
-    test: Labelled | None
+    train: LabelledStore
+    test: LabelledStore | None
     labels: np.ndarray
     """Those of a sample of the rows, from which the classes are found."""
     notes: list[str]
@@ -42,7 +41,7 @@ class Streamed:
     """The name of a Parquet folder's own validation split."""
 
 
-def from_folder(path: Path, block: DataConfig) -> Streamed | Table:
+def from_folder(path: Path, block: DataConfig) -> StreamedData | Table:
     """A folder's rows. They stay on disk, unless preparing them needs a pass over all of them."""
     npy = files_of(path).npy
     if not npy:
@@ -50,7 +49,7 @@ def from_folder(path: Path, block: DataConfig) -> Streamed | Table:
     _refuse_others(block)
     if {"x_train", "y_train"} <= npy.keys() and block.label is None:
         train, test = (
-            Labelled(open_store(path, names), names[:1], names[1]) if names[0] in npy else None
+            LabelledStore(open_store(path, names), names[:1], names[1]) if names[0] in npy else None
             for names in (["x_train", "y_train"], ["x_test", "y_test"])
         )
         assert train
@@ -60,17 +59,17 @@ def from_folder(path: Path, block: DataConfig) -> Streamed | Table:
             train = replace(train, store=open_store(path, [*train.features, train.label]))
     if isinstance(train.label, str):
         labels = _sample_column(open_store(path, [train.label]), train.label)
-        return Streamed(train, test, labels, _notes(train), columns=list(npy))
-    return Streamed(train, test, _sample(train, 256), _notes(train))
+        return StreamedData(train, test, labels, _notes(train), columns=list(npy))
+    return StreamedData(train, test, _sample(train, 256), _notes(train))
 
 
-def _from_parquet(path: Path, block: DataConfig) -> Streamed | Table:
+def _from_parquet(path: Path, block: DataConfig) -> StreamedData | Table:
     # pyarrow takes long to import.
-    from crjax.data.files.parquet.reader import ParquetTable
-    from crjax.data.files.parquet.training import ParquetFolder
-    from crjax.data.stores.parquet import ParquetStore, data_columns
+    from crjax.data.parquet.reader import ParquetTable
+    from crjax.data.parquet.training_data import ParquetFolder
+    from crjax.data.stores.row_groups import ParquetStore, data_columns
 
-    folder = ParquetFolder(path, Options(**block.reading_options()))
+    folder = ParquetFolder(path, ReadOptions(**block.reading_options()))
     keys = _in_memory_keys(block)
     if reason := (f"data.{keys[0]} is set" if keys else folder.why_in_memory()):
         try:
@@ -79,7 +78,7 @@ def _from_parquet(path: Path, block: DataConfig) -> Streamed | Table:
             raise InputError(f"{error} (The folder is read into memory, as {reason}.)") from None
         return replace(table, notes=[f"in memory, as {reason}", *table.notes])
     features, label, columns = folder.features, folder.label, data_columns(folder.training)
-    train = Labelled(ParquetStore(folder.training, [*features, label]), features, label)
+    train = LabelledStore(ParquetStore(folder.training, [*features, label]), features, label)
     tables = [folder.training]
     tables += [
         ParquetTable.of_split(folder.splits, x) for x in (folder.test, folder.validation) if x
@@ -90,26 +89,26 @@ def _from_parquet(path: Path, block: DataConfig) -> Streamed | Table:
         if label in split.partition_columns:  # a sample may miss a small partition
             samples.append(np.array([x for x in split.partition_values(label) if x is not None]))
     notes = [_ROW_BY_ROW, "Parquet", *folder.layout_notes(), *folder.column_notes()]
-    found = Streamed(train, None, np.concatenate(samples), notes, columns, folder.validation)
+    found = StreamedData(train, None, np.concatenate(samples), notes, columns, folder.validation)
     if folder.test is None:
         return found
     return replace(found, test=held_out_from_files(path, found, block, folder.test))
 
 
-def from_sources(sources: list[Source], block: DataConfig) -> Streamed:
+def from_sources(sources: list[Source], block: DataConfig) -> StreamedData:
     """One to train on, and perhaps one to test with."""
     _refuse_others(block)
     store, *others = map(_OfSource, sources)
     train = _labelled(store, block)
-    found = Streamed(train, None, _sample(train, 64), _notes(train), columns=_names(store))
+    found = StreamedData(train, None, _sample(train, 64), _notes(train), columns=_names(store))
     if not others:
         return found
     return replace(found, test=_held_out(others[0], found, block, "The source to test with"))
 
 
 def held_out_from_files(
-    path: Path, training: Streamed, block: DataConfig, split: str | None = None
-) -> Labelled:
+    path: Path, training: StreamedData, block: DataConfig, split: str | None = None
+) -> LabelledStore:
     """The validation or test rows in a folder or a Parquet file, with the training columns."""
     like = training.train
     if npy := files_of(path).npy:
@@ -117,8 +116,8 @@ def held_out_from_files(
             return _held_out(open_store(path, split=split), training, block, str(path))
         _require_columns(list(npy), training, str(path))
         return replace(like, store=open_store(path, [*like.features, like.label], split))
-    from crjax.data.files.parquet.training import validation_table
-    from crjax.data.stores.parquet import ParquetStore, data_columns
+    from crjax.data.parquet.training_data import validation_table
+    from crjax.data.stores.row_groups import ParquetStore, data_columns
 
     table = validation_table(path, split)
     _require_columns(data_columns(table), training, table.name)
@@ -127,7 +126,7 @@ def held_out_from_files(
     return replace(like, store=ParquetStore(table, [*like.features, like.label]))
 
 
-def _held_out(store: Store, training: Streamed, block: DataConfig, where: str) -> Labelled:
+def _held_out(store: Store, training: StreamedData, block: DataConfig, where: str) -> LabelledStore:
     """Columns that have names are matched by name, and others by position."""
     if isinstance(training.train.label, str):
         _require_columns(_names(store), training, where)
@@ -141,13 +140,13 @@ def _held_out(store: Store, training: Streamed, block: DataConfig, where: str) -
     return found
 
 
-def _require_columns(names: list[Any], training: Streamed, where: str) -> None:
+def _require_columns(names: list[Any], training: StreamedData, where: str) -> None:
     needed = [*training.train.features, training.train.label]
     require_training_columns(names, needed, training.columns, where)
 
 
 def prepare_streamed(
-    config: Config, streamed: Streamed, validation: Store | float | None, classify: bool | None
+    config: Config, streamed: StreamedData, validation: Store | float | None, classify: bool | None
 ) -> Prepared:
     """What `prepare` does for rows in memory. It also fills in `data.classes`."""
     block = config.data
@@ -164,19 +163,19 @@ def prepare_streamed(
     test: Store | None = streamed.test
     if test is None and block.test_fraction:
         count = held_out_rows("data.test_fraction", block.test_fraction, len(train))
-        train = (test := Drawn(train, count, config.seed)).others()
+        train = (test := RandomSubset(train, count, config.seed)).others()
     if isinstance(validation, float):
         count = held_out_rows("validation", validation, len(train))
-        train = (validation := Drawn(train, count, config.seed + 1)).others()
+        train = (validation := RandomSubset(train, count, config.seed + 1)).others()
     if block.rows is not None and require_rows(block.rows, len(train)) < len(train):
-        train = Drawn(train, block.rows, config.seed + 2)
+        train = RandomSubset(train, block.rows, config.seed + 2)
     own_model, first = ":" in config.model.name, next(_sampled_blocks(streamed.train, 1))
     x_dtype, y_dtype = (
         np.int32 if own_model and part.dtype.kind in "iu" else config.dtype for part in first
     )
     dtypes = x_dtype, y_dtype if classes is None else np.int32
     splits: list[Any] = [
-        split if split is None else Source(Typed(split, dtypes, classes)).as_columns()
+        split if split is None else Source(ModelInputStore(split, dtypes, classes)).as_columns()
         for split in (train, test, validation)
     ]
     if len(shapes := {split[0].shape[1:] for split in splits if split}) > 1:
@@ -220,7 +219,7 @@ def _names(store: Store) -> list[Any]:
     return list(range(len(first) if isinstance(first, tuple) else first[0].size))
 
 
-def _labelled(store: Store, block: DataConfig) -> Labelled:
+def _labelled(store: Store, block: DataConfig) -> LabelledStore:
     names, first = _names(store), store.read(np.arange(1))
     named = [name for name in LABEL_NAMES if name in names]
     if block.label is not None:
@@ -235,7 +234,7 @@ def _labelled(store: Store, block: DataConfig) -> Labelled:
     features = [name for name in names if name not in left_out]
     if not features or (isinstance(first, np.ndarray) and first.ndim != 2):
         raise InputError("The data needs features beside its labels, as in x.npy and y.npy.")
-    return Labelled(store, features, label)
+    return LabelledStore(store, features, label)
 
 
 def _find(column: str | int, names: list[Any]) -> Any:
@@ -247,18 +246,18 @@ def _find(column: str | int, names: list[Any]) -> Any:
 
 
 def _sample_column(store: Store, label: str) -> np.ndarray:
-    return _sample(Labelled(store, [label], label), _LABEL_BLOCK_ROWS)
+    return _sample(LabelledStore(store, [label], label), _LABEL_BLOCK_ROWS)
 
 
-def _sample(pairs: Labelled, block_rows: int) -> np.ndarray:
+def _sample(pairs: LabelledStore, block_rows: int) -> np.ndarray:
     """The labels of some blocks of rows, spread from the first row to the last."""
     return _text_as_str(np.concatenate([y for _, y in _sampled_blocks(pairs, block_rows)]))
 
 
-def sample_table(streamed: Streamed) -> Table:
+def sample_table(streamed: StreamedData) -> Table:
     """A sample of the rows, in memory, to show how they are read."""
 
-    def sample(pairs: Labelled) -> tuple[np.ndarray, np.ndarray]:
+    def sample(pairs: LabelledStore) -> tuple[np.ndarray, np.ndarray]:
         row_size = next(_sampled_blocks(pairs, 1))[0][0].size
         block_rows = min(256, max(1, _SHOWN_VALUES // (_SAMPLED_BLOCKS * max(1, row_size))))
         x, y = map(np.concatenate, zip(*_sampled_blocks(pairs, block_rows), strict=True))
@@ -273,7 +272,7 @@ def sample_table(streamed: Streamed) -> Table:
     return Table(x, y, x_test, y_test, notes=streamed.notes, feature_names=names)
 
 
-def _sampled_blocks(pairs: Labelled, block_rows: int) -> Iterator[Pair]:
+def _sampled_blocks(pairs: LabelledStore, block_rows: int) -> Iterator[Pair]:
     if not len(pairs):
         raise InputError("The data has no rows. Give it one for each example.")
     rows = spread_rows(len(pairs), _SAMPLED_BLOCKS, block_rows)
@@ -289,5 +288,5 @@ def _text_as_str(labels: np.ndarray) -> np.ndarray:
     return labels.astype(str) if labels.dtype.kind in "OS" else labels
 
 
-def _notes(pairs: Labelled) -> list[str]:
+def _notes(pairs: LabelledStore) -> list[str]:
     return [_ROW_BY_ROW, f"the label is column {pairs.label!r}"]

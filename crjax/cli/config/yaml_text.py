@@ -5,8 +5,8 @@ from typing import Any
 
 from ruamel.yaml import YAML, YAMLError, events, nodes
 
-from crjax.data.files.source import marked_encoding
-from crjax.errors import InputError, plain
+from crjax.data.input_file import marked_encoding
+from crjax.errors import InputError, printable
 
 MOST_BYTES = 1 << 20
 MOST_VALUES = 20_000
@@ -49,7 +49,7 @@ def parse(text: str, where: str, key: str = "") -> Any:
         line = f", line {mark.line + 1}" if mark else ""
         if mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1]):
             raise InputError(f"{where}{line} has a tab, which YAML forbids. Use spaces.") from None
-        problem = plain(" ".join(str(getattr(error, "problem", None) or error).split()), 200)
+        problem = printable(" ".join(str(getattr(error, "problem", None) or error).split()), 200)
         raise InputError(f"{where}{line}: {problem}. Correct the YAML there.") from None
 
 
@@ -93,7 +93,7 @@ def _settle(node: nodes.Node, key: str, where: str) -> None:
             word, line = str(name.value), name.start_mark.line + 1
             if word in seen:
                 raise InputError(
-                    f"{where}, line {line}: duplicate key {plain(word)}, already on line "
+                    f"{where}, line {line}: duplicate key {printable(word)}, already on line "
                     f"{seen[word]}. Keep one of them."
                 )
             seen[word] = line

@@ -7,8 +7,8 @@ import pytest
 from processes import CRJAX, metrics, run
 
 from crjax.cli.main import main
-from crjax.data.stores.examples import Drawn
-from crjax.data.stores.mapped import Arrays
+from crjax.data.stores.labelled import RandomSubset
+from crjax.data.stores.memory_maps import ArrayStore
 
 X = np.random.default_rng(0).normal(size=(90, 3))
 Y = (X[:, 0] > 0) + 2 * (X[:, 1] > 0)
@@ -97,6 +97,6 @@ def test_what_is_refused(home, overrides, message, capsys):
 
 @pytest.mark.parametrize(("rows", "count"), [(10, 1), (10, 9), (97, 13), (1000, 333)])
 def test_a_split_of_rows_on_disk_has_each_row_on_one_side(rows, count):
-    drawn = Drawn(Arrays(np.arange(rows)), count, seed=rows)
+    drawn = RandomSubset(ArrayStore(np.arange(rows)), count, seed=rows)
     sides = [side.read(np.arange(len(side))) for side in (drawn, drawn.others())]
     assert len(sides[0]) == count and sorted(np.concatenate(sides)) == list(range(rows))

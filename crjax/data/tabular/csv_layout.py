@@ -8,11 +8,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from crjax.data import limits
-from crjax.data.files.columns import cells
-from crjax.data.files.options import Options
-from crjax.errors import InputError, plain
+from crjax.data.options import ReadOptions
+from crjax.data.tabular import cells
+from crjax.errors import InputError, printable
 
-Row = tuple[int, list[str]]
+NumberedRow = tuple[int, list[str]]
 """The line on which a row starts, and its cells."""
 
 # In order of preference: a file with semicolons often has commas too, but seldom the reverse.
@@ -48,7 +48,9 @@ def padding(separator: str) -> re.Pattern[str]:
     return re.compile(f'" +(?={re.escape(separator)}|$)', re.MULTILINE)
 
 
-def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> Iterator[Row]:
+def split_rows(
+    lines: Iterable[str], separator: str, first_line: int, where: str
+) -> Iterator[NumberedRow]:
     """The rows that hold anything."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -64,7 +66,7 @@ def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> 
             line = first_line + reader.line_num
     except csv.Error as error:
         message = (
-            f"{where}, line {line} cannot be split into cells ({plain(error)}). "
+            f"{where}, line {line} cannot be split into cells ({printable(error)}). "
             "Check its quotes, or set data.separator."
         )
         if "end of data" not in str(error):
@@ -74,12 +76,12 @@ def split(lines: Iterable[str], separator: str, first_line: int, where: str) -> 
         raise unclosed from None
 
 
-def find_layout(sample: list[str], options: Options, where: str) -> TableLayout:
+def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLayout:
     comments = next((i for i, line in enumerate(sample) if not _COMMENT.match(line)), len(sample))
     separator = _separator(sample[comments:], options.separator)
     rows = _sample_rows(sample[comments:], separator, comments + 1)
     if not rows:
-        list(split(sample[comments:], separator, comments + 1, where))  # bad quotes, if any
+        list(split_rows(sample[comments:], separator, comments + 1, where))  # bad quotes, if any
         raise InputError(f"{where} holds no rows of data. Export it again.")
     width = _width(rows)
     limits.require_width(width, where, "Check it, or set data.separator.")
@@ -108,10 +110,10 @@ def find_layout(sample: list[str], options: Options, where: str) -> TableLayout:
     return TableLayout(separator, decimal, width, padded_width, names, rows[header][0], notes)
 
 
-def _sample_rows(lines: list[str], separator: str, first_line: int) -> list[Row]:
-    rows: list[Row] = []
+def _sample_rows(lines: list[str], separator: str, first_line: int) -> list[NumberedRow]:
+    rows: list[NumberedRow] = []
     with suppress(InputError):  # the sample may end inside quotes, or the separator be wrong
-        for line, row in split(lines, separator, first_line, ""):
+        for line, row in split_rows(lines, separator, first_line, ""):
             rows.append((line, [cells.tidy(cell) for cell in row[: limits.MOST_COLUMNS + 1]]))
     return rows
 
@@ -132,12 +134,12 @@ def _separator(lines: list[str], given: str | None) -> str:
     return max(agreeing, key=agreeing.__getitem__, default=" ")
 
 
-def _usual_length(rows: list[Row]) -> int:
+def _usual_length(rows: list[NumberedRow]) -> int:
     counts = Counter(len(row) for _, row in rows)
     return max(counts, key=lambda length: (counts[length], length))
 
 
-def _width(rows: list[Row]) -> int:
+def _width(rows: list[NumberedRow]) -> int:
     """The usual number of cells, less the empty ones that a trailing separator adds."""
     width = _usual_length(rows)
     while width > 1 and not any(row[width - 1] for _, row in rows if len(row) >= width):
@@ -151,13 +153,13 @@ def _is_title(row: list[str], width: int) -> bool:
     return len(row) < width or any(row[width:]) or padded
 
 
-def _names_row_numbers(header: list[str], rows: list[Row]) -> bool:
+def _names_row_numbers(header: list[str], rows: list[NumberedRow]) -> bool:
     """R writes no name, not even an empty one, above its row numbers."""
     counted = all(row[0] == str(number) for number, (_, row) in enumerate(rows, 1))
     return counted and len(header) == len(rows[0][1]) - 1 and all(header)
 
 
-def _check_title(title: Row, width: int, decimal: str, where: str) -> None:
+def _check_title(title: NumberedRow, width: int, decimal: str, where: str) -> None:
     """With no header below it, an odd line may as well be a damaged row or header."""
     line, row = title
     filled = [cell for cell in row if cell]
@@ -168,7 +170,7 @@ def _check_title(title: Row, width: int, decimal: str, where: str) -> None:
         )
 
 
-def _has_header(rows: list[Row], decimal: str, where: str) -> bool:
+def _has_header(rows: list[NumberedRow], decimal: str, where: str) -> bool:
     def is_word(text: str) -> bool:
         return cells.to_number(text, decimal) is None and not cells.is_quantity(text)
 
@@ -203,7 +205,7 @@ def _has_header(rows: list[Row], decimal: str, where: str) -> bool:
     unlike = novel and (len(novel) > len(repeated) if not numbers else not repeated)
     if (numbers or repeated) and not (names or unlike or (numbered and not repeated)):
         return False
-    example = plain((names or novel or first)[0])
+    example = printable((names or novel or first)[0])
     raise InputError(
         f"{where}, line {line} (with '{example}') may be a header or a row of data. {_SAY_HEADER}"
     )

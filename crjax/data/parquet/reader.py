@@ -11,10 +11,10 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from pyarrow.fs import LocalFileSystem
 
-from crjax.data.files.columns import arrow
-from crjax.data.files.parquet.partitions import Partition, partitions_of
-from crjax.data.files.parquet.splits import Splits
-from crjax.errors import InputError, plain
+from crjax.data.parquet.partitions import Partition, partitions_of
+from crjax.data.parquet.splits import FolderSplits
+from crjax.data.tabular import arrow
+from crjax.errors import InputError, printable
 
 _SCAN_OPTIONS = {"pre_buffer": False, "page_checksum_verification": True}
 _SCANNER_FIELDS = {"__fragment_index", "__batch_index", "__last_in_fragment", "__filename"}
@@ -44,7 +44,7 @@ class _File:
             yield
         except (pa.ArrowException, OSError, ValueError) as error:
             raise InputError(
-                f"{self.path} cannot be read as Parquet ({plain(error, 200)}). Copy it again."
+                f"{self.path} cannot be read as Parquet ({printable(error, 200)}). Copy it again."
             ) from None
 
     def types(self) -> dict[str, pa.DataType]:
@@ -89,7 +89,7 @@ class ParquetTable:
         self._groups = [(file, n) for file in self._files for n in range(len(file.group_rows))]
 
     @classmethod
-    def of_split(cls, splits: Splits, split: str | None = None) -> Self:
+    def of_split(cls, splits: FolderSplits, split: str | None = None) -> Self:
         """One split of a folder, which by default is the training split."""
         files = splits.files(split)
         name = str(files[0] if len(files) == 1 else splits.root)

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from crjax.data.files.columns import arrow
-from crjax.data.files.parquet.reader import ParquetTable
-from crjax.data.stores.store import Recent, by_part
+from crjax.data.parquet.reader import ParquetTable
+from crjax.data.stores.parts import ProcessCache, by_part
+from crjax.data.tabular import arrow
 from crjax.errors import InputError, suggestion
 from crjax.gradient.store import Store, holds_exactly
 
@@ -28,7 +28,7 @@ class ParquetStore(Store):
             raise InputError(f"{table.name} has two columns of one name. Rename one of them.")
         self._table, self._positions = table, [found[0] for found in places]
         table.check_columns(self._positions)
-        self._starts, self._recent = np.cumsum([0, *table.group_rows]), Recent()
+        self._starts, self._recent = np.cumsum([0, *table.group_rows]), ProcessCache()
         odd = table.groups_of_other_types()
         # Each holds all of its column's values exactly. None leaves the files' own dtypes.
         self._dtypes = {name: self._wider_dtype(name, odd.get(name, [])) for name in self.columns}

@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 from numpy.lib.npyio import NpzFile
 
 from crjax.data.table import Table
-from crjax.errors import InputError, plain
+from crjax.errors import InputError, printable
 from crjax.host.memory import require_memory
 
 _LAYOUT = "Save x and y, or x_train and y_train and optionally x_test and y_test."
@@ -26,7 +26,7 @@ def read_npz(path: Path, unpacked: IO[bytes] | None = None) -> Table:
             train = ("x_train", "y_train") if "x_train" in archive else ("x", "y")
             test = ("x_test", "y_test") if {"x_test", "y_test"} & set(archive) else ()
             if absent := [name for name in (*train, *test) if name not in archive]:
-                held = plain(", ".join(archive), 200) or "nothing"
+                held = printable(", ".join(archive), 200) or "nothing"
                 raise InputError(f"{path} has no {absent[0]}: it holds {held}. {_LAYOUT}")
             size = sum(_declared_size(archive, name) for name in (*train, *test))
             require_memory(size, f"The arrays in {path}", "Save fewer rows.")
@@ -35,7 +35,7 @@ def read_npz(path: Path, unpacked: IO[bytes] | None = None) -> Table:
         raise
     except (ValueError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"{path} cannot be read ({plain(error, 200)}). Save it again, with arrays of numbers "
+            f"{path} cannot be read ({printable(error, 200)}). Save it again, with arrays of numbers "
             "or strings: Python objects are never unpickled."
         ) from None
     x, y, *held_out = arrays.values()

@@ -15,7 +15,7 @@ from typing import IO, Any, AnyStr
 import numpy as np
 
 from crjax.data import limits
-from crjax.data.files.threads import ahead
+from crjax.data.threads import map_ahead
 from crjax.errors import InputError
 
 _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
@@ -111,7 +111,7 @@ class InputFile:
             returns = block.count(b"\r") - block.count(crlf) if b"\r" in block else 0
             return _newlines(block) + returns
 
-        return 1 + sum(ahead(count, self.blocks()))
+        return 1 + sum(map_ahead(count, self.blocks()))
 
     def lines(self) -> Iterator[str]:
         for _, content in self.passages(1 << 13):

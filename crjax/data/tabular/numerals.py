@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from crjax.data.files.columns import cells
+from crjax.data.tabular import cells
 
 _ENDS_A_NUMBER = np.isin(np.arange(256), list(b"0123456789."))
 

@@ -11,7 +11,7 @@ LABEL_NAMES = ("y", "label", "labels", "target")
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     label: str | int | None = None
     missing: str = "error"
     header: bool | None = None
@@ -42,4 +42,4 @@ class Options:
                 raise InputError(f"data.{option.name} does not apply to {what}. Remove it.")
 
 
-READING_KEYS = tuple(option.name for option in fields(Options) if option.name != "like")
+READING_KEYS = tuple(option.name for option in fields(ReadOptions) if option.name != "like")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from crjax.data.files.folder import NUMBERING, DataFiles
+from crjax.data.file_listing import NUMBERING, DataFiles
 from crjax.errors import InputError, suggestion
 
 TRAIN, VALIDATION, TEST, ALL = "train", "validation", "test", "all"
@@ -19,7 +19,7 @@ _ROLES = {
 _SHARD = re.compile(r"(.+)-\d{5}-of-\d{5}")
 
 
-class Splits:
+class FolderSplits:
     """A folder's Parquet files by split. A folder whose names show no split is one training split.
 
     A split's role is training, validation or test. `dev` and `test_matched`, for example, are

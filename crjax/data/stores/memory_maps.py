@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crjax.data.stores.store import Recent, by_part
+from crjax.data.stores.parts import ProcessCache, by_part
 from crjax.errors import InputError
 from crjax.gradient.data_checks import refuse_masked
 from crjax.gradient.store import Store
@@ -15,7 +15,7 @@ from crjax.gradient.store import Store
 _MOST_OPEN = 64  # files of one array: a map takes a file descriptor
 
 
-class _Place(NamedTuple):
+class ArrayLocation(NamedTuple):
     path: str
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -38,7 +38,7 @@ def mapped_file(array: Any) -> np.memmap | None:
     return None
 
 
-def place_of(array: np.ndarray) -> _Place:
+def _locate(array: np.ndarray) -> ArrayLocation:
     whole = mapped_file(array)
     assert whole is not None
     if whole.mode == "c" or not whole.filename:
@@ -48,16 +48,16 @@ def place_of(array: np.ndarray) -> _Place:
         )
     whole.flush()
     offset = whole.offset + array.ctypes.data - whole.ctypes.data  # a view keeps its base's offset
-    return _Place(
+    return ArrayLocation(
         str(Path(whole.filename).absolute()), array.shape, array.dtype, offset, array.strides
     )
 
 
-class Mapped:
+class MappedArray:
     """Memory maps, one after the other, as one array."""
 
-    def __init__(self, places: Sequence[_Place]) -> None:
-        first, self._places, self._open = places[0], places, Recent()
+    def __init__(self, places: Sequence[ArrayLocation]) -> None:
+        first, self._places, self._open = places[0], places, ProcessCache()
         for place in places:
             if (place.shape[1:], place.dtype) != (first.shape[1:], first.dtype):
                 raise InputError(
@@ -82,19 +82,19 @@ class Mapped:
         return self._open[index]
 
 
-class Arrays(Store):
+class ArrayStore(Store):
     """An array, or a tuple or dict of them. Those that are not in a file travel whole."""
 
     def __init__(self, arrays: Any) -> None:
         lengths: dict[Any, int] = {}
 
         def stored(array: Any, name: str) -> Any:
-            if not isinstance(array, Mapped):
+            if not isinstance(array, MappedArray):
                 refuse_masked(f"The source's {name}", array)
                 if np.ndim(array) == 0:
                     raise InputError(f"The source's {name} is a single value. Give it a row axis.")
                 on_disk = mapped_file(array) is not None
-                array = Mapped([place_of(array)]) if on_disk else np.asarray(array)
+                array = MappedArray([_locate(array)]) if on_disk else np.asarray(array)
             lengths[name] = len(array)
             return array
 
@@ -118,3 +118,15 @@ def _each(function: Any, tree: Any, name: str = "array") -> Any:
         items = [_each(function, item, f"{name} {index}") for index, item in enumerate(tree)]
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
     return function(tree, name)
+
+
+def locate_npy(path: Path) -> ArrayLocation:
+    try:
+        array = np.lib.format.open_memmap(path, "r")
+    except Exception as error:  # a damaged header raises many kinds
+        raise InputError(
+            f"{path} cannot be mapped ({error}). Save it with numpy.save, from plain numbers."
+        ) from None
+    if array.ndim == 0:
+        raise InputError(f"{path} holds a single value. Move it away, or give it a row axis.")
+    return _locate(array)

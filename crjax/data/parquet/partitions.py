@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from crjax.data.files.parquet.splits import SPLIT_KEY, names_splits
+from crjax.data.parquet.splits import SPLIT_KEY, names_splits
 
 Partition = dict[str, pa.Scalar]
 """The partition columns of one file, each with the value that all its rows have."""

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from crjax.data import limits
-from crjax.data.files.missing import settle_missing
-from crjax.data.files.options import Options
-from crjax.data.files.source import InputFile
+from crjax.data.input_file import InputFile
+from crjax.data.missing import handle_missing
+from crjax.data.options import ReadOptions
 from crjax.data.table import Table, whole_if_possible
-from crjax.errors import InputError, plain
+from crjax.errors import InputError, printable
 
 _START = re.compile(r"\s*([^\s:]+\s+)?(qid:\d+\s+)?\d+:[^\s:]+(\s+\d+:|\s*$|\s*#)")
 _BLOCK_CHARACTERS = 1 << 22
@@ -24,7 +24,7 @@ def is_libsvm(sample: list[str]) -> bool:
     return 2 * sum(bool(_START.match(" ".join(row))) for row in rows) > len(rows)
 
 
-def read_libsvm(source: InputFile, options: Options) -> Table:
+def read_libsvm(source: InputFile, options: ReadOptions) -> Table:
     options.allow_only(("missing", "encoding"), "a LIBSVM file, whose label comes first")
     most, width, base, held = source.most_lines(), 0, 1, 0
     blocks, lines = [], []
@@ -52,7 +52,7 @@ def read_libsvm(source: InputFile, options: Options) -> Table:
         cell = "the label" if column < 0 else f"index {column + base}"
         return f"{source.name}, line {line_of[row]}, {cell}"
 
-    x, y, settled = settle_missing(x, y, options.missing, locate)
+    x, y, settled = handle_missing(x, y, options.missing, locate)
     return Table(x, whole_if_possible(y), notes=[f"LIBSVM, indices from {base}", *settled])
 
 
@@ -84,17 +84,19 @@ def _parse_block(numbers: list[int], texts: list[str], where: str) -> tuple[Any,
     try:
         return _parse(texts)
     except (ValueError, OverflowError) as error:
-        cause = "an index is too large" if isinstance(error, OverflowError) else plain(error, 100)
+        cause = (
+            "an index is too large" if isinstance(error, OverflowError) else printable(error, 100)
+        )
     if half := len(texts) // 2:  # the parser names no line, so bisect for it
         _parse_block(numbers[:half], texts[:half], where)
         _parse_block(numbers[half:], texts[half:], where)
     label = texts[0].split()[0]
     if re.fullmatch(r"\d+(,\d+)+", label):
         raise InputError(
-            f"{where}, line {numbers[0]} has several labels ({plain(label)}), and multi-label "
+            f"{where}, line {numbers[0]} has several labels ({printable(label)}), and multi-label "
             "data is not supported. Keep one label a row, with a point for any decimals."
         )
     raise InputError(
-        f"{where}, line {numbers[0]} ('{plain(texts[0], 30)}') is not LIBSVM: {cause}. "
+        f"{where}, line {numbers[0]} ('{printable(texts[0], 30)}') is not LIBSVM: {cause}. "
         "Write a numeric label, then index:value pairs with rising indices."
     )

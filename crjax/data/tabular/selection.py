@@ -4,18 +4,18 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from crjax.data.files.columns import arrow, cells
-from crjax.data.files.columns.column import Column, Origin
-from crjax.data.files.options import Options
+from crjax.data.options import ReadOptions
 from crjax.data.table import ColumnRoles
-from crjax.errors import InputError, plain, suggestion
+from crjax.data.tabular import arrow, cells
+from crjax.data.tabular.column import Column, TableOrigin
+from crjax.errors import InputError, printable, suggestion
 from crjax.gradient.data_checks import require_training_columns
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Selection:
+class ColumnSelection:
     inputs: list[Column]
     label: Column
     skipped: int
@@ -25,7 +25,9 @@ class Selection:
     """Of all the columns from column 0 on."""
 
 
-def select(names: Sequence[str | None], origin: Origin, options: Options) -> Selection:
+def select_columns(
+    names: Sequence[str | None], origin: TableOrigin, options: ReadOptions
+) -> ColumnSelection:
     """A table without a header has None for its names."""
     skipped = next(
         (i for i, name in enumerate(names) if name is None or not _INDEX_NAME.fullmatch(name)),
@@ -41,7 +43,7 @@ def select(names: Sequence[str | None], origin: Origin, options: Options) -> Sel
         column.categorical = options.like is not None and column.name in options.like.categorical
     if options.like is not None and all_names != options.like.names:
         *inputs, label = _by_name(columns, options.like, origin)
-        return Selection(inputs, label, skipped, notes, all_names)
+        return ColumnSelection(inputs, label, skipped, notes, all_names)
     ignored = {_find(columns, key, "ignore").index for key in options.ignore}
     for key in options.categorical:
         _find(columns, key, "categorical").categorical = True
@@ -58,10 +60,10 @@ def select(names: Sequence[str | None], origin: Origin, options: Options) -> Sel
     notes += [f"index {columns[number]} left out" for number in sorted(index - ignored)]
     notes += [f"label: {label}", *(f"{columns[number]} ignored" for number in sorted(ignored))]
     inputs = [column for column in kept if column is not label]
-    return Selection(inputs, label, skipped, notes, all_names)
+    return ColumnSelection(inputs, label, skipped, notes, all_names)
 
 
-def _by_name(columns: list[Column], like: ColumnRoles, origin: Origin) -> list[Column]:
+def _by_name(columns: list[Column], like: ColumnRoles, origin: TableOrigin) -> list[Column]:
     """The columns that were the training data's features, in that order, and then its label."""
     needed, found = [*like.inputs, like.label], {column.name: column for column in columns}
     names = [name for name in found if not arrow.UNNAMED_INDEX.fullmatch(name)]
@@ -83,15 +85,15 @@ def _find(columns: list[Column], key: str | int, option: str) -> Column:
         found += [columns[int(text)]] * (columns[int(text)] not in found)
     if len(found) > 1:
         raise InputError(
-            f"data.{option} is '{plain(key)}', which fits more than one column. Count from the "
+            f"data.{option} is '{printable(key)}', which fits more than one column. Count from the "
             f"end instead: {' or '.join(str(column.index - count) for column in found[:5])}."
         )
     if not found:
-        names = [plain(column.name) for column in columns if column.named]
+        names = [printable(column.name) for column in columns if column.named]
         by_index = f"Use an index from 0 to {count - 1}"
-        by_index += f", or a name: {plain(', '.join(names), 200)}." if names else "."
+        by_index += f", or a name: {printable(', '.join(names), 200)}." if names else "."
         raise InputError(
-            f"data.{option} is '{plain(key)}', but there is no such column. "
+            f"data.{option} is '{printable(key)}', but there is no such column. "
             f"{suggestion(text, names, by_index)}"
         )
     return found[0]

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 
-class Recent(OrderedDict[Any, Any]):
+class ProcessCache(OrderedDict[Any, Any]):
     """What a process has opened lately. A pickle leaves it behind."""
 
     def __reduce__(self) -> Any:
-        return Recent, ()
+        return ProcessCache, ()
 
 
 def by_part(rows: np.ndarray, starts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -12,7 +12,7 @@ _Result = TypeVar("_Result")
 _MOST_THREADS = 6
 
 
-def ahead(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+def map_ahead(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """Like `map`, with results and errors in order, and only a few items in hand at a time.
 
     The first result is handed over before the second item is drawn, which may depend on it.

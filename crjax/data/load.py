@@ -10,12 +10,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from crjax.data.files.held_out import with_features_of
-from crjax.data.files.libsvm import is_libsvm, read_libsvm
-from crjax.data.files.npz import read_npz
-from crjax.data.files.options import Options
-from crjax.data.files.source import InputFile
-from crjax.data.table import Table
+from crjax.data.input_file import InputFile
+from crjax.data.libsvm import is_libsvm, read_libsvm
+from crjax.data.npz import read_npz
+from crjax.data.options import ReadOptions
+from crjax.data.table import Table, with_features_of
 from crjax.errors import InputError
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 18
@@ -73,7 +72,7 @@ def load_data(
         >>> table.features.tolist(), table.labels.tolist()
         ([[1.5], [2.0]], ['tea', 'coffee'])
     """
-    options = Options(
+    options = ReadOptions(
         label=label,
         missing=missing,
         header=header,
@@ -84,21 +83,23 @@ def load_data(
         categorical=_as_tuple(categorical),
     )
     if not isinstance(path, str | os.PathLike):
-        from crjax.data.files.typed import read_frame
+        from crjax.data.tabular.typed_tables import read_frame
 
         return read_frame(path, options)
     if os.path.isdir(expanded := Path(path).expanduser()):
-        from crjax.data.files.parquet.training import ParquetFolder
+        from crjax.data.parquet.training_data import ParquetFolder
 
         return ParquetFolder(expanded, options).read()
     return _read_file(expanded, options)
 
 
-def load_held_out(path: Path, training: Table, options: Options, split: str | None = None) -> Table:
+def load_held_out(
+    path: Path, training: Table, options: ReadOptions, split: str | None = None
+) -> Table:
     """The validation rows in a file or a Parquet folder, with the features of `training`."""
     options = replace(options, like=training.columns)
     if os.path.isdir(path):
-        from crjax.data.files.parquet.training import read_parquet, validation_table
+        from crjax.data.parquet.training_data import read_parquet, validation_table
 
         table = validation_table(path, split)
         name, found = table.name, read_parquet(table, options)
@@ -107,7 +108,7 @@ def load_held_out(path: Path, training: Table, options: Options, split: str | No
     return with_features_of(training, found, name, options.missing)
 
 
-def _read_file(file: Path, options: Options) -> Table:
+def _read_file(file: Path, options: ReadOptions) -> Table:
     if not os.path.isfile(file):
         problem = f"{file} is not a regular file" if os.path.exists(file) else None
         raise InputError(f"{problem or f'There is no file {file}'}. Check data.path.")
@@ -123,13 +124,13 @@ def _as_tuple(columns: Sequence[str | int]) -> tuple[str | int, ...]:
     return (columns,) if isinstance(columns, str | int) else tuple(columns)
 
 
-def _read(source: InputFile, options: Options) -> Table:
+def _read(source: InputFile, options: ReadOptions) -> Table:
     if source.head.startswith((b"PK\3\4", b"PK\5\6")) or source.path.suffix.lower() == ".npz":
         options.allow_only((), "an .npz archive")
         unpacked = io.BytesIO(b"".join(source.blocks())) if source.compression else None
         return read_npz(source.path, unpacked)
     if source.head.startswith(b"PAR1") and b"\0" in source.head:  # PAR1 may name a CSV's column
-        from crjax.data.files.parquet.training import read_parquet_file
+        from crjax.data.parquet.training_data import read_parquet_file
 
         return read_parquet_file(source, options)
     kinds = [kind for magic, kind in _OTHER_FORMATS.items() if source.head.startswith(magic)]
@@ -141,7 +142,7 @@ def _read(source: InputFile, options: Options) -> Table:
     sample = _sample(source)
     if options.separator is None and is_libsvm(sample):
         return read_libsvm(source, options)
-    from crjax.data.files.delimited import read_delimited
+    from crjax.data.tabular.csv_reader import read_delimited
 
     return read_delimited(source, sample, options)
 

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crjax.data import limits
-from crjax.data.files.columns import arrow, cells, numerals
-from crjax.data.files.options import Options
-from crjax.errors import InputError, plain
+from crjax.data.options import ReadOptions
+from crjax.data.tabular import arrow, cells, numerals
+from crjax.errors import InputError, printable
 
 
 class TextNeeded(Exception):
@@ -20,7 +20,7 @@ class TextNeeded(Exception):
 
 
 @dataclass(frozen=True)
-class Origin:
+class TableOrigin:
     """What the columns of one table share."""
 
     name: str
@@ -30,7 +30,7 @@ class Origin:
     """Whether the user named the decimal mark."""
 
     @classmethod
-    def of(cls, name: str, options: Options) -> Self:
+    def of(cls, name: str, options: ReadOptions) -> Self:
         """For typed columns, where the decimal mark concerns only numbers stored as text."""
         return cls(name, False, options.decimal or ".", options.decimal is not None)
 
@@ -44,7 +44,7 @@ class Column:
     index: int
     """From 0, as users give it."""
     named: bool
-    origin: Origin
+    origin: TableOrigin
     decimal: str
     length: int = 0
     """For a column of lists: how many numbers each holds."""
@@ -58,7 +58,7 @@ class Column:
     _skimmed: bool = False  # whether any of its text has arrived as floats
 
     def __str__(self) -> str:
-        return f"column '{plain(self.name)}'" if self.named else f"column {self.index} (from 0)"
+        return f"column '{printable(self.name)}'" if self.named else f"column {self.index} (from 0)"
 
     @property
     def width(self) -> int:
@@ -198,7 +198,7 @@ class Column:
             return f"is not a plain number. Correct it, or {self._choices()}"
         if (other := self._spellings.setdefault(cells.folded(word), word)) != word:
             return (
-                f"is nearly '{plain(other)}'. Spell them alike, or keep them apart with "
+                f"is nearly '{printable(other)}'. Spell them alike, or keep them apart with "
                 f"data.categorical=[{self.index}]."
             )
         return ""
@@ -210,7 +210,7 @@ class Column:
         )
 
     def _error(self, place: int, cell: object, problem: str) -> InputError:
-        return InputError(f"{self.origin.at(place)}, {self}: '{plain(cell)}' {problem}")
+        return InputError(f"{self.origin.at(place)}, {self}: '{printable(cell)}' {problem}")
 
 
 def _as_floats(array: pa.Array) -> np.ndarray:

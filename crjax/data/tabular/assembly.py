@@ -7,21 +7,25 @@ import numpy as np
 import pyarrow as pa
 
 from crjax.data import limits
-from crjax.data.files.columns.column import Column
-from crjax.data.files.columns.selection import Selection
-from crjax.data.files.missing import settle_missing
-from crjax.data.files.threads import ahead
+from crjax.data.missing import handle_missing
 from crjax.data.table import ColumnRoles, Table, whole_if_possible
-from crjax.errors import InputError, plain
+from crjax.data.tabular.column import Column
+from crjax.data.tabular.selection import ColumnSelection
+from crjax.data.threads import map_ahead
+from crjax.errors import InputError, printable
 from crjax.host.memory import require_memory
 
 _CACHED_CELLS = 200_000
-Block = tuple[Sequence[pa.Array] | Mapping[int, pa.Array], np.ndarray]
+CellBlock = tuple[Sequence[pa.Array] | Mapping[int, pa.Array], np.ndarray]
 """Some rows: their cells by the column's position in the source, and each row's line or number."""
 
 
 def assemble(
-    blocks: Iterable[Block], most_rows: int, chosen: Selection, missing: str, notes: list[str]
+    blocks: Iterable[CellBlock],
+    most_rows: int,
+    chosen: ColumnSelection,
+    missing: str,
+    notes: list[str],
 ) -> Table:
     inputs, label, origin = chosen.inputs, chosen.label, chosen.label.origin
     x, y, places = _gather(blocks, most_rows, chosen)
@@ -36,10 +40,10 @@ def assemble(
     if len(x) > 9 and not inputs[0].codes and (np.diff(x[:, 0]) == 1).all():
         notes.append(f"{inputs[0]} only counts the rows (data.ignore leaves it out)")
     text = [position for position, column in enumerate(owners) if column.codes]
-    x, y, settled = settle_missing(x, y, missing, locate, set(text))
+    x, y, settled = handle_missing(x, y, missing, locate, set(text))
     x, names = _one_hot(x, inputs, origin.name)
     if text:
-        notes.append(f"one-hot: {plain(', '.join(owners[i].name for i in text), 200)}")
+        notes.append(f"one-hot: {printable(', '.join(owners[i].name for i in text), 200)}")
     texts = [column for column in inputs if column.codes]
     roles = ColumnRoles(
         names=chosen.names,
@@ -52,7 +56,7 @@ def assemble(
 
 
 def _gather(
-    blocks: Iterable[Block], most: int, chosen: Selection
+    blocks: Iterable[CellBlock], most: int, chosen: ColumnSelection
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Features, labels, and the place of each row. Only one block is ever held as cells."""
     width, where = sum(column.width for column in chosen.inputs), chosen.label.origin.name
@@ -109,7 +113,7 @@ def _one_hot(x: np.ndarray, columns: list[Column], where: str) -> tuple[np.ndarr
         target[:] = source[:, done:]
 
     step = max(16, _CACHED_CELLS // len(names))
-    list(ahead(encode, (slice(start, start + step) for start in range(0, len(x), step))))
+    list(map_ahead(encode, (slice(start, start + step) for start in range(0, len(x), step))))
     return encoded, names
 
 

@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from crjax.data import limits
-from crjax.data.files.columns import arrow, cells
-from crjax.data.files.columns.assembly import Block, assemble
-from crjax.data.files.columns.column import Column, Origin
-from crjax.data.files.columns.selection import Selection, select
-from crjax.data.files.options import Options
+from crjax.data.options import ReadOptions
 from crjax.data.table import Table
-from crjax.errors import InputError, plain
+from crjax.data.tabular import arrow, cells
+from crjax.data.tabular.assembly import CellBlock, assemble
+from crjax.data.tabular.column import Column, TableOrigin
+from crjax.data.tabular.selection import ColumnSelection, select_columns
+from crjax.errors import InputError, printable
 
 _BLOCK_CELLS = 2_000_000
 _FIRST_ROWS = 256
@@ -49,7 +49,7 @@ class _InMemory:
         return iter(self._table.select(positions).to_batches(most_rows))
 
 
-def read_frame(frame: Any, options: Options) -> Table:
+def read_frame(frame: Any, options: ReadOptions) -> Table:
     options.allow_only(OPTIONS, "a table in memory")
     pandas = sys.modules.get("pandas")  # whoever has a DataFrame has imported it
     if pandas and isinstance(frame, pandas.DataFrame):
@@ -64,9 +64,9 @@ def read_frame(frame: Any, options: Options) -> Table:
     return read_typed(_InMemory(table), options, "Arrow table")
 
 
-def _read_pandas(frame: Any, options: Options) -> Table:
+def _read_pandas(frame: Any, options: ReadOptions) -> Table:
     """Column by column, so that one which Arrow cannot hold is named, and can be ignored."""
-    origin = Origin.of("The DataFrame", options)
+    origin = TableOrigin.of("The DataFrame", options)
     chosen = _select([str(name) for name in frame.columns], len(frame), origin, options)
     arrays = {}
     for column in (*chosen.inputs, chosen.label):
@@ -75,7 +75,7 @@ def _read_pandas(frame: Any, options: Options) -> Table:
             arrays[position] = pa.array(frame.iloc[:, position], from_pandas=True)
         except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
             raise column.unusable(
-                f"cannot be read ({plain(error, 200)}). Give it one type with astype"
+                f"cannot be read ({printable(error, 200)}). Give it one type with astype"
             ) from None
 
     def batches(positions: Sequence[int], rows: int) -> Iterator[pa.RecordBatch]:
@@ -86,7 +86,7 @@ def _read_pandas(frame: Any, options: Options) -> Table:
     return _assemble(batches, len(frame), chosen, kinds, options, notes)
 
 
-def read_typed(table: TypedTable, options: Options, format_name: str) -> Table:
+def read_typed(table: TypedTable, options: ReadOptions, format_name: str) -> Table:
     """All the rows of `table`, as features and labels."""
     chosen, positions = choose_columns(table, options)
     kinds = {position: table.schema.field(position).type for position in positions}
@@ -94,12 +94,12 @@ def read_typed(table: TypedTable, options: Options, format_name: str) -> Table:
     return _assemble(table.batches, len(table), chosen, kinds, options, notes)
 
 
-def choose_columns(table: TypedTable, options: Options) -> tuple[Selection, list[int]]:
+def choose_columns(table: TypedTable, options: ReadOptions) -> tuple[ColumnSelection, list[int]]:
     """The features and the label, and their positions in the schema, with the label's last."""
     # pandas stores its index last, where it would pass for the label.
     names, index = table.schema.names, arrow.pandas_index(table.schema)
     own = [position for position, name in enumerate(names) if name not in index]
-    origin = Origin.of(table.name, options)
+    origin = TableOrigin.of(table.name, options)
     chosen = _select([names[position] for position in own], len(table), origin, options)
     positions = [own[chosen.skipped + column.index] for column in (*chosen.inputs, chosen.label)]
     # Parquet turns a category of numbers into plain numbers, and only pandas' metadata tells.
@@ -111,22 +111,24 @@ def choose_columns(table: TypedTable, options: Options) -> tuple[Selection, list
 
 def _index_note(names: Sequence[object]) -> list[str]:
     given = [str(name) for name in names if name is not None]
-    return [f"index '{plain(x)}' left out" for x in given if not arrow.UNNAMED_INDEX.match(x)]
+    return [f"index '{printable(x)}' left out" for x in given if not arrow.UNNAMED_INDEX.match(x)]
 
 
-def _select(names: list[str], rows: int, origin: Origin, options: Options) -> Selection:
+def _select(
+    names: list[str], rows: int, origin: TableOrigin, options: ReadOptions
+) -> ColumnSelection:
     if not rows:
         raise InputError(f"{origin.name} holds no rows of data. Give it at least one.")
     limits.require_width(len(names), origin.name, "Check its columns.")
-    return select([cells.tidy(name) for name in names], origin, options)
+    return select_columns([cells.tidy(name) for name in names], origin, options)
 
 
 def _assemble(
     batches: _Batches,
     rows: int,
-    chosen: Selection,
+    chosen: ColumnSelection,
     kinds: dict[int, pa.DataType],
-    options: Options,
+    options: ReadOptions,
     notes: list[str],
 ) -> Table:
     """`kinds` has the position and type of each chosen column, in order, with the label last."""
@@ -137,7 +139,7 @@ def _assemble(
         if arrow.kind_of(kind).startswith("lists"):
             column.length = _first_length(column, batches([position], _FIRST_ROWS))
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[CellBlock]:
         end, size = 0, max(16, _BLOCK_CELLS // sum(column.width for column in columns))
         for batch in filter(len, batches(wanted, size)):
             start, end = end, end + len(batch)
@@ -158,7 +160,7 @@ def _check_type(column: Column, kind: pa.DataType, is_label: bool) -> None:
         column.categorical |= not (is_label and arrow.is_number(kind))
     if isinstance(kind, pa.FixedShapeTensorType) and not kind.permutation:
         kind = kind.storage_type
-    holds = f"holds {plain(kind)}"
+    holds = f"holds {printable(kind)}"
     if arrow.is_list(kind) and arrow.is_number(kind.value_type):
         if is_label or column.categorical:
             role, option = ("the label", "label") if is_label else ("text", "categorical")

@@ -4,11 +4,11 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from crjax.data.files.threads import ahead
+from crjax.data.threads import map_ahead
 from crjax.errors import InputError
 
 
-def settle_missing(
+def handle_missing(
     features: np.ndarray,
     labels: np.ndarray,
     policy: str,
@@ -41,7 +41,7 @@ def settle_missing(
     notes = []
     if policy == "fill" and (count := np.count_nonzero(gaps) - gaps[dropped].sum()):
         numeric = [i for i in np.flatnonzero(gaps.any(axis=0)) if i not in text_columns]
-        list(ahead(_fill, (features[:, index] for index in numeric)))
+        list(map_ahead(_fill, (features[:, index] for index in numeric)))
         notes.append(f"missing cells filled: {count} (numbers by their column's median)")
     if dropped.any():
         features, labels = features[~dropped], labels[~dropped]

@@ -7,18 +7,31 @@ block with odd quotes or uneven rows is split like the file's first rows, which 
 import csv
 import io
 from collections.abc import Callable, Collection, Generator, Sequence
+from contextlib import closing, suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from crjax.data.files.columns import cells
-from crjax.data.files.columns.assembly import Block
-from crjax.data.files.layout import BLANKS, Row, TableLayout, UnclosedQuote, padding, split
-from crjax.data.files.source import InputFile
-from crjax.data.files.threads import ahead
-from crjax.errors import InputError, plain
+from crjax.data.input_file import InputFile
+from crjax.data.options import ReadOptions
+from crjax.data.table import Table
+from crjax.data.tabular import cells
+from crjax.data.tabular.assembly import CellBlock, assemble
+from crjax.data.tabular.column import TableOrigin, TextNeeded
+from crjax.data.tabular.csv_layout import (
+    BLANKS,
+    NumberedRow,
+    TableLayout,
+    UnclosedQuote,
+    find_layout,
+    padding,
+    split_rows,
+)
+from crjax.data.tabular.selection import select_columns
+from crjax.data.threads import map_ahead
+from crjax.errors import InputError, printable
 
 _QUOTE, _NEWLINE = b'"\n'
 _COMMON = b"\t\n" + bytes(range(ord(" "), 128))
@@ -35,9 +48,37 @@ _Parsed = tuple[list[pa.Array], np.ndarray, bytes]
 _Passage = tuple[int, bytes, Collection[int]]
 
 
+_BLOCK_CELLS = 500_000
+_WIDE = 500  # wider tables get larger blocks, since each column of a block has a fixed cost
+
+
+def read_delimited(source: InputFile, sample: list[str], options: ReadOptions) -> Table:
+    layout = find_layout(sample, options, source.name)
+    line_length = sum(map(len, sample)) // len(sample) + 1
+    size = line_length * max(16, _BLOCK_CELLS // min(layout.width, _WIDE))
+    with suppress(TextNeeded):
+        return _read(source, layout, options, size, skim=True)
+    return _read(source, layout, options, size, skim=False)
+
+
+def _read(
+    source: InputFile, layout: TableLayout, options: ReadOptions, size: int, skim: bool
+) -> Table:
+    """With `skim`, a column that has begun with plain numbers is parsed straight into floats."""
+    origin = TableOrigin(source.name, True, layout.decimal, declared=options.decimal is not None)
+    chosen = select_columns(layout.names or [None] * layout.width, origin, options)
+    columns = [*chosen.inputs, chosen.label] if skim else []
+
+    def numeric() -> set[int]:
+        return {chosen.skipped + column.index for column in columns if column.skimmable}
+
+    with closing(parse_blocks(source, layout, size, numeric)) as blocks:
+        return assemble(blocks, source.most_lines(), chosen, options.missing, layout.notes)
+
+
 def parse_blocks(
     source: InputFile, layout: TableLayout, size: int, numeric: Callable[[], Collection[int]]
-) -> Generator[Block, None, None]:
+) -> Generator[CellBlock, None, None]:
     """Columns are text, but those at `numeric()` are floats where a block allows it."""
 
     def attempt(passage: _Passage) -> tuple[int, bytes, _Parsed | None]:
@@ -47,15 +88,15 @@ def parse_blocks(
 
     passages = ((*passage, numeric()) for passage in source.passages(size, layout.first_line))
     rest = b""
-    for line, content, parsed in ahead(attempt, passages):
+    for line, content, parsed in map_ahead(attempt, passages):
         if rest:  # the attempt began inside quotes
             line, content, parsed = attempt((line - rest.count(b"\n"), rest + content, numeric()))
         columns, lines, rest = parsed or _parse_irregular(line, content, layout, source.name)
         if len(lines):
             yield columns, lines
-    if rest:  # the file ends inside quotes, for which `split` has the message
+    if rest:  # the file ends inside quotes, for which `split_rows` has the message
         line += content.count(b"\n") - rest.count(b"\n")
-        list(split(io.StringIO(rest.decode()), layout.separator, line, source.name))
+        list(split_rows(io.StringIO(rest.decode()), layout.separator, line, source.name))
         raise AssertionError(f"{source.name}, line {line} was left unread")
 
 
@@ -140,7 +181,7 @@ def _enclose_cells(codes: np.ndarray, quotes: np.ndarray, separator: str) -> boo
     """Whether every quote starts a cell, ends one, or is doubled inside one."""
     # Index -1, before the first cell, is the final newline.
     outside = codes[np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])]
-    # `split` takes spaces between a quote and a separator for padding, even inside a cell.
+    # `split_rows` takes spaces between a quote and a separator for padding, even inside a cell.
     if _QUOTE in outside and padding(separator).search(str(codes.data, "utf-8")):
         return False
     return bool(np.isin(outside, [ord(separator), _NEWLINE, _QUOTE]).all())
@@ -182,7 +223,7 @@ def _rows_that_spell(columns: list[pa.Array], texts: Sequence[str], decimal: str
 def _parse_irregular(line: int, content: bytes, layout: TableLayout, where: str) -> _Parsed:
     lines, rows, rest = io.StringIO(content.decode()), [], b""
     try:
-        for row in split(lines, layout.separator, line, where):
+        for row in split_rows(lines, layout.separator, line, where):
             rows.append(_checked(row, layout, where))
     except UnclosedQuote as unclosed:  # the next block may close it
         rest = content.split(b"\n", unclosed.line - line)[-1]
@@ -193,11 +234,11 @@ def _parse_irregular(line: int, content: bytes, layout: TableLayout, where: str)
     return columns, np.array([number for number, _ in rows]), rest
 
 
-def _checked(numbered: Row, layout: TableLayout, where: str) -> Row:
+def _checked(numbered: NumberedRow, layout: TableLayout, where: str) -> NumberedRow:
     (line, row), width = numbered, layout.width
     if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
         raise InputError(
-            f"{where}, line {line} ('{plain(layout.separator.join(row), 30)}') has "
+            f"{where}, line {line} ('{printable(layout.separator.join(row), 30)}') has "
             f"{len(row)} cells, and the table {width}. Correct it, or set data.separator."
         )
     if row == layout.names:

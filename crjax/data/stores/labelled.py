@@ -13,7 +13,7 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Labelled(Store):
+class LabelledStore(Store):
     """Of a store's columns, one is the label, and the features are others side by side."""
 
     store: Store
@@ -34,7 +34,7 @@ class Labelled(Store):
 
 
 @dataclass(frozen=True)
-class Typed(Store):
+class ModelInputStore(Store):
     """Pairs as a model gets them: finite, in its dtypes, and with classes numbered."""
 
     pairs: Store
@@ -63,7 +63,7 @@ class Typed(Store):
 
 
 @dataclass(frozen=True)
-class Drawn(Store):
+class RandomSubset(Store):
     """One random row from each of `count` stretches of a store, or else all its other rows.
 
     Both keep the store's order, so a worker's shard lies in few files. Nothing is kept for a row.
@@ -74,7 +74,7 @@ class Drawn(Store):
     seed: int
     rest: bool = False
 
-    def others(self) -> "Drawn":
+    def others(self) -> "RandomSubset":
         return replace(self, rest=True)
 
     def __len__(self) -> int:

@@ -6,15 +6,14 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from crjax.data.files.columns import arrow, cells
-from crjax.data.files.folder import files_of
-from crjax.data.files.held_out import with_features_of
-from crjax.data.files.options import LABEL_NAMES, Options
-from crjax.data.files.parquet.reader import ParquetTable
-from crjax.data.files.parquet.splits import TEST, VALIDATION, Splits
-from crjax.data.files.source import InputFile
-from crjax.data.files.typed import OPTIONS, choose_columns, read_typed
-from crjax.data.table import Table
+from crjax.data.file_listing import files_of
+from crjax.data.input_file import InputFile
+from crjax.data.options import LABEL_NAMES, ReadOptions
+from crjax.data.parquet.reader import ParquetTable
+from crjax.data.parquet.splits import TEST, VALIDATION, FolderSplits
+from crjax.data.table import Table, with_features_of
+from crjax.data.tabular import arrow, cells
+from crjax.data.tabular.typed_tables import OPTIONS, choose_columns, read_typed
 from crjax.errors import InputError
 
 _BATCH_ROWS = 65_536
@@ -23,7 +22,7 @@ _BATCH_ROWS = 65_536
 class ParquetFolder:
     """The training split of a folder, with the columns that `options` choose from it."""
 
-    def __init__(self, path: Path, options: Options) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         options.allow_only(OPTIONS, "Parquet files")
         self.splits = splits_of(path)
         self.training = ParquetTable.of_split(self.splits)
@@ -84,13 +83,13 @@ class ParquetFolder:
         return notes
 
 
-def read_parquet(table: ParquetTable, options: Options) -> Table:
+def read_parquet(table: ParquetTable, options: ReadOptions) -> Table:
     """All the rows of a file or of one split, in memory."""
     table.check_columns(choose_columns(table, options)[1])
     return read_typed(table, options, "Parquet")
 
 
-def read_parquet_file(source: InputFile, options: Options) -> Table:
+def read_parquet_file(source: InputFile, options: ReadOptions) -> Table:
     options.allow_only(OPTIONS, "a Parquet file")
     content = None
     if source.compression:
@@ -103,14 +102,14 @@ def read_parquet_file(source: InputFile, options: Options) -> Table:
     return read_parquet(table, options)
 
 
-def splits_of(path: Path) -> Splits:
+def splits_of(path: Path) -> FolderSplits:
     files = files_of(path)
     if not files.parquet:
         raise InputError(
             f"{path} holds .npy files, which are only read row by row. Give a file or a folder of "
             "Parquet files, or use crjax.Source."
         )
-    return Splits(files)
+    return FolderSplits(files)
 
 
 def validation_table(path: Path, split: str | None) -> ParquetTable:
@@ -126,7 +125,7 @@ def validation_table(path: Path, split: str | None) -> ParquetTable:
     return ParquetTable.of_split(splits, split)
 
 
-def _label_key(table: ParquetTable, options: Options) -> str | int | None:
+def _label_key(table: ParquetTable, options: ReadOptions) -> str | int | None:
     """`options.label`, settled where partitioning has hidden which column was the last."""
     if options.label is not None or not table.partition_columns:
         return options.label

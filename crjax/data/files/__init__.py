@@ -1,1 +1,0 @@
-"""Readers for users' own data: CSV, Parquet, DataFrames, LIBSVM and .npz."""
