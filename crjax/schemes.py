@@ -1,4 +1,4 @@
-"""Schemes: a tree, an allocation, and each parent's rule, behind one small interface."""
+"""The schemes. Each is a tree with a code at every parent, an allocation, and its nodes."""
 
 import copy
 from fractions import Fraction
@@ -20,19 +20,23 @@ from crjax.coding.scheme_arguments import (
 )
 from crjax.coding.tree import Tree, tree_shapes
 from crjax.errors import InputError, whole_number
+from crjax.protocol.allreduce import AllReduceNodes
+from crjax.protocol.coded import CodedNodes
+from crjax.protocol.hedged import HedgedNodes
+from crjax.protocol.node import Nodes
 
 
 class Scheme:
-    """What every scheme offers. Ranks are numbered breadth first; the root is rank 0."""
+    """The base class of the schemes. Ranks are numbered breadth first; the root is rank 0."""
 
     name: str
     exact = True
-    allreduce = False
-    hedged = False
+    nodes: Nodes = CodedNodes()
+    """The state machines by which its ranks run a round."""
     stragglers = 0
-    plain_sums = False  # if so, the trees of a heal have them too
+    plain_sums = False  # whether `with_plain_sums` made it; the trees of a heal then follow suit
 
-    def __init__(self, tree: Tree, **settings: Any) -> None:
+    def __init__(self, tree: Tree, **settings: object) -> None:
         self.tree = tree
         self._settings = settings
 
@@ -50,6 +54,12 @@ class Scheme:
     def storage(self) -> Fraction:
         """The largest share of the rows that one worker holds."""
         return self.load
+
+    @property
+    def has_unit_weights(self) -> bool:
+        """Whether every weight and coefficient is 1, so that decoding is plain addition."""
+        groups = (group for code in set(self.tree.codes) for group in code.groups)
+        return not any(isinstance(group, CodedGroup) for group in groups)
 
     def parent(self, rank: int) -> int | None:
         """The rank that `rank` answers to; None for the root."""
@@ -76,15 +86,14 @@ class Scheme:
             )
         plain = copy.copy(self)
         plain.plain_sums = True
-        groups = (group for code in set(self.tree.codes) for group in code.groups)
-        if not any(isinstance(group, CodedGroup) for group in groups):
+        if self.has_unit_weights:
             return plain
         if self._settings["code"] != "auto":
             raise InputError(
                 "reproducible does not go with a cyclic code or an encoding matrix, whose rounding "
                 "depends on who was late. Use scheme.code=auto."
             )
-        plain.tree = self._grow("repetition")
+        plain.tree = self._make_tree("repetition")
         return plain
 
     def over(self, workers: int) -> "Scheme":
@@ -94,7 +103,7 @@ class Scheme:
             "(hr), with depth=1 for a single layer; or survive_crashes in place of heal."
         )
 
-    def _grow(self, code: Any) -> Tree:
+    def _make_tree(self, code: str | list[list[float]]) -> Tree:
         raise NotImplementedError
 
     def _known(self, rank: int) -> int:
@@ -148,7 +157,7 @@ class CodedReduce(Scheme):
         self.stragglers = check_stragglers(stragglers, self.fanout, "fanout")
         self.code = check_code(code, self.fanout, self.stragglers, "fanout")
         self._size = tree_workers(self.fanout, depth, stragglers, workers)
-        tree = self._grow(self.code)
+        tree = self._make_tree(self.code)
         self.depth = tree.depth
         size = tree_size(tree, self.fanout)
         super().__init__(
@@ -170,10 +179,10 @@ class CodedReduce(Scheme):
         )
         return fewer.with_plain_sums() if self.plain_sums or not divides else fewer
 
-    def _grow(self, code: Any) -> Tree:
+    def _make_tree(self, code: str | list[list[float]]) -> Tree:
         code_for = cache(lambda size: _code(code, size, self.stragglers))
-        seatings = tree_shapes(self._size, self.fanout, self.stragglers + 1)
-        trees = (Tree(list(map(code_for, sizes))) for sizes in dict.fromkeys(map(tuple, seatings)))
+        layouts = tree_shapes(self._size, self.fanout, self.stragglers + 1)
+        trees = (Tree(list(map(code_for, sizes))) for sizes in dict.fromkeys(map(tuple, layouts)))
         return max(trees, key=lambda tree: tree.capacities[0])
 
 
@@ -197,7 +206,7 @@ class HedgedReduce(Scheme):
     """
 
     name = "hr"
-    hedged = True
+    nodes = HedgedNodes()
 
     def __init__(
         self,
@@ -219,7 +228,7 @@ class HedgedReduce(Scheme):
 
     @property
     def load(self) -> Fraction:
-        """The share of the rows that each worker computes on a good day."""
+        """The share of the rows that each worker computes when nobody is late."""
         return Fraction(1, self.workers)
 
     @property
@@ -261,7 +270,7 @@ class GradientCoding(Scheme):
         tree = Tree([_code(self.code, workers, self.stragglers)])
         super().__init__(tree, workers=workers, stragglers=self.stragglers, code=self.code)
 
-    def _grow(self, code: Any) -> Tree:
+    def _make_tree(self, code: str | list[list[float]]) -> Tree:
         return Tree([_code(code, self.workers, self.stragglers)])
 
 
@@ -297,7 +306,7 @@ class AllReduce(MasterWorker):
     """
 
     name = "rar"
-    allreduce = True
+    nodes = AllReduceNodes()
 
 
 class IgnoreStragglers(Scheme):

@@ -1,4 +1,4 @@
-"""The real `Root`, `Worker` and `Coordinator` on fake wires, where a seed orders all events."""
+"""The real `Root`, `Worker` and `Coordinator` under a seeded order of events."""
 
 import random
 from collections import Counter, defaultdict, deque
@@ -11,46 +11,53 @@ from seeded_network import SIZE, random_scheme
 
 from crjax.coding.groups import make_sampler
 from crjax.gradient.problem import Version
-from crjax.protocol.link import Plan, cut
-from crjax.protocol.node_table import PARCELS
+from crjax.protocol.messages import Readiness
+from crjax.protocol.node import Arithmetic
+from crjax.protocol.plan import Plan, cut
+from crjax.protocol.transport import UPLOAD_CHANNEL
 from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.job import Job
 from crjax.runtime.reconfiguration import JobSpec
-from crjax.runtime.replies import Readiness, Waiting
+from crjax.runtime.replies import Waiting
 from crjax.runtime.root import Root
 from crjax.runtime.worker import Worker
 from crjax.runtime.worker_state import WorkerState
-from crjax.simulation.delays import Delays
 from crjax.topology import Topology
 
 TIMEOUT, DEADLOCK = 20, 2000  # seconds
 
 
-class Wire:
-    def __init__(self, world, rank):
-        self.world, self.rank, self.size = world, rank, world.size
+class SeededTransport:
+    """A `Transport` that delivers at random, within the order that MPI promises."""
+
+    collectives = None
+
+    def __init__(self, cluster, rank):
+        self.cluster, self.rank, self.size = cluster, rank, cluster.size
         self.dead, self.listening, self.news = set(), set(), set()
-        self.mail, self.sends, self.receives = (defaultdict(deque) for _ in range(3))
+        self.inbox, self.sends, self.receives = (defaultdict(deque) for _ in range(3))
         self.callbacks, self.tasks = [], deque()
         self.wakes = 0.0
 
     def now(self):
-        return self.world.now
+        return self.cluster.now
 
     def listen(self, peer):
         self.listening.add(peer)
         self.news.add(peer)
 
-    def tell(self, peer, *message):
-        self.world.wires[peer].mail[self.rank].append(message)
-        self.world.wires[peer].news.add(self.rank)
+    def send_control(self, peer, message):
+        self.cluster.transports[peer].inbox[self.rank].append(message)
+        self.cluster.transports[peer].news.add(self.rank)
 
-    def send(self, peer, piece, done=None, channel=PARCELS):
+    def send(self, peer, piece, done=None, channel=UPLOAD_CHANNEL):
         self.sends[peer, channel].append((piece, done))
-        self.world.wires[peer].news.add(self.rank)
+        self.cluster.transports[peer].news.add(self.rank)
 
-    def receive(self, peer, piece, done, channel=PARCELS):
-        piece.fill(255 if channel == PARCELS else np.nan)  # so that reading it too early shows
+    def receive(self, peer, piece, done, channel=UPLOAD_CHANNEL):
+        piece.fill(
+            255 if channel == UPLOAD_CHANNEL else np.nan
+        )  # so that reading it too early shows
         self.receives[peer, channel].append((piece, done))
         self.news.add(peer)
 
@@ -66,20 +73,20 @@ class Wire:
     def wait(self, longest=0.1):
         self.wakes = self.now() + min(longest, 0.1)
         if self.rank == 0:
-            self.world.tick()
+            self.cluster.tick()
         if self.poll():
             self.wakes = 0.0
 
     def poll(self):
-        lucky, happened = self.world.lucky, False
-        if self.tasks and self.world.random.random() < 0.3:
+        happens, happened = self.cluster.happens, False
+        if self.tasks and self.cluster.random.random() < 0.3:
             future, work = self.tasks.popleft()
             if happened := future.set_running_or_notify_cancel():
                 future.set_result(work())
-        for peer in self.world.shuffled(self.news):
+        for peer in self.cluster.shuffled(self.news):
             happened |= self._hear(peer)
-        self.world.random.shuffle(self.callbacks)
-        while self.callbacks and lucky():
+        self.cluster.random.shuffle(self.callbacks)
+        while self.callbacks and happens():
             peer, done = self.callbacks.pop()
             happened = True
             if peer not in self.dead:
@@ -87,59 +94,65 @@ class Wire:
         return happened
 
     def _hear(self, peer):
-        world, other, happened = self.world, self.world.wires[peer], False
+        cluster, other, happened = self.cluster, self.cluster.transports[peer], False
         if peer in self.dead or peer not in self.listening:
             self.news.discard(peer)
             return False
-        if peer in world.dead and world.lucky():
+        if peer in cluster.dead and cluster.happens():
             self.dead.add(peer)
             self.on_death(peer)
             return True
-        while self.mail[peer] and world.lucky():
-            self.on_message(peer, self.mail[peer].popleft())
+        while self.inbox[peer] and cluster.happens():
+            self.on_message(peer, self.inbox[peer].popleft())
             happened = True
         lines = [
             (other.sends[self.rank, c], q) for (p, c), q in self.receives.items() if p == peer and q
         ]
         for sends, receives in lines:
-            while sends and receives and world.runs(peer) and world.lucky():
+            while sends and receives and cluster.runs(peer) and cluster.happens():
                 (piece, sent), (place, received) = sends.popleft(), receives.popleft()
-                self.callbacks.append((peer, partial(_land, place, piece.copy(), received)))
+                self.callbacks.append((peer, partial(_arrive, place, piece.copy(), received)))
                 other.callbacks += [(self.rank, sent)] if sent else []
-        if not (self.mail[peer] or any(map(all, lines)) or peer in world.dead):
+        if not (self.inbox[peer] or any(map(all, lines)) or peer in cluster.dead):
             self.news.discard(peer)
         return happened
 
 
-def _land(place, content, done):
+def _arrive(place, content, done):
     place[: len(content)] = content
     done()
 
 
-class Adder(WorkerState):
-    """In place of a gradient: the sum of the rows on its shelf, times the model."""
+class RowAdder(WorkerState):
+    """In place of a gradient: the sum of the rows that it holds, times the model."""
 
-    def start(self, job):
-        self.job, self.supply, self.computation = job, job.supply(self.shelf), self
+    def prepare(self, job):
+        self.supply, self.computation, self._arithmetic = (
+            job.row_supply(self.store),
+            self,
+            Arithmetic(),
+        )
         return Readiness()
 
-    def answer(self, model, still_wanted):
-        shard, workers = self.shelf.shard, self.job.plan.tree.workers
+    def compute(self, model, still_wanted):
+        shard, workers = self.store.shard, self.job.plan.tree.workers
         if model.blocks is not None:
             shard = self.job.sampler.shard_of_blocks(model.blocks, workers)
         (rows,), places, _, weights = self.supply.pick(model.step, shard)
-        total = weights @ rows[places] * model.data.vector * self.shelf.frozen[0]
+        total = weights @ rows[places] * model.payload.vector * self.store.frozen[0]
         return total if still_wanted() else None, 0.001
 
 
-class World:
+class SeededCluster:
+    """A root and its workers in one thread, on a clock that only `tick` advances."""
+
     def __init__(self, name, seed, heal=True):
         self.random, self.scheme = random.Random(seed), random_scheme(name, seed)
         self.size, self.now, self.seen = self.scheme.workers + 1, 0.0, Counter()
         self.frozen, self.dead, self.disturb = set(), set(), lambda: None
-        self.wires = [Wire(self, rank) for rank in range(self.size)]
-        self.root = Root(self.wires[0], self.wires[0].submit)
-        self.workers = {x.rank: Worker(x, Adder(x), x.submit) for x in self.wires[1:]}
+        self.transports = [SeededTransport(self, rank) for rank in range(self.size)]
+        self.root = Root(self.transports[0], self.transports[0].submit)
+        self.workers = {x.rank: Worker(x, RowAdder(x), x.submit) for x in self.transports[1:]}
         self.root.open(heal)
         self.coordinator = Coordinator(
             self.root,
@@ -148,12 +161,12 @@ class World:
             timeout_seconds=TIMEOUT,
             survive_crashes=heal,
             heal=heal,
-            submit=self.wires[0].submit,
+            submit=self.transports[0].submit,
         )
         self._pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, 16]))
-        self._small = len(self._pieces) == 1 and self.lucky()
+        self._small = len(self._pieces) == 1 and self.happens()
 
-    def lucky(self):
+    def happens(self):
         return self.random.random() < 0.8
 
     def shuffled(self, ranks):
@@ -164,18 +177,23 @@ class World:
 
     def kill(self, rank):
         self.dead.add(rank)
-        for wire in self.wires:
-            wire.news.add(rank)
+        for transport in self.transports:
+            transport.news.add(rank)
 
     def tick(self):
         self.now += self.random.choice([0.001, 0.01, 0.1])
         self.disturb()
         for rank in self.shuffled(self.workers):
-            wire = self.wires[rank]
-            due = wire.news or wire.callbacks or wire.tasks or wire.wakes < self.now
-            if due and self.runs(rank) and self.lucky():
-                wire.wakes = 0.0
-                self.workers[rank].turn()
+            transport = self.transports[rank]
+            due = (
+                transport.news
+                or transport.callbacks
+                or transport.tasks
+                or transport.wakes < self.now
+            )
+            if due and self.runs(rank) and self.happens():
+                transport.wakes = 0.0
+                self.workers[rank].work_once()
 
     def start(self):
         """A job with new rows."""
@@ -185,12 +203,13 @@ class World:
         self.sampler = make_sampler(rows, *drawing)
         self.data = numbers.integers(-99, 99, (rows, SIZE)).astype(np.float32)
         self.scale = numbers.integers(1, 9, SIZE).astype(np.float32)
-        job = Job(None, "mpi4py", Delays(), self.sampler, 1, False, {}, [], b"", None)
+        job = Job(plan=None, nodes=self.scheme.nodes, sampler=self.sampler, frozen_leaves=1)
 
         def job_for(topology):
-            vectors = np.dtype(float), self._pieces, self._pieces, self._small
-            plan = Plan(topology.scheme.tree, *vectors, hedged=self.scheme.hedged)
-            plan = replace(plan, seating=topology.ranks, units=topology.sampler.units)
+            plan = Plan(
+                topology.scheme.tree, np.dtype(float), self._pieces, self._pieces, self._small
+            )
+            plan = replace(plan, ranks_by_position=topology.ranks, units=topology.sampler.units)
             return replace(job, plan=plan, sampler=topology.sampler)
 
         full = Topology.of(self.scheme, self.sampler)
@@ -226,67 +245,71 @@ class World:
 
 def healing_run(name, seed):
     """Deaths, freezes and thaws at any moment. Once they end, all that live are in one tree."""
-    world, choose = World(name, seed), random.Random(seed)
+    cluster, choose = SeededCluster(name, seed), random.Random(seed)
     thaws, rate = {}, choose.choice([0.005, 0.02, 0.05])
 
     def disturb():
-        world.frozen = {rank for rank in thaws if thaws[rank] > world.now}
+        cluster.frozen = {rank for rank in thaws if thaws[rank] > cluster.now}
         if choose.random() < rate:
-            rank, coordinator = choose.randrange(1, world.size), world.coordinator
+            rank, coordinator = choose.randrange(1, cluster.size), cluster.coordinator
             if choose.random() < 0.5:
-                thaws[rank] = world.now + choose.choice([1, 8, 15])
-            elif len(world.dead | {rank}) < world.size - 1 and rank not in world.dead:
-                world.kill(rank)
+                thaws[rank] = cluster.now + choose.choice([1, 8, 15])
+            elif len(cluster.dead | {rank}) < cluster.size - 1 and rank not in cluster.dead:
+                cluster.kill(rank)
                 healing = vars(coordinator)["_change"] is not None
-                world.seen[
+                cluster.seen[
                     "death in mid-heal" if coordinator.topology else "death at the start"
                 ] += healing
 
-    world.disturb = disturb
+    cluster.disturb = disturb
     for step in range(12):
         if step == 0 or choose.random() < 0.05:
-            world.start()
-        world.reduce(step)
-    rate, living = 0, set(range(1, world.size)) - world.dead
-    deadline = world.now + DEADLOCK
-    while world.frozen or world.coordinator.topology.shards.keys() != living or not settled(world):
-        world.reduce(step := step + 1)
-        assert world.now < deadline, f"seed {seed} never settles"
-    tree = world.coordinator.topology.scheme
-    assert tree.stragglers == min(world.scheme.stragglers, len(living) - 1)
-    return world.seen + Counter({"schedules": 1, "down to one": len(living) == 1})
+            cluster.start()
+        cluster.reduce(step)
+    rate, living = 0, set(range(1, cluster.size)) - cluster.dead
+    deadline = cluster.now + DEADLOCK
+    while (
+        cluster.frozen
+        or cluster.coordinator.topology.shards.keys() != living
+        or not has_only_one_tree(cluster)
+    ):
+        cluster.reduce(step := step + 1)
+        assert cluster.now < deadline, f"seed {seed} never settles"
+    tree = cluster.coordinator.topology.scheme
+    assert tree.stragglers == min(cluster.scheme.stragglers, len(living) - 1)
+    return cluster.seen + Counter({"schedules": 1, "down to one": len(living) == 1})
 
 
 def catching_up_run(name, seed):
     """Without `heal`: new jobs while ranks freeze and thaw. In the end all take part again."""
-    world, choose = World(name, seed, heal=False), random.Random(seed)
+    cluster, choose = SeededCluster(name, seed, heal=False), random.Random(seed)
     thaws, rate = {}, choose.choice([0.005, 0.02])
 
     def disturb():
-        world.frozen = {rank for rank in thaws if thaws[rank] > world.now}
-        if choose.random() < rate and len(world.frozen) < 3:
-            thaws[choose.randrange(1, world.size)] = world.now + choose.choice([1, 15, 40])
+        cluster.frozen = {rank for rank in thaws if thaws[rank] > cluster.now}
+        if choose.random() < rate and len(cluster.frozen) < 3:
+            thaws[choose.randrange(1, cluster.size)] = cluster.now + choose.choice([1, 15, 40])
 
     def left_out():
-        return vars(world.root)["_plan"].absent
+        return vars(cluster.root)["_plan"].absent
 
-    world.disturb = disturb
+    cluster.disturb = disturb
     for step in range(12):
         if step == 0 or choose.random() < 0.4:
-            world.start()
-            world.seen["job without a rank"] += bool(left_out())
+            cluster.start()
+            cluster.seen["job without a rank"] += bool(left_out())
         before = left_out()
-        world.reduce(step)
-        world.seen["caught up"] += bool(before - left_out())
-    rate, deadline = 0, world.now + DEADLOCK
-    while world.frozen or left_out() or not settled(world):
-        world.reduce(step := step + 1)
-        assert world.now < deadline, f"seed {seed} never settles"
-    return world.seen + Counter({"schedules": 1})
+        cluster.reduce(step)
+        cluster.seen["caught up"] += bool(before - left_out())
+    rate, deadline = 0, cluster.now + DEADLOCK
+    while cluster.frozen or left_out() or not has_only_one_tree(cluster):
+        cluster.reduce(step := step + 1)
+        assert cluster.now < deadline, f"seed {seed} never settles"
+    return cluster.seen + Counter({"schedules": 1})
 
 
-def settled(world):
+def has_only_one_tree(cluster):
     """No rank keeps anything of an old tree."""
-    workers = [vars(world.workers[rank]) for rank in world.workers.keys() - world.dead]
-    nodes = [len(x["_seats"].taken) for x in (vars(world.root), *workers)]
-    return set(nodes) == {len(x["_outfits"]) for x in workers} == {1}
+    workers = [vars(cluster.workers[rank]) for rank in cluster.workers.keys() - cluster.dead]
+    nodes = [len(x["_table"].nodes) for x in (vars(cluster.root), *workers)]
+    return set(nodes) == {len(x["_states"]) for x in workers} == {1}

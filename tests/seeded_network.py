@@ -1,4 +1,4 @@
-"""The protocol's nodes on a make-believe network, where a seed decides every order of events."""
+"""The protocol's nodes on a fake network, where a seed decides every order of events."""
 
 import math
 import random
@@ -10,58 +10,65 @@ import numpy as np
 
 import crjax
 from crjax.coding.placement import BLOCKS, Placement
-from crjax.protocol.hedged import HedgedRoot, HedgedWorker
-from crjax.protocol.link import Plan, cut
-from crjax.protocol.node import RootNode, WorkerNode
+from crjax.protocol.messages import Stopped
+from crjax.protocol.node import Arithmetic
+from crjax.protocol.plan import Plan, cut
 
 SIZE = 48
 
 
-class Port:
-    """One rank's `Link`. As in MPI, sends and receives between two ranks pair up in order."""
+class Port(Arithmetic):
+    """One rank's `Link`. As in MPI, sends and receives between two ranks pair up in order.
 
-    def __init__(self, network, rank):
-        self.network, self.rank = network, rank
+    It is the rank's `Arithmetic` too, whose sends may block as mpi4jax's do.
+    """
+
+    collectives = None
+
+    def __init__(self, network, position):
+        self.network, self.position = network, position
         self.blocked = False  # inside a blocking send
 
-    def tell(self, peer, *message):
-        self.network.control[self.rank, peer].append(message)
-        self.network.news[peer].add(self.rank)
+    def send_control(self, peer, message):
+        self.network.control[self.position, peer].append(message)
+        self.network.news[peer].add(self.position)
 
     def send(self, peer, piece, done=None):
-        self.network.sends[self.rank, peer].append((piece, done))
-        self.network.news[peer].add(self.rank)
+        self.network.sends[self.position, peer].append((piece, done))
+        self.network.news[peer].add(self.position)
 
     def receive(self, peer, piece, done):
         piece.fill(np.nan)  # so that reading it too early shows
-        self.network.receives[peer, self.rank].append((piece, done))
-        self.network.news[self.rank].add(peer)
+        self.network.receives[peer, self.position].append((piece, done))
+        self.network.news[self.position].add(peer)
 
-    def send_sum(self, terms):
-        self.blocked = self.network.blocking_sends
-        piece = sum(factor * values for factor, values in terms)
-        self.send(self.network.tree.parents[self.rank], piece, self._unblock)
+    def sum_sender(self, link, plan, usual_children):
+        def send_sum(terms, label):
+            self.blocked = self.network.blocking_sends
+            piece = np.append(sum(factor * values for factor, values in terms), label or [])
+            self.send(plan.tree.parents[self.position], piece, self._unblock)
+
+        return send_sum
 
     def _unblock(self):
         self.blocked = False
 
 
 class Network:
+    """The nodes of a scheme, whose events happen in an order that the seed decides."""
+
     def __init__(self, scheme, seed):
-        self.random, self.tree, self.hedged = random.Random(seed), scheme.tree, scheme.hedged
+        self.random, self.tree = random.Random(seed), scheme.tree
+        self.hedged = isinstance(scheme, crjax.HedgedReduce)
         pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, SIZE, 16]))
         small = len(pieces) == 1 and self.random.random() < 0.4
         units = None if seed % 3 else 1 + seed % (4 * scheme.workers)  # few leave blocks empty
-        vectors = np.dtype(float), pieces, pieces, small
-        plan = self._plan = Plan(self.tree, *vectors, hedged=scheme.hedged, units=units)
+        plan = self._plan = Plan(self.tree, np.dtype(float), pieces, pieces, small, units=units)
         self.blocking_sends = len(pieces) == 1 and self.random.random() < 0.5
         self.control, self.sends, self.receives = (defaultdict(deque) for _ in range(3))
         self.ports = [Port(self, rank) for rank in range(scheme.workers + 1)]
-        root, worker = RootNode, WorkerNode
-        if scheme.hedged:
-            root, worker = partial(HedgedRoot, submit=self._plan_later), HedgedWorker
-        self.root = root(self.ports[0], plan)
-        self.nodes = [self.root, *(worker(p, plan, p.rank, p.send_sum) for p in self.ports[1:])]
+        self.root = scheme.nodes.root(self.ports[0], plan, self._plan_later)
+        self.nodes = [self.root, *(scheme.nodes.worker(x, plan, x) for x in self.ports[1:])]
         self.callbacks = [[] for _ in self.nodes]
         self.news = [set() for _ in self.nodes]  # the peers from which something may have come
         self.alarms = [0.0] * len(self.nodes)
@@ -98,32 +105,32 @@ class Network:
         self.random.shuffle(peers)
         for peer in peers:
             sends, receives = self.sends[peer, rank], self.receives[peer, rank]
-            while sends and receives and self._runs(peer) and self._lucky():
+            while sends and receives and self._runs(peer) and self._happens():
                 (piece, sent), (place, received) = sends.popleft(), receives.popleft()
-                callbacks.append(partial(_land, place, piece.copy(), received))
+                callbacks.append(partial(_arrive, place, piece.copy(), received))
                 self.callbacks[peer] += [sent] if sent else []
             if not (self.control[peer, rank] or (sends and receives and peer not in self.dead)):
                 self.news[rank].remove(peer)
         self.random.shuffle(callbacks)  # requests complete in any order
-        while callbacks and self._lucky():
+        while callbacks and self._happens():
             callbacks.pop()()
         if self.ports[rank].blocked:
             return
         for peer in peers:
-            while self.control[peer, rank] and self._lucky():
+            while self.control[peer, rank] and self._happens():
                 message = self.control[peer, rank].popleft()
                 if message == "death":
                     node.on_death(peer)
                 else:
-                    self.seen[message[0]] += 1
+                    self.seen[type(message).__name__] += 1
                     node.on_message(peer, message, self.now)
-        if rank and (model := node.wanted) and self._lucky():
+        if rank and (model := node.wanted) and self._happens():
             self._compute(rank, model)
         node.advance(self.now)
         self.alarms[rank] = -math.inf if rank and node.wanted else node.deadline
         if rank and node.stopped and rank not in self.stopped and not self.in_flight(rank):
             self.stopped.add(rank)
-            self.ports[rank].tell(node.parent, "stopped")
+            self.ports[rank].send_control(node.parent, Stopped(self._plan.job))
 
     def _compute(self, rank, model):
         self.rounds_seen[rank].append(model.round)
@@ -132,7 +139,7 @@ class Network:
         own = self._data[list(model.blocks)].sum(axis=0) if self.hedged else self._sums[rank]
         idle = model.blocks and not self._plan.load(model.blocks)
         seconds = None if idle else 0.001 / self.speeds[rank]
-        self.nodes[rank].computed(model, own * model.data.vector, seconds)
+        self.nodes[rank].computed(model, own * model.payload.vector, seconds)
 
     def _plan_later(self, planning):
         future = Future()
@@ -148,7 +155,7 @@ class Network:
     def _runs(self, rank):
         return rank not in self.frozen and rank not in self.dead
 
-    def _lucky(self):
+    def _happens(self):
         return self.random.random() < 0.7
 
     def reduce(self, round, disturb=lambda: None, ticks=30_000, begin=True):
@@ -160,14 +167,14 @@ class Network:
         for _ in range(ticks):
             disturb()
             self.tick()
-            if (used := self.root.finish(out)) is not None:
+            if result := self.root.finish(out):
                 assert np.abs(out - self.truth * model).max() < 1e-10
                 if self.hedged:
-                    work, rescued, _ = self.root.outcome
+                    work, rescued, _ = result.summary
                     assert sorted(sum(work.values(), ())) == list(range(len(self._data)))
                     self.seen["rescue won"] += any(rank not in work for rank in rescued)
                     self.seen["rescue lost"] += any(rank in work for rank in rescued)
-                return used
+                return result.used
         return None
 
 
@@ -179,14 +186,15 @@ def _model(round):
 @cache
 def _rows(scheme):
     """Data, each shard's weighted sum, and for HedgedReduce the blocks held: one row is a block."""
-    rows = BLOCKS * scheme.workers if scheme.hedged else 23
+    hedged = isinstance(scheme, crjax.HedgedReduce)
+    rows = BLOCKS * scheme.workers if hedged else 23
     data = np.random.default_rng(0).normal(size=(rows, SIZE))
-    if scheme.hedged:
+    if hedged:
         return data, None, {r: set(x.tolist()) for r, x in Placement.of(scheme.tree).held.items()}
     return data, {r: s.weights @ data[s.rows] for r, s in scheme.allocate(rows).items()}, None
 
 
-def _land(place, content, done):
+def _arrive(place, content, done):
     place[: len(content)] = content
     done()
 
@@ -214,13 +222,13 @@ def disturbed_run(name, seed):
         return 0 in network.tree.decodings({*network.frozen, *network.dead, *more})
 
     def disturb():
-        if (luck := choose.random()) > 0.15:
+        if (draw := choose.random()) > 0.15:
             return
         if (rank := choose.randint(1, network.tree.workers)) in network.dead:
             return
         if rank in network.frozen:
-            network.frozen -= {rank} if luck < 0.05 else set()
-        elif luck < 0.03 and covered(rank):
+            network.frozen -= {rank} if draw < 0.05 else set()
+        elif draw < 0.03 and covered(rank):
             network.kill(rank)
         elif reckless or covered(rank):
             network.frozen.add(rank)

@@ -56,8 +56,8 @@ def doctor() -> int:
 
 def _check_ranks() -> bool:
     """Check JAX, MPI and the launcher, and then each transport on real ranks."""
+    from crjax.runtime.arithmetic import MPI4JAX_FIX
     from crjax.runtime.launch.mpiexec import find_launcher
-    from crjax.runtime.sum_senders import MPI4JAX_FIX
 
     passed = [
         _check("JAX", _jax, "Reinstall it: `pip install --force-reinstall jax jaxlib`."),

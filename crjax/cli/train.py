@@ -25,7 +25,7 @@ from crjax.gradient.layout import PyTree
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.host import machine
-from crjax.runtime.advice import survival_advice
+from crjax.runtime.failures import survival_advice
 from crjax.runtime.mpi_reducer import MPIReducer
 from crjax.runtime.simulated_reducer import SimulatedReducer
 from crjax.schemes import Scheme

@@ -10,7 +10,6 @@ import numpy as np
 
 from crjax.coding.groups import GroupSampler
 from crjax.coding.minibatch import FROM_STEP_0
-from crjax.coding.placement import BLOCKS, primary_blocks
 from crjax.gradient.checks.batch_memory import check_gradient_fits
 from crjax.gradient.checks.splitting import Suits, make_objective
 from crjax.gradient.dataset import batch_shapes
@@ -70,13 +69,13 @@ class PreparedProblem:
 
     def common_kernel(self, topology: Topology | None = None) -> Kernel:
         """A kernel whose chunk lengths suit every worker of a tree, by default the full one."""
-        scheme, sampler, _, shards = topology or self.problem.topology
-        usual, positions = list(shards.values()), range(1, scheme.workers + 1)
-        if scheme.hedged:
-            usual = [
-                sampler.shard_of_blocks(primary_blocks(at), scheme.workers) for at in positions
-            ]
-        most_rows, blocks = max(map(sampler.max_rows, usual)), BLOCKS if scheme.hedged else 1
+        scheme, sampler, ranks, shards = topology or self.problem.topology
+        most_rows, blocks = 0, 1
+        for position, rank in enumerate(ranks[1:], start=1):
+            shard = shards[rank]
+            if usual := scheme.nodes.usual_blocks(position):
+                shard, blocks = sampler.shard_of_blocks(usual, scheme.workers), len(usual)
+            most_rows = max(most_rows, sampler.max_rows(shard))
         return Kernel.of(self.objective, most_rows, blocks, self.problem.frozen_leaves)
 
 

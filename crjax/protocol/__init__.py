@@ -1,1 +1,4 @@
-"""A round's decisions, as state machines that make no MPI call and read no clock."""
+"""The messages between ranks, and the state machines of a round, with no MPI, JAX or clock.
+
+Start with `messages.py`, and then read `coded.py`, which is the paper's CR.Execute.
+"""

@@ -1,97 +1,217 @@
-"""The root's part in the `rar` baseline: it adds zeros to each allreduce, and so gets the sum.
+"""The `rar` baseline, which has MPI's collectives in place of a tree.
 
-A run of steps begins with a broadcast of the model, and lasts until its last step or a halt. A
-round "aside" belongs to no run, and updates nothing.
+A run of steps begins with a broadcast of the model. In each step all ranks call allreduce, and each
+worker applies the update to its own copy of the model. The root adds zeros, and so gets the sum. A
+run lasts until its last step, or until a rank halts it by giving NaN as its count of rows.
 """
 
 import queue
 import threading
-from collections.abc import Collection
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from crjax.errors import RunError
-from crjax.protocol.buffers import Vector
-from crjax.protocol.link import Plan
-from crjax.runtime.allreduce_sums import allreduce, halt_message, is_halt
+from crjax.protocol import binned_sums
+from crjax.protocol.buffers import Pool, Vector
+from crjax.protocol.coded import CodedNodes
+from crjax.protocol.messages import NodeMessage, StartAllReduce, Stop
+from crjax.protocol.node import (
+    Arithmetic,
+    Link,
+    RootNode,
+    RoundModel,
+    RoundResult,
+    Submit,
+    WorkerNode,
+    run_now,
+)
+from crjax.protocol.payload import Payload, make_label
+from crjax.protocol.plan import Plan
+from crjax.protocol.transport import Collectives
 
-if TYPE_CHECKING:
-    from crjax.runtime.mpi_transport import MPITransport
+
+class AllReduceNodes(CodedNodes):
+    """On a transport without collectives, the workers send the same sums to the root instead."""
+
+    uses_collectives = True
+
+    def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
+        if link.collectives is None:
+            return super().root(link, plan)
+        return AllReduceRoot(link, plan, link.collectives)
+
+    def worker(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> WorkerNode:
+        if link.collectives is None:
+            return super().worker(link, plan, arithmetic)
+        return AllReduceWorker(link, plan, link.collectives, arithmetic)
 
 
-class AllReduceRoot:
-    """Offers what `RootNode` does. Collectives block, so a thread makes those calls."""
+class _Call(NamedTuple):
+    """The root's part in one step."""
 
-    def __init__(self, wire: "MPITransport", plan: Plan, generation: int) -> None:
-        if not wire.allows_threads:
+    model: Vector | None  # to broadcast first, if the step begins a run
+    addend: np.ndarray
+
+
+class AllReduceRoot(RootNode):
+    """The root under allreduce. Collectives block, so a thread makes those calls."""
+
+    def __init__(self, link: Link, plan: Plan, collectives: Collectives) -> None:
+        if not collectives.allows_threads:
             raise RunError(
                 "AllReduce (scheme rar) calls MPI from two threads, but MPI was started without "
                 "MPI_THREAD_MULTIPLE. Leave mpi4py.rc.thread_level and MPI4PY_RC_THREAD_LEVEL "
                 "unset, use an MPI that was built with threads, or choose another scheme."
             )
-        self._wire, self._plan, self._generation = wire, plan, generation
-        self._workers = list(range(1, wire.size))
-        self._sum = np.empty(plan.message_size, plan.sum_dtype)
+        super().__init__(link, plan)
+        self._collectives = collectives
+        self._sum = np.empty(plan.sum_size, plan.sum_dtype)
         self._zeros = np.zeros_like(self._sum)
-        self._mid_run = False  # whether the workers will call allreduce again unasked
-        self._waiting: tuple[int, Vector, bool] | None = None
-        self.stopping = self.busy = False
-        self._orders: queue.SimpleQueue[tuple[Vector | None, np.ndarray] | None]
-        self._orders = queue.SimpleQueue()
+        self._mid_run = False  # whether the workers will call allreduce again without being asked
+        self._next_round: tuple[StartAllReduce, Vector] | None = None
+        self._busy = self._stop_sent = False
+        self._calls: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
         self._done = threading.Event()
-        threading.Thread(target=self._call_collectives, daemon=True).start()
+        threading.Thread(target=self._make_calls, daemon=True).start()
 
-    def begin(self, round: int, step: int, model: Vector, aside: bool) -> None:
-        self._waiting = step, model, aside
+    def begin(self, round: int, step: int, model: Vector, evaluation_only: bool = False) -> None:
+        self._next_round = StartAllReduce(self.plan.job, round, step, evaluation_only), model
+
+    def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
+        self.running_children.discard(peer)  # a worker's only message is `Stopped`
+
+    def on_death(self, peer: int) -> None:
+        self.running_children.discard(peer)
 
     def advance(self, now: float) -> None:
-        if self.busy and self._done.is_set():
-            self.busy = False
-            self._mid_run &= not is_halt(self._plan, self._sum)
-        if self.busy or not (self._waiting or self.stopping):
+        if self._busy and self._done.is_set():
+            self._busy = False
+            self._mid_run &= not _is_halt(self.plan, self._sum)
+        if self._busy or not (self._next_round or self.stopping):
             return
-        if self._mid_run and (self._waiting is None or self._waiting[2]):
-            self._order(None, halt_message(self._plan))
-        elif self._waiting:
-            (step, model, aside), self._waiting = self._waiting, None
-            for worker in () if self._mid_run else self._workers:
-                self._wire.tell(worker, "allreduce", self._generation, step, aside)
-            self._order(None if self._mid_run else model, self._zeros)
-            self._mid_run = not aside and step < (self._plan.last_step or 0)
-        else:
-            self._orders.put(None)
+        if self._mid_run and (self._next_round is None or self._next_round[0].evaluation_only):
+            self._start(_Call(None, _halting_sum(self.plan)))
+        elif self._next_round:
+            (start, model), self._next_round = self._next_round, None
+            for worker in () if self._mid_run else self.children:
+                self.link.send_control(worker, start)
+            self._start(_Call(None if self._mid_run else model, self._zeros))
+            self._mid_run = not start.evaluation_only and start.step < (self.plan.last_step or 0)
+        elif not self._stop_sent:
+            self._stop_sent = True
+            self._calls.put(None)
+            for worker in self.running_children:
+                self.link.send_control(worker, Stop(self.plan.job))
 
-    def wait(self) -> None:
-        self._done.wait(0.1)
-
-    def finish(self, out: np.ndarray) -> list[int] | None:
-        if self.busy or is_halt(self._plan, self._sum):
+    def finish(self, out: np.ndarray) -> RoundResult | None:
+        if self._busy or _is_halt(self.plan, self._sum):
             return None  # after a halt, the worker's error is on its way
         out[:] = self._sum
-        return self._workers
+        return RoundResult(list(self.children))
 
-    def lacking(self) -> list[int]:
-        return self._workers  # MPI does not say who is missing from a collective
+    def awaited_children(self) -> list[int]:
+        return list(self.children)  # MPI does not say who is missing from a collective
 
     def stop(self) -> None:
         self.stopping = True
         self.advance(0.0)
 
     @property
-    def running_children(self) -> Collection[int]:
-        return self._workers if self.busy else ()
+    def stopped(self) -> bool:
+        return self._stop_sent and not self.running_children
 
-    def _order(self, model: Vector | None, addend: np.ndarray) -> None:
-        self.busy = True
+    @property
+    def holds_workers(self) -> bool:
+        return self._busy or self._mid_run
+
+    def wait_for_collective(self) -> bool:
+        if self._busy:
+            self._done.wait(0.1)
+        return self._busy
+
+    def _start(self, call: _Call) -> None:
+        self._busy = True
         self._done.clear()
-        self._orders.put((model, addend))
+        self._calls.put(call)
 
-    def _call_collectives(self) -> None:
-        while order := self._orders.get():
-            model, addend = order
-            for piece in self._plan.model_pieces if model is not None else ():
-                self._wire.comm.Bcast(model[piece], 0)  # type: ignore[index]
-            for piece in self._plan.message_pieces:
-                allreduce(self._wire.comm, addend[piece], self._sum[piece])
+    def _make_calls(self) -> None:
+        while call := self._calls.get():
+            if call.model is not None:
+                for piece in self.plan.model_pieces:
+                    self._collectives.broadcast(call.model[piece])
+            for piece in self.plan.sum_pieces:
+                self._collectives.allreduce(call.addend[piece], self._sum[piece])
             self._done.set()
+
+
+class AllReduceWorker(WorkerNode):
+    """A worker under allreduce. `advance` and `computed` block while a collective runs."""
+
+    def __init__(
+        self, link: Link, plan: Plan, collectives: Collectives, arithmetic: Arithmetic
+    ) -> None:
+        super().__init__(link, plan)
+        self._collectives, self._step = collectives, arithmetic.allreduce_step(plan)
+        self._models = Pool(plan.model_size, plan.dtype)
+        self._start: StartAllReduce | None = None  # a run whose model is still to come
+        self._updates = False
+
+    def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
+        if isinstance(message, StartAllReduce):
+            self._start = message
+        else:
+            self.stop()
+
+    def on_death(self, peer: int) -> None:
+        self.stop()
+
+    def advance(self, now: float) -> None:
+        if start := self._start:
+            self._start, self._updates, vector = (
+                None,
+                not start.evaluation_only,
+                self._models.take(),
+            )
+            for piece in self.plan.model_pieces:
+                self._collectives.broadcast(vector[piece])
+            self._open(start.round, start.step, vector)
+
+    @property
+    def wanted(self) -> RoundModel | None:
+        return self.model
+
+    def computed(self, model: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
+        pieces = [gradient[piece] for piece in self.plan.sum_pieces]
+        updated, self.model = self._step(model.payload.vector, pieces, self._updates), None
+        if updated is not None and model.step < (self.plan.last_step or 0):
+            self._open(model.round + 1, model.step + 1, updated)
+
+    def computation_failed(self, model: RoundModel) -> None:
+        """The other ranks are waiting in allreduce, so this one joins them to halt the run."""
+        self.computed(model, _halting_sum(self.plan))
+
+    def awaited_children(self) -> list[int]:
+        return []
+
+    def stop(self) -> None:
+        self.stopping = True
+
+    @property
+    def stopped(self) -> bool:
+        return self.stopping
+
+    def _open(self, round: int, step: int, vector: Vector) -> None:
+        payload = Payload(vector, self.plan.model_pieces, make_label(self.plan.job, round))
+        self.model = RoundModel(round, step, payload)
+
+
+def _halting_sum(plan: Plan) -> np.ndarray:
+    halting, nan = np.zeros(plan.sum_size, plan.sum_dtype), np.full(1, np.nan, plan.dtype)
+    halting[-1:] = binned_sums.packed(binned_sums.split(nan)) if plan.binned else nan
+    return halting
+
+
+def _is_halt(plan: Plan, total: np.ndarray) -> bool:
+    count = binned_sums.rounded(total[-1:], plan.dtype)[0] if plan.binned else total[-1]
+    return bool(np.isnan(count))

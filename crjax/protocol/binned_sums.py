@@ -11,6 +11,7 @@ The functions that take `numpy` also run under jit, with `jax.numpy` and 64-bit 
 from collections.abc import Sequence
 from functools import cache, reduce
 from operator import add
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,17 +21,23 @@ _MASK = (1 << _BITS) - 1
 _NOT_FINITE = (1 << _TOP_BITS) - 1  # a bin above all others, which counts terms of +∞ and of −∞
 
 
+Array = Any
+"""A NumPy array, or under jit a JAX array. This package does not import JAX."""
+
+
 class Bins(NamedTuple):
-    top: Any  # the number of each entry's highest bin
-    slices: list[Any]  # what lies in that bin, and in those below
+    """A binned sum, unpacked."""
+
+    top: Array  # the number of each entry's highest bin
+    slices: list[Array]  # what lies in that bin, and in those below
 
 
 def packed_dtype(floats: np.dtype) -> np.dtype:
-    """Of one entry as it travels. It holds more places than a float, wherever the bins fall."""
+    """The type of one entry as it travels. It has more places than a float in any bins."""
     return np.dtype((np.int64, (1 + floats.itemsize * 8 // _BITS,)))
 
 
-def split(values: Any, numpy: Any = np) -> Bins:
+def split(values: Array, numpy: ModuleType = np) -> Bins:
     """One term, with nothing lost. It works in integers as wide as the floats, which is quicker."""
     info, width = np.finfo(values.dtype), 8 * values.dtype.itemsize
     raw, negative = values.view(f"u{width // 8}"), values.view(f"i{width // 8}") < 0
@@ -48,9 +55,9 @@ def split(values: Any, numpy: Any = np) -> Bins:
     return Bins(numpy.where(finite, top, _NOT_FINITE).astype(np.int32), slices)
 
 
-def added(terms: Sequence[Bins], numpy: Any = np) -> Bins:
+def added(terms: Sequence[Bins], numpy: ModuleType = np) -> Bins:
     top, count = reduce(numpy.maximum, (term.top for term in terms)), len(terms[0].slices)
-    columns: list[list[Any]] = [[] for _ in range(count)]
+    columns: list[list[Array]] = [[] for _ in range(count)]
     for term in terms:
         for drop in range(count):
             chosen = top - term.top == drop
@@ -73,7 +80,7 @@ def add_packed(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> np.nda
     return out
 
 
-def packed(bins: Bins, numpy: Any = np) -> Any:
+def packed(bins: Bins, numpy: ModuleType = np) -> Array:
     """A row of integers for each entry. Zeros are the sum of no terms."""
     first, *others = bins.slices
     return numpy.stack([first << _TOP_BITS | bins.top, *others], axis=1)

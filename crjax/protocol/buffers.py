@@ -4,9 +4,9 @@ import weakref
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from crjax.protocol import binned_sums
 
@@ -16,7 +16,8 @@ _BLOCK = 1 << 16  # elements summed at a time, so that the running sum stays in 
 Terms = Sequence[tuple[float, np.ndarray]]
 
 
-def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+    """Like `np.empty`, at an address that JAX can use without a copy."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
@@ -24,25 +25,25 @@ def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
 
 
 class Pool:
-    """Vectors of one size, each reused only when nothing refers to it any more.
+    """A supply of vectors of one size, each reused only when nothing refers to it any more.
 
     Fresh memory costs a page fault every 4 kB, and a send to a frozen rank may hold its buffer
     for ever. Leaving the bookkeeping to reference counts makes early reuse impossible.
     """
 
-    def __init__(self, size: int, dtype: Any) -> None:
+    def __init__(self, size: int, dtype: DTypeLike) -> None:
         self._size, self._dtype = size, dtype
-        self._lent: list[tuple[weakref.ref[np.ndarray], memoryview]] = []
+        self._in_use: list[tuple[weakref.ref[np.ndarray], memoryview]] = []
 
     def take(self) -> np.ndarray:
-        for index, (lent, memory) in enumerate(self._lent):  # noqa: B007
-            if lent() is None:
-                del self._lent[index]
+        for index, (user, memory) in enumerate(self._in_use):  # noqa: B007
+            if user() is None:
+                del self._in_use[index]
                 break
         else:
             memory = aligned_empty([self._size], self._dtype).data
         vector = np.frombuffer(memory, self._dtype)  # every view of it keeps this object alive
-        self._lent.append((weakref.ref(vector), memory))
+        self._in_use.append((weakref.ref(vector), memory))
         return vector
 
 
@@ -88,7 +89,7 @@ def combine(terms: Terms, out: np.ndarray) -> np.ndarray:
 
 
 def as_floats(sums: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """`out`, filled from binned sums."""
+    """Round binned sums into `out`, and return that."""
     for block in _blocks(sums):
         out[block] = binned_sums.rounded(sums[block], out.dtype)
     return out

@@ -12,6 +12,8 @@ WORTHWHILE = 0.25  # the share of rescues that have to win, for eager ones to pa
 
 
 class _Overrun(NamedTuple):
+    """An answer that came later than expected."""
+
     round: int
     seconds: float
     long: bool  # an eager rescue won, or would have
@@ -39,8 +41,8 @@ class HedgeTimeout:
         """The wait past the time at which an answer was expected."""
         first = round - REMEMBERED_ROUNDS
         recent = [overrun for overrun in self._overruns if overrun.round > first]
-        verdicts = [overrun.long for overrun in recent if overrun.seconds > least][-12:]
-        if verdicts and sum(verdicts) >= WORTHWHILE * len(verdicts):
+        outcomes = [overrun.long for overrun in recent if overrun.seconds > least][-12:]
+        if outcomes and sum(outcomes) >= WORTHWHILE * len(outcomes):
             return least
         return max([least, *(1.5 * overrun.seconds for overrun in recent if not overrun.long)])
 

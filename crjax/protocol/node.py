@@ -1,197 +1,245 @@
-"""CR.Execute for one rank, as a state machine that makes no MPI call and reads no clock.
+"""The interface between a scheme and whatever runs it.
 
-Its owner feeds it messages, calls `advance` after each batch of them, and computes the rank's
-own gradient when `wanted` asks for one. `link` lists the messages.
+A node is one rank's state machine in one job. It makes no MPI call and reads no clock. Its owner
+passes it messages, calls `advance` after each batch of them, and on a worker computes the gradient
+that `wanted` asks for. The owners are the runtime's `Root` and `Worker`, `local_round.py`, and the
+simulator.
 """
 
-from typing import Any, Generic, TypeVar
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from crjax.protocol.buffers import Pool, Vector, combine
-from crjax.protocol.downlink import Downlink, RoundModel
-from crjax.protocol.link import Incoming, Link, Plan, SendSum
-from crjax.protocol.rescue import Rescuer
-from crjax.protocol.uplink import Uplink
+from crjax.coding.placement import Work
+from crjax.coding.tree import Tree
+from crjax.protocol.buffers import Pool, Terms, Vector, combine
+from crjax.protocol.messages import NodeMessage
+from crjax.protocol.payload import LABEL_ENTRIES, Label, Payload, write_label
+from crjax.protocol.plan import Plan
+from crjax.protocol.transport import Collectives, Done
 
-BULKY_BYTES = 60_000  # over TCP, a longer message moves only while its sender is inside MPI
+T = TypeVar("T")
 
 
-Up = TypeVar("Up", Uplink, Rescuer)
+class Link(Protocol):
+    """A node's connection to its parent and children: a `Transport` that counts in positions."""
+
+    position: int
+
+    @property
+    def collectives(self) -> Collectives | None: ...
+
+    def send_control(self, peer: int, message: NodeMessage) -> None: ...
+
+    def send(self, peer: int, piece: np.ndarray, done: Done | None = None) -> None: ...
+
+    def receive(self, peer: int, piece: np.ndarray, done: Done) -> None: ...
 
 
-class Node(Generic[Up]):
-    """What the root and the workers share: being a parent."""
+class Submit(Protocol):
+    """Has a function called, at once or in another thread."""
 
-    def __init__(self, link: Link, plan: Plan, rank: int, down: Downlink, up: Up) -> None:
-        self.link, self.plan, self.rank, self.down = link, plan, rank, down
-        self.up: Up = up
-        self.children = plan.tree.children(rank)
+    def __call__(self, work: Callable[[], T], /) -> Future[T]: ...
+
+
+def run_now(work: Callable[[], T]) -> Future[T]:
+    """The `Submit` that uses no thread."""
+    future: Future[T] = Future()
+    future.set_result(work())
+    return future
+
+
+class RoundModel(NamedTuple):
+    """The model of one round, and what a worker is to compute with it."""
+
+    round: int  # a line search takes several rounds in one step
+    step: int
+    payload: Payload
+    blocks: tuple[int, ...] | None = None  # None: the worker's whole shard
+
+
+class SlowWorker(NamedTuple):
+    """A worker that the root estimates to be slow."""
+
+    position: int
+    slowdown: float | None  # None: it does not answer
+    since: int  # a step
+
+
+class WorkSummary(NamedTuple):
+    """Who computed which blocks of a round, for a scheme in which that varies."""
+
+    work: Work
+    rescued: tuple[int, ...]
+    slow: list[SlowWorker]
+
+
+class RoundResult(NamedTuple):
+    """What went into a round's sum."""
+
+    used: list[int]  # positions
+    summary: WorkSummary | None = None
+
+
+class Node(ABC):
+    """What the root's and the workers' state machines have in common."""
+
+    def __init__(self, link: Link, plan: Plan) -> None:
+        self.link, self.plan, self.position = link, plan, link.position
+        self.children = plan.tree.children(link.position)
+        self.running_children = set(self.children)
+        """Those that have not yet answered `Stop`."""
+        self.stopping = False
         self.model: RoundModel | None = None
         """The model of the open round, if there is one."""
-        self.stopping = False
-        self.running_children = set(self.children)
 
-    def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
-        if message == ("stopped",):
-            self.running_children.discard(peer)
-        else:
-            self.up.on_message(peer, message, now)
+    @abstractmethod
+    def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
+        """Take a message of this job from the parent or a child."""
+
+    @abstractmethod
+    def on_death(self, peer: int) -> None:
+        """Go on without the parent or a child."""
+
+    @abstractmethod
+    def advance(self, now: float) -> None:
+        """Send whatever can be sent now."""
+
+    @abstractmethod
+    def awaited_children(self) -> list[int]:
+        """The children for which the open round is waiting."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Begin to end the job, in this node's whole subtree."""
+
+    @property
+    @abstractmethod
+    def stopped(self) -> bool:
+        """Whether the subtree has stopped."""
 
     @property
     def deadline(self) -> float:
         """When `advance` has to be called, even if no message comes."""
-        return self.up.deadline
+        return math.inf
 
-    def on_death(self, peer: int) -> None:
-        if peer in self.children:
-            self.down.forget(peer)
-            self.up.forget(peer)
-            self.running_children.discard(peer)
 
-    def advance(self, now: float) -> None:
-        self.down.announce(self.model)
-        self.up.advance(now)
-        self.down.feed()  # last, or on a slow link a request would queue behind every model
+class RootNode(Node):
+    """The state machine of rank 0."""
 
-    def lacking(self) -> list[int]:
-        """The children that hold up the open round."""
-        return self.up.lacking()
+    @abstractmethod
+    def begin(self, round: int, step: int, model: Vector, evaluation_only: bool = False) -> None:
+        """Open a round. `evaluation_only` says that no update follows from it."""
 
-    def stop(self) -> None:
-        if self.stopping:
-            return
-        self.stopping = True
-        self._open(None)
-        for child in self.running_children:
-            self.link.tell(child, "stop")
+    @abstractmethod
+    def finish(self, out: np.ndarray) -> RoundResult | None:
+        """If the round is done, put its sum into `out` and close it."""
 
     @property
-    def stopped(self) -> bool:
-        return self.stopping and not self.running_children and self.down.idle
+    def holds_workers(self) -> bool:
+        """Whether the workers are inside a collective, and so cannot take another job."""
+        return False
 
-    def _open(self, model: RoundModel | None) -> None:
-        self.model = model
-        self.up.open(model.round if model else None)
-
-
-class Child(Node[Up]):
-    """What the workers share: taking models from a parent, and sending it sums."""
-
-    def __init__(
-        self, link: Link, plan: Plan, rank: int, down: Downlink, up: Up, send_sum: SendSum
-    ) -> None:
-        super().__init__(link, plan, rank, down, up)  # type: ignore[arg-type]
-        self.parent = plan.tree.parents[rank]
-        self._send_sum = send_sum
-        self._models = Pool(plan.model_size, plan.dtype)
-        bulky = plan.model_size * plan.dtype.itemsize > BULKY_BYTES
-        self._passes_on_bulk = bulky and bool(self.children)
-
-    def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
-        match message:
-            case "model", round, step, _:
-                data = Incoming(self._models.take(), self.plan.model_pieces)
-                self._open(RoundModel(round, step, data.receive(self.link, peer)))
-            case ("stop",):
-                self.stop()
-            case _:
-                super().on_message(peer, message, now)
-
-    def on_death(self, peer: int) -> None:
-        super().on_death(peer)
-        if peer == self.parent:
-            self.stop()
-            self.down.fill_up()
-
-    def _fill_from(self, piece: int) -> None:
-        """The parent has moved on, but its receives stay posted: fill them with nothing."""
-        for _ in self.plan.message_pieces[piece:]:
-            self.link.send(self.parent, np.empty(0, self.plan.sum_dtype), lambda: None)
+    def wait_for_collective(self) -> bool:
+        """If a collective is under way, wait a moment for it, and return True."""
+        return False
 
 
-class RootNode(Node[Uplink]):
+class WorkerNode(Node):
+    """The state machine of a worker."""
+
     def __init__(self, link: Link, plan: Plan) -> None:
-        super().__init__(
-            link, plan, 0, Downlink(link, plan.tree.children(0)), Uplink(link, plan, 0)
-        )
-
-    def begin(self, round: int, step: int, model: Vector, aside: bool = False) -> None:
-        self._open(RoundModel(round, step, Incoming(model, self.plan.model_pieces)))
-
-    def finish(self, out: np.ndarray) -> list[int] | None:
-        """If enough children have answered, put the sum in `out`, and return the workers used."""
-        row = self.up.decode(len(self.plan.message_pieces) - 1)
-        if row is None:
-            return None
-        for index, piece in enumerate(self.plan.message_pieces):
-            combine(self.up.terms(row, index), out[piece])
-        self.down.prefer(row)
-        self._open(None)
-        return [rank for rank, bit in enumerate(bin(self.up.used)[:1:-1]) if bit == "1"]
-
-
-class WorkerNode(Child[Uplink]):
-    def __init__(self, link: Link, plan: Plan, rank: int, send_sum: SendSum) -> None:
-        down, up = Downlink(link, plan.tree.children(rank)), Uplink(link, plan, rank)
-        super().__init__(link, plan, rank, down, up, send_sum)
-        self._own: Vector | None = None
-        self._unasked = self._offered = self._granted = False
-        self._sent = 0
-
-    def on_message(self, peer: int, message: tuple[Any, ...], now: float) -> None:
-        match message:
-            case "grant", round:
-                # A parent grants before it sends a newer model, and messages keep their order.
-                assert self.model and self.model.round == round
-                self._granted = True
-                return
-            case "model", _, _, trusted:
-                self._unasked = trusted or not self.plan.needs_grant(self.rank)
-        super().on_message(peer, message, now)
+        super().__init__(link, plan)
+        self.parent = plan.tree.parents[link.position]
 
     @property
+    @abstractmethod
     def wanted(self) -> RoundModel | None:
-        """The model at which this rank should now compute its own gradient, if any."""
-        model = self.model
-        if model is None or self._own is not None or not model.data.complete:
-            return None
-        if self._passes_on_bulk:
-            holders = [child - self.children.start for child in self.down.holders(model.round)]
-            if self.plan.tree.codes[self.rank].lacking(holders):
-                return None
-        return model
+        """What this worker should compute now, if anything."""
 
     def wants(self, model: RoundModel) -> bool:
+        """Whether a computation that `wanted` asked for is still of use."""
         return model is self.model
 
+    @abstractmethod
     def computed(self, model: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
-        if model is self.model:
-            self._own = gradient
+        """Take the result of a computation. `seconds` is what one of its blocks took."""
 
-    def advance(self, now: float) -> None:
-        super().advance(now)
-        pieces = self.plan.message_pieces
-        while self.model and self._own is not None:
-            row = self.up.decode(self._sent)
-            if row is None:
-                return
-            if not self._offered:
-                self.link.tell(self.parent, "offer", self.model.round, self._unasked)
-                self._offered, self._granted = True, self._unasked
-            if not self._granted:
-                return
-            terms = [(1.0, self._own[pieces[self._sent]]), *self.up.terms(row, self._sent)]
-            self._sent += 1
-            if self._sent == len(pieces) and self.children:
-                self.link.tell(self.parent, "used", self.model.round, self.up.used | 1 << self.rank)
-                self.down.prefer(row)
-            self._send_sum(terms)
-            if self._sent == len(pieces):
-                self._open(None)
+    def computation_failed(self, model: RoundModel) -> None:
+        """The computation raised an exception. In a tree, the worker then counts as late."""
+        return
 
-    def _open(self, model: RoundModel | None) -> None:
-        if self._granted:
-            self._fill_from(self._sent)
-        self._own, self._offered, self._granted, self._sent = None, False, False, 0
-        super()._open(model)
+
+SendSum = Callable[[Terms, Label | None], None]
+"""Sends Σ coefficient · piece to the parent, followed by the label if there is one.
+
+It may block until the parent takes it.
+"""
+AllReduceStep = Callable[[Vector, list[np.ndarray], bool], Vector | None]
+"""Takes a model, the pieces of this worker's sum, and whether to update.
+
+It adds up the sums of all ranks, and returns the next model, or None if there is to be none.
+"""
+
+
+class Arithmetic:
+    """How a worker adds up sums. This one uses NumPy, and the runtime's may use mpi4jax."""
+
+    def sum_sender(self, link: Link, plan: Plan, usual_children: Collection[int]) -> SendSum:
+        """`usual_children` are the numbers of children's terms that are worth compiling for."""
+        parent = plan.tree.parents[link.position]
+        longest = max(piece.stop - piece.start for piece in plan.sum_pieces)
+        buffers = Pool(longest + LABEL_ENTRIES, plan.sum_dtype)
+
+        def send_sum(terms: Terms, label: Label | None) -> None:
+            piece = terms[0][1]
+            if label:
+                buffer = buffers.take()[: len(piece) + LABEL_ENTRIES]
+                combine(terms, buffer[: len(piece)])
+                piece = write_label(buffer, label)
+            elif len(terms) > 1:
+                piece = combine(terms, buffers.take()[: len(piece)])
+            link.send(parent, piece)
+
+        return send_sum
+
+    def allreduce_step(self, plan: Plan) -> AllReduceStep:
+        raise NotImplementedError("only real ranks have collectives")
+
+
+class Nodes(ABC):
+    """A scheme's way to run a round, which it provides as `Scheme.nodes`.
+
+    It is pickled for the workers, so it holds no more than settings.
+    """
+
+    uses_collectives = False
+    """Whether sums go through allreduce, in which case the workers also update the model."""
+    learns = False
+    """Whether a round depends on the earlier ones, so that no formula gives its length."""
+
+    @abstractmethod
+    def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
+        """The root's state machine. It passes long computations to `submit`."""
+
+    @abstractmethod
+    def worker(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> WorkerNode:
+        """A worker's state machine."""
+
+    @abstractmethod
+    def children_used(
+        self, tree: Tree, parent: int, decodings: Mapping[int, Mapping[int, float]]
+    ) -> Collection[int]:
+        """The children whose sums a parent takes, given `tree.decodings(missing)`."""
+
+    def usual_blocks(self, position: int) -> tuple[int, ...] | None:
+        """The blocks that a worker computes when nobody is late, or None for its whole shard."""
+        return None
+
+    def repeating(self, summary: WorkSummary) -> "Nodes":
+        """Nodes whose first round divides the work as `summary` says."""
+        return self

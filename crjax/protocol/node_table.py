@@ -1,98 +1,81 @@
-"""One rank in several trees: the one that trains, its successor, and those that still drain.
-
-Every job has a number, its generation, which goes before each of its control messages.
-"""
+"""A rank's nodes, by job: the one that trains, its successor, and those that still drain."""
 
 import math
-from collections.abc import Callable, Collection
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from crjax.protocol.link import Plan
-from crjax.protocol.node import Child, Node
+from crjax.protocol.messages import NodeMessage, Stopped
+from crjax.protocol.node import Link, Node, WorkerNode
+from crjax.protocol.plan import Plan
+from crjax.protocol.transport import Done, Transport
 
-# In each channel, sends and receives pair up in order. Parcels have one, and each tree another.
-PARCELS = 0
-TREE_CHANNELS = 30_000  # MPI promises 32,767 tags
-Done = Callable[[], None]
-N = TypeVar("N", bound=Node[Any])
+NodeType = TypeVar("NodeType", bound=Node)
 
 
-class Channels(Protocol):
-    """A `Link` between ranks, where a node's is between seats."""
+class TransportLink:
+    """A node's `Link` over a transport: it turns positions into ranks, on the job's channel."""
 
-    rank: int
+    def __init__(self, transport: Transport, plan: Plan) -> None:
+        self._transport, self._ranks, self._channel = transport, plan.ranks, plan.channel
+        self.position = plan.ranks.index(transport.rank)
+        self.collectives = transport.collectives
 
-    @property
-    def dead(self) -> Collection[int]: ...
-
-    def listen(self, peer: int) -> None: ...
-
-    def tell(self, peer: int, *message: Any) -> None: ...
-
-    def send(self, peer: int, piece: np.ndarray, done: Done | None, channel: int) -> None: ...
-
-    def receive(self, peer: int, piece: np.ndarray, done: Done, channel: int) -> None: ...
-
-    def drained(self, channel: int) -> bool: ...
-
-
-class TreeLink:
-    """The `Link` of one generation's node."""
-
-    def __init__(self, wire: Channels, plan: Plan, generation: int) -> None:
-        self._wire, self._generation = wire, generation
-        self.ranks = plan.ranks
-        self.number = self.ranks.index(wire.rank)
-        self.channel = plan.channel
-        above = [plan.tree.parents[self.number]] if self.number else []
-        self.neighbours = {self.ranks[x]: x for x in [*above, *plan.tree.children(self.number)]}
-
-    def tell(self, peer: int, *message: Any) -> None:
-        self._wire.tell(self.ranks[peer], self._generation, message)
+    def send_control(self, peer: int, message: NodeMessage) -> None:
+        self._transport.send_control(self._ranks[peer], message)
 
     def send(self, peer: int, piece: np.ndarray, done: Done | None = None) -> None:
-        self._wire.send(self.ranks[peer], piece, done, self.channel)
+        self._transport.send(self._ranks[peer], piece, done, self._channel)
 
     def receive(self, peer: int, piece: np.ndarray, done: Done) -> None:
-        self._wire.receive(self.ranks[peer], piece, done, self.channel)
+        self._transport.receive(self._ranks[peer], piece, done, self._channel)
 
 
-class NodeTable:
-    """A node stays until it has been stopped and has nothing in flight."""
+class NodeTable(Generic[NodeType]):
+    """Passes each message to the node of its job, and drops it if that node is gone.
 
-    def __init__(self, wire: Channels) -> None:
-        self._wire = wire
-        self.taken: dict[int, tuple[TreeLink, Node[Any]]] = {}
+    A node stays until it has been stopped and has nothing in flight.
+    """
 
-    def take(self, generation: int, plan: Plan, make: Callable[[TreeLink], N]) -> N:
-        node = make(seat := TreeLink(self._wire, plan, generation))
-        self.taken[generation] = seat, node
-        for rank, number in seat.neighbours.items():
-            self._wire.listen(rank)
-            if rank in self._wire.dead or rank in plan.absent:
-                node.on_death(number)
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self.nodes: dict[int, NodeType] = {}
+        self._neighbours: dict[int, dict[int, int]] = {}  # for each job, positions by rank
+
+    def add(self, plan: Plan, make_node: Callable[[Link], NodeType]) -> NodeType:
+        """Make this rank's node for a job, and listen to its parent and children."""
+        node = self.nodes[plan.job] = make_node(TransportLink(self._transport, plan))
+        above = [node.parent] if isinstance(node, WorkerNode) else []
+        neighbours = {plan.ranks[position]: position for position in [*above, *node.children]}
+        self._neighbours[plan.job] = neighbours
+        for rank, position in neighbours.items():
+            self._transport.listen(rank)
+            if rank in self._transport.dead or rank in plan.absent:
+                node.on_death(position)
         return node
 
-    def on_message(self, rank: int, generation: int, message: tuple[Any, ...], now: float) -> None:
-        if generation in self.taken:
-            seat, node = self.taken[generation]
-            node.on_message(seat.neighbours[rank], message, now)
+    def remove(self, job: int) -> None:
+        del self.nodes[job], self._neighbours[job]
+
+    def on_message(self, rank: int, message: NodeMessage) -> None:
+        if node := self.nodes.get(message.job):
+            node.on_message(self._neighbours[message.job][rank], message, self._transport.now())
 
     def on_death(self, rank: int) -> None:
-        for seat, node in self.taken.values():
-            if rank in seat.neighbours:
-                node.on_death(seat.neighbours[rank])
+        for job, node in self.nodes.items():
+            if rank in self._neighbours[job]:
+                node.on_death(self._neighbours[job][rank])
 
     def advance(self, now: float) -> None:
-        for generation, (seat, node) in [*self.taken.items()]:
+        for job, node in [*self.nodes.items()]:
             node.advance(now)
-            if node.stopped and self._wire.drained(seat.channel):
-                if isinstance(node, Child):
-                    seat.tell(node.parent, "stopped")
-                del self.taken[generation]
+            if node.stopped and self._transport.drained(node.plan.channel):
+                if isinstance(node, WorkerNode):
+                    node.link.send_control(node.parent, Stopped(job))
+                self.remove(job)
 
     @property
     def deadline(self) -> float:
-        return min((node.deadline for _, node in self.taken.values()), default=math.inf)
+        """When `advance` has to be called, even if no message comes."""
+        return min((node.deadline for node in self.nodes.values()), default=math.inf)

@@ -2,26 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from crjax.coding.placement import Work
-from crjax.protocol.link import Incoming
-
-
-class Assignment(NamedTuple):
-    """Who in a subtree computes which blocks, and what the root believes of their speeds."""
-
-    work: Work
-    slowdowns: dict[int, float]
-
-
-class WorkReport(NamedTuple):
-    """How a sum came about."""
-
-    work: Work | None  # None: as ordered
-    rescued: tuple[int, ...]  # the ranks whose blocks were asked of others too
+from crjax.protocol.messages import Assignment, WorkReport
+from crjax.protocol.payload import Payload
 
 
 @dataclass(eq=False)
@@ -29,14 +15,14 @@ class Part:
     """What one child is asked for. Either its answer counts, or all of its replacements do."""
 
     child: int
-    order: Assignment
+    assignment: Assignment
     created: float
     computing: float  # the seconds that its slowest rank should need
-    main: bool  # the child's share of the round's own order, and no rescue
+    main: bool  # the child's share of the round's own assignment, and no rescue
     failed: frozenset[int] = frozenset()  # the children that were asked for these blocks before
-    ticket: int | None = None  # once the child has been asked
-    stream: Incoming | None = None
-    account: WorkReport | None = None
+    request_id: int | None = None  # once the child has been asked
+    payload: Payload | None = None
+    report: WorkReport | None = None
     expected: float | None = None  # set once only a few children are still awaited
     due: float | None = None
     replacements: list["Part"] = field(default_factory=list)
@@ -44,13 +30,14 @@ class Part:
     settled: bool = False
 
     def has(self, piece: int) -> bool:
-        if self.stream is None or piece >= self.stream.whole:
+        """Whether this piece of the answer is here. The last one needs the report too."""
+        if self.payload is None or piece >= self.payload.usable:
             return False
-        return self.account is not None or piece < len(self.stream.pieces) - 1
+        return self.report is not None or piece < len(self.payload.pieces) - 1
 
     def piece(self, index: int) -> np.ndarray:
-        assert self.stream
-        return self.stream.piece(index)
+        assert self.payload
+        return self.payload.piece(index)
 
     def cover(self, piece: int) -> list["Part"] | None:
         """Parts that have this piece, and hold each of this one's blocks exactly once."""
@@ -60,6 +47,7 @@ class Part:
 
 
 def cover(parts: list[Part], piece: int) -> list[Part] | None:
+    """`Part.cover` for all of `parts`, or None while any of them lacks the piece."""
     found = []
     for part in parts:
         if (some := part.cover(piece)) is None:
@@ -69,21 +57,22 @@ def cover(parts: list[Part], piece: int) -> list[Part] | None:
 
 
 def with_replacements(parts: list[Part]) -> Iterator[Part]:
+    """The parts, each followed by those that were requested in its place."""
     for part in parts:
         yield part
         yield from with_replacements(part.replacements)
 
 
 def work_report(parts: list[Part], piece: int, own: Work) -> WorkReport:
-    """The account of a node's sum over `parts`, whose last piece this is, and its `own` work."""
+    """The report of a node's sum over `parts`, whose last piece this is, and its `own` work."""
     used = cover(parts, piece) or []
-    accounts = [part.account for part in used if part.account]
+    reports = [part.report for part in used if part.report]
     rescued = {part.child for part in with_replacements(parts) if part.rescued}
-    rescued.update(*(account.rescued for account in accounts))
-    if used == parts and all(account.work is None for account in accounts):
+    rescued.update(*(report.rescued for report in reports))
+    if used == parts and all(report.work is None for report in reports):
         return WorkReport(None, tuple(sorted(rescued)))
     work = dict(own)
-    for part, account in zip(used, accounts, strict=True):
-        for rank, blocks in (account.work or part.order.work).items():
+    for part, report in zip(used, reports, strict=True):
+        for rank, blocks in (report.work or part.assignment.work).items():
             work[rank] = work.get(rank, ()) + blocks
     return WorkReport(work, tuple(sorted(rescued)))

@@ -1,37 +1,30 @@
-"""What the root believes of each worker's speed, from the times that the workers report."""
+"""The root's estimate of each worker's speed, from the times that the workers report."""
 
 import math
 from collections import defaultdict, deque
 from statistics import median, median_high, median_low
-from typing import NamedTuple
 
-WINDOW = 3  # rounds that must agree before a belief changes
+from crjax.protocol.messages import Timing
+from crjax.protocol.node import SlowWorker
+
+WINDOW = 3  # rounds that must agree before an estimate changes
 SILENT_ROUNDS = 2
 LEAST_CHANGE = 0.08  # as a logarithm; about one block in a worker's share
 JITTERS = 4  # times the usual change from round to round: anything less is taken for noise
-DOUBTED_PROBE = 1.25  # one short piece of work is too rough a measure of anything less
+LEAST_PROBED_SLOWDOWN = 1.25  # one short piece of work is too rough a measure of anything less
 LEAST_SECONDS = 0.002  # of a round: a smaller difference is not worth moving work for
 
 
-class Timing(NamedTuple):
-    rank: int
-    round: int
-    seconds: float | None  # for one block; None if the step had no rows for the rank
-
-
-class Slow(NamedTuple):
-    rank: int
-    slowdown: float | None  # None: it does not answer
-    since: int  # a step
-
-
 class SpeedEstimator:
-    """`share` is how many blocks with rows a worker has on a good day."""
+    """Estimates each worker's slowdown from its timings of the last few rounds.
+
+    `share` is how many blocks with rows a worker has when nobody is slow.
+    """
 
     def __init__(self, workers: int, share: float) -> None:
         self.slowdowns: dict[int, float] = {}
         """Over the usual worker, for those that differ. A new object whenever it changes."""
-        self.scale = 0.0
+        self.block_seconds = 0.0
         """The usual worker's seconds for a block."""
         self._ranks, self._share = range(1, workers + 1), share
         self._heard: dict[int, int] = {}  # each rank's latest round
@@ -39,56 +32,60 @@ class SpeedEstimator:
         self._ratios: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=WINDOW))
         self._scales: deque[float] = deque(maxlen=WINDOW)
         self._jitters: deque[float] = deque(maxlen=2 * WINDOW + 1)
-        self._odd_since: dict[int, int] = {}  # the step from which a rank has not been as believed
+        self._odd_since: dict[
+            int, int
+        ] = {}  # the step from which a rank has differed from its estimate
         self._since: dict[int, int] = {}
         self._gone: set[int] = set()
 
     def note(self, timing: Timing) -> None:
-        self._heard[timing.rank] = timing.round
+        self._heard[timing.position] = timing.round
         if timing.seconds:
-            self._fresh[timing.rank] = timing.seconds
+            self._fresh[timing.position] = timing.seconds
 
     def forget(self, ranks: list[int]) -> None:
         self._gone.update(ranks)
 
     def close(self, round: int, step: int) -> None:
         """Draw the conclusions from a round that has ended."""
-        beliefs, ratios = dict(self.slowdowns), self._compare()
+        estimates, ratios = dict(self.slowdowns), self._compare()
         for rank in self._ranks:
-            believed, window = beliefs.get(rank, 1.0), self._ratios[rank]
+            estimate, window = estimates.get(rank, 1.0), self._ratios[rank]
             silence = round - self._heard.setdefault(rank, round - 1)
             odd_since = self._odd_since.setdefault(rank, step)
             if silence >= SILENT_ROUNDS or rank in self._gone:
                 window.clear()
-                beliefs[rank], self._since[rank] = math.inf, odd_since
-            elif believed == math.inf:
-                beliefs[rank] = ratios[rank] if ratios.get(rank, 1) > DOUBTED_PROBE else 1.0
+                estimates[rank], self._since[rank] = math.inf, odd_since
+            elif estimate == math.inf:
+                estimates[rank] = (
+                    ratios[rank] if ratios.get(rank, 1) > LEAST_PROBED_SLOWDOWN else 1.0
+                )
                 # A rank that was merely overtaken by its rescuers has been slow all along.
                 self._since[rank] = odd_since if step - odd_since <= WINDOW + 1 else step
                 del self._odd_since[rank]
-            elif self._refutes(window, believed):
-                beliefs[rank], self._since[rank] = median(window), self._odd_since.pop(rank)
-            elif believed != 1 and len(window) == WINDOW and not self._differ(median(window), 1):
-                beliefs[rank] = 1.0
-            elif not silence and not self._differ(ratios.get(rank, believed), believed):
+            elif self._contradicts(window, estimate):
+                estimates[rank], self._since[rank] = median(window), self._odd_since.pop(rank)
+            elif estimate != 1 and len(window) == WINDOW and not self._differ(median(window), 1):
+                estimates[rank] = 1.0
+            elif not silence and not self._differ(ratios.get(rank, estimate), estimate):
                 del self._odd_since[rank]
-        if beliefs != self.slowdowns:
-            self._adopt(beliefs, step)
+        if estimates != self.slowdowns:
+            self._adopt(estimates, step)
 
-    def slow(self) -> list[Slow]:
+    def slow(self) -> list[SlowWorker]:
         return [
-            Slow(rank, None if slowdown == math.inf else slowdown, self._since[rank])
+            SlowWorker(rank, None if slowdown == math.inf else slowdown, self._since[rank])
             for rank, slowdown in sorted(self.slowdowns.items())
             if slowdown > 1
         ]
 
     def _compare(self) -> dict[int, float]:
-        """Each new time over the usual one of its round, so that a slow round blames nobody."""
+        """Each new time over its round's usual one, so that a slow round counts against nobody."""
         fresh, self._fresh = self._fresh, {}
-        believed = ((seconds, self.slowdowns.get(rank, 1.0)) for rank, seconds in fresh.items())
-        if known := [seconds / slowdown for seconds, slowdown in believed if slowdown < math.inf]:
+        estimate = ((seconds, self.slowdowns.get(rank, 1.0)) for rank, seconds in fresh.items())
+        if known := [seconds / slowdown for seconds, slowdown in estimate if slowdown < math.inf]:
             self._scales.append(median_low(known))
-            self.scale = median(self._scales)
+            self.block_seconds = median(self._scales)
         if not self._scales:
             return {}
         ratios = {rank: seconds / self._scales[-1] for rank, seconds in fresh.items()}
@@ -99,23 +96,23 @@ class SpeedEstimator:
             self._ratios[rank].append(ratio)
         return ratios
 
-    def _refutes(self, window: deque[float], believed: float) -> bool:
-        one_sided = len(window) == WINDOW and not min(window) <= believed <= max(window)
-        return one_sided and all(self._differ(ratio, believed) for ratio in window)
+    def _contradicts(self, window: deque[float], estimate: float) -> bool:
+        one_sided = len(window) == WINDOW and not min(window) <= estimate <= max(window)
+        return one_sided and all(self._differ(ratio, estimate) for ratio in window)
 
     def _differ(self, first: float, second: float) -> bool:
         noise = JITTERS * median_low(self._jitters or [0])
-        matters = abs(first - second) * self.scale * self._share > LEAST_SECONDS
+        matters = abs(first - second) * self.block_seconds * self._share > LEAST_SECONDS
         return matters and abs(math.log(first / second)) > max(LEAST_CHANGE, noise)
 
-    def _adopt(self, beliefs: dict[int, float], step: int) -> None:
-        present = [x for rank in self._ranks if (x := beliefs.get(rank, 1.0)) < math.inf]
+    def _adopt(self, estimates: dict[int, float], step: int) -> None:
+        present = [x for rank in self._ranks if (x := estimates.get(rank, 1.0)) < math.inf]
         usual = median_low(present or [1.0])
         if usual != 1:
             self._ratios.clear()
             self._scales = deque((scale * usual for scale in self._scales), WINDOW)
-            self.scale *= usual
-        scaled = ((rank, beliefs.get(rank, 1.0) / usual) for rank in self._ranks)
+            self.block_seconds *= usual
+        scaled = ((rank, estimates.get(rank, 1.0) / usual) for rank in self._ranks)
         slowdowns = {rank: x for rank, x in scaled if x == math.inf or self._differ(x, 1.0)}
         self._since = {rank: self._since.get(rank, step) for rank in slowdowns}
         if slowdowns != self.slowdowns:

@@ -18,20 +18,26 @@ _SURE_SECONDS = 0.3
 
 
 class BlockChunks(NamedTuple):
+    """The chunks of some blocks, and how much work they are."""
+
     chunks: Iterable[Chunk]
     rows: int  # with the padding
-    blocks: float  # how many blocks of a good day take as long
+    blocks: float  # how many blocks of an undisturbed round take as long
 
 
 class Costs(NamedTuple):
+    """What calibration has measured."""
+
     chunks: dict[int, float]  # in seconds, by length
     usual: float  # of the first blocks, over what that says of them
 
 
 class BlockChunker:
-    """`ready` holds the chunks of the rank's first blocks, if they are the same in every step.
+    """Cuts any of a worker's blocks into chunks, and knows what a chunk of each length costs.
 
-    A rank that holds no rows has no `supply`.
+    Args:
+        supply: None for a worker that holds no rows.
+        usual_chunks: those of the worker's own blocks, if they are the same in every step.
     """
 
     def __init__(
@@ -40,11 +46,16 @@ class BlockChunker:
         supply: RowSupply | None,
         sampler: Sampler,
         workers: int,
-        seat: int,
-        ready: Sequence[Chunk],
+        position: int,
+        usual_chunks: Sequence[Chunk],
     ) -> None:
-        self._kernel, self._sampler, self._workers, self._ready = kernel, sampler, workers, ready
-        self._supply, self._first = supply, primary_blocks(seat)
+        self._kernel, self._sampler, self._workers, self._usual_chunks = (
+            kernel,
+            sampler,
+            workers,
+            usual_chunks,
+        )
+        self._supply, self._first = supply, primary_blocks(position)
         self._leaves = supply.sample if supply else []
         self._usual_rows = sampler.max_rows(sampler.shard_of_blocks(self._first, workers))
         self._for_rescues = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
@@ -57,21 +68,23 @@ class BlockChunker:
         return bool(self._costs) or not self._supply
 
     def calibrate(self, run: Callable[[Chunk], float]) -> None:
-        """Short chunks cost more for each row. Unless that is known, less work looks slower.
+        """Time a chunk of each length. Short ones cost more per row, and would look like slowness.
 
         `run` computes a chunk, and returns the least time that it may be said to take.
         """
         examples = [self._kernel.example(self._leaves, n) for n in self._kernel.lengths]
         # The first blocks' chunks are a function of their own if all their rows have one weight.
-        chunks = {chunk.kind: chunk for chunk in [*examples, *self._ready[:1]]}
-        costs, pace = {}, 0.0
+        chunks = {chunk.kind: chunk for chunk in [*examples, *self._usual_chunks[:1]]}
+        costs, row_seconds = {}, 0.0
         for kind in sorted(chunks):
-            costs[kind] = _cost_of(run, chunks[kind], at_most=pace * kind[0])
-            pace = costs[kind] / kind[0]
+            costs[kind] = _cost_of(run, chunks[kind], at_most=row_seconds * kind[0])
+            row_seconds = costs[kind] / kind[0]
         self._costs = {len(chunk.ids): costs[chunk.kind] for chunk in examples}
-        if self._ready:
+        if self._usual_chunks:
             self._usual_cost = (
-                costs[self._ready[0].kind] * _rows(self._ready) / _rows(self._ready[:1])
+                costs[self._usual_chunks[0].kind]
+                * _rows(self._usual_chunks)
+                / _rows(self._usual_chunks[:1])
             )
         else:
             self._usual_cost = self._plain_cost()
@@ -82,7 +95,7 @@ class BlockChunker:
         return Costs(self._costs, self._usual_cost / plain if plain else 1.0)
 
     def inherit(self, costs: Costs) -> None:
-        """After a heal, in place of `calibrate`, which takes as long as several rounds."""
+        """Take over the costs from before a heal, since `calibrate` takes several rounds' time."""
         if costs.chunks and self._supply:
             lengths, seconds = np.array(sorted(costs.chunks.items())).T
             self._costs = {
@@ -92,31 +105,34 @@ class BlockChunker:
             self._usual_cost = costs.usual * self._plain_cost()
 
     def prepare(self, blocks: tuple[int, ...], step: int, rescue: bool) -> BlockChunks:
-        """With no blocks: one short chunk, whose sum is of no use.
+        """The chunks of these blocks; with none, one short chunk that only shows the speed.
 
-        A rescue is often withdrawn, and a long chunk of it would then hold up the next round.
+        A rescue is often cancelled, and a long chunk of it would then hold up the next round.
         """
         if not self._supply:
             return BlockChunks((), 0, 0.0)
         if not blocks:
             probe = self._kernel.example(self._leaves, length := self._kernel.lengths[-1])
             return BlockChunks([probe], length, self._in_blocks(self._costs[length]))
-        sampler, ready = self._sampler, self._ready if set(self._first).issubset(blocks) else ()
-        rest = [block for block in blocks if not (ready and block in self._first)]
+        sampler, usual = (
+            self._sampler,
+            self._usual_chunks if set(self._first).issubset(blocks) else (),
+        )
+        rest = [block for block in blocks if not (usual and block in self._first)]
         shard = sampler.shard_of_blocks(rest, self._workers)
-        picked = self._supply.pick(step, shard)
+        selected = self._supply.pick(step, shard)
         if not rescue:
             self._supply.expect(step + 1, shard)
         choices, short = (
             self._for_rescues if rescue else self._kernel.lengths,
-            len(picked.ids) % self._kernel.group,
+            len(selected.ids) % self._kernel.group,
         )
-        lengths = self._cheapest(len(picked.ids) - short, choices)
-        chunks = self._kernel.chunks(picked, lengths)
-        cost = self._cost(lengths) + self._usual_cost * bool(ready)
+        lengths = self._cheapest(len(selected.ids) - short, choices)
+        chunks = self._kernel.chunks(selected, lengths)
+        cost = self._cost(lengths) + self._usual_cost * bool(usual)
         cost += self._cost(choices[-1:]) * short / choices[-1]
-        rows = _rows(ready) + sum(lengths) + short
-        return BlockChunks(chain(ready, chunks), rows, self._in_blocks(cost))
+        rows = _rows(usual) + sum(lengths) + short
+        return BlockChunks(chain(usual, chunks), rows, self._in_blocks(cost))
 
     def _plain_cost(self) -> float:
         return self._cost(self._cheapest(self._usual_rows, self._kernel.lengths))
@@ -143,13 +159,13 @@ def _rows(chunks: Iterable[Chunk]) -> int:
 
 
 def _cost_of(run: Callable[[Chunk], float], chunk: Chunk, at_most: float) -> float:
-    """A first call is slower. That matters if the chunk is quick, or dearer than shorter ones."""
+    """A first call is slower. That matters if the chunk is quick, or costlier than shorter ones."""
     first = _seconds(run, chunk)
     return first if _SURE_SECONDS < first <= at_most else min(first, _seconds(run, chunk))
 
 
 def _seconds(run: Callable[[Chunk], float], chunk: Chunk) -> float:
-    """Where ranks share a core, processor time leaves out the others' turns."""
+    """Where ranks share a core, processor time leaves out the time of the others."""
     began, busy_before = time.perf_counter(), time.process_time()
     least = run(chunk)
     busy = time.process_time() - busy_before if jax.default_backend() == "cpu" else math.inf

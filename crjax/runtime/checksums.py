@@ -11,6 +11,7 @@ import numpy as np
 from crjax.errors import RunError
 
 BLOCK_BYTES = 4096
+Rows = np.ndarray | np.flatiter
 
 
 class Checksums:
@@ -21,7 +22,7 @@ class Checksums:
         arrays: with None in place of one that cannot change.
     """
 
-    def __init__(self, name: str, arrays: Sequence[np.ndarray | None]) -> None:
+    def __init__(self, name: str, arrays: Sequence[Rows | None]) -> None:
         self._name, self._arrays = name, arrays
         self._recorded: dict[int, np.ndarray] | None = None
 
@@ -53,11 +54,11 @@ class Checksums:
             )
 
 
-def _block_rows(array: np.ndarray) -> int:
+def _block_rows(array: Rows) -> int:
     return max(1, BLOCK_BYTES // max(1, array[:1].nbytes))
 
 
-def _checksums(array: np.ndarray, blocks: Iterable[int]) -> np.ndarray:
+def _checksums(array: Rows, blocks: Iterable[int]) -> np.ndarray:
     size = _block_rows(array)
     sums = (zlib.crc32(array[block * size : (block + 1) * size].tobytes()) for block in blocks)
     return np.fromiter(sums, np.uint32)

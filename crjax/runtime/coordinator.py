@@ -3,22 +3,22 @@
 from collections import deque
 from collections.abc import Mapping
 from statistics import median
-from typing import Any
 
 import numpy as np
 
 from crjax.errors import TooManyStragglers, WorkerDied, log, name_ranks
 from crjax.protocol.buffers import Vector
-from crjax.protocol.hedged import Submit
-from crjax.runtime.advice import survival_advice
+from crjax.protocol.messages import Readiness
+from crjax.protocol.node import Submit
 from crjax.runtime.failure_detector import FailureDetector
-from crjax.runtime.reconfiguration import Holding, JobSpec, Reconfiguration
-from crjax.runtime.replies import Readiness, Reduced, Waiting, WorkerStatus
-from crjax.runtime.root import SLICE_SECONDS
-from crjax.topology import Topology, describe_heal
+from crjax.runtime.failures import survival_advice
+from crjax.runtime.reconfiguration import Installed, JobSpec, Reconfiguration
+from crjax.runtime.replies import Reduced, Waiting, WorkerStatus
+from crjax.runtime.root import SLICE_SECONDS, Root
+from crjax.topology import Heal, Topology, describe_heal
 
 LINK_SHARE = 1 / 3  # of the full speed at which shards go out, while training goes on
-GLANCE_SECONDS = 0.005  # between looks at a plan that another thread is making
+POLL_SECONDS = 0.005  # between looks at a plan that another thread is making
 
 
 class Coordinator:
@@ -35,7 +35,7 @@ class Coordinator:
 
     def __init__(
         self,
-        root: Any,
+        root: Root,
         *,
         workers: int,
         hosts: Mapping[int, str],
@@ -48,28 +48,30 @@ class Coordinator:
         self._survive_crashes, self._heals = survive_crashes, heal
         self.detector = FailureDetector(workers, timeout_seconds, answers_in_set_up=heal)
         self.topology: Topology | None = None
-        self.heal: dict[str, Any] | None = None
+        self.heal: Heal | None = None
         """How the tree came to be as it is: a new object with each change, and None before any."""
         self._spec: JobSpec | None = None
-        self._holdings: dict[int, Holding] = {}
+        self._installed: dict[int, Installed] = {}
         self._active: set[int] = set()  # the ranks that take part in rounds
         self._change: Reconfiguration | None = None
-        self._settled = False  # the active ranks hold this job, and nothing of a reconfiguration
+        self._is_installed = (
+            False  # the active ranks hold this job, and nothing of a reconfiguration
+        )
         self._speed = 0.0  # bytes a second, in the largest transfer that went at full speed
         self._speed_sample = 0  # the bytes of that transfer
-        self._looked = 0.0  # when parcels last had their chance
-        self._calm_rounds: deque[float] = deque(maxlen=5)  # seconds, with no parcels beside them
+        self._last_upload_time = 0.0  # when uploads last had a chance to start
+        self._usual_rounds: deque[float] = deque(maxlen=5)  # seconds, with no uploads beside them
         self._model: Vector | None = None
         self._round_began: float | None = None  # None until the tree has the model
-        self._since: float | None = None  # when the tree ceased to be the right one
-        self._note(root.listen(0))
+        self._outdated_since: float | None = None  # when the tree ceased to be the right one
+        self._note_status(root.listen(0))
 
     def stop(self) -> Waiting | None:
         """End the job, so that another can `begin`. Only allreduce has to wait for slow ranks."""
         self._give_up()
         waiting = self._root.stop_for_next_job()
-        if waiting and waiting.roll.dead:
-            raise WorkerDied(f"Rank {min(waiting.roll.dead)} died.")
+        if waiting and waiting.status and waiting.status.dead:
+            raise WorkerDied(f"Rank {min(waiting.status.dead)} died.")
         return waiting
 
     def begin(self, spec: JobSpec) -> None:
@@ -77,55 +79,55 @@ class Coordinator:
         if self._spec:
             spec.follow(self._spec)
         self._spec = spec
-        self._calm_rounds.clear()
+        self._usual_rounds.clear()
         self.detector.begin_job()
-        self._note(self._root.begin_job())
+        self._note_status(self._root.start_monitoring())
 
     def ready(self) -> dict[int, Readiness] | Waiting:
         """After `begin`: the answers of the workers, once the first tree stands."""
-        self._steer()
+        self._plan_change()
         if not self._change_is_done():
-            return self._hurry()
-        answers = self._roll.answers
+            return self._upload_at_full_speed()
+        answers = self._status.ready
         self._switch()
         return answers
 
     def reduce(
-        self, model: Vector | None, step: int, aside: bool, out: np.ndarray
+        self, model: Vector | None, step: int, evaluation_only: bool, out: np.ndarray
     ) -> Reduced | Waiting:
         """`Root.reduce`, on whichever tree can finish the round."""
         if model is not None:
             self._model, self._round_began = model, None
-        self._steer()
+        self._plan_change()
         assert self.topology and self._spec
-        stuck = bool(self._change) and not self.topology.covers(self._missing())
-        if self._change_is_done() and (stuck or self._round_began is None):
-            self._spec.vet(self._roll.answers)
+        is_blocked = bool(self._change) and not self.topology.covers(self._missing())
+        if self._change_is_done() and (is_blocked or self._round_began is None):
+            self._spec.validate(self._status.ready)
             self._switch()
-        elif stuck:
-            return self._hurry()
+        elif is_blocked:
+            return self._upload_at_full_speed()
         elif self._change and self._change.planned:
-            self._ship(self._room())
-        model, self._looked = None, self._roll.clock
+            self._upload(self._budget())
+        model, self._last_upload_time = None, self._status.clock
         if self._round_began is None:
-            model, self._round_began = self._model, self._roll.clock
-        answer = self._root.reduce(model, step, aside, out)
-        self._note(answer.roll)
+            model, self._round_began = self._model, self._status.clock
+        answer = self._root.reduce(model, step, evaluation_only, out)
+        self._note_status(answer.status)
         if isinstance(answer, Reduced):
-            self.detector.note_round(seconds := self._roll.clock - self._round_began)
+            self.detector.note_round(seconds := self._status.clock - self._round_began)
             self._model = None
             if not self._change:
-                self._calm_rounds.append(seconds)
+                self._usual_rounds.append(seconds)
         return answer
 
-    def _note(self, roll: WorkerStatus | None) -> None:
-        if roll is None:
+    def _note_status(self, status: WorkerStatus | None) -> None:
+        if status is None:
             return
-        self._roll = roll
+        self._status = status
         if change := self._change:
-            for rank in change.newly_received_job(roll):
-                self.detector.note_job_received(rank, change.draft.generation, roll.clock)
-        self.detector.note(roll)
+            for rank in change.newly_received_job(status):
+                self.detector.note_job_received(rank, change.next_job.number, status.clock)
+        self.detector.note(status)
 
     def _missing(self) -> set[int]:
         """The ranks that cannot answer in the tree that trains."""
@@ -133,6 +135,7 @@ class Coordinator:
         return self.detector.absent | (self.topology.shards.keys() - self._active)
 
     def _check_deaths(self, full: Topology) -> None:
+        """Raise if the deaths so far are more than the options allow for."""
         dead = self.detector.dead
         if self._heals:
             self.detector.require_a_worker()
@@ -144,7 +147,7 @@ class Coordinator:
                 f"{survival_advice(full.scheme, survive_crashes=True)}"
             )
 
-    def _steer(self) -> None:
+    def _plan_change(self) -> None:
         """Start a reconfiguration if one is needed, and give up one that has lost a rank.
 
         A rank that returns in the middle of one waits for the next.
@@ -158,75 +161,82 @@ class Coordinator:
         if self._change and not self._change.ranks <= wanted:
             self._give_up()
         up_to_date = wanted == self._active if self._heals else wanted <= self._active
-        if self._change or not wanted or (self._settled and up_to_date):
+        if self._change or not wanted or (self._is_installed and up_to_date):
             return
         self._change = Reconfiguration(
             spec,
             wanted,
             heal=self._heals,
-            holdings=self._holdings,
+            installed=self._installed,
             last=self.topology,
             hosts=self._hosts,
-            draft=self._root.redraft(),
+            next_job=self._root.new_job(),
             submit=self._submit,
         )
-        self._roll = self._roll._replace(answers={})
-        self._change_began = self._roll.clock
-        self._since = self._roll.clock if self._since is None else self._since
+        self._status = self._status._replace(ready={})
+        self._change_began = self._status.clock
+        self._outdated_since = (
+            self._status.clock if self._outdated_since is None else self._outdated_since
+        )
 
     def _give_up(self) -> None:
         if self._change:
             self._change.give_up()
-            self.detector.note_draft_given_up()
-        self._change, self._settled = None, False
+            self.detector.note_job_given_up()
+        self._change, self._is_installed = None, False
 
     def _change_is_done(self) -> bool:
-        return self._change is not None and self._change.ranks <= self._roll.answers.keys()
+        return self._change is not None and self._change.ranks <= self._status.ready.keys()
 
-    def _room(self) -> float:
-        """In bytes. If a delayed round earned more, its parcels would delay the next one more."""
-        seconds = self._roll.clock - self._looked
-        return LINK_SHARE * self._speed * min(seconds, median(self._calm_rounds or [seconds]))
+    def _budget(self) -> float:
+        """The bytes to upload beside this round.
 
-    def _ship(self, room: float | None) -> None:
+        A delayed round gets no more than a usual one, or its uploads would delay the next one more.
+        """
+        seconds = self._status.clock - self._last_upload_time
+        return LINK_SHARE * self._speed * min(seconds, median(self._usual_rounds or [seconds]))
+
+    def _upload(self, budget: float | None) -> None:
+        """Start the uploads that are due, and measure their speed if they have no budget."""
         assert self._change
         before = self._change.bytes
-        for ranks, parcel in self._change.due(self._roll, room):
-            self._root.ship(ranks, parcel, self._heals)
-        if room is None and self._roll.untaken and before > self._speed_sample:
+        for ranks, upload in self._change.due(self._status, budget):
+            self._root.upload(ranks, upload, self._heals)
+        if budget is None and self._status.uploading and before > self._speed_sample:
             self._speed_sample = before
-            self._speed = before / max(self._roll.clock - self._change_began, GLANCE_SECONDS)
+            self._speed = before / max(self._status.clock - self._change_began, POLL_SECONDS)
 
-    def _hurry(self) -> Waiting:
+    def _upload_at_full_speed(self) -> Waiting:
         """Go on with the reconfiguration at full speed, since no round can finish without it."""
         change = self._change
         planned = not change or change.planned
         if change:
-            self._ship(None)
-        self._note(self._root.listen(SLICE_SECONDS if planned else GLANCE_SECONDS))
-        lacking = change.ranks - self._roll.answers.keys() if change else self.detector.absent
+            self._upload(None)
+        self._note_status(self._root.listen(SLICE_SECONDS if planned else POLL_SECONDS))
+        lacking = change.ranks - self._status.ready.keys() if change else self.detector.absent
         return Waiting({0: sorted(lacking - self.detector.dead)})
 
     def _switch(self) -> None:
+        """Change over to the new tree, all of whose ranks are ready."""
         change, self._change = self._change, None
         assert change
-        self._root.switch(change.job.plan)
-        self._holdings |= change.holdings()
+        self._root.switch(change.job.plan, change.job.nodes)
+        self._installed |= change.installed()
         self.topology, self._active = change.topology, change.ranks
         left_out = change.job.plan.absent - self.detector.dead
         if self._heals or left_out:  # only then is anything sent a second time
             change.spec.data_checksums.record()
             change.spec.frozen_checksums.record()
         else:
-            self._note(self._root.end_heartbeats())
+            self._note_status(self._root.stop_monitoring())
         if self._heals:
             self._record_heal(change)
         elif left_out:
             log.warning("Going on without %s, which may catch up later.", name_ranks(left_out))
-        self._settled, self._round_began, self._since = True, None, None
+        self._is_installed, self._round_began, self._outdated_since = True, None, None
 
     def _record_heal(self, change: Reconfiguration) -> None:
-        assert self._since is not None
+        assert self._outdated_since is not None
         full, scheme = change.spec.full, change.topology.scheme
         parents = change.topology.parents(self._workers)
         if parents != (self.heal["parents"] if self.heal else full.parents(self._workers)):
@@ -236,6 +246,6 @@ class Coordinator:
                 "parents": parents,
                 "dead": sorted(self.detector.dead),
                 "rows_moved": change.rows,
-                "seconds": self._roll.clock - self._since,
+                "seconds": self._status.clock - self._outdated_since,
             }
             log.warning("Healed: a new tree of %s.", describe_heal(self.heal, full.scheme))

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from crjax.errors import TooManyStragglers, WorkerError, log, name_ranks
-from crjax.runtime.replies import Failure, WorkerStatus
+from crjax.protocol.messages import Failure
+from crjax.runtime.replies import WorkerStatus
 from crjax.runtime.root import START_SILENCE
 
 LEAST_SILENCE = 5.0  # seconds
@@ -16,7 +17,7 @@ SET_UP_RATIO = 4  # a worker may take this many times as long to set up as the s
 class _SetUp(NamedTuple):
     """A worker's preparation for a job: its imports, its first read and its compilation."""
 
-    generation: int
+    job: int
     began: float
 
 
@@ -53,27 +54,27 @@ class FailureDetector:
         return self._workers - self.absent
 
     def begin_job(self) -> None:
-        """A worker that failed in the last job gets another chance in this one."""
+        """Start afresh for a new job, in which a worker that has failed gets another chance."""
         self._longest_set_up, self._job_has_run, self.failures = None, False, {}
 
     def note_round(self, seconds: float) -> None:
         self._round_seconds, self._job_has_run = seconds, True
 
-    def note(self, roll: WorkerStatus) -> None:
+    def note(self, status: WorkerStatus) -> None:
         """Take in the root's news."""
-        if newly := roll.dead - self.dead:
+        if newly := status.dead - self.dead:
             log.warning("%s died.", name_ranks(newly).capitalize())
-        self.dead = roll.dead
-        self._note_set_ups(roll)
-        self._note_silences(roll)
-        self._note_failures(roll.failures)
+        self.dead = status.dead
+        self._note_set_ups(status)
+        self._note_silences(status)
+        self._note_failures(status.failures)
 
-    def note_job_received(self, rank: int, generation: int, now: float) -> None:
-        """The worker has this generation's job, and begins to import and compile."""
-        self._set_ups[rank] = _SetUp(generation, began=now)
+    def note_job_received(self, rank: int, job: int, now: float) -> None:
+        """Record that the worker has this job, and begins to import and compile."""
+        self._set_ups[rank] = _SetUp(job, began=now)
 
-    def note_draft_given_up(self) -> None:
-        """A worker that sets up in the background drops that work, and will not report on it."""
+    def note_job_given_up(self) -> None:
+        """Forget the set-ups in the background, which workers will drop without a report."""
         if self._answers_in_set_up:
             self._set_ups = {rank: self._set_ups[rank] for rank in self._stuck}
 
@@ -85,12 +86,12 @@ class FailureDetector:
             rank, failure = [*self.failures.items()][-1]
             raise WorkerError(f"Rank {rank} {failure.text}")
 
-    def _note_silences(self, roll: WorkerStatus) -> None:
+    def _note_silences(self, status: WorkerStatus) -> None:
         excused = set() if self._answers_in_set_up else set(self._set_ups)
         before, starting = self.silent, self._answers_in_set_up and not self._job_has_run
         self.silent = {
             rank: seconds
-            for rank, seconds in roll.silences.items()
+            for rank, seconds in status.silences.items()
             if rank not in self.dead and rank not in excused
             if seconds >= before.get(rank, self._timeout(rank, starting))
         }
@@ -100,11 +101,11 @@ class FailureDetector:
             log.warning("Rank %d answers again.", rank)
             self._returns[rank] += 1
 
-    def _note_set_ups(self, roll: WorkerStatus) -> None:
+    def _note_set_ups(self, status: WorkerStatus) -> None:
         for rank, set_up in [*self._set_ups.items()]:
-            if roll.reported.get(rank, 0) >= set_up.generation:
+            if status.reported.get(rank, 0) >= set_up.job:
                 del self._set_ups[rank]
-                self._longest_set_up = max(self._longest_set_up or 0, roll.clock - set_up.began)
+                self._longest_set_up = max(self._longest_set_up or 0, status.clock - set_up.began)
         for rank in self._stuck - self._set_ups.keys():
             log.warning("Rank %d has finished its set-up.", rank)
             self._stuck.remove(rank)
@@ -112,7 +113,7 @@ class FailureDetector:
         if self._longest_set_up is None:  # all may be compiling a large model
             return
         for rank in self._set_ups.keys() - self._stuck - self.dead:
-            seconds = roll.clock - self._set_ups[rank].began
+            seconds = status.clock - self._set_ups[rank].began
             if seconds > max(self._timeout(rank), SET_UP_RATIO * self._longest_set_up):
                 log.warning("Rank %d is not ready after %.0f s of set-up.", rank, seconds)
                 self._stuck.add(rank)

@@ -1,4 +1,4 @@
-"""Describing an exception on a worker, so that the root can decide whether to go on."""
+"""Describing a worker's failure: its exception for the root, and its death for the user."""
 
 import builtins
 import re
@@ -7,11 +7,12 @@ from collections.abc import Iterator
 
 from jax.errors import JaxRuntimeError
 
-from crjax.errors import UnusableKernel
-from crjax.runtime.replies import Failure
+from crjax.errors import InputError, UnusableKernel
+from crjax.protocol.messages import Failure
+from crjax.schemes import Scheme
 
 TRACEBACK_CHARACTERS = 7000
-NO_ROOM = (
+SHARD_TOO_LARGE = (
     "cannot hold its shard: {}. Resume with more workers, more memory or fewer stragglers; or "
     "leave the rows on disk, with crjax.Source or a folder as data.path."
 )
@@ -20,7 +21,7 @@ NO_ROOM = (
 def describe_failure(error: BaseException, loading_rows: bool = False) -> Failure:
     """The report of `error`. `loading_rows` says that the worker was receiving its shard."""
     if loading_rows and isinstance(error, MemoryError):
-        text = NO_ROOM.format(error)
+        text = SHARD_TOO_LARGE.format(error)
     else:
         lines = "".join(traceback.format_exception(error))
         text = f"raised an exception.\n\n{lines[-TRACEBACK_CHARACTERS:]}"
@@ -58,3 +59,25 @@ def _cause_in_message(message: str) -> str | None:
         if isinstance(kind, type) and issubclass(kind, OSError | MemoryError):
             return name
     return None
+
+
+def survival_advice(scheme: Scheme, survive_crashes: bool = False) -> str:
+    """The options that would have let a run under `scheme` go on, as sentences."""
+    sentences = []
+    if _can_heal(scheme):
+        sentences.append("With heal=true, training goes on after any deaths of workers.")
+    if survive_crashes:
+        sentences.append("A scheme with more stragglers can cover for more dead workers.")
+    elif scheme.stragglers:
+        sentences.append(
+            "With survive_crashes=true, it goes on while the scheme can cover for dead workers."
+        )
+    return " ".join(sentences or ["To survive that, use the scheme cr or hr with heal=true."])
+
+
+def _can_heal(scheme: Scheme) -> bool:
+    try:
+        scheme.over(scheme.workers)
+    except InputError:
+        return False
+    return True

@@ -1,10 +1,10 @@
-"""What the root hands a worker after its rows: the code, the tree, and how to run them."""
+"""What the root sends a worker after its rows: the code, the tree, and how to run them."""
 
 import importlib
 import os
 import sys
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +13,12 @@ from crjax.coding.minibatch import Sampler
 from crjax.gradient.checks.agreement import LossFingerprint
 from crjax.gradient.jaxprs import jax_settings
 from crjax.gradient.kernel import Chunk
-from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective, OptimizerStep
-from crjax.gradient.pickling import dump_code, load_code
+from crjax.gradient.pickling import load_code
 from crjax.gradient.precompiled import Precompiled
 from crjax.gradient.row_supply import HeldRows, ReadAhead, RowSupply
-from crjax.gradient.source import source_of
-from crjax.protocol.link import Plan
+from crjax.protocol.node import Nodes
+from crjax.protocol.plan import Plan
 from crjax.runtime.shard_store import ShardStore
 from crjax.simulation.delays import Delays
 
@@ -33,39 +32,43 @@ class JobCode(NamedTuple):
     trial: tuple[np.ndarray, Chunk] | None = None  # with `reproducible`: a model and a group
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
+    """A worker's last upload, which says what to compute with the rows that came before it."""
+
     plan: Plan
-    transport: str  # with "auto", mpi4jax where it works
-    delays: Delays
+    nodes: Nodes
     sampler: Sampler
     frozen_leaves: int
-    timed: bool  # whether workers tell the root how long they compute
-    settings: dict[str, Any]
-    folders: list[str]  # where the caller finds its modules
-    code: bytes  # pickled apart, so that a failure to load it is the user's and can be reported
-    source: bytes | None  # likewise
-    resumed: bool = False  # it is the worker's last job, on another tree
+    """How many frozen arrays the loss takes."""
+    code: bytes = b""
+    """A `JobCode`, pickled apart so that a failure to load it can be reported as the user's."""
+    source: bytes | None = None
+    """The source, pickled in the same way, if the workers read their rows themselves."""
+    transport: str = "mpi4py"
+    """With "auto", mpi4jax where it works."""
+    delays: Delays = field(default_factory=Delays)
+    timed: bool = False
+    """Whether workers tell the root how long they compute."""
+    resumed: bool = False
+    """Whether it is the worker's last job again, on another tree."""
+    settings: dict[str, object] = field(default_factory=jax_settings)
+    """The caller's JAX settings."""
+    module_path: list[str] = field(default_factory=lambda: [*map(os.path.abspath, sys.path)])
+    """Where the caller finds its modules."""
 
-    @classmethod
-    def make(cls, data: PyTree, **fields: Any) -> "Job":
-        """A job with the caller's settings and source, and as yet without code."""
-        folders = [os.path.abspath(folder) for folder in sys.path]
-        source = dump_code(found, "source") if (found := source_of(data)) else None
-        fields |= {"settings": jax_settings(), "folders": folders, "source": source}
-        return cls(**fields, code=b"")
-
-    def open(self) -> JobCode:
+    def load_code(self) -> JobCode:
+        """On a worker: adopt the caller's settings and module path, and unpickle the code."""
         for name, value in self.settings.items():
             jax.config.update(name, value)
-        sys.path[:] = dict.fromkeys([*self.folders, *sys.path])  # the caller's copies first
+        sys.path[:] = dict.fromkeys([*self.module_path, *sys.path])  # the caller's copies first
         importlib.invalidate_caches()
         return load_code(self.code)
 
-    def supply(self, shelf: ShardStore) -> RowSupply:
-        """After `open`."""
+    def row_supply(self, store: ShardStore) -> RowSupply:
+        """On a worker, after `load_code`: where it finds the rows of a step."""
         if self.source is None:
-            return HeldRows(self.sampler, shelf.leaves, shelf.shard)
+            return HeldRows(self.sampler, store.leaves, store.shard)
         source = load_code(self.source)
         source.check_same_here()
         return ReadAhead(self.sampler, source)

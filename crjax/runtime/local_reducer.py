@@ -1,24 +1,21 @@
-"""CR.Execute in one process, with no MPI: for tests and notebooks."""
+"""Gradients from a scheme's nodes in one process, with no MPI: for tests and notebooks."""
 
-import math
 import time
-from collections.abc import Callable, Collection, Iterable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
-from crjax.coding.allocation import Shard
-from crjax.coding.balance import balance
-from crjax.coding.placement import Placement
 from crjax.errors import TooManyStragglers, name_ranks
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.prepared import PreparedProblem, prepare
 from crjax.gradient.problem import Problem
 from crjax.gradient.row_supply import RowSupply
-from crjax.protocol.buffers import Segments, as_floats, combine
-from crjax.protocol.hedged import Outcome
+from crjax.protocol.buffers import Segments, as_floats
+from crjax.protocol.local_round import run_local_round
+from crjax.protocol.node import WorkSummary
+from crjax.protocol.plan import Plan
 from crjax.runtime.call_arguments import checked_missing, checked_step
 from crjax.runtime.reducer import Round
 from crjax.runtime.round_checks import check_round
@@ -26,7 +23,7 @@ from crjax.schemes import Scheme
 
 
 class LocalReducer:
-    """What `coded_value_and_grad` returns."""
+    """The `Reducer` of one process, and the function that `coded_value_and_grad` returns."""
 
     now = staticmethod(time.perf_counter)
 
@@ -39,7 +36,7 @@ class LocalReducer:
 
     def __call__(
         self, params: PyTree, missing: Iterable[int] = (), step: int = 0, *, state: PyTree = None
-    ) -> tuple[Any, PyTree]:
+    ) -> tuple[PyTree, PyTree]:
         """The loss and its gradient, where the ranks in `missing` never answer."""
         ranks = checked_missing(missing, self.scheme.workers)
         step = checked_step(step, function="f", made_by="coded_value_and_grad")
@@ -53,6 +50,15 @@ class LocalReducer:
         prepared = prepare(self.problem, params, state, earlier=self._prepared, one_process=True)
         if prepared is not self._prepared:
             self._prepared, self._kernel = prepared, prepared.common_kernel()
+            plan = Plan.make(
+                self.scheme.tree,
+                dtype=prepared.objective.dtype,
+                model_segments=[slice(0, 1)],  # the kernel takes the real model directly
+                sum_segments=prepared.objective.message.segments,
+                networked=False,
+                binned=self.problem.reproducible,
+            )
+            self._plan = replace(plan, small=True, units=self.problem.sampler.units)
         return prepared
 
     def reduce(
@@ -62,70 +68,44 @@ class LocalReducer:
         state: PyTree = None,
         optimizer_step: OptimizerStep | None = None,
         missing: Iterable[int] = (),
+        summary: WorkSummary | None = None,
     ) -> Round:
+        """Run one round.
+
+        Args:
+            missing: the ranks that never answer.
+            summary: who is to compute which blocks, as a simulation has found.
+        """
+        problem, nodes = self.problem, self.scheme.nodes
         decodings = self._decodings(set(missing))
-        if self.scheme.hedged:
-            return self.replay(params, step, state, self._outcome(decodings))
-        used = [0]
-        for rank in used:
-            used.extend(decodings[rank])
         prepared = self.prepare(params, state)
-        own = self._gradients(prepared, params, step, state)
-        messages: dict[int, np.ndarray] = {}
-        for rank in reversed(used):
-            terms = [(1.0, own(self.problem.shards[rank]))] if rank else []
-            terms += [(factor, messages.pop(child)) for child, factor in decodings[rank].items()]
-            messages[rank] = combine(terms, np.empty_like(terms[0][1]))
-        return self._round(prepared, messages[0], used[1:], step, None)
+        model = prepared.objective.pack(params, problem.sent(state))
+        supply = RowSupply(problem.sampler, prepared.data)
 
-    def replay(self, params: PyTree, step: int, state: PyTree, outcome: Outcome) -> Round:
-        """A round of HedgedReduce in which the ranks compute what `outcome` says."""
-        prepared = self.prepare(params, state)
-        own, tree = self._gradients(prepared, params, step, state), self.scheme.tree
+        def compute(rank: int, blocks: tuple[int, ...] | None) -> Segments:
+            shard = problem.shards[rank]
+            if blocks is not None:
+                shard = problem.sampler.shard_of_blocks(blocks, self.scheme.workers)
+            gradient = self._kernel.run(model, step, self._kernel.chunks(supply.pick(step, shard)))
+            assert gradient is not None
+            return gradient
 
-        def subtree_sum(rank: int) -> np.ndarray:
-            blocks = sorted(outcome.work.get(rank, ()))
-            message = own(self.problem.sampler.shard_of_blocks(blocks, tree.workers))
-            for child in tree.children(rank):
-                combine([(1, message), (1, subtree_sum(child))], message)
-            return message
-
-        return self._round(prepared, subtree_sum(0), sorted(outcome.work), step, outcome)
-
-    def _round(
-        self,
-        prepared: PreparedProblem,
-        sums: np.ndarray,
-        used: list[int],
-        step: int,
-        outcome: Outcome | None,
-    ) -> Round:
-        if self.problem.reproducible:
-            sums = as_floats(sums, np.empty(len(sums), prepared.objective.dtype))
-        self.used = tuple(used)
-        return Round(prepared, sums, self.used, check_round(prepared, step, sums, outcome))
-
-    def _outcome(self, answering: Collection[int]) -> Outcome:
-        """The blocks of those that do not answer, or whose parent does not, go to the others."""
-        tree, heard = self.scheme.tree, [0]
-        for rank in heard:
-            heard += [child for child in tree.children(rank) if child in answering]
-        silent = dict.fromkeys(self.problem.shards.keys() - heard, math.inf)
-        return Outcome(balance(dict(enumerate(Placement.of(tree).holders)), silent), (), [])
-
-    def _gradients(
-        self, prepared: PreparedProblem, params: PyTree, step: int, state: PyTree
-    ) -> Callable[[Shard], np.ndarray]:
-        model = prepared.objective.pack(params, self.problem.sent(state))
-        return partial(self._own_gradient, prepared.data, model, step)
-
-    def _own_gradient(self, data: PyTree, model: Segments, step: int, own: Shard) -> np.ndarray:
-        picked = RowSupply(self.problem.sampler, data).pick(step, own)
-        message = self._kernel.run(model, step, self._kernel.chunks(picked))
-        assert message is not None
-        return np.concatenate(message.parts)
+        sums = np.empty(self._plan.sum_size, self._plan.sum_dtype)
+        result = run_local_round(
+            nodes.repeating(summary) if summary else nodes,
+            self._plan,
+            decodings=decodings,
+            compute=compute,
+            out=sums,
+        )
+        if self._plan.binned:
+            sums = as_floats(sums, np.empty(len(sums), self._plan.dtype))
+        self.used = tuple(result.used)
+        metrics = check_round(prepared, step=step, sums=sums, summary=summary or result.summary)
+        return Round(prepared, sums, self.used, metrics)
 
     def _decodings(self, missing: set[int]) -> dict[int, dict[int, float]]:
+        """`tree.decodings(missing)`, or an error if the root cannot do without those ranks."""
         decodings = self.scheme.tree.decodings(missing)
         if 0 not in decodings:
             silent = [child for child in self.scheme.children(0) if child not in decodings]
@@ -140,7 +120,7 @@ class LocalReducer:
 
 
 def coded_value_and_grad(
-    loss_fn: Callable[..., Any],
+    loss_fn: Callable[..., PyTree],
     data: PyTree,
     scheme: Scheme,
     *,
@@ -174,8 +154,8 @@ def coded_value_and_grad(
         frozen: a pytree that the loss gets as `frozen`, traced and with no gradient.
         sampling: "random", the default, draws each batch anew. "epochs" takes every row once in
             ⌈rows / batch_size⌉ steps, and then again in another order.
-        reproducible: the same bits for every scheme, number of workers and set of stragglers. Rows
-            go in groups of `group_size`, or of about √batch_size.
+        reproducible: bitwise identical results for every scheme, number of workers and set of
+            stragglers. Rows go in groups of `group_size`, or of about √batch_size.
 
     Returns:
         `f(params, missing=(), step=0, state=None)`, which is over `f.rows(step)` in the groups

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -37,17 +37,18 @@ from crjax.gradient.source import source_of
 from crjax.host import machine
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol.buffers import Pool
-from crjax.protocol.link import Plan
-from crjax.runtime.advice import survival_advice
+from crjax.protocol.messages import Readiness
+from crjax.protocol.plan import Plan
+from crjax.runtime.arithmetic import choose_transport
 from crjax.runtime.coordinator import Coordinator
+from crjax.runtime.failures import survival_advice
 from crjax.runtime.job import Job, JobCode
 from crjax.runtime.launch.rank_group import RankGroup, check_ranks
 from crjax.runtime.reconfiguration import JobSpec
 from crjax.runtime.reducer import Round
-from crjax.runtime.replies import Readiness
+from crjax.runtime.root import Root
 from crjax.runtime.round_checks import check_round
 from crjax.runtime.shared_kernel import JobCodeCache, may_share
-from crjax.runtime.sum_senders import choose_transport
 from crjax.simulation.delays import Delays, read_delays
 from crjax.topology import Topology
 
@@ -157,7 +158,11 @@ class MPIReducer:
 
     def _workers_update(self, sent: PyTree) -> bool:
         """Only the root knows the next state, and only it turns binned sums into floats."""
-        return self.problem.scheme.allreduce and sent is None and not self.problem.reproducible
+        return (
+            self.problem.scheme.nodes.uses_collectives
+            and sent is None
+            and not self.problem.reproducible
+        )
 
     def _reusable(self) -> PreparedProblem | None:
         """The last prepared problem, unless the loss has changed since it was traced."""
@@ -187,12 +192,16 @@ class MPIReducer:
         prepared = self._prepare(params, state, optimizer_step)
         state, total = self.problem.sent(state), self._sums.take()
         model = prepared.objective.pack(params, state)
-        aside = not (optimizer_step and self._workers_update(state))
+        evaluation_only = not (optimizer_step and self._workers_update(state))
         with self._talking() as ranks:
             coordinator = self._connect(ranks)
-            used, outcome, _ = ranks.await_round(coordinator.reduce, model, step, aside, total)
+            used, summary, _ = ranks.await_round(
+                coordinator.reduce, model, step, evaluation_only, total
+            )
         self.used = tuple(used)
-        metrics = check_round(prepared, step, total, outcome, coordinator.topology)
+        metrics = check_round(
+            prepared, step=step, sums=total, summary=summary, topology=coordinator.topology
+        )
         heal = {"heal": coordinator.heal} if coordinator.heal else {}
         return Round(prepared, total, self.used, metrics | heal)
 
@@ -200,20 +209,20 @@ class MPIReducer:
         if self._ranks or not self._coordinator:
             with self._talking() as ranks:
                 self._connect(ranks)
-                self._places = ranks.await_start(ranks.root.places)
+                self._places = ranks.await_start(ranks.root.processes)
         assert self._coordinator
         healed = self._coordinator.topology if self._heal else None
         return self.problem.describe_ranks(self._places, healed)
 
     def timings(self) -> list[tuple[int, float]]:
         with self._talking() as ranks:
-            return ranks.root.timings()
+            return ranks.root.compute_times()
 
     def broadcast(self, parcel: bytes) -> None:
         """Hand every worker a pickled function to call, and wait until all have it."""
         with self._talking() as ranks:
-            ranks.root.ship(list(self.problem.shards), parcel)
-            ranks.await_start(ranks.root.shipped)
+            ranks.root.upload(list(self.problem.shards), parcel)
+            ranks.await_start(ranks.root.finish_uploads)
 
     def close(self) -> None:
         if self._ranks:
@@ -270,24 +279,27 @@ class MPIReducer:
         optimizer_step: OptimizerStep | None,
         witnessed: bool = False,
     ) -> dict[int, Mismatch]:
-        """Start a job with the latest code. Returns what the workers have against its loss_fingerprint."""
+        """Start a job with the latest code. Returns how the workers' loss differs."""
         problem, objective, codes = prepared.problem, prepared.objective, self._codes
 
         def plan_for(topology: Topology) -> Plan:
             plan = Plan.make(
-                topology.scheme,
+                topology.scheme.tree,
                 dtype=objective.dtype,
-                model=objective.model.segments,
-                message=objective.message.segments,
+                model_segments=objective.model.segments,
+                sum_segments=objective.message.segments,
                 networked=not machine.all_share_memory(),
                 binned=problem.reproducible,
+                labelled=not topology.scheme.nodes.uses_collectives,
             )
             last_step = optimizer_step.last_step if optimizer_step else None
             units = topology.sampler.units
-            return replace(plan, seating=topology.ranks, last_step=last_step, units=units)
+            return replace(plan, ranks_by_position=topology.ranks, last_step=last_step, units=units)
 
-        job = Job.make(
-            prepared.data,
+        source = source_of(prepared.data)
+        job = Job(
+            nodes=problem.scheme.nodes,
+            source=dump_code(source, "source") if source else None,
             plan=plan_for(problem.topology),
             transport="auto" if self._may_fall_back else self.transport,
             frozen_leaves=len(problem.frozen_leaves),
@@ -307,7 +319,7 @@ class MPIReducer:
             data=prepared.data,
             frozen=problem.frozen_leaves,
             job_for=job_for,
-            vet=self._vet,
+            validate=self._vet,
             code_update=dump_code(JobCode(optimizer_step=optimizer_step)),
         )
         with self._talking() as ranks:
@@ -318,7 +330,7 @@ class MPIReducer:
             answers = ranks.await_start(coordinator.ready)
         if own := self._data_digest:
             self._data_digest = None
-            warn_of_other_data(own, {rank: answer.own_data for rank, answer in answers.items()})
+            warn_of_other_data(own, {rank: answer.data_digest for rank, answer in answers.items()})
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
             log.warning("Going on with transport=mpi4py, because %s", reasons[0])
             self.transport, self._may_fall_back = "mpi4py", False
@@ -334,7 +346,9 @@ class MPIReducer:
                 f"The loss may not be the same on {name_ranks(objecting)} as in the caller. "
                 "Start the ranks again, with the same code and versions on every host."
             )
-        self._proofs |= {rank: answer.proof for rank, answer in answers.items() if answer.proof}
+        self._proofs |= {
+            rank: answer.trial_digest for rank, answer in answers.items() if answer.trial_digest
+        }
         usual = statistics.mode(self._proofs.values() or [None])
         if odd := [rank for rank, proof in self._proofs.items() if proof != usual]:
             raise error(
@@ -347,9 +361,9 @@ class MPIReducer:
         """The first call waits until the ranks have started."""
         if self._coordinator is None:
             ranks.await_start(partial(ranks.root.open, self._heal))
-            self._places = ranks.await_start(ranks.root.places)
+            self._places = ranks.await_start(ranks.root.processes)
             self._coordinator = Coordinator(
-                ranks.root,
+                cast(Root, ranks.root),
                 workers=self.problem.scheme.workers,
                 hosts={rank: host for rank, (host, _) in self._places.items()},
                 timeout_seconds=self._timeout,

@@ -1,40 +1,43 @@
-"""The protocol's `Link` on mpi4py. Importing this module starts MPI."""
+"""The protocol's `Transport` on mpi4py. Importing this module starts MPI."""
 
-import pickle
 import threading
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from mpi4py import MPI
 
 from crjax.host import machine
-from crjax.protocol.node import BULKY_BYTES
-from crjax.protocol.node_table import PARCELS, Done
+from crjax.protocol.buffers import combine
+from crjax.protocol.messages import Message, decode, encode
+from crjax.protocol.transport import RENDEZVOUS_BYTES, Done
 
-CONTROL, TICK, DATA = range(3)  # tags; each channel of data has its own, from DATA on
+CONTROL_TAG, TIMER_TAG, FIRST_CHANNEL_TAG = range(3)
 CONTROL_BYTES = 1 << 15
-TICK_SECONDS = 0.1
+TIMER_SECONDS = 0.1
 # MPI moves all matched messages side by side, so that none would arrive before nearly all had.
 RECEIVE_WINDOW = 4
-LONGEST_NAP = 0.02
+LONGEST_SLEEP = 0.02
 
 
-class _Pending(NamedTuple):
+class _Operation(NamedTuple):
+    """A send or a receive."""
+
     peer: int
-    buffer: Any  # held here because MPI uses it until the request ends
+    buffer: np.ndarray | bytes | bytearray  # held here because MPI uses it until the request ends
     done: Done | None
     tag: int
-    transfer: bool = True  # False for a receive that only listens
+    is_standing: bool = False  # a receive that waits for whatever message may come
 
 
 def _test_until_some(requests: list[MPI.Request]) -> list[int]:
-    """In place of Waitsome, where ranks may die.
+    """A replacement for Waitsome, where ranks may die.
 
-    If Open MPI 5's finds a request to a dead rank, it may report an unfinished one to a living
-    rank as done, and free it. That leaves an old sum in a buffer, or swallows a message.
+    If Open MPI 5's Waitsome finds a request to a dead rank, it may report an unfinished one to a
+    living rank as done, and free it. That leaves an old sum in a buffer, or swallows a message.
     """
     while not (indices := MPI.Request.Testsome(requests)):
         pass
@@ -42,7 +45,11 @@ def _test_until_some(requests: list[MPI.Request]) -> list[int]:
 
 
 class MPITransport:
-    """Non-blocking sends and receives, whose callbacks run inside `wait` and `poll`."""
+    """A `Transport`, with `Collectives`, on a duplicate of the world communicator.
+
+    Args:
+        ticking: whether to start a timer thread, without which `wait` has to poll.
+    """
 
     now = staticmethod(time.monotonic)
 
@@ -50,150 +57,166 @@ class MPITransport:
         self.comm = MPI.COMM_WORLD.Dup()
         self.rank, self.size = self.comm.rank, self.comm.size
         self.allows_threads = MPI.Query_thread() == MPI.THREAD_MULTIPLE
-        self.on_message: Callable[[int, tuple[Any, ...]], None] = lambda peer, message: None
+        self.on_message: Callable[[int, Message], None] = lambda peer, message: None
         self.on_death: Callable[[int], None] = lambda peer: None
         self.dead: set[int] = set()
-        self._unmourned: list[int] = []
+        self._unreported_deaths: list[int] = []
         self._requests: list[MPI.Request] = []
-        self._pending: list[_Pending] = []
-        self._owed: Counter[tuple[int, int]] = Counter()  # receives, by peer and channel
-        self._unposted: defaultdict[tuple[int, int], deque[_Pending]] = defaultdict(deque)
+        self._operations: list[_Operation] = []  # one for each request
+        # Both by peer and channel: how many receives are unfinished, and those beyond the window.
+        self._receiving: Counter[tuple[int, int]] = Counter()
+        self._unposted: defaultdict[tuple[int, int], deque[_Operation]] = defaultdict(deque)
         self._listening: set[int] = set()
         self._last_event = time.monotonic()
-        # Many ranks that wake from short naps cost more than as many that yield.
-        self._spin_seconds = TICK_SECONDS * max(1, machine.ranks_per_core() / 4)
+        # Many ranks that wake from short sleeps cost more than as many that yield.
+        self._spin_seconds = TIMER_SECONDS * max(1, machine.ranks_per_core() / 4)
         self._wait_some = _test_until_some if machine.ulfm_enabled() else MPI.Request.Waitsome
-        self._tick_wanted = self._closed = False
-        self._alarm = threading.Event()
-        self._ticker = threading.Thread(target=self._tick, daemon=True)
+        self._timer_wanted = self._closed = False
+        self._wake_event = threading.Event()
+        self._timer = threading.Thread(target=self._run_timer, daemon=True)
         if ticking and self.allows_threads:
-            self._await_tick()
-            self._ticker.start()
+            self._await_timer()
+            self._timer.start()
+
+    @property
+    def collectives(self) -> Self:
+        return self
+
+    @staticmethod
+    def tag_of(channel: int) -> int:
+        return FIRST_CHANNEL_TAG + channel
 
     def listen(self, peer: int) -> None:
         if peer not in self._listening:
             self._listening.add(peer)
             self._await_message(peer, bytearray(CONTROL_BYTES))
 
-    def tell(self, peer: int, *message: Any) -> None:
-        """Each part of its pickle goes after a byte that says whether more follow."""
-        whole, room = pickle.dumps(message), CONTROL_BYTES - 1
-        for start in range(0, len(whole), room):
-            part = bytes([start + room < len(whole)]) + whole[start : start + room]
-            self._start(self.comm.Isend, _Pending(peer, part, None, CONTROL))
+    def send_control(self, peer: int, message: Message) -> None:
+        # A long message goes in parts, each after a byte that says whether more follow.
+        data, part_bytes = encode(message), CONTROL_BYTES - 1
+        for start in range(0, len(data), part_bytes):
+            part = bytes([start + part_bytes < len(data)]) + data[start : start + part_bytes]
+            self._post(self.comm.Isend, _Operation(peer, part, None, CONTROL_TAG))
 
-    def send(self, peer: int, piece: np.ndarray, done: Done | None, channel: int = PARCELS) -> None:
-        # A plain send of a small message completes at once, and would pile up inside MPI.
-        post = self.comm.Issend if done else self.comm.Isend
-        self._start(post, _Pending(peer, piece, done, DATA + channel))
+    def send(self, peer: int, piece: np.ndarray, done: Done | None, channel: int) -> None:
+        # A plain send of a small piece completes at once, and such pieces would pile up in MPI.
+        start = self.comm.Issend if done else self.comm.Isend
+        self._post(start, _Operation(peer, piece, done, self.tag_of(channel)))
 
-    def receive(self, peer: int, piece: np.ndarray, done: Done, channel: int = PARCELS) -> None:
-        def landed() -> None:
-            self._owed[line] -= 1
+    def receive(self, peer: int, piece: np.ndarray, done: Done, channel: int) -> None:
+        def arrived() -> None:
+            self._receiving[line] -= 1
             if self._unposted[line]:
-                self._start(self.comm.Irecv, self._unposted[line].popleft())
+                self._post(self.comm.Irecv, self._unposted[line].popleft())
             done()
 
-        line, pending = (peer, channel), _Pending(peer, piece, landed, DATA + channel)
-        self._owed[line] += 1
-        if self._owed[line] > RECEIVE_WINDOW:
-            self._unposted[line].append(pending)
+        line, operation = (peer, channel), _Operation(peer, piece, arrived, self.tag_of(channel))
+        self._receiving[line] += 1
+        if self._receiving[line] > RECEIVE_WINDOW:
+            self._unposted[line].append(operation)
         else:
-            self._start(self.comm.Irecv, pending)
+            self._post(self.comm.Irecv, operation)
 
     def drained(self, channel: int) -> bool:
-        return all(x.tag != DATA + channel or x.peer in self.dead for x in self._pending)
+        tag = self.tag_of(channel)
+        return all(x.tag != tag or x.peer in self.dead for x in self._operations)
+
+    def broadcast(self, piece: np.ndarray) -> None:
+        self.comm.Bcast(piece, 0)
+
+    def allreduce(self, addend: np.ndarray, total: np.ndarray) -> None:
+        if addend.ndim == 1:
+            self.comm.Allreduce(addend, total)
+        else:
+            entry, operation = _binned_addition(addend.shape[1])
+            self.comm.Allreduce([addend, entry], [total, entry], operation)
 
     def wake(self) -> None:
-        """From any thread: end the `wait` that is going on."""
-        self._alarm.set()
+        self._wake_event.set()
 
     def poll(self) -> bool:
-        """Handle what has happened, without waiting. Returns whether anything had."""
         # A test that finds nothing makes progress, which only the next test reports.
         return self._complete(MPI.Request.Testsome) or self._complete(MPI.Request.Testsome)
 
-    def wait(self, longest: float = TICK_SECONDS) -> None:
-        """Handle what happens next, or return after about `longest` seconds, a tick at most."""
-        quiet = time.monotonic() - self._last_event
-        bulky = (getattr(pending.buffer, "nbytes", 0) > BULKY_BYTES for pending in self._pending)
-        if (
-            longest >= TICK_SECONDS
-            and self._ticker.ident
-            and (quiet < self._spin_seconds or any(bulky))
-        ):
+    def wait(self, longest: float = TIMER_SECONDS) -> None:
+        quiet_seconds = time.monotonic() - self._last_event
+        is_large = (getattr(x.buffer, "nbytes", 0) > RENDEZVOUS_BYTES for x in self._operations)
+        timer_will_end_it = longest >= TIMER_SECONDS and self._timer.ident
+        if timer_will_end_it and (quiet_seconds < self._spin_seconds or any(is_large)):
             self._complete(self._wait_some)
         elif not self.poll():
-            # MPI spins while it waits. After a long silence, a nap costs 2 % and frees the core.
-            time.sleep(max(0, min(longest, quiet / 50, LONGEST_NAP)))
+            # MPI spins while it waits. After a long silence, a sleep costs 2 % and frees the core.
+            time.sleep(max(0, min(longest, quiet_seconds / 50, LONGEST_SLEEP)))
 
     def close(self) -> None:
-        """Withdraw the standing receives, so that MPI can finalize."""
+        """Cancel the standing receives, so that MPI can finalize."""
         self._closed = True
         self.wake()
-        if self._ticker.ident:
-            self._ticker.join()
-        for request, pending in zip(self._requests, self._pending, strict=True):
-            if not pending.transfer:
+        if self._timer.ident:
+            self._timer.join()
+        for request, operation in zip(self._requests, self._operations, strict=True):
+            if operation.is_standing:
                 request.Cancel()
         MPI.Request.Waitall(self._requests)
 
-    def _await_message(self, peer: int, buffer: bytearray, earlier: bytes = b"") -> None:
+    def _await_message(self, peer: int, buffer: bytearray, earlier_parts: bytes = b"") -> None:
         def deliver() -> None:
             if buffer[0]:
-                self._await_message(peer, buffer, earlier + buffer[1:])
+                self._await_message(peer, buffer, earlier_parts + buffer[1:])
                 return
-            message = pickle.loads(earlier + buffer[1:] if earlier else memoryview(buffer)[1:])
+            data = earlier_parts + buffer[1:] if earlier_parts else memoryview(buffer)[1:]
+            message = decode(data)
             self._await_message(peer, buffer)
             self.on_message(peer, message)
 
-        self._start(self.comm.Irecv, _Pending(peer, buffer, deliver, CONTROL, False))
+        self._post(self.comm.Irecv, _Operation(peer, buffer, deliver, CONTROL_TAG, True))
 
-    def _await_tick(self) -> None:
-        tick = _Pending(self.rank, bytearray(), self._await_tick, TICK, False)
-        self._start(self.comm.Irecv, tick)
-        self._tick_wanted = True
+    def _await_timer(self) -> None:
+        operation = _Operation(self.rank, bytearray(), self._await_timer, TIMER_TAG, True)
+        self._post(self.comm.Irecv, operation)
+        self._timer_wanted = True
 
-    def _tick(self) -> None:
-        """Waitsome has no timeout: a message to self ends it, for deadlines and signals."""
+    def _run_timer(self) -> None:
+        """Waitsome has no timeout, so a message to this rank ends it, for deadlines and signals."""
         while not self._closed:
-            self._alarm.wait(TICK_SECONDS)
-            self._alarm.clear()
-            if self._tick_wanted and not self._closed:
-                self._tick_wanted = False
-                self.comm.Send(b"", self.rank, TICK)
+            self._wake_event.wait(TIMER_SECONDS)
+            self._wake_event.clear()
+            if self._timer_wanted and not self._closed:
+                self._timer_wanted = False
+                self.comm.Send(b"", self.rank, TIMER_TAG)
 
-    def _start(self, post: Callable[..., MPI.Request], pending: _Pending) -> None:
-        if pending.peer in self.dead:
+    def _post(self, start: Callable[..., MPI.Request], operation: _Operation) -> None:
+        if operation.peer in self.dead:
             return
         try:
-            self._requests.append(post(pending.buffer, pending.peer, pending.tag))
-            self._pending.append(pending)
+            self._requests.append(start(operation.buffer, operation.peer, operation.tag))
+            self._operations.append(operation)
         except MPI.Exception as error:
             if error.Get_error_class() != MPI.ERR_PROC_FAILED:
                 raise
-            self._bury({pending.peer})
+            self._mark_dead({operation.peer})
 
-    def _complete(self, some: Callable[..., list[int] | None]) -> bool:
+    def _complete(self, find_done: Callable[[list[MPI.Request]], list[int] | None]) -> bool:
+        """Run the callbacks of the requests that `find_done` ends. Returns whether it ended any."""
         try:
-            indices = some(self._requests) or []
+            indices = find_done(self._requests) or []
         except MPI.Exception:
             # Only under ULFM does a death come as an error. The call has still ended some requests.
             indices = [index for index, request in enumerate(self._requests) if not request]
             failed = self._failed_ranks()
-            if not failed.intersection(self._pending[index].peer for index in indices):
+            if not failed.intersection(self._operations[index].peer for index in indices):
                 raise
-            self._bury(failed)
-        finished = [self._pending[index] for index in indices]
+            self._mark_dead(failed)
+        finished = [self._operations[index] for index in indices]
         for index in sorted(indices, reverse=True):
-            del self._requests[index], self._pending[index]
-        for pending in finished:
-            if pending.peer != self.rank:
+            del self._requests[index], self._operations[index]
+        for operation in finished:
+            if operation.peer != self.rank:
                 self._last_event = time.monotonic()
-            if pending.done and pending.peer not in self.dead:
-                pending.done()
-        while self._unmourned:
-            self.on_death(self._unmourned.pop())
+            if operation.done and operation.peer not in self.dead:
+                operation.done()
+        while self._unreported_deaths:
+            self.on_death(self._unreported_deaths.pop())
         return bool(indices)
 
     def _failed_ranks(self) -> set[int]:
@@ -203,7 +226,19 @@ class MPITransport:
         world.Free()
         return dead
 
-    def _bury(self, ranks: set[int]) -> None:
+    def _mark_dead(self, ranks: set[int]) -> None:
         """`on_death` hears of them later, and not in the middle of one of the protocol's calls."""
-        self._unmourned += ranks - self.dead
+        self._unreported_deaths += ranks - self.dead
         self.dead |= ranks
+
+
+@cache
+def _binned_addition(width: int) -> tuple[MPI.Datatype, MPI.Op]:
+    """A datatype for an entry of a binned sum, so that MPI never splits one, and its addition."""
+
+    def add(theirs: Any, ours: Any, _datatype: MPI.Datatype) -> None:
+        entry = np.dtype((np.int64, (width,)))
+        addend, total = np.frombuffer(theirs, entry), np.frombuffer(ours, entry)
+        combine([(1, addend), (1, total)], total)
+
+    return MPI.INT64_T.Create_contiguous(width).Commit(), MPI.Op.Create(add, commute=True)

@@ -5,33 +5,39 @@ the next, which takes ten times as long as its usual dispatch. We wait for each 
 the next, so a token that begins and ends inside the call keeps the order just as well.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 from jax.extend import core
 from jax.interpreters import mlir
 
+from crjax.gradient.layout import PyTree
 
-def quick_jit(function: Callable[..., Any], *examples: tuple[Any, ...]) -> Callable[..., Any]:
-    """`function` must return an array. It is compiled now, for each tuple of example arguments."""
+Function = Callable[..., PyTree]
+
+
+def quick_jit(function: Function, examples: Sequence[tuple[PyTree, ...]]) -> Function:
+    """`function`, compiled now for each tuple of example arguments. It must return an array."""
     try:
-        return _compiled(jax.jit(_with_own_token(function)), examples)
+        return _compiled(_with_own_token(function), examples)
     except Exception:  # JAX's lowering interface is not stable; the plain way shows a real error
-        return _compiled(jax.jit(function), examples)
+        return _compiled(function, examples)
 
 
-def _compiled(jitted: Any, examples: tuple[tuple[Any, ...], ...]) -> Callable[..., Any]:
+def _compiled(function: Function, examples: Sequence[tuple[PyTree, ...]]) -> Function:
+    jitted = jax.jit(function)
     for arguments in examples:
         jitted.lower(*arguments).compile()
     return jitted
 
 
-def _with_own_token(function: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*arguments: Any) -> Any:
+def _with_own_token(function: Function) -> Function:
+    """`function` as a primitive without effects, whose lowering creates the token."""
+
+    def call(*arguments: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 
-        def lower(context: Any, *operands: Any) -> Any:
+        def lower(context: mlir.LoweringRuleContext, *operands: object) -> object:
             tokens = mlir.TokenSet.create(list(traced.effects))
             rule = mlir.lower_fun(core.jaxpr_as_fun(traced), multiple_results=True)
             return rule(context.replace(tokens_in=tokens), *operands)
@@ -39,7 +45,7 @@ def _with_own_token(function: Callable[..., Any]) -> Callable[..., Any]:
         primitive = core.Primitive("with_own_token")
         primitive.multiple_results = True
         primitive.def_abstract_eval(lambda *_: traced.out_avals)
-        mlir.register_lowering(primitive, lower, cacheable=False)
+        mlir.register_lowering(primitive, lower, cacheable=False)  # type: ignore[arg-type]
         results = primitive.bind(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

@@ -1,4 +1,4 @@
-"""Getting one new tree ready: the parcels that each of its ranks lacks, and when they go."""
+"""Getting one new tree ready: the uploads that each of its ranks lacks, and when they go."""
 
 import math
 import pickle
@@ -6,33 +6,35 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from crjax.coding.allocation import Shard
 from crjax.gradient.layout import PyTree
 from crjax.gradient.pickling import dump_code
 from crjax.gradient.problem import Version
 from crjax.gradient.source import source_of
-from crjax.protocol.hedged import Submit
-from crjax.runtime.checksums import Checksums
+from crjax.protocol.messages import Readiness
+from crjax.protocol.node import Submit
+from crjax.runtime.checksums import Checksums, Rows
 from crjax.runtime.job import Job, JobCode
 from crjax.runtime.reassignment import reassign, rows_to_move
-from crjax.runtime.replies import Draft, Readiness, WorkerStatus
+from crjax.runtime.replies import NextJob, WorkerStatus
 from crjax.runtime.shard_store import (
-    BLOCK_BYTES,
-    FrozenPart,
+    UPLOAD_BYTES,
     NewShard,
-    RowBlock,
-    blocks,
-    frozen_parts,
+    ShardRows,
+    StoreUpdate,
+    frozen_updates,
+    shard_updates,
 )
 from crjax.topology import Topology
 
-PARCELS_IN_FLIGHT = 4
-LEAST_PARCEL_BYTES = 32 << 10
+UPLOADS_IN_FLIGHT = 4
+LEAST_UPLOAD_BYTES = 32 << 10
 HOST_SHARE = 8  # while training goes on, one in so many of a host's ranks compiles at a time
 
 
@@ -43,9 +45,10 @@ class JobSpec:
     full: Topology  # over all the workers
     version: Version  # tells which rows and frozen arrays a worker can keep from an earlier job
     data: PyTree
-    frozen: list[Any]
+    frozen: list[ArrayLike]
     job_for: Callable[[Topology], Job]  # may take as long as compiling
-    vet: Callable[[dict[int, Readiness]], None]  # raises if a new tree's answers are unsound
+    validate: Callable[[dict[int, Readiness]], None]
+    """Raises if the workers of a new tree do not compute what the caller would."""
     code_update: bytes = dump_code(JobCode())
     """Sent in place of the job's code to a worker that has compiled that code already."""
     data_checksums: Checksums = field(init=False)
@@ -64,15 +67,15 @@ class JobSpec:
             self.frozen_checksums = earlier.frozen_checksums
 
 
-def _mutable_entries(leaf: object) -> Any:
+def _mutable_entries(leaf: object) -> Rows | None:
     """A flat view of a NumPy array. JAX arrays and numbers cannot change, and give None."""
     if not isinstance(leaf, np.ndarray):
         return None
     return leaf.reshape(-1) if leaf.flags.c_contiguous else leaf.flat
 
 
-class Holding(NamedTuple):
-    """What a rank has, from the last tree in which it had a seat."""
+class Installed(NamedTuple):
+    """What a rank has, from the last tree in which it had a position."""
 
     spec: JobSpec
     shard: Shard
@@ -94,18 +97,18 @@ class Reconfiguration:
         ranks: set[int],
         *,
         heal: bool,
-        holdings: Mapping[int, Holding],
+        installed: Mapping[int, Installed],
         last: Topology | None,
         hosts: Mapping[int, str],
-        draft: Draft,
+        next_job: NextJob,
         submit: Submit,
     ) -> None:
-        self.spec, self.ranks, self.draft, self._hosts = spec, ranks, draft, hosts
-        self._holdings = {rank: holdings[rank] for rank in ranks & holdings.keys()}
+        self.spec, self.ranks, self.next_job, self._hosts = spec, ranks, next_job, hosts
+        self._installed = {rank: installed[rank] for rank in ranks & installed.keys()}
         self._held = {
-            rank: holding.shard
-            for rank, holding in self._holdings.items()
-            if holding.spec.version.rows == spec.version.rows and not source_of(spec.data)
+            rank: previous.shard
+            for rank, previous in self._installed.items()
+            if previous.spec.version.rows == spec.version.rows and not source_of(spec.data)
         }
 
         def form_tree() -> Topology:
@@ -116,25 +119,26 @@ class Reconfiguration:
         def make_job() -> Job:
             job = spec.job_for(self.topology)
             absent = frozenset(self.topology.shards.keys() - ranks)
-            return replace(job, plan=replace(job.plan, absent=absent, channel=draft.channel))
+            plan = replace(job.plan, job=next_job.number, channel=next_job.channel, absent=absent)
+            return replace(job, plan=plan)
 
         self._topology: Future[Topology] = submit(form_tree)
         self._job: Future[Job] = submit(make_job)
         has_frozen = {
-            r
-            for r, held in self._holdings.items()
-            if held.spec.version.frozen == spec.version.frozen
+            rank
+            for rank, previous in self._installed.items()
+            if previous.spec.version.frozen == spec.version.frozen
         }
         self._lacking_frozen = sorted(ranks - has_frozen)
-        self._frozen_parts = frozen_parts(
+        self._frozen_parts = frozen_updates(
             spec.frozen if self._lacking_frozen else [],
-            room=lambda: self._part_bytes() // len(self._lacking_frozen),
+            budget=lambda: self._part_bytes() // len(self._lacking_frozen),
             check=spec.frozen_checksums.check,
         )
-        self._parcels = {rank: self._parcels_for(rank) for rank in sorted(ranks)}
+        self._uploads = {rank: self._uploads_for(rank) for rank in sorted(ranks)}
         self._begun: set[int] = set()
         self._job_in_flight: set[int] = set()
-        self._room = 0
+        self._budget = 0
         self.bytes = 0
 
     @property
@@ -147,80 +151,87 @@ class Reconfiguration:
 
     @property
     def planned(self) -> bool:
+        """Whether the thread has worked out the tree and the job."""
         return self._job.done()
 
     @property
     def rows(self) -> int:
+        """How many rows have to be sent."""
         return 0 if source_of(self.spec.data) else rows_to_move(self.topology, self._held)
 
-    def holdings(self) -> dict[int, Holding]:
+    def installed(self) -> dict[int, Installed]:
+        """What each rank has once it is ready."""
         shards = self.topology.shards
-        return {rank: Holding(self.spec, shards[rank], self.job.code) for rank in self.ranks}
+        return {rank: Installed(self.spec, shards[rank], self.job.code) for rank in self.ranks}
 
     def give_up(self) -> None:
         self._job.cancel()
 
-    def newly_received_job(self, roll: WorkerStatus) -> set[int]:
-        """The ranks that have taken their last parcel since the previous call."""
-        received = self._job_in_flight - roll.untaken
+    def newly_received_job(self, status: WorkerStatus) -> set[int]:
+        """The ranks that have taken their last upload since the previous call."""
+        received = self._job_in_flight - status.uploading
         self._job_in_flight -= received
         return received
 
-    def due(self, roll: WorkerStatus, room: float | None) -> Iterator[tuple[list[int], bytes]]:
-        """Parcels to ship now, each with its ranks, of about `room` bytes in all.
+    def due(self, status: WorkerStatus, budget: float | None) -> Iterator[tuple[list[int], bytes]]:
+        """Uploads to start now, each with its ranks, of about `budget` bytes in all.
 
-        With no `room`, training waits for them, and they go as fast as the ranks take them.
+        With no `budget`, training waits for them, and they go as fast as the ranks take them.
         """
-        wanted = math.inf if room is None else room
-        free = PARCELS_IN_FLIGHT - len(roll.untaken & self.ranks)
-        self._room = int(min(free * BLOCK_BYTES, max(LEAST_PARCEL_BYTES, wanted)))
+        wanted = math.inf if budget is None else budget
+        free = UPLOADS_IN_FLIGHT - len(status.uploading & self.ranks)
+        self._budget = int(min(free * UPLOAD_BYTES, max(LEAST_UPLOAD_BYTES, wanted)))
         # The frozen arrays go first. They are the same for every rank, so each part is made once.
         if self._lacking_frozen and self.spec.frozen:
-            if self._room <= 0 or roll.untaken.intersection(self._lacking_frozen):
+            if self._budget <= 0 or status.uploading.intersection(self._lacking_frozen):
                 return
             if (frozen_part := next(self._frozen_parts, None)) is not None:
-                yield self._parcel(self._lacking_frozen, frozen_part)
+                yield self._upload(self._lacking_frozen, frozen_part)
                 return
             self._lacking_frozen = []
-        crowds = Counter(map(self._hosts.get, self.ranks))
-        busy = Counter(map(self._hosts.get, self._begun - roll.answers.keys()))
-        for rank, parcels in self._parcels.items():
+        ranks_per_host = Counter(map(self._hosts.get, self.ranks))
+        busy = Counter(map(self._hosts.get, self._begun - status.ready.keys()))
+        for rank, uploads in self._uploads.items():
             host = self._hosts.get(rank)
-            crowded = room is not None and busy[host] >= max(1, crowds[host] // HOST_SHARE)
-            if self._room <= 0 or rank in roll.untaken or (crowded and rank not in self._begun):
+            host_is_busy = budget is not None and busy[host] >= max(
+                1, ranks_per_host[host] // HOST_SHARE
+            )
+            if (
+                self._budget <= 0
+                or rank in status.uploading
+                or (host_is_busy and rank not in self._begun)
+            ):
                 continue
             busy[host] += rank not in self._begun
             self._begun.add(rank)
-            if (part := next(parcels, None)) is not None:
-                yield self._parcel([rank], part)
+            if (part := next(uploads, None)) is not None:
+                yield self._upload([rank], part)
 
     def _part_bytes(self) -> int:
-        return min(self._room, BLOCK_BYTES)
+        return min(self._budget, UPLOAD_BYTES)
 
-    def _parcel(
-        self, ranks: list[int], part: NewShard | RowBlock | FrozenPart | Job
-    ) -> tuple[list[int], bytes]:
-        parcel = pickle.dumps(part, protocol=5)
-        self._room -= len(parcel) * len(ranks)
-        self.bytes += len(parcel) * len(ranks)
-        return ranks, parcel
+    def _upload(self, ranks: list[int], part: StoreUpdate | Job) -> tuple[list[int], bytes]:
+        upload = pickle.dumps(part, protocol=5)
+        self._budget -= len(upload) * len(ranks)
+        self.bytes += len(upload) * len(ranks)
+        return ranks, upload
 
-    def _parcels_for(self, rank: int) -> Iterator[NewShard | RowBlock | Job | None]:
-        """The rank's rows, and then its job. None stands for a parcel that is not ready yet."""
-        spec, holding, held = self.spec, self._holdings.get(rank), self._held.get(rank)
+    def _uploads_for(self, rank: int) -> Iterator[NewShard | ShardRows | Job | None]:
+        """The rank's rows, and then its job. None stands for a upload that is not ready yet."""
+        spec, previous, held = self.spec, self._installed.get(rank), self._held.get(rank)
         while not self._topology.done():
             yield None
         if (shard := self.topology.shards[rank]) != held:
-            yield from blocks(
+            yield from shard_updates(
                 spec.data,
                 shard,
                 self.topology.sampler,
                 held=held,
-                room=self._part_bytes,
+                budget=self._part_bytes,
                 check=spec.data_checksums.check,
             )
         while not self.planned:
             yield None
-        code = spec.code_update if holding and holding.code is self.job.code else self.job.code
+        code = spec.code_update if previous and previous.code is self.job.code else self.job.code
         self._job_in_flight.add(rank)
-        yield replace(self.job, code=code, resumed=bool(holding and holding.spec is spec))
+        yield replace(self.job, code=code, resumed=bool(previous and previous.spec is spec))

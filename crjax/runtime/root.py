@@ -1,290 +1,331 @@
-"""Rank 0's side of the protocol. It needs no JAX, and every call returns within a second or so."""
+"""Rank 0's event loop, which uploads jobs to the workers and runs the root's node in each round.
+
+It needs no JAX. Every call returns within a second or so, with `Waiting` if it is not done, so that
+the caller can enforce deadlines and handle signals.
+"""
 
 import os
 import socket
 from collections.abc import Callable, Collection, Sequence
 from concurrent import futures
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TypeVar
 
 import numpy as np
 
 from crjax.errors import UnusableKernel, WorkerError
 from crjax.host.process_identity import ProcessIdentity, kill_if_local
 from crjax.host.threads import BackgroundExecutor
-from crjax.protocol.allreduce import AllReduceRoot
+from crjax.protocol import messages
 from crjax.protocol.buffers import Vector, as_floats
-from crjax.protocol.hedged import HedgedRoot, Submit
-from crjax.protocol.link import Plan, parcel_pieces
-from crjax.protocol.node import RootNode
-from crjax.protocol.node_table import TREE_CHANNELS, NodeTable
-from crjax.protocol.parts import Assignment
-from crjax.runtime.heartbeats import Heartbeats
-from crjax.runtime.replies import Draft, Failure, Readiness, Reduced, Waiting, WorkerStatus
-
-if TYPE_CHECKING:
-    from crjax.runtime.mpi_transport import MPITransport
+from crjax.protocol.messages import Failure, Message, Readiness
+from crjax.protocol.node import Nodes, RootNode, Submit
+from crjax.protocol.node_table import NodeTable
+from crjax.protocol.payload import Payload, make_label
+from crjax.protocol.plan import Plan, upload_pieces
+from crjax.protocol.transport import TREE_CHANNELS, UPLOAD_CHANNEL, Transport
+from crjax.runtime.replies import NextJob, Reduced, Waiting, WorkerStatus
 
 SLICE_SECONDS = 0.5
 QUICK_PLAN_SECONDS = 0.003
-START_SILENCE = 30.0  # the seconds for which `heal` bears with a rank that is starting
+START_SILENCE = 30.0  # the seconds for which `heal` waits for a rank that is starting
+LEAST_HEARTBEAT_INTERVAL = 0.5
+HEARTBEATS_PER_SECOND = 200
+LONGEST_CLOCK_STEP = 0.25  # in a longer gap between two calls, the root itself was not listening
+T = TypeVar("T")
+
+
+class Heartbeats:
+    """Measures how long each worker has not answered the root.
+
+    Rounds cannot tell that of the workers below a silent parent. A worker is sent no further
+    heartbeat until it has answered.
+    """
+
+    def __init__(self, transport: Transport, workers: Sequence[int]) -> None:
+        self._transport, self._workers, self._now = transport, workers, transport.now()
+        self._interval = max(LEAST_HEARTBEAT_INTERVAL, len(workers) / HEARTBEATS_PER_SECOND)
+        self._due = 0.0
+        self._sent_at: dict[int, float] = {}
+        self.clock = 0.0
+        """The seconds for which the root has been listening."""
+
+    def advance(self, now: float) -> None:
+        self.clock, self._now = self.clock + min(now - self._now, LONGEST_CLOCK_STEP), now
+        if self.clock >= self._due:
+            self._due = self.clock + self._interval
+            for rank in self._workers:
+                if rank not in self._sent_at:
+                    self._sent_at[rank] = self.clock
+                    self._transport.send_control(rank, messages.Heartbeat())
+
+    def on_answer(self, rank: int) -> None:
+        self._sent_at.pop(rank, None)
+
+    @property
+    def silences(self) -> dict[int, float]:
+        return {rank: self.clock - sent_at for rank, sent_at in self._sent_at.items()}
 
 
 class Root:
-    """Parcels are for the next job, the draft. `switch` makes it the current one."""
+    """Rank 0's side of the protocol.
 
-    def __init__(self, wire: "MPITransport", submit: Submit | None = None) -> None:
-        self._wire, self._seats, self._submit = wire, NodeTable(wire), submit or _in_background
-        self._workers = range(1, wire.size)
-        self._places = {0: (socket.gethostname(), os.getpid())}
-        self._node: RootNode | HedgedRoot | AllReduceRoot | None = None
-        self._plan: Plan | None = None
-        self._ranks: Sequence[int] = ()  # by seat
-        self._round, self._current, self._draft = 0, 0, 1
-        self._seated = dict.fromkeys(self._workers, 0)  # the generation of each one's last seat
-        self._roll_call: Heartbeats | None = None  # None while heartbeats are off
-        self._heal = False
+    Rounds belong to the current job. Uploads belong to the next job, which `switch` makes the
+    current one.
+    """
+
+    def __init__(self, transport: Transport, submit: Submit | None = None) -> None:
+        self._transport, self._submit = transport, submit or _in_background
+        self._table = NodeTable[RootNode](transport)
+        self._workers = range(1, transport.size)
+        self._processes = {0: (socket.gethostname(), os.getpid())}
         self._identities: dict[int, ProcessIdentity | None] = {}
+        self._heal = False
+        self._heartbeats: Heartbeats | None = None
+        # The current job.
+        self._job, self._round = 0, 0
+        self._plan: Plan | None = None
+        self._node: RootNode | None = None  # None once the job has stopped
+        self._compute_times: list[tuple[int, float]] = []
+        self._blocked: dict[int, list[int]] = {}
+        # The next job.
+        self._next_job = 1
+        self._base_jobs = dict.fromkeys(self._workers, 0)  # the last job that each took part in
+        self._uploading: list[int] = []  # a rank for each piece that is still to be taken
+        self._ready: dict[int, Readiness] = {}
         self._reported: dict[int, int] = {}
-        self._failures: dict[int, Failure] = {}
-        self._answers: dict[int, Readiness] = {}
-        self._untaken: list[int] = []
-        self._timings: list[tuple[int, float]] = []
-        self._holdups: dict[int, list[int]] = {}
+        # Errors.
+        self._machine_failures: dict[int, Failure] = {}
         self._error: WorkerError | None = None
-        self._failed: set[int] = set()  # a job reports its first error: the rest are mostly twins
-        wire.on_message, wire.on_death = self._on_message, self._seats.on_death
+        self._failed_jobs: set[int] = set()  # only a job's first error is raised
+        transport.on_message, transport.on_death = self._on_message, self._table.on_death
         for worker in self._workers:
-            wire.listen(worker)
+            transport.listen(worker)
 
     def open(self, heal: bool) -> Waiting | None:
-        """Begin to serve a cluster. With `heal`, errors of one machine go into the `WorkerStatus`."""
-        self._heal, self._roll_call = heal, None
+        """Begin to serve a cluster. With `heal`, an error of one machine is not raised."""
+        self._heal, self._heartbeats = heal, None
         if heal:
-            self.begin_job()
-        self.redraft()
+            self.start_monitoring()
+        self.new_job()
         return None
 
-    def begin_job(self) -> WorkerStatus:
-        """Switch heartbeats on, and forget which workers failed in the last job."""
-        self._failures = {}
-        self._roll_call = self._roll_call or Heartbeats(
-            self._workers, lambda rank: self._wire.tell(rank, "call"), self._wire.now()
-        )
-        return self._roll()
+    def start_monitoring(self) -> WorkerStatus:
+        """Switch heartbeats on, and forget which workers have failed."""
+        self._machine_failures = {}
+        self._heartbeats = self._heartbeats or Heartbeats(self._transport, self._workers)
+        return self._status()
 
-    def end_heartbeats(self) -> WorkerStatus:
-        """Switch heartbeats off until the next job."""
-        self._roll_call = None
-        return self._roll()
+    def stop_monitoring(self) -> WorkerStatus:
+        """Switch heartbeats off."""
+        self._heartbeats = None
+        return self._status()
 
-    def places(self) -> dict[int, tuple[str, int]] | Waiting:
+    def processes(self) -> dict[int, tuple[str, int]] | Waiting:
         """Every rank's host and process id, once all have started."""
 
         def starting() -> set[int]:
-            silences = self._roll_call.silences if self._roll_call else {}
+            silences = self._heartbeats.silences if self._heartbeats else {}
             lost = {rank for rank in silences if silences[rank] > START_SILENCE}
-            return self._workers - self._places.keys() - self._wire.dead - lost
+            return self._workers - self._processes.keys() - self._transport.dead - lost
 
-        return self._await(starting) or self._places
+        return self._wait_for(starting) or self._processes
 
-    def ship(self, ranks: list[int], parcel: bytes, in_background: bool = False) -> None:
-        """Start handing these workers a pickled block of rows, a job, or a function to call."""
-        data = np.frombuffer(parcel, np.uint8)
-        for rank in ranks:
-            base = self._seated[rank]
-            self._wire.tell(rank, "parcel", len(data), self._draft, base, in_background)
-            for piece in parcel_pieces(len(data)):
-                self._untaken.append(rank)
-                self._wire.send(rank, data[piece], partial(self._untaken.remove, rank))
-
-    def shipped(self) -> Waiting | None:
-        return self._await(lambda: set(self._untaken) - self._wire.dead)
-
-    def redraft(self) -> Draft:
-        """Give up the draft, and begin another."""
-        self._draft, self._answers = self._draft + 1, {}
+    def new_job(self) -> NextJob:
+        """Give up the next job, with what was uploaded for it, and begin another."""
+        self._next_job, self._ready = self._next_job + 1, {}
         plan = self._plan
         # mpi4jax compiles the channel in, so it is kept if nothing can be in flight on it.
-        if plan and self._node is None and not plan.absent and not self._wire.dead:
-            return Draft(self._draft, plan.channel)
-        return Draft(self._draft, plan.channel % TREE_CHANNELS + 1 if plan else 1)
+        if plan and self._node is None and not plan.absent and not self._transport.dead:
+            return NextJob(self._next_job, plan.channel)
+        return NextJob(self._next_job, plan.channel % TREE_CHANNELS + 1 if plan else 1)
 
-    def switch(self, plan: Plan) -> None:
-        """Make the draft the current job. The last tree drains, and its open round never ends."""
+    def upload(self, ranks: list[int], pickled: bytes, in_background: bool = False) -> None:
+        """Start to send these workers some rows, frozen arrays, a job, or a function to call."""
+        size, job = len(pickled), self._next_job
+        payload = Payload(np.frombuffer(pickled, np.uint8), upload_pieces(size), make_label(job, 0))
+        for rank in ranks:
+            header = messages.Upload(job, size, self._base_jobs[rank], in_background)
+            self._transport.send_control(rank, header)
+            for index in range(len(payload.pieces)):
+                self._uploading.append(rank)
+                taken = partial(self._uploading.remove, rank)
+                self._transport.send(rank, payload.piece_to_send(index), taken, UPLOAD_CHANNEL)
+
+    def finish_uploads(self) -> Waiting | None:
+        """None once the workers have taken every upload."""
+        return self._wait_for(lambda: set(self._uploading) - self._transport.dead)
+
+    def switch(self, plan: Plan, nodes: Nodes) -> None:
+        """Make the next job the current one. The old one drains, and its open round never ends."""
+        assert plan.job == self._next_job
         if self._node:
             self._node.stop()
-        self._plan, self._current, self._timings = plan, self._draft, []
-        self._ranks = plan.ranks
-        self._seated |= dict.fromkeys(set(self._ranks[1:]) - plan.absent, self._current)
-        self._binned = np.empty(plan.message_size * plan.binned, plan.sum_dtype)
-        self.redraft()
-        if plan.allreduce:
-            self._node = AllReduceRoot(self._wire, plan, self._current)
-        else:
-            kind: Any = partial(HedgedRoot, submit=self._submit) if plan.hedged else RootNode
-            self._node = self._seats.take(self._current, plan, lambda seat: kind(seat, plan))
+        self._plan, self._job, self._compute_times = plan, plan.job, []
+        self._base_jobs |= dict.fromkeys(set(plan.ranks[1:]) - plan.absent, plan.job)
+        self._binned_sum = np.empty(plan.sum_size * plan.binned, plan.sum_dtype)
+        self.new_job()
+        self._node = self._table.add(plan, lambda link: nodes.root(link, plan, self._submit))
 
     def reduce(
-        self, model: Vector | None, step: int, aside: bool, out: np.ndarray
+        self, model: Vector | None, step: int, evaluation_only: bool, out: np.ndarray
     ) -> Reduced | Waiting:
-        """Begin a round, or with no model go on with it. It fills `out`.
+        """Begin a round, or with no model continue the open one. Its sum goes into `out`.
 
-        `aside`: it is no step of the training loop.
+        It also returns as soon as a worker dies or fails, so that the caller can react.
+
+        Args:
+            evaluation_only: no worker is to update its model with the result.
         """
-        node, ranks, losses = self._node, self._ranks, self._losses()
-        assert node and self._plan
+        node, plan, lost = self._node, self._plan, self._count_lost()
+        assert node and plan
         if model is not None:
-            self._round, self._holdups = self._round + 1, {}
-            node.begin(self._round, step, model, aside)
-        deadline = self._wire.now() + SLICE_SECONDS
-        while (now := self._wire.now()) < deadline and self._losses() == losses:
+            self._round, self._blocked = self._round + 1, {}
+            node.begin(self._round, step, model, evaluation_only)
+        deadline = self._transport.now() + SLICE_SECONDS
+        while (now := self._transport.now()) < deadline and self._count_lost() == lost:
             self._raise_error()
             self._advance(now)
-            if (seats := node.finish(self._binned if self._plan.binned else out)) is not None:
-                as_floats(self._binned, out)
-                used = sorted(ranks[seat] for seat in seats)
-                outcome = node.outcome if isinstance(node, HedgedRoot) else None
-                return Reduced(used, outcome, self._roll_if_needed())
+            if result := node.finish(self._binned_sum if plan.binned else out):
+                as_floats(self._binned_sum, out)
+                used = sorted(plan.ranks[position] for position in result.used)
+                return Reduced(used, result.summary, self._status_if_needed())
             self._wait()
         self._raise_error()
-        lacking = [ranks[seat] for seat in node.lacking()]
-        return Waiting({0: lacking, **self._holdups}, self._roll_if_needed())
+        awaited = [plan.ranks[position] for position in node.awaited_children()]
+        return Waiting({0: awaited, **self._blocked}, self._status_if_needed())
 
     def listen(self, seconds: float) -> WorkerStatus:
-        """Wait so long, or until a worker has failed, taken a parcel or got ready."""
-        before, deadline = self._progress(), self._wire.now() + seconds
-        self._wire.poll()
-        while (left := deadline - self._wire.now()) > 0 and self._progress() == before:
+        """Wait so long, or until a worker has failed, taken an upload or got ready."""
+        before, deadline = self._progress(), self._transport.now() + seconds
+        self._transport.poll()
+        while (left := deadline - self._transport.now()) > 0 and self._progress() == before:
             self._raise_error()
-            self._advance(self._wire.now())
+            self._advance(self._transport.now())
             self._wait(left)
         self._raise_error()
-        return self._roll()
+        return self._status()
 
-    def timings(self) -> list[tuple[int, float]]:
+    def compute_times(self) -> list[tuple[int, float]]:
         """For a timed job: the rows and seconds of each computation so far."""
-        return self._timings
+        return self._compute_times
 
     def stop(self) -> Waiting | None:
-        """End the job. None once nothing is in flight anywhere."""
+        """End the current job. None once nothing is in flight anywhere."""
         if self._node and not self._node.stopping:
             self._node.stop()
-        if waiting := self._await(self._running):
-            return waiting._replace(roll=self._roll())
+        if waiting := self._wait_for(self._running_children):
+            return waiting._replace(status=self._status())
         self._node = None
         return None
 
     def stop_for_next_job(self) -> Waiting | None:
         """End the job, so that another can begin. A tree that is slow to stop drains beside it."""
         waiting = self.stop()
-        return waiting if isinstance(self._node, AllReduceRoot) else None
+        return waiting if self._node and self._node.holds_workers else None
 
-    def leave(self) -> None:
-        """Let the workers exit. Only after `stop` is done."""
+    def release_workers(self) -> None:
+        """Let the workers finalize MPI and exit. Only after `stop` is done."""
         for worker in self._workers:
-            self._wire.tell(worker, "leave")
-        self._wire.close()
+            self._transport.send_control(worker, messages.Exit(finalize=True))
+        self._transport.close()
 
-    def scatter(self) -> None:
+    def terminate_workers(self) -> None:
         """End the workers without MPI_Finalize, which cannot complete if any is dead or frozen."""
+        transport = self._transport
         for worker in self._workers:
-            self._wire.tell(worker, "quit")
-        deadline = self._wire.now() + 2 * SLICE_SECONDS
-        while self._wire.now() < deadline and len(self._wire.dead) < len(self._workers):
-            self._wire.wait(0.01)  # with a deadline of its own, since the tick may be lost
-        for rank in self._identities.keys() - self._wire.dead:
+            transport.send_control(worker, messages.Exit(finalize=False))
+        deadline = transport.now() + 2 * SLICE_SECONDS
+        while transport.now() < deadline and len(transport.dead) < len(self._workers):
+            transport.wait(0.01)  # a longer wait would rely on a timer's message, which may be lost
+        for rank in self._identities.keys() - transport.dead:
             kill_if_local(self._identities[rank])
 
-    def _running(self) -> set[int]:
-        if isinstance(self._node, AllReduceRoot):
-            return set(self._node.running_children)
-        nodes = self._seats.taken.values()
-        return {seat.ranks[child] for seat, node in nodes for child in node.running_children}
+    def _on_message(self, peer: int, message: Message) -> None:
+        match message:
+            case messages.NodeMessage():
+                self._table.on_message(peer, message)
+            case messages.Hello():
+                self._processes[peer] = message.host, message.pid
+                self._identities[peer] = message.identity
+            case messages.Heartbeat() if self._heartbeats:
+                self._heartbeats.on_answer(peer)
+            case messages.Ready():
+                self._reported[peer] = message.job
+                if message.job == self._next_job:
+                    self._ready[peer] = message.readiness
+            case messages.Failed():
+                self._reported[peer] = max(message.job, self._reported.get(peer, 0))
+                self._on_failure(peer, message.job, message.failure)
+            case messages.ComputeTime() if message.job == self._job:
+                self._compute_times.append((message.rows, message.seconds))
+            case messages.Blocked() if message.round == self._round:
+                self._blocked[peer] = message.ranks
 
-    def _losses(self) -> int:
-        return len(self._wire.dead) + len(self._failures)
+    def _on_failure(self, rank: int, job: int, failure: Failure) -> None:
+        is_news = job in {self._job, self._next_job} - self._failed_jobs
+        if not is_news or rank in self._machine_failures:
+            return
+        if self._heal and failure.machine_cause:
+            self._machine_failures[rank] = failure
+        else:
+            kind = UnusableKernel if failure.unusable_kernel else WorkerError
+            self._error = kind(f"Rank {rank} {failure.text}")
+            self._failed_jobs.add(job)
+
+    def _running_children(self) -> set[int]:
+        nodes = self._table.nodes.values()
+        return {node.plan.ranks[child] for node in nodes for child in node.running_children}
+
+    def _count_lost(self) -> int:
+        return len(self._transport.dead) + len(self._machine_failures)
 
     def _progress(self) -> tuple[int, ...]:
-        return self._losses(), len(self._untaken), len(self._answers)
+        return self._count_lost(), len(self._uploading), len(self._ready)
 
-    def _roll(self) -> WorkerStatus:
-        call = self._roll_call
+    def _status(self) -> WorkerStatus:
+        heartbeats = self._heartbeats
         return WorkerStatus(
-            clock=call.clock if call else 0.0,
-            dead=set(self._wire.dead),
-            silences=call.silences if call else {},
-            untaken=set(self._untaken),
-            answers=dict(self._answers),
+            clock=heartbeats.clock if heartbeats else 0.0,
+            dead=set(self._transport.dead),
+            silences=heartbeats.silences if heartbeats else {},
+            uploading=set(self._uploading),
+            ready=dict(self._ready),
             reported=dict(self._reported),
-            failures=dict(self._failures),
+            failures=dict(self._machine_failures),
         )
 
-    def _roll_if_needed(self) -> WorkerStatus | None:
-        return self._roll() if self._roll_call or self._wire.dead else None
+    def _status_if_needed(self) -> WorkerStatus | None:
+        return self._status() if self._heartbeats or self._transport.dead else None
 
     def _advance(self, now: float) -> None:
-        self._seats.advance(now)
-        if isinstance(self._node, AllReduceRoot):
-            self._node.advance(now)
-        if self._roll_call:
-            self._roll_call.advance(now)
+        self._table.advance(now)
+        if self._heartbeats:
+            self._heartbeats.advance(now)
 
     def _wait(self, longest: float = SLICE_SECONDS) -> None:
-        if isinstance(self._node, AllReduceRoot) and self._node.busy:
-            self._node.wait()
-            self._wire.poll()
+        if self._node and self._node.wait_for_collective():
+            self._transport.poll()
         else:
-            self._wire.wait(min(longest, self._seats.deadline - self._wire.now()))
+            self._transport.wait(min(longest, self._table.deadline - self._transport.now()))
 
-    def _await(self, laggards: Callable[[], Collection[int]]) -> Waiting | None:
-        deadline = self._wire.now() + SLICE_SECONDS
-        while laggards() and self._wire.now() < deadline and not self._error:
+    def _wait_for(self, awaited: Callable[[], Collection[int]]) -> Waiting | None:
+        """Wait until `awaited()` gives no ranks, but at most for one slice of time."""
+        deadline = self._transport.now() + SLICE_SECONDS
+        while awaited() and self._transport.now() < deadline and not self._error:
             self._wait()
-            self._advance(self._wire.now())
+            self._advance(self._transport.now())
         self._raise_error()
-        return Waiting({0: sorted(set(laggards()))}) if laggards() else None
+        return Waiting({0: sorted(set(awaited()))}) if awaited() else None
 
     def _raise_error(self) -> None:
         if error := self._error:
             self._error = None
             raise error
 
-    def _on_failure(self, peer: int, generation: int, failure: Failure) -> None:
-        if generation not in {self._current, self._draft} - self._failed or peer in self._failures:
-            return
-        if self._heal and failure.machine_cause:
-            self._failures[peer] = failure
-        else:
-            kind = UnusableKernel if failure.unusable_kernel else WorkerError
-            self._error = kind(f"Rank {peer} {failure.text}")
-            self._failed.add(generation)
 
-    def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
-        match message:
-            case int(generation), content:
-                self._seats.on_message(peer, generation, content, self._wire.now())
-            case "hello", host, pid, identity:
-                self._places[peer], self._identities[peer] = (host, pid), identity
-            case ("here",):
-                if self._roll_call:
-                    self._roll_call.on_answer(peer)
-            case "ready", generation, answer:
-                self._reported[peer] = generation
-                if generation == self._draft:
-                    self._answers[peer] = answer
-            case "error", generation, failure:
-                self._reported[peer] = max(generation, self._reported.get(peer, 0))
-                self._on_failure(peer, generation, failure)
-            case "timing", rows, seconds:
-                self._timings.append((rows, seconds))
-            case "held up", round, ranks:
-                if round == self._round:
-                    self._holdups[peer] = ranks
-
-
-def _in_background(planning: Callable[[], Assignment]) -> futures.Future[Assignment]:
-    """A small tree's plan is in time for the next round, and a large one's holds up none."""
-    future = BackgroundExecutor().submit(planning)
+def _in_background(work: Callable[[], T]) -> futures.Future[T]:
+    """Run `work` in a thread. If it is quick, it is done in time for the next round."""
+    future = BackgroundExecutor().submit(work)
     futures.wait([future], QUICK_PLAN_SECONDS)
     return future

@@ -1,10 +1,11 @@
-"""A worker's rows and frozen leaves, and the parts in which it is sent those that it lacks."""
+"""A worker's rows and frozen arrays, and the uploads in which it gets those that it lacks."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler
@@ -14,26 +15,30 @@ from crjax.gradient.source import source_of
 from crjax.host.memory import free_memory
 from crjax.protocol.buffers import aligned_empty
 
-BLOCK_BYTES = 16 << 20  # so that neither side ever holds a second copy of all that is sent
-Room = Callable[[], int]
-"""The bytes that the next part may have."""
+UPLOAD_BYTES = 16 << 20  # at most, so that neither side holds a second copy of all that is sent
+Budget = Callable[[], int]
+"""Gives the bytes that the next upload may have."""
 Check = Callable[[int, np.ndarray | slice], None]
 """Gets a leaf's index and the rows or entries of it that are about to be sent. It may raise."""
 
 
 class NewShard(NamedTuple):
+    """Tells a worker which rows it is to hold. Those that it lacks follow as `ShardRows`."""
+
     shard: Shard
-    shapes: list[Any]  # of its leaves; none if the worker reads them from a source
-    keep: bool  # the rows that the worker has are of the same data
+    shapes: list[jax.ShapeDtypeStruct]  # of the leaves; none if the worker reads from a source
+    keep: bool  # whether the rows that the worker has are of the same data
 
 
-class RowBlock(NamedTuple):
-    places: slice | np.ndarray  # in the shard
-    leaves: list[Any]
+class ShardRows(NamedTuple):
+    """Some rows of a worker's shard."""
+
+    indices: slice | np.ndarray  # within the shard
+    leaves: list[np.ndarray]
 
 
 class FrozenPart(NamedTuple):
-    """Entries of one of the frozen leaves, from `start` on."""
+    """Entries of one of the frozen arrays, from `start` on."""
 
     leaf: int
     shape: tuple[int, ...]
@@ -41,85 +46,98 @@ class FrozenPart(NamedTuple):
     entries: np.ndarray
 
 
-def blocks(
+StoreUpdate = NewShard | ShardRows | FrozenPart
+
+
+def shard_updates(
     data: PyTree,
     shard: Shard,
     sampler: Sampler,
+    *,
     held: Shard | None,
-    room: Room,
+    budget: Budget,
     check: Check,
-) -> Iterator[NewShard | RowBlock]:
-    """What turns the shard that a worker holds into this one."""
+) -> Iterator[NewShard | ShardRows]:
+    """On the root: the updates that turn the shard that a worker holds, `held`, into `shard`."""
     leaves = [] if source_of(data) else jax.tree.leaves(data)
-    yield NewShard(shard, batch_shapes(leaves, len(shard)), held is not None)
+    yield NewShard(shard, batch_shapes(leaves, len(shard)), keep=held is not None)
     if not leaves:
         return
-    lacking, positions = np.ones(len(shard), bool), shard.rows
-    for place, _, length in shard.overlaps(held) if held else ():
-        lacking[place : place + length] = False
-    left, size = np.flatnonzero(lacking), max(1, row_bytes(leaves))
+    is_missing, shard_rows = np.ones(len(shard), bool), shard.rows
+    for start, _, length in shard.overlaps(held) if held else ():
+        is_missing[start : start + length] = False
+    left, size = np.flatnonzero(is_missing), max(1, row_bytes(leaves))
     while len(left):
-        places, left = np.split(left, [max(1, room() // size)])
-        rows = take(leaves, ids := sampler.ids(positions[places]))
-        for index in range(len(leaves)):
-            check(index, ids)
-        in_a_row = places[-1] - places[0] == len(places) - 1
-        yield RowBlock(slice(places[0], places[-1] + 1) if in_a_row else places, rows)
+        indices, left = np.split(left, [max(1, budget() // size)])
+        rows = take(leaves, ids := sampler.ids(shard_rows[indices]))
+        for leaf in range(len(leaves)):
+            check(leaf, ids)
+        is_contiguous = indices[-1] - indices[0] == len(indices) - 1
+        yield ShardRows(slice(indices[0], indices[-1] + 1) if is_contiguous else indices, rows)
 
 
-def frozen_parts(leaves: list[Any], room: Room, check: Check) -> Iterator[FrozenPart]:
-    """The frozen leaves, a part at a time."""
+def frozen_updates(
+    leaves: list[ArrayLike], *, budget: Budget, check: Check
+) -> Iterator[FrozenPart]:
+    """On the root: the frozen arrays, a part at a time."""
     for index, leaf in enumerate(map(np.asarray, leaves)):
         start, flat = 0, leaf.reshape(-1)
         while start < max(1, leaf.size):
-            part = slice(start, start + max(1, room() // leaf.itemsize))
+            part = slice(start, start + max(1, budget() // leaf.itemsize))
             check(index, part)
             yield FrozenPart(index, leaf.shape, start, take(flat, part))
             start = part.stop
 
 
 class ShardStore:
-    """It never changes an array that is whole, so a copy of it can be restocked by itself."""
+    """A worker's rows and frozen arrays.
+
+    It never changes an array that is complete, so a shallow copy of it can be updated for the next
+    job while the current job reads the original.
+    """
 
     def __init__(self) -> None:
         self.shard = Shard(())
-        self.leaves: list[Any] = []
-        self.frozen: list[Any] = []
-        self.lacking = 0  # rows
+        self.leaves: list[np.ndarray] = []
+        self.frozen: list[np.ndarray] = []
+        self.missing_rows = 0
+        self._row_bytes = 1
 
-    def put(self, part: NewShard | RowBlock | FrozenPart) -> None:
+    def update(self, part: StoreUpdate) -> None:
         if isinstance(part, NewShard):
-            self._restock(*part)
-        elif isinstance(part, RowBlock):
-            self._fill(*part)
+            self._allocate(part)
+        elif isinstance(part, ShardRows):
+            self._fill(part)
         else:
             if part.start == 0:
                 fresh = aligned_empty(part.shape, part.entries.dtype)
                 self.frozen = [*self.frozen[: part.leaf], fresh]
             self.frozen[-1].reshape(-1)[part.start :][: len(part.entries)] = part.entries
 
-    def _check_room(self) -> None:
-        """Also in between, since the host's other ranks fill their shards at the same time."""
-        needed = self.lacking * self._row_bytes
-        if needed > BLOCK_BYTES // 16 and needed > (free := free_memory()):
-            raise MemoryError(f"It needs {needed / 1e6:,.0f} MB more, and has {free / 1e6:,.0f}")
-
-    def _restock(self, shard: Shard, shapes: list[Any], keep: bool) -> None:
-        kept, old = shard.overlaps(self.shard) if keep and shapes else [], self.leaves
-        self.shard, self.leaves, self.lacking = shard, [], len(shard) if shapes else 0
-        self._row_bytes = max(1, row_bytes(shapes))
-        self._check_room()
-        self.leaves = [aligned_empty(like.shape, like.dtype) for like in shapes]
-        most = max(1, BLOCK_BYTES // self._row_bytes)
-        for here, there, length in kept:
+    def _allocate(self, new: NewShard) -> None:
+        """Make the new shard's arrays, and copy into them the rows that are here already."""
+        kept = new.shard.overlaps(self.shard) if new.keep and new.shapes else []
+        old_leaves, self.shard, self.leaves = self.leaves, new.shard, []
+        self.missing_rows = len(new.shard) if new.shapes else 0
+        self._row_bytes = max(1, row_bytes(new.shapes))
+        self._check_memory()
+        self.leaves = [aligned_empty(like.shape, like.dtype) for like in new.shapes]
+        most = max(1, UPLOAD_BYTES // self._row_bytes)
+        for new_start, old_start, length in kept:
             for done in range(0, length, most):
                 count = min(most, length - done)
-                rows = [leaf[there + done :][:count] for leaf in old]
-                self._fill(slice(here + done, here + done + count), rows)
+                rows = [leaf[old_start + done :][:count] for leaf in old_leaves]
+                self._fill(ShardRows(slice(new_start + done, new_start + done + count), rows))
 
-    def _fill(self, places: slice | np.ndarray, leaves: list[Any]) -> None:
-        if len(leaves[0]) * self._row_bytes > BLOCK_BYTES // 16:
-            self._check_room()
-        for whole, some in zip(self.leaves, leaves, strict=True):
-            whole[places] = some
-        self.lacking -= len(leaves[0])
+    def _fill(self, rows: ShardRows) -> None:
+        count = len(rows.leaves[0])
+        if count * self._row_bytes > UPLOAD_BYTES // 16:
+            self._check_memory()  # again, since the host's other ranks fill their shards too
+        for whole, some in zip(self.leaves, rows.leaves, strict=True):
+            whole[rows.indices] = some
+        self.missing_rows -= count
+
+    def _check_memory(self) -> None:
+        needed = self.missing_rows * self._row_bytes
+        if needed > UPLOAD_BYTES // 16 and needed > (free := free_memory()):
+            raise MemoryError(f"It needs {needed / 1e6:,.0f} MB more, and has {free / 1e6:,.0f}")

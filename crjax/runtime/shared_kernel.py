@@ -19,7 +19,11 @@ def may_share(prepared: PreparedProblem) -> bool:
     problem = prepared.problem
     on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
     uneven = not (prepared.objective.prefers_even and problem.sampler.full_batch)
-    return on_one_cpu and not problem.scheme.allreduce and (uneven or problem.loss.traits.pure)
+    return (
+        on_one_cpu
+        and not problem.scheme.nodes.uses_collectives
+        and (uneven or problem.loss.traits.pure)
+    )
 
 
 class JobCodeCache:

@@ -1,17 +1,13 @@
-"""A worker's life: take a shard and a job from the root, then answer every model that comes.
-
-With `heal`, a thread gets the next job ready while this one goes on.
-"""
+"""A worker's event loop: take uploads from the root, and compute what the job's node asks for."""
 
 import math
 import os
 import pickle
 import socket
 from collections import deque
-from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,190 +16,179 @@ from crjax.host import machine
 from crjax.host.memory import keep_freed_memory
 from crjax.host.process_identity import own_identity
 from crjax.host.threads import BackgroundExecutor
-from crjax.protocol.downlink import RoundModel
-from crjax.protocol.hedged import HedgedWorker, Submit, at_once
-from crjax.protocol.link import Incoming, Plan, parcel_pieces
-from crjax.protocol.node import WorkerNode
-from crjax.protocol.node_table import NodeTable, TreeLink
+from crjax.protocol import messages
+from crjax.protocol.messages import Failure, Message, Readiness
+from crjax.protocol.node import RoundModel, Submit, WorkerNode, run_now
+from crjax.protocol.node_table import NodeTable
+from crjax.protocol.payload import LABEL_ENTRIES, Payload, make_label
+from crjax.protocol.plan import upload_pieces
+from crjax.protocol.transport import UPLOAD_CHANNEL, Transport
 from crjax.runtime.failures import describe_failure
-from crjax.runtime.job import Job
-from crjax.runtime.replies import Failure, Readiness
-from crjax.runtime.sum_senders import mpi4py_sender
 from crjax.runtime.worker_state import WorkerState
 
-if TYPE_CHECKING:
-    from crjax.runtime.mpi_transport import MPITransport
-
-REPORT_SECONDS = 2.0  # how often a parent that is held up tells the root by whom
+BLOCKED_SECONDS = 2.0  # how often a parent that is waiting tells the root for whom
+MOST_NAMED_RANKS = 1000
 
 
-class _Parcel(NamedTuple):
-    data: Incoming
-    generation: int
-    base: int  # the generation that it builds on; those between the two were given up
-    in_background: bool  # whether to open it in a thread, so that the rank keeps answering
+class _IncomingUpload(NamedTuple):
+    """An upload that has been announced, and may still be arriving."""
 
-
-class _Unpacked(NamedTuple):
-    plan: Plan | None  # if it was a job
-    answer: Readiness | Failure | None
+    header: messages.Upload
+    payload: Payload
 
 
 class Worker:
+    """A worker's side of the protocol.
+
+    It holds a `WorkerState` for the active job, and another for the next job while that is being
+    uploaded. The next job becomes the active one with its first round.
+
+    Args:
+        state: that before any job.
+        submit: runs the uploads that are to be unpacked in the background.
+    """
+
     def __init__(
-        self, wire: "MPITransport", outfit: WorkerState | None = None, submit: Submit | None = None
+        self, transport: Transport, state: WorkerState, submit: Submit | None = None
     ) -> None:
-        self._wire, self._seats = wire, NodeTable(wire)
-        self._submit = submit or BackgroundExecutor(wire.wake).submit
-        self._outfits, self._active = {0: outfit or WorkerState(wire)}, 0  # by generation
-        self._parcels: deque[_Parcel] = deque()
-        self._unpacking: deque[tuple[int, Future[_Unpacked]]] = deque()
-        self._allreduce_order: tuple[int, bool] | None = None
-        self._leaving = False
-        self._watched: tuple[RoundModel | None, float] = None, 0.0
-        wire.on_message = self._on_message
-        wire.on_death = self._on_death
-        wire.listen(0)
-        wire.tell(0, "hello", socket.gethostname(), os.getpid(), own_identity())
+        self._transport, self._table = transport, NodeTable[WorkerNode](transport)
+        self._submit = submit or BackgroundExecutor(transport.wake).submit
+        self._states, self._active_job = {0: state}, 0
+        self._uploads: deque[_IncomingUpload] = deque()
+        self._unpacking: deque[tuple[int, Future[Readiness | Failure | None]]] = deque()
+        self._exiting = False
+        self._watched_model: RoundModel | None = None
+        self._watched_since = 0.0
+        transport.on_message, transport.on_death = self._on_message, self._on_death
+        transport.listen(0)
+        transport.send_control(0, messages.Hello(socket.gethostname(), os.getpid(), own_identity()))
 
     def serve(self) -> None:
-        """Work until the root says to leave."""
+        """Work until the root says to exit."""
         # JAX would hand each computation to another thread, which only adds a wake-up here.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
         keep_freed_memory()
-        while not self._leaving:
-            self.turn()
+        while not self._exiting:
+            self.work_once()
 
-    def turn(self) -> None:
-        """Do the next thing, or wait for a moment."""
-        outfit, node = self._outfits[self._active], self._node
+    def work_once(self) -> None:
+        """Do the most urgent thing, or wait for a moment if there is none."""
+        state, node = self._states[self._active_job], self._node
         if self._unpacking and self._unpacking[0][1].done():
-            generation, unpacked = self._unpacking.popleft()
-            if generation in self._outfits:
-                self._report(generation, *unpacked.result())
-        elif self._parcels and self._parcels[0].data.complete:
-            self._unpack(self._parcels.popleft())
-        elif node and outfit.computation and (model := node.wanted):
-            self._guarded(self._answer, outfit, node, model)
-        elif order := self._allreduce_order:
-            self._allreduce_order = None
-            outfit.allreduce.run(*order, partial(self._guarded, self._gradient))
+            job, unpacked = self._unpacking.popleft()
+            if job in self._states and (answer := unpacked.result()):
+                self._report(job, answer)
+        elif self._uploads and self._uploads[0].payload.complete:
+            self._unpack(self._uploads.popleft())
+        elif node and state.computation and (model := node.wanted):
+            self._compute(state, node, model)
         else:
             self._wait()
-        self._advance()
+        self._table.advance(now := self._transport.now())
+        self._report_if_blocked(now)
 
     @property
-    def _node(self) -> Any:
-        return self._seats.taken.get(self._active, (None, None))[1]
+    def _node(self) -> WorkerNode | None:
+        return self._table.nodes.get(self._active_job)
 
-    def _on_message(self, peer: int, message: tuple[Any, ...]) -> None:
+    def _on_message(self, peer: int, message: Message) -> None:
         match message:
-            case int(generation), content:
-                if content[0] == "model" and generation > self._active:
-                    self._activate(generation)
-                self._seats.on_message(peer, generation, content, self._wire.now())
-            case "parcel", size, generation, base, in_background:
-                data = Incoming(np.empty(size, np.uint8), parcel_pieces(size))
-                self._parcels.append(
-                    _Parcel(data.receive(self._wire, 0), generation, base, in_background)
+            case messages.NodeMessage():
+                is_newer = message.job > self._active_job and message.job in self._table.nodes
+                if is_newer and isinstance(message, messages.NewRound):
+                    self._activate(message.job)
+                self._table.on_message(peer, message)
+            case messages.Upload():
+                payload = Payload.receive(
+                    lambda piece, done: self._transport.receive(0, piece, done, UPLOAD_CHANNEL),
+                    buffer=np.empty(message.size + LABEL_ENTRIES, np.uint8),
+                    pieces=upload_pieces(message.size),
+                    label=make_label(message.job, 0),
                 )
-            case ("call",):
-                self._wire.tell(0, "here")
-            case "allreduce", generation, step, aside:
-                if generation > self._active:
-                    self._activate(generation)
-                self._allreduce_order = step, aside
-            case ("quit",):
+                self._uploads.append(_IncomingUpload(message, payload))
+            case messages.Heartbeat():
+                self._transport.send_control(0, message)
+            case messages.Exit(finalize=True):
+                self._exiting = True
+            case messages.Exit(finalize=False):
                 os._exit(0)
-            case ("leave",):
-                self._leaving = True
 
     def _on_death(self, peer: int) -> None:
         if peer == 0:
             os._exit(1)
-        self._seats.on_death(peer)
+        self._table.on_death(peer)
 
-    def _activate(self, generation: int) -> None:
-        self._active = generation
-        self._outfits = {key: x for key, x in self._outfits.items() if key >= generation}
-        # By seat, or the survivors of a heal might all be on one core.
-        machine.bind_to_core(self._node.link.number if self._node else self._wire.rank)
+    def _activate(self, job: int) -> None:
+        self._active_job = job
+        self._states = {number: state for number, state in self._states.items() if number >= job}
+        # By position and not by rank, or the survivors of a heal might all be on one core.
+        machine.bind_to_core(self._table.nodes[job].position)
 
-    def _unpack(self, parcel: _Parcel) -> None:
-        data, generation, base, in_background = parcel
-        if generation not in self._outfits:
+    def _unpack(self, upload: _IncomingUpload) -> None:
+        job, base_job = upload.header.job, upload.header.base_job
+        if job not in self._states:  # so the root has given up any job between these two
             for _, future in self._unpacking:
                 future.cancel()
-            for given_up in self._seats.taken.keys() & range(base + 1, generation):
-                del self._seats.taken[given_up]
-            kept, self._active = self._outfits[base], base
-            self._outfits = {base: kept, generation: kept.successor()}
-        unpack = partial(_unpacked, self._outfits[generation], data.vector)
-        self._unpacking.append((generation, (self._submit if in_background else at_once)(unpack)))
+            for given_up in self._table.nodes.keys() & range(base_job + 1, job):
+                self._table.remove(given_up)
+            base, self._active_job = self._states[base_job], base_job
+            self._states = {base_job: base, job: base.successor()}
+        submit = self._submit if upload.header.in_background else run_now
+        self._unpacking.append((job, submit(partial(_unpack, self._states[job], upload.payload))))
 
-    def _report(
-        self, generation: int, plan: Plan | None, answer: Readiness | Failure | None
-    ) -> None:
-        if isinstance(answer, Failure):
-            self._wire.tell(0, "error", generation, answer)
-            return
-        if plan and not plan.allreduce and plan.reaches(self._wire.rank):
-            self._seats.take(generation, plan, partial(self._make_node, generation, plan))
-        if answer:
-            self._wire.tell(0, "ready", generation, answer)
+    def _report(self, job: int, answer: Readiness | Failure) -> None:
+        """Tell the root how the preparation for a job has ended, after making the job's node."""
+        state = self._states[job]
+        if isinstance(answer, Readiness) and state.job.plan.reaches(self._transport.rank):
+            try:
+                self._table.add(state.job.plan, state.make_node)
+            except Exception as error:  # making a node may compile
+                answer = describe_failure(error)
+        if isinstance(answer, Readiness):
+            self._transport.send_control(0, messages.Ready(job, answer))
+        else:
+            self._transport.send_control(0, messages.Failed(job, answer))
 
-    def _make_node(self, generation: int, plan: Plan, seat: TreeLink) -> WorkerNode | HedgedWorker:
-        send_sum = self._outfits[generation].send_sum or mpi4py_sender(seat, plan)
-        return (HedgedWorker if plan.hedged else WorkerNode)(seat, plan, seat.number, send_sum)
-
-    def _guarded(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        generation, outfit = self._active, self._outfits[self._active]
-        try:
-            return action(*arguments)
-        except BaseException as error:
-            outfit.computation = None
-            self._wire.tell(0, "error", generation, describe_failure(error))
-
-    def _gradient(self, model: Any, step: int) -> Any:
-        computation = self._outfits[self._active].computation
-        return computation and computation.gradient(model, step)
-
-    def _answer(
-        self, outfit: WorkerState, node: WorkerNode | HedgedWorker, model: RoundModel
-    ) -> None:
-        def still_wanted(patience: float = 0.0) -> bool:
-            if patience > 0:
-                self._wait(patience)
-            self._seats.advance(self._wire.now())
-            while self._wire.poll():
-                self._seats.advance(self._wire.now())
+    def _compute(self, state: WorkerState, node: WorkerNode, model: RoundModel) -> None:
+        def still_wanted(wait_seconds: float = 0.0) -> bool:
+            if wait_seconds > 0:
+                self._wait(wait_seconds)
+            self._table.advance(self._transport.now())
+            while self._transport.poll():
+                self._table.advance(self._transport.now())
             return node is self._node and node.wants(model)
 
-        assert outfit.computation
-        gradient, seconds = outfit.computation.answer(model, still_wanted)
+        assert state.computation
+        try:
+            gradient, seconds = state.computation.compute(model, still_wanted)
+        except BaseException as error:
+            state.computation = None
+            self._transport.send_control(0, messages.Failed(node.plan.job, describe_failure(error)))
+            node.computation_failed(model)
+            return
         if gradient is not None:
             node.computed(model, gradient, seconds)
 
     def _wait(self, longest: float = math.inf) -> None:
-        self._wire.wait(min(longest, self._seats.deadline - self._wire.now()))
+        self._transport.wait(min(longest, self._table.deadline - self._transport.now()))
 
-    def _advance(self) -> None:
-        self._seats.advance(now := self._wire.now())
+    def _report_if_blocked(self, now: float) -> None:
         if (node := self._node) is None:
             return
-        if node.model is not self._watched[0]:
-            self._watched = node.model, now
-        elif node.model and node.children and now - self._watched[1] > REPORT_SECONDS:
-            self._watched = node.model, now
-            lacking = [node.link.ranks[seat] for seat in node.lacking()[:1000]]
-            self._wire.tell(0, "held up", node.model.round, lacking)
+        if node.model is not self._watched_model:
+            self._watched_model, self._watched_since = node.model, now
+        elif node.model and node.children and now - self._watched_since > BLOCKED_SECONDS:
+            self._watched_since = now
+            ranks = [node.plan.ranks[child] for child in node.awaited_children()[:MOST_NAMED_RANKS]]
+            self._transport.send_control(
+                0, messages.Blocked(node.plan.job, node.model.round, ranks)
+            )
 
 
-def _unpacked(outfit: WorkerState, parcel: Any) -> _Unpacked:
-    plan = None
+def _unpack(state: WorkerState, payload: Payload) -> Readiness | Failure | None:
+    """Add an upload to `state`. Only a job, or an exception, gives something to report."""
+    assert isinstance(payload.vector, np.ndarray)
     try:
-        content = pickle.loads(parcel.data)
-        plan = content.plan if isinstance(content, Job) else None
-        return _Unpacked(plan, outfit.take(content))
+        return state.take(pickle.loads(payload.vector.data))
     except BaseException as error:
-        return _Unpacked(plan, describe_failure(error, loading_rows=bool(outfit.shelf.lacking)))
+        return describe_failure(error, loading_rows=bool(state.store.missing_rows))

@@ -1,67 +1,91 @@
-"""All that a worker holds for one job, made from the root's parcels. It sends no message."""
+"""All that a worker holds for one job, which it builds from the root's uploads."""
 
 import copy
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 from crjax.gradient.objective import Objective
 from crjax.gradient.precompiled import Precompiled
-from crjax.protocol.link import SendSum
+from crjax.protocol.messages import Readiness
+from crjax.protocol.node import Link, WorkerNode
+from crjax.protocol.transport import Transport
+from crjax.runtime.arithmetic import CompiledArithmetic, settle_transport
 from crjax.runtime.computation import Computation
 from crjax.runtime.job import Job
-from crjax.runtime.replies import Readiness
-from crjax.runtime.shard_store import ShardStore
-from crjax.runtime.sum_senders import mpi4jax_sender, settle_transport
-
-if TYPE_CHECKING:
-    from crjax.runtime.mpi_transport import MPITransport
+from crjax.runtime.shard_store import ShardStore, StoreUpdate
 
 
 class WorkerState:
+    """A worker's rows, frozen arrays and compiled code.
+
+    Args:
+        data_digest: gives a digest of the data that this rank's own script passed.
+    """
+
+    job: Job
+    _code: Objective | Precompiled
+    _arithmetic: CompiledArithmetic
+
     def __init__(
-        self, wire: "MPITransport", own_data: Callable[[], bytes | None] = lambda: None
+        self, transport: Transport, data_digest: Callable[[], bytes | None] = lambda: None
     ) -> None:
-        """`own_data` gives a digest of the data that this rank's script passed."""
-        self._wire, self.shelf, self._own_data = wire, ShardStore(), cache(own_data)
-        self._channel: int | None = None  # which is compiled into `send_sum`
-        self.computation: Computation | None = None  # without one, the rank only relays
-        self.send_sum: SendSum | None = None  # with mpi4jax
-        self._earlier: Computation | None = None
+        self._transport, self._data_digest = transport, cache(data_digest)
+        self.store = ShardStore()
+        self.computation: Computation | None = None
+        """None before the job has come, and after an exception. The node then only relays."""
+        self._previous: Computation | None = None
 
     def successor(self) -> Self:
-        """It keeps whatever its parcels do not replace."""
+        """The state for the next job, which keeps whatever that job's uploads do not replace."""
         other = copy.copy(self)
-        vars(other).update(shelf=copy.copy(self.shelf), computation=None, _earlier=self.computation)
+        vars(other).update(
+            store=copy.copy(self.store), computation=None, _previous=self.computation
+        )
         return other
 
-    def take(self, content: Any) -> Readiness | None:
-        if isinstance(content, Job):
-            assert not self.shelf.lacking, "its rows have not all come"
-            return self.start(content)
-        if callable(content):
-            content()
+    def take(self, upload: Job | StoreUpdate | Callable[[], object]) -> Readiness | None:
+        """Take an upload's content. A job comes last, and a function is called at once."""
+        if isinstance(upload, Job):
+            assert not self.store.missing_rows, "the job's rows have not all come"
+            self.job = upload
+            return self.prepare(upload)
+        if callable(upload):
+            upload()
         else:
-            self.shelf.put(content)
+            self.store.update(upload)
         return None
 
-    def start(self, job: Job) -> Readiness:
-        wire, shelf, earlier, self._earlier = self._wire, self.shelf, self._earlier, None
-        transport, fallback = settle_transport(job.transport)
-        objective, optimizer_step, loss_fingerprint, trial = job.open()
-        shelf.frozen, mismatch = shelf.frozen[: job.frozen_leaves], None
-        if loss_fingerprint and isinstance(objective, Objective):
-            mismatch = loss_fingerprint.mismatch(objective, optimizer_step, shelf.frozen)
-        self._code: Objective | Precompiled = objective or self._code
-        computation = Computation(job, self._code, shelf, wire, earlier if job.resumed else None)
-        proof = computation.prove(*trial) if trial else None
-        if job.plan.allreduce:
-            from crjax.runtime.allreduce_step import AllReduceWorker
+    def prepare(self, job: Job) -> Readiness:
+        """Load the job's code, compare it with the caller's, and compile it."""
+        store, previous, self._previous = self.store, self._previous, None
+        library, fallback = settle_transport(job.transport)
+        code, mismatch = job.load_code(), None
+        store.frozen = store.frozen[: job.frozen_leaves]
+        if code.loss_fingerprint and isinstance(code.objective, Objective):
+            mismatch = code.loss_fingerprint.mismatch(
+                code.objective, code.optimizer_step, store.frozen
+            )
+        if code.objective:
+            self._code = code.objective
+            self._arithmetic = CompiledArithmetic(
+                self._transport,
+                use_mpi4jax=library == "mpi4jax",
+                objective=code.objective if isinstance(code.objective, Objective) else None,
+                batch_rows=job.sampler.fixed_size,
+            )
+        self._arithmetic.optimizer_step = code.optimizer_step
+        computation = Computation(
+            job,
+            self._code,
+            store=store,
+            transport=self._transport,
+            previous=previous if job.resumed else None,
+        )
+        trial_digest = computation.trial_digest(*code.trial) if code.trial else None
+        self.computation = computation
+        return Readiness(mismatch, fallback, trial_digest, self._data_digest())
 
-            if isinstance(objective, Objective):
-                self.allreduce = AllReduceWorker(wire, job, transport, objective, optimizer_step)
-            self.allreduce.begin(job.plan, optimizer_step)
-        elif objective or job.plan.channel != self._channel:
-            self.send_sum = mpi4jax_sender(wire, job.plan) if transport == "mpi4jax" else None
-        self.computation, self._channel = computation, job.plan.channel
-        return Readiness(mismatch, fallback, proof, self._own_data())
+    def make_node(self, link: Link) -> WorkerNode:
+        """This worker's state machine for the job."""
+        return self.job.nodes.worker(link, self.job.plan, self._arithmetic)

@@ -1,4 +1,4 @@
-"""HedgedReduce's own state machines under the time model, one event after another."""
+"""A discrete-event simulation of a scheme's own nodes under the time model."""
 
 import heapq
 import itertools
@@ -6,130 +6,143 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
-from crjax.coding.placement import BLOCKS
-from crjax.protocol.downlink import RoundModel
-from crjax.protocol.hedged import HedgedRoot, HedgedWorker, Outcome
-from crjax.protocol.link import Plan
+from crjax.protocol.messages import NodeMessage
+from crjax.protocol.node import Arithmetic, Node, RoundModel, WorkerNode, WorkSummary
+from crjax.protocol.plan import Plan
+from crjax.protocol.transport import Done
 from crjax.schemes import Scheme
 from crjax.simulation.timing import TimeModel
 
 Action = Callable[[], None]
+_Transfer = tuple[np.ndarray, Done | None]
 _INSTANT = 1e-9
 
 
-class HedgedClock:
-    """Rounds over `rows` rows, in order: the ranks learn from each, as real ones do."""
+class EventClock:
+    """Times the rounds of a scheme whose nodes learn from one round to the next.
+
+    Args:
+        rows: in a step.
+        units: the rows or groups that are cut into blocks, if they are too few to fill them all.
+    """
 
     def __init__(
         self, scheme: Scheme, rows: float, model: TimeModel, units: int | None = None
     ) -> None:
-        vectors = np.dtype(float), [slice(0, 1)], [slice(0, 1)]
-        plan = self._plan = Plan(scheme.tree, *vectors, False, hedged=True, units=units)
-        self._model, self._block_rows = model, rows / (BLOCKS * scheme.workers - len(plan.empty))
-        ports = [_Port(self, rank, scheme.tree.parents[rank]) for rank in range(scheme.workers + 1)]
-        self._root = HedgedRoot(ports[0], plan)
-        self.nodes: list[Any] = [self._root]
-        self.nodes += [HedgedWorker(port, plan, port.rank, port.send_sum) for port in ports[1:]]
-        self.now, self._rounds, self._order = 0.0, itertools.count(1), itertools.count()
+        one_number, workers = [slice(0, 1)], range(1, scheme.workers + 1)
+        plan = Plan(scheme.tree, np.dtype(float), one_number, one_number, small=False, units=units)
+        blocks = sum(plan.load(scheme.nodes.usual_blocks(rank) or ()) for rank in workers)
+        self._plan, self._model, self._block_rows = plan, model, rows / blocks
+        self._root = scheme.nodes.root(_SimulatedLink(self, 0), plan)
+        self.nodes: list[Node] = [self._root]
+        self.nodes += [
+            scheme.nodes.worker(_SimulatedLink(self, rank), plan, Arithmetic()) for rank in workers
+        ]
+        self.now, self._rounds, self._sequence = 0.0, itertools.count(1), itertools.count()
         self._events: list[tuple[float, int, int, Action]] = []
-        self._sends: defaultdict[tuple[int, int], deque[Any]] = defaultdict(deque)
-        self._receives: defaultdict[tuple[int, int], deque[Any]] = defaultdict(deque)
+        # Both by source and target.
+        self._sends: defaultdict[tuple[int, int], deque[_Transfer]] = defaultdict(deque)
+        self._receives: defaultdict[tuple[int, int], deque[_Transfer]] = defaultdict(deque)
         self._port_free: defaultdict[tuple[int, bool], float] = defaultdict(float)
-        self._errands: list[RoundModel | None] = [None] * len(ports)
-        self._awake, self._alarms = [0.0] * len(ports), [math.inf] * len(ports)
-        self._paused_in = [0] * len(ports)
-        self._paces = lru_cache(4)(
+        # All by rank.
+        self._computing: list[RoundModel | None] = [None] * len(self.nodes)
+        self._paused_until, self._paused_in = [0.0] * len(self.nodes), [0] * len(self.nodes)
+        self._deadlines = [math.inf] * len(self.nodes)
+        self._seconds_per_row = lru_cache(4)(
             lambda step: model.seconds_per_row([step], scheme.workers)[0].tolist()
         )
 
-    def play(self, step: int) -> tuple[float, Outcome]:
-        """The next round's length, and how it went."""
+    def play(self, step: int) -> tuple[float, WorkSummary]:
+        """The next round's length, and who computed what in it."""
         began, total = self.now, np.empty(1)
         self._root.begin(next(self._rounds), step, np.zeros(1))
         self.schedule(began, 0, _nothing)
         while True:
-            self.now, order, rank, action = heapq.heappop(self._events)
-            if self.now < self._awake[rank]:
-                heapq.heappush(self._events, (self._awake[rank], order, rank, action))
+            self.now, sequence, rank, action = heapq.heappop(self._events)
+            if self.now < self._paused_until[rank]:
+                heapq.heappush(self._events, (self._paused_until[rank], sequence, rank, action))
                 continue
             action()
-            self._attend(rank)
-            if rank == 0 and self._root.finish(total) is not None:
-                assert self._root.outcome
-                return self.now - began, self._root.outcome
+            self._advance(rank)
+            if rank == 0 and (result := self._root.finish(total)):
+                assert result.summary
+                return self.now - began, result.summary
 
     def round_seconds(self, steps: int) -> np.ndarray:
+        """The lengths of the first `steps` rounds."""
         return np.array([self.play(step)[0] for step in range(steps)])
 
     def schedule(self, time: float, rank: int, action: Action) -> None:
-        heapq.heappush(self._events, (time, next(self._order), rank, action))
+        heapq.heappush(self._events, (time, next(self._sequence), rank, action))
 
-    def transfer(self, source: int, target: int, done: Action, sending: bool) -> None:
-        """A parent's port takes one message at a time in each direction."""
+    def post(self, source: int, target: int, transfer: _Transfer, sending: bool) -> None:
+        """Post a send or a receive. A parent's port takes one piece at a time in each direction."""
         sends, receives = self._sends[source, target], self._receives[source, target]
-        (sends if sending else receives).append(done)
-        if sends and receives:
-            model, up = self._model, source > target
-            seconds = (
-                model.message_seconds + model.latency_seconds if up else model.downlink_seconds
-            )
-            port = min(source, target), up
-            end = self._port_free[port] = max(self.now, self._port_free[port]) + seconds
-            self.schedule(end, source, sends.popleft())
-            self.schedule(end, target, receives.popleft())
+        (sends if sending else receives).append(transfer)
+        if not (sends and receives):
+            return
+        (piece, sent), (buffer, received) = sends.popleft(), receives.popleft()
+        buffer[: len(piece)] = piece
+        model, up = self._model, source > target
+        seconds = model.message_seconds + model.latency_seconds if up else model.downlink_seconds
+        port = min(source, target), up
+        end = self._port_free[port] = max(self.now, self._port_free[port]) + seconds
+        self.schedule(end, source, sent or _nothing)
+        self.schedule(end, target, received or _nothing)
 
-    def _attend(self, rank: int) -> None:
+    def _advance(self, rank: int) -> None:
         node = self.nodes[rank]
         node.advance(self.now)
-        if node.deadline != self._alarms[rank] or node.deadline <= self.now:
-            self._alarms[rank] = node.deadline
+        if node.deadline != self._deadlines[rank] or node.deadline <= self.now:
+            self._deadlines[rank] = node.deadline
             if node.deadline < math.inf:
                 self.schedule(max(self.now, node.deadline), rank, _nothing)
-        if rank == 0 or ((errand := self._errands[rank]) and node.wants(errand)):
-            return
-        if errand := node.wanted:
-            pause = 0.0
-            if self._paused_in[rank] != errand.round:
-                self._paused_in[rank] = errand.round
-                pause = self._model.delays.pause(rank, errand.step)
-                self._awake[rank] = self.now + pause
-            blocks = self._plan.load(errand.blocks) if errand.blocks else 1
-            seconds = pause + blocks * self._block_rows * self._paces(errand.step)[rank]
-            for_one = max(seconds / blocks, _INSTANT) if blocks else None  # 0 would mean unknown
-            end = partial(self._end, rank, errand, for_one)
-            # Just after the pause, so that the rank first reads what has come in the meantime.
-            self.schedule(self.now + seconds + _INSTANT * bool(pause), rank, end)
-        self._errands[rank] = errand
+        computing = self._computing[rank]
+        if isinstance(node, WorkerNode) and not (computing and node.wants(computing)):
+            self._computing[rank] = node.wanted
+            if model := self._computing[rank]:
+                self._start_computing(node, model)
 
-    def _end(self, rank: int, errand: RoundModel, seconds: float | None) -> None:
-        if errand is self._errands[rank]:
-            self._errands[rank] = None
-            self.nodes[rank].computed(errand, np.zeros(1), seconds)
+    def _start_computing(self, node: WorkerNode, model: RoundModel) -> None:
+        rank, pause = node.position, 0.0
+        if self._paused_in[rank] != model.round:
+            self._paused_in[rank] = model.round
+            pause = self._model.delays.pause(rank, model.step)
+            self._paused_until[rank] = self.now + pause
+        blocks = self._plan.load(model.blocks) if model.blocks else 1
+        seconds = pause + blocks * self._block_rows * self._seconds_per_row(model.step)[rank]
+        block_seconds = max(seconds / blocks, _INSTANT) if blocks else None  # 0 would mean unknown
+        finish = partial(self._finish_computing, node, model, block_seconds)
+        # Just after the pause, so that the rank first reads what has come in the meantime.
+        self.schedule(self.now + seconds + _INSTANT * bool(pause), rank, finish)
+
+    def _finish_computing(self, node: WorkerNode, model: RoundModel, seconds: float | None) -> None:
+        if model is self._computing[node.position]:
+            self._computing[node.position] = None
+            node.computed(model, np.zeros(1), seconds)
 
 
-class _Port:
-    """One rank's `Link`. Control messages take no time, and no number is really sent."""
+class _SimulatedLink:
+    """One node's `Link`. Messages take no time, and payloads that of the time model."""
 
-    def __init__(self, clock: HedgedClock, rank: int, parent: int) -> None:
-        self._clock, self.rank, self._parent = clock, rank, parent
+    collectives = None
 
-    def tell(self, peer: int, *message: Any) -> None:
+    def __init__(self, clock: EventClock, position: int) -> None:
+        self._clock, self.position = clock, position
+
+    def send_control(self, peer: int, message: NodeMessage) -> None:
         clock = self._clock
         node = clock.nodes[peer]
-        clock.schedule(clock.now, peer, lambda: node.on_message(self.rank, message, clock.now))
+        clock.schedule(clock.now, peer, lambda: node.on_message(self.position, message, clock.now))
 
-    def send(self, peer: int, piece: np.ndarray, done: Action) -> None:
-        self._clock.transfer(self.rank, peer, done, sending=True)
+    def send(self, peer: int, piece: np.ndarray, done: Done | None = None) -> None:
+        self._clock.post(self.position, peer, (piece, done), sending=True)
 
-    def receive(self, peer: int, piece: np.ndarray, done: Action) -> None:
-        self._clock.transfer(peer, self.rank, done, sending=False)
-
-    def send_sum(self, terms: Any) -> None:
-        self.send(self._parent, terms[0][1], _nothing)
+    def receive(self, peer: int, piece: np.ndarray, done: Done) -> None:
+        self._clock.post(peer, self.position, (piece, done), sending=False)
 
 
 def _nothing() -> None:

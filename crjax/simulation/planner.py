@@ -17,7 +17,7 @@ from crjax.schemes import (
     Scheme,
 )
 from crjax.simulation.delays import Delays
-from crjax.simulation.events import HedgedClock
+from crjax.simulation.events import EventClock
 from crjax.simulation.timing import TimeModel, mean_clock
 
 LISTED_TREES = 10
@@ -70,7 +70,7 @@ def plan(
     found += best((GradientCoding(workers, stragglers) for stragglers in tolerances), 1)
     if 1 < workers <= MAX_HEDGED_WORKERS:
         for scheme in _hedged_trees(workers, max(1, least_stragglers), rows, model):
-            seconds = HedgedClock(scheme, rows, model).round_seconds(hedged_rounds)
+            seconds = EventClock(scheme, rows, model).round_seconds(hedged_rounds)
             found.append(Prediction(scheme, float(seconds.mean())))
     if least_stragglers == 0:
         found += ranked([AllReduce(workers), MasterWorker(workers)], len(seconds_per_row))

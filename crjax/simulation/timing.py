@@ -83,7 +83,9 @@ class Clock:
         for ranks, steps, _, pause in model.delays.events:
             span = slice(max(0, steps.start - first_step), max(0, steps.stop - first_step))
             ready[span, list(ranks)] += pause
-        if self._scheme.allreduce:  # a ring: 2(N−1) hops, each with 1/N of the gradient
+        if (
+            self._scheme.nodes.uses_collectives
+        ):  # a ring: 2(N−1) hops, each with 1/N of the gradient
             hop = model.message_seconds / workers + model.latency_seconds
             return ready.max(axis=1) + 2 * (workers - 1) * hop
         message = model.message_seconds + model.latency_seconds
@@ -113,7 +115,9 @@ def _arrivals(scheme: Scheme, downlink: float) -> np.ndarray:
         return 1 + np.argsort(np.argsort(spare, kind="stable"))
 
     tree, times = scheme.tree, np.zeros(scheme.workers + 1)
-    for rank in range(len(tree.child_counts)) if downlink and not scheme.allreduce else ():
+    for rank in (
+        range(len(tree.child_counts)) if downlink and not scheme.nodes.uses_collectives else ()
+    ):
         children = tree.children(rank)
         times[children.start : children.stop] = times[rank] + downlink * turns(tree.codes[rank])
     return times

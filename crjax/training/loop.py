@@ -177,7 +177,7 @@ class _Plain:
         round = self._reducer.reduce(state.params, state.step, state.state, self._stepper(state))
         self._compile(round.prepared, state)
         updated, aux = self._apply(state.params, state.optimizer, round.sums)
-        if self._reducer.problem.scheme.allreduce:
+        if self._reducer.problem.scheme.nodes.uses_collectives:
             self._returned = self._reducer.problem, jax.tree.leaves(updated[0])
         return round, updated, aux
 

@@ -22,7 +22,7 @@ from matplotlib.figure import Figure  # noqa: E402
 import crjax  # noqa: E402
 from crjax.gradient.loss import pure  # noqa: E402
 from crjax.simulation.delays import read_delays  # noqa: E402
-from crjax.simulation.events import HedgedClock  # noqa: E402
+from crjax.simulation.events import EventClock  # noqa: E402
 from crjax.simulation.timing import TimeModel  # noqa: E402
 
 WORKERS, ROWS, GOOD_SECONDS = 20, 1600, 0.2
@@ -70,13 +70,17 @@ def script(day, hedged):
 
 
 def measured(cluster, scheme, day):
-    delays, counted, frozen = script(day, scheme.hedged)
+    delays, counted, frozen = script(day, isinstance(scheme, crjax.HedgedReduce))
     if frozen and not scheme.stragglers:
         return np.array([math.inf])
     processes = [psutil.Process(cluster.ranks[rank]["pid"]) for rank in frozen]
 
     def freeze(metrics, params):
-        for process in processes if metrics["step"] == (CHANGE - 1) * scheme.hedged else ():
+        for process in (
+            processes
+            if metrics["step"] == (CHANGE - 1) * isinstance(scheme, crjax.HedgedReduce)
+            else ()
+        ):
             process.suspend()
 
     cluster.use(scheme=scheme, delays=delays)
@@ -93,7 +97,7 @@ def simulated(day):
     delays, counted, frozen = script(day, hedged=True)
     if frozen:
         delays["events"] = [{"ranks": frozen, "steps": [CHANGE, 1000], "pause": 1e6}]
-    clock = HedgedClock(SCHEMES["hr"], ROWS, TimeModel(read_delays(delays, WORKERS), 0.0))
+    clock = EventClock(SCHEMES["hr"], ROWS, TimeModel(read_delays(delays, WORKERS), 0.0))
     return clock.round_seconds(counted[-1] + 1)[counted].mean()
 
 

@@ -91,7 +91,7 @@ def hedged():
     with crjax.Cluster(loss_fn, data, hedging) as cluster:
         for _, scheme in itertools.product(range(2), lines):
             cluster.use(scheme=scheme)
-            rounds = 75 if scheme.hedged else 21
+            rounds = 75 if isinstance(scheme, crjax.HedgedReduce) else 21
             lines[scheme] += last_rounds(cluster, params, SCHEMES_MBIT, rounds)
     for scheme, rounds in lines.items():
         report(scheme, rounds)

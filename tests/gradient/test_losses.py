@@ -16,7 +16,7 @@ from zoo import LABELS, SPLITTABLE, X, Y, cross_entropy, reference
 import crjax
 from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import as_rows
-from crjax.runtime.shard_store import ShardStore, blocks
+from crjax.runtime.shard_store import ShardStore, shard_updates
 from crjax.training.loop import descend, first_state
 
 SCHEME = crjax.CodedReduce()
@@ -230,8 +230,10 @@ def test_a_memory_map_is_read_only_where_a_shard_lies(tmp_path):
     np.save(tmp_path / "x.npy", np.arange(300.0))
     data, _ = as_rows(np.load(tmp_path / "x.npy", mmap_mode="r"))
     assert not data.flags.owndata
-    shelf, shard = ShardStore(), SCHEME.allocate(300)[6]
+    store, shard = ShardStore(), SCHEME.allocate(300)[6]
     sampler = Sampler(300, 300, 0)
-    for block in blocks(data, shard, sampler, held=None, room=lambda: 200, check=lambda *_: None):
-        shelf.put(block)
-    np.testing.assert_array_equal(shelf.leaves[0], shard.rows)
+    for block in shard_updates(
+        data, shard, sampler, held=None, budget=lambda: 200, check=lambda *_: None
+    ):
+        store.update(block)
+    np.testing.assert_array_equal(store.leaves[0], shard.rows)

@@ -7,36 +7,43 @@ import time
 
 import numpy as np
 
+from crjax.protocol.messages import Stop
 from crjax.runtime.mpi_transport import MPITransport
 
-wire, heard, landed = MPITransport(), [], []
-wire.on_message = lambda peer, message: heard.append(message)
-if wire.rank == 1:
-    wire.comm.Recv(bytearray(), 0, 99)
+transport, heard, arrived = MPITransport(), [], []
+transport.on_message = lambda peer, message: heard.append(message.job)
+if transport.rank == 1:
+    transport.comm.Recv(bytearray(), 0, 99)
     os.kill(os.getpid(), signal.SIGKILL)
-if wire.rank == 2:
-    wire.tell(0, "first")
-    wire.comm.Send(b"", 0, 99)
-    wire.comm.Recv(bytearray(), 0, 99)
-    wire.send(0, np.ones(100_000), None)
-    wire.tell(0, "second")
-    wire.comm.Recv(bytearray(), 0, 99)
+if transport.rank == 2:
+    transport.send_control(0, Stop(job=1))
+    transport.comm.Send(b"", 0, 99)
+    transport.comm.Recv(bytearray(), 0, 99)
+    transport.send(0, np.ones(100_000), None, channel=1)
+    transport.send_control(0, Stop(job=2))
+    transport.comm.Recv(bytearray(), 0, 99)
     os._exit(0)
 
 vector = np.zeros(100_000)
-wire.listen(1)
-wire.receive(2, vector, lambda: landed.append(vector.sum()))
-wire.listen(2)
-wire.comm.Recv(bytearray(), 2, 99)
-wire.comm.Send(b"", 1, 99)
-while not wire.comm.Get_failed().size:  # MPI learns of the death before the wire next looks
-    wire.comm.Iprobe(0, 99)
-while not wire.dead:
-    wire.wait()
-wire.comm.Send(b"", 2, 99)
+transport.listen(1)
+transport.receive(2, vector, lambda: arrived.append(vector.sum()), channel=1)
+transport.listen(2)
+transport.comm.Recv(bytearray(), 2, 99)
+transport.comm.Send(b"", 1, 99)
+while (
+    not transport.comm.Get_failed().size
+):  # MPI learns of the death before the transport next looks
+    transport.comm.Iprobe(0, 99)
+while not transport.dead:
+    transport.wait()
+transport.comm.Send(b"", 2, 99)
 deadline = time.monotonic() + 20
-while not (landed and len(heard) == 2) and time.monotonic() < deadline:
-    wire.wait()
-print("REPORT", json.dumps({"dead": [*wire.dead], "heard": heard, "landed": landed}), flush=True)
-wire.comm.Send(b"", 2, 99)
+while not (arrived and len(heard) == 2) and time.monotonic() < deadline:
+    transport.wait()
+print(
+    "REPORT",
+    json.dumps({"dead": [*transport.dead], "heard": heard, "arrived": arrived}),
+    flush=True,
+)
+transport.comm.Send(b"", 2, 99)
 os._exit(0)

@@ -37,7 +37,7 @@ def test_freezes_and_deaths_at_any_moment(first_seed):
 def test_rescues_freezes_and_deaths_at_any_moment(first_seed):
     outcomes = disturbed_runs("hr", range(first_seed, first_seed + 250))
     assert outcomes["covered"] > 100 and outcomes["waited"] > 10
-    assert min(outcomes[x] for x in ("rescue won", "rescue lost", "withdraw", "plan")) > 50
+    assert min(outcomes[x] for x in ("rescue won", "rescue lost", "Cancel", "plan")) > 50
 
 
 def test_a_parent_that_has_learned_a_very_long_lag_still_rescues_in_the_end():
@@ -76,8 +76,8 @@ def test_nothing_piles_up_for_a_frozen_rank_and_it_gets_its_work_back(seed):
 def test_no_request_queues_behind_a_model():
     network, calls = Network(crjax.HedgedReduce(3, 1, 1), 0), []
     port = network.ports[0]
-    port.tell = lambda peer, kind, *rest: calls.append(kind)
+    port.send_control = lambda peer, message: calls.append(type(message).__name__)
     port.send = lambda *arguments: calls.append("piece")
     network.root.begin(0, 0, np.ones(SIZE))
     network.root.advance(0.0)
-    assert calls[: calls.index("piece")].count("ask") == 3
+    assert calls[: calls.index("piece")].count("Request") == 3

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import crjax
-from crjax.runtime.advice import survival_advice
 from crjax.runtime.checksums import Checksums
-from crjax.runtime.failures import machine_cause
+from crjax.runtime.failures import machine_cause, survival_advice
 
 
 @pytest.mark.parametrize("shape", [(5000,), (300, 7), (9, 2000)])

@@ -12,7 +12,7 @@ from references import PAPER_B, full_batch, linear, logistic_rows, network, prob
 
 import crjax
 from crjax.gradient import objective
-from crjax.protocol.hedged import Outcome
+from crjax.protocol.node import WorkSummary
 from crjax.runtime.round_checks import check_round
 
 
@@ -109,9 +109,9 @@ def test_the_root_refuses_a_sum_that_does_not_count_each_row_once(blocks, counte
     nodes = crjax.coded_value_and_grad(linear, data, crjax.HedgedReduce(2, 1, 1))
     sums = nodes.reduce(params, 0).sums
     sums[-1] += counted
-    outcome = Outcome({1: tuple(range(16)), 2: tuple(blocks)}, (), [])
+    summary = WorkSummary({1: tuple(range(16)), 2: tuple(blocks)}, (), [])
     with pytest.raises(crjax.RunError, match=message):
-        check_round(nodes.prepare(params), 0, sums, outcome)
+        check_round(nodes.prepare(params), step=0, sums=sums, summary=summary)
 
 
 def test_compiles_once():

@@ -8,7 +8,7 @@ from processes import PROGRAMS, run, run_program
 
 @pytest.fixture(scope="module")
 def contract():
-    return run_program("transport_contract.py", ranks=7)
+    return run_program("both_libraries.py", ranks=7)
 
 
 @pytest.mark.parametrize("transport", ["mpi4py", "mpi4jax"])
@@ -29,7 +29,7 @@ class TestTransport:
 
 def test_a_death_costs_no_message_of_the_living():
     report = run_program("bystander.py", ranks=3, ulfm=True)
-    assert report == {"dead": [1], "heard": [["first"], ["second"]], "landed": [100_000]}
+    assert report == {"dead": [1], "heard": [1, 2], "arrived": [100_000]}
 
 
 @pytest.mark.parametrize(

@@ -27,22 +27,22 @@ def test_down_to_one_worker_every_row_counts_once(seed):
     rows = choose.choice([5, 333, 2000])
     drawing = choose.choice([None, rows // 2]), 0, choose.choice([None, 7])
     topology = full = Topology.of(scheme, make_sampler(rows, *drawing, "epochs"))
-    data, shelves = (
+    data, stores = (
         np.arange(rows, dtype=np.int32),
         {r: shard_store.ShardStore() for r in full.shards},
     )
     while topology.shards:
         tree, sampler, ranks, shards = topology
         for rank, shard in shards.items():
-            held = shelves[rank].shard
-            for part in shard_store.blocks(
-                data, shard, sampler, held, lambda: 200, lambda *_: None
+            held = stores[rank].shard
+            for part in shard_store.shard_updates(
+                data, shard, sampler, held=held, budget=lambda: 200, check=lambda *_: None
             ):
-                shelves[rank].put(part)
-            np.testing.assert_array_equal(shelves[rank].leaves[0], sampler.ids(shard.rows))
+                stores[rank].update(part)
+            np.testing.assert_array_equal(stores[rank].leaves[0], sampler.ids(shard.rows))
         assert tree.stragglers == min(scheme.stragglers, len(shards) - 1)
         np.testing.assert_array_equal(drawn := sampler.draw(1), full.sampler.draw(1))
-        if tree.hedged:
+        if isinstance(tree, crjax.HedgedReduce):
             blocks = [
                 sampler.shard_of_blocks([x], tree.workers) for x in range(BLOCKS * tree.workers)
             ]
@@ -51,10 +51,10 @@ def test_down_to_one_worker_every_row_counts_once(seed):
             assert [*map(len, found)] == list(sampler.rows_per_block(1, tree.workers))
         else:
             factors, weights, decodings = {0: 1.0}, np.zeros(rows), tree.tree.decodings(())
-            for seat in range(tree.workers + 1):
-                factors |= {x: factors.get(seat, 0) * c for x, c in decodings[seat].items()}
-                if shard := shards.get(ranks[seat]):
-                    weights[shard.rows] += factors.get(seat, 0) * shard.weights
+            for position in range(tree.workers + 1):
+                factors |= {x: factors.get(position, 0) * c for x, c in decodings[position].items()}
+                if shard := shards.get(ranks[position]):
+                    weights[shard.rows] += factors.get(position, 0) * shard.weights
             np.testing.assert_allclose(weights, 1)
         if len(shards) == 1:
             break
@@ -76,10 +76,12 @@ def test_most_rows_stay_where_they_are(kind, lost):
 def test_a_shard_that_does_not_fit_is_refused_before_the_system_kills(monkeypatch):
     monkeypatch.setattr(shard_store, "free_memory", lambda: 2e6)
     full = Topology.of(crjax.MasterWorker(1), make_sampler(1000, None, 0, None))
+    data = np.zeros((1000, 1000), "f4")
+    updates = shard_store.shard_updates(
+        data, full.shards[1], full.sampler, held=None, budget=lambda: 200, check=lambda *_: None
+    )
     with pytest.raises(MemoryError, match="needs 4 MB more, and has 2"):
-        shard_store.ShardStore().put(
-            next(shard_store.blocks(np.zeros((1000, 1000), "f4"), full.shards[1], full.sampler))
-        )
+        shard_store.ShardStore().update(next(updates))
 
 
 @pytest.mark.parametrize(

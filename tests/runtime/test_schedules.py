@@ -3,7 +3,7 @@
 from collections import Counter
 
 import pytest
-from seeded_cluster import World, catching_up_run, healing_run
+from seeded_cluster import SeededCluster, catching_up_run, healing_run
 
 import crjax
 from crjax.runtime.coordinator import LINK_SHARE
@@ -44,36 +44,42 @@ def test_a_tree_drains_though_a_parent_died_in_the_middle_of_a_model(name, seed)
 
 
 def test_a_covered_death_repeats_no_step_and_brings_the_tolerance_back():
-    world = next(x for seed in range(99) if (x := World("hr", seed)).scheme == crjax.HedgedReduce())
-    world.start()
+    cluster = next(
+        x for seed in range(99) if (x := SeededCluster("hr", seed)).scheme == crjax.HedgedReduce()
+    )
+    cluster.start()
     for dying in (4, 5, 6):  # a whole family, which the first tree could not lose
-        world.kill(dying)
+        cluster.kill(dying)
         for step in range(200):
-            world.reduce(step)
-            if dying not in world.coordinator.topology.shards:
+            cluster.reduce(step)
+            if dying not in cluster.coordinator.topology.shards:
                 break
-        assert step > 1 and world.coordinator.heal["parents"][dying] is None
-    assert world.coordinator.heal["workers"] == 9 and not world.seen["step done again"]
+        assert step > 1 and cluster.coordinator.heal["parents"][dying] is None
+    assert cluster.coordinator.heal["workers"] == 9 and not cluster.seen["step done again"]
 
 
-def test_a_delayed_round_earns_a_move_no_larger_parcels(monkeypatch):
-    world = next(x for seed in range(99) if (x := World("hr", seed)).scheme == crjax.HedgedReduce())
-    world.start()
-    world.reduce(step := 0)
-    rooms, due = [], Reconfiguration.due
-    monkeypatch.setattr(Reconfiguration, "due", lambda *args: rooms.append(args[-1]) or due(*args))
-    vars(world.coordinator)["_speed"] = 3000.0
-    vars(world.coordinator)["_calm_rounds"].extend([0.01] * 5)  # far shorter than any round here
-    world.kill(4)
-    while 4 in world.coordinator.topology.shards:
-        world.reduce(step := step + 1)
-    assert max(rooms) == pytest.approx(LINK_SHARE * 3000 * 0.01)
+def test_a_delayed_round_gets_no_larger_uploads(monkeypatch):
+    cluster = next(
+        x for seed in range(99) if (x := SeededCluster("hr", seed)).scheme == crjax.HedgedReduce()
+    )
+    cluster.start()
+    cluster.reduce(step := 0)
+    budgets, due = [], Reconfiguration.due
+    monkeypatch.setattr(
+        Reconfiguration, "due", lambda *args: budgets.append(args[-1]) or due(*args)
+    )
+    vars(cluster.coordinator)["_speed"] = 3000.0
+    vars(cluster.coordinator)["_usual_rounds"].extend([0.01] * 5)  # far shorter than any round here
+    cluster.kill(4)
+    while 4 in cluster.coordinator.topology.shards:
+        cluster.reduce(step := step + 1)
+    assert max(budgets) == pytest.approx(LINK_SHARE * 3000 * 0.01)
 
 
 def test_when_every_worker_has_died():
-    world = World("cr", 0)
-    world.start()
-    for rank in world.workers:
-        world.kill(rank)
+    cluster = SeededCluster("cr", 0)
+    cluster.start()
+    for rank in cluster.workers:
+        cluster.kill(rank)
     with pytest.raises(crjax.TooManyStragglers, match="Every worker has died"):
-        world.reduce(0)
+        cluster.reduce(0)

@@ -10,7 +10,7 @@ import crjax
 from crjax.cli.main import main
 from crjax.coding.placement import BLOCKS
 from crjax.simulation.delays import read_delays
-from crjax.simulation.events import HedgedClock
+from crjax.simulation.events import EventClock
 from crjax.simulation.timing import TimeModel, mean_clock
 
 SCHEME, ROWS, ROW_SECONDS = crjax.HedgedReduce(4, 2, 1), 400, 0.05  # a round takes 1 s
@@ -19,7 +19,7 @@ FROZEN = {"pause": 1e6}
 
 def play(events, steps, scheme=SCHEME, groups=None, **network):
     delays = read_delays({"name": "scripted", "seconds_per_row": ROW_SECONDS, "events": events}, 20)
-    clock = HedgedClock(scheme, ROWS, TimeModel(delays, **{"message_seconds": 0} | network), groups)
+    clock = EventClock(scheme, ROWS, TimeModel(delays, **{"message_seconds": 0} | network), groups)
     return zip(*map(clock.play, range(steps)), strict=True)
 
 
@@ -48,7 +48,7 @@ def test_it_settles_within_five_rounds(ranks, event, most):
 def test_a_rank_that_recovers_gets_its_work_back(rank, event):
     seconds, outcomes = play([{"ranks": [rank], "steps": [6, 20], **event}], 30)
     assert len(outcomes[19].work.get(rank, ())) <= BLOCKS * 0.6
-    assert [found.rank for found in outcomes[19].slow] == [rank]
+    assert [found.position for found in outcomes[19].slow] == [rank]
     assert all(len(x.work[rank]) == BLOCKS and not x.slow for x in outcomes[25:])
     assert max(seconds[25:]) == pytest.approx(1)
 
@@ -57,7 +57,7 @@ def test_a_rank_that_recovers_gets_its_work_back(rank, event):
 @pytest.mark.parametrize("ranks", [[2], [7], [5, 7, 8], [2, 4, 9, 10, 12]])
 def test_with_few_groups_only_the_slow_are_blamed_and_they_get_their_work_back(ranks, groups):
     _, outcomes = play([{"ranks": ranks, "steps": [6, 20], "slowdown": 3}], 30, groups=groups)
-    assert outcomes[19].slow and {x.rank for found in outcomes for x in found.slow} <= {*ranks}
+    assert outcomes[19].slow and {x.position for found in outcomes for x in found.slow} <= {*ranks}
     assert all(x.work == outcomes[0].work and not x.slow for x in outcomes[27:])
 
 
@@ -81,7 +81,7 @@ def test_the_downlink_serves_one_child_at_a_time():
     assert mean_clock(crjax.MasterWorker(12), 1, model).round_seconds(1) == 12
     assert mean_clock(crjax.CodedReduce(3, 2, 0), 1, model).round_seconds(1) == 6
     assert mean_clock(crjax.CodedReduce(4, 2, 1), 1, model).round_seconds(1) == 4
-    assert HedgedClock(crjax.HedgedReduce(3, 2, 0), 1, model).round_seconds(1) == 6
+    assert EventClock(crjax.HedgedReduce(3, 2, 0), 1, model).round_seconds(1) == 6
 
 
 def test_the_shipped_stragglers_are_reported_and_drawn(tmp_path, capsys):

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from crjax.errors import InputError, RunError
-from crjax.protocol.link import Plan
+from crjax.protocol.plan import Plan
 
 _MAX_ADDRESS_BYTES = 103  # on macOS; Linux allows 107
 
@@ -70,7 +70,7 @@ def map_vectors(folder: Path, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sizes(plan: Plan) -> dict[str, int]:
-    return {"model": plan.model_size, "sum": plan.message_size}
+    return {"model": plan.model_size, "sum": plan.sum_size}
 
 
 @contextmanager

@@ -115,7 +115,7 @@ def _describe(waiting: Waiting) -> str:
     """Say which ranks each parent is waiting for, from the root down."""
     parents, clauses = [0], []
     for parent in parents:
-        if ranks := waiting.holdups.get(parent):
+        if ranks := waiting.awaited.get(parent):
             clauses.append(
                 f"{f'rank {parent}' if parent else 'the root'} waits for {name_ranks(ranks)}"
             )

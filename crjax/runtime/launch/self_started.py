@@ -27,7 +27,8 @@ import psutil
 
 from crjax.errors import RunError, WorkerDied, log
 from crjax.protocol.buffers import Segments
-from crjax.protocol.link import Plan
+from crjax.protocol.node import Nodes
+from crjax.protocol.plan import Plan
 from crjax.runtime.launch.mpiexec import launch_command, open_mpi_version, private_settings
 from crjax.runtime.launch.private_folder import listen, make_folder, map_vectors, reserve_vectors
 from crjax.runtime.replies import Reduced, Waiting
@@ -107,9 +108,9 @@ class StartedRanks:
         """Those of `Root`'s methods that need nothing done on this side."""
         return partial(self._call, method)
 
-    def switch(self, plan: Plan) -> None:
+    def switch(self, plan: Plan, nodes: Nodes) -> None:
         self._map(plan)
-        self._call("switch", plan)
+        self._call("switch", plan, nodes)
 
     def reduce(
         self, model: Segments | None, step: int, evaluation_only: bool, out: np.ndarray

@@ -137,7 +137,7 @@ class LauncherRanks:
         while time.monotonic() < deadline and self._reusable and not self._transport.dead:
             if self._stop_workers():
                 shutdown.set_kill_timer(SAVE_SECONDS)  # in case a rank freezes at the very end
-                self.root.leave()
+                self.root.release_workers()
                 MPI.Finalize()
                 shutdown.set_kill_timer(0)
                 return
@@ -145,7 +145,7 @@ class LauncherRanks:
         if not machine.ulfm_enabled():
             shutdown.abort(status)
         status = shutdown.status_or_failure(status)
-        self.root.scatter()  # under ULFM, an abort would wait for the frozen ranks
+        self.root.terminate_workers()  # under ULFM, an abort would wait for the frozen ranks
         os._exit(status)
 
     def _stop_workers(self) -> bool:
@@ -154,8 +154,8 @@ class LauncherRanks:
 
         self.root.open(heal=False)
         with suppress(RunError):
-            started = not isinstance(self.root.places(), Waiting)
-            return started and not (self.root.stop() or self.root.shipped())
+            started = not isinstance(self.root.processes(), Waiting)
+            return started and not (self.root.stop() or self.root.finish_uploads())
         return False
 
 
@@ -183,8 +183,8 @@ def on_workers(call: Callable[[], object]) -> None:
     """Have every worker make this call between two rounds. Benchmarks run their baselines so."""
     root, world = launcher_ranks().root, machine.world_rank()
     assert world
-    root.ship(list(range(1, world.size)), pickle.dumps(call))
-    while root.shipped():
+    root.upload(list(range(1, world.size)), pickle.dumps(call))
+    while root.finish_uploads():
         pass
 
 

@@ -9,7 +9,7 @@ import jax
 import pytest
 from processes import PROGRAMS, run
 
-from crjax.runtime.sum_senders import settle_transport
+from crjax.runtime.arithmetic import settle_transport
 
 
 @pytest.fixture(scope="module")

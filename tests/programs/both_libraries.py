@@ -1,4 +1,4 @@
-"""What both transports must do, in one launch of 7 ranks."""
+"""What training must give with mpi4py and with mpi4jax, in one launch of 7 ranks."""
 
 import json
 from contextlib import suppress

@@ -1,0 +1,252 @@
+"""The paper's CR.Execute: each parent decodes from the first of its children that suffice.
+
+A child offers its sum when it is ready. The parent grants the first offers that together decode,
+so a late child uses no bandwidth. The schemes of one layer run the same way.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from crjax.coding.tree import Tree
+from crjax.protocol.buffers import Vector, combine
+from crjax.protocol.messages import Contributors, Grant, ModelFollows, NodeMessage, Offer
+from crjax.protocol.node import (
+    Arithmetic,
+    Link,
+    Nodes,
+    RootNode,
+    RoundModel,
+    RoundResult,
+    Submit,
+    WorkerNode,
+    run_now,
+)
+from crjax.protocol.payload import Payload
+from crjax.protocol.plan import Plan
+from crjax.protocol.tree_node import SumReceiver, TreeRoot, TreeWorker
+
+FIRST_STALL_SECONDS = 1.0  # for which a granted child may be silent, until transfers were timed
+LEAST_STALL_SECONDS = 0.05
+
+
+class CodedNodes(Nodes):
+    """The nodes of every scheme whose workers compute their whole shard in each round."""
+
+    def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
+        return CodedRoot(link, plan)
+
+    def worker(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> WorkerNode:
+        return CodedWorker(link, plan, arithmetic)
+
+    def children_used(
+        self, tree: Tree, parent: int, decodings: Mapping[int, Mapping[int, float]]
+    ) -> Collection[int]:
+        return decodings[parent].keys()
+
+
+@dataclass
+class _IncomingSum:
+    """One child's sum on its way up."""
+
+    payload: Payload
+    contributors: int | None  # a bit set of positions; None until the child has named them
+    last_progress: float  # when a piece last arrived
+    pieces_seen: int = 0
+
+    def has(self, piece: int) -> bool:
+        is_last = piece == len(self.payload.pieces) - 1
+        return piece < self.payload.usable and not (is_last and self.contributors is None)
+
+
+class Decoder:
+    """The `Uplink` that grants offers and decodes. Children count from 0 here, as in the code."""
+
+    deadline = math.inf  # the owner calls `advance` often enough to notice a stalled child
+
+    def __init__(self, link: Link, plan: Plan) -> None:
+        self._link, self._plan = link, plan
+        self._children = plan.tree.children(link.position)
+        self._code = plan.tree.codes[link.position]
+        self._receiver = SumReceiver(link, plan)
+        self._piece_seconds = FIRST_STALL_SECONDS / 4  # the longest recent wait for a piece
+        self._round: int | None = None
+        self._offers: list[int] = []
+        self._sums: dict[int, _IncomingSum] = {}
+        self.contributors = 0
+        """The positions, as a bit set, whose gradients went into this round's terms."""
+
+    def open(self, round: int | None) -> None:
+        self._round, self._offers, self._sums = round, [], {}
+        if round is not None:
+            self.contributors = 0
+            self._piece_seconds *= 0.8
+
+    def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
+        child = peer - self._children.start
+        match message:
+            case Offer(follows=False):
+                if message.round == self._round:
+                    self._offers.append(child)
+            case Offer(follows=True):
+                # A late sum is received too, because the child cannot cancel its send.
+                incoming = self._receive(child, message.round, now)
+                if message.round == self._round:
+                    self._sums[child] = incoming
+            case Contributors():
+                if message.round == self._round and child in self._sums:
+                    self._sums[child].contributors = message.positions
+            case _:
+                raise AssertionError(f"{message} from position {peer} is no part of the protocol")
+
+    def forget(self, child: int) -> None:
+        index = child - self._children.start
+        self._sums.pop(index, None)
+        self._offers = [other for other in self._offers if other != index]
+
+    def advance(self, now: float) -> None:
+        """Grant as many offers as decoding needs, not counting on children that have stalled."""
+        if self._plan.small or self._code.needed == self._code.size:
+            return
+        for incoming in self._sums.values():
+            if incoming.pieces_seen < incoming.payload.usable:
+                waited = min(now - incoming.last_progress, 2 * self._stall_seconds)
+                self._piece_seconds = max(self._piece_seconds, waited)
+                incoming.pieces_seen, incoming.last_progress = incoming.payload.usable, now
+        if not self._offers or self._round is None:
+            return
+        last = len(self._plan.sum_pieces) - 1
+        moving = [
+            child
+            for child, incoming in self._sums.items()
+            if incoming.has(last) or now - incoming.last_progress < self._stall_seconds
+        ]
+        for child in self._code.choose(moving + self._offers):
+            if child not in self._sums:
+                self._offers.remove(child)
+                self._sums[child] = self._receive(child, self._round, now)
+                self._link.send_control(self._children[child], Grant(self._plan.job, self._round))
+
+    def decode(self, piece: int) -> dict[int, float] | None:
+        """Coefficients, by position, of the first children whose pieces up to `piece` suffice."""
+        if len(self._sums) < self._code.needed:
+            return None
+        row = self._code.decode(self._having(piece))
+        return row if row is None else {self._children[child]: row[child] for child in row}
+
+    def terms(self, row: dict[int, float], piece: int) -> list[tuple[float, np.ndarray]]:
+        """One piece from each child in `row`, with its coefficient. They now count as used."""
+        terms = []
+        for position, coefficient in row.items():
+            incoming = self._sums[position - self._children.start]
+            self.contributors |= incoming.contributors or 1 << position
+            terms.append((coefficient, incoming.payload.piece(piece)))
+        return terms
+
+    def awaited_children(self) -> list[int]:
+        ready = self._having(len(self._plan.sum_pieces) - 1) + self._offers
+        return [self._children[child] for child in self._code.lacking(ready)]
+
+    @property
+    def _stall_seconds(self) -> float:
+        return max(LEAST_STALL_SECONDS, 4 * self._piece_seconds)
+
+    def _having(self, piece: int) -> list[int]:
+        return [child for child, incoming in self._sums.items() if incoming.has(piece)]
+
+    def _receive(self, child: int, round: int, now: float) -> _IncomingSum:
+        position = self._children[child]
+        is_leaf = not self._plan.tree.children(position)
+        payload = self._receiver.receive(position, round)
+        return _IncomingSum(payload, 1 << position if is_leaf else None, last_progress=now)
+
+
+class CodedRoot(TreeRoot):
+    """The root, whose decoded sum is the round's result."""
+
+    def __init__(self, link: Link, plan: Plan) -> None:
+        super().__init__(link, plan)
+        self.uplink: Decoder = Decoder(link, plan)
+
+    def finish(self, out: np.ndarray) -> RoundResult | None:
+        row = self.uplink.decode(len(self.plan.sum_pieces) - 1)
+        if row is None:
+            return None
+        for index, piece in enumerate(self.plan.sum_pieces):
+            combine(self.uplink.terms(row, index), out[piece])
+        self.downlink.prefer(row)
+        self._open(None)
+        bits = bin(self.uplink.contributors)[:1:-1]
+        return RoundResult([position for position, bit in enumerate(bits) if bit == "1"])
+
+
+class CodedWorker(TreeWorker):
+    """A worker, which adds its own coded gradient to what it decodes from its children."""
+
+    def __init__(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> None:
+        self._code = plan.tree.codes[link.position]
+        super().__init__(link, plan, arithmetic, usual_children={self._code.needed})
+        self.uplink: Decoder = Decoder(link, plan)
+        self._own_gradient: Vector | None = None
+        self._pre_granted = self._offered = self._granted = False
+        self._pieces_sent = 0
+
+    def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
+        match message:
+            case Grant():
+                # A parent grants before it sends a newer model, and messages keep their order.
+                assert self.model and self.model.round == message.round
+                self._granted = True
+                return
+            case ModelFollows():
+                self._pre_granted = message.pre_granted or not self.plan.needs_grant(self.position)
+        super().on_message(peer, message, now)
+
+    @property
+    def wanted(self) -> RoundModel | None:
+        model = self.model
+        if model is None or self._own_gradient is not None or not model.payload.complete:
+            return None
+        if self._forwards_before_computing:
+            holders = self.downlink.holders(model.round)
+            if self._code.lacking([child - self.children.start for child in holders]):
+                return None
+        return model
+
+    def computed(self, model: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
+        if model is self.model:
+            self._own_gradient = gradient
+
+    def advance(self, now: float) -> None:
+        """Offer the sum once its first piece decodes. After a grant, send each that does."""
+        super().advance(now)
+        job, pieces = self.plan.job, self.plan.sum_pieces
+        while self.model and self._own_gradient is not None:
+            round, index = self.model.round, self._pieces_sent
+            row = self.uplink.decode(index)
+            if row is None:
+                return
+            if not self._offered:
+                self.link.send_control(self.parent, Offer(job, round, follows=self._pre_granted))
+                self._offered, self._granted = True, self._pre_granted
+            if not self._granted:
+                return
+            terms = [(1.0, self._own_gradient[pieces[index]]), *self.uplink.terms(row, index)]
+            self._pieces_sent += 1
+            is_last = self._pieces_sent == len(pieces)
+            if is_last and self.children:
+                positions = self.uplink.contributors | 1 << self.position
+                self.link.send_control(self.parent, Contributors(job, round, positions))
+                self.downlink.prefer(row)
+            self._send_piece(index, terms)
+            if is_last:
+                self._open(None)
+
+    def _open(self, model: RoundModel | None) -> None:
+        if self._granted:
+            self._send_filler(self._pieces_sent)
+        self._own_gradient, self._pieces_sent = None, 0
+        self._offered = self._granted = False
+        super()._open(model)

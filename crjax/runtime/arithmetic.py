@@ -1,0 +1,208 @@
+"""How a worker on a real rank adds up sums and sends them: with mpi4py, or jitted with mpi4jax.
+
+Both put the same bytes on the network, and a parent receives them with mpi4py.
+"""
+
+import importlib.util
+import itertools
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from crjax.errors import InputError, suggestion
+from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Objective, OptimizerStep
+from crjax.protocol.buffers import Pool, Segments, Terms, Vector, combine
+from crjax.protocol.node import AllReduceStep, Arithmetic, Link, SendSum
+from crjax.protocol.payload import LABEL_ENTRIES, Label
+from crjax.protocol.plan import Plan
+from crjax.protocol.transport import Transport
+from crjax.runtime.quick_jit import quick_jit
+
+if TYPE_CHECKING:
+    from crjax.runtime.mpi_transport import MPITransport
+
+TRANSPORTS = ("auto", "mpi4jax", "mpi4py")
+MPI4JAX_FIX = "Build it as docs/install.md says, or use transport=mpi4py."
+
+
+def choose_transport(name: str, survive_crashes: bool = False, reproducible: bool = False) -> str:
+    """In the caller: what the option `transport` comes to, given the other options."""
+    if name not in TRANSPORTS:
+        raise InputError(f"transport {name!r} is unknown. {suggestion(name, TRANSPORTS)}")
+    if name == "mpi4jax" and survive_crashes:
+        raise InputError(
+            "mpi4jax aborts when a rank dies. For survive_crashes or heal, use transport=auto."
+        )
+    if name == "mpi4jax" and reproducible:
+        raise InputError("mpi4jax adds floats. For reproducible, use transport=auto.")
+    if survive_crashes or reproducible:
+        return "mpi4py"
+    installed = importlib.util.find_spec("mpi4jax") is not None  # importing it would start MPI
+    if name == "mpi4jax" and not installed:
+        raise InputError(f"transport is mpi4jax, which is not installed. {MPI4JAX_FIX}")
+    return "mpi4jax" if installed and name != "mpi4py" else "mpi4py"
+
+
+def settle_transport(name: str) -> tuple[str, str | None]:
+    """On a worker: the transport that it can use, and for "auto" why that is not mpi4jax."""
+    if name == "mpi4py":
+        return name, None
+    try:
+        _try_mpi4jax()
+    except Exception as error:
+        reason = f"mpi4jax does not work here: {str(error).strip()[:500]}\n{MPI4JAX_FIX}"
+        if name == "mpi4jax":
+            raise RuntimeError(reason) from error
+        return "mpi4py", reason
+    return "mpi4jax", None
+
+
+def _try_mpi4jax() -> None:
+    backend = jax.default_backend()  # first, so that a handler that it rejects is mpi4jax's error
+    import mpi4jax
+
+    if backend != "cpu" and not (mpi4jax.has_cuda_support() or mpi4jax.has_sycl_support()):
+        raise RuntimeError(f"it was built for CPUs alone, and JAX runs on a {backend}.")
+
+
+class CompiledArithmetic(Arithmetic):
+    """The arithmetic for one objective. Later jobs with that objective reuse what it compiled.
+
+    Args:
+        objective: None if the root compiled it, which it never does for allreduce.
+        batch_rows: the rows of every batch, if they are all alike.
+    """
+
+    def __init__(
+        self,
+        transport: Transport,
+        *,
+        use_mpi4jax: bool,
+        objective: Objective | None,
+        batch_rows: int | None,
+    ) -> None:
+        self._transport = cast("MPITransport", transport)
+        self._use_mpi4jax, self._objective, self._batch_rows = use_mpi4jax, objective, batch_rows
+        self.optimizer_step: OptimizerStep | None = None
+        """Of the latest job, if its workers are to update the model themselves."""
+        self._sender: tuple[int, SendSum] | None = None  # with the channel that is compiled in
+        self._allreduce: _AllReduceAndUpdate | None = None
+
+    def sum_sender(self, link: Link, plan: Plan, usual_children: Collection[int]) -> SendSum:
+        if not self._use_mpi4jax:
+            return super().sum_sender(link, plan, usual_children)
+        if self._sender is None or self._sender[0] != plan.channel:
+            self._sender = plan.channel, _mpi4jax_sender(self._transport, plan, usual_children)
+        return self._sender[1]
+
+    def allreduce_step(self, plan: Plan) -> AllReduceStep:
+        assert self._objective
+        if self._allreduce is None:
+            self._allreduce = _AllReduceAndUpdate(
+                self._transport,
+                plan,
+                use_mpi4jax=self._use_mpi4jax,
+                objective=self._objective,
+                optimizer_step=self.optimizer_step,
+                batch_rows=self._batch_rows,
+            )
+        elif self.optimizer_step:
+            self._allreduce.optimizer_state = self.optimizer_step.state
+        return self._allreduce
+
+
+def _mpi4jax_sender(
+    transport: "MPITransport", plan: Plan, usual_children: Collection[int]
+) -> SendSum:
+    """Decodes, adds and sends inside one jitted function."""
+    import mpi4jax
+
+    parent, tag = plan.tree.parents[transport.rank], transport.tag_of(plan.channel)
+
+    def decode_and_send(numbers: jax.Array, own: jax.Array, *pieces: jax.Array) -> jax.Array:
+        """`numbers` holds a coefficient for each of `pieces`, and then any label."""
+        for index, piece in enumerate(pieces):
+            own = own + numbers[index] * piece
+        if len(numbers) > len(pieces):
+            own = jnp.concatenate([own, numbers[len(pieces) :]])
+        mpi4jax.send(own, parent, tag=tag, comm=transport.comm)
+        return numbers  # something to wait for, which takes no code to be generated
+
+    # Compiled now, so that a rank that is first needed at step 1000 does not hold up that step.
+    *lengths, last_length = (piece.stop - piece.start for piece in plan.sum_pieces)
+    shapes = {(length, 0) for length in lengths} | {(last_length, LABEL_ENTRIES)}
+    examples = [
+        tuple(np.empty(size, plan.dtype) for size in [count + label, *[length] * (count + 1)])
+        for count, (length, label) in itertools.product(usual_children, shapes)
+    ]
+    jitted = quick_jit(decode_and_send, examples)
+    buffers = Pool(max([*lengths, last_length]), plan.dtype)
+
+    def send_sum(terms: Terms, label: Label | None) -> None:
+        if len(terms) - 1 not in usual_children and 0 in usual_children:  # or it would compile
+            terms = [(1.0, combine(terms, buffers.take()[: len(terms[0][1])]))]
+        numbers = [coefficient for coefficient, _ in terms[1:]] + list(label or ())
+        # Wait for it, or later sends could overtake this one.
+        jitted(np.array(numbers, plan.dtype), *(piece for _, piece in terms)).block_until_ready()
+
+    return send_sum
+
+
+class _AllReduceAndUpdate:
+    """An `AllReduceStep`. With mpi4jax, the allreduce and the update are one jitted function."""
+
+    def __init__(
+        self,
+        transport: "MPITransport",
+        plan: Plan,
+        *,
+        use_mpi4jax: bool,
+        objective: Objective,
+        optimizer_step: OptimizerStep | None,
+        batch_rows: int | None,
+    ) -> None:
+        self._transport, self._plan, self._use_mpi4jax = transport, plan, use_mpi4jax
+        self._views, self._totals = objective.model.views, Pool(plan.sum_size, plan.sum_dtype)
+        self.optimizer_state = optimizer_step.state if optimizer_step else None
+
+        def finish_step(
+            leaves: list[jax.Array], state: PyTree, pieces: Sequence[jax.Array]
+        ) -> tuple[list[jax.Array], PyTree, jax.Array]:
+            """The next model's segments, the optimizer's next state, and the count of rows."""
+            if use_mpi4jax:
+                import mpi4jax
+                from mpi4py import MPI
+
+                pieces = [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in pieces]
+            if optimizer_step is None:
+                return [], state, pieces[-1][-1]
+            sums = jnp.concatenate(pieces)
+            segments, state = objective.stepped(optimizer_step, leaves, state, sums, batch_rows)
+            return segments, state, pieces[-1][-1]
+
+        if not plan.binned:
+            leaves = self._views(np.empty(plan.model_size, plan.dtype))
+            self._finish_step = quick_jit(
+                finish_step, [(leaves, self.optimizer_state, self._empty_pieces())]
+            )
+
+    def __call__(self, model: Vector, pieces: list[np.ndarray], update: bool) -> Vector | None:
+        if not self._use_mpi4jax:
+            addends, pieces = pieces, self._empty_pieces()
+            for addend, total in zip(addends, pieces, strict=True):
+                self._transport.allreduce(addend, total)
+        if self._plan.binned:
+            return None  # only the root updates, with the very function that other schemes use
+        segments, state, count = self._finish_step(self._views(model), self.optimizer_state, pieces)
+        if np.isnan(count) or not update:
+            return None
+        self.optimizer_state = state
+        return Segments(list(map(np.asarray, segments)))
+
+    def _empty_pieces(self) -> list[np.ndarray]:
+        vector = self._totals.take()
+        return [vector[piece] for piece in self._plan.sum_pieces]
