@@ -9,7 +9,7 @@ import pytest
 from processes import REPOSITORY, run
 
 pytestmark = pytest.mark.slow
-TEXT = REPOSITORY / "docs" / "design.md"
+TEXT = REPOSITORY / "docs" / "algorithms.md"
 
 
 def numbers(pattern, script, *arguments):

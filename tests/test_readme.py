@@ -1,3 +1,5 @@
+"""The README and the docs: their code runs, and their links and paths lead somewhere."""
+
 import re
 import shlex
 import sys
@@ -5,7 +7,35 @@ import sys
 import pytest
 from processes import CRJAX, REPOSITORY, run
 
-README = (REPOSITORY / "README.md").read_text()
+README = REPOSITORY / "README.md"
+DOCS = REPOSITORY / "docs"
+PAGES = [README, *sorted(DOCS.glob("*.md"))]
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors(page):
+    """The anchors that GitHub gives to the page's headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def run_python(page, folder, check=""):
+    """Run all of the page's Python as one script, followed by `check`."""
+    script = [*code_blocks(page, "python"), check, "print('checked')"]
+    (folder / "page.py").write_text("\n".join(script))
+    assert "checked" in run([sys.executable, "page.py"], cwd=folder)
+
+
+def run_commands(commands, folder):
+    for program, *arguments in map(shlex.split, commands.replace("\\\n", "").splitlines()):
+        run([*(CRJAX if program == "crjax" else [program]), *arguments], cwd=folder)
 
 
 def test_the_readmes_python_gives_the_full_batch_gradient(tmp_path):
@@ -13,36 +43,65 @@ def test_the_readmes_python_gives_the_full_batch_gradient(tmp_path):
 import jax
 np.testing.assert_allclose(grads["w"], jax.grad(loss_fn)(params, (x, y))["w"], atol=1e-4)
 np.testing.assert_allclose(result.params["w"], np.arange(4), atol=0.01)
-print("checked")
 """
-    code = "\n".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL))
-    (tmp_path / "readme.py").write_text(code + check)
-    assert "checked" in run([sys.executable, "readme.py"], cwd=tmp_path)
+    run_python(README, tmp_path, check)
+
+
+@pytest.mark.parametrize("name", ["concepts.md", "write-a-code.md"])
+def test_the_examples_that_need_no_ranks_pass_their_own_checks(name):
+    exec("\n".join(code_blocks(DOCS / name, "python")), {"__name__": "page"})
 
 
 @pytest.mark.slow
-def test_the_replay_in_the_docs_ends_on_the_clusters_bits(tmp_path):
-    page = (REPOSITORY / "docs" / "same-bits.md").read_text()
-    (commands,) = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+def test_the_ported_flax_script_matches_the_original_loop(tmp_path):
+    check = "assert result.step == 45 and 'validation_loss' in result.metrics[-1]"
+    run_python(DOCS / "port-flax.md", tmp_path, check)
+
+
+@pytest.mark.slow
+def test_models_that_are_loaded_from_run_folders_predict_as_trained(tmp_path):
+    (command,) = code_blocks(DOCS / "load-model.md", "sh")
+    run_commands(command, tmp_path)
+    run_python(DOCS / "load-model.md", tmp_path)
+
+
+@pytest.mark.slow
+def test_the_replayed_stragglers_are_plotted(tmp_path):
+    run_commands(code_blocks(DOCS / "planning.md", "sh")[0], tmp_path)
+    assert (tmp_path / "runs" / "replay" / "work.png").exists()
+
+
+@pytest.mark.slow
+def test_the_replayed_run_is_bitwise_identical_to_the_clusters(tmp_path):
+    (commands,) = code_blocks(DOCS / "reproducibility.md", "sh")
     assert commands.splitlines()[-1].startswith("cmp ")
-    for program, *arguments in map(shlex.split, commands.splitlines()):
-        run([*(CRJAX if program == "crjax" else [program]), *arguments], cwd=tmp_path)
+    run_commands(commands, tmp_path)
 
 
 def test_ci_runs_the_readmes_test_command():
-    (command,) = re.findall(r"^.*pytest$", README, re.MULTILINE)
+    (command,) = re.findall(r"^.*pytest$", README.read_text(), re.MULTILINE)
     assert command in (REPOSITORY / ".ci" / "run").read_text().splitlines()
 
 
 def test_ci_runs_the_recipes_for_mpi4jax_and_mpich():
-    page = (REPOSITORY / "docs" / "install.md").read_text()
+    page = (DOCS / "install.md").read_text()
     script = [line.strip() for line in (REPOSITORY / ".ci" / "installs").read_text().splitlines()]
     for heading in ("Building mpi4jax", "Another MPI"):
         recipe = page.split(f"## {heading}\n")[1].split("```sh\n")[1].split("```")[0]
         assert recipe in "\n".join(script)
 
 
-def test_links_between_pages_lead_somewhere():
-    for page in [REPOSITORY / "README.md", *(REPOSITORY / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), f"{link} names no file"
+        assert not anchor or anchor in anchors(target), f"{link} names no heading"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_path_in_the_repository_that_a_page_names_exists(page):
+    pattern = r"(?<![\w/.])(?:crjax|tests|experiments|configs|docs|\.ci)/[\w/.-]*[\w/]"
+    paths = re.findall(pattern, page.read_text())
+    assert [path for path in paths if not (REPOSITORY / path).exists()] == []

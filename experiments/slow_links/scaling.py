@@ -1,6 +1,6 @@
 """The simulator on the slow network of slow_links.py: at its 84 workers, and up to 10,000.
 
-python experiments/slow_links/outlook.py  (writes docs/pictures/outlook.png)
+python experiments/slow_links/scaling.py  (writes docs/pictures/scaling.png)
 """
 
 from pathlib import Path
@@ -41,4 +41,4 @@ for name, curve in curves.items():
 axes.set(xlabel="workers", ylabel="seconds a round", title="Simulated: 10 Mbit/s, with stragglers")
 axes.grid(alpha=0.3)
 axes.legend()
-figure.savefig(Path(__file__).parents[2] / "docs/pictures/outlook.png", dpi=100)
+figure.savefig(Path(__file__).parents[2] / "docs/pictures/scaling.png", dpi=100)

@@ -1,8 +1,8 @@
 """hr, cr and allreduce on good and bad days. Computing is a sleep, as if each had its own machine.
 
-mpirun --oversubscribe --bind-to none -n 21 python days.py [SCHEME ...] [DAY'S NUMBER ...]
+mpirun --oversubscribe --bind-to none -n 21 python scenarios.py [SCHEME ...] [DAY'S NUMBER ...]
 
-Run whole, it draws docs/pictures/days.png.
+Run whole, it draws docs/pictures/scenarios.png.
 """
 
 import math
@@ -120,7 +120,7 @@ def draw(table):
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(Path(__file__).parents[2] / "docs/pictures/days.png", dpi=100)
+    figure.savefig(Path(__file__).parents[2] / "docs/pictures/scenarios.png", dpi=100)
 
 
 numbers, words = np.random.default_rng(0), sys.argv[1:]
