@@ -1,4 +1,5 @@
-# HedgedReduce through a bad day. Afterwards, `crjax plot` on the run's folder draws work.png.
+# HedgedReduce with two slow workers and one that pauses. Afterwards, `crjax plot` on the run's
+# folder draws work.png, which shows how the work moved.
 data:
   name: digits
   standardize: true

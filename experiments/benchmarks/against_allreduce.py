@@ -2,13 +2,14 @@
 
 mpirun --oversubscribe --bind-to none -n 3 python against_allreduce.py [CASE ...]   # or -n 13
 
-Both run in the same processes and take turns. The peer uses the same workers, while rank 0 sleeps.
+That loop is called the peer. It alternates with crjax on the same workers, while rank 0 sleeps.
 """
 
 import sys
 import time
 from contextlib import suppress
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 from crjax.host import machine
 
@@ -25,21 +26,29 @@ from timing import spread  # noqa: E402
 import crjax  # noqa: E402
 from crjax.runtime.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
 
-# Least squares, as (rows, features, outputs).
+
+class Shape(NamedTuple):
+    """The size of a least-squares problem."""
+
+    rows: int
+    features: int
+    outputs: int
+
+
 CASES = {
-    "5k": (6552, 5000, 1),
-    "50k": (12_000, 1000, 50),
-    "500k": (3000, 2000, 250),
-    "5M": (1536, 5000, 1000),
-    "5k-tiny": (120, 5000, 1),
-    "5M-few-rows": (96, 5000, 1000),
-    "50k-hedged": (36_000, 1000, 50),
-    "500k-hedged": (6000, 2000, 250),
-    "5M-hedged": (1536, 5000, 1000),
-    "5k-paused": (6552, 5000, 1),
-    "500k-paused": (3000, 2000, 250),
+    "5k": Shape(rows=6552, features=5000, outputs=1),
+    "50k": Shape(rows=12_000, features=1000, outputs=50),
+    "500k": Shape(rows=3000, features=2000, outputs=250),
+    "5M": Shape(rows=1536, features=5000, outputs=1000),
+    "5k-tiny": Shape(rows=120, features=5000, outputs=1),
+    "5M-few-rows": Shape(rows=96, features=5000, outputs=1000),
+    "50k-hedged": Shape(rows=36_000, features=1000, outputs=50),
+    "500k-hedged": Shape(rows=6000, features=2000, outputs=250),
+    "5M-hedged": Shape(rows=1536, features=5000, outputs=1000),
+    "5k-paused": Shape(rows=6552, features=5000, outputs=1),
+    "500k-paused": Shape(rows=3000, features=2000, outputs=250),
 }
-TURNS, TURN_SECONDS = 7, 0.25
+REPETITIONS, REPETITION_SECONDS = 7, 0.25
 world, optimizer = MPI.COMM_WORLD, optax.sgd(1e-3)
 workers = world.Split(int(world.rank > 0))
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # as crjax's workers do
@@ -49,7 +58,9 @@ def loss_fn(w, batch):
     return 0.5 * jnp.sum((batch[0] @ w - batch[1]) ** 2, axis=1).mean()
 
 
-def make(rows, features, outputs):
+def make_problem(shape):
+    """Initial parameters and random data."""
+    rows, features, outputs = shape
     random = np.random.default_rng(0)
     data = tuple(random.standard_normal((rows, n), np.float32) for n in (features, outputs))
     return jnp.zeros((features, outputs)), data
@@ -64,19 +75,25 @@ def peer_step(w, state, batch):
 
 @jax.jit(donate_argnums=(0, 1))
 def peer_steps(w, state, batch, steps):
-    """The peer at its limit: all steps in one call, which rules out logging between them."""
-    return jax.lax.fori_loop(0, steps, lambda _, carry: peer_step(*carry, batch), (w, state))
+    """The peer at its fastest, with all steps in one call. That rules out logging between them."""
+
+    def one_step(_, carry):
+        w, state = carry
+        return peer_step(w, state, batch)
+
+    return jax.lax.fori_loop(0, steps, one_step, (w, state))
 
 
 @lru_cache(1)
-def peer_data(rows, *rest):
-    w, batch = jax.device_put(make(rows // workers.size, *rest))
+def peer_data(shape):
+    """One worker's parameters and optimizer state, and its rows, kept between repetitions."""
+    w, batch = jax.device_put(make_problem(shape._replace(rows=shape.rows // workers.size)))
     return [peer_steps(w, optimizer.init(w), batch, 1), batch]
 
 
 def run_peer(shape, steps, pause, late):
-    """On every worker."""
-    held = peer_data(*shape)
+    """Run on every worker. Rank 1 sends the root its seconds a step, unfused and fused."""
+    held = peer_data(shape)
     (w, state), batch = held
     pause, seconds = pause * (world.rank in late), []
     for _ in range(steps + 1):
@@ -91,7 +108,8 @@ def run_peer(shape, steps, pause, late):
         world.send((np.median(seconds[1:]), (time.perf_counter() - began) / steps), 0)
 
 
-def peer_turn(shape, steps, pause=0.0, late=()):
+def time_peer(shape, steps, pause=0.0, late=()):
+    """The peer's seconds a step, unfused and fused, while the ranks in `late` pause."""
     for _ in range(2):  # a late rank may still be sending, and its parent has to take that first
         on_workers(int)
     on_workers(partial(run_peer, shape, steps, pause, late))
@@ -100,13 +118,13 @@ def peer_turn(shape, steps, pause=0.0, late=()):
     return world.recv(source=1)
 
 
-class Enough(Exception):
-    pass
+class Finished(Exception):
+    """Ends a run once all repetitions are measured."""
 
 
-def our_turns(cluster, w, count, between=lambda steps: ()):
-    """For each turn of one run: its median round, and what `between(steps)` then gives."""
-    seconds, turns, steps = [], [], None
+def time_ours(cluster, w, count, between=lambda steps: ()):
+    """Time `count` stretches of one run. Each gives its median round and `between(steps)`."""
+    seconds, repetitions, steps = [], [], None
 
     def watch(metrics, params):
         nonlocal steps
@@ -115,14 +133,14 @@ def our_turns(cluster, w, count, between=lambda steps: ()):
             median = np.median(seconds[1:])
             seconds.clear()
             if steps:
-                turns.append((median, *between(steps)))
-            steps = steps or max(3, round(TURN_SECONDS / median))
-        if len(turns) == count:
-            raise Enough
+                repetitions.append((median, *between(steps)))
+            steps = steps or max(3, round(REPETITION_SECONDS / median))
+        if len(repetitions) == count:
+            raise Finished
 
-    with suppress(Enough):
+    with suppress(Finished):
         cluster.train(w, optimizer, 10**9, callback=watch)
-    return turns
+    return repetitions
 
 
 def tree(stragglers, kind=crjax.CodedReduce):
@@ -130,11 +148,12 @@ def tree(stragglers, kind=crjax.CodedReduce):
 
 
 def same_load(name, transport):
-    w, data = make(*CASES[name])
+    """Compare the two without stragglers, where both compute each row once."""
+    w, data = make_problem(CASES[name])
     scheme = tree(1, crjax.HedgedReduce) if "hedged" in name else tree(0)
     with crjax.Cluster(loss_fn, data, scheme, transport=transport) as cluster:
-        turns = our_turns(cluster, w, TURNS, partial(peer_turn, CASES[name]))
-    ours, peer, fused = np.transpose(turns) * 1000
+        repetitions = time_ours(cluster, w, REPETITIONS, partial(time_peer, CASES[name]))
+    ours, peer, fused = np.transpose(repetitions) * 1000
     return (
         f"ours {np.median(ours):.1f} ms, peer {np.median(peer):.1f} ms, {spread(ours / peer)}; "
         f"against one fused call {spread(ours / fused)}"
@@ -142,23 +161,24 @@ def same_load(name, transport):
 
 
 def paused(name, transport):
-    (w, data), scheme, turns = make(*CASES[name]), tree(1), []
+    """Compare the two while one child of every parent pauses for ten undisturbed rounds."""
+    (w, data), scheme, repetitions = make_problem(CASES[name]), tree(1), []
     late = [family[-1] for rank in range(world.size) if (family := scheme.children(rank))]
     for _ in range(3):
         with crjax.Cluster(loss_fn, data, scheme, transport=transport) as cluster:
-            clean = our_turns(cluster, w, 1)[0][0]
+            clean = time_ours(cluster, w, 1)[0][0]
         delays = {"ranks": late, "seconds": 10 * clean}
         with crjax.Cluster(loss_fn, data, scheme, transport=transport, delays=delays) as cluster:
-            ours = our_turns(cluster, w, 1)[0][0]
-            turns.append((clean, ours, peer_turn(CASES[name], 3, 10 * clean, late)[0]))
-    clean, ours, peer = np.transpose(turns) * 1000
+            ours = time_ours(cluster, w, 1)[0][0]
+            repetitions.append((clean, ours, time_peer(CASES[name], 3, 10 * clean, late)[0]))
+    clean, ours, peer = np.transpose(repetitions) * 1000
     return (
         f"clean {np.median(clean):.1f} ms; paused over clean {spread(ours / clean)}; "
         f"peer over ours {spread(peer / ours)}"
     )
 
 
-serve_if_worker()  # or each would make all the data on its way to `Cluster`
+serve_if_worker()  # otherwise every worker would generate all the data before `Cluster`
 words = sys.argv[1:]
 transport = "mpi4py" if "mpi4py" in words else "mpi4jax"
 for name in [word for word in words if word in CASES] or CASES:

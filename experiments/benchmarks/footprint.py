@@ -1,4 +1,4 @@
-"""Time to the first step, and a worker's memory, against bare ranks; and their growth with rows.
+"""Start-up time and a worker's memory, compared with bare ranks and as the data grows.
 
 python experiments/benchmarks/footprint.py [start] [growth]
 """
@@ -34,8 +34,8 @@ def bare():
         return time.perf_counter() - began, memory
 
 
-def ours(launcher, *overrides):
-    """Seconds to the first step; then the largest worker's resident bytes, and the round time."""
+def ours(launcher, overrides=()):
+    """The seconds to the first step, the largest worker's resident bytes, and the round time."""
     with tempfile.TemporaryDirectory() as folder:
         command = [*launcher, sys.executable, "-m", "crjax", "train", "quickstart", *overrides]
         metrics, began = Path(folder, "metrics.jsonl"), time.perf_counter()
@@ -57,26 +57,24 @@ def ours(launcher, *overrides):
 
 
 if "start" in sys.argv or not sys.argv[1:]:
-    turns = np.array([[bare(), ours([])[:2], ours(launch_command(13))[:2]] for _ in range(3)])
-    seconds, memory = np.median(turns[:, 0], axis=0)
+    samples = np.array([[bare(), ours([])[:2], ours(launch_command(13))[:2]] for _ in range(3)])
+    seconds, memory = np.median(samples[:, 0], axis=0)
     print(f"13 bare ranks: {seconds:.1f} s, {memory / 1e6:.0f} MB each")
-    for name, ratios in ("self-started", turns[:, 1]), ("under mpirun", turns[:, 2]):
-        start, memory = (ratios / turns[:, 0]).T
+    for name, ratios in ("self-started", samples[:, 1]), ("under mpirun", samples[:, 2]):
+        start, memory = (ratios / samples[:, 0]).T
         print(f"quickstart, {name}: start {spread(start)}, a worker's memory {spread(memory)}")
 
 if "growth" in sys.argv or not sys.argv[1:]:
     job = ["model=linear", "scheme={name: umw, workers: 2}", "delays=null", "verify_every=0"]
     results = []
     for rows in (6000, 60_000):
-        results.append(ours([], *job, f"data={{name: synthetic, rows: {rows}, features: 5000}}"))
+        data = f"data={{name: synthetic, rows: {rows}, features: 5000}}"
+        results.append(ours([], [*job, data]))
         _, memory, seconds = results[-1]
         shard = rows / 2 * 5001 * 4
         print(
             f"{rows} rows: round {seconds * 1000:.1f} ms; a worker has {memory / 1e6:.0f} MB, "
             f"{(memory - shard) / 1e6:.0f} MB beyond its shard"
         )
-    print(
-        "10x the rows: start {:.1f}x, memory {:.1f}x, round {:.1f}x".format(
-            *np.divide(*results[::-1])
-        )
-    )
+    start, memory, seconds = np.divide(results[1], results[0])
+    print(f"10x the rows: start {start:.1f}x, memory {memory:.1f}x, round {seconds:.1f}x")

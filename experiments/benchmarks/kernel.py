@@ -1,4 +1,4 @@
-"""One node's coded gradient against plain jitted jax.grad on the same rows, on one core.
+"""One worker's coded gradient against plain jitted jax.grad on the same rows, on one core.
 
 python experiments/benchmarks/kernel.py [NAME ...]
 """
@@ -33,7 +33,7 @@ random = np.random.default_rng(0)
 
 
 def plain_gradient(loss_fn, model, data, group_size):
-    """Dropout has one key for the batch, and BatchNorm one call for each group."""
+    """The baseline. Its dropout has one key for the batch, and it makes one call for each group."""
     graph, *states = nnx.split(model, nnx.Param, ...)
     (params, structure), (rest, rest_structure) = map(jax.tree.flatten, states)
 
@@ -67,8 +67,8 @@ def our_gradient(loss_fn, model, data, group_size):
 def compare(name, loss_fn, model, data, group_size=None):
     both = [way(loss_fn, model, data, group_size) for way in (our_gradient, plain_gradient)]
     number = max(1, round(0.05 / min(timeit.repeat(both[1], number=1, repeat=3))))
-    turns = [[timeit.timeit(run, number=number) / number for run in both] for _ in range(16)]
-    ours, plain = np.transpose(turns[1:]) * 1000
+    samples = [[timeit.timeit(run, number=number) / number for run in both] for _ in range(16)]
+    ours, plain = np.transpose(samples[1:]) * 1000
     rows = len(jax.tree.leaves(data)[0])
     print(f"{name}, {rows} rows: plain {np.median(plain):.2f} ms, ours {spread(ours / plain)}")
 

@@ -25,7 +25,7 @@ from crjax.gradient.flax_models.nnx_loss import NnxTraining
 from crjax.gradient.prepared import prepare
 from crjax.gradient.problem import Problem
 
-ROWS, TURNS = 16, 3
+ROWS, REPETITIONS = 16, 3
 SCHEME = crjax.HedgedReduce(fanout=2, depth=1, stragglers=1)
 
 
@@ -66,7 +66,8 @@ def ours(model, data):
     )
     problem = Problem(loss_fn, data, SCHEME, check_loss=False)
     training = NnxTraining(problem, model, None, nnx.LoRAParam)
-    objective = prepare(training.adapt(problem), *training.start).objective
+    params, state = training.start
+    objective = prepare(training.adapt(problem), params, state).objective
     return {
         "loaded": began,
         "done": times[0],
@@ -81,6 +82,7 @@ def ours(model, data):
 
 
 def in_a_process(side):
+    """Run this script again for one side, "ours" or "plain", and return its measurements."""
     launched, command = time.time(), [sys.executable, *sys.argv, side]
     found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     done, loaded = found.pop("done"), found.pop("loaded")
@@ -97,8 +99,7 @@ if sys.argv[2:]:
     data = [column[:ROWS] for column in read_lines(sys.argv[1])]
     print(json.dumps({"plain": plain, "ours": ours}[sys.argv[2]](model, data)))
 else:
-    turns = [(in_a_process("ours"), in_a_process("plain")) for _ in range(TURNS)]
+    samples = [(in_a_process("ours"), in_a_process("plain")) for _ in range(REPETITIONS)]
     for key in ("seconds from launch", "seconds from loading", "megabytes"):
-        print(
-            f"{key}, over plain JAX: {spread([mine[key] / theirs[key] for mine, theirs in turns])}"
-        )
+        ratios = [mine[key] / theirs[key] for mine, theirs in samples]
+        print(f"{key}, over plain JAX: {spread(ratios)}")

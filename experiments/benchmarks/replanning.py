@@ -1,4 +1,4 @@
-"""How long hr takes to share the work out anew among 1,000 workers.
+"""How long hr takes to compute new assignments for 1,000 workers.
 
 python experiments/benchmarks/replanning.py
 """
@@ -15,17 +15,17 @@ from crjax.coding.placement import Placement
 
 WORKERS = 1000
 random = np.random.default_rng(0)
-DAYS = {
+SCENARIOS = {
     "a leaf at half speed": {WORKERS: 2.0},
     "a parent frozen": None,
     "one in ten slow": {rank: random.uniform(1.3, 3) for rank in range(1, WORKERS, 10)},
-    "every pace differs": {rank: random.uniform(1, 3) for rank in range(1, WORKERS + 1)},
+    "every speed differs": {rank: random.uniform(1, 3) for rank in range(1, WORKERS + 1)},
 }
 
 for fanout, stragglers in [(4, 1), (10, 1), (32, 3)]:
     tree = crjax.HedgedReduce(fanout, stragglers=stragglers, workers=WORKERS).tree
     choices = dict(enumerate(Placement.of(tree).holders))
-    for day, slowdowns in DAYS.items():
+    for scenario, slowdowns in SCENARIOS.items():
         plan = partial(balance, choices, slowdowns or dict.fromkeys(tree.subtree(1), math.inf))
         seconds = np.median(timeit.repeat(plan, number=1, repeat=3))
-        print(f"fanout {fanout}, s = {stragglers}, {day}: {seconds:.2f} s")
+        print(f"fanout {fanout}, s = {stragglers}, {scenario}: {seconds:.2f} s")

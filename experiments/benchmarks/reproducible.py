@@ -1,4 +1,4 @@
-"""What `reproducible` costs, and that its bits stay the same.
+"""The cost of `reproducible`, and a check that its results are bitwise identical on any tree.
 
 python experiments/benchmarks/reproducible.py {cost,bits} [MODEL ...]
 """
@@ -24,8 +24,8 @@ import crjax
 from crjax import models
 
 random, ADAM = np.random.default_rng(0), optax.adam(1e-3)
-TURNS, TURN_SECONDS = 15, 0.5
-TREES = [
+REPETITIONS, STRETCH_SECONDS = 15, 0.5
+TREES = [  # a scheme, and its ranks' number of threads
     (crjax.MasterWorker(1), 1),
     (crjax.AllReduce(3), 8),
     (crjax.CodedReduce(3, workers=7), 2),
@@ -41,7 +41,7 @@ def labelled(rows, *shape):
     return random.standard_normal((rows, *shape), "f"), random.integers(2, size=rows)
 
 
-def job(name):
+def workload(name):
     """A loss, a model, data and options: those of the examples, where there is one."""
     if name == "linear":
         return classify, models.Linear(5000, 1, "f", nnx.Rngs(0)), labelled(6552, 5000), {}
@@ -55,44 +55,50 @@ def job(name):
     return language_model.loss_fn, language_model.Transformer(), lines, {"batch_size": 32}
 
 
-def take_turns(cluster, model, own, other):
-    """The median round of each turn. Between turns its ranks are stopped, and take no core."""
-    pids, turns = [rank["pid"] for rank in cluster.ranks], [[]]
+def alternate(cluster, model, own, other):
+    """Train in stretches that alternate with another thread's, and return each one's median round.
+
+    `own` and `other` are the semaphores that let this thread and the other one run. Between
+    stretches, this cluster's ranks are stopped, so that they use no core.
+    """
+    pids, stretches = [rank["pid"] for rank in cluster.ranks], [[]]
 
     def signal_all(number):
         for pid in pids:
             os.kill(pid, number)
 
     def watch(metrics, params):
-        turns[-1].append(metrics["round_seconds"])
-        if len(turns[-1]) > 5 and sum(turns[-1]) > TURN_SECONDS:
+        stretches[-1].append(metrics["round_seconds"])
+        if len(stretches[-1]) > 5 and sum(stretches[-1]) > STRETCH_SECONDS:
             signal_all(signal.SIGSTOP)
             other.release()
-            if len(turns) > TURNS:
+            if len(stretches) > REPETITIONS:
                 raise crjax.Stop
             own.acquire()
             signal_all(signal.SIGCONT)
-            turns.append([])
+            stretches.append([])
 
     own.acquire()
     cluster.train(model, ADAM, 10**9, callback=watch)
-    return np.array([np.median(turn[1:]) for turn in turns[1:]])
+    return np.array([np.median(stretch[1:]) for stretch in stretches[1:]])
 
 
 def cost(loss_fn, model, data, options):
-    """On two workers, with a core each."""
-    job, first, second = (loss_fn, data, crjax.HedgedReduce(2, 1, 1)), Semaphore(1), Semaphore(0)
+    """Compare rounds with and without `reproducible`, on two workers with one core each."""
+    scheme, first, second = crjax.HedgedReduce(2, 1, 1), Semaphore(1), Semaphore(0)
     with (
-        crjax.Cluster(*job, reproducible=True, **options) as exact,
-        crjax.Cluster(*job, **options) as usual,
+        crjax.Cluster(loss_fn, data, scheme, reproducible=True, **options) as exact,
+        crjax.Cluster(loss_fn, data, scheme, **options) as usual,
         ThreadPoolExecutor() as threads,
     ):
-        batons = [first, second], [second, first]
-        ours, plain = threads.map(take_turns, [exact, usual], [model] * 2, *batons)
+        with_option = threads.submit(alternate, exact, model, own=first, other=second)
+        without = threads.submit(alternate, usual, model, own=second, other=first)
+        ours, plain = with_option.result(), without.result()
     return f"{1000 * np.median(plain):.1f} ms without; {spread(ours / plain)}"
 
 
 def bits(loss_fn, model, data, options):
+    """Digests of the trained model on each of `TREES`. They should all be equal."""
     digests = []
     for scheme, threads in TREES:
         os.environ["PJRT_NPROC"] = os.environ["OMP_NUM_THREADS"] = str(threads)
@@ -104,4 +110,6 @@ def bits(loss_fn, model, data, options):
 
 
 for name in sys.argv[2:] or ["linear", "mlp", "resnet", "language"]:
-    print(f"{name}:", {"cost": cost, "bits": bits}[sys.argv[1]](*job(name)), flush=True)
+    measure = {"cost": cost, "bits": bits}[sys.argv[1]]
+    loss_fn, model, data, options = workload(name)
+    print(f"{name}:", measure(loss_fn, model, data, options), flush=True)

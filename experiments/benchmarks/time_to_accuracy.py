@@ -1,8 +1,9 @@
-"""Training on MNIST through a bad day: the seconds that each scheme takes to a test accuracy.
+"""The seconds that each scheme takes to reach a test accuracy on MNIST, with stragglers.
 
 mpirun --oversubscribe --bind-to none -n 13 python time_to_accuracy.py [PATH]
 
-Without a path, MNIST is downloaded. A row takes at least 1 ms, as if each had its own machine.
+Without a path, MNIST is downloaded. A row takes at least 1 ms, most of it spent sleeping, as if
+each worker had its own machine.
 """
 
 import random
@@ -44,7 +45,7 @@ def accuracy(model):
     return (model(mnist.test_features).argmax(axis=1) == mnist.test_labels).mean()
 
 
-def bad_day(seed):
+def straggler_delays(seed):
     """Two ranks stay slow, and in every tenth step a random one pauses for a second."""
     events = [{"ranks": [5], "slowdown": 1.3}, {"ranks": [9], "slowdown": 3}]
     choose = random.Random(seed)
@@ -54,10 +55,10 @@ def bad_day(seed):
 
 
 class Reached(Exception):
-    pass
+    """Ends a run at the target accuracy."""
 
 
-def race(cluster, seed):
+def train_to_target(cluster, seed):
     """The steps to the target, and the seconds of their rounds."""
     seconds = []
 
@@ -76,6 +77,6 @@ def race(cluster, seed):
 with crjax.Cluster(loss_fn, (mnist.features, mnist.labels), SCHEMES[0], batch_size=1200) as cluster:
     for seed in SEEDS:
         for scheme in SCHEMES:
-            cluster.use(scheme=scheme, delays=bad_day(seed))
-            steps, seconds = race(cluster, seed)
+            cluster.use(scheme=scheme, delays=straggler_delays(seed))
+            steps, seconds = train_to_target(cluster, seed)
             print(f"seed {seed}, {scheme.name}: {steps} steps, {seconds:.1f} s", flush=True)

@@ -1,4 +1,4 @@
-"""How much of a run lies between its rounds, with validation, logging and checkpoints going on.
+"""The time that validation, logging and checkpoints add to a run.
 
 python experiments/benchmarks/validation.py
 
@@ -30,16 +30,21 @@ def times(cluster, **options):
     return sum(line["round_seconds"] for line in lines), lines[-1]["elapsed"]
 
 
-def fully(cluster, **options):
+def times_with_outputs(cluster, **options):
     with tempfile.TemporaryDirectory() as folder:
         return times(cluster, validation=held_out, output=folder, tensorboard=True, **options)
 
 
 with crjax.Cluster(loss_fn, train, crjax.MasterWorker(2), **OPTIONS) as cluster:
-    turns = [
-        [times(cluster), fully(cluster), fully(cluster, callback=lambda *_: None)] for _ in range(3)
+    samples = [
+        [
+            times(cluster),
+            times_with_outputs(cluster),
+            times_with_outputs(cluster, callback=lambda *_: None),
+        ]
+        for _ in range(3)
     ]
-bare, *others = np.transpose(turns, (1, 2, 0))
+bare, *others = np.transpose(samples, (1, 2, 0))
 print(f"a bare run: {np.median(bare[0]) / 200 * 1000:.1f} ms a round")
 for name, (rounds, elapsed) in zip(["validated", "and with a callback"], others, strict=True):
     print(f"{name}: elapsed over its rounds {spread(elapsed / rounds)}", end=", ")

@@ -47,7 +47,7 @@ def error(grads, batch):
 
 
 def first_gradient(length):
-    """Its seconds, a worker's resident bytes, and its error."""
+    """The seconds to the first gradient, a worker's resident bytes, and the gradient's error."""
     jax.clear_caches()
     rows, began = Generated(length), time.perf_counter()
     with crjax.Cluster(loss_fn, crjax.Source(rows), TREE, batch_size=192) as cluster:
@@ -58,8 +58,8 @@ def first_gradient(length):
 
 def start():
     first_gradient(1000)  # for the imports
-    turns = [[first_gradient(length) for length in (250_000_000, 1000)] for _ in range(3)]
-    large, small = np.transpose(turns, (1, 2, 0))
+    samples = [[first_gradient(length) for length in (250_000_000, 1000)] for _ in range(3)]
+    large, small = np.transpose(samples, (1, 2, 0))
     print(f"1,000 rows: {np.median(small[0]):.1f} s to the first gradient")
     print(f"250 million: time {spread(large[0] / small[0])}, memory {spread(large[1] / small[1])}")
     print(f"worst error {large[2].max():.1e}")
@@ -84,13 +84,13 @@ def median_round(cluster, steps):
 def warm(folder):
     mapped = write(folder / "rows.npy", 400 << 20)
     with crjax.Cluster(loss_fn, mapped, TREE, batch_size=1536) as cluster:
-        turns = []
+        samples = []
         for _ in range(5):
             for data in crjax.Source(mapped), np.array(mapped):
                 cluster.use(data=data)
-                turns.append(median_round(cluster, 200))
-    print(f"from memory: {np.median(turns[1::2]) * 1000:.1f} ms a round")
-    print(f"from a warm memory map: {spread(np.divide(turns[::2], turns[1::2]))}")
+                samples.append(median_round(cluster, 200))
+    print(f"from memory: {np.median(samples[1::2]) * 1000:.1f} ms a round")
+    print(f"from a warm memory map: {spread(np.divide(samples[::2], samples[1::2]))}")
 
 
 def capped(folder):

@@ -40,12 +40,12 @@ class Block(nnx.Module):
 class Transformer(nnx.Module):
     def __init__(self, width=64, layers=2, dtype=np.float32):
         options = {"param_dtype": dtype, "rngs": nnx.Rngs(0)}
-        self.bytes, self.places = (nnx.Embed(n, width, **options) for n in (256, LENGTH))
+        self.bytes, self.positions = (nnx.Embed(n, width, **options) for n in (256, LENGTH))
         self.blocks = nnx.List(Block(width, **options) for _ in range(layers))
         self.norm, self.out = nnx.LayerNorm(width, **options), nnx.Linear(width, 256, **options)
 
     def __call__(self, tokens):
-        x = self.bytes(tokens) + self.places(jnp.arange(tokens.shape[1]))
+        x = self.bytes(tokens) + self.positions(jnp.arange(tokens.shape[1]))
         for block in self.blocks:
             x = block(x, nnx.make_causal_mask(tokens))
         return self.out(self.norm(x))

@@ -21,7 +21,7 @@ NAME, LENGTH, RANK = "distilbert/distilgpt2", 32, 8
 
 
 def fetch(name, file):
-    from huggingface_hub import hf_hub_download  # here, so that workers do without it
+    from huggingface_hub import hf_hub_download  # here, so that workers need not import it
 
     return Path(name, file) if Path(name).is_dir() else Path(hf_hub_download(name, file))
 
@@ -73,7 +73,7 @@ class GPT2(nnx.Module):
         config, rngs = json.loads(fetch(name, "config.json").read_text()), nnx.Rngs(0)
         stored = load_file(fetch(name, "model.safetensors"))
         weights = {key.removeprefix("transformer."): array for key, array in stored.items()}
-        self.tokens, self.places = (
+        self.tokens, self.positions = (
             nnx.Param(weights["wte.weight"]),
             nnx.Param(weights["wpe.weight"]),
         )
@@ -82,7 +82,7 @@ class GPT2(nnx.Module):
         self.norm = Norm(weights, "ln_f")
 
     def __call__(self, tokens):
-        x = jnp.take(self.tokens[...], tokens, axis=0) + self.places[: tokens.shape[1]]
+        x = jnp.take(self.tokens[...], tokens, axis=0) + self.positions[: tokens.shape[1]]
         for block in self.blocks:
             x = block(x)
         return jnp.einsum("rtw,vw->rtv", self.norm(x), self.tokens[...])

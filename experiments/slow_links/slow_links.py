@@ -1,4 +1,4 @@
-"""Round times on rate-limited links. The links are open while the shards are handed out.
+"""Round times on rate-limited links. The limit is lifted while the shards are sent.
 
 bash slow_network.sh 85 none python slow_links.py schemes
 bash slow_network.sh 21 none python slow_links.py hedged
@@ -27,11 +27,11 @@ from crjax.gradient.loss import pure  # noqa: E402
 
 SCHEMES_MBIT, LARGE_MBIT = 10, 200
 PAPER_DELAYS = {"name": "shifted_exponential", "shift": 5e-5, "rate": 2e4}
-TREES = {84: (4, 3, 1), 156: (12, 2, 3), 12: (3, 2, 1)}
+TREES = {84: (4, 3, 1), 156: (12, 2, 3), 12: (3, 2, 1)}  # fanout, depth and stragglers, by workers
 workers = machine.world_rank().size - 1
 
 
-@pure  # as `crjax train` marks this model: one compilation for all, where that is safe
+@pure  # lets the root compile for all workers, as it does for the built-in models
 def loss_fn(params, batch):
     return 0.5 * (batch[0] @ params["w"] + params["b"] - batch[1]) ** 2
 
@@ -42,6 +42,7 @@ def set_rate(rate):
 
 
 def last_rounds(cluster, params, mbit, rounds):
+    """The metrics of this many rounds on links of `mbit` Mbit/s, after a warm-up."""
     set_rate("none")
     steps = 2 + rounds + rounds // 3  # the first ones warm up
 
@@ -66,16 +67,17 @@ def papers_job():
 
 def schemes():
     params, data = papers_job()
-    print(
-        f"{workers} workers; a message takes {6503 * 32 / SCHEMES_MBIT / 1000:.1f} ms on the wire"
-    )
-    rivals = [
-        crjax.CodedReduce(*TREES[workers]),
-        *five_schemes(crjax.CodedReduce(*TREES[workers], "cyclic")),
+    print(f"{workers} workers; a message takes {6503 * 32 / SCHEMES_MBIT / 1000:.1f} ms on a link")
+    fanout, depth, stragglers = TREES[workers]
+    compared = [
+        crjax.CodedReduce(fanout, depth, stragglers),
+        *five_schemes(crjax.CodedReduce(fanout, depth, stragglers, "cyclic")),
     ]
-    with crjax.Cluster(loss_fn, data, rivals[0]) as cluster:
-        report("open links, so two cores' limit", last_rounds(cluster, params, 100_000, 9))
-        for scheme, delays in itertools.product(rivals, [None, PAPER_DELAYS]):
+    with crjax.Cluster(loss_fn, data, compared[0]) as cluster:
+        report(
+            "no rate limit, so only the cores limit it", last_rounds(cluster, params, 100_000, 9)
+        )
+        for scheme, delays in itertools.product(compared, [None, PAPER_DELAYS]):
             if scheme.name in (sys.argv[2:] or scheme.name):
                 cluster.use(scheme=scheme, delays=delays)
                 rounds = 15 if scheme.name in ("cr", "rar") else 3
@@ -84,7 +86,7 @@ def schemes():
 
 
 def hedged():
-    """A good day of hr, in turns with the same tree without tolerance."""
+    """Alternate hr, with no stragglers, and the same tree with no tolerance."""
     params, data = papers_job()
     hedging = crjax.HedgedReduce(4, stragglers=1, workers=workers)
     lines = {hedging: [], crjax.CodedReduce(4, stragglers=0, workers=workers): []}

@@ -29,13 +29,13 @@ def loss_fn(params, batch):
     return (jnp.tanh(batch[0] @ params[0]) @ params[1] - batch[1]) ** 2
 
 
-def thaw(process):
+def resume(process):
     with suppress(psutil.NoSuchProcess):
         process.resume()
 
 
 def disturb(living, events):
-    """With no regard for what the tree can cover, or for a heal that is going on."""
+    """Kill and freeze workers, whatever the tree tolerates and even during a heal."""
     choose, began = random.Random(0), time.monotonic()
     while (passed := (time.monotonic() - began) / SECONDS) < 1:
         time.sleep(choose.uniform(0.5, 5))
@@ -46,7 +46,7 @@ def disturb(living, events):
             living.remove(process)
         else:
             process.suspend()
-            threading.Timer(choose.choice([0.3, 2, 8, 14]), thaw, [process]).start()
+            threading.Timer(choose.choice([0.3, 2, 8, 14]), resume, [process]).start()
 
 
 def until_done(metrics, params):
@@ -65,5 +65,5 @@ with crjax.Cluster(loss_fn, data, crjax.MasterWorker(1), **options) as cluster:
 same = all(jax.tree.map(np.array_equal, result.params, reference.params))
 heals = sum("heal" in line for line in result.metrics)
 print(f"{scheme}: {result.step:,} steps, {events.count('death')} deaths, ", end="")
-print(f"{events.count('freeze')} freezes, {heals} heals; the reference's bits: {same}")
+print(f"{events.count('freeze')} freezes, {heals} heals; bitwise identical: {same}")
 sys.exit(int(not same))

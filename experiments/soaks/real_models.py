@@ -39,7 +39,7 @@ def compare(example, model, data, scheme, **options):
 
 
 def attention(query, key, value, mask, **options):
-    """Flax's own takes the softmax in float32, whatever the model's dtype."""
+    """Attention in the model's dtype. Flax's own function takes the softmax in float32."""
     weights = nnx.nn.attention.dot_product_attention_weights(query, key, mask=mask)
     return jax.numpy.einsum("...hqk,...khd->...qhd", weights, value)
 

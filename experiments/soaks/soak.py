@@ -1,4 +1,4 @@
-"""20,000 rounds on 13 ranks while random ranks freeze and thaw: every gradient, and the memory.
+"""Checks every gradient, and the memory, in 20,000 rounds on 13 ranks that freeze at random.
 
 python experiments/soaks/soak.py [hr] [mpi4py]
 """
@@ -28,7 +28,7 @@ def loss_fn(w, batch):
 
 
 def disturb(processes, done, freezes):
-    """Freeze and thaw at random moments, always within what the code can cover."""
+    """Freeze and resume ranks at random moments, always within the scheme's tolerance."""
     choose, frozen = random.Random(0), set()
     while not done.wait(choose.expovariate(20)):
         rank = choose.randint(1, scheme.workers)
