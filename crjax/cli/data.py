@@ -1,4 +1,4 @@
-"""`crjax data`: how a file or a folder is read, before anything trains on it."""
+"""`crjax data`, which shows how a file or a folder is read, without training on it."""
 
 import os
 import sys
@@ -14,10 +14,11 @@ from crjax.data.prepare import checked
 from crjax.data.table import Table
 from crjax.errors import printable
 
-_MOST_LISTED = 20
+_MAX_LISTED = 20
 
 
 def show(path: str, label: str | None, overrides: list[str]) -> None:
+    """Prints how the data at `path` is read, its size, and its features and labels."""
     options = reading_options(overrides)
     if label is not None:
         options["label"] = label
@@ -32,6 +33,7 @@ def show(path: str, label: str | None, overrides: list[str]) -> None:
 
 
 def _folder_facts(path: str, options: dict[str, Any]) -> dict[str, str]:
+    """The lines to print for a folder. Rows that stay on disk are described from a sample."""
     from crjax.cli.config.streamed import from_folder, sample_table  # it imports JAX
 
     found = from_folder(Path(path), DataConfig(path=path, **options))
@@ -53,15 +55,15 @@ def _table_facts(table: Table) -> dict[str, str]:
         facts["test rows"] = str(len(checked(table.test_features, table.test_labels, "test")[0]))
     facts["features"] = f"{' x '.join(map(str, x.shape[1:]))}, from {x.min():g} to {x.max():g}"
     if names := table.feature_names:
-        more = len(names) - _MOST_LISTED
-        facts["names"] = ", ".join(map(printable, names[:_MOST_LISTED]))
+        more = len(names) - _MAX_LISTED
+        facts["names"] = ", ".join(map(printable, names[:_MAX_LISTED]))
         facts["names"] += f" and {more} more" * (more > 0)
-    facts["labels"] = _describe(y)
+    facts["labels"] = _describe_labels(y)
     return facts
 
 
-def _describe(labels: np.ndarray) -> str:
+def _describe_labels(labels: np.ndarray) -> str:
     values, counts = np.unique(labels, return_counts=True)
-    if len(values) <= _MOST_LISTED:
+    if len(values) <= _MAX_LISTED:
         return ", ".join(f"{printable(v)} ({n})" for v, n in zip(values, counts, strict=True))
     return f"{len(values)} values, from {printable(values[0])} to {printable(values[-1])}"

@@ -14,7 +14,9 @@ from crjax.errors import log
 from crjax.schemes import Scheme
 
 
-class _Printer(logging.Handler):
+class _LogPrinter(logging.Handler):
+    """Prints warnings to standard error, and other records to standard output."""
+
     def emit(self, record: logging.LogRecord) -> None:
         warns = record.levelno >= logging.WARNING
         stream = sys.stderr if warns else sys.stdout
@@ -24,7 +26,8 @@ class _Printer(logging.Handler):
 
 @contextmanager
 def showing_log(level: int) -> Iterator[None]:
-    log.addHandler(printer := _Printer())
+    """Prints the library's log from `level` up, while the context is open."""
+    log.addHandler(printer := _LogPrinter())
     log.setLevel(level)
     log.propagate = False  # orbax gives the root logger a handler of its own
     try:
@@ -35,6 +38,7 @@ def showing_log(level: int) -> Iterator[None]:
 
 
 def print_rows(rows: Mapping[str, str]) -> None:
+    """Prints each name and its text, in two aligned columns."""
     for name, text in rows.items():
         print(f"{name:<15}", text.replace("\n", "\n" + " " * 16), flush=True)
 
@@ -50,6 +54,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 def describe_scheme(scheme: Scheme) -> str:
+    """A scheme's short name and shape, as in `cr fanout=3 depth=2 stragglers=1`."""
     block = scheme.to_config()
     details = [f"{key}={block[key]}" for key in ("fanout", "stragglers") if key in block]
     if "fanout" in block:
@@ -58,6 +63,6 @@ def describe_scheme(scheme: Scheme) -> str:
 
 
 def name_scheme(scheme: Scheme) -> str:
-    """For a reader who does not know the short names."""
+    """A scheme's class name, short name and shape, as the title of a run."""
     details = describe_scheme(scheme).partition(" ")[2] or f"workers={scheme.workers}"
     return f"{type(scheme).__name__} ({scheme.name}): {details}"

@@ -1,4 +1,4 @@
-"""`crjax plan`: which scheme suits these workers."""
+"""`crjax plan`, which predicts the round time of each scheme and recommends the fastest."""
 
 import json
 import sys
@@ -15,8 +15,16 @@ from crjax.training.progress import duration
 
 
 def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) -> None:
+    """Prints the schemes for a config's workers, the fastest first.
+
+    Args:
+        config: gives the workers, the rows of a step, and the delays.
+        least_stragglers: the fewest stragglers that a scheme must tolerate.
+        measure: whether to measure computing and message times on real ranks first.
+        as_json: whether to print JSON in place of a table.
+    """
     workers = MasterWorker(count_workers(config.scheme)).workers
-    model = _measured(config, workers) if measure else time_model(config, workers)
+    model = _measure_time_model(config, workers) if measure else time_model(config, workers)
     if not model.delays.has_compute_time:
         raise InputError(
             "plan needs to know how long computing takes. Add --measure to find out on real ranks, "
@@ -24,7 +32,7 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
         )
     rows = config.batch_size or config.data.rows or _count_rows(config)
     found = planner.plan(workers, rows, model, least_stragglers, config.steps)
-    print(_describe(workers, rows, model), file=sys.stderr if as_json else sys.stdout)
+    print(_describe_inputs(workers, rows, model), file=sys.stderr if as_json else sys.stdout)
     if as_json:
         entries = [
             {"scheme": scheme.to_config(), "load": float(scheme.load), "round_seconds": seconds}
@@ -37,7 +45,7 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
         [[describe_scheme(s), f"{float(s.load):.4f}", duration(seconds)] for s, seconds in found],
     )
     best, seconds = found[0]
-    print(_why(found, rows, model))
+    print(_explain_best(found, rows, model))
     if workers > planner.MAX_HEDGED_WORKERS:
         print(f"hr is left out: it is simulated for up to {planner.MAX_HEDGED_WORKERS:,} workers.")
     if least_stragglers:
@@ -49,8 +57,8 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
     print(f"To use the best: 'scheme={{{block}}}'")
 
 
-def _why(found: list[planner.Prediction], rows: float, model: TimeModel) -> str:
-    """Which scheme suits the job, by what a round's time goes into."""
+def _explain_best(found: list[planner.Prediction], rows: float, model: TimeModel) -> str:
+    """Says why the best scheme wins, by what the time of a round is spent on."""
     best, seconds = found[0]
     computing = (model.delays.shift + 1 / model.delays.rate) * rows / best.workers
     message = model.message_seconds + model.latency_seconds
@@ -78,19 +86,21 @@ def _count_rows(config: Config) -> int:
     return len(load_rows(config).data.train[0])
 
 
-def _measured(config: Config, workers: int) -> TimeModel:
+def _measure_time_model(config: Config, workers: int) -> TimeModel:
+    """Measures the config's computing and message times on real ranks."""
     from crjax.cli.config.workload import build_workload, make_problem
     from crjax.cli.train import on_ranks
     from crjax.runtime.measure_timing import measure
 
-    work, config.heal = build_workload(config), False  # it measures a star
+    work = build_workload(config)
+    config.heal = False  # the measurement runs on a star, which has no tree to heal
     print(f"Measuring on {workers + 1} ranks", file=sys.stderr)
     with closing(on_ranks(config, make_problem(config, work, MasterWorker(workers)))) as star:
         star.start()
         return measure(star, work.params, work.state)
 
 
-def _describe(workers: int, rows: float, model: TimeModel) -> str:
+def _describe_inputs(workers: int, rows: float, model: TimeModel) -> str:
     return (
         f"{workers} workers, {rows:,} rows; message_seconds {model.message_seconds:.3g}, "
         f"latency_seconds {model.latency_seconds:.3g}, "

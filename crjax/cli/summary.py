@@ -1,23 +1,29 @@
-"""The closing summary of a run."""
+"""The summary that is printed at the end of a run."""
 
+import heapq
 import math
 import statistics
 from array import array
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from crjax.cli.slow_ranks import SlowRanks
+from crjax.coding.tree import Tree
 from crjax.errors import name_ranks
+from crjax.protocol.speed_estimator import WINDOW
 from crjax.schemes import HedgedReduce, Scheme
 from crjax.topology import describe_heal
 from crjax.training.progress import duration
 
-USUALLY = 0.9
-HEALS_LISTED = 12
+_LATE_SHARE = 0.9  # a worker is called late if it is left out of this share of the steps
+_HEALS_LISTED = 12
+_EPISODES_LISTED = 8
 
 
 class Summary:
+    """Collects a run's metrics step by step, and describes the run in a few lines."""
+
     def __init__(self, scheme: Scheme) -> None:
         self._scheme = scheme
         self._first: Mapping[str, Any] = {}
@@ -25,10 +31,10 @@ class Summary:
         self._rounds = array("f")
         self._errors = array("d")
         self._used: Counter[int] = Counter()
-        self._chances: Counter[int] = Counter()  # the steps in which a worker's parent was used
-        self._parents: list[Any] = scheme.tree.parents
+        self._parent_used: Counter[int] = Counter()  # steps in which the rank's parent was used
+        self._parents: Sequence[int | None] = scheme.tree.parents
         self._heals: list[str] = []
-        self._slow, self._rescues = SlowRanks(scheme.tree), 0
+        self._slow, self._rescues = _SlowRanks(scheme.tree), 0
 
     def add(self, metrics: Mapping[str, Any]) -> None:
         self._first = self._first or metrics
@@ -43,7 +49,9 @@ class Summary:
                 f"step {metrics['step']}: {describe_heal(heal, self._scheme)} ({moved})"
             )
         self._used.update(used := {0, *metrics["used"]})
-        self._chances.update(rank for rank, parent in enumerate(self._parents) if parent in used)
+        self._parent_used.update(
+            rank for rank, parent in enumerate(self._parents) if parent in used
+        )
         if isinstance(self._scheme, HedgedReduce):
             self._slow.add(metrics)
             self._rescues += bool(metrics["rescues"])
@@ -51,6 +59,7 @@ class Summary:
             self._errors.append(metrics["gradient_error"])
 
     def rows(self, dead: list[int]) -> dict[str, str]:
+        """The summary's lines by their names. `dead` lists the ranks that have died."""
         if not self._rounds:
             return {}
         rows = {"loss": f"{self._last['loss']:.5g}, from {self._first['loss']:.5g}"}
@@ -74,19 +83,84 @@ class Summary:
             rows["rescues"] = f"in {self._rescues} of {len(self._rounds)} steps"
         else:
             rows["late"] = self._late()
-        if more := len(self._heals[HEALS_LISTED:]):
-            rows["healed"] = "\n".join([f"{more} earlier times", *self._heals[-HEALS_LISTED:]])
+        if more := len(self._heals[_HEALS_LISTED:]):
+            rows["healed"] = "\n".join([f"{more} earlier times", *self._heals[-_HEALS_LISTED:]])
         elif self._heals:
             rows["healed"] = "\n".join(self._heals)
         return rows | ({"dead": name_ranks(dead)} if dead else {})
 
     def _late(self) -> str:
-        """The workers that their parent nearly always did without."""
-        used, chances = self._used, self._chances
+        """Names the workers whose parents nearly always finished without them."""
+        used, parent_used = self._used, self._parent_used
         workers = [rank for rank, parent in enumerate(self._parents) if rank and parent is not None]
-        late = [rank for rank in workers if used[rank] < (1 - USUALLY) * chances[rank]]
+        late = [rank for rank in workers if used[rank] < (1 - _LATE_SHARE) * parent_used[rank]]
         if not late:
-            return f"no worker was left out of {USUALLY:.0%} of the steps"
-        unseen = [rank for rank in workers if not chances[rank]]
+            return f"no worker was left out of {_LATE_SHARE:.0%} of the steps"
+        unseen = [rank for rank in workers if not parent_used[rank]]
         below = f"; so were {name_ranks(unseen)}, which answer through them" if unseen else ""
-        return f"{name_ranks(late)}: left out of {USUALLY:.0%} of the steps or more{below}"
+        return f"{name_ranks(late)}: left out of {_LATE_SHARE:.0%} of the steps or more{below}"
+
+
+@dataclass(order=True)
+class _Episode:
+    """Consecutive steps in which one rank was slow, or silent. Episodes sort by their length."""
+
+    steps: int
+    since: int
+    rank: int
+    silent: bool
+    has_silent_children: bool = False
+    slowdowns: set[float] = field(default_factory=set, compare=False)
+
+
+class _SlowRanks:
+    """Collects which ranks were slow, when and by how much, from a HedgedReduce run's metrics."""
+
+    def __init__(self, tree: Tree) -> None:
+        self.parents: Sequence[int | None] = tree.parents
+        self._step = 0
+        self._open: dict[tuple[int, bool], _Episode] = {}  # by rank, and whether it is silent
+        self._longest: list[_Episode] = []
+        self._ended = 0
+
+    def add(self, metrics: Mapping[str, Any]) -> None:
+        """Extends the episodes that continue in this step, and closes the others."""
+        self._step, earlier, self._open = metrics["step"], self._open, {}
+        silent = {found["rank"] for found in metrics["slow"] if found["slowdown"] is None}
+        parents_of_silent = {self.parents[rank] for rank in silent}
+        for found in metrics["slow"]:
+            rank, since = found["rank"], found["since"]
+            if self.parents[rank] in silent:
+                continue  # it cannot be heard while its parent is silent
+            key = rank, rank in silent
+            new = _Episode(steps=0, since=since, rank=rank, silent=rank in silent)
+            episode = self._open[key] = earlier.pop(key, new)
+            episode.has_silent_children |= rank in parents_of_silent
+            episode.steps = self._step + 1 - episode.since
+            episode.slowdowns.add(round(found["slowdown"] or 0, 2))
+        for episode in earlier.values():
+            # A rank stops counting as slow only half a window after it has recovered.
+            episode.steps -= 0 if episode.silent else WINDOW // 2
+            slow = self._open.get((episode.rank, False))
+            if episode.steps > 0 and not (slow and slow.since == episode.since):
+                self._longest = heapq.nlargest(_EPISODES_LISTED, [*self._longest, episode])
+                self._ended += 1
+
+    def lines(self) -> list[str]:
+        """The longest episodes, in the order in which they began."""
+        episodes = heapq.nlargest(_EPISODES_LISTED, [*self._longest, *self._open.values()])
+        lines = [self._describe(x) for x in sorted(episodes, key=lambda x: (x.since, x.rank))]
+        if more := self._ended + len(self._open) - len(lines):
+            lines.append(f"and {more} shorter episodes, which `crjax plot` shows")
+        return lines or ["no rank stayed slow"]
+
+    def _describe(self, episode: _Episode) -> str:
+        end = episode.since + episode.steps
+        when = f"from step {episode.since}" + (f" to {end}" if end <= self._step else "")
+        if episode.silent:
+            below = " (nor those below it)" if episode.has_silent_children else ""
+            return f"rank {episode.rank} did not answer{below} {when}"
+        share = 1 / statistics.median(episode.slowdowns)
+        part = f"{share:.0%}" if share >= 0.01 else "under 1%"
+        speed = "half speed" if abs(share - 0.5) < 0.025 else f"{part} of the usual speed"
+        return f"rank {episode.rank} ran at {speed} {when}"

@@ -2,9 +2,9 @@
 
 import importlib.util
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from crjax.data.limits import require_dense
 from crjax.data.table import Table
@@ -14,14 +14,14 @@ _BLOCK_ROWS = 1024
 
 def digits() -> Table:
     """scikit-learn's 1797 handwritten digits (E. Alpaydin and C. Kaynak), 8×8 pixels of 0 to 16."""
-    # Reading its file spares the second that importing scikit-learn takes.
+    # Its file is read directly, because importing scikit-learn takes a second.
     package = importlib.util.find_spec("sklearn")
     assert package and package.origin
     rows = np.loadtxt(Path(package.origin).parent / "datasets/data/digits.csv.gz", delimiter=",")
     return Table(rows[:, :-1], rows[:, -1].astype(int))
 
 
-def synthetic(rows: int, features: int, seed: int, dtype: Any) -> Table:
+def synthetic(rows: int, features: int, seed: int, dtype: DTypeLike) -> Table:
     """The paper's linear model: y = x·θ + z, where x, θ and z are standard normal."""
     fix = "Lower data.rows or data.features."
     require_dense(rows, features, "Synthetic data", fix, np.dtype(dtype).itemsize)

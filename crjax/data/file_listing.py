@@ -1,4 +1,4 @@
-"""Which data files a folder holds."""
+"""Finding the `.npy` or Parquet files of a folder, in the order of their rows."""
 
 import os
 import re
@@ -81,9 +81,13 @@ def _visible_entries(folder: Path) -> list[Path]:
 
 
 def _is_hidden(name: str) -> bool:
-    """Spark leaves `_SUCCESS` and `_temporary` behind, but `_year=2024` is a partition."""
+    """Whether a file or folder is skipped.
+
+    Spark leaves `_SUCCESS` and `_temporary` behind, but `_year=2024` is a partition.
+    """
     return name[0] == "." or (name[0] == "_" and "=" not in name) or name == "lost+found"
 
 
 def _numbers_in_order(path: Path) -> list[int | str]:
+    """A sort key by which `part-2` comes before `part-10`."""
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"(\d+)", str(path)))]

@@ -1,4 +1,4 @@
-"""`load_data`: a user's table or file, recognized by what it holds and not by its name.
+"""`load_data`, which reads a user's table or file, and recognizes its format by its content.
 
 The readers that need pyarrow are imported where they are used, since it slows start-up.
 """
@@ -8,7 +8,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from crjax.data.input_file import InputFile
 from crjax.data.libsvm import is_libsvm, read_libsvm
@@ -31,7 +30,7 @@ _OTHER_FORMATS = {
 
 
 def load_data(
-    path: str | os.PathLike[str] | Any,
+    path: str | os.PathLike[str] | object,
     label: str | int | None = None,
     *,
     missing: str = "error",
@@ -97,26 +96,24 @@ def load_held_out(
     path: Path, training: Table, options: ReadOptions, split: str | None = None
 ) -> Table:
     """The validation rows in a file or a Parquet folder, with the features of `training`."""
-    options = replace(options, like=training.columns)
     if os.path.isdir(path):
-        from crjax.data.parquet.training_data import read_parquet, validation_table
+        from crjax.data.parquet.training_data import read_held_out, validation_table
 
-        table = validation_table(path, split)
-        name, found = table.name, read_parquet(table, options)
-    else:
-        name, found = str(path), _read_file(path, options)
-    return with_features_of(training, found, name, options.missing)
+        return read_held_out(validation_table(path, split), training, options)
+    held_out = _read_file(path, replace(options, like=training.columns))
+    return with_features_of(training, held_out, str(path), options.missing)
 
 
 def _read_file(file: Path, options: ReadOptions) -> Table:
+    """Reads one file, and notes its compression and encoding."""
     if not os.path.isfile(file):
         problem = f"{file} is not a regular file" if os.path.exists(file) else None
         raise InputError(f"{problem or f'There is no file {file}'}. Check data.path.")
     source = InputFile(file, options.encoding)
-    table = _read(source, options)
+    table = _read_by_content(source, options)
     notes = [source.compression] if source.compression else []
     notes += [source.encoding] * (not source.encoding.startswith("utf-8"))
-    notes += ["not UTF-8, so taken as cp1252 (data.encoding names another)"] * source.western
+    notes += ["not UTF-8, so taken as cp1252 (data.encoding names another)"] * source.assumed_cp1252
     return replace(table, notes=notes + table.notes)
 
 
@@ -124,7 +121,8 @@ def _as_tuple(columns: Sequence[str | int]) -> tuple[str | int, ...]:
     return (columns,) if isinstance(columns, str | int) else tuple(columns)
 
 
-def _read(source: InputFile, options: ReadOptions) -> Table:
+def _read_by_content(source: InputFile, options: ReadOptions) -> Table:
+    """Calls the reader for the format that the file's first bytes or lines show."""
     if source.head.startswith((b"PK\3\4", b"PK\5\6")) or source.path.suffix.lower() == ".npz":
         options.allow_only((), "an .npz archive")
         unpacked = io.BytesIO(b"".join(source.blocks())) if source.compression else None
@@ -139,7 +137,7 @@ def _read(source: InputFile, options: ReadOptions) -> Table:
         raise InputError(
             f"{source.name} is {kinds[0]}. Save the data as CSV, Parquet, LIBSVM or .npz."
         )
-    sample = _sample(source)
+    sample = _first_lines(source)
     if options.separator is None and is_libsvm(sample):
         return read_libsvm(source, options)
     from crjax.data.tabular.csv_reader import read_delimited
@@ -147,7 +145,11 @@ def _read(source: InputFile, options: ReadOptions) -> Table:
     return read_delimited(source, sample, options)
 
 
-def _sample(source: InputFile) -> list[str]:
+def _first_lines(source: InputFile) -> list[str]:
+    """The lines from which a text file's format and layout are judged.
+
+    They are 200 lines of data, or fewer if those are very long.
+    """
     lines: list[str] = []
     size = filled = 0
     for line in source.lines():

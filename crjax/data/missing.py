@@ -1,4 +1,4 @@
-"""Cells without a value, which readers hold as NaN: refused, dropped with their row, or filled."""
+"""Missing cells, which the readers hold as NaN until they are refused, dropped or filled."""
 
 from collections.abc import Callable, Collection
 
@@ -15,7 +15,18 @@ def handle_missing(
     locate: Callable[[int, int], str],
     text_columns: Collection[int] = (),
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """`locate(row, column)` says where a cell is in the file; the label is column -1."""
+    """Applies the `missing` option to features and labels in which NaN marks a missing cell.
+
+    Args:
+        features: a matrix, which is filled in place.
+        labels: one for each row. A row without a label is never filled, only dropped.
+        policy: "error", "drop" or "fill".
+        locate: gives a cell's place in the file from its row and column. The label is column -1.
+        text_columns: the columns that hold the codes of words, which are not filled.
+
+    Returns:
+        The features, the labels, and notes on what was done.
+    """
     gaps, unlabelled = np.isnan(features), np.isnan(labels)
     incomplete = gaps.any(axis=1) | unlabelled
     if not incomplete.any():
@@ -32,7 +43,7 @@ def handle_missing(
             f"(missing cells: {gaps.sum() + unlabelled.sum()}, rows with any: {incomplete.sum()}). "
             "Drop those rows with data.missing=drop, or fill the cells with data.missing=fill."
         )
-    dropped = incomplete if policy == "drop" else unlabelled  # a label is never made up
+    dropped = incomplete if policy == "drop" else unlabelled
     if dropped.all():
         raise InputError(
             f"{locate(0, -1 if unlabelled[0] else int(gaps[0].argmax()))} is missing, and no row "
@@ -50,6 +61,7 @@ def handle_missing(
 
 
 def _fill(column: np.ndarray) -> None:
+    """Replaces each NaN in `column` by the median of its other values."""
     values = column.copy()  # strided memory is slow, so it is read only once
     gaps = np.flatnonzero(np.isnan(values))
     values[gaps] = np.inf  # they sort last
@@ -57,6 +69,9 @@ def _fill(column: np.ndarray) -> None:
 
 
 def _median(values: np.ndarray, count: int) -> float:
-    """Of the `count` lowest. NumPy's own partitions at several points, which is much slower."""
+    """The median of the `count` lowest values. It reorders `values`.
+
+    `numpy.median` partitions at several points, which is much slower.
+    """
     values.partition(half := count // 2)
     return values[half] if count % 2 else (values[:half].max() + values[half]) / 2

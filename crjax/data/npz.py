@@ -1,4 +1,4 @@
-"""A user's `.npz`: `x_train`, `y_train` and optionally `x_test`, `y_test`; or just `x`, `y`."""
+"""The reader of `.npz` archives, which hold `x` and `y`, or training and test arrays."""
 
 import math
 import zipfile
@@ -17,6 +17,7 @@ _LAYOUT = "Save x and y, or x_train and y_train and optionally x_test and y_test
 
 
 def read_npz(path: Path, unpacked: IO[bytes] | None = None) -> Table:
+    """Reads the archive at `path`, or `unpacked` in its place if the file was compressed."""
     if not zipfile.is_zipfile(unpacked or path):
         raise InputError(f"{path} is not an .npz archive. Write it with numpy.savez. {_LAYOUT}")
     try:
@@ -35,16 +36,20 @@ def read_npz(path: Path, unpacked: IO[bytes] | None = None) -> Table:
         raise
     except (ValueError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"{path} cannot be read ({printable(error, 200)}). Save it again, with arrays of numbers "
-            "or strings: Python objects are never unpickled."
+            f"{path} cannot be read ({printable(error, 200)}). Save it again, with arrays of "
+            "numbers or strings: Python objects are never unpickled."
         ) from None
-    x, y, *held_out = arrays.values()
-    x_test, y_test = held_out or (None, None)
-    return Table(x, y, x_test, y_test, notes=[f"NumPy archive: {', '.join(arrays)}"])
+    return Table(
+        features=arrays[train[0]],
+        labels=arrays[train[1]],
+        test_features=arrays.get("x_test"),
+        test_labels=arrays.get("y_test"),
+        notes=[f"NumPy archive: {', '.join(arrays)}"],
+    )
 
 
 def _declared_size(archive: NpzFile, name: str) -> int:
-    """From the array's header, which is what NumPy allocates by."""
+    """The bytes that an array will need, from its header, by which NumPy allocates."""
     assert archive.zip
     with archive.zip.open(name if name in archive.zip.namelist() else f"{name}.npy") as member:
         old = npy.read_magic(member) == (1, 0)

@@ -1,4 +1,4 @@
-"""How a user asks for a file to be read. `load_data` describes each option."""
+"""The options with which a user says how a file is to be read."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -12,6 +12,8 @@ LABEL_NAMES = ("y", "label", "labels", "target")
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The checked arguments of `load_data`, which describes each of them."""
+
     label: str | int | None = None
     missing: str = "error"
     header: bool | None = None
@@ -34,7 +36,7 @@ class ReadOptions:
             raise InputError(f"header is {self.header!r}. Use true or false.")
 
     def allow_only(self, names: Sequence[str], what: str) -> None:
-        """An option that would do nothing is a misunderstanding, so it is refused."""
+        """Raises if an option outside `names` is set, since it would have no effect on `what`."""
         for option in fields(self):
             value = getattr(self, option.name)
             is_given = option.name in READING_KEYS and value not in (option.default, [])
@@ -43,3 +45,4 @@ class ReadOptions:
 
 
 READING_KEYS = tuple(option.name for option in fields(ReadOptions) if option.name != "like")
+"""The options that a user can set, as arguments of `load_data` or in a config's `data` block."""

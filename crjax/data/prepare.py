@@ -1,20 +1,26 @@
-"""From a table to what a model trains on: checked, split, standardized, with classes numbered."""
+"""Preparing a table for a model: checking, splitting and scaling it, and numbering classes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from crjax.data.table import Table
 from crjax.errors import InputError
 from crjax.gradient.data_checks import refuse_masked
 
 Examples = tuple[np.ndarray, np.ndarray]
+"""Features and their labels."""
+_Rows = TypeVar("_Rows")
 _BLOCK_ROWS = 1024
 
 
 @dataclass(frozen=True)
 class Prepared:
+    """The splits of a data set, in the form that a config's model takes."""
+
     train: Examples
     test: Examples | None
     classes: np.ndarray | None
@@ -31,12 +37,24 @@ def prepare(
     rows: int | None,
     test_fraction: float,
     standardize: bool,
-    dtype: Any,
+    dtype: DTypeLike,
     seed: int,
     keep_integers: bool = False,
     validation: Table | float | None = None,
 ) -> Prepared:
-    """With `classify=None`, the labels decide whether they are classes."""
+    """Checks, splits and converts a table in memory.
+
+    Args:
+        table: the data as it was read.
+        classify: whether the labels are classes. With None, their values decide.
+        rows: how many random rows to train on, or None for all.
+        test_fraction: the share of the rows to test on, if the table has no test split.
+        standardize: whether to give each feature mean 0 and variance 1 over the training rows.
+        dtype: the model's floating-point type.
+        seed: for drawing the splits.
+        keep_integers: whether integers stay integers, as tokens must.
+        validation: a table to validate on, or the share of the rows to hold out for that.
+    """
     splits = {"training": checked(table.features, table.labels, "training")}
     if table.test_features is not None and table.test_labels is not None:
         splits["test"] = checked(table.test_features, table.test_labels, "test")
@@ -48,42 +66,82 @@ def prepare(
                 f"Training rows have shape {shape} and {name} rows {x.shape[1:]}. Make them alike."
             )
     classes = find_classes([labels for _, labels in splits.values()], classify)
-    random, train = np.random.default_rng([seed, 2]), splits.pop("training")
-    if "test" not in splits and test_fraction:
-        count = held_out_rows("data.test_fraction", test_fraction, len(train[1]))
-        splits["test"], train = _draw(train, count, random)
-    if isinstance(validation, float):
-        count = held_out_rows("validation", validation, len(train[1]))
-        splits["validation"], train = _draw(train, count, random)
-    if rows is not None and require_rows(rows, len(train[1])) < len(train[1]):
-        train = _draw(train, rows, random)[0]  # not the first rows: files are often sorted
-    scaling = _scaling(train[0]) if standardize else {}
-    x_dtype, y_dtype = (
-        np.int32 if keep_integers and values.dtype.kind in "iu" else dtype for values in train
+    random = np.random.default_rng([seed, 2])
+    splits |= draw_splits(
+        splits["training"],
+        len(splits["training"][1]),
+        draw=lambda examples, count, _: _draw(examples, count, random),
+        test_fraction=0.0 if "test" in splits else test_fraction,
+        validation_fraction=validation if isinstance(validation, float) else 0.0,
+        training_rows=rows,
     )
+    train = splits["training"]
+    scaling = _scaling(train[0]) if standardize else {}
+    x_dtype, y_dtype = (model_dtype(values, dtype, keep_integers) for values in train)
     ready = {
         name: (_scaled(x, scaling, dtype if scaling else x_dtype), _encoded(y, classes, y_dtype))
-        for name, (x, y) in (splits | {"training": train}).items()
+        for name, (x, y) in splits.items()
     }
-    return Prepared(ready["training"], ready.get("test"), classes, scaling, ready.get("validation"))
+    return Prepared(
+        train=ready["training"],
+        test=ready.get("test"),
+        validation=ready.get("validation"),
+        classes=classes,
+        scaling=scaling,
+    )
 
 
-def held_out_rows(key: str, fraction: float, rows: int) -> int:
-    if (count := max(1, round(fraction * rows))) >= rows:
-        raise InputError(f"{key} leaves no rows to train on. Use a smaller one.")
-    return count
+def draw_splits(
+    rows: _Rows,
+    length: int,
+    *,
+    draw: Callable[[_Rows, int, str], tuple[_Rows, _Rows]],
+    test_fraction: float,
+    validation_fraction: float,
+    training_rows: int | None,
+) -> dict[str, _Rows]:
+    """Holds out test rows and then validation rows, and draws the training rows from the rest.
 
+    Args:
+        rows: the rows to split, in memory or on disk.
+        length: how many they are.
+        draw: `draw(rows, count, split)` returns `count` random rows for a split, and the others.
+        test_fraction: the share of the rows to test on, or 0 for no test split.
+        validation_fraction: the share of the remaining rows to validate on, or 0 for none.
+        training_rows: how many rows to train on, or None for all that remain.
 
-def require_rows(wanted: int, rows: int) -> int:
-    if wanted > rows:
+    Returns:
+        The split "training", and "test" and "validation" if they were asked for.
+    """
+    splits = {}
+    for split, key, fraction in (
+        ("test", "data.test_fraction", test_fraction),
+        ("validation", "validation", validation_fraction),
+    ):
+        if fraction:
+            count = max(1, round(fraction * length))
+            if count >= length:
+                raise InputError(f"{key} leaves no rows to train on. Use a smaller one.")
+            splits[split], rows = draw(rows, count, split)
+            length -= count
+    if training_rows is not None and training_rows > length:
         raise InputError(
-            f"data.rows is {wanted}, but there are only {rows} training rows. "
+            f"data.rows is {training_rows}, but there are only {length} training rows. "
             "Lower it, or use all of them with data.rows=null."
         )
-    return wanted
+    if training_rows is not None and training_rows < length:
+        # Not the first rows, because files are often sorted.
+        rows, _ = draw(rows, training_rows, "training")
+    return splits | {"training": rows}
+
+
+def model_dtype(values: np.ndarray, dtype: DTypeLike, keep_integers: bool) -> DTypeLike:
+    """The dtype in which a model gets these values: `dtype`, or int32 for integers that stay so."""
+    return np.int32 if keep_integers and values.dtype.kind in "iu" else dtype
 
 
 def checked(x: np.ndarray, y: np.ndarray, split: str) -> Examples:
+    """A split's features and labels, checked, and with at least one axis of features."""
     refuse_masked(f"The array of {split} features", x)
     refuse_masked(f"The array of {split} labels", y)
     if x.ndim == 0 or y.ndim == 0 or len(x) != len(y) or x.size == 0 or y.size == 0:
@@ -106,6 +164,11 @@ def checked(x: np.ndarray, y: np.ndarray, split: str) -> Examples:
 
 
 def find_classes(labels: list[np.ndarray], classify: bool | None) -> np.ndarray | None:
+    """The sorted classes in the labels of all splits, or None if the task is a regression.
+
+    The training labels come first. With `classify=None`, the labels decide whether they are
+    classes.
+    """
     text = labels[0].dtype.kind in "US"
     if any((other.dtype.kind in "US") != text for other in labels):
         raise InputError("One split has text for labels and the other numbers. Use one kind.")
@@ -133,21 +196,22 @@ def find_classes(labels: list[np.ndarray], classify: bool | None) -> np.ndarray 
     return classes
 
 
-def _draw(examples: Examples, count: int, random: np.random.Generator) -> list[Examples]:
+def _draw(examples: Examples, count: int, random: np.random.Generator) -> tuple[Examples, Examples]:
     """`count` random rows, and the rest, both in their original order."""
     x, y = examples
     drawn = random.permutation(len(y)) < count
-    return [(x[drawn], y[drawn]), (x[~drawn], y[~drawn])]
+    return (x[drawn], y[drawn]), (x[~drawn], y[~drawn])
 
 
 def _scaling(x: np.ndarray) -> dict[str, np.ndarray]:
+    """Each feature's mean, and its standard deviation, or 1 if it is constant."""
     mean = x.mean(axis=0, dtype=np.float64)
     blocks = (x[start : start + _BLOCK_ROWS] for start in range(0, len(x), _BLOCK_ROWS))
     deviation = np.sqrt(sum(np.square(block - mean).sum(axis=0) for block in blocks) / len(x))
     return {"mean": mean, "scale": np.where(x.min(axis=0) == x.max(axis=0), 1.0, deviation)}
 
 
-def _scaled(x: np.ndarray, scaling: dict[str, np.ndarray], dtype: Any) -> np.ndarray:
+def _scaled(x: np.ndarray, scaling: dict[str, np.ndarray], dtype: DTypeLike) -> np.ndarray:
     if not scaling:
         return np.asarray(x, dtype)
     scaled = np.empty(x.shape, dtype)
@@ -157,5 +221,6 @@ def _scaled(x: np.ndarray, scaling: dict[str, np.ndarray], dtype: Any) -> np.nda
     return scaled
 
 
-def _encoded(y: np.ndarray, classes: np.ndarray | None, dtype: Any) -> np.ndarray:
+def _encoded(y: np.ndarray, classes: np.ndarray | None, dtype: DTypeLike) -> np.ndarray:
+    """The number of each label's class, or for a regression the labels in `dtype`."""
     return y.astype(dtype) if classes is None else np.searchsorted(classes, y).astype(np.int32)

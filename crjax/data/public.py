@@ -1,4 +1,7 @@
-"""GISETTE, MNIST and CIFAR-10 in their official layouts. Archives are read, never unpacked."""
+"""Downloading and reading GISETTE, MNIST and CIFAR-10 in their official layouts.
+
+Archives are read in memory, and never unpacked to disk.
+"""
 
 import gzip
 import io
@@ -21,24 +24,26 @@ TIMEOUT_SECONDS = 30
 
 
 class RemoteFile(NamedTuple):
+    """A file to download, and the checksum that it must have."""
+
     url: str
     sha256: str
 
 
 def fetch(source: RemoteFile) -> Path:
-    """The file in the cache. It gets its name there only once its checksum is right."""
+    """The file's path in the cache. If it is not there, it is downloaded and verified first."""
     import pooch
 
     folder = Path(os.environ.get("CRJAX_CACHE") or pooch.os_cache("crjax")).expanduser()
     name = source.url.rsplit("/", 1)[1]
-    by_hand = f"Get {source.url} and put it at {folder / name}, or say where it is with data.path."
+    fix = f"Get {source.url} and put it at {folder / name}, or say where it is with data.path."
     downloader = pooch.HTTPDownloader(progressbar=True, timeout=TIMEOUT_SECONDS, chunk_size=1 << 16)
     try:
         return Path(pooch.retrieve(source.url, source.sha256, name, folder, downloader=downloader))
     except OSError as error:  # every error of `requests` is one
-        raise InputError(f"Cannot download {name} ({type(error).__name__}). {by_hand}") from None
+        raise InputError(f"Cannot download {name} ({type(error).__name__}). {fix}") from None
     except ValueError:
-        raise InputError(f"The download of {name} has the wrong checksum. {by_hand}") from None
+        raise InputError(f"The download of {name} has the wrong checksum. {fix}") from None
 
 
 _MNIST = "https://storage.googleapis.com/cvdf-datasets/mnist"
@@ -74,7 +79,7 @@ SOURCES = {
         )
     ],
 }
-_LARGEST_MEMBER = 1 << 28  # the largest official file has 47 MB
+_MAX_MEMBER_BYTES = 1 << 28  # the largest official file has 47 MB
 
 
 def read_public(name: str, path: Path | None) -> Table:
@@ -103,7 +108,7 @@ def read_public(name: str, path: Path | None) -> Table:
 
 
 def _gisette(path: Path) -> Table:
-    """The training and validation rows together: the test labels were never published."""
+    """GISETTE's training and validation rows together. Its test labels were never published."""
     stems = ["gisette_train", "gisette_valid"]
     loose = [path] if path.suffix == ".data" else sorted(path.glob("*.data"))
     if len(loose) == 1:
@@ -117,6 +122,7 @@ def _gisette(path: Path) -> Table:
 
 
 def _mnist(path: Path) -> Table:
+    """MNIST from its four IDX files, or from one `.npz` archive."""
     archives = [path] if path.suffix == ".npz" and path.exists() else sorted(path.glob("*.npz"))
     if len(archives) == 1 and not any(path.glob("*-ubyte*")):
         table = read_npz(archives[0])
@@ -129,10 +135,11 @@ def _mnist(path: Path) -> Table:
     if any(a is None or a.dtype != np.uint8 or a.shape[1:] != (28, 28) for a in (x, x_test)):
         raise ValueError("it needs training and test images of 28×28 bytes")
     assert x is not None and y is not None and x_test is not None
-    return _images(x[..., None], y, x_test[..., None], y_test)
+    return _images(x[..., None], y, x_test=x_test[..., None], y_test=y_test)
 
 
 def _idx(content: bytes) -> np.ndarray:
+    """The array of bytes in a file of MNIST's IDX format."""
     if len(content) < 4 or content[:3] != b"\0\0\x08":
         raise ValueError("a file is not in the IDX format")
     shape = np.frombuffer(content, ">u4", content[3], offset=4)
@@ -140,18 +147,22 @@ def _idx(content: bytes) -> np.ndarray:
 
 
 def _cifar10(path: Path) -> Table:
+    """CIFAR-10 from its binary version, with the colour channel last."""
     *train, test = _contents(path, [*(f"data_batch_{n}.bin" for n in "12345"), "test_batch.bin"])
 
-    def split(content: bytes) -> tuple[np.ndarray, np.ndarray]:
+    def images_and_labels(content: bytes) -> tuple[np.ndarray, np.ndarray]:
         records = np.frombuffer(content, np.uint8).reshape(-1, 1 + 3 * 32 * 32)
         if records[:, 0].max() > 9:
             raise ValueError("a label is above 9")
         return records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), records[:, 0]
 
-    return _images(*split(b"".join(train)), *split(test))
+    x, y = images_and_labels(b"".join(train))
+    x_test, y_test = images_and_labels(test)
+    return _images(x, y, x_test=x_test, y_test=y_test)
 
 
 def _images(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray | None) -> Table:
+    """A table of images, with their bytes scaled to floats from 0 to 1."""
     x, x_test = (np.divide(images, 255, dtype=np.float32, order="C") for images in (x, x_test))
     return Table(x, y, x_test, y_test, notes=["pixels divided by 255"])
 
@@ -164,7 +175,7 @@ def _contents(path: Path, names: Collection[str]) -> list[bytes]:
         for file in nearby:
             if (name := file.name.removesuffix(".gz")) in names and name not in found:
                 with (gzip.open if file.suffix == ".gz" else open)(file, "rb") as opened:
-                    found[name] = opened.read(_LARGEST_MEMBER)
+                    found[name] = opened.read(_MAX_MEMBER_BYTES)
         official = {source.url.rsplit("/", 1)[1] for s in SOURCES.values() for source in s}
         for archive in (f for f in nearby if f.name in official and not found):
             with suppress(FileNotFoundError):
@@ -173,12 +184,12 @@ def _contents(path: Path, names: Collection[str]) -> list[bytes]:
         with zipfile.ZipFile(path) as zipped:
             for member in zipped.namelist():
                 if Path(member).name in names:
-                    found[Path(member).name] = zipped.open(member).read(_LARGEST_MEMBER)
+                    found[Path(member).name] = zipped.open(member).read(_MAX_MEMBER_BYTES)
     elif path.exists() and tarfile.is_tarfile(path):
         with tarfile.open(path) as tarred:
             for entry in tarred:
                 if Path(entry.name).name in names and (inside := tarred.extractfile(entry)):
-                    found[Path(entry.name).name] = inside.read(_LARGEST_MEMBER)
+                    found[Path(entry.name).name] = inside.read(_MAX_MEMBER_BYTES)
     for name in names:
         if name not in found:
             raise FileNotFoundError(name)

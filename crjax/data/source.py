@@ -49,12 +49,15 @@ class Source(RowSource):
     ) -> None:
         keys = [columns] if isinstance(columns, str) else columns and list(columns)
         indexable = _indexable(rows, keys, split)
-        warn_of_fixed_augmentation(rows)
+        _warn_of_fixed_augmentation(rows)
         super().__init__(indexable, keys)
 
 
 def open_store(path: Path, columns: Sequence[str] | None = None, split: str | None = None) -> Store:
-    """The rows under `path`. Of a Parquet folder with splits, the default is the training split."""
+    """A store of the rows in a folder of `.npy` or Parquet files, or in one such file.
+
+    Of a Parquet folder with splits, the default is the training split.
+    """
     files = files_of(path)
     if files.parquet:
         # pyarrow takes long to import.
@@ -96,9 +99,8 @@ def _indexable(rows: object, columns: Sequence[str] | None, split: str | None) -
             "Source got arrays or a table in memory. Pass those as data, without Source; "
             "or if each array is one row, pass them as a list."
         )
-    if not isinstance(rows, Store) and not (
-        hasattr(rows, "__len__") and hasattr(rows, "__getitem__")
-    ):
+    is_indexable = hasattr(rows, "__len__") and hasattr(rows, "__getitem__")
+    if not (is_indexable or isinstance(rows, Store)):
         raise InputError(
             f"Source got a {type(rows).__name__}, and needs len(rows) and rows[i]. A stream cannot "
             "be read by row: save it as .npy or Parquet files, and pass their folder."
@@ -106,7 +108,7 @@ def _indexable(rows: object, columns: Sequence[str] | None, split: str | None) -
     return rows
 
 
-def warn_of_fixed_augmentation(rows: object) -> None:
+def _warn_of_fixed_augmentation(rows: object) -> None:
     """Warns if `rows` is a Grain dataset that draws random numbers from a row's index.
 
     Grain varies such draws by giving each epoch indices of its own. A source is always asked for
@@ -143,6 +145,9 @@ def _draws_by_index(rows: object) -> bool:
 
 
 def _is_grain(value: object, class_name: str) -> bool:
-    """Classes are compared by name, since their modules differ between versions of Grain."""
+    """Whether `value` is an instance of Grain's class of this name.
+
+    Classes are compared by name, since their modules differ between versions of Grain.
+    """
     bases = type(value).__mro__
     return any(x.__name__ == class_name and x.__module__.startswith("grain.") for x in bases)

@@ -9,10 +9,10 @@ from crjax.errors import InputError, printable
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """What became of a table's columns, so that held-out rows can be read in the same way."""
+    """How a table's columns were used, so that held-out rows can be read in the same way."""
 
     names: list[str]
-    """Of all the columns, including those that were ignored."""
+    """The names of all the columns, including those that were ignored."""
     inputs: list[str]
     label: str
     categorical: frozenset[str]
@@ -23,14 +23,16 @@ class ColumnRoles:
 
 @dataclass(frozen=True)
 class Table:
+    """Features and labels in memory, with notes on how they were read."""
+
     features: np.ndarray
     """One row per example."""
     labels: np.ndarray
     test_features: np.ndarray | None = None
-    """The source's own test split, if it has one."""
+    """The data's own test split, if it has one."""
     test_labels: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
-    """How the source was read."""
+    """How the data was read."""
     true_weights: np.ndarray | None = None
     """For synthetic data: the model that made the labels."""
     feature_names: list[str] | None = None
@@ -42,7 +44,7 @@ class Table:
 
 
 def whole_if_possible(labels: np.ndarray) -> np.ndarray:
-    """So that classes read from text are 2 and 4, not 2.0 and 4.0."""
+    """The labels as integers if all are whole, so that classes are 2 and 4, not 2.0 and 4.0."""
     whole = (labels % 1 == 0).all() and np.abs(labels).max() < 2**31
     return labels.astype(int) if whole else labels
 
@@ -67,14 +69,14 @@ def with_features_of(training: Table, held_out: Table, name: str, missing: str) 
     unseen = sorted(set(found) - set(wanted))
     if unseen and missing != "fill":
         raise InputError(
-            f"{name} has {printable(unseen[0])}, a value that no training row has. Encode such values "
-            "as zeros with data.missing=fill, or leave the column out with data.ignore."
+            f"{name} has {printable(unseen[0])}, a value that no training row has. Encode such "
+            "values as zeros with data.missing=fill, or leave the column out with data.ignore."
         )
     features = np.zeros((len(held_out.features), len(wanted)))
-    places = {feature: place for place, feature in enumerate(found)}
-    for place, feature in enumerate(wanted):
-        if feature in places:
-            features[:, place] = held_out.features[:, places[feature]]
+    positions = {feature: position for position, feature in enumerate(found)}
+    for position, feature in enumerate(wanted):
+        if feature in positions:
+            features[:, position] = held_out.features[:, positions[feature]]
     notes = [f"zeros for values that training lacks: {printable(', '.join(unseen), 200)}"]
     notes = held_out.notes + (notes if unseen else [])
     return replace(held_out, features=features, feature_names=wanted, notes=notes)

@@ -1,4 +1,4 @@
-"""Reading on several cores. pyarrow and NumPy release the interpreter while they work."""
+"""Reading on several cores, which works because pyarrow and NumPy release the GIL."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -9,16 +9,17 @@ from crjax.host import cores
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_MOST_THREADS = 6
+_MAX_THREADS = 6
 
 
 def map_ahead(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """Like `map`, with results and errors in order, and only a few items in hand at a time.
+    """Like `map`, but it works a few items ahead on a pool of threads.
 
-    The first result is handed over before the second item is drawn, which may depend on it.
+    Results and errors come in order. The first result is yielded before the second item is drawn,
+    because that item may depend on it.
     """
     pending: deque[Future[_Result]] = deque()
-    threads = min(len(cores.own()), _MOST_THREADS)
+    threads = min(len(cores.own()), _MAX_THREADS)
     with ThreadPoolExecutor(threads) as pool:
         for count, item in enumerate(items):
             pending.append(pool.submit(work, item))

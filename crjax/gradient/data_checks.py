@@ -34,3 +34,21 @@ def require_training_columns(
             f"{where} needs the columns of the training data, but it {' and '.join(faults)}. "
             "Give both the same columns, in any order."
         )
+
+
+def match_columns(
+    names: Sequence[object], needed: Sequence[object], allowed: Sequence[object], where: str
+) -> list[int]:
+    """The position in `names` of each `needed` column.
+
+    Raises:
+        InputError: as `require_training_columns` does, or if a name occurs twice.
+    """
+    require_training_columns(names, needed, allowed, where)
+    positions = {name: position for position, name in enumerate(names)}
+    if len(positions) < len(names) or len(set(needed)) < len(needed):
+        raise InputError(
+            f"The columns of {where} cannot be matched with the training data's, because a name "
+            "occurs twice. Give each column a name of its own."
+        )
+    return [positions[name] for name in needed]

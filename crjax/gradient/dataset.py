@@ -1,4 +1,8 @@
-"""A pytree of arrays with one row per example, or of a source's columns in their place."""
+"""Checking a user's data, and taking batches from it.
+
+Data is held as a pytree of arrays with one row per example. For a source, each array is replaced by
+a `SourceColumn`.
+"""
 
 import array
 from collections import deque
@@ -9,17 +13,20 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.data_checks import refuse_masked, require_training_columns
+from crjax.gradient.data_checks import match_columns, refuse_masked
 from crjax.gradient.layout import PyTree
 from crjax.gradient.source import RowSource, SourceColumn, is_table, source_of
 
+DataFrame = Any
+"""A table of pandas, polars or pyarrow, none of which is imported here."""
 _WRAP = "crjax.Source(...), so that workers read the rows that they need"
 
 
 def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[PyTree, int]:
-    """`data` with NumPy leaves, and its number of rows. A memory map stays unread.
+    """Checks `data`, and returns it with NumPy leaves, and its number of rows.
 
-    A DataFrame becomes a matrix, or `by_name` a dict of its columns.
+    A memory map stays unread. A DataFrame becomes a matrix, or with `by_name` a dict of its
+    columns. `name` is what messages call the data.
     """
     if isinstance(data, Iterator):  # before JAX sees it, which warns of an iterator as a leaf
         _check_leaf(name, data)
@@ -32,10 +39,10 @@ def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[Py
     found = [] if isinstance(data, RowSource) else jax.tree.leaves_with_path(data)
     lengths = {}
     for path, leaf in found:
-        _check_leaf(place := f"{name}{jax.tree_util.keystr(path)}", leaf)
-        lengths[place] = len(leaf)
+        _check_leaf(where := f"{name}{jax.tree_util.keystr(path)}", leaf)
+        lengths[where] = len(leaf)
     if len(set(lengths.values())) > 1:
-        listed = ", ".join(f"{place} has {length}" for place, length in [*lengths.items()][:20])
+        listed = ", ".join(f"{where} has {length}" for where, length in [*lengths.items()][:20])
         raise InputError(f"Every array in the {name} needs the same number of rows: {listed}.")
     if not any(lengths.values()):
         raise InputError(f"The {name} has no rows. Pass arrays with one row per example.")
@@ -43,12 +50,15 @@ def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[Py
 
 
 def _check_leaf(name: str, leaf: Any) -> None:
+    """Raises, with advice that fits the mistake, unless `leaf` is an array of numbers with rows."""
     if isinstance(leaf, RowSource):
         raise InputError(f"{name} is a Source. Pass one as all the data, with rows of that form.")
-    plain = hasattr(leaf, "__array__") or isinstance(leaf, range | deque | array.array | memoryview)
+    is_array = hasattr(leaf, "__array__") or isinstance(
+        leaf, range | deque | array.array | memoryview
+    )
     if name.isalpha() and (isinstance(leaf, str) or hasattr(leaf, "__fspath__")):
         raise InputError(f"{name} is a path. Read it with crjax.load_data, or wrap it in {_WRAP}.")
-    if not plain and _is_stream(leaf):
+    if not is_array and _is_stream(leaf):
         raise InputError(
             f"{name} is a {type(leaf).__name__}, which can only be iterated over. crjax forms the "
             "batches itself, so it needs all the rows and not an iterator of batches. Pass arrays, "
@@ -57,7 +67,7 @@ def _check_leaf(name: str, leaf: Any) -> None:
             "and dataset[i], as a DataLoader's `dataset` does."
         )
     refuse_masked(name, leaf)
-    if not plain and not isinstance(leaf, str | bytes) and hasattr(leaf, "__getitem__"):
+    if not is_array and not isinstance(leaf, str | bytes) and hasattr(leaf, "__getitem__"):
         raise InputError(f"{name} is a {type(leaf).__name__}, not an array. Wrap it in {_WRAP}.")
     if np.ndim(leaf) == 0:
         raise InputError(
@@ -87,7 +97,7 @@ def matching_columns(data: PyTree, like: PyTree, name: str = "validation") -> Py
     """
     tables = {path: leaf for path, leaf in jax.tree.leaves_with_path(like) if is_table(leaf)}
 
-    def match(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
+    def match(path: jax.tree_util.KeyPath, leaf: object) -> object:
         if path not in tables or not is_table(leaf):
             return leaf
         return _reordered(leaf, _names(tables[path]), f"{name}{jax.tree_util.keystr(path)}")
@@ -95,24 +105,18 @@ def matching_columns(data: PyTree, like: PyTree, name: str = "validation") -> Py
     return jax.tree.map_with_path(match, data) if tables else data
 
 
-def _reordered(table: Any, wanted: list[Hashable], place: str) -> Any:
+def _reordered(table: DataFrame, wanted: list[Hashable], where: str) -> DataFrame:
+    """`table` with its columns in the order `wanted`."""
     names = _names(table)
     if names == wanted:
         return table
-    positions = {name: position for position, name in enumerate(names)}
-    require_training_columns(names, needed=wanted, allowed=wanted, where=place)
-    if not len(positions) == len(names) == len(wanted):
-        raise InputError(
-            f"The columns of {place} cannot be matched with the training data's, because a name "
-            "occurs twice. Give each column a name of its own."
-        )
-    order = [positions[name] for name in wanted]
+    order = match_columns(names, needed=wanted, allowed=wanted, where=where)
     if hasattr(table, "column_names"):  # pyarrow
         return table.select(order)
-    return getattr(table, "iloc", table)[:, order]  # pandas, or polars
+    return table.iloc[:, order] if hasattr(table, "iloc") else table[:, order]  # pandas, or polars
 
 
-def as_matrix(table: Any) -> np.ndarray:
+def as_matrix(table: DataFrame) -> np.ndarray:
     """A table's columns side by side. It holds objects only if some column is not numbers."""
     matrix = np.asarray(table)
     if matrix.dtype.kind != "O" or not hasattr(table, "iloc"):
@@ -123,11 +127,11 @@ def as_matrix(table: Any) -> np.ndarray:
     return np.column_stack(columns) if is_numeric else matrix
 
 
-def _names(table: Any) -> list[Hashable]:
+def _names(table: DataFrame) -> list[Hashable]:
     return list(table.column_names if hasattr(table, "column_names") else table.columns)
 
 
-def _columns(table: Any) -> dict[Any, np.ndarray]:
+def _columns(table: DataFrame) -> dict[Hashable, np.ndarray]:
     names = _names(table)
     if len(set(names)) < len(names) or len(set(map(type, names))) > 1:
         raise InputError(f"The table's columns are {names}. Give each a name of its own, as text.")
@@ -151,7 +155,7 @@ def take(data: PyTree, rows: np.ndarray | slice) -> PyTree:
 def batch_shapes(data: PyTree, rows: int) -> PyTree:
     """The shapes and dtypes of a batch of `rows` rows."""
 
-    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+    def describe(leaf: np.ndarray | SourceColumn) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
         return jax.ShapeDtypeStruct((rows, *leaf.shape[1:]), dtype)
 
@@ -159,4 +163,5 @@ def batch_shapes(data: PyTree, rows: int) -> PyTree:
 
 
 def row_bytes(data: PyTree) -> int:
+    """The size of one row, in the dtypes that JAX computes with."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(batch_shapes(data, 1)))

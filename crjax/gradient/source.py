@@ -15,14 +15,17 @@ from crjax.gradient.data_checks import refuse_masked
 from crjax.gradient.layout import PyTree
 from crjax.gradient.store import Store, holds_exactly, spread_rows
 
-_BATCHED_READS = ("__getitems__", "_getitems")  # PyTorch's and Hugging Face's; Grain's
-_READING = threading.RLock()  # a source may seek in a file that it shares with another
+# The methods that read many rows at once: PyTorch's and Hugging Face's, and Grain's.
+_BATCHED_READS = ("__getitems__", "_getitems")
+_READ_LOCK = threading.RLock()  # a source may seek in a file that it shares with another
 # How many rows are searched for values that do not fit the integers of row 0.
 _SEARCHED_ROWS, _SEARCHED_ROWS_IN_MEMORY = 32, 20_000
 
 
-class _Form(NamedTuple):
-    structure: Any
+class _RowForm(NamedTuple):
+    """The structure, shapes and dtypes that every row of a source must have."""
+
+    structure: jax.tree_util.PyTreeDef
     leaves: dict[str, np.ndarray]  # of the first row, by their names
 
 
@@ -39,7 +42,9 @@ class RowSource:
     def __init__(self, rows: Any, keys: Sequence[str] | None = None) -> None:
         self._rows, self._keys = rows, keys
         self._length = len(self._rows)
-        self._batched = next((name for name in _BATCHED_READS if hasattr(self._rows, name)), None)
+        self._batch_method = next(
+            (name for name in _BATCHED_READS if hasattr(self._rows, name)), None
+        )
 
     def __len__(self) -> int:
         return self._length
@@ -50,24 +55,27 @@ class RowSource:
         return self._form.structure.unflatten([SourceColumn(self, index, x) for index, x in leaves])
 
     def read(self, rows: np.ndarray) -> list[np.ndarray]:
-        """The leaves of a batch."""
+        """The leaves of the batch with these row numbers, which may repeat and be in any order."""
         if len(rows) == 0:
             return [leaf[:0] for leaf in self.sample]
         if not (rows[1:] > rows[:-1]).all():
             ascending, order = np.unique(rows, return_inverse=True)
             return [leaf[order] for leaf in self.read(ascending)]
         try:
-            return self._stacked(rows.astype(np.int64), self._batched)
+            return self._read_batch(rows.astype(np.int64), self._batch_method)
         except Exception:
-            return self._one_by_one(rows)
+            return self._read_singly(rows)
 
     @cached_property
     def sample(self) -> list[np.ndarray]:
-        """A few rows, which travel with the source."""
-        first = self._one_by_one(self._sampled)
-        if self._batched and not _alike(first, self.read(self._sampled)):
-            self._batched = None  # a subclass has changed only how one row is read
-        if not _alike(first, self.read(self._sampled)):
+        """The first, middle and last rows, which are pickled with the source.
+
+        Reading them also checks that a row gives the same values each time it is read.
+        """
+        first = self._read_singly(self._sample_rows)
+        if self._batch_method and not _are_close(first, self.read(self._sample_rows)):
+            self._batch_method = None  # a subclass has overridden only `__getitem__`
+        if not _are_close(first, self.read(self._sample_rows)):
             raise InputError(
                 "The source gives other values when a row is read again, so its holders would not "
                 "agree on it. Draw random changes in the loss, from its `keys` parameter."
@@ -75,25 +83,27 @@ class RowSource:
         return first
 
     def check_same_here(self) -> None:
-        if not _alike(self.sample, self.read(self._sampled)):
+        """Raises unless this process reads the same sample as the one that pickled the source."""
+        if not _are_close(self.sample, self.read(self._sample_rows)):
             raise InputError(
-                f"The source's rows {self._sampled.tolist()} are not what the caller read. Keep "
-                "the same files on every host, and let a row depend on nothing but its number."
+                f"The source's rows {self._sample_rows.tolist()} are not what the caller read. "
+                "Keep the same files on every host, and let a row depend on nothing but its number."
             )
 
     @property
-    def _sampled(self) -> np.ndarray:
+    def _sample_rows(self) -> np.ndarray:
         return np.unique([0, self._length // 2, self._length - 1])
 
     @cached_property
-    def _form(self) -> _Form:
+    def _form(self) -> _RowForm:
+        """The form of row 0, checked to hold only numbers."""
         try:
-            with _READING:
+            with _READ_LOCK:
                 if isinstance(self._rows, Store):
                     row = jax.tree.map(lambda x: x[0, ...], self._rows.read(np.arange(1)))
                 else:
                     row = self._rows[0]
-            found, structure = jax.tree.flatten_with_path(self._kept(row), _is_list_of_numbers)
+            found, structure = jax.tree.flatten_with_path(self._selected(row), _is_list_of_numbers)
             leaves = {f"row{jax.tree_util.keystr(path)}": _copied(x) for path, x in found}
         except Exception as error:
             raise _unreadable(0, error) from error
@@ -105,9 +115,9 @@ class RowSource:
                 )
         if not leaves:
             raise InputError("Row 0 of the source is empty. Let it be a pytree of arrays.")
-        return self._widened(_Form(structure, leaves))
+        return self._widened(_RowForm(structure, leaves))
 
-    def _widened(self, form: _Form) -> _Form:
+    def _widened(self, form: _RowForm) -> _RowForm:
         """`form` with a wider dtype for each integer leaf that cannot hold later rows' values.
 
         Python writes the first row of [1, 2.5] as an integer. A store knows its own dtypes.
@@ -116,42 +126,50 @@ class RowSource:
         if isinstance(self._rows, Store) or all(x.dtype.kind not in "biu" for x in leaves.values()):
             return form
         count = _SEARCHED_ROWS_IN_MEMORY if type(self._rows) in (list, tuple) else _SEARCHED_ROWS
-        for row in np.union1d(self._sampled, spread_rows(self._length, count, 1)).tolist():
+        for row in np.union1d(
+            self._sample_rows, spread_rows(self._length, blocks=count, block_rows=1)
+        ).tolist():
             # A row that cannot be read is reported by the step that needs it.
-            with suppress(Exception), _READING:
-                found = form.structure.flatten_up_to(self._kept(self._rows[row]))
+            with suppress(Exception), _READ_LOCK:
+                found = form.structure.flatten_up_to(self._selected(self._rows[row]))
                 for (name, like), leaf in zip(leaves.items(), found, strict=True):
                     if like.dtype.kind in "biu" and _needs_wider(np.asarray(leaf), like.dtype):
                         leaves[name] = like.astype(np.result_type(like, np.asarray(leaf)))
         return form._replace(leaves=leaves)
 
-    def _one_by_one(self, rows: np.ndarray) -> list[np.ndarray]:
-        found, _ = [], self._form
+    def _read_singly(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Reads one row at a time, so that an error can name the row that caused it."""
+        _ = self._form  # a fault in row 0 is reported as such, and not as one of these rows
+        found = []
         for row in rows.tolist():
             try:
-                found.append(self._stacked(np.array([row]), None))
+                found.append(self._read_batch(np.array([row]), None))
             except Exception as error:
                 raise _unreadable(row, error) from error
         return [np.concatenate(leaves) for leaves in zip(*found, strict=True)]
 
-    def _stacked(self, rows: np.ndarray, batched: str | None) -> list[np.ndarray]:
+    def _read_batch(self, rows: np.ndarray, batch_method: str | None) -> list[np.ndarray]:
+        """Reads ascending rows, by the data set's method `batch_method` if one is named."""
         structure, like = self._form
-        with _READING:
+        with _READ_LOCK:
             if isinstance(self._rows, Store):
-                leaves = structure.flatten_up_to(self._kept(self._rows.read(rows)))
+                leaves = structure.flatten_up_to(self._selected(self._rows.read(rows)))
             else:
                 ids = rows.tolist()
                 read = (
-                    getattr(self._rows, batched)(ids) if batched else (self._rows[i] for i in ids)
+                    getattr(self._rows, batch_method)(ids)
+                    if batch_method
+                    else (self._rows[i] for i in ids)
                 )
-                each = [[*map(_copied, structure.flatten_up_to(self._kept(x)))] for x in read]
+                each = [[*map(_copied, structure.flatten_up_to(self._selected(x)))] for x in read]
                 leaves = [*map(np.array, zip(*each, strict=True))]
         return [
-            _fitted(leaf, len(rows), *named)
-            for leaf, named in zip(leaves, like.items(), strict=True)
+            _conformed(leaf, rows=len(rows), name=name, like=first)
+            for leaf, (name, first) in zip(leaves, like.items(), strict=True)
         ]
 
-    def _kept(self, row: Any) -> Any:
+    def _selected(self, row: PyTree) -> PyTree:
+        """A row with only the chosen keys. A mapping that JAX does not know becomes a dict."""
         if self._keys:
             return {key: row[key] for key in self._keys}
         is_opaque = isinstance(row, Mapping) and jax.tree_util.all_leaves([row])
@@ -176,13 +194,13 @@ def source_of(data: PyTree) -> RowSource | None:
     )
 
 
-def is_table(value: Any) -> bool:
-    """A DataFrame of pandas or polars, or a table of pyarrow."""
+def is_table(value: object) -> bool:
+    """Whether `value` is a DataFrame of pandas or polars, or a table of pyarrow."""
     return hasattr(value, "__array__") and hasattr(value, "columns")
 
 
-def _is_list_of_numbers(node: Any) -> bool:
-    """Hugging Face's data sets give arrays as such lists."""
+def _is_list_of_numbers(node: object) -> bool:
+    """Whether `node` is a nested list that stands for an array, as in Hugging Face's rows."""
     if not isinstance(node, list):
         return False
     return all(isinstance(item, numbers.Number | str) or _is_list_of_numbers(item) for item in node)
@@ -202,7 +220,8 @@ def _needs_wider(leaf: np.ndarray, dtype: np.dtype) -> bool:
     return leaf.dtype != dtype and leaf.dtype.kind in "iuf" and not holds_exactly(dtype, leaf)
 
 
-def _fitted(leaf: np.ndarray, rows: int, name: str, like: np.ndarray) -> np.ndarray:
+def _conformed(leaf: np.ndarray, rows: int, name: str, like: np.ndarray) -> np.ndarray:
+    """A batch's leaf in the dtype of row 0. It raises if the shape or the values do not fit."""
     if leaf.shape != (rows, *like.shape):
         raise ValueError(f"{name} has the shape {leaf.shape[1:]}, and in row 0 {like.shape}")
     if leaf.dtype == like.dtype:
@@ -216,10 +235,16 @@ def _fitted(leaf: np.ndarray, rows: int, name: str, like: np.ndarray) -> np.ndar
     raise ValueError(f"{name} holds {leaf.dtype} values, and in row 0 {like.dtype}{fix}")
 
 
-def _alike(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-    """Another CPU may round the last digits of a generated row in another way."""
+def _are_close(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    """Whether two batches are equal, but for the last digits, which another CPU may round."""
     return all(
-        np.allclose(a.astype(complex), b.astype(complex), 1e-6 * (a.dtype.kind in "fc"), 0, True)
+        np.allclose(
+            a.astype(complex),
+            b.astype(complex),
+            rtol=1e-6 * (a.dtype.kind in "fc"),
+            atol=0,
+            equal_nan=True,
+        )
         for a, b in zip(first, second, strict=True)
     )
 

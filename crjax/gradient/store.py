@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+ArrayTree = Any
+"""An array, or a dict or tuple of arrays, whose first axis runs over rows."""
+
 
 class Store(ABC):
     """Rows that are kept by column, as in a file, and so are best read many at a time."""
@@ -14,8 +17,8 @@ class Store(ABC):
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def read(self, rows: np.ndarray) -> Any:
-        """The rows with these ascending numbers, as an array, or as a dict or tuple of arrays."""
+    def read(self, rows: np.ndarray) -> ArrayTree:
+        """The rows with these ascending numbers."""
 
 
 def spread_rows(length: int, blocks: int, block_rows: int) -> np.ndarray:

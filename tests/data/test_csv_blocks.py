@@ -75,7 +75,7 @@ def test_a_word_is_the_same_beside_an_irregular_row(load):
 
 
 def test_an_overlong_line(load, monkeypatch):
-    monkeypatch.setattr("crjax.data.limits.LONGEST_LINE", 500)
+    monkeypatch.setattr("crjax.data.limits.MAX_LINE_LENGTH", 500)
     with pytest.raises(crjax.InputError, match="line 302 has over 500 characters"):
         load("3,4," + "v" * 600 + "\n")
 

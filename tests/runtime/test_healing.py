@@ -93,7 +93,7 @@ def test_eight_of_twelve_workers_die(config, settings, ranks):
     assert lines == manifest(training.folder)["heals"]
     healed, alone = training.ends()
     assert relative_error(healed, alone) <= 1e-9 and (ranks or bits(healed) == bits(alone))
-    absent = pictures.fates(StoredRun(training.folder)) == pictures.ABSENT
+    absent = pictures.worker_statuses(StoredRun(training.folder)) == pictures.ABSENT
     assert not absent[:, 0].any() and list(np.flatnonzero(absent[:, -1]) + 1) == last["dead"]
     assert main(["plot", str(training.folder)]) == 0
 
@@ -114,7 +114,9 @@ def test_a_frozen_rank_is_left_out_and_taken_back_and_one_worker_is_enough(confi
     with Healing(config, "scheme.depth=1", "reproducible=true", "resume=true") as resumed:
         resumed.finish()
     assert manifest(training.folder)["heals"][-1]["until"] == steps
-    assert not (pictures.fates(StoredRun(training.folder)) == pictures.ABSENT)[:, -1].any()
+    assert not (pictures.worker_statuses(StoredRun(training.folder)) == pictures.ABSENT)[
+        :, -1
+    ].any()
     healed, alone = training.ends()
     assert bits(healed) == bits(alone)
 

@@ -1,1 +1,1 @@
-"""YAML to objects, and adapters for users' code."""
+"""Reading a YAML config, and building the arguments of the Python API from it."""

@@ -8,25 +8,28 @@ from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML
+from ruamel.yaml.nodes import ScalarNode
 from ruamel.yaml.representer import RoundTripRepresenter
 
 from crjax.cli.config.schema import Config, validate
-from crjax.cli.config.yaml_text import BOOLEANS, MOST_BYTES, MOST_DEPTH, decode, parse
+from crjax.cli.config.yaml_text import BOOLEANS, MAX_BYTES, MAX_DEPTH, decode, parse
 from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 
 _NAMED_BLOCKS = ("data", "model", "optimizer", "scheme", "delays")
 _PACKAGE = Path(__file__).parents[2]
-# Inside the package in a wheel, and beside it in a checkout.
+# The shipped configs are inside the package in a wheel, and beside it in a checkout.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
 def shipped_configs() -> dict[str, Path]:
+    """The configs that come with crjax, by names such as `quickstart`."""
     paths = sorted(SHIPPED.rglob("*.yaml"))
     return {path.relative_to(SHIPPED).with_suffix("").as_posix(): path for path in paths}
 
 
 def find_config(name: str) -> Path:
+    """The file at the path `name`, or else the shipped config of that name."""
     if Path(name).exists() and not Path(name).is_dir():
         return Path(name)
     shipped = shipped_configs()
@@ -40,18 +43,20 @@ def find_config(name: str) -> Path:
 
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    """Reads and validates a config, with `key=value` overrides applied and its paths absolute."""
     try:
         with path.open("rb") as file:
-            settings = parse(decode(file.read(MOST_BYTES + 1), str(path)), str(path))
+            settings = parse(decode(file.read(MAX_BYTES + 1), str(path)), str(path))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if not isinstance(settings, dict):
         raise InputError(f"{path} is not a config. It needs `data:` and `model:` blocks.")
-    changes = dict(map(_split, overrides))
+    changes = dict(map(_parse_override, overrides))
     _drop_outdated(settings, changes)
     for key, value in changes.items():
         _assign(settings, key, value)
     config = validate(settings)
+    # A relative path is looked for in the working directory, and then beside the config.
     for block, key in (config.data, "path"), (config, "validation"), (config, "start"):
         if isinstance(text := getattr(block, key), str):
             given = Path(text).expanduser()
@@ -62,8 +67,8 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 
 def reading_options(overrides: Sequence[str]) -> dict[str, Any]:
     """`load_data`'s arguments from overrides, with or without `data.` before them."""
-    data = {"path": ""}
-    for key, value in (_split(f"data.{text.removeprefix('data.')}") for text in overrides):
+    data: dict[str, object] = {"path": ""}
+    for key, value in (_parse_override(f"data.{text.removeprefix('data.')}") for text in overrides):
         if (name := key.removeprefix("data.")) not in READING_KEYS:
             raise InputError(f"{name} is not a way to read. {suggestion(name, READING_KEYS)}")
         data[name] = value
@@ -71,13 +76,15 @@ def reading_options(overrides: Sequence[str]) -> dict[str, Any]:
 
 
 def reach_user_code(config_path: Path) -> None:
-    """Let `my_module:name` find a module beside the config or in the working directory."""
+    """Extends `sys.path`, for a user's modules beside the config or in the working directory."""
     sys.path += [str(folder.absolute()) for folder in (config_path.parent, Path.cwd())]
 
 
 class _Representer(RoundTripRepresenter):
-    def represent_text(self, text: str) -> Any:
-        style = "'" if text.lower() in BOOLEANS else None  # or it would come back a boolean
+    """Writes YAML in which words such as `no` are quoted."""
+
+    def represent_text(self, text: str) -> ScalarNode:
+        style = "'" if text.lower() in BOOLEANS else None  # or it would be read as a boolean
         return self.represent_scalar("tag:yaml.org,2002:str", text, style)
 
 
@@ -85,6 +92,7 @@ _Representer.add_representer(str, _Representer.represent_text)
 
 
 def dump_config(config: Config) -> str:
+    """The config as YAML that `load_config` reads back, with its defaults written out."""
     yaml, text = YAML(), io.StringIO()
     yaml.Representer = _Representer
     settings = config.model_dump(exclude={"epochs" if config.epochs is None else "steps"})
@@ -92,12 +100,13 @@ def dump_config(config: Config) -> str:
     return text.getvalue()
 
 
-def _split(override: str) -> tuple[str, Any]:
+def _parse_override(override: str) -> tuple[str, object]:
+    """The dotted key and the value of `key=value`."""
     key, equals, text = override.partition("=")
     if not equals or not all(key.split(".")):
         raise InputError(f"{override!r} is not an override. Write key=value, as in scheme.depth=1.")
-    if key.count(".") >= MOST_DEPTH:
-        raise InputError(f"An override is nested over {MOST_DEPTH} levels deep. Flatten it.")
+    if key.count(".") >= MAX_DEPTH:
+        raise InputError(f"An override is nested over {MAX_DEPTH} levels deep. Flatten it.")
     # A bare comma, bar or tab is not YAML.
     is_mark = key in ("data.separator", "data.decimal") and len(text) == 1
     is_path = key in ("output", "start", "data.path") and text not in ("", "null")
@@ -105,7 +114,7 @@ def _split(override: str) -> tuple[str, Any]:
 
 
 def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
-    """Remove what the file says that an override plainly replaces."""
+    """Removes the file's keys that would conflict with an override, as `epochs` with `steps`."""
     for name, given in itertools.product(_NAMED_BLOCKS, (settings, changes)):
         if isinstance(given.get(name), str):  # so that `model=mlp model.hidden=8` keeps the name
             given[name] = {"name": given[name]}
@@ -117,12 +126,13 @@ def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
     if changes.get("epochs"):
         settings.pop("steps", None)
     if isinstance(scheme := settings.get("scheme"), dict):
-        for key, rival in ("workers", "depth"), ("depth", "workers"):
+        for key, other in ("workers", "depth"), ("depth", "workers"):
             if changes.get(f"scheme.{key}"):
-                scheme.pop(rival, None)
+                scheme.pop(other, None)
 
 
-def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+def _assign(settings: dict[str, Any], key: str, value: object) -> None:
+    """Sets a dotted key, and makes the blocks on the way to it."""
     *parents, last = key.split(".")
     for parent in parents:
         inner = settings.get(parent)

@@ -1,4 +1,4 @@
-"""A config's `data` and `validation` as the rows that its model gets."""
+"""Loading the rows that a config's `data` and `validation` keys describe."""
 
 import os
 from collections.abc import Mapping
@@ -32,18 +32,23 @@ from crjax.errors import InputError, suggestion
 from crjax.gradient.data_checks import refuse_masked
 from crjax.gradient.dataset import as_matrix, matching_columns
 from crjax.gradient.source import is_table
+from crjax.gradient.store import Store
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
-_CLASSIFIES = {"linear": False, "logistic": True}
+_CLASSIFIES = {"linear": False, "logistic": True}  # for other models, the labels decide
 
 
 class Rows(NamedTuple):
+    """A config's data, ready for its model, with notes on how it was read."""
+
     data: Prepared
     notes: list[str]
     true_weights: np.ndarray | None = None
+    """For synthetic data: the model that made the labels."""
 
 
 def load_rows(config: Config) -> Rows:
+    """Reads, checks and splits a config's data. It also sets JAX's precision to `dtype`."""
     jax.config.update("jax_enable_x64", config.dtype == "float64")
     name = config.model.name
     if name not in models.MODELS and ":" not in name:
@@ -54,10 +59,12 @@ def load_rows(config: Config) -> Rows:
     split = _validation_split(config, found)
     validation = _validation(config, found, split)
     if isinstance(found, StreamedData):
+        assert not isinstance(validation, Table)
         rows = Rows(prepare_streamed(config, found, validation, classify), found.notes)
     elif config.data.classes is not None:
         raise InputError("data.classes is only for data that is read row by row. Remove it.")
     else:
+        assert not isinstance(validation, Store)
         data = prepare(
             found,
             classify=classify,
@@ -87,7 +94,9 @@ def _validation_split(config: Config, training: Table | StreamedData) -> str | N
     return config.validation["split"] if isinstance(config.validation, dict) else None
 
 
-def _validation(config: Config, training: Table | StreamedData, split: str | None) -> Any:
+def _validation(
+    config: Config, training: Table | StreamedData, split: str | None
+) -> Table | Store | float | None:
     """A fraction to hold out, or rows of the same kind as `training`.
 
     None if there is no validation, or if it uses the test split, which has been read already.
@@ -113,6 +122,7 @@ def _validation(config: Config, training: Table | StreamedData, split: str | Non
 
 
 def _load(config: Config) -> Table | StreamedData:
+    """The data that `data.name` or `data.path` refers to, in memory or left on disk."""
     data = config.data
     if data.name is None:
         assert data.path
@@ -133,10 +143,11 @@ def _load(config: Config) -> Table | StreamedData:
     if data.name == "digits":
         return builtin.digits()
     data.rows, data.features = data.rows or 1000, data.features or 20
-    return builtin.synthetic(data.rows, data.features, config.seed, config.dtype)
+    return builtin.synthetic(data.rows, data.features, seed=config.seed, dtype=config.dtype)
 
 
 def _from_function(loaded: Any, config: Config) -> Table | StreamedData:
+    """The data that a user's function returned: arrays, a table, or sources."""
     parts = list(loaded) if isinstance(loaded, tuple | list) else [loaded]
     if len(parts) in (1, 2) and all(isinstance(part, Source) for part in parts):
         return from_sources(parts, config.data)
@@ -160,4 +171,4 @@ def _from_function(loaded: Any, config: Config) -> Table | StreamedData:
     for name, part in zip(("x", "y", "x_test", "y_test"), parts, strict=False):
         refuse_masked(f"The data function's {name}", part)
     x, y, *test = (as_matrix(part) if is_table(part) else np.asarray(part) for part in parts)
-    return Table(x, y, test[0], test[1]) if test else Table(x, y)
+    return Table(x, y, test_features=test[0], test_labels=test[1]) if test else Table(x, y)

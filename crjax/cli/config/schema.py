@@ -1,4 +1,4 @@
-"""The typed config. docs/config.md describes every key."""
+"""The keys of a config, with their types and defaults. docs/config.md describes each."""
 
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -11,16 +11,18 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
+from pydantic_core import ErrorDetails
 
 from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]
 
 
-def _classes(value: Any) -> Any:
+def _classes(value: Any) -> object:
+    """Checks `data.classes`, which is a number of classes or a list of their labels."""
     kinds = {type(item) for item in value} if isinstance(value, list) else set()
     is_list = kinds and (kinds == {str} or kinds <= {int, float, bool}) and len(set(value)) > 1
     if not is_list and not (type(value) is int and 2 <= value <= 10**7):
@@ -28,7 +30,8 @@ def _classes(value: Any) -> Any:
     return value
 
 
-def _validation(value: Any) -> Any:
+def _validation(value: object) -> object:
+    """Checks `validation`, and reduces its spellings to a bool, fraction, path or split."""
     if isinstance(value, dict) and value.keys() == {"path"}:
         value = value["path"]
     value = {"split": "test"} if value == "test" else value
@@ -51,16 +54,18 @@ Columns = Annotated[list[str | int], BeforeValidator(_listed)]
 
 
 class Section(BaseModel):
+    """A block of a config, in which unknown keys and values of the wrong type are errors."""
+
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
-    def _tidy(cls, value: Any) -> Any:
+    def _tidy(cls, value: object) -> object:
+        """Accepts shorthands: a name for a whole block, null for a default, and 1e4 for a count."""
         if isinstance(value, str) and "name" in cls.model_fields:
             return {"name": value}  # `model: mlp`
         if not isinstance(value, dict):
             return value
-        # A null means the default, and 1e4 is a fine way to write a count.
         return {
             key: int(item) if key in cls.model_fields and _is_whole(item) else item
             for key, item in value.items()
@@ -68,7 +73,7 @@ class Section(BaseModel):
         }
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: object) -> bool:
     return isinstance(value, float) and value.is_integer() and abs(value) < 2**31
 
 
@@ -79,11 +84,14 @@ class OpenSection(Section):
 
     @property
     def options(self) -> dict[str, Any]:
+        """The keys that are passed on to the function."""
         assert self.model_extra is not None
         return self.model_extra
 
 
 class DataConfig(Section):
+    """The `data` block: which data, and how it is read and split."""
+
     name: str | None = None
     path: str | None = None
     label: str | int | None = None
@@ -122,17 +130,24 @@ class DataConfig(Section):
 
 
 class ModelConfig(OpenSection):
+    """The `model` block: a built-in model or a user's function, and its arguments."""
+
     name: str
     l2: Amount = 0.0
 
 
 class OptimizerConfig(OpenSection):
+    """The `optimizer` block: an optax optimizer or a user's function, and its arguments."""
+
     name: str = "sgd"
     learning_rate: Any = None
 
 
 class SchemeConfig(Section):
-    """Keys that the named scheme lacks stay unused, so `scheme.name=umw` works on any config."""
+    """The `scheme` block.
+
+    Keys that the named scheme lacks stay unused, so that `scheme.name=umw` works on any config.
+    """
 
     name: Literal["cr", "hr", "gc", "umw", "rar", "sgd"] = "cr"
     fanout: int | None = None
@@ -143,12 +158,16 @@ class SchemeConfig(Section):
 
 
 class NetworkConfig(Section):
+    """The `network` block: the times of messages in a simulation."""
+
     message_seconds: Amount = 0.05
     latency_seconds: Amount = 0.0
     downlink_seconds: Amount = 0.0
 
 
 class Config(Section):
+    """A whole config."""
+
     data: DataConfig
     model: ModelConfig
     loss: str | None = None
@@ -181,6 +200,7 @@ class Config(Section):
 
 
 def validate(settings: dict[str, Any]) -> Config:
+    """The config that `settings` describe. An error names the first wrong key and its fix."""
     try:
         config = Config.model_validate(settings)
     except ValidationError as error:
@@ -194,7 +214,8 @@ def validate(settings: dict[str, Any]) -> Config:
     return config
 
 
-def _explain(error: Any) -> str:
+def _explain(error: ErrorDetails) -> str:
+    """One of pydantic's errors as a message for the user."""
     key = ".".join(map(str, error["loc"]))
     match error["type"]:
         case "extra_forbidden":
@@ -210,7 +231,7 @@ def _explain(error: Any) -> str:
         case "model_type" | "dict_type":
             return f"{key} is {error['input']!r}. It should be a block of `key: value` lines."
         case _ if key.startswith(("data.label.", "data.ignore.", "data.categorical.")):
-            key = ".".join(error["loc"][:2])
+            key = ".".join(map(str, error["loc"][:2]))
             return f"{key} has {error['input']!r}. Give a column's name or its index."
         case "int_type" | "float_type" if isinstance(error["input"], str):
             return (

@@ -1,4 +1,4 @@
-"""A config's `scheme`, `delays` and `network` blocks as objects."""
+"""Building a scheme and a time model from a config's `scheme`, `delays` and `network` blocks."""
 
 import inspect
 
@@ -13,7 +13,7 @@ _STARS = (schemes.GradientCoding, schemes.MasterWorker, schemes.AllReduce, schem
 
 
 def build_scheme(config: Config) -> schemes.Scheme:
-    """Also fills in the scheme block, and checks the delays against it."""
+    """The config's scheme. It also fills in the `scheme` block, and checks `delays` against it."""
     scheme = scheme_from(config.scheme)
     config.scheme = SchemeConfig(**scheme.to_config())
     read_delays(config.delays, scheme.workers)
@@ -21,6 +21,7 @@ def build_scheme(config: Config) -> schemes.Scheme:
 
 
 def scheme_from(block: SchemeConfig) -> schemes.Scheme:
+    """The scheme that a block names, built from those of its keys that the scheme takes."""
     given = {key: value for key, value in block if value is not None}
     (kind,) = (kind for kind in (*_TREES, *_STARS) if kind.name == block.name)
     taken = {key: given[key] for key in inspect.signature(kind).parameters if key in given}
@@ -28,6 +29,7 @@ def scheme_from(block: SchemeConfig) -> schemes.Scheme:
 
 
 def count_workers(block: SchemeConfig) -> int:
+    """The number of workers: as given, or else that of the launcher's ranks or of the tree."""
     if block.workers is not None:
         return block.workers
     if block.depth is None and (place := machine.world_rank()) and place.size > 1:
@@ -37,5 +39,6 @@ def count_workers(block: SchemeConfig) -> int:
 
 
 def time_model(config: Config, workers: int) -> TimeModel:
+    """The simulator's model of computing and message times."""
     delays = read_delays(config.delays, workers)
     return TimeModel(delays, **config.network.model_dump(), seed=config.seed)

@@ -1,19 +1,19 @@
-"""YAML as people save it, within limits that keep a small file from becoming a huge value."""
+"""Parsing YAML as people save it, with limits that keep a small file from expanding hugely."""
 
 import re
-from typing import Any
+from dataclasses import dataclass
 
 from ruamel.yaml import YAML, YAMLError, events, nodes
 
 from crjax.data.input_file import marked_encoding
 from crjax.errors import InputError, printable
 
-MOST_BYTES = 1 << 20
-MOST_VALUES = 20_000
-MOST_DEPTH = 20
-# Words to YAML 1.2, and a word is true in Python: `nesterov: no` would switch it on.
+MAX_BYTES = 1 << 20
+MAX_VALUES = 20_000
+MAX_DEPTH = 20
+# YAML 1.2 reads `no` as text, which is true in Python, so `nesterov: no` would switch it on.
 BOOLEANS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
-# Here `no` and `2024-01-01` are names. Columns may be indices too.
+# Under these keys, `no` and `2024-01-01` are text. A column may also be given by its index.
 _TEXT_KEYS = {"output", "data.path", "data.encoding", "data.separator", "data.decimal"}
 _COLUMN_KEYS = {"data.label", "data.ignore", "data.categorical"}
 _TAG = "tag:yaml.org,2002:"
@@ -21,7 +21,8 @@ _UNDECODED = "\ufffd"
 
 
 def decode(content: bytes, where: str) -> str:
-    if len(content) > MOST_BYTES:
+    """A config's bytes as text, with the line ends and spaces that YAML requires."""
+    if len(content) > MAX_BYTES:
         raise InputError(f"{where} is over 1 MB, too large for a config. Is it the data file?")
     # Bytes of a legacy code page do no harm in a comment. In a value they are refused later.
     text = content.decode(marked_encoding(content) or "utf-8", "replace")
@@ -32,15 +33,18 @@ def decode(content: bytes, where: str) -> str:
     return "\n".join(line.rstrip(" \t\xa0") for line in text.split("\n"))
 
 
-def parse(text: str, where: str, key: str = "") -> Any:
-    """`key` is where in the config the text belongs, for an override."""
+def parse(text: str, where: str, key: str = "") -> object:
+    """The value of a YAML text. `where` names the text in messages.
+
+    For an override, `key` is the config key that the value belongs to.
+    """
     try:
         _check_size(text, where)
         # YAML 1.2, in which 1e-3 is a number and 010 is ten.
         yaml = YAML(typ="safe", pure=True)
         if (root := yaml.compose(text)) is None:
             return None
-        _settle(root, key, where)
+        _check_and_tag(root, key, where)
         return yaml.constructor.construct_document(root)
     except InputError:
         raise
@@ -53,11 +57,21 @@ def parse(text: str, where: str, key: str = "") -> Any:
         raise InputError(f"{where}{line}: {problem}. Correct the YAML there.") from None
 
 
+@dataclass
+class _OpenCollection:
+    """A list or mapping whose end the parser has not reached yet."""
+
+    anchor: str | None
+    values_before: int
+    deepest_level: int
+
+
 def _check_size(text: str, where: str) -> None:
-    """Count values and depth as if aliases were written out, without building anything."""
+    """Raises if the text has too many values or levels, counted with its aliases written out."""
     count = 0
-    anchors: dict[str | None, tuple[int, int] | None] = {}  # values and height; None while open
-    opened: list[list[Any]] = []  # anchor, the count before it, and the deepest level inside
+    # For each anchor: its number of values and its depth, or None while it is still open.
+    anchors: dict[str | None, tuple[int, int] | None] = {}
+    opened: list[_OpenCollection] = []
     for event in YAML(typ="safe", pure=True).parse(text):
         at, depth = f"{where}, line {event.start_mark.line + 1}", len(opened)
         if isinstance(event, events.AliasEvent):
@@ -69,24 +83,25 @@ def _check_size(text: str, where: str) -> None:
             count += 1 + len(event.value) // 100
         elif isinstance(event, events.CollectionStartEvent):
             anchors[event.anchor] = None
-            opened.append([event.anchor, count, depth + 1])
+            opened.append(_OpenCollection(event.anchor, count, deepest_level=depth + 1))
             count, depth = count + 1, depth + 1
         elif isinstance(event, events.CollectionEndEvent):
-            anchor, before, depth = opened.pop()
-            anchors[anchor] = (count - before, depth - len(opened))
+            closed = opened.pop()
+            depth = closed.deepest_level
+            anchors[closed.anchor] = (count - closed.values_before, depth - len(opened))
         if opened:
-            opened[-1][2] = max(opened[-1][2], depth)
-        if depth > MOST_DEPTH:
-            raise InputError(f"{at} is nested over {MOST_DEPTH} levels deep. Flatten it.")
-        if count > MOST_VALUES:
+            opened[-1].deepest_level = max(opened[-1].deepest_level, depth)
+        if depth > MAX_DEPTH:
+            raise InputError(f"{at} is nested over {MAX_DEPTH} levels deep. Flatten it.")
+        if count > MAX_VALUES:
             raise InputError(
-                f"{at}: with aliases written out, there are over {MOST_VALUES:,} values. "
+                f"{at}: with aliases written out, there are over {MAX_VALUES:,} values. "
                 "Keep long lists in a file of their own."
             )
 
 
-def _settle(node: nodes.Node, key: str, where: str) -> None:
-    """Refuse repeated keys and undecoded bytes, and say which bare words are booleans."""
+def _check_and_tag(node: nodes.Node, key: str, where: str) -> None:
+    """Refuses repeated keys and undecoded bytes, and tags bare words as text or booleans."""
     if isinstance(node, nodes.MappingNode):
         seen: dict[str, int] = {}
         for name, value in node.value:
@@ -97,10 +112,10 @@ def _settle(node: nodes.Node, key: str, where: str) -> None:
                     f"{seen[word]}. Keep one of them."
                 )
             seen[word] = line
-            _settle(value, f"{key}.{word}".lstrip("."), where)
+            _check_and_tag(value, f"{key}.{word}".lstrip("."), where)
     elif isinstance(node, nodes.SequenceNode):
         for item in node.value:
-            _settle(item, key, where)
+            _check_and_tag(item, key, where)
     elif _UNDECODED in node.value:
         line = node.start_mark.line + 1
         raise InputError(f"{where}, line {line} is not UTF-8 text. Save the file as UTF-8.")

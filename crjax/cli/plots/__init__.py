@@ -1,1 +1,1 @@
-"""`crjax plot`, and the pictures that it draws."""
+"""`crjax plot`, and the figures that it draws."""

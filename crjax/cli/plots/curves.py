@@ -1,6 +1,6 @@
-"""Pictures that set runs side by side."""
+"""Figures that compare runs: their progress, and their round times."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from matplotlib.axis import Axis
@@ -20,6 +20,7 @@ _STYLES = ["-", "--", "-.", ":"]
 
 
 def progress(runs: list[StoredRun]) -> Figure:
+    """The loss and other metrics of each run against time, with a panel for each metric."""
     keys = [key for key in CURVES if any(len(run.series(key)[0]) for run in runs)]
     figure = Figure(figsize=(max(7, 4.2 * len(keys)), 4.4), layout="constrained")
     lines = {}
@@ -30,8 +31,8 @@ def progress(runs: list[StoredRun]) -> Figure:
             (lines[index],) = axes.plot(times, values, _STYLES[index % 4], marker=marker)
         if key != "test_accuracy" and all((run.series(key)[1] > 0).all() for run in runs):
             axes.set_yscale("log")
-            _plain_ticks(axes.yaxis, FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.set(xlabel=f"{_clock(runs)}seconds in rounds", ylabel=CURVES[key])
+            _set_log_ticks(axes.yaxis, FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.set(xlabel=f"{_clock_prefix(runs)}seconds in rounds", ylabel=CURVES[key])
         axes.grid(alpha=0.3)
     figure.legend(
         lines.values(), _labels(runs), loc="outside upper center", ncols=min(3, len(keys))
@@ -40,7 +41,7 @@ def progress(runs: list[StoredRun]) -> Figure:
 
 
 def rounds(runs: list[StoredRun]) -> Figure:
-    """Each run has a panel of its own, since schemes that take equally long would hide another."""
+    """The time of each round, with a panel for each run, since equal times would overlap."""
     figure = Figure(figsize=(max(7, 2.1 * len(runs)), 4.6), layout="constrained")
     panels = figure.subplots(1, len(runs), sharey=True, squeeze=False)[0]
     for index, (axes, run, label) in enumerate(zip(panels, runs, _labels(runs), strict=True)):
@@ -52,33 +53,38 @@ def rounds(runs: list[StoredRun]) -> Figure:
         axes.set_title(f"{title}\nmedian {_duration(np.median(seconds))}", fontsize=8.5)
         axes.set(xlabel="step")
         axes.grid(alpha=0.3)
-    panels[0].set(ylabel=f"{_clock(runs)}round time")
+    panels[0].set(ylabel=f"{_clock_prefix(runs)}round time")
     panels[0].yaxis.set_major_formatter(FuncFormatter(_duration))
     if all(run.series("round_seconds")[1].min() > 0 for run in runs):
         panels[0].set_yscale("log")
-        _plain_ticks(panels[0].yaxis, FuncFormatter(_duration))
+        _set_log_ticks(panels[0].yaxis, FuncFormatter(_duration))
     return figure
 
 
-def _plain_ticks(axis: Axis, formatter: FuncFormatter) -> None:
-    """On a logarithmic axis, however little or much it spans."""
+def _set_log_ticks(axis: Axis, formatter: FuncFormatter) -> None:
+    """Gives a logarithmic axis readable ticks, however little or much it spans."""
     low, high = axis.get_view_interval()
-    between: Any = "all" if high / low < 8 else (1, 2, 5) if high / low < 1e3 else (1,)
-    axis.set_major_locator(LogLocator(subs=between))
+    multiples: Literal["all"] | tuple[int, ...] = (
+        "all" if high / low < 8 else (1, 2, 5) if high / low < 1e3 else (1,)
+    )
+    axis.set_major_locator(LogLocator(subs=multiples))
     axis.set_major_formatter(formatter)
     axis.set_minor_formatter(NullFormatter())
 
 
 def _duration(seconds: float, position: object = None) -> str:
+    """Formats a tick. matplotlib also passes the tick's position."""
     return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.4g} s"
 
 
 def _labels(runs: list[StoredRun]) -> list[str]:
+    """The runs' schemes as labels, or their folders' names if two schemes are the same."""
     labels = [run.title for run in runs]
     if len(set(labels)) < len(labels):
         labels = [run.path.resolve().name for run in runs]
     return [" " + label.replace("$", r"\$") for label in labels]  # a leading _ would hide it
 
 
-def _clock(runs: list[StoredRun]) -> str:
+def _clock_prefix(runs: list[StoredRun]) -> str:
+    """The word "simulated" for an axis label, if every run was simulated."""
     return "simulated " * all(run.manifest["transport"] == "simulated" for run in runs)

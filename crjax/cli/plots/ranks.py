@@ -1,4 +1,4 @@
-"""Pictures of one run's ranks: who was used, who did how much, and who holds what."""
+"""Figures of one run's ranks: which were used, how much each computed, and what each holds."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,21 +22,25 @@ _LEGEND = {
 }
 
 
-def fates(run: StoredRun) -> np.ndarray:
-    """By worker and step. A resumed run may have had a larger tree before."""
+def worker_statuses(run: StoredRun) -> np.ndarray:
+    """USED, LEFT_OUT, CUT_OFF or ABSENT for each worker (row) and step (column).
+
+    A resumed run may have had a larger tree before, whose workers are included.
+    """
     earlier = [len(heal["parents"]) - 1 for heal in run.heals]
     workers = max(run.scheme.workers, *earlier, *(max(line["used"]) for line in run.lines))
     used = np.zeros((workers + 1, len(run.lines)), bool)
     for index, line in enumerate(run.lines):
         used[[0, *line["used"]], index] = True
-    found = _fates_under(run.scheme.tree.parents, used)
+    found = _statuses_in_tree(run.scheme.tree.parents, used)
     for heal in run.heals:  # each overwrites the last from its step on
         steps = (heal["step"] <= run.steps) & (run.steps < heal.get("until", np.inf))
-        found[:, steps] = _fates_under(heal["parents"], used[:, steps])
+        found[:, steps] = _statuses_in_tree(heal["parents"], used[:, steps])
     return found
 
 
-def _fates_under(listed: Sequence[int | None], used: np.ndarray) -> np.ndarray:
+def _statuses_in_tree(listed: Sequence[int | None], used: np.ndarray) -> np.ndarray:
+    """The statuses in steps with one tree. `listed` has each rank's parent, or None."""
     parents = np.zeros(len(used), int)
     parents[1 : len(listed)] = [parent or 0 for parent in listed[1:]]
     heard, above = used.copy(), parents
@@ -49,9 +53,10 @@ def _fates_under(listed: Sequence[int | None], used: np.ndarray) -> np.ndarray:
 
 
 def used(run: StoredRun) -> Figure:
-    figure, found = Figure(figsize=(8, 4.8), layout="constrained"), fates(run)
+    """A grid that shows whose gradient went into each step."""
+    figure, found = Figure(figsize=(8, 4.8), layout="constrained"), worker_statuses(run)
     axes, colours = figure.subplots(), ListedColormap(list(_LEGEND.values()))
-    axes.imshow(found, colours, vmin=USED, vmax=ABSENT, **_grid(run, len(found)))
+    axes.imshow(found, colours, vmin=USED, vmax=ABSENT, **_image_options(run, len(found)))
     axes.set(
         xlabel="step", ylabel="rank", title=f"{run.title}\nwhose gradients went into each step"
     )
@@ -62,27 +67,31 @@ def used(run: StoredRun) -> Figure:
     return figure
 
 
-def _grid(run: StoredRun, workers: int) -> dict[str, Any]:
+def _image_options(run: StoredRun, workers: int) -> dict[str, Any]:
+    """The arguments of `imshow` for a grid with steps across and workers down."""
     extent = run.steps[0] - 0.5, run.steps[-1] + 0.5, workers + 0.5, 0.5
     return {"aspect": "auto", "extent": extent, "interpolation": "nearest"}
 
 
 def work(run: StoredRun) -> Figure:
-    """A resumed run may have had another scheme, or another tree, before."""
-    lines, seated = [line for line in run.lines if "rows" in line], fates(run) != ABSENT
+    """Each worker's share of the rows in each step of a HedgedReduce run, below the round times.
+
+    A resumed run may have had another scheme, or another tree, before.
+    """
+    lines, in_tree = [line for line in run.lines if "rows" in line], worker_statuses(run) != ABSENT
     workers, steps = max(len(line["rows"]) for line in lines) - 1, len(run.lines)
     shares = np.full((workers, steps), np.nan)
     for line in lines:
         rows = np.array(line["rows"][1:])
         shares[: len(rows), line["step"] - run.steps[0]] = rows / rows.sum()
-    shares[: len(seated)][~seated[:workers]] = np.nan
+    shares[: len(in_tree)][~in_tree[:workers]] = np.nan
     shares *= np.isfinite(shares).sum(0)
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     above, axes = figure.subplots(2, sharex=True, height_ratios=[1, 3])
     above.plot(run.steps, 1000 * run.series("round_seconds")[1], color="0.2", linewidth=1)
     above.set(ylabel="round, ms", ylim=(0, 3000 * np.median(run.series("round_seconds")[1]) or 1))
     above.set_title(f"{run.title}\nhow work moved between the ranks")
-    image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, **_grid(run, workers))
+    image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, **_image_options(run, workers))
     figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
     if run.heals:
         axes.set_facecolor(list(_LEGEND.values())[ABSENT])
@@ -99,6 +108,7 @@ def work(run: StoredRun) -> Figure:
 
 
 def tree(run: StoredRun) -> Figure:
+    """The tree, and beside each worker the rows that it holds, coloured by their weights."""
     scheme = run.scheme
     figure = Figure(figsize=(11, 5.5), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[1, 3])
@@ -121,10 +131,10 @@ def tree(run: StoredRun) -> Figure:
     left.invert_yaxis()
     shards = scheme.allocate(run.manifest["rows"])
     held = [(height[rank], *piece) for rank, shard in shards.items() for piece in shard.ranges]
-    places, starts, stops, weights = np.array(held).T
-    reach = np.abs(weights).max()
-    colours = ScalarMappable(Normalize(-reach, reach), "coolwarm_r")
-    right.barh(places, stops - starts, left=starts, height=0.8, color=colours.to_rgba(weights))
+    heights, starts, stops, weights = np.array(held).T
+    largest = np.abs(weights).max()
+    colours = ScalarMappable(Normalize(-largest, largest), "coolwarm_r")
+    right.barh(heights, stops - starts, left=starts, height=0.8, color=colours.to_rgba(weights))
     right.set(xlabel="row", xlim=(0, run.manifest["rows"]))
     figure.colorbar(colours, ax=right, label="weight")
     figure.suptitle(f"{run.title}\nwho holds which rows")

@@ -1,9 +1,10 @@
-"""A run as its folder holds it."""
+"""Reading a run folder for plots and comparisons."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from crjax.cli.config.loading import load_config
 from crjax.cli.config.schema import SchemeConfig
@@ -14,6 +15,8 @@ from crjax.training.storage.folder import read_manifest, read_metrics
 
 
 class StoredRun:
+    """A run read from its folder: its manifest, its scheme, and each step's metrics in `lines`."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.manifest = path, read_manifest(path)
         block = self.manifest.get("scheme")  # not every folder has it there
@@ -31,16 +34,21 @@ class StoredRun:
         self.steps = np.array([line["step"] for line in self.lines])
 
     def series(self, key: str) -> tuple[np.ndarray, np.ndarray]:
-        """A metric against the time spent in rounds, which leaves out the root's own checks."""
+        """The times and values of a metric. Time is that spent in rounds, without evaluation."""
         times = np.cumsum([line["round_seconds"] for line in self.lines])
         kept = [index for index, line in enumerate(self.lines) if line.get(key) is not None]
         return times[kept], np.array([self.lines[index][key] for index in kept])
 
-    def mark_heals(self, axes: Any) -> list[Any]:
-        """A line at each, on axes that show steps. Returns one of them, for a legend."""
-        style = {"color": "k", "linestyle": "--", "linewidth": 1, "label": "healed: a new tree"}
-        return [axes.axvline(heal["step"] - 0.5, **style) for heal in self.heals][:1]
+    def mark_heals(self, axes: Axes) -> list[Artist]:
+        """Draws a line at each heal on axes that show steps, and returns one for a legend."""
+        label = "healed: a new tree"
+        marks: list[Artist] = [
+            axes.axvline(heal["step"] - 0.5, color="k", linestyle="--", linewidth=1, label=label)
+            for heal in self.heals
+        ]
+        return marks[:1]
 
     def seconds_to(self, loss: float) -> float:
+        """The time in rounds until the run first reached this loss."""
         times, losses = self.series("loss")
         return float(times[np.argmax(losses <= loss)])

@@ -40,7 +40,10 @@ def _keys_and_values(path: Path) -> dict[str, str | None]:
 
 
 def _typed(texts: pa.Array, pandas_type: str | None) -> pa.Array:
-    """The first type that holds all the values. pyarrow's own guess is only int32 or text."""
+    """The texts in the first type that holds them all.
+
+    pyarrow's own inference gives only int32 or text.
+    """
     candidates = [pa.int64(), pa.float64(), pa.bool_()]
     if pandas_type in ("unicode", "object"):
         candidates = []

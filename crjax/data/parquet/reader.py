@@ -40,6 +40,7 @@ class _File:
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
+        """Turns a failure to read into an `InputError` that names this file."""
         try:
             yield
         except (pa.ArrowException, OSError, ValueError) as error:
@@ -48,6 +49,7 @@ class _File:
             ) from None
 
     def types(self) -> dict[str, pa.DataType]:
+        """The type of each column, including the partition columns."""
         in_path = {name: value.type for name, value in self.partition.items()}
         return in_path | dict(zip(self.schema.names, self.schema.types, strict=True))
 
@@ -81,8 +83,8 @@ class ParquetTable:
         self.order_is_known = all(name in described for name in self.partition_columns)
         """False if nothing records where the partition columns stood among the others."""
         if self.partition_columns and self.order_is_known:
-            places = {name: place for place, name in enumerate(described)}
-            fields.sort(key=lambda item: places.get(item.name, len(places)))
+            positions = {name: position for position, name in enumerate(described)}
+            fields.sort(key=lambda item: positions.get(item.name, len(positions)))
         self.schema = pa.schema(fields, metadata)
         self._last_read: tuple[_File, ds.ParquetFileFragment] | None = None
         self.group_rows = [rows for file in self._files for rows in file.group_rows]
@@ -110,7 +112,7 @@ class ParquetTable:
         fix = "Write all files alike, or leave the column out with data.ignore or columns=[...]."
         fields = [self.schema.field(position) for position in positions]
         kinds = {item.name: arrow.kind_of(item.type) for item in fields}
-        for file in _one_of_each_form(self._files):
+        for file in _one_per_schema(self._files):
             types = file.types()
             for name, kind in kinds.items():
                 if name not in types:
@@ -126,7 +128,7 @@ class ParquetTable:
         types = dict(zip(self.schema.names, self.schema.types, strict=True))
         odd_columns = {
             id(file.schema): [item.name for item in file.schema if item.type != types[item.name]]
-            for file in _one_of_each_form(self._files)
+            for file in _one_per_schema(self._files)
         }
         groups: dict[str, list[int]] = {}
         for number, (file, _) in enumerate(self._groups):
@@ -151,14 +153,14 @@ class ParquetTable:
                 last = self._last_read = file, file.open()
             return self._read(file, last[1], [number], positions, use_threads=False)
 
-    def batches(self, positions: Sequence[int], most_rows: int) -> Iterator[pa.RecordBatch]:
+    def batches(self, positions: Sequence[int], max_rows: int) -> Iterator[pa.RecordBatch]:
         """All the rows, in order."""
         for file in self._files:
             with file.named_in_errors():
                 fragment = file.open()
-                for groups in _runs(file.group_rows, most_rows):
+                for groups in _joined_groups(file.group_rows, max_rows):
                     table = self._read(file, fragment, groups, positions, use_threads=True)
-                    yield from table.combine_chunks().to_batches(most_rows)
+                    yield from table.combine_chunks().to_batches(max_rows)
 
     def _read(
         self,
@@ -168,6 +170,7 @@ class ParquetTable:
         positions: Sequence[int],
         use_threads: bool,
     ) -> pa.Table:
+        """These row groups and columns of one file, with its partition columns filled in."""
         fields = [self.schema.field(position) for position in positions]
         names = set(file.schema.names)
         if len(names) < len(file.schema) or names & _SCANNER_FIELDS:
@@ -210,31 +213,31 @@ def _read_footers(files: list[_File]) -> dict[bytes, bytes] | None:
 def _all_fields(files: list[_File]) -> list[pa.Field]:
     """The first file's columns, and then those that only other files have."""
     fields = list(files[0].schema)
-    places = {item.name: place for place, item in enumerate(fields)}
-    for file in _one_of_each_form(files):
+    positions = {item.name: position for position, item in enumerate(fields)}
+    for file in _one_per_schema(files):
         for name, kind in file.types().items():
-            if name not in places:
-                places[name] = len(fields)
+            if name not in positions:
+                positions[name] = len(fields)
                 fields.append(pa.field(name, kind))
-            elif pa.types.is_null(fields[places[name]].type):  # it had only nulls so far
-                fields[places[name]] = pa.field(name, kind)
+            elif pa.types.is_null(fields[positions[name]].type):  # it had only nulls so far
+                fields[positions[name]] = pa.field(name, kind)
     return fields
 
 
-def _one_of_each_form(files: list[_File]) -> list[_File]:
-    """The first file with each schema and partition keys. Thousands of files have few forms."""
+def _one_per_schema(files: list[_File]) -> list[_File]:
+    """The first file with each schema and set of partition keys. Many files have only a few."""
     forms: dict[tuple[object, ...], _File] = {}
     for file in files:
         forms.setdefault((id(file.schema), *file.partition), file)
     return list(forms.values())
 
 
-def _runs(group_rows: list[int], least_rows: int) -> Iterator[list[int]]:
-    """Consecutive row groups, joined up to `least_rows` rows, since each read has a fixed cost."""
+def _joined_groups(group_rows: list[int], min_rows: int) -> Iterator[list[int]]:
+    """Consecutive row groups, joined until they have `min_rows`, as each read has a fixed cost."""
     groups, rows = [], 0
     for group, count in enumerate(group_rows):
         groups.append(group)
         rows += count
-        if rows >= least_rows or group == len(group_rows) - 1:
+        if rows >= min_rows or group == len(group_rows) - 1:
             yield groups
             groups, rows = [], 0

@@ -20,27 +20,36 @@ _BATCH_ROWS = 65_536
 
 
 class ParquetFolder:
-    """The training split of a folder, with the columns that `options` choose from it."""
+    """A folder of Parquet files, with its splits and the columns that `options` choose.
+
+    `training` is the training split, and `features` and `label` name the chosen columns. `test` and
+    `validation` are the names of those splits, or None. `held_out` has their tables, by name.
+    """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         options.allow_only(OPTIONS, "Parquet files")
-        self.splits = splits_of(path)
+        self.splits = _splits_of(path)
         self.training = ParquetTable.of_split(self.splits)
         self._options = replace(options, label=_label_key(self.training, options))
         self._chosen, self._positions = choose_columns(self.training, self._options)
         *self.features, self.label = (self.training.schema.names[n] for n in self._positions)
         self.training.check_columns(self._positions)
-        self.test, self.validation = self._held_out(TEST), self._held_out(VALIDATION)
+        self.held_out: dict[str, ParquetTable] = {}
+        self.test, self.validation = self._find_held_out(TEST), self._find_held_out(VALIDATION)
 
-    def _held_out(self, role: str) -> str | None:
-        """The name of the split with this role, unless there is none or its labels are withheld."""
+    def _find_held_out(self, role: str) -> str | None:
+        """Adds the split with this role to `held_out`, if it has labels, and returns its name."""
         name = self.splits.find(role)
         if name is None or name == self.splits.training():
             return None
-        return name if _has_labels(ParquetTable.of_split(self.splits, name), self.label) else None
+        table = ParquetTable.of_split(self.splits, name)
+        if not _has_labels(table, self.label):
+            return None
+        self.held_out[name] = table
+        return name
 
     def why_in_memory(self) -> str | None:
-        """What needs all the rows to be seen first, or None if they can be read one by one."""
+        """Why all the rows must be read at once, or None if they can be read one by one."""
         for column, position in zip(self._chosen.inputs, self._positions, strict=False):
             kind = self.training.schema.field(position).type
             is_text = arrow.kind_of(kind) == "text"
@@ -57,18 +66,18 @@ class ParquetFolder:
         table = replace(table, notes=notes, validation_split=self.validation)
         if self.test is None:
             return table
-        options = replace(self._options, like=table.columns)
-        test = ParquetTable.of_split(self.splits, self.test)
-        held_out = with_features_of(table, read_parquet(test, options), test.name, options.missing)
+        held_out = read_held_out(self.held_out[self.test], table, self._options)
         notes = table.notes + [f"test split: {x}" for x in held_out.notes if x not in table.notes]
         return replace(
             table, test_features=held_out.features, test_labels=held_out.labels, notes=notes
         )
 
     def column_notes(self) -> list[str]:
+        """Notes for the user on which columns are the label, ignored, or an index."""
         return self._chosen.notes
 
     def layout_notes(self) -> list[str]:
+        """Notes for the user on the folder's splits and partitions."""
         notes = []
         if len(self.splits.names) > 1:
             uses = {self.splits.training(): "for training", self.test: "for testing"}
@@ -89,6 +98,12 @@ def read_parquet(table: ParquetTable, options: ReadOptions) -> Table:
     return read_typed(table, options, "Parquet")
 
 
+def read_held_out(table: ParquetTable, training: Table, options: ReadOptions) -> Table:
+    """Validation or test rows in memory, with the same features as `training`."""
+    held_out = read_parquet(table, replace(options, like=training.columns))
+    return with_features_of(training, held_out, table.name, options.missing)
+
+
 def read_parquet_file(source: InputFile, options: ReadOptions) -> Table:
     options.allow_only(OPTIONS, "a Parquet file")
     content = None
@@ -98,11 +113,11 @@ def read_parquet_file(source: InputFile, options: ReadOptions) -> Table:
         for block in source.blocks():
             unpacked.write(block)
         content = unpacked.getvalue()
-    table = ParquetTable(source.name, [source.path], source.path.parent, content)
+    table = ParquetTable(source.name, [source.path], root=source.path.parent, content=content)
     return read_parquet(table, options)
 
 
-def splits_of(path: Path) -> FolderSplits:
+def _splits_of(path: Path) -> FolderSplits:
     files = files_of(path)
     if not files.parquet:
         raise InputError(
@@ -114,7 +129,7 @@ def splits_of(path: Path) -> FolderSplits:
 
 def validation_table(path: Path, split: str | None) -> ParquetTable:
     """The rows to validate on. Of several splits, the default is validation, or else test."""
-    splits = splits_of(path)
+    splits = _splits_of(path)
     if split is None and len(splits.names) > 1:
         split = splits.find(VALIDATION) or splits.find(TEST)
         if split is None:
@@ -126,7 +141,7 @@ def validation_table(path: Path, split: str | None) -> ParquetTable:
 
 
 def _label_key(table: ParquetTable, options: ReadOptions) -> str | int | None:
-    """`options.label`, settled where partitioning has hidden which column was the last."""
+    """`options.label`, or a default for it if partitioning hides which column was the last."""
     if options.label is not None or not table.partition_columns:
         return options.label
     names = table.schema.names
@@ -144,7 +159,7 @@ def _label_key(table: ParquetTable, options: ReadOptions) -> str | int | None:
 
 
 def _has_labels(table: ParquetTable, label: str) -> bool:
-    """Public test splits withhold their labels by leaving them out, or as nulls or as -1."""
+    """Whether a split has labels. Public test splits omit them, or hold nulls or -1 instead."""
     if label not in table.schema.names or not len(table):
         return False
     positions = [table.schema.names.index(label)]
@@ -160,7 +175,7 @@ def _has_labels(table: ParquetTable, label: str) -> bool:
 
 
 def _starts_with_a_number(table: ParquetTable, position: int) -> bool:
-    """Numbers that were saved as text are numbers, and need no one-hot encoding."""
+    """Whether a text column holds numbers, judged by its first cell. They need no encoding."""
     first = next(batch for batch in table.batches([position], 1) if len(batch)).column(0)[0].as_py()
     return (
         first is not None

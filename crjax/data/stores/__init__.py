@@ -1,1 +1,1 @@
-"""Files that are read a few rows at a time, and that travel to workers as their paths."""
+"""Stores, which read files a few rows at a time, and are sent to workers as their paths."""

@@ -1,29 +1,32 @@
-"""Rows that stay on disk, as the (features, label) pairs that a config's model takes."""
+"""Stores that turn the rows of another store into the examples that a config's model takes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from crjax.coding.shuffle import random_keys, shuffled
-from crjax.gradient.store import Store, holds_exactly
+from crjax.data.prepare import Examples
+from crjax.gradient.store import ArrayTree, Store, holds_exactly
 
-Pair = tuple[np.ndarray, np.ndarray]
+ColumnKey = Any
+"""A key of the dict that a store returns, or a position in its tuple or its matrix."""
 
 
 @dataclass(frozen=True)
 class LabelledStore(Store):
-    """Of a store's columns, one is the label, and the features are others side by side."""
+    """Reads a store as (features, label), with the columns of the features side by side."""
 
     store: Store
-    features: list[Any]
-    label: Any
+    features: list[ColumnKey]
+    label: ColumnKey
 
     def __len__(self) -> int:
         return len(self.store)
 
-    def read(self, rows: np.ndarray) -> Pair:
+    def read(self, rows: np.ndarray) -> Examples:
         found = self.store.read(rows)
         if not isinstance(found, Mapping | tuple):  # one matrix
             return found[:, self.features], found[:, self.label]
@@ -35,16 +38,16 @@ class LabelledStore(Store):
 
 @dataclass(frozen=True)
 class ModelInputStore(Store):
-    """Pairs as a model gets them: finite, in its dtypes, and with classes numbered."""
+    """Converts examples to a model's dtypes, numbers the classes, and checks the values."""
 
     pairs: Store
-    dtypes: tuple[Any, Any]
+    dtypes: tuple[DTypeLike, DTypeLike]
     classes: np.ndarray | None
 
     def __len__(self) -> int:
         return len(self.pairs)
 
-    def read(self, rows: np.ndarray) -> Pair:
+    def read(self, rows: np.ndarray) -> Examples:
         x, y = self.pairs.read(rows)
         if self.classes is not None:
             numbers = np.searchsorted(self.classes, y).clip(max=len(self.classes) - 1)
@@ -64,9 +67,11 @@ class ModelInputStore(Store):
 
 @dataclass(frozen=True)
 class RandomSubset(Store):
-    """One random row from each of `count` stretches of a store, or else all its other rows.
+    """A stratified random sample of `count` rows of a store, or with `rest` all its other rows.
 
-    Both keep the store's order, so a worker's shard lies in few files. Nothing is kept for a row.
+    The store is cut into `count` strata of consecutive rows, and one row is drawn from each. Both
+    subsets keep the store's order, so a worker's shard lies in few files. Row numbers are computed
+    when they are needed, so a subset takes no memory.
     """
 
     store: Store
@@ -75,27 +80,30 @@ class RandomSubset(Store):
     rest: bool = False
 
     def others(self) -> "RandomSubset":
+        """The rows that were not drawn."""
         return replace(self, rest=True)
 
     def __len__(self) -> int:
         return len(self.store) - self.count if self.rest else self.count
 
-    def read(self, rows: np.ndarray) -> Any:
-        places = self.places(rows)
+    def read(self, rows: np.ndarray) -> ArrayTree:
+        numbers = self.store_rows(rows)
         try:
-            return self.store.read(places)
+            return self.store.read(numbers)
         except Exception as error:
-            raise ValueError(f"before a split it is row {places[0]}: {error}") from error
+            raise ValueError(f"before a split it is row {numbers[0]}: {error}") from error
 
-    def places(self, rows: np.ndarray) -> np.ndarray:
+    def store_rows(self, rows: np.ndarray) -> np.ndarray:
+        """The numbers that these rows of the subset have in the underlying store."""
         rows = rows.astype(np.uint64)  # for the products of two numbers of rows
         if not self.rest:
             return self._drawn(rows).astype(np.int64)
-        stretches = ((rows + 1) * self.count - 1) // len(self)
-        places = rows + stretches
-        return (places + (places >= self._drawn(stretches))).astype(np.int64)
+        strata = ((rows + 1) * self.count - 1) // len(self)
+        numbers = rows + strata
+        return (numbers + (numbers >= self._drawn(strata))).astype(np.int64)
 
-    def _drawn(self, stretches: np.ndarray) -> np.ndarray:
-        first, stop = (edge * len(self.store) // self.count for edge in (stretches, stretches + 1))
-        chance = shuffled(stretches.astype(np.int64), 2**32, random_keys(1, self.seed, 8))
+    def _drawn(self, strata: np.ndarray) -> np.ndarray:
+        """The row that is drawn from each of these strata."""
+        first, stop = (edge * len(self.store) // self.count for edge in (strata, strata + 1))
+        chance = shuffled(strata.astype(np.int64), 2**32, random_keys(1, self.seed, 8))
         return first + chance.astype(np.uint64) % (stop - first)

@@ -1,7 +1,7 @@
-"""Arrays in files, which each reader maps for itself."""
+"""Arrays in files, which each process maps into memory for itself."""
 
 import mmap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +10,14 @@ import numpy as np
 from crjax.data.stores.parts import ProcessCache, by_part
 from crjax.errors import InputError
 from crjax.gradient.data_checks import refuse_masked
-from crjax.gradient.store import Store
+from crjax.gradient.store import ArrayTree, Store
 
-_MOST_OPEN = 64  # files of one array: a map takes a file descriptor
+_MAX_OPEN_FILES = 64  # for one array, since each map takes a file descriptor
 
 
 class ArrayLocation(NamedTuple):
+    """Where an array lies in a file, which is all that another process needs to map it."""
+
     path: str
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -29,7 +31,7 @@ class ArrayLocation(NamedTuple):
         return np.ndarray(self.shape, self.dtype, memory, self.offset, self.strides)
 
 
-def mapped_file(array: Any) -> np.memmap | None:
+def mapped_file(array: object) -> np.memmap | None:
     """The memory map of which `array` is a view, if it is one."""
     while isinstance(array, np.ndarray):
         if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
@@ -39,6 +41,7 @@ def mapped_file(array: Any) -> np.memmap | None:
 
 
 def _locate(array: np.ndarray) -> ArrayLocation:
+    """The location of a memory map, or of a view of one."""
     whole = mapped_file(array)
     assert whole is not None
     if whole.mode == "c" or not whole.filename:
@@ -49,46 +52,54 @@ def _locate(array: np.ndarray) -> ArrayLocation:
     whole.flush()
     offset = whole.offset + array.ctypes.data - whole.ctypes.data  # a view keeps its base's offset
     return ArrayLocation(
-        str(Path(whole.filename).absolute()), array.shape, array.dtype, offset, array.strides
+        path=str(Path(whole.filename).absolute()),
+        shape=array.shape,
+        dtype=array.dtype,
+        offset=offset,
+        strides=array.strides,
     )
 
 
 class MappedArray:
-    """Memory maps, one after the other, as one array."""
+    """Several arrays in files, read as if they were concatenated. Files are mapped on first use."""
 
-    def __init__(self, places: Sequence[ArrayLocation]) -> None:
-        first, self._places, self._open = places[0], places, ProcessCache()
-        for place in places:
-            if (place.shape[1:], place.dtype) != (first.shape[1:], first.dtype):
+    def __init__(self, locations: Sequence[ArrayLocation]) -> None:
+        first, self._locations = locations[0], locations
+        self._open: ProcessCache[np.ndarray] = ProcessCache()
+        for location in locations:
+            if (location.shape[1:], location.dtype) != (first.shape[1:], first.dtype):
                 raise InputError(
-                    f"A row of {place.path} is {place.dtype}{list(place.shape[1:])}, and one of "
-                    f"{first.path} is {first.dtype}{list(first.shape[1:])}. Make them alike."
+                    f"A row of {location.path} is {location.dtype}{list(location.shape[1:])}, and "
+                    f"one of {first.path} is {first.dtype}{list(first.shape[1:])}. Make them alike."
                 )
-        self._starts = np.cumsum([0, *(place.shape[0] for place in places)])
+        self._starts = np.cumsum([0, *(location.shape[0] for location in locations)])
 
     def __len__(self) -> int:
         return int(self._starts[-1])
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        if len(self._places) == 1:
+        if len(self._locations) == 1:
             return self._array(0)[rows]
         return np.concatenate([self._array(n)[some] for n, some in by_part(rows, self._starts)])
 
     def _array(self, index: int) -> np.ndarray:
         if index not in self._open:
-            if len(self._open) == _MOST_OPEN:
+            if len(self._open) == _MAX_OPEN_FILES:
                 self._open.popitem(last=False)
-            self._open[index] = self._places[index].open()
+            self._open[index] = self._locations[index].open()
         return self._open[index]
 
 
 class ArrayStore(Store):
-    """An array, or a tuple or dict of them. Those that are not in a file travel whole."""
+    """A store of an array, or of a tuple or dict of arrays.
 
-    def __init__(self, arrays: Any) -> None:
-        lengths: dict[Any, int] = {}
+    Memory maps are pickled as their locations, and other arrays whole.
+    """
 
-        def stored(array: Any, name: str) -> Any:
+    def __init__(self, arrays: ArrayTree) -> None:
+        lengths: dict[str, int] = {}
+
+        def stored(array: Any, name: str) -> np.ndarray | MappedArray:
             if not isinstance(array, MappedArray):
                 refuse_masked(f"The source's {name}", array)
                 if np.ndim(array) == 0:
@@ -98,7 +109,7 @@ class ArrayStore(Store):
             lengths[name] = len(array)
             return array
 
-        self._arrays = _each(stored, arrays)
+        self._arrays = _map_arrays(stored, arrays)
         if len(set(lengths.values())) != 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"Every array of a source needs the same number of rows: {listed}.")
@@ -107,20 +118,24 @@ class ArrayStore(Store):
     def __len__(self) -> int:
         return self._length
 
-    def read(self, rows: np.ndarray) -> Any:
-        return _each(lambda array, _: array[rows], self._arrays)
+    def read(self, rows: np.ndarray) -> ArrayTree:
+        return _map_arrays(lambda array, _: array[rows], self._arrays)
 
 
-def _each(function: Any, tree: Any, name: str = "array") -> Any:
+def _map_arrays(
+    function: Callable[[Any, str], object], tree: ArrayTree, name: str = "array"
+) -> ArrayTree:
+    """Applies `function(array, name)` to each array in nested tuples and dicts, without JAX."""
     if isinstance(tree, Mapping):
-        return {key: _each(function, item, str(key)) for key, item in tree.items()}
+        return {key: _map_arrays(function, item, str(key)) for key, item in tree.items()}
     if isinstance(tree, tuple):
-        items = [_each(function, item, f"{name} {index}") for index, item in enumerate(tree)]
+        items = [_map_arrays(function, item, f"{name} {index}") for index, item in enumerate(tree)]
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
     return function(tree, name)
 
 
 def locate_npy(path: Path) -> ArrayLocation:
+    """The location of the array in an `.npy` file."""
     try:
         array = np.lib.format.open_memmap(path, "r")
     except Exception as error:  # a damaged header raises many kinds

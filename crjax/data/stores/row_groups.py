@@ -23,14 +23,15 @@ class ParquetStore(Store):
         names = table.schema.names
         for name in set(self.columns).difference(names):
             raise InputError(f"{table.name} has no column {name!r}. {suggestion(name, names)}")
-        places = [table.schema.get_all_field_indices(name) for name in self.columns]
-        if any(len(found) > 1 for found in places):
+        positions = [table.schema.get_all_field_indices(name) for name in self.columns]
+        if any(len(found) > 1 for found in positions):
             raise InputError(f"{table.name} has two columns of one name. Rename one of them.")
-        self._table, self._positions = table, [found[0] for found in places]
+        self._table, self._positions = table, [found[0] for found in positions]
         table.check_columns(self._positions)
-        self._starts, self._recent = np.cumsum([0, *table.group_rows]), ProcessCache()
+        self._starts = np.cumsum([0, *table.group_rows])
+        self._recent: ProcessCache[tuple[pa.Table, int]] = ProcessCache()  # with its size in bytes
         odd = table.groups_of_other_types()
-        # Each holds all of its column's values exactly. None leaves the files' own dtypes.
+        # A dtype that holds all of the column's values exactly, or None for the files' own.
         self._dtypes = {name: self._wider_dtype(name, odd.get(name, [])) for name in self.columns}
 
     def __len__(self) -> int:
@@ -46,6 +47,7 @@ class ParquetStore(Store):
         }
 
     def _group(self, index: int) -> pa.Table:
+        """One decoded row group. Recent ones are cached, since the next rows often lie in them."""
         if index not in self._recent:
             while sum(size for _, size in self._recent.values()) > KEPT_BYTES:
                 self._recent.popitem(last=False)
@@ -60,7 +62,7 @@ class ParquetStore(Store):
             raise ValueError(f"in {self._table.path_of(group)}, column {name!r} {error}") from None
 
     def _wider_dtype(self, name: str, groups: list[int]) -> np.dtype | None:
-        """The dtype for a column of integers, if `groups` have values that they cannot hold."""
+        """A wider dtype for a column of integers, if these row groups hold values that need one."""
         position = self._table.schema.get_field_index(name)
         first, wider = None, None
         for group in groups:
@@ -80,7 +82,7 @@ def data_columns(table: ParquetTable) -> list[str]:
     return [x for x in table.schema.names if x not in index and not arrow.UNNAMED_INDEX.match(x)]
 
 
-def _plain(values: pa.Array) -> pa.Array:
+def _unwrapped(values: pa.Array) -> pa.Array:
     """The values behind a dictionary or an extension type, with decimals as floats."""
     values = arrow.decoded(getattr(values, "storage", values))
     return arrow.as_floats(values) if pa.types.is_decimal(values.type) else values
@@ -88,26 +90,26 @@ def _plain(values: pa.Array) -> pa.Array:
 
 def _leaf_values(table: pa.Table) -> np.ndarray:
     """Every number in a table's only column, whatever lists they are in."""
-    values = _plain(table.column(0).combine_chunks())
+    values = _unwrapped(table.column(0).combine_chunks())
     while arrow.is_list(values.type):
-        values = _plain(values.flatten())
+        values = _unwrapped(values.flatten())
     return values.drop_null().to_numpy(zero_copy_only=False)
 
 
 def _array(values: pa.Array) -> np.ndarray:
     """One column of some rows, with a further axis for each level of lists."""
     is_tensor = isinstance(values, pa.FixedShapeTensorArray)
-    plain = _plain(values)
-    if plain.null_count or (is_tensor and plain.flatten().null_count):
+    unwrapped = _unwrapped(values)
+    if unwrapped.null_count or (is_tensor and unwrapped.flatten().null_count):
         raise ValueError(
             "is missing (null). Drop or fill such rows, which a config does with "
             "data.missing=drop or data.missing=fill"
         )
     if is_tensor:
         return values.to_numpy_ndarray()
-    if not arrow.is_list(plain.type):
-        return plain.to_numpy(zero_copy_only=False)
-    if len(pc.unique(pc.list_value_length(plain))) > 1:
+    if not arrow.is_list(unwrapped.type):
+        return unwrapped.to_numpy(zero_copy_only=False)
+    if len(pc.unique(pc.list_value_length(unwrapped))) > 1:
         raise ValueError("holds lists of different lengths")
-    inner = _array(plain.flatten())
-    return inner.reshape(len(plain), len(inner) // max(1, len(plain)), *inner.shape[1:])
+    inner = _array(unwrapped.flatten())
+    return inner.reshape(len(unwrapped), len(inner) // max(1, len(unwrapped)), *inner.shape[1:])

@@ -1,1 +1,5 @@
-"""From named columns of any origin to features and labels."""
+"""Turning the columns of a table into features and labels.
+
+A reader (`csv_reader` or `typed_tables`) picks the columns with `selection`, and passes blocks of
+cells to `assembly`, where a `Column` converts each column's cells to numbers.
+"""

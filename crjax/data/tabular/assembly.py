@@ -1,4 +1,4 @@
-"""Blocks of columns, gathered into one table with its gaps settled and its text one-hot."""
+"""Joining blocks of cells into one table, with missing cells handled and text one-hot encoded."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
@@ -17,22 +17,31 @@ from crjax.host.memory import require_memory
 
 _CACHED_CELLS = 200_000
 CellBlock = tuple[Sequence[pa.Array] | Mapping[int, pa.Array], np.ndarray]
-"""Some rows: their cells by the column's position in the source, and each row's line or number."""
+"""Some rows: their cells by the column's position in the table, and each row's line or number."""
 
 
 def assemble(
     blocks: Iterable[CellBlock],
-    most_rows: int,
+    max_rows: int,
     chosen: ColumnSelection,
     missing: str,
     notes: list[str],
 ) -> Table:
+    """Builds a table from all its blocks.
+
+    Args:
+        blocks: the cells, a block of rows at a time.
+        max_rows: an upper bound on the number of rows, by which the arrays are allocated.
+        chosen: the columns to read.
+        missing: "error", "drop" or "fill".
+        notes: the reader's own notes, which come first in the table's.
+    """
     inputs, label, origin = chosen.inputs, chosen.label, chosen.label.origin
-    x, y, places = _gather(blocks, most_rows, chosen)
+    x, y, lines = _gather(blocks, max_rows, chosen)
     owners = [column for column in inputs for _ in range(column.width)]
 
     def locate(row: int, position: int) -> str:
-        return f"{origin.at(places[row])}, {label if position < 0 else owners[position]}"
+        return f"{origin.at(lines[row])}, {label if position < 0 else owners[position]}"
 
     notes = notes + chosen.notes
     kept = sorted([*inputs, label], key=lambda column: column.index)
@@ -40,7 +49,7 @@ def assemble(
     if len(x) > 9 and not inputs[0].codes and (np.diff(x[:, 0]) == 1).all():
         notes.append(f"{inputs[0]} only counts the rows (data.ignore leaves it out)")
     text = [position for position, column in enumerate(owners) if column.codes]
-    x, y, settled = handle_missing(x, y, missing, locate, set(text))
+    x, y, missing_notes = handle_missing(x, y, missing, locate, set(text))
     x, names = _one_hot(x, inputs, origin.name)
     if text:
         notes.append(f"one-hot: {printable(', '.join(owners[i].name for i in text), 200)}")
@@ -52,34 +61,36 @@ def assemble(
         categorical=frozenset(column.name for column in kept if column.codes),
         one_hot=frozenset(f"{column.name}={word}" for column in texts for word in column.codes),
     )
-    return Table(x, _labels(y, label), notes=notes + settled, feature_names=names, columns=roles)
+    return Table(
+        x, _labels(y, label), notes=notes + missing_notes, feature_names=names, columns=roles
+    )
 
 
 def _gather(
-    blocks: Iterable[CellBlock], most: int, chosen: ColumnSelection
+    blocks: Iterable[CellBlock], max_rows: int, chosen: ColumnSelection
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Features, labels, and the place of each row. Only one block is ever held as cells."""
+    """The features, the labels and each row's line. Only one block is held as cells at a time."""
     width, where = sum(column.width for column in chosen.inputs), chosen.label.origin.name
-    limits.require_dense(most, width, where, "Use fewer rows, or data.ignore.")
-    x, y, places = np.empty((most, width)), np.empty(most), np.empty(most, int)
+    limits.require_dense(max_rows, width, where, "Use fewer rows, or data.ignore.")
+    x, y, lines = np.empty((max_rows, width)), np.empty(max_rows), np.empty(max_rows, int)
     end = 0
     for arrays, numbers in blocks:
         start, end = end, end + len(numbers)
         *features, labels = (
-            column.read(arrays[chosen.skipped + column.index], numbers)
-            for column in (*chosen.inputs, chosen.label)
+            column.read(arrays[chosen.position(column)], numbers) for column in chosen.columns
         )
         if not start and any(column.codes for column in chosen.inputs):
-            x = x.reshape(width, most).T  # columns are quicker, and one-hot copies them to rows
+            x = x.reshape(width, max_rows).T  # quicker to fill; `_one_hot` restores row order
         if x.flags.f_contiguous:
             np.concatenate(list(map(np.atleast_2d, features)), out=x[start:end].T)
         else:  # one transposition is much quicker than a strided write for each column
             x[start:end] = np.vstack(features).T
-        y[start:end], places[start:end] = labels, numbers
-    return x[:end], y[:end], places[:end]
+        y[start:end], lines[start:end] = labels, numbers
+    return x[:end], y[:end], lines[:end]
 
 
 def _one_hot(x: np.ndarray, columns: list[Column], where: str) -> tuple[np.ndarray, list[str]]:
+    """`x` with each text column replaced by one feature for each word, and the features' names."""
     names: list[str] = []
     texts: list[tuple[int, list[int]]] = []  # for each text column: its position, and its codes
     starts = accumulate((column.width for column in columns), initial=0)
@@ -118,6 +129,7 @@ def _one_hot(x: np.ndarray, columns: list[Column], where: str) -> tuple[np.ndarr
 
 
 def _labels(y: np.ndarray, label: Column) -> np.ndarray:
+    """The labels as the table had them: numbers, or the words that the codes stand for."""
     if not label.codes:
         return whole_if_possible(y)
     # NumPy pads every text to the longest.

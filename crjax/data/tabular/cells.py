@@ -12,7 +12,7 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s])\d{3}(\1\d{3})*(,\d*)?"),
 }
 _SIGNS = str.maketrans("−－．", "--.")
-EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Amounts, percentages, numbers with units, dates and times: one-hot would be a misreading.
 _QUANTITY = re.compile(
     r"[-+($€£¥\s]*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?([%$€£¥)]|\s[^\W\d]{1,6})?"
@@ -21,11 +21,12 @@ _QUANTITY = re.compile(
 
 
 def tidy(cell: str) -> str:
+    """A cell without surrounding spaces or NUL characters, in Unicode's composed form."""
     return unicodedata.normalize("NFC", cell.replace("\0", "").strip())
 
 
 def folded(text: str) -> str:
-    """Equal for spellings that a person would take for the same name."""
+    """A form of `text` that is the same for spellings that a person would take for one name."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
@@ -34,11 +35,15 @@ def is_missing(text: str) -> bool:
 
 
 def is_quantity(text: str) -> bool:
+    """Whether a cell looks like a number, an amount with a unit, a date or a time."""
     return len(text) < 50 and _QUANTITY.fullmatch(text) is not None
 
 
 def to_number(text: str, decimal: str, grouped: bool = False) -> float | None:
-    """NaN for a missing cell and None for a word. `grouped` allows marks between thousands."""
+    """The cell's value: NaN if it is missing, and None if it is a word.
+
+    `decimal` is the decimal mark. With `grouped`, marks between thousands are allowed.
+    """
     if is_missing(text):
         return math.nan
     if not text.isascii():
@@ -54,25 +59,26 @@ def to_number(text: str, decimal: str, grouped: bool = False) -> float | None:
 
 
 def shown_mark(text: str) -> str | None:
-    """The only decimal mark with which the cell is a number. 1,234 and 1.234 show none."""
+    """The decimal mark with which alone the cell is a number. For 1,234 or 1.234 it is None."""
     if "." not in text and "," not in text:
         return None
     marks = [mark for mark in ".," if to_number(text, mark, grouped=True) is not None]
     return marks[0] if len(marks) == 1 else None
 
 
-def reads_two_ways(text: str) -> bool:
-    return EITHER_WAY.fullmatch(text.translate(_SIGNS)) is not None
+def is_ambiguous(text: str) -> bool:
+    """Whether the mark in a number, as in 1,234, may be for decimals or for thousands."""
+    return AMBIGUOUS.fullmatch(text.translate(_SIGNS)) is not None
 
 
 def find_decimal(rows: list[tuple[int, list[str]]], separator: str, where: str) -> str:
-    """The mark that more cells show."""
+    """A file's decimal mark: the one that more cells of these numbered rows show."""
     votes, doubtful = {".": 0, ",": 0}, None
     for line, row in rows:
         for text in row:
             if mark := shown_mark(text):
                 votes[mark] += 1
-            elif separator == ";" and "." in text and reads_two_ways(text):
+            elif separator == ";" and "." in text and is_ambiguous(text):
                 doubtful = doubtful or (line, text)  # semicolons hint at a decimal comma
     if doubtful and not any(votes.values()):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Where the table is in a delimited file, judged from its first rows."""
+"""Finding a delimited file's separator, header and decimal mark from its first rows."""
 
 import csv
 import re
@@ -18,21 +18,23 @@ NumberedRow = tuple[int, list[str]]
 # In order of preference: a file with semicolons often has commas too, but seldom the reverse.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "whitespace": " "}
 BLANKS = " \t\xa0\0\x1a"
-# A comment needs its space: #DIV/0! and #ff0000 are cells.
+# A comment needs a space after its #, because #DIV/0! and #ff0000 are cells.
 _COMMENT = re.compile(r"\s*(#+( |$)|\"?sep=|$)")
 _SAY_HEADER = "Say which with data.header=true or data.header=false."
 
 
 @dataclass(frozen=True)
 class TableLayout:
+    """How a delimited file is written, and where its table starts."""
+
     separator: str
     decimal: str
     width: int
     padded_width: int
-    """With the empty cells that trailing separators add."""
+    """The width including the empty cells that trailing separators add."""
     names: list[str] | None
     first_line: int
-    """Where the data starts."""
+    """The line on which the data starts."""
     notes: list[str]
 
 
@@ -44,17 +46,17 @@ class UnclosedQuote(InputError):
 
 
 def padding(separator: str) -> re.Pattern[str]:
-    """A quote with spaces between it and the end of its cell."""
+    """A pattern for a quote that has spaces between it and the end of its cell."""
     return re.compile(f'" +(?={re.escape(separator)}|$)', re.MULTILINE)
 
 
 def split_rows(
     lines: Iterable[str], separator: str, first_line: int, where: str
 ) -> Iterator[NumberedRow]:
-    """The rows that hold anything."""
+    """Splits lines into cells, and yields the rows that are not blank. `where` names the file."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    else:  # the strict parser, which catches unclosed quotes, minds spaces after closed ones
+    else:  # the strict parser, which catches unclosed quotes, rejects spaces after closed ones
         padded = padding(separator)
         lines = (padded.sub('"', line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
@@ -77,6 +79,7 @@ def split_rows(
 
 
 def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLayout:
+    """Works out the layout from `sample`, the file's first lines, where `options` leave it open."""
     comments = next((i for i, line in enumerate(sample) if not _COMMENT.match(line)), len(sample))
     separator = _separator(sample[comments:], options.separator)
     rows = _sample_rows(sample[comments:], separator, comments + 1)
@@ -102,23 +105,38 @@ def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLay
             names = last[0][1]
     if header and len(rows) == 1:
         raise InputError(f"{where} has a header but no rows of data. Export it again.")
-    spoken = {mark: name for name, mark in SEPARATORS.items()}.get(separator, repr(separator))
-    notes = [f"{spoken}-separated", f"header on line {rows[0][0]}" if header else "no header"]
+    separator_name = {mark: name for name, mark in SEPARATORS.items()}.get(
+        separator, repr(separator)
+    )
+    notes = [
+        f"{separator_name}-separated",
+        f"header on line {rows[0][0]}" if header else "no header",
+    ]
     notes[1] = f"header on line {comments}" if names and not header else notes[1]
     notes += ["decimal comma"] * (decimal == ",")
     notes += [f"line {line} skipped as a title" for line, _ in titles]
-    return TableLayout(separator, decimal, width, padded_width, names, rows[header][0], notes)
+    return TableLayout(
+        separator=separator,
+        decimal=decimal,
+        width=width,
+        padded_width=padded_width,
+        names=names,
+        first_line=rows[header][0],
+        notes=notes,
+    )
 
 
 def _sample_rows(lines: list[str], separator: str, first_line: int) -> list[NumberedRow]:
+    """The rows of these lines with tidied cells, up to the first that cannot be split."""
     rows: list[NumberedRow] = []
     with suppress(InputError):  # the sample may end inside quotes, or the separator be wrong
         for line, row in split_rows(lines, separator, first_line, ""):
-            rows.append((line, [cells.tidy(cell) for cell in row[: limits.MOST_COLUMNS + 1]]))
+            rows.append((line, [cells.tidy(cell) for cell in row[: limits.MAX_COLUMNS + 1]]))
     return rows
 
 
 def _separator(lines: list[str], given: str | None) -> str:
+    """The separator that was given, or else the one with which most rows have a common width."""
     if given is not None:
         mark = SEPARATORS.get(given, "\t" if given == "\\t" else given)
         if len(mark) != 1 or mark in '"\r\n':
@@ -148,19 +166,20 @@ def _width(rows: list[NumberedRow]) -> int:
 
 
 def _is_title(row: list[str], width: int) -> bool:
+    """Whether a row above the table is a title, and neither its header nor data."""
     # Spreadsheets pad a title with separators.
     padded = bool(row[0]) and not any(row[1:]) and cells.to_number(row[0], ".") is None
     return len(row) < width or any(row[width:]) or padded
 
 
 def _names_row_numbers(header: list[str], rows: list[NumberedRow]) -> bool:
-    """R writes no name, not even an empty one, above its row numbers."""
+    """Whether `header` lacks a name above a first column of row numbers, as R writes it."""
     counted = all(row[0] == str(number) for number, (_, row) in enumerate(rows, 1))
     return counted and len(header) == len(rows[0][1]) - 1 and all(header)
 
 
 def _check_title(title: NumberedRow, width: int, decimal: str, where: str) -> None:
-    """With no header below it, an odd line may as well be a damaged row or header."""
+    """Raises if a title with no header below it may as well be a damaged row or header."""
     line, row = title
     filled = [cell for cell in row if cell]
     if len(filled) > width / 2 or all(cells.to_number(c, decimal) is not None for c in filled):
@@ -171,6 +190,8 @@ def _check_title(title: NumberedRow, width: int, decimal: str, where: str) -> No
 
 
 def _has_header(rows: list[NumberedRow], decimal: str, where: str) -> bool:
+    """Whether the first row names the columns. It raises if the evidence is mixed."""
+
     def is_word(text: str) -> bool:
         return cells.to_number(text, decimal) is None and not cells.is_quantity(text)
 
@@ -183,7 +204,9 @@ def _has_header(rows: list[NumberedRow], decimal: str, where: str) -> bool:
         not first[0] or any(map(is_word, below[0]))
     ):
         return True
-    # Each cell of the first row is evidence for names or for data, or says nothing.
+    # Sort the first row's cells by what lies below them. These are signs of a header: a word
+    # above numbers (names), and a word that a column of few values never repeats (novel). These
+    # are signs of data: a number above numbers (numbers), and a word that recurs (repeated).
     names: list[str] = []
     numbers: list[str] = []
     repeated, novel = [], []

@@ -1,13 +1,15 @@
-"""Delimited text, cut into columns by pyarrow a block at a time.
+"""The reader of CSV, TSV and whitespace-separated tables, which parses a block at a time.
 
-pyarrow accepts any quoting and names no line. So it gets only text that has one reading, and a
-block with odd quotes or uneven rows is split like the file's first rows, which finds any fault.
+pyarrow is quick, but it accepts any quoting and names no line in its errors. So it gets only
+regular blocks, which have one possible reading. A block with odd quotes or uneven rows is parsed by
+Python's `csv` module, like the file's first rows, which finds any fault and its line.
 """
 
 import csv
 import io
 from collections.abc import Callable, Collection, Generator, Sequence
 from contextlib import closing, suppress
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -36,7 +38,7 @@ from crjax.errors import InputError, printable
 _QUOTE, _NEWLINE = b'"\n'
 _COMMON = b"\t\n" + bytes(range(ord(" "), 128))
 _CACHED_BYTES = 1 << 18  # pyarrow is much quicker on pieces that fit the cache
-# A rarer spelling costs only time: its block is read as text.
+# Common spellings of a missing cell. A rarer one costs only time, as its block is read as text.
 _NULLS = [
     space + spelling
     for word in cells.MISSING
@@ -45,7 +47,14 @@ _NULLS = [
 ]
 _Parsed = tuple[list[pa.Array], np.ndarray, bytes]
 """Columns, the line of each row, and the last lines if they end inside quotes."""
-_Passage = tuple[int, bytes, Collection[int]]
+
+
+class _TextBlock(NamedTuple):
+    """Whole lines of a file, the number of the first, and the columns to parse as floats."""
+
+    line: int
+    content: bytes
+    floats: Collection[int]
 
 
 _BLOCK_CELLS = 500_000
@@ -53,44 +62,54 @@ _WIDE = 500  # wider tables get larger blocks, since each column of a block has 
 
 
 def read_delimited(source: InputFile, sample: list[str], options: ReadOptions) -> Table:
+    """Reads a delimited file, whose layout is judged from `sample`, its first lines."""
     layout = find_layout(sample, options, source.name)
     line_length = sum(map(len, sample)) // len(sample) + 1
     size = line_length * max(16, _BLOCK_CELLS // min(layout.width, _WIDE))
     with suppress(TextNeeded):
-        return _read(source, layout, options, size, skim=True)
-    return _read(source, layout, options, size, skim=False)
+        return _read(source, layout, options, size, parse_floats=True)
+    return _read(source, layout, options, size, parse_floats=False)
 
 
 def _read(
-    source: InputFile, layout: TableLayout, options: ReadOptions, size: int, skim: bool
+    source: InputFile, layout: TableLayout, options: ReadOptions, size: int, parse_floats: bool
 ) -> Table:
-    """With `skim`, a column that has begun with plain numbers is parsed straight into floats."""
-    origin = TableOrigin(source.name, True, layout.decimal, declared=options.decimal is not None)
+    """With `parse_floats`, a column that began with plain numbers is parsed straight to floats."""
+    origin = TableOrigin(
+        source.name, delimited=True, decimal=layout.decimal, declared=options.decimal is not None
+    )
     chosen = select_columns(layout.names or [None] * layout.width, origin, options)
-    columns = [*chosen.inputs, chosen.label] if skim else []
+    columns = chosen.columns if parse_floats else []
 
     def numeric() -> set[int]:
-        return {chosen.skipped + column.index for column in columns if column.skimmable}
+        return {chosen.position(column) for column in columns if column.expects_floats}
 
     with closing(parse_blocks(source, layout, size, numeric)) as blocks:
-        return assemble(blocks, source.most_lines(), chosen, options.missing, layout.notes)
+        return assemble(blocks, source.max_lines(), chosen, options.missing, layout.notes)
 
 
 def parse_blocks(
     source: InputFile, layout: TableLayout, size: int, numeric: Callable[[], Collection[int]]
 ) -> Generator[CellBlock, None, None]:
-    """Columns are text, but those at `numeric()` are floats where a block allows it."""
+    """Parses the file on several threads, in blocks of about `size` characters.
 
-    def attempt(passage: _Passage) -> tuple[int, bytes, _Parsed | None]:
-        line, content, floats = passage
+    Columns come as text, but those at the positions `numeric()` as floats where a block allows it.
+    """
+
+    def attempt(block: _TextBlock) -> tuple[int, bytes, _Parsed | None]:
+        line, content, floats = block
         parsed = _parse_regular(line, content, layout, floats) if floats else None
         return line, content, parsed or _parse_regular(line, content, layout, ())
 
-    passages = ((*passage, numeric()) for passage in source.passages(size, layout.first_line))
+    blocks = (
+        _TextBlock(line, content, floats=numeric())
+        for line, content in source.text_blocks(size, layout.first_line)
+    )
     rest = b""
-    for line, content, parsed in map_ahead(attempt, passages):
+    for line, content, parsed in map_ahead(attempt, blocks):
         if rest:  # the attempt began inside quotes
-            line, content, parsed = attempt((line - rest.count(b"\n"), rest + content, numeric()))
+            joined = _TextBlock(line - rest.count(b"\n"), rest + content, floats=numeric())
+            line, content, parsed = attempt(joined)
         columns, lines, rest = parsed or _parse_irregular(line, content, layout, source.name)
         if len(lines):
             yield columns, lines
@@ -103,6 +122,7 @@ def parse_blocks(
 def _parse_regular(
     line: int, original: bytes, layout: TableLayout, floats: Collection[int]
 ) -> _Parsed | None:
+    """Parses a block with pyarrow, or returns None if it is irregular or `floats` do not parse."""
     content = _single_spaced(original) if layout.separator == " " else original
     if content is None or b"\0" in content or not "\0" < layout.separator < "\x7f":
         return None
@@ -124,7 +144,7 @@ def _parse_regular(
     if not columns or _has_fault(columns, layout, may_overflow):
         return None
     columns, lines = columns[: layout.width], line + np.append(0, last_lines[:-1] + 1)
-    if len(blank := _rows_that_spell(columns, [""] * layout.width, layout.decimal)):
+    if len(blank := _rows_equal_to(columns, [""] * layout.width, layout.decimal)):
         # Among floats, only its length tells a blank row from one of NAs.
         if floats and np.diff(ends, prepend=0)[blank].max() > 1:
             return None
@@ -136,6 +156,7 @@ def _parse_regular(
 def _arrow_columns(
     rows: pa.Buffer, layout: TableLayout, floats: Collection[int], longest_row: int, multiline: bool
 ) -> list[pa.Array] | None:
+    """The columns that pyarrow reads from `rows`, or None if it fails or finds an infinity."""
     types = {
         str(position): pa.float64() if position in floats else pa.string()
         for position in range(layout.padded_width)
@@ -167,7 +188,10 @@ def _arrow_columns(
 
 
 def _single_spaced(original: bytes) -> bytes | None:
-    """None if that might change a quoted cell, or there are rarer kinds of space."""
+    """The text with one space between cells.
+
+    It returns None if that might change a quoted cell, or if there are rarer kinds of space.
+    """
     if any(map(str.isspace, set(original.translate(None, _COMMON).decode()))):
         return None
     content = original.replace(b"\t", b" ")
@@ -189,22 +213,22 @@ def _enclose_cells(codes: np.ndarray, quotes: np.ndarray, separator: str) -> boo
 
 def _has_fault(columns: list[pa.Array], layout: TableLayout, may_overflow: bool) -> bool:
     """Whether there is an overlong cell, one beyond the table's width, or a second header."""
-    most = csv.field_size_limit()
+    limit = csv.field_size_limit()
     if may_overflow and any(
-        column.nbytes > most and pc.max(pc.binary_length(column)).as_py() > most
+        column.nbytes > limit and pc.max(pc.binary_length(column)).as_py() > limit
         for column in columns
     ):
         return True
     beyond = columns[layout.width :]
-    if beyond and len(_rows_that_spell(beyond, [""] * len(beyond), layout.decimal)) < len(
-        beyond[0]
-    ):
-        return True
-    return bool(layout.names and len(_rows_that_spell(columns, layout.names, layout.decimal)))
+    if beyond:
+        empty = _rows_equal_to(beyond, [""] * len(beyond), layout.decimal)
+        if len(empty) < len(beyond[0]):
+            return True
+    return bool(layout.names and len(_rows_equal_to(columns, layout.names, layout.decimal)))
 
 
-def _rows_that_spell(columns: list[pa.Array], texts: Sequence[str], decimal: str) -> np.ndarray:
-    """In a column of floats, any spelling of the same value counts."""
+def _rows_equal_to(columns: list[pa.Array], texts: Sequence[str], decimal: str) -> np.ndarray:
+    """The rows whose cells are `texts`. Among floats, any spelling of the same value counts."""
     rows = np.arange(len(columns[0]))
     for column, text in zip(columns, texts, strict=False):
         candidates = column.take(rows) if len(rows) < len(column) else column
@@ -221,10 +245,11 @@ def _rows_that_spell(columns: list[pa.Array], texts: Sequence[str], decimal: str
 
 
 def _parse_irregular(line: int, content: bytes, layout: TableLayout, where: str) -> _Parsed:
+    """Parses a block with Python's `csv` module, and raises for the first faulty line."""
     lines, rows, rest = io.StringIO(content.decode()), [], b""
     try:
         for row in split_rows(lines, layout.separator, line, where):
-            rows.append(_checked(row, layout, where))
+            rows.append(_checked_row(row, layout, where))
     except UnclosedQuote as unclosed:  # the next block may close it
         rest = content.split(b"\n", unclosed.line - line)[-1]
     # One array for all cells: converting is slow to start.
@@ -234,7 +259,8 @@ def _parse_irregular(line: int, content: bytes, layout: TableLayout, where: str)
     return columns, np.array([number for number, _ in rows]), rest
 
 
-def _checked(numbered: NumberedRow, layout: TableLayout, where: str) -> NumberedRow:
+def _checked_row(numbered: NumberedRow, layout: TableLayout, where: str) -> NumberedRow:
+    """The row without trailing empty cells. It raises for a wrong width or a second header."""
     (line, row), width = numbered, layout.width
     if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
         raise InputError(

@@ -10,14 +10,17 @@ _ENDS_A_NUMBER = np.isin(np.arange(256), list(b"0123456789."))
 
 
 def packed(texts: pa.StringArray) -> tuple[bytes, np.ndarray]:
-    """All cells end to end, and the bounds between them."""
+    """The bytes of all the cells end to end, and the offsets of the bounds between them."""
     _, offsets, content = texts.buffers()
     bounds = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
     return content[bounds[0] : bounds[-1]].to_pybytes(), bounds - bounds[0]
 
 
 def plain_numbers(texts: pa.StringArray, decimal: str) -> np.ndarray | None:
-    """NaN for a missing cell. None if any cell is a word, is grouped or has the other mark."""
+    """The cells as floats, with NaN where one is missing.
+
+    It returns None if any cell is a word, groups its thousands or has the other decimal mark.
+    """
     content, bounds = packed(texts)
     if b" " in content:
         texts = pc.ascii_trim_whitespace(texts)
@@ -40,10 +43,10 @@ def plain_numbers(texts: pa.StringArray, decimal: str) -> np.ndarray | None:
     return numbers.to_numpy(zero_copy_only=False)
 
 
-def show_mark(texts: pa.StringArray, decimal: str) -> bool:
+def rule_out_other_mark(texts: pa.StringArray, decimal: str) -> bool:
     """Whether any of these plain numbers rules out the other decimal mark."""
     if any(map(cells.shown_mark, texts[:4].to_pylist())):  # seldom is more needed
         return True
     marked = texts.filter(pc.match_substring(texts, decimal))
-    doubtful = pc.match_substring_regex(marked, rf"^\s*{cells.EITHER_WAY.pattern}\s*$")
+    doubtful = pc.match_substring_regex(marked, rf"^\s*{cells.AMBIGUOUS.pattern}\s*$")
     return doubtful.false_count > 0

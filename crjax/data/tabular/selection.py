@@ -1,4 +1,4 @@
-"""Which of a table's columns are features and which is the label."""
+"""Choosing which of a table's columns are features and which is the label."""
 
 import re
 from collections.abc import Sequence
@@ -9,32 +9,53 @@ from crjax.data.table import ColumnRoles
 from crjax.data.tabular import arrow, cells
 from crjax.data.tabular.column import Column, TableOrigin
 from crjax.errors import InputError, printable, suggestion
-from crjax.gradient.data_checks import require_training_columns
+from crjax.gradient.data_checks import match_columns
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class ColumnSelection:
+    """The features and the label that were chosen from a table's columns."""
+
     inputs: list[Column]
     label: Column
     skipped: int
     """How many columns before column 0 are the index that pandas or R wrote."""
     notes: list[str]
     names: list[str]
-    """Of all the columns from column 0 on."""
+    """The names of all the columns from column 0 on."""
+
+    @property
+    def columns(self) -> list[Column]:
+        """The columns to read: the features, and then the label."""
+        return [*self.inputs, self.label]
+
+    def position(self, column: Column) -> int:
+        """Where `column` is in the table, counting the skipped columns too."""
+        return self.skipped + column.index
 
 
 def select_columns(
     names: Sequence[str | None], origin: TableOrigin, options: ReadOptions
 ) -> ColumnSelection:
-    """A table without a header has None for its names."""
+    """Applies the options `label`, `ignore` and `categorical` to a table's columns.
+
+    A table without a header has None for each name. The columns of held-out rows are matched by
+    name with those in `options.like`.
+    """
     skipped = next(
         (i for i, name in enumerate(names) if name is None or not _INDEX_NAME.fullmatch(name)),
         len(names),
     )
     columns = [
-        Column(name or f"column {index}", index, bool(name), origin, origin.decimal)
+        Column(
+            name or f"column {index}",
+            index,
+            named=bool(name),
+            origin=origin,
+            decimal=origin.decimal,
+        )
         for index, name in enumerate(names[skipped:])
     ]
     all_names = [column.name for column in columns]
@@ -43,7 +64,7 @@ def select_columns(
         column.categorical = options.like is not None and column.name in options.like.categorical
     if options.like is not None and all_names != options.like.names:
         *inputs, label = _by_name(columns, options.like, origin)
-        return ColumnSelection(inputs, label, skipped, notes, all_names)
+        return ColumnSelection(inputs, label, skipped=skipped, notes=notes, names=all_names)
     ignored = {_find(columns, key, "ignore").index for key in options.ignore}
     for key in options.categorical:
         _find(columns, key, "categorical").categorical = True
@@ -60,23 +81,19 @@ def select_columns(
     notes += [f"index {columns[number]} left out" for number in sorted(index - ignored)]
     notes += [f"label: {label}", *(f"{columns[number]} ignored" for number in sorted(ignored))]
     inputs = [column for column in kept if column is not label]
-    return ColumnSelection(inputs, label, skipped, notes, all_names)
+    return ColumnSelection(inputs, label, skipped=skipped, notes=notes, names=all_names)
 
 
 def _by_name(columns: list[Column], like: ColumnRoles, origin: TableOrigin) -> list[Column]:
     """The columns that were the training data's features, in that order, and then its label."""
-    needed, found = [*like.inputs, like.label], {column.name: column for column in columns}
-    names = [name for name in found if not arrow.UNNAMED_INDEX.fullmatch(name)]
-    require_training_columns(names, needed, like.names, origin.name)
-    if len(found) < len(columns) or len(set(needed)) < len(needed):
-        raise InputError(
-            f"The columns of {origin.name} cannot be matched with the training data's, because a "
-            "name occurs twice. Give each column a name of its own."
-        )
-    return [found[name] for name in needed]
+    names = [column.name for column in columns]
+    allowed = [*like.names, *filter(arrow.UNNAMED_INDEX.fullmatch, names)]
+    needed = [*like.inputs, like.label]
+    return [columns[n] for n in match_columns(names, needed, allowed, where=origin.name)]
 
 
 def _find(columns: list[Column], key: str | int, option: str) -> Column:
+    """The column that `key`, the value of `option`, refers to by its name or its index."""
     text, count = str(key).strip(), len(columns)
     found = [column for column in columns if column.name == text] or [
         column for column in columns if cells.folded(column.name) == cells.folded(text)

@@ -1,8 +1,8 @@
-"""Tables whose columns have names and types already: Parquet, pandas and Arrow."""
+"""The reader of tables whose columns have names and types: Parquet, pandas and Arrow."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -18,11 +18,15 @@ from crjax.data.tabular.column import Column, TableOrigin
 from crjax.data.tabular.selection import ColumnSelection, select_columns
 from crjax.errors import InputError, printable
 
+if TYPE_CHECKING:
+    import pandas
+
 _BLOCK_CELLS = 2_000_000
 _FIRST_ROWS = 256
 OPTIONS = ("label", "missing", "decimal", "ignore", "categorical")
+"""The reading options that apply to typed tables."""
 _Batches = Callable[[Sequence[int], int], Iterator[pa.RecordBatch]]
-"""The columns at these positions, at most so many rows at a time."""
+"""Reads the columns at these positions, at most so many rows at a time."""
 
 
 class TypedTable(Protocol):
@@ -33,7 +37,7 @@ class TypedTable(Protocol):
 
     def __len__(self) -> int: ...
 
-    def batches(self, positions: Sequence[int], most_rows: int) -> Iterator[pa.RecordBatch]: ...
+    def batches(self, positions: Sequence[int], max_rows: int) -> Iterator[pa.RecordBatch]: ...
 
 
 class _InMemory:
@@ -45,14 +49,15 @@ class _InMemory:
     def __len__(self) -> int:
         return len(self._table)
 
-    def batches(self, positions: Sequence[int], most_rows: int) -> Iterator[pa.RecordBatch]:
-        return iter(self._table.select(positions).to_batches(most_rows))
+    def batches(self, positions: Sequence[int], max_rows: int) -> Iterator[pa.RecordBatch]:
+        return iter(self._table.select(positions).to_batches(max_rows))
 
 
-def read_frame(frame: Any, options: ReadOptions) -> Table:
+def read_frame(frame: object, options: ReadOptions) -> Table:
+    """Reads a pandas DataFrame, or any table that Arrow can import, such as one of polars."""
     options.allow_only(OPTIONS, "a table in memory")
-    pandas = sys.modules.get("pandas")  # whoever has a DataFrame has imported it
-    if pandas and isinstance(frame, pandas.DataFrame):
+    imported = sys.modules.get("pandas")  # whoever has a DataFrame has imported it
+    if imported and isinstance(frame, imported.DataFrame):
         return _read_pandas(frame, options)
     try:
         table = pa.RecordBatchReader.from_stream(frame).read_all()
@@ -64,13 +69,13 @@ def read_frame(frame: Any, options: ReadOptions) -> Table:
     return read_typed(_InMemory(table), options, "Arrow table")
 
 
-def _read_pandas(frame: Any, options: ReadOptions) -> Table:
-    """Column by column, so that one which Arrow cannot hold is named, and can be ignored."""
+def _read_pandas(frame: "pandas.DataFrame", options: ReadOptions) -> Table:
+    """Converts column by column, so that one that Arrow cannot hold can be named or ignored."""
     origin = TableOrigin.of("The DataFrame", options)
     chosen = _select([str(name) for name in frame.columns], len(frame), origin, options)
     arrays = {}
-    for column in (*chosen.inputs, chosen.label):
-        position = chosen.skipped + column.index
+    for column in chosen.columns:
+        position = chosen.position(column)
         try:
             arrays[position] = pa.array(frame.iloc[:, position], from_pandas=True)
         except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
@@ -101,7 +106,7 @@ def choose_columns(table: TypedTable, options: ReadOptions) -> tuple[ColumnSelec
     own = [position for position, name in enumerate(names) if name not in index]
     origin = TableOrigin.of(table.name, options)
     chosen = _select([names[position] for position in own], len(table), origin, options)
-    positions = [own[chosen.skipped + column.index] for column in (*chosen.inputs, chosen.label)]
+    positions = [own[chosen.position(column)] for column in chosen.columns]
     # Parquet turns a category of numbers into plain numbers, and only pandas' metadata tells.
     described = arrow.pandas_types(table.schema)
     for column, position in zip(chosen.inputs, positions, strict=False):
@@ -131,9 +136,12 @@ def _assemble(
     options: ReadOptions,
     notes: list[str],
 ) -> Table:
-    """`kinds` has the position and type of each chosen column, in order, with the label last."""
-    columns, wanted = [*chosen.inputs, chosen.label], list(kinds)
-    keys = [chosen.skipped + column.index for column in columns]
+    """Checks the types of the chosen columns, and reads them into a table.
+
+    `kinds` maps each chosen column's position to its type, in order, with the label last.
+    """
+    columns, wanted = chosen.columns, list(kinds)
+    keys = [chosen.position(column) for column in columns]
     for column, (position, kind) in zip(columns, kinds.items(), strict=True):
         _check_type(column, kind, column is chosen.label)
         if arrow.kind_of(kind).startswith("lists"):
@@ -155,6 +163,7 @@ def _stored(array: pa.Array) -> pa.Array:
 
 
 def _check_type(column: Column, kind: pa.DataType, is_label: bool) -> None:
+    """Raises if a column's type cannot be used, and marks a pandas category as categorical."""
     if types.is_dictionary(kind):  # a pandas category; numbered classes stay numbers
         kind = kind.value_type
         column.categorical |= not (is_label and arrow.is_number(kind))
@@ -177,7 +186,7 @@ def _check_type(column: Column, kind: pa.DataType, is_label: bool) -> None:
 
 
 def _first_length(column: Column, batches: Iterator[pa.RecordBatch]) -> int:
-    """Most writers store lists of one length without declaring it."""
+    """The length of a column's first list. Most writers do not declare that all are equal."""
     for batch in batches:
         if len(lengths := pc.list_value_length(_stored(batch.column(0))).drop_null()):
             if length := lengths[0].as_py():
