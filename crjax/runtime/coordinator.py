@@ -54,9 +54,8 @@ class Coordinator:
         self._installed: dict[int, Installed] = {}
         self._active: set[int] = set()  # the ranks that take part in rounds
         self._change: Reconfiguration | None = None
-        self._is_installed = (
-            False  # the active ranks hold this job, and nothing of a reconfiguration
-        )
+        # Whether the active ranks hold this job, and nothing of a reconfiguration.
+        self._is_installed = False
         self._speed = 0.0  # bytes a second, in the largest transfer that went at full speed
         self._speed_sample = 0  # the bytes of that transfer
         self._last_upload_time = 0.0  # when uploads last had a chance to start
@@ -175,9 +174,8 @@ class Coordinator:
         )
         self._status = self._status._replace(ready={})
         self._change_began = self._status.clock
-        self._outdated_since = (
-            self._status.clock if self._outdated_since is None else self._outdated_since
-        )
+        if self._outdated_since is None:
+            self._outdated_since = self._status.clock
 
     def _give_up(self) -> None:
         if self._change:

@@ -61,7 +61,7 @@ class FailureDetector:
         self._round_seconds, self._job_has_run = seconds, True
 
     def note(self, status: WorkerStatus) -> None:
-        """Take in the root's news."""
+        """Update who is absent from the root's latest status."""
         if newly := status.dead - self.dead:
             log.warning("%s died.", name_ranks(newly).capitalize())
         self.dead = status.dead

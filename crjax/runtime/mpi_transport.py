@@ -45,15 +45,11 @@ def _test_until_some(requests: list[MPI.Request]) -> list[int]:
 
 
 class MPITransport:
-    """A `Transport`, with `Collectives`, on a duplicate of the world communicator.
-
-    Args:
-        ticking: whether to start a timer thread, without which `wait` has to poll.
-    """
+    """A `Transport`, with `Collectives`, on a duplicate of the world communicator."""
 
     now = staticmethod(time.monotonic)
 
-    def __init__(self, ticking: bool = True) -> None:
+    def __init__(self) -> None:
         self.comm = MPI.COMM_WORLD.Dup()
         self.rank, self.size = self.comm.rank, self.comm.size
         self.allows_threads = MPI.Query_thread() == MPI.THREAD_MULTIPLE
@@ -74,7 +70,7 @@ class MPITransport:
         self._timer_wanted = self._closed = False
         self._wake_event = threading.Event()
         self._timer = threading.Thread(target=self._run_timer, daemon=True)
-        if ticking and self.allows_threads:
+        if self.allows_threads:  # without the timer, `wait` has to poll
             self._await_timer()
             self._timer.start()
 

@@ -40,7 +40,7 @@ HOST_SHARE = 8  # while training goes on, one in so many of a host's ranks compi
 
 @dataclass(eq=False)
 class JobSpec:
-    """A job, apart from the ranks that do it."""
+    """What a job consists of, whichever ranks it is installed on."""
 
     full: Topology  # over all the workers
     version: Version  # tells which rows and frozen arrays a worker can keep from an earlier job
@@ -193,14 +193,9 @@ class Reconfiguration:
         busy = Counter(map(self._hosts.get, self._begun - status.ready.keys()))
         for rank, uploads in self._uploads.items():
             host = self._hosts.get(rank)
-            host_is_busy = budget is not None and busy[host] >= max(
-                1, ranks_per_host[host] // HOST_SHARE
-            )
-            if (
-                self._budget <= 0
-                or rank in status.uploading
-                or (host_is_busy and rank not in self._begun)
-            ):
+            most_busy = max(1, ranks_per_host[host] // HOST_SHARE)
+            must_wait = budget is not None and rank not in self._begun and busy[host] >= most_busy
+            if must_wait or self._budget <= 0 or rank in status.uploading:
                 continue
             busy[host] += rank not in self._begun
             self._begun.add(rank)
@@ -217,7 +212,7 @@ class Reconfiguration:
         return ranks, upload
 
     def _uploads_for(self, rank: int) -> Iterator[NewShard | ShardRows | Job | None]:
-        """The rank's rows, and then its job. None stands for a upload that is not ready yet."""
+        """The rank's rows, and then its job. None stands for an upload that is not ready yet."""
         spec, previous, held = self.spec, self._installed.get(rank), self._held.get(rank)
         while not self._topology.done():
             yield None

@@ -192,3 +192,29 @@ def test_the_roots_death_is_not_answered_with_advice_to_heal(heal):
         with pytest.raises(crjax.RunError, match="Rank 0 died") as raised:
             cluster.value_and_grad(PARAMS)
     assert "heal" not in str(raised.value) and "checkpoint" in str(raised.value)
+
+
+def test_after_an_error_no_worker_takes_an_old_model_for_the_new_one():
+    """Rank 1 lags behind its models, and raises while its parent has more of them on the way."""
+
+    def raise_on_rank_1(bias):
+        if os.environ.get("PMIX_RANK") == "1" and bias > 100:
+            raise LookupError("too large")
+
+    def loss_fn(params, batch):
+        jax.debug.callback(raise_on_rank_1, params["b"])
+        return linear(params, batch)
+
+    scheme, delays = crjax.CodedReduce(2, 2, 1), {"ranks": [1], "seconds": 0.05}
+    with crjax.Cluster(loss_fn, DATA, scheme, delays=delays, timeout_seconds=60) as cluster:
+        for bias in 1.0, 2.0:
+            deadline = time.monotonic() + DEADLINE
+            with pytest.raises(crjax.WorkerError, match="too large"):
+                while time.monotonic() < deadline:
+                    cluster.value_and_grad(PARAMS | {"b": jax.numpy.asarray(999.0)})
+            params = PARAMS | {"b": jax.numpy.asarray(bias)}
+            cluster.prepare(params)
+            send(signal.SIGSTOP, cluster, 2)  # so that the next sum is rank 1's
+            found = cluster.value_and_grad(params)
+            send(signal.SIGCONT, cluster, 2)
+            assert relative_error(found, full_batch(linear, params, DATA)) < 1e-5
