@@ -1,19 +1,18 @@
-"""A check for users' own test suites."""
+"""`assert_exact`, a check of the coded gradient for users' own test suites."""
 
 import itertools
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from crjax.gradient.checks.precision import lowest_precision
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree, leaf_name
-from crjax.gradient.reference import Verifier, widened
+from crjax.gradient.reference import Verifier, lowest_precision, widened
 from crjax.host.memory import require_memory
 from crjax.runtime.local_reducer import coded_value_and_grad
 from crjax.schemes import Scheme
@@ -22,7 +21,7 @@ __all__ = ["assert_exact"]
 
 
 def assert_exact(
-    loss_fn: Callable[..., Any],
+    loss_fn: Callable[..., PyTree],
     params: PyTree,
     data: PyTree,
     scheme: Scheme,
@@ -66,25 +65,25 @@ def assert_exact(
         fix="Pass a smaller batch_size, such as batch_size=1024.",
     )
     prepared = coded.prepare(params, state)
-    grads = Verifier(prepared, problem.sampler.size).gradient(params, step, state)
+    grads = Verifier(prepared, slice_rows=problem.sampler.size).gradient(params, step, state)
     expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
     if tolerance is None:
         arguments = Arguments(params, problem.sent(state), problem.frozen)
         bits = lowest_precision(problem.loss, arguments, prepared.data)
         tolerance = 1e-9 if bits >= 64 else 1e-4 if bits >= 32 else 5e-2
-    for missing in _patterns(scheme, patterns):
+    for missing in _missing_sets(scheme, patterns):
         leaves = jax.tree.leaves(coded(params, missing, step, state=state)[1])
         for (name, truth), leaf in zip(expected.items(), leaves, strict=True):
             scale = max(float(np.linalg.norm(truth)), floor) or 1.0
             if not (error := np.linalg.norm(widened(leaf) - truth) / scale) <= tolerance:
                 raise AssertionError(
                     f"With missing={missing}, the gradient of {name!r} differs from jax.grad by "
-                    f"{error:.2e}, and the tolerance is {tolerance:.0e}. " + _cause(scheme)
+                    f"{error:.2e}, and the tolerance is {tolerance:.0e}. " + _likely_cause(scheme)
                 )
 
 
-def _cause(scheme: Scheme) -> str:
+def _likely_cause(scheme: Scheme) -> str:
     if not scheme.exact:
         return (
             f"{scheme} is not exact: it leaves out the rows of workers that it does not wait for."
@@ -92,16 +91,22 @@ def _cause(scheme: Scheme) -> str:
     return "A large error means that the loss mixes rows; a small one is rounding."
 
 
-def _patterns(scheme: Scheme, count: int) -> Iterator[list[int]]:
-    """Nobody missing, and then sets in which every parent lacks as many children as it can."""
+def _missing_sets(scheme: Scheme, count: int) -> Iterator[list[int]]:
+    """The empty set, then up to `count` in which each parent lacks as many children as it may."""
     yield []
-    spare = scheme.stragglers
-    families = [family for rank in range(scheme.workers) if (family := scheme.children(rank))]
-    choices: Any
-    if math.prod(math.comb(len(family), spare) for family in families) <= count:
-        choices = itertools.product(*(itertools.combinations(f, spare) for f in families))
+    stragglers = scheme.stragglers
+    sibling_sets = [
+        siblings for rank in range(scheme.workers) if (siblings := scheme.children(rank))
+    ]
+    choices: Iterable[Iterable[Iterable[int]]]
+    if math.prod(math.comb(len(siblings), stragglers) for siblings in sibling_sets) <= count:
+        choices = itertools.product(
+            *(itertools.combinations(siblings, stragglers) for siblings in sibling_sets)
+        )
     else:
         sample = random.Random(0).sample
-        choices = ([sample(family, spare) for family in families] for _ in range(count))
-    for choice in choices if spare else ():
+        choices = (
+            [sample(siblings, stragglers) for siblings in sibling_sets] for _ in range(count)
+        )
+    for choice in choices if stragglers else ():
         yield sorted(itertools.chain(*choice))

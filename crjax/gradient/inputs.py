@@ -1,20 +1,20 @@
 """The pytrees that a loss takes beside its batch, as one flat list of plain arrays."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from crjax.errors import InputError
-from crjax.gradient.layout import PyTree, leaf_name
-
-Leaves = list[Any]
-"""The leaves of a pytree: arrays, Python numbers, or under a trace their shapes."""
+from crjax.gradient.layout import Array, Leaves, PyTree, leaf_name
 
 
 class Arguments(NamedTuple):
-    """None stands for one that is not given."""
+    """What a loss takes besides its batch. None stands for an argument that is not given."""
 
     params: PyTree
     state: PyTree = None
@@ -22,33 +22,43 @@ class Arguments(NamedTuple):
 
 
 class Inputs:
-    """The list's first `trained` leaves are the parameters. Its first `sent` travel each round."""
+    """Converts between `Arguments` and the flat list of arrays that a compiled kernel takes.
+
+    The list holds the parameters, then the state, then the frozen arrays.
+
+    Attributes:
+        trained: the number of leaves of the parameters.
+        sent: the number of leaves of the parameters and the state, which are sent in every round.
+        dtypes: the user's dtype for each parameter.
+        dtype: the float type in which parameters and sums are sent.
+        shapes: the shape and dtype of each entry of the list.
+    """
 
     def __init__(self, arguments: Arguments) -> None:
-        _check(arguments)
+        _check_arguments(arguments)
         leaves = jax.tree.leaves(arguments)
-        self._structure: Any = jax.tree.structure(arguments)
+        self._structure: PyTree = jax.tree.structure(arguments)
         self._impls = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves]
         self.dtypes = [np.dtype(_dtype(leaf)) for leaf in jax.tree.leaves(arguments.params)]
         self.trained, self.sent = len(self.dtypes), len(jax.tree.leaves(arguments[:2]))
         self.dtype = np.dtype("f8" if any(jnp.finfo(x).bits == 64 for x in self.dtypes) else "f4")
-        """Of the numbers that travel."""
         shapes = [jax.ShapeDtypeStruct(np.shape(x), _dtype(x)) for x in plain_leaves(arguments)]
         self.shapes = [*map(self.widened, shapes[: self.trained]), *shapes[self.trained :]]
 
-    def widened(self, like: Any) -> jax.ShapeDtypeStruct:
-        """How a parameter or a sum of this shape and dtype travels."""
+    def widened(self, like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        """The shape and dtype in which such a parameter or sum is sent."""
         is_complex = jnp.issubdtype(like.dtype, jnp.complexfloating)
         return jax.ShapeDtypeStruct(
             like.shape, np.result_type(self.dtype, "c8") if is_complex else self.dtype
         )
 
-    def params(self, leaves: list[Any]) -> PyTree:
-        """The user's pytree, in its own dtypes."""
+    def params(self, leaves: Leaves) -> PyTree:
+        """The parameters as the user's pytree, in their own dtypes."""
         typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=False)]
         return self._structure.children()[0].unflatten(typed)
 
-    def arguments(self, leaves: list[Any]) -> Arguments:
+    def arguments(self, leaves: Leaves) -> Arguments:
+        """All the user's pytrees, with their own dtypes and PRNG keys."""
         restored = [
             jax.random.wrap_key_data(leaf, impl=impl) if impl else leaf
             for leaf, impl in zip(leaves, self._impls, strict=True)
@@ -57,37 +67,40 @@ class Inputs:
         return self._structure.unflatten(restored)
 
 
-def signature(tree: PyTree) -> tuple[Any, ...]:
+def signature(tree: PyTree) -> Hashable:
     """What a function of `tree` is compiled for: its structure, shapes and dtypes."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
 
 
-def plain(leaf: Any) -> Any:
+def plain(leaf: ArrayLike) -> ArrayLike:
     """A PRNG key as its data, and anything else as it is."""
     return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
-def plain_leaves(tree: PyTree) -> list[Any]:
+def plain_leaves(tree: PyTree) -> Leaves:
+    """The leaves, with each PRNG key as its data."""
     return [plain(leaf) for leaf in jax.tree.leaves(tree)]
 
 
-def all_finite(tree: PyTree, numpy: Any = jnp) -> Any:
+def all_finite(tree: PyTree, numpy: ModuleType = jnp) -> Array | bool:
+    """Whether every entry of every leaf is finite, as a boolean scalar of `numpy`."""
     # 0 · x is NaN unless x is finite, and a sum is quicker than a test of each entry.
     with np.errstate(invalid="ignore"):
         return sum(numpy.sum(0 * leaf) for leaf in jax.tree.leaves(tree)) == 0
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def is_array(leaf: Any) -> bool:
+def is_array(leaf: object) -> bool:
+    """Whether the leaf is a JAX array, or a NumPy array or scalar of numbers."""
     numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
     return numeric or isinstance(leaf, jax.Array)
 
 
-def _dtype(leaf: Any) -> Any:
+def _dtype(leaf: ArrayLike) -> np.dtype:
     return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
 
 
@@ -109,7 +122,7 @@ def refuse_train_state(params: PyTree) -> None:
         )
 
 
-def _check(arguments: Arguments) -> None:
+def _check_arguments(arguments: Arguments) -> None:
     refuse_train_state(arguments.params)
     if not jax.tree.leaves(arguments.params):
         raise InputError("The parameters hold no arrays. Pass a pytree of floating-point arrays.")
@@ -128,6 +141,7 @@ def _check(arguments: Arguments) -> None:
 def check_arrays(
     name: str, tree: PyTree, why: str = "is traced", fix: str = "Let the loss close over the rest."
 ) -> None:
+    """Refuse a tree with leaves other than arrays and numbers. `why` and `fix` word the error."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if not is_array(leaf) and not isinstance(leaf, int | float | complex):
             raise InputError(

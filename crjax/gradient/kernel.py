@@ -1,16 +1,16 @@
-"""One node's coded gradient: the objective, jitted and run over a shard in chunks."""
+"""Computes one worker's coded gradient, by running the jitted objective over chunks of its rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from crjax.gradient import binned_total
 from crjax.gradient.dataset import take
-from crjax.gradient.layout import Layout, PyTree
+from crjax.gradient.layout import Array, Layout, Leaves, PyTree
 from crjax.gradient.objective import Objective
 from crjax.gradient.one_thread import on_one_thread, unpinned
 from crjax.gradient.row_supply import SelectedRows
@@ -19,21 +19,25 @@ from crjax.protocol.buffers import Pool, Segments, Vector, combine
 
 
 class Chunk(NamedTuple):
-    batch: list[Any]
-    ids: Any
-    weights: Any
+    """The rows of one kernel call."""
+
+    batch: Leaves
+    ids: Array  # the rows' numbers in the data
+    weights: Array  # one for each row, or one for all; 0 for padding
 
     @property
     def kind(self) -> tuple[int, int]:
-        """Chunks of one kind run the same compiled function."""
+        """A key that is equal for chunks that run the same compiled function."""
         return len(self.ids), self.weights.ndim
 
 
 def chunk_length(objective: Objective, most_rows: int) -> int:
-    """Rows in each of the equal chunks of a shard. A second chunk must be worth its overhead."""
+    """The length of the equal chunks into which up to `most_rows` rows are divided."""
     if size := objective.loss.group_size:
         groups = max(1, most_rows // size)
-        return size * -(-groups // -(-groups // max(1, objective.chunk_rows // size)))
+        chunks = -(-groups // max(1, objective.chunk_rows // size))
+        return size * -(-groups // chunks)
+    # A second chunk has to be worth its overhead.
     chunks = -(-most_rows // objective.chunk_rows) if most_rows > 2 * objective.chunk_rows else 1
     rows = max(1, -(-most_rows // chunks))
     # A multiple of 16, so that every chunk starts on an aligned address.
@@ -41,6 +45,8 @@ def chunk_length(objective: Objective, most_rows: int) -> int:
 
 
 class Shapes(NamedTuple):
+    """The shapes for which a kernel is compiled."""
+
     model: Layout
     message: Layout
     lengths: list[int]  # of chunks, the longest first
@@ -52,7 +58,9 @@ class Shapes(NamedTuple):
 class Kernel:
     """Runs `function`, an objective's jitted `coded_gradient`, on chunks of a few lengths."""
 
-    def __init__(self, function: Any, shapes: Shapes, frozen: Sequence[Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Leaves], shapes: Shapes, frozen: Sequence[Array]
+    ) -> None:
         self.function, self.shapes = function, shapes
         self.model, self.message, self.lengths, self.group, self.shorts, self._binned = shapes
         self._frozen = unpinned(list(frozen)) if self._binned else list(frozen)
@@ -61,41 +69,48 @@ class Kernel:
 
     @classmethod
     def of(
-        cls, objective: Objective, most_rows: int, blocks: int = 1, frozen: Sequence[Any] = ()
+        cls, objective: Objective, most_rows: int, blocks: int = 1, frozen: Sequence[Array] = ()
     ) -> "Kernel":
-        """Where work comes in `blocks` parts of `most_rows`, it has shorter lengths to suit one."""
+        """A kernel for a worker that computes up to `most_rows` rows in a round.
+
+        If those are assigned in several `blocks`, it also gets shorter chunks that suit one block.
+        """
         lengths, group = [chunk_length(objective, most_rows)], objective.loss.group_size or 1
-        enough = max(objective.loss.group_size or 2, -(-most_rows // blocks))
-        while blocks > 1 and lengths[-1] > enough:
+        block_rows = max(objective.loss.group_size or 2, -(-most_rows // blocks))
+        while blocks > 1 and lengths[-1] > block_rows:
             lengths.append(group * -(-lengths[-1] // (4 * group)))
-        if unit := objective.unit:
-            lengths, group = [unit], unit
+        if binned := objective.binned_rows:
+            lengths, group = [binned], binned
         shorts = sorted({size % group for size in objective.batch_sizes} - {0})
-        shapes = Shapes(objective.model, objective.message, lengths, group, shorts, bool(unit))
+        shapes = Shapes(objective.model, objective.message, lengths, group, shorts, bool(binned))
         return cls(objective.jitted, shapes, frozen)
 
-    def chunks(self, picked: SelectedRows, lengths: Sequence[int] = ()) -> Iterator[Chunk]:
-        """Group after group. `lengths` are for the full groups, and by default all the longest."""
-        data, places, ids, weights = picked
-        full = len(places) - len(places) % self.group
+    def chunks(self, selected: SelectedRows, lengths: Sequence[int] = ()) -> Iterator[Chunk]:
+        """Divide rows into chunks, and pad the last.
+
+        `lengths` are those of the chunks of full groups; by default each is the longest. A last
+        group that is not full becomes a chunk of its own.
+        """
+        data, indices, ids, weights = selected
+        full = len(indices) - len(indices) % self.group
         lengths = lengths or self.lengths[:1] * -(-full // self.lengths[0])
         for length, stop in zip(lengths, accumulate(lengths), strict=True):
             part = slice(stop - length, min(stop, full))
-            yield self._chunk(data, places[part], ids[part], weights[part], length)
-        if full < len(places):
-            yield self._chunk(data, places[full:], ids[full:], weights[full:], len(ids) - full)
+            yield self._chunk(data, indices[part], ids[part], weights[part], length)
+        if full < len(indices):
+            yield self._chunk(data, indices[full:], ids[full:], weights[full:], len(ids) - full)
 
     def example(self, data: PyTree, length: int) -> Chunk:
-        """A chunk to compile or to time, whose sum is of no use."""
-        places = np.arange(min(length, len(jax.tree.leaves(data)[0])))
-        return self._chunk(data, places, places, np.ones(len(places)), length)
+        """A chunk of the first rows, for compiling or timing the kernel."""
+        indices = np.arange(min(length, len(jax.tree.leaves(data)[0])))
+        return self._chunk(data, indices, indices, np.ones(len(indices)), length)
 
     def _chunk(
-        self, data: PyTree, places: np.ndarray, ids: np.ndarray, weights: np.ndarray, length: int
+        self, data: PyTree, indices: np.ndarray, ids: np.ndarray, weights: np.ndarray, length: int
     ) -> Chunk:
-        in_place = len(places) == length and (np.diff(places) == 1).all()
+        in_place = len(indices) == length and (np.diff(indices) == 1).all()
         # Pad with real rows: zeros could make the loss NaN, which a weight of 0 would keep.
-        rows = slice(places[0], places[-1] + 1) if in_place else np.resize(places, length)
+        rows = slice(indices[0], indices[-1] + 1) if in_place else np.resize(indices, length)
         weights = np.ones(()) if self._binned else np.pad(weights, (0, length - len(weights)))
         return Chunk(
             take(jax.tree.leaves(data), rows),
@@ -103,26 +118,27 @@ class Kernel:
             weights.astype(self.message.dtype),
         )
 
-    def even_chunks(self, picked: SelectedRows) -> Iterator[Chunk]:
-        """Rows of one weight. With no padding, the last chunk may have a shape of its own."""
-        leaves, places, ids, weights = picked
+    def even_chunks(self, selected: SelectedRows) -> Iterator[Chunk]:
+        """Divide rows of equal weight into chunks. The last is not padded, and may be shorter."""
+        leaves, indices, ids, weights = selected
         for start in range(0, len(ids), self.lengths[0]):
             part = slice(start, start + self.lengths[0])
-            chunk = self._chunk(leaves, places[part], ids[part], weights[part], len(ids[part]))
+            chunk = self._chunk(leaves, indices[part], ids[part], weights[part], len(ids[part]))
             yield chunk._replace(weights=np.asarray(chunk.weights[0]))
 
-    def lower(self, chunk: Chunk) -> Any:
-        """To be compiled ahead of the first round, without running the loss."""
+    def lower(self, chunk: Chunk) -> jax.stages.Lowered:
+        """Lower the function for such a chunk, so that it compiles without running the loss."""
+        jitted, leaves = cast(jax.stages.Wrapped, self.function), self.model.leaves + self._frozen
         with on_one_thread(self._binned):
-            return self.function.lower(self.model.leaves + self._frozen, np.uint32(0), *chunk)
+            return jitted.lower(leaves, np.uint32(0), chunk.batch, chunk.ids, chunk.weights)
 
     def place(self, arrays: PyTree) -> PyTree:
-        """On the kernel's device, for what it takes in every round."""
+        """Put arrays that the kernel takes in every round on its device."""
         with on_one_thread(self._binned):
             return jax.device_put(arrays)
 
     @cached_property
-    def _placed(self) -> list[Any]:
+    def _frozen_on_device(self) -> Leaves:
         return self.place(self._frozen)
 
     def run(
@@ -132,29 +148,50 @@ class Kernel:
         chunks: Iterable[Chunk],
         still_wanted: Callable[[], bool] = lambda: True,
     ) -> Segments | None:
-        """The sum of the chunks' messages, or None if it was not wanted between two of them."""
-        leaves = self.model.views(model) + self._placed
+        """The sum of the chunks' messages, or None if `still_wanted` says no between two chunks."""
+        leaves = self.model.views(model) + self._frozen_on_device
         if not self._on_cpu:
             leaves = self.place(leaves)
-        total: list[Any] = []
+        total: Leaves = []
         out: list[np.ndarray] = []
         with on_one_thread(self._binned):
             for chunk in chunks:
                 if total and not still_wanted():
                     return None
-                message = self.function(leaves, np.uint32(step), *chunk)
+                message = self.function(
+                    leaves, np.uint32(step), chunk.batch, chunk.ids, chunk.weights
+                )
                 if self._binned:
-                    total = binned_total.add(total, message)
+                    with jax.enable_x64():
+                        total = add_to_bins(total, message)
                 elif total:
                     out = out or self._split(self._totals.take())
                     both = zip(total, map(np.asarray, message), out, strict=True)
                     total = [combine([(1, old), (1, new)], into) for old, new, into in both]
                 else:
                     total = list(map(np.asarray, message))
-            if total:
-                return Segments(binned_total.packed(total) if self._binned else total)
+            if total and self._binned:
+                with jax.enable_x64():
+                    total = list(map(np.asarray, pack_bins(total)))
+        if total:
+            return Segments(total)
         dtype = binned_sums.packed_dtype(self.message.dtype) if self._binned else self.message.dtype
         return Segments(self._split(np.zeros(self.message.size, dtype)))
 
     def _split(self, vector: np.ndarray) -> list[np.ndarray]:
         return [vector[segment] for segment in self.message.segments]
+
+
+@partial(jax.jit, donate_argnums=0)
+def add_to_bins(total: list[binned_sums.Bins], segments: Leaves) -> list[binned_sums.Bins]:
+    """Add a message to a binned sum, which is empty at first. It needs `jax.enable_x64`."""
+    terms = [binned_sums.split(segment, jnp) for segment in segments]
+    if not total:
+        return terms
+    return [binned_sums.added(pair, jnp) for pair in zip(total, terms, strict=True)]
+
+
+@jax.jit
+def pack_bins(total: list[binned_sums.Bins]) -> Leaves:
+    """A binned sum's segments, as they are sent. It needs `jax.enable_x64`."""
+    return [binned_sums.packed(bins, jnp) for bins in total]

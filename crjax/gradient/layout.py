@@ -1,23 +1,30 @@
-"""A list of arrays as one flat vector, which is what travels between ranks."""
+"""Packs a list of arrays into one flat vector, the form in which ranks exchange them."""
 
 from collections import deque
 from itertools import pairwise
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
-from crjax.protocol.buffers import ALIGNMENT
+from crjax.protocol.buffers import ALIGNMENT, Segments
 
 PyTree = Any
+"""Arrays in any nesting of containers that JAX knows."""
+Leaves = list[PyTree]
+"""The leaves of a pytree: arrays or Python numbers, or for a trace their shapes."""
+Array = np.ndarray | jax.Array
+
 LARGE_BYTES = 4 << 20  # copying a leaf this large costs more than a message of its own
 
 
 class Layout:
-    """Where each leaf lies in the vector. Leaves are aligned, so that JAX reads them in place.
+    """The position of each leaf in a flat vector. Leaves are aligned, so JAX reads them in place.
 
-    A leaf of another dtype lies there as its bytes, so a complex one as pairs of real numbers. The
-    vector falls into `segments`: each large leaf by itself, and the others between them.
+    A leaf whose dtype is not the vector's is stored as its bytes, so a complex one as pairs of real
+    numbers. The vector is divided into `segments`, which need not be adjacent in memory: one for
+    each large leaf, and one for each run of small leaves between them.
     """
 
     def __init__(self, leaves: list[jax.ShapeDtypeStruct], dtype: np.dtype) -> None:
@@ -34,44 +41,49 @@ class Layout:
             self.size += size
         self.segments = [slice(*pair) for pair in pairwise(sorted({*edges, self.size}))]
 
-    def views(self, vector: Any) -> list[Any]:
-        """The leaves, without a copy."""
-        places = zip(self.spans, self.leaves, strict=True)
-        return [self._leaf(vector[span], like).reshape(like.shape) for span, like in places]
+    def views(self, vector: Array | Segments) -> Leaves:
+        """The leaves in a vector, without a copy."""
+        spans = zip(self.spans, self.leaves, strict=True)
+        return [self._leaf(vector[span], like).reshape(like.shape) for span, like in spans]
 
-    def gather(self, leaves: list[Any], numpy: Any = np) -> list[Any]:
-        """The segments of the vector; under jit, with `numpy=jax.numpy`. Large leaves stay put."""
+    def gather(self, leaves: Leaves, numpy: ModuleType = np) -> Leaves:
+        """The segments of the vector that holds these leaves. Large leaves are not copied.
+
+        Under `jit`, pass `numpy=jax.numpy`.
+        """
         filled = zip(self.spans, leaves, self.leaves, strict=True)
-        waiting = deque(entry for entry in filled if entry[0].stop > entry[0].start)
+        pending = deque(entry for entry in filled if entry[0].stop > entry[0].start)
         segments = []
         for segment in self.segments:
             parts, end = [], segment.start
             while end < segment.stop:
-                start = waiting[0][0].start if waiting else self.size
+                start = pending[0][0].start if pending else self.size
                 if start > end:
                     parts.append(numpy.zeros(start - end, self.dtype))
                 else:
-                    _, leaf, like = waiting.popleft()
+                    _, leaf, like = pending.popleft()
                     parts.append(self._entries(numpy.asarray(leaf, like.dtype).ravel(), numpy))
                 end += len(parts[-1])
             segments.append(numpy.concatenate(parts) if len(parts) > 1 else parts[0])
         return segments
 
-    def _leaf(self, entries: Any, like: jax.ShapeDtypeStruct) -> Any:
+    def _leaf(self, entries: Array, like: jax.ShapeDtypeStruct) -> Array:
+        """A flat leaf in its own dtype, from its entries in the vector."""
         if like.dtype == self.dtype:
             return entries
         flat = entries.view(like.dtype) if like.size else np.empty(0, like.dtype)
         return flat[: like.size]
 
-    def _entries(self, flat: Any, numpy: Any) -> Any:
+    def _entries(self, flat: Array, numpy: ModuleType) -> Array:
+        """A flat leaf's bytes, as entries of the vector."""
         if flat.dtype == self.dtype:
             return flat
-        spare = -len(flat) % max(1, self.dtype.itemsize // flat.dtype.itemsize)
-        return (numpy.pad(flat, (0, spare)) if spare else flat).view(self.dtype)
+        padding = -len(flat) % max(1, self.dtype.itemsize // flat.dtype.itemsize)
+        return (numpy.pad(flat, (0, padding)) if padding else flat).view(self.dtype)
 
 
-def leaf_name(path: tuple[Any, ...]) -> str:
-    """A leaf's path, joined by slashes, less the `value` with which NNX boxes its arrays."""
+def leaf_name(path: jax.tree_util.KeyPath) -> str:
+    """A leaf's path, joined by slashes, without the `value` in which NNX wraps its arrays."""
     if path and path[-1] == jax.tree_util.GetAttrKey("value"):
         path = path[:-1]
     return jax.tree_util.keystr(path, simple=True, separator="/") or "params"

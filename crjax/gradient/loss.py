@@ -1,42 +1,52 @@
-"""A user's loss function, in whichever of its forms, behind one call."""
+"""A user's loss function, with one way to call it whichever parameters it takes."""
 
 import inspect
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from types import MethodType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from crjax.errors import InputError
-from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import PyTree
-from crjax.gradient.mode import in_mode
-from crjax.gradient.weighted import Ratio, as_ratios
+from crjax.gradient.layout import Array, PyTree
+from crjax.gradient.weighted import as_ratios
 
-_MOST_TRIED_ROWS = 1024
-_MOST_TRIED_NUMBERS = 8
-_WHOLE_NUMBER = re.compile(r"\b[1-9]\d{0,8}\b")
+_MODE_PARAMETERS = ("train", "training")
+
+LossFunction = Callable[..., PyTree]
+"""A function of (params, batch), and perhaps of keys, step, state and frozen."""
 
 
 class Traits(NamedTuple):
-    """What is known of a loss function. One that crjax makes itself has them attached."""
+    """How to call a loss function, and what may be assumed of it.
 
-    takes: frozenset[str]  # of keys, step, state and frozen
-    pure: bool = False  # it only computes, so the root may compile it for all ranks
-    stand_in: Callable[..., Any] | None = None
-    """Set if it uses only its first row's key, and so must get one row at a time. The stand-in is
-    checked in its place."""
-    sent: Callable[[PyTree], PyTree] | None = None  # picks the part of the state that it needs
-    held_out: Callable[..., Any] | None = None  # the same loss, with its model in evaluation mode
+    They are read from the signature of a user's function. A function that crjax builds, such as the
+    loss of an NNX model, has them attached.
+    """
+
+    takes: frozenset[str]
+    """Which of keys, step, state and frozen it has parameters for."""
+    pure: bool = False
+    """Whether it has no side effects, so that the root may compile it for all ranks."""
+    stand_in: LossFunction | None = None
+    """The function that is checked for mixed rows in its place. It is set for a loss that uses
+    only the key of its first row, and so has to be called on one row at a time."""
+    sent: Callable[[PyTree], PyTree] | None = None
+    """Selects the part of the state that it needs."""
+    held_out: LossFunction | None = None
+    """The same loss with its model in evaluation mode."""
 
 
-def traits_of(function: Callable[..., Any]) -> Traits:
+def traits_of(function: LossFunction) -> Traits:
+    """Those that are attached to the function, or else those that its signature shows."""
     known = getattr(function, "crjax_traits", None)
-    if isinstance(known, Traits) and not hasattr(function, "__wrapped__"):  # or only copied
+    # A user's decorator copies the attributes of the function that it wraps.
+    if isinstance(known, Traits) and not hasattr(function, "__wrapped__"):
         return known
     try:
         parameters = inspect.signature(function).parameters
@@ -52,16 +62,18 @@ def traits_of(function: Callable[..., Any]) -> Traits:
     return Traits(frozenset(takes))
 
 
-def with_traits(function: Callable[..., Any], traits: Traits) -> Callable[..., Any]:
+def with_traits(function: LossFunction, traits: Traits) -> LossFunction:
+    """Attach `traits` to the function, and return it."""
     vars(function)["crjax_traits"] = traits
     return function
 
 
-def pure(loss_fn: Callable[..., Any]) -> Callable[..., Any]:
+def pure(loss_fn: LossFunction) -> LossFunction:
+    """Mark the function as having no side effects, and return it."""
     return with_traits(loss_fn, traits_of(loss_fn)._replace(pure=True))
 
 
-def row_keys(seed: int, step: Any, rows: Any) -> jax.Array:
+def row_keys(seed: int, step: ArrayLike, rows: Array) -> jax.Array:
     """One key for each row, the same on every rank that holds it."""
     # Not JAX's default generator, which may be "rbg": under vmap, that uses only the first key.
     step_key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), step)
@@ -70,13 +82,16 @@ def row_keys(seed: int, step: Any, rows: Any) -> jax.Array:
 
 @dataclass(frozen=True)
 class Loss:
-    function: Callable[..., Any]
+    """A loss function, with the options that say how to call it and how to read its result."""
+
+    function: LossFunction
     has_aux: bool
     seed: int
     group_size: int | None = None
+    """The number of rows that it gets at a time and may mix. None if rows are independent."""
     training: bool = True
     """False in validation. It sets the function's parameter `train` or `training`."""
-    _in_mode: Callable[..., Any] = field(init=False, repr=False, compare=False)
+    _in_mode: LossFunction = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_in_mode", in_mode(self.function, self.training))
@@ -86,11 +101,12 @@ class Loss:
         return traits_of(self.function)
 
     @property
-    def checked(self) -> "Loss":
-        """The loss that has to be a mean over independent rows."""
+    def for_checks(self) -> "Loss":
+        """The loss to check for mixed rows: this one, unless it names a substitute."""
         return replace(self, function=self.traits.stand_in) if self.traits.stand_in else self
 
     def require(self, name: str, value: PyTree) -> None:
+        """Refuse a value for `state` or `frozen` if the function has no parameter for it."""
         if value is not None and name not in self.traits.takes:
             raise InputError(
                 f"{name} is given, but the loss has no parameter for it. "
@@ -98,8 +114,8 @@ class Loss:
             )
 
     def __call__(
-        self, arguments: Arguments, batch: PyTree, step: Any, rows: Any
-    ) -> tuple[Any, PyTree]:
+        self, arguments: Arguments, batch: PyTree, step: ArrayLike, rows: Array
+    ) -> tuple[PyTree, PyTree]:
         """The loss and its aux (None without `has_aux`), with each `Weighted` as a `Ratio`."""
         offered = {"state": arguments.state, "frozen": arguments.frozen}
         if "step" in self.traits.takes:
@@ -109,7 +125,8 @@ class Loss:
         result = self.call(arguments.params, batch, offered)
         return as_ratios(split_aux(result, self.has_aux), len(rows))
 
-    def call(self, params: PyTree, batch: PyTree, offered: dict[str, Any]) -> Any:
+    def call(self, params: PyTree, batch: PyTree, offered: dict[str, PyTree]) -> PyTree:
+        """Call the function with those of the `offered` arguments that it takes."""
         given = {name: offered[name] for name in self.traits.takes if offered[name] is not None}
         try:
             return self._in_mode(params, batch, **given)
@@ -121,99 +138,15 @@ class Loss:
                     ) from None
             raise
 
-    def survey(
-        self, arguments: Arguments, data: PyTree, batch_sizes: Sequence[int]
-    ) -> tuple[Any, list[bool], PyTree]:
-        """A jaxpr; which leaves of (loss, aux) have one entry a row; the shapes of their means."""
-        few = self.group_size or 2
-        try:
-            jaxpr, small = self._trace(arguments, data, few)
-            other, large = self._trace_another_size(arguments, data, batch_sizes)
-        except Exception as error:
-            if not isinstance(error, InputError) and not self.group_size:
-                self._note_fixed_size(error, arguments, data, batch_sizes)
-            raise
-        large = small if large is None else large
-        value = small[0].totals if isinstance(small[0], Ratio) else small[0]
-        shape = getattr(value, "shape", None)
-        if shape not in [(), (few,), (few, 1)] or not jnp.issubdtype(value.dtype, jnp.floating):
-            raise InputError(
-                f"For a batch of {few} rows the loss returns {value}. "
-                "Return the mean over the rows, or one loss per row, as real floats."
-            )
-        ratios = jax.tree.map(
-            lambda x: Ratio(True, True) if isinstance(x, Ratio) else False,
-            small,
-            is_leaf=lambda x: isinstance(x, Ratio),
-        )
-        flags: list[bool] = []
-        means: list[Any] = []
-        for one, two, ratio in zip(*map(jax.tree.leaves, (small, large, ratios)), strict=True):
-            grows = one.shape != two.shape
-            if grows and (one.shape[:1], two.shape) != ((few,), (other, *one.shape[1:])):
-                raise InputError(
-                    f"For a batch of {other} rows the loss returns a value of shape {two.shape}. "
-                    "Make it a mean over the rows, or give it one entry a row on its first axis."
-                )
-            flags.append(grows or ratio or (not means and shape != ()))
-            means.append(jax.ShapeDtypeStruct(one.shape[flags[-1] :] if means else (), one.dtype))
-        return jaxpr, flags, jax.tree.unflatten(jax.tree.structure(small), means)
 
-    def _trace(self, arguments: Arguments, data: PyTree, rows: int) -> tuple[Any, PyTree]:
-        ids = jax.ShapeDtypeStruct((rows,), jnp.uint32)
-        trace = jax.make_jaxpr(lambda *inputs: self(*inputs), return_shape=True)
-        return trace(arguments, batch_shapes(data, rows), 0, ids)
-
-    def _trace_another_size(
-        self, arguments: Arguments, data: PyTree, batch_sizes: Sequence[int]
-    ) -> tuple[int, PyTree]:
-        """A second number of rows and the loss's shapes for it, or None if it takes no other."""
-        few = self.group_size or 2
-        try:
-            return 2 * few, self._trace(arguments, data, 2 * few)[1]
-        except Exception:
-            if not self.group_size:
-                raise
-        other, shapes = few, None
-        for size in batch_sizes:
-            if last_group := size % few:
-                try:
-                    other, shapes = last_group, self._trace(arguments, data, last_group)[1]
-                except Exception as error:
-                    raise InputError(
-                        f"The loss takes only groups of {few} rows, and the last of a batch of "
-                        f"{size} has {last_group}. Use a batch_size that group_size divides, and "
-                        "by epochs or for validation such a number of rows."
-                    ) from error
-        return other, shapes
-
-    def _note_fixed_size(
-        self, error: Exception, arguments: Arguments, data: PyTree, batch_sizes: Sequence[int]
-    ) -> None:
-        """Add a note to `error` if the loss does work with some particular number of rows."""
-        # A loss that loops over its rows in Python would take minutes to trace for a large batch.
-        sizes = [size for size in batch_sizes if size <= _MOST_TRIED_ROWS]
-        named = dict.fromkeys(map(int, _WHOLE_NUMBER.findall(str(error))))
-        for rows in dict.fromkeys([*sizes, *[*named][:_MOST_TRIED_NUMBERS], 2]):
-            try:
-                self._trace(arguments, data, rows)
-            except Exception:
-                continue
-            error.add_note(
-                f"The loss works for a batch of {rows:,} row{'s' * (rows != 1)}, but it must take "
-                "any number, because each worker gets a part of the batch. Take the number from "
-                "the batch's shape, and put every array that has one entry a row into the data."
-            )
-            return
-
-
-def _requires(function: Callable[..., Any], name: str) -> bool:
+def _requires(function: LossFunction, name: str) -> bool:
     """Whether the function has a parameter of this name with no default."""
     parameter = inspect.signature(function).parameters.get(name)
     return parameter is not None and parameter.default is parameter.empty
 
 
-def split_aux(result: Any, has_aux: bool) -> tuple[Any, PyTree]:
+def split_aux(result: PyTree, has_aux: bool) -> tuple[PyTree, PyTree]:
+    """A loss function's result as (loss, aux), where aux is None without `has_aux`."""
     if (isinstance(result, tuple | list) and len(result) == 2) != has_aux:
         raise InputError(
             "With has_aux=True the loss must return a pair: (loss, aux)."
@@ -221,3 +154,45 @@ def split_aux(result: Any, has_aux: bool) -> tuple[Any, PyTree]:
             else "The loss returns a pair. If the second is auxiliary, pass has_aux=True."
         )
     return tuple(result) if has_aux else (result, None)
+
+
+def in_mode(loss_fn: LossFunction, training: bool) -> LossFunction:
+    """The loss with its `train` or `training` parameter set, if it has one.
+
+    The parameter is False in validation. In training it keeps its default, or is True without one.
+    Call this before the loss is pickled: after that, a jitted function does not show what it wraps.
+    """
+    try:
+        # The first two get the parameters and the batch, whatever their names.
+        further = list(inspect.signature(loss_fn).parameters.values())[2:]
+    except ValueError:  # it has no signature
+        return loss_fn
+    flags = {
+        parameter.name: training
+        for parameter in further
+        if _is_mode_flag(parameter) and (not training or parameter.default is parameter.empty)
+    }
+    return partial(_without_jit(loss_fn), **flags) if flags else loss_fn
+
+
+def _is_mode_flag(parameter: inspect.Parameter) -> bool:
+    """Whether the parameter sets the mode. One with a default like `train=train_data` does not."""
+    by_keyword = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    default = parameter.default
+    has_flag_default = default is parameter.empty or default is None or isinstance(default, bool)
+    return parameter.name in _MODE_PARAMETERS and by_keyword and has_flag_default
+
+
+def _without_jit(function: LossFunction) -> LossFunction:
+    """The function inside `jax.jit` or `nnx.jit`, which would turn a bool into a tracer.
+
+    The loss is compiled all the same, as a part of its gradient.
+    """
+    if type(function) is partial:
+        return partial(_without_jit(function.func), *function.args, **function.keywords)
+    if isinstance(function, MethodType):
+        return MethodType(_without_jit(function.__func__), function.__self__)
+    # This tests the type, since a user's decorator copies the attributes of the function it wraps.
+    if issubclass(type(function), jax.stages.Wrapped) and hasattr(function, "__wrapped__"):
+        return _without_jit(function.__wrapped__)
+    return function

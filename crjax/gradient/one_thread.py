@@ -1,6 +1,7 @@
-"""A CPU device with one thread, since XLA's rounding depends on how many it has.
+"""A CPU device with one thread, on which `reproducible` runs compute.
 
-JAX's own device fixes its threads when it starts, which may be long before crjax is imported.
+XLA's rounding depends on its number of threads. JAX's own device fixes that number when it starts,
+which may be long before crjax is imported, so this is a second device.
 """
 
 import os
@@ -13,39 +14,42 @@ import numpy as np
 from jaxlib import xla_client
 
 from crjax.errors import InputError
+from crjax.gradient.layout import PyTree
 
-_THREADS = "PJRT_NPROC"
+_THREADS_VARIABLE = "PJRT_NPROC"
 
 
 @cache
-def device() -> Any:
+def device() -> jax.Device:
+    """The device, which is created at the first call."""
     if (backend := jax.default_backend()) != "cpu":
         raise InputError(
             f"reproducible needs CPUs, and JAX runs on a {backend}, whose sums may differ from "
             "run to run. Set JAX_PLATFORMS=cpu, or leave reproducible out."
         )
-    before, os.environ[_THREADS] = os.environ.get(_THREADS), "1"
+    before, os.environ[_THREADS_VARIABLE] = os.environ.get(_THREADS_VARIABLE), "1"
     try:
         client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
         return client.devices()[0]
     finally:
-        del os.environ[_THREADS]
-        os.environ.update({} if before is None else {_THREADS: before})
+        del os.environ[_THREADS_VARIABLE]
+        os.environ.update({} if before is None else {_THREADS_VARIABLE: before})
 
 
-def on_one_thread(wanted: bool = True) -> AbstractContextManager[Any]:
+def on_one_thread(wanted: bool = True) -> AbstractContextManager[object]:
+    """A context in which that device is the default, if `wanted`."""
     return jax.default_device(device()) if wanted else nullcontext()
 
 
-def unpinned(tree: Any) -> Any:
-    """An array that is committed to a device would draw a computation there."""
+def unpinned(tree: PyTree) -> PyTree:
+    """The tree with no array committed to a device, where JAX would run all that uses the array."""
 
-    def free(leaf: Any) -> Any:
+    def uncommit(leaf: object) -> object:
         if not (isinstance(leaf, jax.Array) and leaf.committed):
             return leaf
         if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return jax.numpy.asarray(np.asarray(leaf))
-        data: Any = np.asarray(jax.random.key_data(leaf))
+        data = jax.numpy.asarray(np.asarray(jax.random.key_data(leaf)))
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
 
-    return jax.tree.map(free, tree)
+    return jax.tree.map(uncommit, tree)

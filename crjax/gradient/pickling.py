@@ -1,4 +1,4 @@
-"""Sending the user's code to workers, with the pytree classes that it defines."""
+"""Pickles the user's code for the workers, with the pytree classes that it defines."""
 
 import dataclasses
 import hashlib
@@ -6,7 +6,8 @@ import importlib
 import io
 import pickle
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
@@ -16,18 +17,20 @@ from crjax.errors import InputError
 
 
 class _Pickler(cloudpickle.Pickler):
+    """A cloudpickle that handles tree structures and sentinels, and lists classes sent by value."""
+
     def __init__(self) -> None:
         self.file = io.BytesIO()
         super().__init__(self.file)
         self.classes: list[type] = []
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, jax.tree_util.PyTreeDef):
             # JAX's own pickling would insist on the way in which each class was registered here.
             structure: Any = value
             return _structure, (structure.node_data(), structure.children())
-        if home := _home_of_sentinel(value):
-            return _sentinel, home
+        if location := _sentinel_location(value):
+            return _sentinel, location
         reduced: Any = super().reducer_override(value)
         if isinstance(value, type) and reduced is not NotImplemented:
             self.classes.append(value)
@@ -36,18 +39,19 @@ class _Pickler(cloudpickle.Pickler):
         return reduced
 
 
-def _field_declarations(kind: type) -> dict[str, Any]:
-    """For the empty class that cloudpickle makes first, and fills in later.
+def _field_declarations(kind: type) -> dict[str, object]:
+    """The class attributes that declare a dataclass's own fields.
 
-    A base such as `equinox.Module` registers that class at once, with the fields that it has then.
+    cloudpickle first makes an empty class, and fills it in later. A base such as `equinox.Module`
+    registers the class as a pytree at once, so the fields have to be there from the start.
     """
     own = [field for field in dataclasses.fields(kind) if field.name in kind.__annotations__]
     fields = {f.name: dataclasses.field(metadata=dict(f.metadata), kw_only=True) for f in own}
     return {"__annotations__": dict.fromkeys(fields, object), **fields}
 
 
-def _home_of_sentinel(value: Any) -> tuple[str, str] | None:
-    """Where a module keeps this empty object, which libraries recognise by identity alone."""
+def _sentinel_location(value: object) -> tuple[str, str] | None:
+    """The module and name of a sentinel: an empty object that is recognized by its identity."""
     kind = type(value)
     if kind is object:
         modules = [name for name in sys.modules if name != "__main__"]
@@ -63,11 +67,11 @@ def _home_of_sentinel(value: Any) -> tuple[str, str] | None:
     return None
 
 
-def _sentinel(module: str, name: str) -> Any:
+def _sentinel(module: str, name: str) -> object:
     return getattr(importlib.import_module(module), name)
 
 
-def _structure(node: Any, children: list[Any]) -> Any:
+def _structure(node: object, children: list[object]) -> object:
     kind: Any = jax.tree_util.PyTreeDef
     return kind.from_node_data_and_children(jax.tree_util.default_registry, node, children)
 
@@ -77,14 +81,18 @@ def _registry() -> dict[type, Any]:
     return getattr(tree_util, "_registry", {})
 
 
-def dump_code(value: Any, what: str = "loss") -> bytes:
-    """A class from a notebook or script travels by value, which drops its pytree registration."""
+def dump_code(value: object, what: str = "loss") -> bytes:
+    """Pickle a value for `load_code`. `what` names it in the error if that fails.
+
+    A class from a notebook or script is pickled by value, which drops its pytree registration. So a
+    first pass finds such classes, and the pickle registers them before anything else.
+    """
     try:
-        survey, pickler = _Pickler(), _Pickler()
-        survey.dump(value)
-        known = [(kind, _registry().get(kind)) for kind in survey.classes]
-        nodes = [(kind, entry.to_iter, entry.from_iter) for kind, entry in known if entry]
-        pickler.dump([*map(_Registration, nodes), value])
+        first_pass, pickler = _Pickler(), _Pickler()
+        first_pass.dump(value)
+        known = [(kind, _registry().get(kind)) for kind in first_pass.classes]
+        registrations = [_Registration(kind, x.to_iter, x.from_iter) for kind, x in known if x]
+        pickler.dump([*registrations, value])
         return pickler.file.getvalue()
     except Exception as error:
         raise InputError(
@@ -93,8 +101,8 @@ def dump_code(value: Any, what: str = "loss") -> bytes:
         ) from error
 
 
-def fingerprint(value: Any) -> object:
-    """Equal for code that would reach workers the same, with all the values that it refers to."""
+def fingerprint(value: object) -> object:
+    """A digest of code and all the values that it refers to. Unpicklable code equals no other."""
     pickler = _Pickler()
     try:
         pickler.dump(value)
@@ -104,19 +112,21 @@ def fingerprint(value: Any) -> object:
 
 
 def load_code(code: bytes) -> Any:
+    """The value that `dump_code` pickled."""
     return pickle.loads(code)[-1]
 
 
-class _Registration:
+class _Registration(NamedTuple):
     """Registers a class while it is unpickled, ahead of the tree structures that name it."""
 
-    def __init__(self, node: tuple[type, Any, Any]) -> None:
-        self._node = node
+    kind: type
+    flatten: Callable
+    unflatten: Callable
 
-    def __reduce__(self) -> Any:
-        return _register, self._node
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        return _register, tuple(self)
 
 
-def _register(kind: type, flatten: Any, unflatten: Any) -> None:
+def _register(kind: type, flatten: Callable, unflatten: Callable) -> None:
     if kind not in _registry():
         jax.tree_util.register_pytree_node(kind, flatten, unflatten)

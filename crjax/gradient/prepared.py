@@ -11,7 +11,7 @@ import numpy as np
 from crjax.coding.groups import GroupSampler
 from crjax.coding.minibatch import FROM_STEP_0
 from crjax.gradient.checks.batch_memory import check_gradient_fits
-from crjax.gradient.checks.splitting import Suits, make_objective
+from crjax.gradient.checks.splitting import Recheck, make_objective
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments, signature
 from crjax.gradient.jaxprs import jax_settings
@@ -32,7 +32,7 @@ class TracedLoss(NamedTuple):
     traced_for: tuple[object, ...]  # the shapes and settings that it depends on
     objective: Objective
     means: Callable[[np.ndarray | jax.Array], tuple[jax.Array, PyTree, PyTree]]
-    recheck: Suits
+    recheck: Recheck
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,16 +134,15 @@ def prepare(
 def _trace(
     problem: Problem, arguments: Arguments, data: PyTree, traced_for: tuple[object, ...]
 ) -> TracedLoss:
-    sampler = problem.sampler
+    sampler, is_binned = problem.sampler, problem.reproducible
     objective, recheck = make_objective(
         problem.loss,
         arguments,
         data,
         check=problem.check_loss,
         batch_sizes=(sampler.size, sampler.last_size),
+        binned_rows=sampler.group_size if is_binned and isinstance(sampler, GroupSampler) else None,
     )
-    if problem.reproducible and isinstance(sampler, GroupSampler):
-        objective.unit = sampler.group_size
     _warn_of_rounding(problem.scheme, objective.dtype)
     rows = sampler.fixed_size if problem.scheme.exact else None
     means = jax.jit(lambda sums: objective.means(sums, rows))

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,9 +15,9 @@ from crjax.coding.minibatch import FROM_STEP_0, EpochStart, Sampler
 from crjax.errors import InputError, flag, whole_number
 from crjax.gradient.checks.batch_memory import check_groups_fit, check_rows_fit
 from crjax.gradient.dataset import as_rows, batch_shapes
-from crjax.gradient.inputs import Arguments, Leaves, check_arrays, plain_leaves
-from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Loss, row_keys
+from crjax.gradient.inputs import Arguments, check_arrays, plain_leaves
+from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.loss import Loss, LossFunction, row_keys
 from crjax.gradient.source import is_table
 from crjax.schemes import Scheme
 from crjax.topology import Topology
@@ -73,7 +73,7 @@ class Problem:
     another. Whatever depends on the shapes of the parameters is in a `PreparedProblem`.
     """
 
-    loss_fn: Callable[..., Any]
+    loss_fn: LossFunction
     data: PyTree
     """As the user gave it. `arrays` has it converted."""
     scheme: Scheme
@@ -153,7 +153,7 @@ class Problem:
         _initialize(new, version=version)
         return new
 
-    def wrapped(self, loss_fn: Callable[..., Any], frozen: PyTree, wrapper: int) -> "Problem":
+    def wrapped(self, loss_fn: LossFunction, frozen: PyTree, wrapper: int) -> "Problem":
         """This problem as a model's adapter computes it, with a loss that returns an aux.
 
         Args:

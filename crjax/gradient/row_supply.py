@@ -1,8 +1,8 @@
-"""Where a node finds the rows of a step: in the data, on its own shelf, or by reading ahead."""
+"""Supplies a worker with a step's rows: from all the data, from its shard, or from a source."""
 
 from concurrent.futures import Future
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,66 +10,70 @@ import numpy as np
 from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import row_bytes, take
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.source import RowSource
 from crjax.host.threads import BackgroundExecutor
 
-MOST_AHEAD_BYTES = 64 << 20  # of a step's rows; more are read chunk by chunk
+MOST_AHEAD_BYTES = 64 << 20  # a step with more bytes of rows is read chunk by chunk instead
 
 
 class SelectedRows(NamedTuple):
-    """The rows of `leaves` at `places`. `ids` number them in the whole data."""
+    """The rows of `leaves` at `indices`, with their numbers in the whole data and their weights."""
 
-    leaves: list[Any]
-    places: np.ndarray
+    leaves: Leaves
+    indices: np.ndarray
     ids: np.ndarray
     weights: np.ndarray
 
 
 class RowSupply:
-    """For a node that has all the data. `sample` has rows to compile with and to time."""
+    """Selects a step's rows in a process that has all the data.
+
+    `sample` holds rows with which to compile and time a kernel.
+    """
 
     def __init__(self, sampler: Sampler, data: PyTree) -> None:
         self._sampler = sampler
         self._leaves = self.sample = jax.tree.leaves(data)
 
     def pick(self, step: int, shard: Shard) -> SelectedRows:
-        """What this step draws of `shard`."""
+        """The rows of `shard` that are in this step's batch."""
         if self._sampler.full_batch:
             positions, weights = shard.rows, shard.weights
         else:
             _, positions, weights = locate_rows(shard, self._sampler.draw(step))
         ids = self._sampler.ids(positions)
-        return SelectedRows(self._leaves, self._places(positions, ids), ids, weights)
+        return SelectedRows(self._leaves, self._indices(positions, ids), ids, weights)
 
     def expect(self, step: int, shard: Shard) -> None:
-        """That `pick` is likely to come next."""
+        """Announce the likely arguments of the next `pick`, so that its rows can be read ahead."""
 
-    def _places(self, positions: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    def _indices(self, positions: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """Where the rows are in this supply's arrays."""
         return ids
 
 
 class HeldRows(RowSupply):
-    """For a worker that was sent the rows of its shard."""
+    """Selects a step's rows on a worker that was sent only its shard."""
 
-    def __init__(self, sampler: Sampler, leaves: list[Any], held: Shard) -> None:
+    def __init__(self, sampler: Sampler, leaves: Leaves, held: Shard) -> None:
         super().__init__(sampler, leaves)
         self._held = held
 
-    def _places(self, positions: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        places = locate_rows(self._held, positions)[0]
-        assert len(places) == len(positions), "some of these rows are not held here"
-        return places
+    def _indices(self, positions: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        indices = locate_rows(self._held, positions)[0]
+        assert len(indices) == len(positions), "some of these rows are not held here"
+        return indices
 
 
 class ReadAhead(RowSupply):
-    """For a worker with a source. A thread reads the next step's rows."""
+    """Reads a step's rows from a source, in a thread, while the step before it is computed."""
 
     def __init__(self, sampler: Sampler, source: RowSource) -> None:
         super().__init__(sampler, source.as_columns())
         self.sample, self._row_bytes = source.sample, row_bytes(source.sample)
         self._thread = BackgroundExecutor()
-        self._expected: tuple[Any, Future[SelectedRows]] | None = None
+        self._expected: tuple[tuple[int, Shard], Future[SelectedRows]] | None = None
 
     def pick(self, step: int, shard: Shard) -> SelectedRows:
         key, future = self._expected or (None, None)

@@ -1,12 +1,14 @@
 """Weighted means, whose numerator and denominator are each a plain sum over rows."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from crjax.errors import InputError
+from crjax.gradient.layout import PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -31,18 +33,20 @@ class Weighted:
         3.0 3.0
     """
 
-    values: Any
-    weights: Any
+    values: ArrayLike
+    weights: ArrayLike
 
     def mean(self) -> jax.Array:
-        """The number, for plain JAX."""
+        """The weighted mean itself, for use in plain JAX."""
         totals, weights = by_row(self)
         return totals.sum() / weights.sum()
 
 
 class Ratio(NamedTuple):
-    totals: Any
-    weights: Any
+    """The numerator and the denominator of a `Weighted`, for each row or summed over rows."""
+
+    totals: PyTree
+    weights: PyTree
 
 
 def by_row(weighted: Weighted) -> Ratio:
@@ -64,24 +68,26 @@ def by_row(weighted: Weighted) -> Ratio:
     return Ratio(terms.sum(others), weights.sum(others))
 
 
-def as_ratios(outputs: Any, rows: int) -> Any:
-    def convert(leaf: Any) -> Any:
+def as_ratios(outputs: PyTree, rows: int) -> PyTree:
+    """A loss's outputs for a batch of `rows` rows, with each `Weighted` as a `Ratio`."""
+
+    def convert(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, Weighted):
             return leaf
         if len((ratio := by_row(leaf)).totals) != rows:
             raise InputError(
-                f"For a batch of {rows} rows, Weighted has values of shape {leaf.values.shape}. "
-                "Keep the row axis first, and apart from the others."
+                f"For a batch of {rows} rows, Weighted has values of shape "
+                f"{jnp.shape(leaf.values)}. Keep the row axis first, and apart from the others."
             )
         return ratio
 
     return jax.tree.map(convert, outputs, is_leaf=lambda leaf: isinstance(leaf, Weighted))
 
 
-def divided(sums: Any, rows: Any) -> Any:
+def divided(sums: PyTree, rows: ArrayLike) -> PyTree:
     """Means from sums over `rows` rows."""
 
-    def mean(leaf: Any) -> Any:
+    def mean(leaf: PyTree) -> PyTree:
         return leaf.totals / leaf.weights if isinstance(leaf, Ratio) else leaf / rows
 
     return jax.tree.map(mean, sums, is_leaf=lambda leaf: isinstance(leaf, Ratio))

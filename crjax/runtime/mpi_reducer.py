@@ -251,7 +251,7 @@ class MPIReducer:
             LossFingerprint.of(objective, optimizer_step, data),
             {0: UNSURE},
         )
-        if not loss_fingerprint.trace.opaque:
+        if not loss_fingerprint.trace.has_callbacks:
             self._codes = codes(code._replace(loss_fingerprint=loss_fingerprint))
             mismatches = self._hand_out(prepared, optimizer_step, witnessed=True)
         if set(mismatches.values()) == {UNSURE}:
@@ -269,7 +269,7 @@ class MPIReducer:
 
     def _trial(self, prepared: PreparedProblem, sent: list[Any]) -> tuple[np.ndarray, Any]:
         objective, kernel = prepared.objective, prepared.common_kernel()
-        leaves = perturbed(objective.inputs, sent, np.random.default_rng(0), True)
+        leaves = perturbed(objective.inputs, sent, np.random.default_rng(0), keep_signs=True)
         group = kernel.example(prepared.data, kernel.lengths[0])
         return np.concatenate(objective.model.gather(leaves)), group
 

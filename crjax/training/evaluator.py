@@ -43,7 +43,7 @@ class Evaluator:
         row_count = 0
         for rows in parts:
             row_count += len(rows)
-            picked = SelectedRows(columns, places=rows, ids=rows, weights=np.ones(len(rows)))
+            picked = SelectedRows(columns, indices=rows, ids=rows, weights=np.ones(len(rows)))
             for chunk in self._kernel.chunks(picked):
                 if not still_wanted():
                     return None

@@ -4,13 +4,14 @@ import random
 from fractions import Fraction
 
 import hypothesis.strategies as st
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis.extra.numpy import arrays
 
 from crjax.coding.groups import MAX_TERMS
-from crjax.gradient import binned_total
+from crjax.gradient.kernel import add_to_bins, pack_bins
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import as_floats, combine
 
@@ -68,11 +69,11 @@ def test_a_worker_adds_as_a_parent_does(dtype):
         dtype
     )
     terms[0, :4], total = [np.inf, np.nan, 0, np.finfo(dtype).smallest_subnormal], []
-    for term in terms:
-        total = binned_total.add(total, [term])
-    np.testing.assert_array_equal(
-        binned_total.packed(total)[0], in_any_tree(terms, random.Random(0))
-    )
+    with jax.enable_x64():
+        for term in terms:
+            total = add_to_bins(total, [term])
+        packed = np.asarray(pack_bins(total)[0])
+    np.testing.assert_array_equal(packed, in_any_tree(terms, random.Random(0)))
 
 
 def test_the_most_terms_fit():

@@ -17,8 +17,7 @@ from crjax.gradient.flax_models.model_graph import statistics_of, take_apart
 from crjax.gradient.flax_models.statistics import as_wide_as, change
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Traits, traits_of, with_traits
-from crjax.gradient.mode import in_mode
+from crjax.gradient.loss import Traits, in_mode, traits_of, with_traits
 
 Check = Callable[[PyTree], None]
 _BATCH_NORM = (

@@ -1,1 +1,1 @@
-"""What is settled before step 0, so that no gradient is silently wrong."""
+"""Checks that run before step 0, so that no gradient is silently wrong."""

@@ -1,118 +1,144 @@
-"""Whether a worker computes what the caller would.
+"""Checks that a worker's copy of the loss computes the same as the caller's.
 
 A pickle names the modules that the loss uses, and each worker imports its own copies. So the
-caller and the workers trace the same function and compare the traces, which holds for any rows
-and parameters. Where traces cannot settle it, they all evaluate the function on the same few rows.
+caller and the workers trace the same function and compare the traces. Equal traces agree for
+all rows and parameters. If the traces differ in their operations, or call back into Python, they
+prove nothing, and all ranks evaluate the function on the same few rows instead.
 """
 
 import hashlib
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 from crjax.gradient import jaxprs
-from crjax.gradient.checks.samples import differ, perturbed, telling_rows, tolerances
+from crjax.gradient.checks.samples import differ, perturbed, sample_rows, tolerances
 from crjax.gradient.dataset import batch_shapes, take
 from crjax.gradient.inputs import plain
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.objective import Objective, OptimizerStep
 
 ROWS = 8
-Mismatch = tuple[str, int | None]  # the evidence, and which constant it is about
-UNSURE: Mismatch = ("unsure", None)
-_KEPT_ENTRIES = 4096  # of a large constant
+_KEPT_ENTRIES = 4096  # a larger constant is summarized
 _PACKAGES = ("jax", "jaxlib", "numpy", "flax", "optax", "equinox")
-_CAUSES = (
+_USUAL_CAUSES = (
     "Workers import your modules afresh, so they miss what the program has changed in one, and "
     "may find another copy of it. Give such a setting to the loss through a closure or "
     "functools.partial, and keep the same code and versions on every host."
 )
 
 
-class _Constant(NamedTuple):
-    entries: np.ndarray
-    user: Any = None  # the equation, which stays with the caller
+class Mismatch(NamedTuple):
+    """How a worker's loss differs from the caller's."""
 
-    def __reduce__(self) -> Any:
-        return _Constant, (self.entries,)
+    evidence: str
+    constant: int | None = None  # the index of the trace's constant that differs, if one does
+
+
+UNSURE = Mismatch("unsure")
+"""A worker's answer when the traces prove nothing and the fingerprint has no results."""
+
+
+class Constant(NamedTuple):
+    """A constant in a trace."""
+
+    entries: np.ndarray
+    used_by: JaxprEqn | None = None  # not pickled: only the caller shows source lines
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
+        return Constant, (self.entries,)
 
 
 class Trace(NamedTuple):
     """The operations and constants on which a function's results depend."""
 
-    program: bytes  # a digest of all but the constants
-    constants: list[_Constant]
-    opaque: bool  # it calls Python, which no trace shows
+    program: bytes  # a digest of everything but the constants
+    constants: list[Constant]
+    has_callbacks: bool  # it calls Python code, which no trace shows
+
+
+class _Sample(NamedTuple):
+    """The arguments on which all ranks evaluate the loss. Each adds its own frozen arrays."""
+
+    sent: Leaves
+    batch: Leaves
+    ids: np.ndarray
 
 
 @dataclass(frozen=True)
 class LossFingerprint:
-    """What the caller's code computes, for a worker to hold its own against."""
+    """What the caller's loss and optimizer compute, for a worker to compare its own with."""
 
     trace: Trace
-    versions: dict[str, str]
-    shapes: tuple[Any, ...]
-    sample: tuple[Any, ...] | None = None
-    results: Any = None
+    versions: dict[str, str]  # of the libraries that are loaded
+    shapes: tuple[Leaves, Leaves, jax.ShapeDtypeStruct]  # of the inputs, a batch and its rows' ids
+    sample: _Sample | None = None
+    results: Sequence[np.ndarray] = ()  # for the sample
 
     @classmethod
     def of(
         cls, objective: Objective, optimizer_step: OptimizerStep | None, data: PyTree
     ) -> "LossFingerprint":
+        """A fingerprint with only the trace, which needs no compilation."""
         rows = objective.loss.group_size or ROWS
         ids = jax.ShapeDtypeStruct((rows,), np.uint32)
         shapes = objective.inputs.shapes, batch_shapes(jax.tree.leaves(data), rows), ids
-        return cls(trace_of(_work(objective, optimizer_step), shapes), _versions(), shapes)
+        trace = trace_of(_worker_function(objective, optimizer_step), shapes)
+        return cls(trace, _versions(), shapes)
 
     def with_numbers(
         self,
         objective: Objective,
         optimizer_step: OptimizerStep | None,
-        sent: list[Any],
-        frozen: list[Any],
+        sent: Leaves,
+        frozen: Leaves,
         data: PyTree,
     ) -> "LossFingerprint":
+        """This fingerprint, with the results for a few rows and for parameters close to `sent`."""
         columns, random = jax.tree.leaves(data), np.random.default_rng(0)
-        ids = telling_rows(columns, len(columns[0]), self.shapes[2].size, random)
-        sample = perturbed(objective.inputs, sent, random, True), take(columns, ids), ids
-        return replace(
-            self, sample=sample, results=_evaluate(objective, optimizer_step, frozen, *sample)
-        )
+        ids = sample_rows(columns, self.shapes[2].size, random)
+        nearby = perturbed(objective.inputs, sent, random, keep_signs=True)
+        sample = _Sample(nearby, take(columns, ids), ids)
+        results = _evaluate(objective, optimizer_step, frozen, sample)
+        return replace(self, sample=sample, results=results)
 
     def mismatch(
-        self, objective: Objective, optimizer_step: OptimizerStep | None, frozen: list[Any]
+        self, objective: Objective, optimizer_step: OptimizerStep | None, frozen: Leaves
     ) -> Mismatch | None:
-        """On a worker: how its code differs, None if it does not, or UNSURE without numbers."""
-        own = trace_of(_work(objective, optimizer_step), self.shapes)
+        """How this process's code differs from the fingerprint: None if not at all, or `UNSURE`."""
+        own = trace_of(_worker_function(objective, optimizer_step), self.shapes)
         if own.program == self.trace.program:
             pairs = zip(self.trace.constants, own.constants, strict=True)
-            for index, ((theirs, _), (ours, _)) in enumerate(pairs):
-                if not _alike(theirs, ours):
-                    place = np.argmax(theirs != ours)
-                    contrast = f"It has {ours[place]} where the caller has {theirs[place]}."
-                    return contrast + self._other_versions(), index
-            if not own.opaque:
+            for index, ((callers, _), (ours, _)) in enumerate(pairs):
+                if not _nearly_equal(callers, ours):
+                    first = np.argmax(callers != ours)
+                    evidence = f"It has {ours[first]} where the caller has {callers[first]}."
+                    return Mismatch(evidence + self._other_versions(), constant=index)
+            if not own.has_callbacks:
                 return None
         if self.sample is None:
             return UNSURE
-        results = _evaluate(objective, optimizer_step, frozen, *self.sample)
-        tolerance = tolerances(objective.coarsest_bits)[0]
+        results = _evaluate(objective, optimizer_step, frozen, self.sample)
+        tolerance = tolerances(objective.coarsest_bits).values
         for expected, actual in zip(self.results, results, strict=True):
             if differ(expected, actual, tolerance * np.abs(expected).max(initial=0)):
-                return f"It gets other results from the same rows.{self._other_versions()}", None
+                evidence = "It gets other results from the same rows."
+                return Mismatch(evidence + self._other_versions())
         return None
 
     def explain(self, mismatch: Mismatch) -> str:
-        """On the caller, which knows the lines."""
+        """A worker's evidence, with the caller's source lines and the usual causes."""
         evidence, index = mismatch
-        lines = "" if index is None else jaxprs.source_lines(self.trace.constants[index].user)
-        return f"{evidence}{lines}\n{_CAUSES}"
+        lines = "" if index is None else jaxprs.source_lines(self.trace.constants[index].used_by)
+        return f"{evidence}{lines}\n{_USUAL_CAUSES}"
 
     def _other_versions(self) -> str:
         return "".join(
@@ -122,77 +148,83 @@ class LossFingerprint:
         )
 
 
-def _work(objective: Objective, optimizer_step: OptimizerStep | None) -> Callable[..., list[Any]]:
-    """All that a worker computes with the user's code."""
+def _worker_function(
+    objective: Objective, optimizer_step: OptimizerStep | None
+) -> Callable[[Leaves, Leaves, jax.Array], list[jax.Array]]:
+    """One function that does all that a worker computes with the user's code."""
 
-    def work(leaves: list[Any], batch: list[Any], ids: Any) -> list[Any]:
+    def compute(leaves: Leaves, batch: Leaves, ids: jax.Array) -> list[jax.Array]:
         weights = jnp.ones(len(ids), objective.dtype)
         sums = jnp.concatenate(objective.coded_gradient(leaves, np.uint32(0), batch, ids, weights))
         results = objective.message.views(sums)
         if optimizer_step:
-            results += objective.stepped(
-                optimizer_step, leaves, optimizer_step.state, sums, len(ids)
-            )[0]
+            state = optimizer_step.state
+            results += objective.stepped(optimizer_step, leaves, state, sums, len(ids))[0]
         return results
 
-    return work
+    return compute
 
 
 def _evaluate(
-    objective: Objective,
-    optimizer_step: OptimizerStep | None,
-    frozen: list[Any],
-    sent: list[Any],
-    *rows: Any,
+    objective: Objective, optimizer_step: OptimizerStep | None, frozen: Leaves, sample: _Sample
 ) -> list[np.ndarray]:
+    compute = jax.jit(_worker_function(objective, optimizer_step))
     with jax.default_matmul_precision("highest"):
-        return jax.device_get(jax.jit(_work(objective, optimizer_step))(sent + frozen, *rows))
+        return jax.device_get(compute(sample.sent + frozen, sample.batch, sample.ids))
 
 
-def trace_of(function: Callable[..., Any], shapes: tuple[Any, ...]) -> Trace:
+def trace_of(function: Callable[..., PyTree], shapes: Sequence[PyTree]) -> Trace:
     """What `function` computes from arguments of these shapes, comparable between processes."""
-    jaxpr = jax.make_jaxpr(function)(*shapes)
-    program, constants, names = hashlib.sha256(), [], set()
+    program, constants, primitives = hashlib.sha256(), [], set()
 
-    def read(jaxpr: Any, caller: Any) -> None:
-        """Only what the results depend on: a rank may well print what the others do not."""
-        needed, live = {id(atom) for atom in jaxpr.outvars}, []
-        for equation in reversed(jaxpr.eqns):
-            if not needed.isdisjoint(map(id, equation.outvars)):
-                needed.update(map(id, equation.invars))
-                live.append(equation)
-        held = dict(zip(map(id, jaxpr.constvars), getattr(jaxpr, "consts", ()), strict=False))
+    def add_jaxpr(jaxpr: jaxprs.AnyJaxpr, caller: JaxprEqn | None) -> None:
+        consts = getattr(jaxpr, "consts", ())
+        unseen_consts = dict(zip(map(id, jaxpr.constvars), consts, strict=False))
+        # Variables are numbered in the order in which they appear, since their names may differ.
         numbers = {id(atom): number for number, atom in enumerate(jaxprs.opened(jaxpr).invars)}
 
-        def note(atoms: list[Any], user: Any) -> None:
+        def add_atoms(atoms: Sequence[Var | Literal], used_by: JaxprEqn | None) -> None:
             for atom in atoms:
-                if (value := getattr(atom, "val", held.pop(id(atom), None))) is not None:
-                    constants.append(_Constant(_entries(value), user))
+                if (value := getattr(atom, "val", unseen_consts.pop(id(atom), None))) is not None:
+                    constants.append(Constant(_entries(value), used_by))
                 number = -1 if hasattr(atom, "val") else numbers.setdefault(id(atom), len(numbers))
                 program.update(f"{number}:{atom.aval.str_short()},".encode())
 
-        for equation in reversed(live):
-            names.add(equation.primitive.name)
+        for equation in _live_equations(jaxpr):
+            primitives.add(equation.primitive.name)
             program.update(_describe(equation).encode())
-            note([*equation.invars, *equation.outvars], caller or equation)
+            add_atoms([*equation.invars, *equation.outvars], caller or equation)
             for inner in jaxprs.inner_jaxprs(equation):
-                read(inner, caller or (equation if jaxprs.is_jax_own(inner) else None))
-        note(jaxpr.outvars, caller)
+                add_jaxpr(inner, caller or (equation if jaxprs.is_from_jax(inner) else None))
+        add_atoms(jaxpr.outvars, caller)
 
-    read(jaxpr, None)
-    return Trace(program.digest(), constants, any("callback" in name for name in names))
+    add_jaxpr(jax.make_jaxpr(function)(*shapes), caller=None)
+    has_callbacks = any("callback" in name for name in primitives)
+    return Trace(program.digest(), constants, has_callbacks)
 
 
-def _describe(equation: Any) -> str:
-    plain = {
+def _live_equations(jaxpr: jaxprs.AnyJaxpr) -> list[JaxprEqn]:
+    """The equations that the results depend on. One rank may print what the others do not."""
+    needed, live = {id(atom) for atom in jaxpr.outvars}, []
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            live.append(equation)
+    return live[::-1]
+
+
+def _describe(equation: JaxprEqn) -> str:
+    """The primitive and its parameters, without what differs between processes."""
+    params = {
         name: param
         for name, param in sorted(equation.params.items())
         if not callable(param) and "jaxpr" not in name and name != "branches"
     }
-    return re.sub(r" at 0x\w+", "", f"{equation.primitive.name}{plain}")
+    return re.sub(r" at 0x\w+", "", f"{equation.primitive.name}{params}")
 
 
-def _entries(constant: Any) -> np.ndarray:
+def _entries(constant: ArrayLike) -> np.ndarray:
+    """All the entries of a small constant, and a summary of a large one."""
     flat = np.asarray(plain(constant)).ravel()
     if flat.dtype == jax.dtypes.float0 or len(flat) <= _KEPT_ENTRIES:
         return flat
@@ -202,15 +234,15 @@ def _entries(constant: Any) -> np.ndarray:
     return np.append(flat[:: len(flat) // _KEPT_ENTRIES], sizes)
 
 
-def _alike(first: np.ndarray, second: np.ndarray) -> bool:
-    """Another CPU may round the last digits of a constant in another way."""
+def _nearly_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two constants agree up to the last digits, in which CPUs may differ."""
     if first.tobytes() == second.tobytes():
         return True
     if not jnp.issubdtype(first.dtype, jnp.inexact):
         return False
     first, second = first.astype(complex), second.astype(complex)
     usual = np.median(np.abs(first[np.isfinite(first)])) if np.isfinite(first).any() else 0
-    return bool(np.allclose(first, second, 1e-6, 1e-6 * usual, equal_nan=True))
+    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-6 * usual, equal_nan=True))
 
 
 def _versions() -> dict[str, str]:

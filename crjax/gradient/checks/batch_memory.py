@@ -1,4 +1,4 @@
-"""Refusing a batch whose row numbers do not fit in memory.
+"""Refuses a batch whose row numbers do not fit in memory.
 
 Rows from a source are read a chunk at a time, but a process holds arrays with an entry for each
 row that it draws or computes. The sizes here are at or just below the measured peaks, so that a
@@ -30,7 +30,7 @@ def index_bytes(sampler: Sampler, rows: int) -> int:
 
 
 def check_gradient_fits(sampler: Sampler, scheme: Scheme, one_process: bool) -> None:
-    """Refuse a batch that this host's workers cannot list. In `one_process` they take turns."""
+    """Refuse a batch that this host's workers cannot list. With `one_process`, count one."""
     if one_process:
         workers = 1
     elif machine.launcher():
@@ -46,7 +46,7 @@ def check_rows_fit(sampler: Sampler) -> None:
 
 
 def check_groups_fit(sampler: Sampler) -> None:
-    """The same for a list of groups. Without groups, each row is a NumPy array of its own."""
+    """Refuse to list a step's groups if they do not fit. Without groups, each row is an array."""
     _require(sampler, _SHUFFLED_BYTES * sampler.size)
 
 

@@ -1,43 +1,56 @@
-"""How the rows of a batch flow through a loss, read from its jaxpr with no arithmetic.
+"""A dataflow analysis of a loss's jaxpr, which finds how each value depends on a batch's rows.
 
-The loss is traced for a batch whose length is a prime that divides no other dimension, so a
-value's shape tells whether it has a row axis. A sum over rows may pass only through operations
-that are linear in it: then the batch's result is the mean of what its rows give alone.
+Nothing is computed. The loss is traced for a batch whose length is a prime that divides no other
+dimension, so a value's shape tells whether it has a row axis. Once rows have been summed, the sum
+may pass only through operations that are linear in it. Then the result for a batch is the mean of
+the results for its single rows, and the batch can be split over workers.
 """
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
-from crjax.gradient.jaxprs import inner_jaxprs, is_jax_own, opened
+from crjax.gradient.jaxprs import AnyJaxpr, dtype_of, inner_jaxprs, is_from_jax, opened, shape_of
+
+Shape = tuple[int, ...]
 
 
-class Mark(IntEnum):
-    FREE = 0  # of the data
-    ROWS = 1  # each entry comes from one row
-    SUM = 2  # linear in sums over rows
-    UNKNOWN = 3  # only numbers can tell
-    MIXED = 4
+class Dependence(IntEnum):
+    """How a value depends on the rows. A result has at least the highest level of its operands."""
+
+    NONE = 0  # it does not depend on the data
+    PER_ROW = 1  # each entry comes from one row
+    SUM = 2  # it is linear in sums over rows
+    UNKNOWN = 3  # the trace cannot tell, so a numerical check has to
+    MIXED = 4  # it depends on several rows, and is not linear in their sums
 
 
 @dataclass(eq=False)
-class Value:
-    mark: Mark
-    shape: tuple[int, ...]
-    varies: bool = False  # with the parameters
-    constant: Any = None
-    equation: Any = None
-    operands: Sequence["Value"] = ()
-    position: int = 0  # among the equation's results
-    pools: bool = False  # whether its equation reduces over rows
-    blame: Any = None  # the equation that mixed the rows
+class TracedValue:
+    """What the analysis knows of one variable of a jaxpr."""
+
+    dependence: Dependence
+    shape: Shape
+    varies: bool = False
+    """Whether it changes with the parameters, the state or a row's random numbers."""
+    constant: ArrayLike | None = None
+    """The value itself, if the jaxpr fixes it."""
+    equation: JaxprEqn | None = None
+    """The equation that computes it from `operands`, as its result number `result_index`."""
+    operands: Sequence["TracedValue"] = ()
+    result_index: int = 0
+    reduces_rows: bool = False
+    """Whether that equation is a sum, minimum or maximum over the rows."""
+    cause: JaxprEqn | None = None
+    """The equation that gave it its dependence, whose source lines an error message shows."""
 
     @property
-    def made_by(self) -> str:
+    def primitive_name(self) -> str:
         return self.equation.primitive.name if self.equation else ""
 
 
@@ -47,15 +60,15 @@ _RESHAPES |= {"layout_constraint", "reshard", "pvary", "stage"}
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "slice", "split", "concatenate"}
 _LINEAR |= {"stack", "unstack", "tile", "pad", "rev", "real", "imag", "conj", "complex", "fft"}
 _LINEAR |= _RESHAPES | {"reduce_window_sum"}
-# These are linear in either of the two factors at the given places, while all their other
-# operands are free of the data.
+# These are linear in either of the two operands at the given indices, provided that no other
+# operand depends on the data.
 _PRODUCTS = {
     **dict.fromkeys(("mul", "dot_general", "conv_general_dilated"), (0, 1)),
     **dict.fromkeys(("scatter-mul", "bcoo_dot_general"), (0, 2)),
     "bcsr_dot_general": (0, 3),
 }
-# These are linear only while the operands at the given places are free of the data.
-_LINEAR_BESIDE = {
+# These are linear provided that the operands in the given slice do not depend on the data.
+_PARTLY_LINEAR = {
     **dict.fromkeys(("div", "gather", "dynamic_slice"), slice(1, None)),
     **dict.fromkeys(("select_n", "triangular_solve"), slice(0, 1)),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), slice(1, 2)),
@@ -63,222 +76,266 @@ _LINEAR_BESIDE = {
     "tridiagonal_solve": slice(0, 3),
     "dynamic_update_slice": slice(2, None),
 }
-LINEAR_PRIMITIVES = frozenset({*_LINEAR, *_PRODUCTS, *_LINEAR_BESIDE})
+LINEAR_PRIMITIVES = frozenset({*_LINEAR, *_PRODUCTS, *_PARTLY_LINEAR})
 _SUMS = {"reduce_sum", "dot_general", "conv_general_dilated", "scatter-add", "scatter-sub"}
 _EXTREMES = {"reduce_max", "reduce_min", "reduce_or", "reduce_and"}
-_RANKINGS = {"argmax", "argmin", "top_k", "reduce_prod", "scatter-max", "scatter-min"}
-_RANKINGS |= {"scatter-mul"}
-_RUNNING = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
+_NONLINEAR_REDUCTIONS = _EXTREMES | {"argmax", "argmin", "top_k", "reduce_prod"}
+_NONLINEAR_REDUCTIONS |= {"scatter-max", "scatter-min", "scatter-mul"}
+_CUMULATIVE = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
 
 
-class Flow:
-    """`tape` lists, in order, the values that can be computed outside of any loop.
+class RowFlow:
+    """Propagates each value's `Dependence` from a jaxpr's inputs to its results.
 
     Args:
-        rows: the prime.
-        alike: places on the tape of reductions to which every row gives the same.
+        rows: the prime length of the batch.
+        constant_reductions: indices in `tape` of reductions to which every row of the data
+            contributes the same. They count as independent of the data.
     """
 
-    def __init__(self, rows: int, alike: Collection[int] = ()) -> None:
-        self._rows, self._alike = rows, alike
-        self.tape: list[Value] = []
+    def __init__(self, rows: int, constant_reductions: Collection[int] = ()) -> None:
+        self._rows, self._constant_reductions = rows, constant_reductions
+        self.tape: list[TracedValue] = []
+        """The values outside of any loop, in an order in which they can be computed."""
 
-    def follow(self, jaxpr: Any, inputs: Sequence[Value], caller: Any = None) -> list[Value]:
-        """The jaxpr's results. If there is a `caller`, it takes the blame for what is inside."""
+    def analyze(
+        self, jaxpr: AnyJaxpr, inputs: Sequence[TracedValue], caller: JaxprEqn | None = None
+    ) -> list[TracedValue]:
+        """The jaxpr's results. A `caller` is named as the cause of whatever happens inside it."""
         values = dict(zip(opened(jaxpr).invars, inputs, strict=True))
         for variable, constant in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=False):
-            values[variable] = Value(Mark.FREE, _shape(variable), constant=constant)
+            values[variable] = TracedValue(Dependence.NONE, shape_of(variable), constant=constant)
 
-        def read(atom: Any) -> Value:
-            if hasattr(atom, "val"):
-                return Value(Mark.FREE, _shape(atom), constant=atom.val)
+        def read(atom: Var | Literal) -> TracedValue:
+            if isinstance(atom, Literal):
+                return TracedValue(Dependence.NONE, shape_of(atom), constant=atom.val)
             return values[atom]
 
         for equation in jaxpr.eqns:
-            results = self._apply(equation, [*map(read, equation.invars)], caller or equation)
+            results = self._equation(equation, [*map(read, equation.invars)], caller or equation)
             values.update(zip(equation.outvars, results, strict=True))
         return [*map(read, jaxpr.outvars)]
 
-    def _apply(self, equation: Any, operands: list[Value], blame: Any) -> list[Value]:
-        name, inner = equation.primitive.name, inner_jaxprs(equation)
+    def analyze_body(
+        self, body: AnyJaxpr, inputs: Sequence[TracedValue], equation: JaxprEqn, cause: JaxprEqn
+    ) -> list[TracedValue]:
+        """The results of a jaxpr inside `equation`. Only the user's own lines become causes."""
+        has_users_lines = cause is equation and not is_from_jax(body)
+        return self.analyze(body, inputs, caller=None if has_users_lines else cause)
 
-        def enter(flow: Flow, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
-            borrowed = blame is not equation or is_jax_own(jaxpr)
-            return flow.follow(jaxpr, inputs, blame if borrowed else None)
-
+    def _equation(
+        self, equation: JaxprEqn, operands: list[TracedValue], cause: JaxprEqn
+    ) -> list[TracedValue]:
+        """The results of one equation, which are also added to the tape."""
+        name, bodies = equation.primitive.name, inner_jaxprs(equation)
         if name == "optimization_barrier":
             return operands  # each result is one operand, and depends on no other
-        if name == "custom_linear_solve" and (given := _inputs_of_solver(equation, operands)):
+        if name == "custom_linear_solve" and (inputs := _solver_inputs(equation, operands)):
             # A direct solver is linear in the right-hand side, but an iterative one need not be.
-            return self.follow(equation.params["jaxprs"].solve, given, blame)
+            return self.analyze(equation.params["jaxprs"].solve, inputs, cause)
         if name == "cond":
-            branches = zip(*(enter(self, branch, operands[1:]) for branch in inner), strict=True)
+            index, *inputs = operands
+            branches = [self.analyze_body(body, inputs, equation, cause) for body in bodies]
             results = [
-                self._mark("select_n", [operands[0], *b], b[0].shape, blame) for b in branches
+                self._result("select_n", [index, *choices], choices[0].shape, equation, cause)
+                for choices in zip(*branches, strict=True)
             ]
         elif name in ("scan", "while"):
-            results = self._loop(equation, operands, blame, enter)
-        elif len(inner) == 1 and _is_call(equation, inner[0]):
-            return enter(self, inner[0], operands)
+            results = self._loop(equation, operands, cause)
+        elif len(bodies) == 1 and _is_call(equation, bodies[0]):
+            return self.analyze_body(bodies[0], operands, equation, cause)
         else:
-            shapes = map(_shape, equation.outvars)
-            results = [self._mark(name, operands, shape, blame, equation) for shape in shapes]
-        for position, value in enumerate(results):
-            value.equation, value.operands, value.position = equation, operands, position
-            if len(self.tape) in self._alike:
-                value.mark, value.pools = Mark.FREE, False
+            shapes = map(shape_of, equation.outvars)
+            results = [self._result(name, operands, shape, equation, cause) for shape in shapes]
+        for result_index, value in enumerate(results):
+            value.equation, value.operands, value.result_index = equation, operands, result_index
+            if len(self.tape) in self._constant_reductions:
+                value.dependence, value.reduces_rows = Dependence.NONE, False
             self.tape.append(value)
         return results
 
-    def _loop(self, equation: Any, operands: list[Value], blame: Any, enter: Any) -> list[Value]:
-        """Go round until the marks of what is carried have settled."""
-        params, shapes = equation.params, [*map(_shape, equation.outvars)]
-        body = params.get("body_jaxpr") or params["jaxpr"]
-        takes = [*map(_shape, opened(body).invars)]
-        given = operands[len(operands) - len(takes) :]
-        carried = sum(_shape(v) == shape for v, shape in zip(body.outvars, shapes, strict=True))
-        end = sum(value.shape == shape for value, shape in zip(given, takes, strict=True))
-        carry = slice(end - carried, end)
-        inputs = [_joined([value], shape) for value, shape in zip(given, takes, strict=True)]
+    def _loop(
+        self, equation: JaxprEqn, operands: list[TracedValue], cause: JaxprEqn
+    ) -> list[TracedValue]:
+        """The results of a `scan` or `while`, whose body is analyzed until its carry is stable."""
+        params, shapes = equation.params, [*map(shape_of, equation.outvars)]
         if self._row_axes([params.get("length", 1)]):  # one row at a time, as in lax.map
-            marks = [Mark.ROWS if self._row_axes(shape) else Mark.UNKNOWN for shape in shapes]
-            seeds = [Value(mark, shape) for mark, shape in zip(marks, shapes, strict=True)]
-            return [_joined([seed, *operands], seed.shape) for seed in seeds]
+            least = [
+                Dependence.PER_ROW if self._row_axes(s) else Dependence.UNKNOWN for s in shapes
+            ]
+            return [
+                _combined([TracedValue(dependence, shape), *operands], shape)
+                for dependence, shape in zip(least, shapes, strict=True)
+            ]
+        body = params.get("body_jaxpr") or params["jaxpr"]
+        input_shapes = [*map(shape_of, opened(body).invars)]
+        given = operands[len(operands) - len(input_shapes) :]
+        # The body takes constants, the carry and slices. Only slices have another shape outside.
+        carried = sum(shape_of(v) == shape for v, shape in zip(body.outvars, shapes, strict=True))
+        end = sum(value.shape == shape for value, shape in zip(given, input_shapes, strict=True))
+        carry = slice(end - carried, end)
+        inputs = [_combined([x], shape) for x, shape in zip(given, input_shapes, strict=True)]
         while True:
-            results = enter(Flow(self._rows), body, inputs)
-            before = [(value.mark, value.varies) for value in inputs]
+            results = RowFlow(self._rows).analyze_body(body, inputs, equation, cause)
+            before = [(value.dependence, value.varies) for value in inputs]
             pairs = zip(inputs[carry], results, strict=False)
-            inputs[carry] = [_joined(pair, pair[0].shape) for pair in pairs]
-            if before == [(value.mark, value.varies) for value in inputs]:
+            inputs[carry] = [_combined(pair, pair[0].shape) for pair in pairs]
+            if before == [(value.dependence, value.varies) for value in inputs]:
                 break
         results[:carried] = inputs[carry]
-        test = Value(Mark.FREE, ())
-        if "cond_jaxpr" in params:
+        condition = TracedValue(Dependence.NONE, ())
+        if test := params.get("cond_jaxpr"):
             tested = [*operands[: params["cond_nconsts"]], *inputs[carry]]
-            (test,) = enter(Flow(self._rows), params["cond_jaxpr"], tested)
-        both = zip(results, shapes, strict=True)
-        return [self._mark("select_n", [test, value], shape, blame) for value, shape in both]
+            (condition,) = RowFlow(self._rows).analyze_body(test, tested, equation, cause)
+        return [
+            self._result("select_n", [condition, value], shape, equation, cause)
+            for value, shape in zip(results, shapes, strict=True)
+        ]
 
-    def _mark(
-        self, name: str, operands: list[Value], shape: Any, blame: Any, equation: Any = None
-    ) -> Value:
-        value = _joined(operands, shape)
+    def _result(
+        self,
+        name: str,
+        operands: list[TracedValue],
+        shape: Shape,
+        equation: JaxprEqn,
+        cause: JaxprEqn,
+    ) -> TracedValue:
+        """One result of the primitive `name`. Control flow is treated as a `select_n`."""
+        value = _combined(operands, shape)
         if name in _RESHAPES and _is_scalar(operands[0], 0):
             value.constant = 0
         if name == "mul" and any(_is_scalar(operand, 0) for operand in operands):
-            return Value(Mark.FREE, shape, constant=0)  # a term that is switched off
-        if name == "random_bits" and value.mark is Mark.FREE and self._row_axes(shape):
-            return Value(Mark.ROWS, shape, varies=True, blame=blame)  # each row has its own
+            return TracedValue(Dependence.NONE, shape, constant=0)  # a term that is switched off
+        if name == "random_bits" and value.dependence is Dependence.NONE and self._row_axes(shape):
+            # Each row has random numbers of its own.
+            return TracedValue(Dependence.PER_ROW, shape, varies=True, cause=cause)
         if _tests_for_nan(name, operands):
             value.varies = False  # in a healthy run its answer stays the same
-            value.mark = Mark.FREE if value.mark is Mark.SUM else value.mark
-        elif value.mark is Mark.MIXED:
-            value.mark = _redeemed(name, operands, equation)
+            if value.dependence is Dependence.SUM:
+                value.dependence = Dependence.NONE
+        elif value.dependence is Dependence.MIXED:
+            value.dependence = _dependence_after_mixing(name, operands, equation)
         elif not _is_linear(name, operands, equation):
-            value.mark, value.blame = Mark.MIXED, blame
-        elif value.mark is Mark.ROWS:
-            value.mark, value.blame = self._mark_of_rows(name, operands, shape, equation), blame
-            value.pools = name in _SUMS | _EXTREMES and not self._row_axes(shape)
+            value.dependence, value.cause = Dependence.MIXED, cause
+        elif value.dependence is Dependence.PER_ROW:
+            value.dependence = self._dependence_after_rows(name, operands, shape, equation)
+            value.cause = cause
+            value.reduces_rows = name in _SUMS | _EXTREMES and not self._row_axes(shape)
         return value
 
-    def _mark_of_rows(self, name: str, operands: list[Value], shape: Any, equation: Any) -> Mark:
-        axes = [(value.mark, self._row_axes(value.shape)) for value in operands]
-        if (Mark.FREE, 2) in axes or (name == "gather" and axes[0] == (Mark.ROWS, 2)):
-            return Mark.UNKNOWN  # it may keep only the diagonal of a matrix of rows by rows
-        if name in _RUNNING and self._row_axes([shape[equation.params["axis"]]]):
-            return Mark.MIXED
-        if (Mark.ROWS, 2) in axes and self._row_axes(shape) < 2:
-            return Mark.MIXED if name in _SUMS | _EXTREMES | _RANKINGS else Mark.UNKNOWN
+    def _dependence_after_rows(
+        self, name: str, operands: list[TracedValue], shape: Shape, equation: JaxprEqn
+    ) -> Dependence:
+        """The dependence of a result whose operands are at most `PER_ROW`."""
+        axes = [(value.dependence, self._row_axes(value.shape)) for value in operands]
+        constant_pairs, row_pairs = (Dependence.NONE, 2), (Dependence.PER_ROW, 2)
+        if constant_pairs in axes or (name == "gather" and axes[0] == row_pairs):
+            return Dependence.UNKNOWN  # it may keep only the diagonal of a matrix of rows by rows
+        if name in _CUMULATIVE and self._row_axes([shape[equation.params["axis"]]]):
+            return Dependence.MIXED
+        if row_pairs in axes and self._row_axes(shape) < 2:
+            return Dependence.MIXED if name in _SUMS | _NONLINEAR_REDUCTIONS else Dependence.UNKNOWN
         if self._row_axes(shape):
-            return Mark.ROWS
+            return Dependence.PER_ROW
         if name in _SUMS:
-            return Mark.SUM
-        return Mark.MIXED if name in _EXTREMES | _RANKINGS else Mark.UNKNOWN
+            return Dependence.SUM
+        return Dependence.MIXED if name in _NONLINEAR_REDUCTIONS else Dependence.UNKNOWN
 
     def _row_axes(self, shape: Sequence[int]) -> int:
-        """0, 1, or for a matrix of rows by rows 2, even where it is flattened."""
+        """The number of row axes: 0, 1, or 2 for a matrix of rows by rows, even a flattened one."""
         size = int(np.prod(shape, dtype=object))
         return (size % self._rows == 0) + (size % self._rows**2 == 0) if size else 0
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
-    return getattr(variable.aval, "shape", ())
-
-
-def _is_call(equation: Any, jaxpr: Any) -> bool:
-    inner, outer = ([*map(_shape, [*x.invars, *x.outvars])] for x in (opened(jaxpr), equation))
+def _is_call(equation: JaxprEqn, body: AnyJaxpr) -> bool:
+    """Whether the equation only calls `body` on its operands, as `jit` and `custom_jvp` do."""
+    inner = [*map(shape_of, [*opened(body).invars, *body.outvars])]
+    outer = [*map(shape_of, [*equation.invars, *equation.outvars])]
     return inner == outer and "scatter" not in equation.primitive.name
 
 
-def _inputs_of_solver(equation: Any, operands: list[Value]) -> list[Value] | None:
+def _solver_inputs(equation: JaxprEqn, operands: list[TracedValue]) -> list[TracedValue] | None:
     """What a `custom_linear_solve` gives its solver, if it solves a fixed system for a sum."""
     lengths = equation.params["const_lengths"]
     system, right_side = operands[: sum(lengths)], operands[sum(lengths) :]
-    is_fixed = all(value.mark is Mark.FREE for value in system)
-    if not is_fixed or not any(value.mark is Mark.SUM for value in right_side):
+    is_fixed = all(value.dependence is Dependence.NONE for value in system)
+    if not is_fixed or not any(value.dependence is Dependence.SUM for value in right_side):
         return None
     return system[lengths.matvec + lengths.vecmat :][: lengths.solve] + right_side
 
 
-def _joined(values: Sequence[Value], shape: Any) -> Value:
-    worst = max(values, key=lambda value: value.mark, default=Value(Mark.FREE, ()))
-    return Value(worst.mark, shape, any(value.varies for value in values), blame=worst.blame)
+def _combined(values: Sequence[TracedValue], shape: Shape) -> TracedValue:
+    """A value that has the highest dependence among `values`, and varies if any of them does."""
+    independent = TracedValue(Dependence.NONE, ())
+    highest = max(values, key=lambda value: value.dependence, default=independent)
+    varies = any(value.varies for value in values)
+    return TracedValue(highest.dependence, shape, varies=varies, cause=highest.cause)
 
 
-def _is_scalar(value: Value, *numbers: float) -> bool:
-    plain = isinstance(value.constant, int | float | np.generic) or value.shape == ()
-    return plain and value.constant is not None and any(value.constant == n for n in numbers)
+def _is_scalar(value: TracedValue, *numbers: float) -> bool:
+    """Whether the value is a constant scalar that equals one of `numbers`."""
+    is_scalar = isinstance(value.constant, int | float | np.generic) or value.shape == ()
+    return is_scalar and value.constant is not None and any(value.constant == n for n in numbers)
 
 
-def _tests_for_nan(name: str, operands: list[Value]) -> bool:
+def _tests_for_nan(name: str, operands: list[TracedValue]) -> bool:
+    """Whether the operation tests for NaN or infinity."""
     if name in ("eq", "ne"):
         return operands[0] is operands[1] or _is_scalar(operands[1], np.inf, -np.inf)
     return name == "is_finite"
 
 
-def _is_linear(name: str, operands: list[Value], equation: Any) -> bool:
-    """Whether the operation is linear in its sums over rows, with no row among its factors."""
-    marks = [value.mark for value in operands]
-    if Mark.SUM not in marks:
+def _is_linear(name: str, operands: list[TracedValue], equation: JaxprEqn) -> bool:
+    """Whether the operation is linear in its sums over rows, with factors free of the data."""
+    if not any(value.dependence is Dependence.SUM for value in operands):
         return True
     if name == "convert_element_type":
-        new, old = equation.params["new_dtype"], equation.invars[0].aval.dtype
+        new, old = equation.params["new_dtype"], dtype_of(equation.invars[0])
         return jnp.issubdtype(new, jnp.inexact) or (new.kind in "iu" and old.kind in "iu")
     if name == "integer_pow":
         return equation.params["y"] == 1
+    from_data = [value.dependence in (Dependence.PER_ROW, Dependence.SUM) for value in operands]
     if name in _PRODUCTS:
-        bound = [place for place, mark in enumerate(marks) if mark in (Mark.ROWS, Mark.SUM)]
-        if name == "scatter-mul" and bound == [2] and not equation.params["unique_indices"]:
+        indices = [index for index, is_from_data in enumerate(from_data) if is_from_data]
+        if name == "scatter-mul" and indices == [2] and not equation.params["unique_indices"]:
             return False  # updates with the same index are multiplied together
-        return len(bound) == 1 and bound[0] in _PRODUCTS[name]
-    if name in _LINEAR_BESIDE:
-        return not {Mark.ROWS, Mark.SUM} & set(marks[_LINEAR_BESIDE[name]])
+        return len(indices) == 1 and indices[0] in _PRODUCTS[name]
+    if name in _PARTLY_LINEAR:
+        return not any(from_data[_PARTLY_LINEAR[name]])
     return name in LINEAR_PRIMITIVES
 
 
-def _redeemed(name: str, operands: list[Value], equation: Any) -> Mark:
-    """The two usual ways in which a loss mixes rows only to part them again."""
-    source = _source(max(operands, key=lambda value: value.mark))
+def _dependence_after_mixing(
+    name: str, operands: list[TracedValue], equation: JaxprEqn
+) -> Dependence:
+    """The dependence of a result with a `MIXED` operand.
+
+    It is `MIXED` too, except in two common patterns in which the operation undoes the mixing.
+    """
+    origin = _origin(max(operands, key=lambda value: value.dependence))
     squares = (
         name == "square"
         or (name == "integer_pow" and equation.params["y"] == 2)
         or (name == "pow" and _is_scalar(operands[1], 2))
-        or (name == "mul" and _source(operands[0]) is _source(operands[1]))
+        or (name == "mul" and _origin(operands[0]) is _origin(operands[1]))
     )
-    if squares and source.made_by == "sqrt" and source.operands[0].mark is Mark.SUM:
-        return Mark.SUM  # norm(residuals) ** 2
-    others = [value.mark for value in operands if _source(value) is not source]
-    shifts = name in ("add", "sub") and others in ([Mark.ROWS], [Mark.UNKNOWN])
-    if shifts and source.made_by == "reduce_max" and source.varies:
-        return Mark.UNKNOWN  # logits - logits.max(), which a softmax does not notice
-    return Mark.MIXED
+    is_norm = origin.primitive_name == "sqrt" and origin.operands[0].dependence is Dependence.SUM
+    if squares and is_norm:
+        return Dependence.SUM  # norm(residuals) ** 2
+    others = [value.dependence for value in operands if _origin(value) is not origin]
+    shifts = name in ("add", "sub") and others in ([Dependence.PER_ROW], [Dependence.UNKNOWN])
+    if shifts and origin.primitive_name == "reduce_max" and origin.varies:
+        return Dependence.UNKNOWN  # logits - logits.max(), which does not change a softmax
+    return Dependence.MIXED
 
 
-def _source(value: Value) -> Value:
-    """What the value is a reshaped or scaled copy of."""
-    while value.made_by in _RESHAPES | {"mul", "div"}:
-        bound = [operand for operand in value.operands if operand.mark is not Mark.FREE]
-        if len(bound) != 1 or (value.made_by == "div" and bound[0] is not value.operands[0]):
+def _origin(value: TracedValue) -> TracedValue:
+    """The value of which this one is a reshaped or scaled copy."""
+    while value.primitive_name in _RESHAPES | {"mul", "div"}:
+        from_data = [x for x in value.operands if x.dependence is not Dependence.NONE]
+        if len(from_data) != 1:
             break
-        value = bound[0]
+        if value.primitive_name == "div" and from_data[0] is not value.operands[0]:
+            break
+        value = from_data[0]
     return value

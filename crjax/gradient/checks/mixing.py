@@ -1,110 +1,144 @@
-"""Whether a loss mixes the rows of a batch, whatever the data and the precision."""
+"""Finds from a loss's trace whether it mixes the rows of a batch.
+
+A loss mixes rows if its value for a batch is not the mean of its values for the single rows.
+Unlike a numerical comparison, this check does not depend on a lucky choice of rows or on rounding.
+"""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.gradient.checks.flow import Flow, Mark, Value
+from crjax.gradient.checks.flow import Dependence, RowFlow, TracedValue
 from crjax.gradient.dataset import batch_shapes, take
 from crjax.gradient.jaxprs import source_lines
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.objective import Objective
 from crjax.gradient.source import source_of
 
-_BLOCK_VALUES = 1 << 23
-_LEAST_DRAWS = 10_000  # of a random mask, before it counts as having one size
+_ENTRIES_AT_A_TIME = 1 << 23
+_LEAST_DRAWS = 10_000  # a random mask counts as having a fixed size if it has in so many draws
 
 
 class Mixing(NamedTuple):
-    output: int  # the leaf of (loss, aux)
-    lines: str
+    """Where a loss mixes rows."""
+
+    output: int  # the index of the affected leaf of (loss, aux)
+    lines: str  # the user's source lines
 
 
-def find_mixing(
-    objective: Objective, given: list[Any], data: PyTree, alike: set[int]
-) -> Mixing | None:
-    """The first of the loss's results that depends on several rows at once, and where it does.
+class MixingReport(NamedTuple):
+    """The result of `find_mixing`."""
 
-    `alike` gets the sums that would mix rows, if this data did not give each row the same part.
+    mixing: Mixing | None
+    relies_on_data: bool
+    """Whether the loss would mix rows if these rows did not all contribute the same to some sum."""
+
+
+def find_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> MixingReport:
+    """Find the first of the loss's results that mixes rows.
+
+    A loss may divide by a sum to which every row contributes the same, such as the count of a mask
+    with a fixed number of tokens in each row. That sum is a constant times the number of rows.
+
+    Args:
+        leaves: the values of the objective's inputs.
     """
-    rows, leaves, columns = objective.prime_rows, objective.inputs.shapes, jax.tree.leaves(data)
+    rows, shapes, columns = objective.prime_rows, objective.inputs.shapes, jax.tree.leaves(data)
     step, ids = (jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(), (rows,)])
-    jaxpr = jax.make_jaxpr(objective.batch_values)(leaves, batch_shapes(columns, rows), step, ids)
-    sent = objective.inputs.sent
-    inputs = [Value(Mark.FREE, leaf.shape, index < sent) for index, leaf in enumerate(leaves)]
-    inputs += [Value(Mark.ROWS, (rows, *column.shape[1:])) for column in columns]
-    inputs += [Value(Mark.FREE, ()), Value(Mark.ROWS, (rows,))]
+    jaxpr = jax.make_jaxpr(objective.batch_values)(shapes, batch_shapes(columns, rows), step, ids)
+    inputs = [
+        TracedValue(Dependence.NONE, leaf.shape, varies=index < objective.inputs.sent)
+        for index, leaf in enumerate(shapes)
+    ]
+    inputs += [TracedValue(Dependence.PER_ROW, (rows, *column.shape[1:])) for column in columns]
+    inputs += [TracedValue(Dependence.NONE, ()), TracedValue(Dependence.PER_ROW, (rows,))]
+    constant_reductions: set[int] = set()
     while True:
-        flow = Flow(rows, alike)
-        outputs = flow.follow(jaxpr, inputs)
+        flow = RowFlow(rows, constant_reductions)
+        outputs = flow.analyze(jaxpr, inputs)
         mixed = [
             index
             for index, (value, per_row) in enumerate(zip(outputs, objective.per_row, strict=True))
-            if value.mark is Mark.MIXED or (per_row and value.mark is Mark.SUM)
+            if value.dependence is Dependence.MIXED
+            or (per_row and value.dependence is Dependence.SUM)
         ]
         if not mixed:
-            return None
-        # A divisor to which every row gives the same is a constant times the number of rows.
-        behind = _ancestors([outputs[mixed[0]]])
-        found = {
-            place
-            for place, value in enumerate(flow.tape)
-            if value.pools and not value.varies and value in behind
-            if _same_for_every_row(value, flow.tape, inputs, given, columns)
+            return MixingReport(None, relies_on_data=bool(constant_reductions))
+        output = outputs[mixed[0]]
+        ancestors = _ancestors([output])
+        newly_constant = {
+            index
+            for index, value in enumerate(flow.tape)
+            if value.reduces_rows and not value.varies and value in ancestors
+            if _same_for_every_row(value, flow.tape, inputs, leaves, columns)
         }
-        if not found:
-            return Mixing(mixed[0], source_lines(outputs[mixed[0]].blame))
-        alike |= found
+        if not newly_constant:
+            mixing = Mixing(mixed[0], source_lines(output.cause))
+            return MixingReport(mixing, relies_on_data=bool(constant_reductions))
+        constant_reductions |= newly_constant
 
 
-def _ancestors(values: Iterable[Value]) -> set[Value]:
-    found, waiting = set(), list(values)
-    while waiting:
-        if (value := waiting.pop()) not in found:
+def _ancestors(values: Iterable[TracedValue]) -> set[TracedValue]:
+    """The values, and all those from which they are computed."""
+    found, pending = set(), list(values)
+    while pending:
+        if (value := pending.pop()) not in found:
             found.add(value)
-            waiting += value.operands
+            pending += value.operands
     return found
 
 
 def _same_for_every_row(
-    pool: Value, tape: list[Value], inputs: list[Value], given: list[Any], columns: list[Any]
+    reduction: TracedValue,
+    tape: list[TracedValue],
+    inputs: list[TracedValue],
+    leaves: Leaves,
+    columns: Leaves,
 ) -> bool:
-    """Compute `pool`, and only what it needs, for a batch of copies of each row of the data."""
-    if source_of(columns) and len(columns[0]) > _LEAST_DRAWS:
-        return False  # too many to read them all
-    needed = _ancestors([pool])
-    *arrays, step, ids = inputs
-    leaves = zip(arrays, given, strict=False)
-    fixed = {value: leaf for value, leaf in leaves if value in needed}
-    read = dict(zip(arrays[len(arrays) - len(columns) :], columns, strict=True))
-    read = {value: column for value, column in read.items() if value in needed}
+    """Whether every row of the data contributes the same to a reduction over the rows.
 
-    def of_one_row(constants: list[Any], row: list[Any], id: Any, number: Any) -> Any:
-        copies = (
-            jnp.broadcast_to(x, v.shape) for v, x in zip([*read, ids], [*row, id], strict=True)
-        )
-        known = dict(zip([*fixed, *read, ids, step], [*constants, *copies, number], strict=True))
+    For each row, it computes the reduction, and only what that needs, on a batch of copies of it.
+
+    Args:
+        inputs: the jaxpr's, which stand for `leaves`, the `columns`, the step and the row numbers.
+    """
+    rows = len(columns[0])
+    if source_of(columns) and rows > _LEAST_DRAWS:
+        return False  # too many to read them all
+    needed = _ancestors([reduction])
+    *arrays, step_input, ids_input = inputs
+    fixed = {value: leaf for value, leaf in zip(arrays, leaves, strict=False) if value in needed}
+    column_inputs = zip(arrays[len(arrays) - len(columns) :], columns, strict=True)
+    read = {value: column for value, column in column_inputs if value in needed}
+
+    def for_one_row(
+        constants: Leaves, row: Leaves, row_id: jax.Array, step: jax.Array
+    ) -> jax.Array:
+        known = dict(zip(fixed, constants, strict=True)) | {step_input: step}
+        for value, entry in zip([*read, ids_input], [*row, row_id], strict=True):
+            known[value] = jnp.broadcast_to(entry, value.shape)
         for value in filter(needed.__contains__, tape):
+            assert value.equation
             operands = [known.get(operand, operand.constant) for operand in value.operands]
             primitive = value.equation.primitive
             results = primitive.bind(*operands, **value.equation.params)
-            known[value] = results[value.position] if primitive.multiple_results else results
-        return known[pool]
+            known[value] = results[value.result_index] if primitive.multiple_results else results
+        return known[reduction]
 
-    compute = jax.jit(jax.vmap(of_one_row, (None, 0, 0, 0)))
-    rows = len(columns[0])
-    draws = max(rows, _LEAST_DRAWS) if step in needed else rows
-    largest = max(int(np.prod(value.shape)) for value in needed if value.mark is not Mark.FREE)
-    length = int(np.clip(_BLOCK_VALUES // max(1, largest), 1, draws))
+    compute = jax.jit(jax.vmap(for_one_row, (None, 0, 0, 0)))
+    draws = max(rows, _LEAST_DRAWS) if step_input in needed else rows
+    largest = max(int(np.prod(x.shape)) for x in needed if x.dependence is not Dependence.NONE)
+    length = int(np.clip(_ENTRIES_AT_A_TIME // max(1, largest), 1, draws))
     first = None
     for start in range(0, draws, length):
-        steps, block = np.divmod(np.arange(start, start + length, dtype=np.uint32), np.uint32(rows))
-        found = np.asarray(compute([*fixed.values()], take([*read.values()], block), block, steps))
+        steps, ids = np.divmod(np.arange(start, start + length, dtype=np.uint32), np.uint32(rows))
+        found = np.asarray(compute([*fixed.values()], take([*read.values()], ids), ids, steps))
         first = found[0] if first is None else first
-        room = min(1e-6, 8 * float(jnp.finfo(found.dtype).eps)) if found.dtype.kind == "f" else 0
-        if not np.allclose(found.astype(float), first.astype(float), rtol=room, atol=0):
+        is_float = found.dtype.kind == "f"
+        tolerance = min(1e-6, 8 * float(jnp.finfo(found.dtype).eps)) if is_float else 0
+        if not np.allclose(found.astype(float), first.astype(float), rtol=tolerance, atol=0):
             return False
     return True

@@ -1,7 +1,6 @@
-"""Refusing optimizers that expect one gradient for each row. Workers send only sums."""
+"""Refuses optimizers that expect one gradient for each row, since workers send only sums."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from optax.contrib import DifferentiallyPrivateAggregateState
 
 from crjax.errors import InputError
 from crjax.gradient.jaxprs import reads
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import Leaves, PyTree
 
 _ROWS = 3
 _MESSAGE = (
@@ -20,26 +19,26 @@ _MESSAGE = (
 
 
 def refuse_private(state: PyTree) -> None:
-    """Known by its state, inside any wrapper, and even where it cannot take a step."""
+    """Refuse DP-SGD by its state, which shows inside any wrapper and needs no trial step."""
 
-    def private(node: Any) -> bool:
+    def is_private(node: object) -> bool:
         return isinstance(node, DifferentiallyPrivateAggregateState)
 
-    if any(map(private, jax.tree.leaves(state, private))):
+    if any(map(is_private, jax.tree.leaves(state, is_leaf=is_private))):
         raise InputError(_MESSAGE)
 
 
 def refuse_aggregating(update: Callable[[PyTree, PyTree], PyTree], params: PyTree) -> None:
-    """Known by what `update(grads, params)` does: it takes a row axis off the gradients."""
+    """Refuse an optimizer whose `update(grads, params)` reduces a row axis of the gradients."""
     leaves, structure = jax.tree.flatten(params)
     rows = [jax.ShapeDtypeStruct((_ROWS, *jnp.shape(x)), jnp.result_type(x)) for x in leaves]
 
-    def collapsed(rows: list[Any], params: PyTree) -> list[Any]:
+    def reduced_updates(rows: Leaves, params: PyTree) -> Leaves:
         updates = jax.tree.leaves(update(jax.tree.unflatten(structure, rows), params))
         return [x for x, row in zip(updates, rows, strict=True) if x.shape == row.shape[1:]]
 
     try:
-        aggregates = any(reads(collapsed, rows, params))
+        aggregates = any(reads(reduced_updates, rows, params))
     except Exception:  # it cannot take a row axis, which is as it should be
         return
     if aggregates:

@@ -1,4 +1,4 @@
-"""Noticing a script that passes other data on each rank. Only rank 0's data is trained on."""
+"""Warns of a script that passes other data on each rank. Only rank 0's data is trained on."""
 
 import hashlib
 import warnings

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import crjax
-from crjax.gradient.checks.precision import lowest_precision
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.loss import Loss
+from crjax.gradient.reference import lowest_precision
 
 SCHEME = crjax.CodedReduce(3, 1, 1)
 X = np.random.default_rng(0).normal(size=(90, 4)).astype(np.float32)

@@ -147,7 +147,7 @@ def test_streams_that_are_not_drawn_from_pass_quietly(loss, make):
     model = make()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        assert not adapted(loss, model)[0].loss.traits.stand_in
+        assert not adapted(loss, model)[0].problem.loss.traits.stand_in
     assert not [w.message for w in caught if w.category is UserWarning]
 
 

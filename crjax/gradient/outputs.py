@@ -1,0 +1,129 @@
+"""Infers from traces of a loss which of its outputs have one entry a row, and which are means."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
+
+from crjax.errors import InputError
+from crjax.gradient.dataset import batch_shapes
+from crjax.gradient.inputs import Arguments
+from crjax.gradient.layout import PyTree
+from crjax.gradient.loss import Loss
+from crjax.gradient.weighted import Ratio
+
+_MOST_TRIED_ROWS = 1024
+_MOST_TRIED_NUMBERS = 8
+_WHOLE_NUMBER = re.compile(r"\b[1-9]\d{0,8}\b")
+
+_TraceForRows = Callable[[int], tuple[ClosedJaxpr, PyTree]]
+"""Gives the loss's jaxpr and the shapes of (loss, aux), for a batch of so many rows."""
+
+
+class LossOutputs(NamedTuple):
+    """What a loss returns."""
+
+    jaxpr: ClosedJaxpr
+    """The loss's trace for a small batch."""
+    per_row: list[bool]
+    """For each leaf of (loss, aux): whether it has one entry a row."""
+    means: PyTree
+    """The shapes of (loss, aux), once they are averaged over the rows."""
+
+
+def infer_outputs(
+    loss: Loss, arguments: Arguments, data: PyTree, batch_sizes: Sequence[int]
+) -> LossOutputs:
+    """Trace the loss for two numbers of rows. An output whose shape changes has a row axis.
+
+    Raises:
+        InputError: if an output is neither a mean nor has one entry a row.
+    """
+
+    def trace(rows: int) -> tuple[ClosedJaxpr, PyTree]:
+        ids = jax.ShapeDtypeStruct((rows,), jnp.uint32)
+        # A new function each time, since JAX would otherwise reuse an earlier trace.
+        make_jaxpr = jax.make_jaxpr(lambda *inputs: loss(*inputs), return_shape=True)
+        return make_jaxpr(arguments, batch_shapes(data, rows), 0, ids)
+
+    rows = loss.group_size or 2
+    try:
+        jaxpr, shapes = trace(rows)
+        other_rows, other_shapes = _trace_another_size(trace, loss.group_size, batch_sizes)
+    except Exception as error:
+        if not isinstance(error, InputError) and not loss.group_size:
+            _note_fixed_size(error, trace, batch_sizes)
+        raise
+    other_shapes = shapes if other_shapes is None else other_shapes
+    value = shapes[0].totals if isinstance(shapes[0], Ratio) else shapes[0]
+    loss_shape = getattr(value, "shape", None)
+    if loss_shape not in [(), (rows,), (rows, 1)] or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise InputError(
+            f"For a batch of {rows} rows the loss returns {value}. "
+            "Return the mean over the rows, or one loss per row, as real floats."
+        )
+    in_ratios = jax.tree.map(
+        lambda x: Ratio(True, True) if isinstance(x, Ratio) else False,
+        shapes,
+        is_leaf=lambda x: isinstance(x, Ratio),
+    )
+    per_row, means = [], []
+    leaves = zip(*map(jax.tree.leaves, (shapes, other_shapes, in_ratios)), strict=True)
+    for index, (leaf, other, in_ratio) in enumerate(leaves):
+        grows, is_loss = leaf.shape != other.shape, index == 0
+        if grows and (leaf.shape[:1], other.shape) != ((rows,), (other_rows, *leaf.shape[1:])):
+            raise InputError(
+                f"For a batch of {other_rows} rows the loss returns a value of shape "
+                f"{other.shape}. Make it a mean over the rows, or give it one entry a row on its "
+                "first axis."
+            )
+        has_row_axis = grows or in_ratio or (is_loss and loss_shape != ())
+        mean_shape = leaf.shape[1:] if has_row_axis else leaf.shape
+        per_row.append(has_row_axis)
+        means.append(jax.ShapeDtypeStruct(() if is_loss else mean_shape, leaf.dtype))
+    return LossOutputs(jaxpr, per_row, jax.tree.unflatten(jax.tree.structure(shapes), means))
+
+
+def _trace_another_size(
+    trace: _TraceForRows, group_size: int | None, batch_sizes: Sequence[int]
+) -> tuple[int, PyTree]:
+    """A second number of rows and the loss's shapes for it, or None if it takes no other number."""
+    rows = group_size or 2
+    try:
+        return 2 * rows, trace(2 * rows)[1]
+    except Exception:
+        if not group_size:
+            raise
+    other_rows, shapes = rows, None
+    for size in batch_sizes:
+        if last_group := size % rows:
+            try:
+                other_rows, shapes = last_group, trace(last_group)[1]
+            except Exception as error:
+                raise InputError(
+                    f"The loss takes only groups of {rows} rows, and the last of a batch of "
+                    f"{size} has {last_group}. Use a batch_size that group_size divides, and "
+                    "by epochs or for validation such a number of rows."
+                ) from error
+    return other_rows, shapes
+
+
+def _note_fixed_size(error: Exception, trace: _TraceForRows, batch_sizes: Sequence[int]) -> None:
+    """Add a note to `error` if the loss does work with some particular number of rows."""
+    # A loss that loops over its rows in Python would take minutes to trace for a large batch.
+    sizes = [size for size in batch_sizes if size <= _MOST_TRIED_ROWS]
+    named = dict.fromkeys(map(int, _WHOLE_NUMBER.findall(str(error))))
+    for rows in dict.fromkeys([*sizes, *[*named][:_MOST_TRIED_NUMBERS], 2]):
+        try:
+            trace(rows)
+        except Exception:
+            continue
+        error.add_note(
+            f"The loss works for a batch of {rows:,} row{'s' * (rows != 1)}, but it must take "
+            "any number, because each worker gets a part of the batch. Take the number from "
+            "the batch's shape, and put every array that has one entry a row into the data."
+        )
+        return
