@@ -80,10 +80,17 @@ class Exit(Message):
 # Between the root and each worker, about a job.
 
 
+class Mismatch(NamedTuple):
+    """How a worker's loss differs from the caller's."""
+
+    evidence: str
+    constant: int | None = None  # the index of the trace's constant that differs, if one does
+
+
 class Readiness(NamedTuple):
     """What a worker found while it prepared for a job."""
 
-    mismatch: tuple[str, int | None] | None = None  # how its loss differs from the caller's
+    mismatch: Mismatch | None = None  # how its loss differs from the caller's
     fallback: str | None = None  # why it does without mpi4jax
     trial_digest: bytes | None = None  # with `reproducible`: of its sum over a common group of rows
     data_digest: bytes | None = None  # under a launcher: of the data that its own script passed

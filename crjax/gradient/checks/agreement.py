@@ -25,6 +25,7 @@ from crjax.gradient.dataset import batch_shapes, take
 from crjax.gradient.inputs import plain
 from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.objective import Objective, OptimizerStep
+from crjax.protocol.messages import Mismatch
 
 ROWS = 8
 _KEPT_ENTRIES = 4096  # a larger constant is summarized
@@ -34,13 +35,6 @@ _USUAL_CAUSES = (
     "may find another copy of it. Give such a setting to the loss through a closure or "
     "functools.partial, and keep the same code and versions on every host."
 )
-
-
-class Mismatch(NamedTuple):
-    """How a worker's loss differs from the caller's."""
-
-    evidence: str
-    constant: int | None = None  # the index of the trace's constant that differs, if one does
 
 
 UNSURE = Mismatch("unsure")
