@@ -24,7 +24,7 @@ def relay(folder: Path) -> None:
     machine.unlink_shared_memory()  # these ranks end by SIGKILL
     caller = connect_to_caller(folder)
     while True:
-        method, arguments = caller.recv()
+        method, arguments, keywords = caller.recv()
         if method == "switch":
             model, total = map_vectors(folder, arguments[0])
             models = Pool(len(model), model.dtype)
@@ -36,7 +36,7 @@ def relay(folder: Path) -> None:
                 copy[:] = model
             arguments = copy, step, evaluation_only, total
         try:
-            caller.send(getattr(root, method)(*arguments))
+            caller.send(getattr(root, method)(*arguments, **keywords))
         except RunError as error:
             caller.send(error)
 

@@ -16,11 +16,11 @@ import sys
 import tempfile
 import time
 import weakref
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import psutil
@@ -32,7 +32,7 @@ from crjax.protocol.plan import Plan
 from crjax.runtime.launch.mpiexec import launch_command, open_mpi_version, private_settings
 from crjax.runtime.launch.private_folder import listen, make_folder, map_vectors, reserve_vectors
 from crjax.runtime.replies import Reduced, Waiting
-from crjax.runtime.root import SLICE_SECONDS
+from crjax.runtime.root import SLICE_SECONDS, Root
 
 MIN_ANSWER_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
 MISSING_SECONDS = 3.0  # a launcher takes less than this to fork its next rank
@@ -40,10 +40,33 @@ RELAUNCHES = 3  # with `heal`, after a rank has died before MPI started
 ROOT_DIED_ADVICE = (
     "It is the root, which no other rank can replace. Resume from the last checkpoint."
 )
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _forwarded(
+    method: Callable[Concatenate[Root, P], T],
+) -> Callable[Concatenate["StartedRanks", P], T]:
+    """A method with the same signature as this one of `Root`, which has the relay call it."""
+
+    def forward(ranks: "StartedRanks", /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        return ranks._call(method.__name__, *arguments, **keywords)  # noqa: SLF001
+
+    return forward
 
 
 class StartedRanks:
     """Starts ranks on this machine, and forwards calls of `Root`'s methods to the relay."""
+
+    start_monitoring = _forwarded(Root.start_monitoring)
+    stop_monitoring = _forwarded(Root.stop_monitoring)
+    processes = _forwarded(Root.processes)
+    new_job = _forwarded(Root.new_job)
+    upload = _forwarded(Root.upload)
+    finish_uploads = _forwarded(Root.finish_uploads)
+    listen = _forwarded(Root.listen)
+    compute_times = _forwarded(Root.compute_times)
+    stop_for_next_job = _forwarded(Root.stop_for_next_job)
 
     def __init__(
         self, ranks: int, survive_crashes: bool, timeout_seconds: float, heal: bool
@@ -77,6 +100,7 @@ class StartedRanks:
         self._end = weakref.finalize(self, _end, self._watchdog, self._folder, os.getpid())
 
     def open(self, heal: bool) -> Waiting | None:
+        """`Root.open`, once the relay has connected."""
         if self._connection is None:
             if not select.select([self._listener], [], [], SLICE_SECONDS)[0]:
                 if self._relaunches and self._lacks_a_rank():
@@ -104,17 +128,16 @@ class StartedRanks:
         count, since = self._rank_count
         return 0 < count < self._ranks and time.monotonic() - since > MISSING_SECONDS
 
-    def __getattr__(self, method: str) -> Any:
-        """Those of `Root`'s methods that need nothing done on this side."""
-        return partial(self._call, method)
-
     def switch(self, plan: Plan, nodes: Nodes) -> None:
-        self._map(plan)
+        """`Root.switch`, with shared vectors of the new plan's sizes."""
+        reserve_vectors(self._folder, plan)
+        self._model, self._sum = map_vectors(self._folder, plan)
         self._call("switch", plan, nodes)
 
     def reduce(
         self, model: Segments | None, step: int, evaluation_only: bool, out: np.ndarray
     ) -> Reduced | Waiting:
+        """`Root.reduce`, with the model and the sum passed through the shared vectors."""
         if model is not None:
             model.joined(out=self._model)
         used = self._call("reduce", model is not None, step, evaluation_only)
@@ -129,14 +152,11 @@ class StartedRanks:
             if opened:
                 opened.close()
 
-    def _map(self, plan: Plan) -> None:
-        reserve_vectors(self._folder, plan)
-        self._model, self._sum = map_vectors(self._folder, plan)
-
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def _call(self, method: str, *arguments: object, **keywords: object) -> Any:
+        """Have the relay call this method of `Root`, and return or raise what that does."""
         assert self._connection
         try:
-            self._connection.send((method, arguments))
+            self._connection.send((method, arguments, keywords))
             # Counted in slices, so that time in which this process was itself frozen is left out.
             if not any(self._connection.poll(1) for _ in range(self._answer_seconds)):
                 raise RunError(f"Rank 0 has not answered for {self._answer_seconds} seconds.")
