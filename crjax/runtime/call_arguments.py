@@ -1,4 +1,4 @@
-"""Checking `missing` and `step`, in whose place a caller who knows JAX may pass a batch."""
+"""Checks `missing` and `step`, in whose place a caller who is used to JAX may pass a batch."""
 
 import operator
 from collections.abc import Iterable, Sized
@@ -17,12 +17,12 @@ def checked_missing(missing: Iterable[int], workers: int) -> set[int]:
             f"missing is {_described(missing)}, but it must list the ranks that do not answer, as "
             f"in missing=[1]. {_takes_no_batch('f', 'coded_value_and_grad')}"
         )
-    if strangers := sorted(rank for rank in ranks if not 1 <= rank <= workers):
-        more = " and more" if len(strangers) > _MOST_SHOWN else ""
+    if unknown := sorted(rank for rank in ranks if not 1 <= rank <= workers):
+        more = " and more" if len(unknown) > _MOST_SHOWN else ""
         # An array of integers may be ranks, or a batch of labels or tokens.
         hint = f" {_takes_no_batch('f', 'coded_value_and_grad')}" * hasattr(missing, "shape")
         raise InputError(
-            f"missing names {strangers[:_MOST_SHOWN]}{more}, but the workers are ranks 1 to "
+            f"missing names {unknown[:_MOST_SHOWN]}{more}, but the workers are ranks 1 to "
             f"{workers}.{hint}"
         )
     return ranks

@@ -88,7 +88,7 @@ class LossFingerprint:
         trace = trace_of(_worker_function(objective, optimizer_step), shapes)
         return cls(trace, _versions(), shapes)
 
-    def with_numbers(
+    def with_results(
         self,
         objective: Objective,
         optimizer_step: OptimizerStep | None,
