@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from crjax.errors import RunError
 from crjax.gradient.dataset import row_bytes
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree, leaf_name
@@ -72,15 +73,25 @@ def assert_exact(
         arguments = Arguments(params, problem.sent(state), problem.frozen)
         bits = lowest_precision(problem.loss, arguments, prepared.data)
         tolerance = 1e-9 if bits >= 64 else 1e-4 if bits >= 32 else 5e-2
-    for missing in _missing_sets(scheme, patterns):
-        leaves = jax.tree.leaves(coded(params, missing, step, state=state)[1])
-        for (name, truth), leaf in zip(expected.items(), leaves, strict=True):
+
+    def compare(grads: PyTree, missing: list[int]) -> None:
+        __tracebackhide__ = True
+        for (name, truth), leaf in zip(expected.items(), jax.tree.leaves(grads), strict=True):
             scale = max(float(np.linalg.norm(truth)), floor) or 1.0
             if not (error := np.linalg.norm(widened(leaf) - truth) / scale) <= tolerance:
                 raise AssertionError(
                     f"With missing={missing}, the gradient of {name!r} differs from jax.grad by "
                     f"{error:.2e}, and the tolerance is {tolerance:.0e}. " + _likely_cause(scheme)
                 )
+
+    for missing in _missing_sets(scheme, patterns):
+        try:
+            compare(coded(params, missing, step, state=state)[1], missing)
+        except RunError as refusal:
+            # The root refuses sums whose rows have the wrong weights. Say how far off they are.
+            if (sums := getattr(refusal, "sums", None)) is not None:
+                compare(prepared.means(sums)[2], missing)
+            raise
 
 
 def _likely_cause(scheme: Scheme) -> str:

@@ -32,11 +32,13 @@ def check_round(
     if topology.scheme.exact:
         rows = topology.sampler.size_at(step)
         if not abs(float(sums[-1]) - rows) <= _rounding_error(topology, objective, rows):
-            raise RunError(
+            error = RunError(
                 f"Step {step}'s sum is over {float(sums[-1]):.7g} rows of {rows}, so it was not "
                 f"used. Either {topology.scheme} does not give each row the weight 1, or this is a "
                 "fault in crjax or in the network, which you should report."
             )
+            vars(error)["sums"] = sums  # for `assert_exact`, which reports the leaves that differ
+            raise error
         sums[-1] = rows  # the divisor, free of a code's rounding
     if objective.lacks_weight(sums):
         raise NoWeight(
