@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from crjax.protocol.messages import Blocked, Stop
+from crjax.protocol.messages import Blocked, StopRounds
 from crjax.protocol.payload import LABEL_ENTRIES, Payload, WrongPayload, make_label
 
 LONG = Blocked(job=1, round=2, ranks=list(range(50_000)))  # longer than one MPI control buffer
@@ -21,22 +21,22 @@ def sender(transport):
     heard, taken = [], []
     transport.on_message = lambda peer, message: heard.append(message)
     transport.listen(1)
-    for message in Stop(1), LONG, Stop(2):
+    for message in StopRounds(1), LONG, StopRounds(2):
         transport.send_control(1, message)
 
     transport.send(1, LARGE, partial(taken.append, "large"), channel=1)
     transport.send(1, np.ones(2), partial(taken.append, "short"), channel=1)
     transport.send(1, np.full(3, 7.0), None, channel=2)
-    yield lambda: heard == [Stop(3)]  # the receiver has read channel 2, and not yet channel 1
+    yield lambda: heard == [StopRounds(3)]  # the receiver has read channel 2, and not yet channel 1
     assert not taken and not transport.drained(1)
-    transport.send_control(1, Stop(4))
+    transport.send_control(1, StopRounds(4))
     yield lambda: len(taken) == 2 and transport.drained(1) and transport.drained(2)
 
     for job, round in (5, 8), (5, 7), (4, 8):
         payload = Payload(np.arange(20.0), PIECES, make_label(job, round))
         for index in range(len(PIECES)):
             transport.send(1, payload.piece_to_send(index), None, channel=1)
-    yield lambda: heard[-1] == Stop(5)
+    yield lambda: heard[-1] == StopRounds(5)
 
 
 def receiver(transport):
@@ -48,9 +48,9 @@ def receiver(transport):
     assert not heard and (other == 7).all()  # channels are apart, and it has not listened yet
     transport.listen(0)
     yield lambda: len(heard) == 3
-    assert heard == [(0, Stop(1)), (0, LONG), (0, Stop(2))]
+    assert heard == [(0, StopRounds(1)), (0, LONG), (0, StopRounds(2))]
 
-    transport.send_control(0, Stop(3))
+    transport.send_control(0, StopRounds(3))
     yield lambda: len(heard) == 4
     transport.receive(0, large, partial(arrived.append, "large"), channel=1)
     transport.receive(0, short, partial(arrived.append, "short"), channel=1)
@@ -80,7 +80,7 @@ def receiver(transport):
         "A payload of job 4, round 8",
         "A payload of job 5, round 7",
     ]
-    transport.send_control(0, Stop(5))
+    transport.send_control(0, StopRounds(5))
 
 
 def run(scripts):

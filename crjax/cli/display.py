@@ -29,7 +29,7 @@ def showing_log(level: int) -> Iterator[None]:
     """Prints the library's log from `level` up, while the context is open."""
     log.addHandler(printer := _LogPrinter())
     log.setLevel(level)
-    log.propagate = False  # orbax gives the root logger a handler of its own
+    log.propagate = False  # a handler on the root logger would print each line again
     try:
         yield
     finally:

@@ -15,7 +15,7 @@ from crjax.errors import RunError
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import Pool, Vector
 from crjax.protocol.coded import CodedNodes
-from crjax.protocol.messages import NodeMessage, StartAllReduce, Stop
+from crjax.protocol.messages import NodeMessage, StartAllReduce, StopRounds
 from crjax.protocol.node import (
     Arithmetic,
     Link,
@@ -102,7 +102,7 @@ class AllReduceRoot(RootNode):
             self._stop_sent = True
             self._calls.put(None)
             for worker in self.running_children:
-                self.link.send_control(worker, Stop(self.plan.job))
+                self.link.send_control(worker, StopRounds(self.plan.job))
 
     def finish(self, out: np.ndarray) -> RoundResult | None:
         if self._busy or _is_halt(self.plan, self._sum):

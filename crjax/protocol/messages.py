@@ -161,13 +161,13 @@ class NodeMessage(JobMessage):
 
 
 @message
-class Stop(NodeMessage):
+class StopRounds(NodeMessage):
     """Tells a child that the job has no more rounds."""
 
 
 @message
 class Stopped(NodeMessage):
-    """Answers `Stop`, once the child's subtree has nothing in flight."""
+    """Answers `StopRounds`, once the child's subtree has nothing in flight."""
 
 
 @message

@@ -92,7 +92,7 @@ class Node(ABC):
         self.link, self.plan, self.position = link, plan, link.position
         self.children = plan.tree.children(link.position)
         self.running_children = set(self.children)
-        """Those that have not yet answered `Stop`."""
+        """Those that have not yet answered `StopRounds`."""
         self.stopping = False
         self.model: RoundModel | None = None
         """The model of the open round, if there is one."""

@@ -157,7 +157,7 @@ class Rescuer:
     def _learn(self, part: Part, now: float, answered: bool) -> None:
         timeout, child = self._timeout, part.child
         if part.report and part.report.rescued:
-            return  # late for a reason that the child has dealt with
+            return  # late for a reason that the child has handled
         if part.expected is not None and part.due is not None and self._round is not None:
             least, late = timeout.least(child, part.computing), now - part.expected
             eager = part.expected + least

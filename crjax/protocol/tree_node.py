@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from crjax.protocol.buffers import Pool, Terms, Vector
-from crjax.protocol.messages import ModelFollows, NodeMessage, Stop, Stopped
+from crjax.protocol.messages import ModelFollows, NodeMessage, Stopped, StopRounds
 from crjax.protocol.node import Arithmetic, Link, Node, RootNode, RoundModel, WorkerNode
 from crjax.protocol.payload import LABEL_ENTRIES, Payload, make_label
 from crjax.protocol.plan import Plan
@@ -165,7 +165,7 @@ class TreeNode(Node):
         self.stopping = True
         self._open(None)
         for child in self.running_children:
-            self.link.send_control(child, Stop(self.plan.job))
+            self.link.send_control(child, StopRounds(self.plan.job))
 
     @property
     def stopped(self) -> bool:
@@ -212,7 +212,7 @@ class TreeWorker(TreeNode, WorkerNode):
                     label=make_label(message.job, message.round),
                 )
                 self._open(RoundModel(message.round, message.step, payload))
-            case Stop():
+            case StopRounds():
                 self.stop()
             case _:
                 super().on_message(peer, message, now)

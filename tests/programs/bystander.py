@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from crjax.protocol.messages import Stop
+from crjax.protocol.messages import StopRounds
 from crjax.runtime.mpi_transport import MPITransport
 
 transport, heard, arrived = MPITransport(), [], []
@@ -16,11 +16,11 @@ if transport.rank == 1:
     transport.comm.Recv(bytearray(), 0, 99)
     os.kill(os.getpid(), signal.SIGKILL)
 if transport.rank == 2:
-    transport.send_control(0, Stop(job=1))
+    transport.send_control(0, StopRounds(job=1))
     transport.comm.Send(b"", 0, 99)
     transport.comm.Recv(bytearray(), 0, 99)
     transport.send(0, np.ones(100_000), None, channel=1)
-    transport.send_control(0, Stop(job=2))
+    transport.send_control(0, StopRounds(job=2))
     transport.comm.Recv(bytearray(), 0, 99)
     os._exit(0)
 

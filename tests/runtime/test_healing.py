@@ -156,6 +156,6 @@ def test_from_python_with_every_other_option():
     assert max(report["errors"]) <= 1e-9 and len(report["errors"]) == 10
     assert report["dead"] == [1, 2, 4, 6] and report["heals"] == [3, 2]
     assert report["rows"][1:] == [0, 0, 200, 0, 200, 0]
-    first, second = report["cores"]  # dealt by rank, they would share one of two cores
+    first, second = report["cores"]  # assigned by rank, they would share one of two cores
     assert first != second or first == psutil.Process().cpu_affinity()
     assert "ZeroDivisionError" in report["error"] and "heal forms new trees" in report["refusal"]
