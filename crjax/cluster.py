@@ -22,16 +22,19 @@ from crjax.schemes import Scheme
 from crjax.simulation.delays import read_delays
 
 if TYPE_CHECKING:
-    from crjax.training.forms import UpdateState
-    from crjax.training.from_python import Callback
+    import optax
+    from flax.nnx.filterlib import Filter
+
+    from crjax.training.adapters import UpdateState
     from crjax.training.result import Result
+    from crjax.training.trainer import Callback
 
 
 class Cluster:
     """MPI ranks that hold the data and compute the exact gradient of the mean loss.
 
     From a notebook or plain Python it starts the ranks. Under `mpirun` it uses those given: rank 0
-    goes on with the program, and the others serve it, here, until it exits.
+    continues with the program, and the other ranks stay in this call and serve it until it exits.
 
     Args:
         loss_fn, data, scheme, batch_size, seed, has_aux, check_loss, group_size, frozen, sampling,
@@ -39,8 +42,8 @@ class Cluster:
         delays: stragglers to inject, as a dict like a config's `delays` block.
         transport: "auto", "mpi4jax" or "mpi4py".
         timeout_seconds: a round that takes longer raises `TooManyStragglers`.
-        survive_crashes: go on when ranks die, as long as the scheme can cover for them.
-        heal: go on whatever workers die or stay silent, by forming a new tree over the others.
+        survive_crashes: continue when ranks die, as long as the scheme can cover for them.
+        heal: continue whichever workers die or stay silent, by forming a new tree over the rest.
 
     Examples:
         >>> import crjax, numpy as np, optax
@@ -55,7 +58,7 @@ class Cluster:
 
     def __init__(
         self,
-        loss_fn: Callable[..., Any],
+        loss_fn: Callable[..., PyTree],
         data: PyTree,
         scheme: Scheme,
         *,
@@ -88,7 +91,13 @@ class Cluster:
             reproducible=reproducible,
         )
         self._reducer = MPIReducer(
-            problem, delays, transport, timeout_seconds, survive_crashes, heal, data_digest=own_data
+            problem,
+            delays=delays,
+            transport=transport,
+            timeout_seconds=timeout_seconds,
+            survive_crashes=survive_crashes,
+            heal=heal,
+            data_digest=own_data,
         )
         self._reducer.start()
 
@@ -96,7 +105,9 @@ class Cluster:
     def value_and_grad(self) -> Any:
         """`f(params, step=0, state=None)`: the mean loss over `rows(step)`, and its gradient."""
 
-        def function(params: PyTree, step: int = 0, *, state: PyTree = None) -> tuple[Any, PyTree]:
+        def function(
+            params: PyTree, step: int = 0, *, state: PyTree = None
+        ) -> tuple[PyTree, PyTree]:
             step = checked_step(step, function="cluster.value_and_grad", made_by="Cluster")
             self._reducer.problem.loss.require("state", state)
             round = self._reducer.reduce(params, step, state)
@@ -108,13 +119,13 @@ class Cluster:
     def train(
         self,
         params: PyTree,
-        optimizer: Any,
+        optimizer: "optax.GradientTransformation",
         steps: int | None = None,
         *,
-        callback: "Callback" = None,
+        callback: "Callback | None" = None,
         state: PyTree = None,
-        update_state: "UpdateState" = None,
-        trainable: Any = None,
+        update_state: "UpdateState | None" = None,
+        trainable: "Filter" = None,
         epochs: int | None = None,
         validation: PyTree = None,
         evaluate_every: int = 10,
@@ -127,19 +138,38 @@ class Cluster:
         sampling: str | None = None,
     ) -> "Result":
         """`crjax.train` on these ranks, which stay up afterwards."""
-        from crjax.training.from_python import PythonRun  # workers need no optax
-        from crjax.training.options import RunOptions
+        # Imported here, because workers import this module too, and need no optax.
+        from crjax.training.from_python import train_on
+        from crjax.training.options import RunOptions, checked_output, checked_start
 
-        keeping = output, resume, checkpoint_every, evaluate_every, tensorboard
-        options = RunOptions(steps, epochs, start, *keeping)
+        options = RunOptions(
+            steps=steps,
+            epochs=epochs,
+            start=checked_start(start),
+            output=checked_output(output),
+            resume=resume,
+            checkpoint_every=checkpoint_every,
+            evaluate_every=evaluate_every,
+            tensorboard=tensorboard,
+        )
         if sampling is not None and sampling != self._reducer.problem.sampling:
             self.use(sampling=sampling)
-        job = params, optimizer, state, update_state, trainable, validation, callback
-        return PythonRun(self._reducer, options, *job).train(progress)
+        return train_on(
+            self._reducer,
+            params,
+            optimizer,
+            options,
+            state=state,
+            update_state=update_state,
+            trainable=trainable,
+            validation=validation,
+            callback=callback,
+            progress=progress,
+        )
 
     def use(
         self,
-        loss_fn: Callable[..., Any] | None = None,
+        loss_fn: Callable[..., PyTree] | None = None,
         data: PyTree = None,
         scheme: Scheme | None = None,
         *,
@@ -161,7 +191,7 @@ class Cluster:
             # The loss stays, so it expects a table's columns where they were.
             with suppress(InputError):  # a table with other names is taken by position
                 data = matching_columns(data, reducer.problem.data)
-        given: dict[str, Any] = {
+        given: dict[str, object] = {
             "loss_fn": loss_fn,
             "data": data,
             "scheme": scheme,
@@ -227,17 +257,17 @@ class Cluster:
 
 
 def train(
-    loss_fn: Callable[..., Any],
+    loss_fn: Callable[..., PyTree],
     params: PyTree,
-    optimizer: Any,
+    optimizer: "optax.GradientTransformation",
     data: PyTree,
     scheme: Scheme,
     steps: int | None = None,
     *,
-    callback: "Callback" = None,
+    callback: "Callback | None" = None,
     state: PyTree = None,
-    update_state: "UpdateState" = None,
-    trainable: Any = None,
+    update_state: "UpdateState | None" = None,
+    trainable: "Filter" = None,
     epochs: int | None = None,
     validation: PyTree = None,
     evaluate_every: int = 10,
@@ -259,20 +289,21 @@ def train(
         params: any pytree of floats or complex numbers; or an NNX model, whose dropout then draws
             anew in each step, and whose BatchNorm statistics follow the mean over the groups.
         optimizer: any of optax's that takes a mean gradient.
-        steps: how many to take, with those before `start` or a checkpoint; by default 100.
+        steps: the run's length, including steps before `start` or a checkpoint; by default 100.
         epochs: in place of `steps`. Each takes every row once, in a new order.
         callback: called as `callback(metrics, params)` after each step. It may raise `Stop`.
         state: a pytree that the loss gets as `state`, traced and with no gradient.
         update_state: after each step, `state = update_state(state, params, aux)`.
         trainable: an NNX filter for what is trained; by default `nnx.Param`.
         validation: more data, whose loss and aux go into the metrics of some steps.
-        evaluate_every: steps between those; with 0, the ends of epochs. The last step is one too.
-        start: an earlier result, or a run's folder, to go on from.
+        evaluate_every: the steps between validations. With 0, they are at the ends of epochs.
+            The last step is always validated.
+        start: an earlier result, or a run's folder, to continue from.
         output: a folder for the metrics and checkpoints. Without one, nothing is written.
-        resume: go on from that folder's newest checkpoint, if it has one.
+        resume: continue from that folder's newest checkpoint, if it has one.
         checkpoint_every: steps between checkpoints. There is always one at the end.
         tensorboard: also write event files into the folder.
-        progress: whether to show it; by default on a terminal and in a notebook.
+        progress: whether to show the run's progress; by default on a terminal and in a notebook.
         **options: as for `Cluster`.
 
     Returns:
@@ -286,7 +317,22 @@ def train(
         >>> print(result.params, [line["loss"] for line in result.metrics])
         2.0 [6.0, 2.0]
     """
-    given = locals()
-    own = {name: given[name] for name in train.__kwdefaults__ or ()}
     with Cluster(loss_fn, data, scheme, **options) as cluster:
-        return cluster.train(params, optimizer, steps, **own)
+        return cluster.train(
+            params,
+            optimizer,
+            steps,
+            callback=callback,
+            state=state,
+            update_state=update_state,
+            trainable=trainable,
+            epochs=epochs,
+            validation=validation,
+            evaluate_every=evaluate_every,
+            start=start,
+            output=output,
+            resume=resume,
+            checkpoint_every=checkpoint_every,
+            tensorboard=tensorboard,
+            progress=progress,
+        )

@@ -1,4 +1,4 @@
-"""`crjax train` and `crjax simulate`: a config's job, written to a run folder."""
+"""`crjax train` and `crjax simulate`: a config as the arguments of a `Trainer`, and its summary."""
 
 import logging
 import math
@@ -6,7 +6,6 @@ import shlex
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,11 +17,10 @@ from crjax.cli.config.schema import Config
 from crjax.cli.config.schemes import build_scheme, time_model
 from crjax.cli.config.workload import Workload, build_workload, make_problem, run_options
 from crjax.cli.display import print_rows, showing_log
-from crjax.cli.measures import Measures
+from crjax.cli.measures import ConfigMeasurements
 from crjax.cli.summary import Summary
 from crjax.errors import InputError, RunError, Stop, log
 from crjax.gradient.layout import PyTree
-from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.host import machine
 from crjax.runtime.failures import survival_advice
@@ -30,116 +28,98 @@ from crjax.runtime.mpi_reducer import MPIReducer
 from crjax.runtime.simulated_reducer import SimulatedReducer
 from crjax.schemes import Scheme
 from crjax.training import interrupts
-from crjax.training.callbacks import call_back
-from crjax.training.forms import PlainTraining
-from crjax.training.loop import Descent, first_state
+from crjax.training.adapters import SplitModelAdapter
 from crjax.training.progress import Progress
-from crjax.training.recorder import Hooks, Recorder, status_after
-from crjax.training.storage.folder import new_folder_name
-from crjax.training.storage.identity import Identity, loss_digest
-from crjax.training.storage.run_writer import RunWriter
+from crjax.training.step import Metrics, TrainingState
+from crjax.training.storage.folder import RunFolder, new_folder_name
+from crjax.training.storage.identity import RunIdentity, loss_digest
+from crjax.training.trainer import Callback, Trainer, run_status
 
 
 def train(config: Config, stem: str, simulate: bool) -> None:
+    """Run a config. Without an `output`, its folder is named after `stem`."""
     scheme = build_scheme(config)
-    with closing(Runner(config, scheme, simulate)) as runner:
+    with closing(Experiment(config, scheme, simulate)) as experiment:
         config.output = config.output or str(new_folder_name(stem))
-        runner.run(config, scheme)
+        experiment.run(config, scheme)
 
 
-class Runner:
-    """Runs a job, or the same job under several schemes on the same ranks."""
+class Experiment:
+    """A config's workload, callback and ranks, which runs under several schemes can share."""
 
     def __init__(self, config: Config, scheme: Scheme, simulate: bool) -> None:
         self._simulate = simulate
         if config.resume and not config.output:
             raise InputError("resume=true needs the run's folder. Add output=FOLDER.")
-        self._callback = config.callback and import_named(config.callback, "callback")
-        self.workload = build_workload(
-            config, 0 if simulate or machine.world_rank() else scheme.workers
-        )
+        self._callback: Callback | None = None
+        if config.callback:
+            self._callback = partial(_with_short_errors, import_named(config.callback, "callback"))
+        local_workers = 0 if simulate or machine.world_rank() else scheme.workers
+        self.workload = build_workload(config, local_workers)
         self._ranks: MPIReducer | None = None
 
     def close(self) -> None:
+        """End the ranks, if any were started."""
         if self._ranks:
             self._ranks.close()
 
     def run(self, config: Config, scheme: Scheme, quiet: bool = False) -> None:
-        """If `quiet`, it prints only what goes wrong."""
-        work, options = self.workload, run_options(config)
-        optimizer = work.ties.optimizer(make_optimizer(config.optimizer))
-        problem = make_problem(config, work, scheme)
-        reducer, summary, ending = self._reducer(config, problem), Summary(scheme), None
-        fresh = first_state(work.params, optimizer, work.state)
+        """Train into `config.output`. If `quiet`, only what goes wrong is printed."""
+        workload, options = self.workload, run_options(config)
+        optimizer = make_optimizer(config.optimizer)
+        reducer = self._reducer_for(config, make_problem(config, workload, scheme))
         with showing_log(logging.WARNING if quiet else logging.INFO):
-            recorder, archive, history = options.open(
-                fresh=fresh,
-                optimizer=optimizer,
-                sampler=problem.sampler,
-                identity=partial(_identity, config, work, problem),
-                ties=work.ties,
+            trainer = Trainer(
+                reducer,
+                SplitModelAdapter(workload.params, workload.state),
+                optimizer,
+                options,
+                identity=partial(_identity, config),
+                validation=workload.data.validation,
+                callback=self._callback,
+                penalty=workload.penalty,
+                ties=workload.ties,
+                more_measurements=ConfigMeasurements(config, workload).for_step,
             )
-            assert archive
-            if history.epoch_start != problem.epoch_start:
-                problem = problem.changed(epoch_start=history.epoch_start)
-                reducer = self._reducer(config, problem)
-            progress = Progress(total := options.total(problem.sampler), fleeting=quiet)
-            measures = Measures(config, work, reducer.problem)
+            summary, progress = Summary(scheme), Progress(transient=quiet)
+            ending: BaseException | None = None
 
-            def on_ready(prepared: PreparedProblem) -> None:
-                measures.prepare(prepared, recorder.state)
-                facts = {"ranks": reducer.describe_ranks(), "transport": reducer.transport}
-                archive.folder.write_manifest(status="running", **facts)
-
-            def watch(metrics: dict[str, Any]) -> None:
-                summary.add(metrics)
-                progress.step(metrics)
-
-            try:
-                archive.begin(recorder.state.step, problem, history, transport=reducer.transport)
-                _write_job(archive, config, work)
+            def on_begin(folder: RunFolder) -> None:
+                _write_config_files(folder, config, workload)
                 if not quiet:
-                    how = {"scheme": f"{scheme}: {scheme.workers} workers, load {scheme.load}"}
-                    print_rows(describe_job(config, work) | how | {"transport": reducer.transport})
-                if not quiet and (config.resume or config.start):
-                    print_rows({"resuming": f"at step {recorder.state.step}"})
-                if recorder.state.step < total:
-                    if isinstance(reducer, MPIReducer):
-                        reducer.start()
-                    callback = self._callback and partial(self._call_back, recorder)
-                    hooks = Hooks(watch, measures, on_ready, callback or None)
-                    recorder.run(
-                        Descent(reducer, optimizer, total, work.penalty, work.follow), hooks
-                    )
-            except BaseException as error:
+                    _print_header(config, workload, scheme, reducer.transport, trainer.state.step)
+                if self._ranks and trainer.state.step < trainer.total_steps:
+                    self._ranks.start()
+
+            def on_metrics(metrics: Metrics) -> None:
+                summary.add(metrics)
+                progress.show(metrics, trainer.total_steps)
+
+            def on_end(error: BaseException | None) -> None:
+                nonlocal ending
                 ending = error
-            with interrupts.deferred():
                 progress.close()
                 if interrupts.terminated() and machine.world_rank() and not machine.ulfm_enabled():
                     advice = survival_advice(scheme)
                     log.warning("SIGTERM came. If mpirun sent it because a worker died: %s", advice)
-                dead = list(reducer.dead)
-                recorder.finish(ending, dead=dead)
-        rows = summary.rows(dead) | {"files": str(archive.folder.path)}
-        if ending and recorder.state.step:
-            config_path = shlex.quote(str(archive.folder.path / "config.yaml"))
+
+            try:
+                with closing(trainer):
+                    trainer.run(on_metrics, on_begin=on_begin, on_end=on_end)
+            except BaseException as error:
+                if error is not ending:  # the last state could not be saved
+                    raise
+        rows = summary.rows(list(reducer.dead)) | {"files": str(options.output)}
+        if ending and trainer.state.step:
+            config_path = shlex.quote(f"{options.output}/config.yaml")
             rows["to go on"] = f"crjax train {config_path} resume=true"
         if ending or not quiet:
-            print(f"\n{status_after(ending).capitalize()}.")
+            print(f"\n{run_status(ending).capitalize()}.")
             print_rows(rows)
         if ending:
             raise ending
 
-    def _call_back(self, recorder: Recorder, metrics: dict[str, Any]) -> bool:
-        """Returns False, since a config's callback has no cluster that it could change."""
-        work = self.workload
-        assert self._callback
-        callback = partial(_with_user_errors, self._callback)
-        form = PlainTraining(work.params, work.state)
-        call_back(callback, metrics, recorder, form=form, ties=work.ties)
-        return False
-
-    def _reducer(self, config: Config, problem: Problem) -> SimulatedReducer | MPIReducer:
+    def _reducer_for(self, config: Config, problem: Problem) -> SimulatedReducer | MPIReducer:
         if self._simulate:
             return SimulatedReducer(problem, time_model(config, problem.scheme.workers))
         self._ranks = self._ranks or on_ranks(config, problem)
@@ -148,42 +128,19 @@ class Runner:
 
 
 def on_ranks(config: Config, problem: Problem) -> MPIReducer:
-    options = config.delays, config.transport, config.timeout_seconds, config.survive_crashes
-    return MPIReducer(problem, *options, config.heal)
-
-
-def _with_user_errors(
-    callback: Callable[..., Any], metrics: dict[str, Any], params: PyTree
-) -> None:
-    try:
-        callback(metrics, params)
-    except Stop:
-        raise
-    except Exception as error:
-        raise RunError(str(user_error("The callback", error))) from None
-
-
-def _write_job(archive: RunWriter, config: Config, workload: Workload) -> None:
-    archive.folder.write("config.yaml", dump_config(config.model_copy(update={"resume": False})))
-    data = workload.data
-    if extras := data.scaling | ({} if data.classes is None else {"classes": data.classes}):
-        archive.folder.save_arrays("preprocessing.npz", extras)
-
-
-def _identity(config: Config, workload: Workload, problem: Problem) -> Identity:
-    """What must stay the same for a resumed run to minimise the same objective."""
-    model = config.model_dump(mode="json", include={"model", "loss", "dtype"})
-    model |= config.model_dump(include={"group_size", "trainable"}, exclude_none=True)
-    # The config fixes a built-in model and loss, so only the user's own code has to be traced.
-    has_own_code = config.loss or ":" in config.model.name
-    return Identity.of(
-        data=workload.data.train,
-        model=model.pop("model") | model,
-        loss_sha256=loss_digest(problem, workload.params, workload.state) if has_own_code else None,
+    """A reducer with the config's options for real ranks, which it has not started yet."""
+    return MPIReducer(
+        problem,
+        delays=config.delays,
+        transport=config.transport,
+        timeout_seconds=config.timeout_seconds,
+        survive_crashes=config.survive_crashes,
+        heal=config.heal,
     )
 
 
-def describe_job(config: Config, workload: Workload) -> dict[str, str]:
+def describe_workload(config: Config, workload: Workload) -> dict[str, str]:
+    """The lines of a run's header that describe the data and the model."""
     data = workload.data
     task = "regression" if data.classes is None else f"{len(data.classes)} classes"
     splits = {"training": data.train, "validation": data.validation, "test": data.test}
@@ -197,3 +154,42 @@ def describe_job(config: Config, workload: Workload) -> dict[str, str]:
         **({"read as": "; ".join(workload.notes)} if workload.notes else {}),
         "model": f"{config.model.name}, {size:,} {trained}parameters in {config.dtype}",
     }
+
+
+def _print_header(
+    config: Config, workload: Workload, scheme: Scheme, transport: str, first_step: int
+) -> None:
+    tree = f"{scheme}: {scheme.workers} workers, load {scheme.load}"
+    print_rows(describe_workload(config, workload) | {"scheme": tree, "transport": transport})
+    if config.resume or config.start:
+        print_rows({"resuming": f"at step {first_step}"})
+
+
+def _with_short_errors(callback: Callable[..., object], metrics: Metrics, params: PyTree) -> None:
+    """Call the user's callback, and report an error in it in one line, with no traceback."""
+    try:
+        callback(metrics, params)
+    except Stop:
+        raise
+    except Exception as error:
+        raise RunError(str(user_error("The callback", error))) from None
+
+
+def _write_config_files(folder: RunFolder, config: Config, workload: Workload) -> None:
+    folder.write("config.yaml", dump_config(config.model_copy(update={"resume": False})))
+    data = workload.data
+    if arrays := data.scaling | ({} if data.classes is None else {"classes": data.classes}):
+        folder.save_arrays("preprocessing.npz", arrays)
+
+
+def _identity(config: Config, problem: Problem, fresh: TrainingState) -> RunIdentity:
+    """What must stay the same for a resumed run to minimise the same objective."""
+    model = config.model_dump(mode="json", include={"model", "loss", "dtype"})
+    model |= config.model_dump(include={"group_size", "trainable"}, exclude_none=True)
+    # The config fixes a built-in model and loss, so only the user's own code has to be traced.
+    has_own_code = config.loss or ":" in config.model.name
+    return RunIdentity.of(
+        data=problem.data,
+        model=model.pop("model") | model,
+        loss_sha256=loss_digest(problem, fresh.params, fresh.state) if has_own_code else None,
+    )

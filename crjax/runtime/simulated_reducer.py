@@ -7,6 +7,7 @@ import numpy as np
 
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import OptimizerStep
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.runtime.local_reducer import LocalReducer
 from crjax.runtime.reducer import Round
@@ -21,9 +22,26 @@ class SimulatedReducer:
     dead: tuple[int, ...] = ()
 
     def __init__(self, problem: Problem, model: TimeModel) -> None:
-        self.problem, self._local = problem, LocalReducer(problem)
-        self.prepare = self._local.prepare
         self._model, self._seconds = model, 0.0
+        self._install(problem)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that the next round computes. It may be replaced between rounds."""
+        return self._local.problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        if problem is not self.problem:
+            self._install(problem)
+
+    def prepare(
+        self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
+    ) -> PreparedProblem:
+        return self._local.prepare(params, state, optimizer_step)
+
+    def _install(self, problem: Problem) -> None:
+        self._local, model = LocalReducer(problem), self._model
         scheme, sampler = problem.scheme, problem.sampler
         self._clock: Clock | EventClock
         if scheme.nodes.learns:

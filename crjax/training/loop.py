@@ -1,268 +1,153 @@
-"""The one training loop, for every scheme."""
+"""The training loop, which takes steps while earlier ones are still being measured and written."""
 
-import math
-import operator
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-import optax
 
-from crjax.errors import NotFinite, log
-from crjax.gradient.inputs import all_finite
-from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import OptimizerStep
-from crjax.gradient.one_thread import on_one_thread, unpinned
-from crjax.gradient.prepared import PreparedProblem
-from crjax.gradient.problem import Problem
-from crjax.runtime.reducer import Reducer, Round
-from crjax.training.line_search import differentiable, extra_arguments, same_values
+from crjax.errors import InputError, NotFinite, Stop, WorkerError
+from crjax.host.memory import free_memory
+from crjax.training import interrupts
+from crjax.training.adapters import copy_of_state
+from crjax.training.metrics_writer import Measurement, MetricsWriter
+from crjax.training.step import Metrics, Stepper, StepRecord, TrainingState
+from crjax.training.storage.run_writer import RunWriter
 
-Penalty = Callable[[PyTree], Any]
-Follow = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
-"""From (state, new parameters, aux): the next state, and the aux that goes into the metrics."""
+MAX_PENDING_STEPS = 200
 
 
-class State(NamedTuple):
-    step: int  # the next one to take
-    params: PyTree
-    optimizer: PyTree
-    state: PyTree = None  # the loss's
+class _PendingStep(NamedTuple):
+    """A step that has been taken, but not yet committed."""
+
+    record: StepRecord
+    measured: Future[Metrics] | None
 
 
-class Step(NamedTuple):
-    before: State
-    after: State
-    prepared: PreparedProblem  # what the step computed
-    sums: np.ndarray  # what the root decoded at `before`
-    metrics: dict[str, Any]
+class TrainingLoop:
+    """Takes a run's steps, and knows the state to keep however the run ends.
 
+    While the callback waits for its step's measurements, later steps are taken speculatively. They
+    are committed only once the callback has neither stopped the run nor changed it, so the result
+    does not depend on timing.
 
-def first_state(
-    params: PyTree, optimizer: optax.GradientTransformation, state: PyTree = None
-) -> State:
-    # A Python float would change type at the first update, and so cause a second compilation.
-    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
-    return State(0, params, optimizer.init(params), state)
-
-
-class Descent:
-    """The steps up to `steps`. `penalty(params)` is added to the loss at the root.
-
-    Between two steps, the caller may change `steps` together with the reducer's problem.
+    Args:
+        measurements: gives the work that adds to a step's metrics, which another thread does.
+        callback: is called with `state` just after the step. It returns whether it has changed the
+            problem. To edit the parameters, it replaces `state`.
+        in_lockstep: no step begins before the callback of the last is done, since that may edit
+            the loss's state in place.
     """
 
     def __init__(
         self,
-        reducer: Reducer,
-        optimizer: optax.GradientTransformation,
-        steps: int,
-        penalty: Penalty | None = None,
-        follow: Follow | None = None,
+        start: TrainingState,
+        writer: RunWriter | None,
+        *,
+        measurements: Callable[[StepRecord], list[Measurement]],
+        callback: Callable[[Metrics], bool] | None,
+        in_lockstep: bool,
     ) -> None:
-        self.reducer, self.steps = reducer, steps
-        self._optimizer, self._penalty, self._follow = optimizer, penalty, follow
-        self._began: float | None = None
-        self._latest: State | None = None
-        self._passed_over = False
+        self.state = start
+        """The state after the last committed step."""
+        self._last_finite = start  # the last state whose loss and gradient have proved finite
+        self._writer, self._measurements = writer, measurements
+        self._callback, self._in_lockstep = callback, in_lockstep
+        self._reported_heal: object = None
 
-    def prepare(self, like: State) -> PreparedProblem:
-        extras = self._extras = extra_arguments(self._optimizer, like.params)
-        update = partial(_update, self._optimizer, extras, self._penalty)
-        self._take_step = (
-            _Search(self.reducer, update, self._penalty)
-            if "value_fn" in extras
-            else _Plain(self.reducer, update, last_step=lambda: self.steps - 1)
-        )
-        with on_one_thread(reproducible := self.reducer.problem.reproducible):
-            return self._take_step.prepare(unpinned(like) if reproducible else like)
+    def run(self, stepper: Stepper, on_metrics: Callable[[Metrics], None]) -> None:
+        """Take the remaining steps. `on_metrics` gets each line once it is written, in any thread.
 
-    def step(self, state: State) -> Step:
-        continues = state is self._latest
-        if not continues and isinstance(self._take_step, _Search):
-            self._take_step.forget()
-        with on_one_thread(reproducible := self.reducer.problem.reproducible):
-            step = self._step(unpinned(state) if reproducible and not continues else state)
-        self._latest = step.after
-        return step
-
-    def _step(self, state: State) -> Step:
-        step, round_began = state.step, self.reducer.now()
-        self._began = round_began if self._began is None else self._began
-        evaluation, (params, optimizer_state, loss, finite), aux = self._take_step(state)
-        if not finite and _passes_over(self._optimizer, self._extras, state, params):
-            if not self._passed_over:
-                log.warning("Step %d is not finite. The optimizer deals with such steps.", step)
-            self._passed_over = True
-        elif not finite or (step == self.steps - 1 and not all_finite(jax.device_get(params), np)):
-            raise _not_finite(step, float(loss), bool(finite))
-        carried = state.state
-        if self._follow:
-            carried, aux = self._follow(carried, params, aux)
-        metrics: dict[str, Any] = {"step": step, "loss": float(loss)}
-        now = self.reducer.now()
-        metrics |= {"round_seconds": now - round_began, "elapsed": now - self._began}
-        metrics |= {"used": list(evaluation.used), **evaluation.metrics}
-        if (sampler := self.reducer.problem.sampler).epochs:
-            metrics["epoch"] = sampler.epoch_position(step)[0]
-        if not self.reducer.problem.scheme.exact:
-            # The round left out some rows. `BatchLoss` gives the whole batch's loss and aux later.
-            metrics |= {"loss": math.nan, "partial_loss": float(loss)}
-        elif aux is not None:
-            metrics["aux"] = as_lists(aux)
-        after = State(step + 1, params, optimizer_state, carried)
-        return Step(state, after, evaluation.prepared, evaluation.sums, metrics)
-
-
-def descend(
-    reducer: Reducer, optimizer: optax.GradientTransformation, state: State, *options: Any
-) -> Iterator[Step]:
-    """All the steps of a `Descent` with these options."""
-    descent = Descent(reducer, optimizer, *options)
-    descent.prepare(state)
-    while state.step < descent.steps:
-        yield (step := descent.step(state))
-        state = step.after
-
-
-def as_lists(aux: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
-
-
-def _passes_over(
-    optimizer: optax.GradientTransformation, extras: tuple[str, ...], before: State, after: PyTree
-) -> bool:
-    """Whether the optimizer keeps parameters finite on purpose, as `apply_if_finite` does."""
-    if "value_fn" in extras or not all_finite(after):
-        return False
-    spoilt = jax.tree.map(lambda leaf: leaf * jnp.nan, before.params)
-    trial = _update(optimizer, extras, None, before.params, before.optimizer, jnp.nan, spoilt)
-    return bool(all_finite(trial[0]))
-
-
-class _Plain:
-    """Steps of one round. Division, penalty and update are one pass over the sums."""
-
-    def __init__(
-        self, reducer: Reducer, update: Callable[..., Any], last_step: Callable[[], int]
-    ) -> None:
-        self._reducer, self._update, self._last_step = reducer, update, last_step
-        self._code_version: int | None = None
-        self._returned: tuple[Problem, list[jax.Array]] | None = None
-        self._root_updates_alone = False
-
-    def prepare(self, like: State) -> PreparedProblem:
-        optimizer_step = OptimizerStep(self._update, like.optimizer, self._last_step())
-        prepared = self._reducer.prepare(like.params, like.state, optimizer_step)
-        self._compile(prepared, like)
-        return prepared
-
-    def _compile(self, prepared: PreparedProblem, like: State) -> None:
-        """Between two steps, a callback may have given the reducer other work."""
-        if prepared.version.code != self._code_version:
-
-            @jax.jit
-            def apply(params: PyTree, state: PyTree, sums: jax.Array) -> Any:
-                loss, aux, grads = prepared.means(sums)
-                return self._update(params, state, loss, grads), aux
-
-            sums = np.empty(prepared.objective.message.size, prepared.objective.dtype)
-            apply.lower(like.params, like.optimizer, sums).compile()
-            self._code_version, self._apply = prepared.version.code, apply
-
-    def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
-        round = self._reducer.reduce(state.params, state.step, state.state, self._stepper(state))
-        self._compile(round.prepared, state)
-        updated, aux = self._apply(state.params, state.optimizer, round.sums)
-        if self._reducer.problem.scheme.nodes.uses_collectives:
-            self._returned = self._reducer.problem, jax.tree.leaves(updated[0])
-        return round, updated, aux
-
-    def _stepper(self, state: State) -> OptimizerStep | None:
-        """What AllReduce's workers need to update their own copy of the parameters.
-
-        Their copy misses an edit that is made at the root, until a new problem replaces it. So
-        from the first such edit on there is no optimizer_step, and the root sends every model.
+        Raises:
+            NotFinite: and `state` goes back to the last one with a finite loss and gradient.
         """
-        if self._returned and self._returned[0] is self._reducer.problem:
-            leaves = jax.tree.leaves(state.params)
-            self._root_updates_alone |= any(map(operator.is_not, leaves, self._returned[1]))
-        if self._root_updates_alone:
-            return None
-        return OptimizerStep(self._update, state.optimizer, self._last_step())
+        max_pending = _steps_that_fit_in_memory(self.state)
+        metrics_writer = self._metrics_writer = MetricsWriter(self._writer, on_metrics, max_pending)
+        try:
+            self._take_steps(stepper, max_pending=1 if self._in_lockstep else max_pending)
+        except Stop:
+            metrics_writer.cancel_measurements()
+        except KeyboardInterrupt:
+            metrics_writer.cancel_measurements()
+            raise
+        except NotFinite:
+            self.state = self._last_finite
+            raise
+        finally:
+            try:
+                metrics_writer.finish()
+            finally:
+                if metrics_writer.failure:
+                    self.state = metrics_writer.failure.state
+        metrics_writer.limit_backlog()
+
+    def _take_steps(self, stepper: Stepper, max_pending: int) -> None:
+        pending: deque[_PendingStep] = deque()
+        newest, metrics_writer = self.state, self._metrics_writer
+        while newest.step < stepper.total_steps:
+            failure = None
+            try:
+                step = self._step(stepper, newest)
+            except Exception as error:
+                failure = error
+            else:
+                newest = step.after
+                pending.append(_PendingStep(step, metrics_writer.measure(self._measurements(step))))
+            must_wait = failure or newest.step == stepper.total_steps or len(pending) >= max_pending
+            while pending and (must_wait or not self._callback or _is_measured(pending[0])):
+                step, measured = pending.popleft()
+                problem_changed = self._commit(step, measured)
+                if params_edited := self.state is not step.after:
+                    max_pending = 1  # it is likely to edit again, and later steps would be wasted
+                if problem_changed or params_edited:
+                    metrics_writer.cancel_measurements()
+                    pending.clear()
+                    newest = self.state
+                    # The ranks survive these errors, and the step that failed is now discarded.
+                    if isinstance(failure, NotFinite | InputError | WorkerError):
+                        failure = None
+            if failure:
+                raise failure
+            metrics_writer.limit_backlog()
+            interrupts.check()
+
+    def _step(self, stepper: Stepper, start: TrainingState) -> StepRecord:
+        """Take one step. What other threads read of its start is safe from the callback's edits."""
+        is_read_later = self._writer or not stepper.reducer.problem.scheme.exact
+        if not (self._in_lockstep and is_read_later):
+            return stepper.step(start)
+        copied = copy_of_state(start.state)
+        step = stepper.step(start)
+        return step._replace(before=step.before._replace(state=copied))
+
+    def _commit(self, step: StepRecord, measured: Future[Metrics] | None) -> bool:
+        """Make the step part of the run. Returns whether the callback has changed the problem."""
+        # Every round names the heal that formed its tree, and only the first step reports it.
+        if (heal := step.metrics.pop("heal", None)) is not self._reported_heal:
+            step.metrics["heal"] = self._reported_heal = heal
+        if self._writer:
+            step.metrics["elapsed"] += self._writer.elapsed_before
+        if self._callback is None:
+            with interrupts.deferred():
+                self._last_finite, self.state = step.before, step.after
+                self._metrics_writer.write(step, measured)
+            return False
+        step.metrics.update(measured.result() if measured else {})
+        try:
+            self._last_finite, self.state = step.before, step.after
+            return self._callback(step.metrics)
+        finally:
+            with interrupts.deferred():
+                self._metrics_writer.write(step, None)
 
 
-def _penalized(penalty: Penalty | None, params: PyTree, loss: Any, grads: PyTree) -> Any:
-    if penalty is None:
-        return loss, grads
-    extra, extra_grads = jax.value_and_grad(penalty)(params)
-    return loss + extra, jax.tree.map(jnp.add, grads, extra_grads)
+def _is_measured(step: _PendingStep) -> bool:
+    return step.measured is None or step.measured.done()
 
 
-def _update(
-    optimizer: optax.GradientTransformation,
-    extras: tuple[str, ...],
-    penalty: Penalty | None,
-    params: PyTree,
-    state: PyTree,
-    loss: Any,
-    grads: PyTree,
-    value_fn: Callable[[PyTree], Any] | None = None,
-) -> tuple[PyTree, PyTree, Any, Any]:
-    loss, grads = _penalized(penalty, params, loss, grads)
-    grads = jax.tree.map(jnp.conj, grads)  # optax descends along this, for complex parameters
-    known = {"value": loss, "grad": grads, "value_fn": value_fn}
-    updates, state = optimizer.update(grads, state, params, **{n: known[n] for n in extras})
-    return optax.apply_updates(params, updates), state, loss, all_finite((loss, grads))
-
-
-def _not_finite(step: int, loss: float, gradient_finite: bool) -> NotFinite:
-    part = "update" if gradient_finite else "gradient" if math.isfinite(loss) else "loss"
-    causes = (
-        "Try a lower learning rate, gradient clipping, standardized features or float64."
-        if step
-        else "Look for NaN in the data, and for a log, root or division of zero in the loss."
-    )
-    return NotFinite(
-        f"The {part} is not finite at step {step}. The last good parameters are kept. {causes}"
-    )
-
-
-class _Search:
-    """Steps with a line search. The point that it accepts is usually the last that it tried."""
-
-    def __init__(self, reducer: Reducer, update: Callable[..., Any], penalty: Penalty | None):
-        self._reducer, self._update, self._penalty = reducer, update, penalty
-        self._last: tuple[Any, PyTree, Round] | None = None
-
-    def prepare(self, like: State) -> PreparedProblem:
-        return self._reducer.prepare(like.params, like.state)
-
-    def forget(self) -> None:
-        """Drop the last evaluation, which the next step would otherwise use again."""
-        self._last = None
-
-    def __call__(self, state: State) -> tuple[Round, Any, PyTree]:
-        def objective(params: PyTree) -> tuple[Any, PyTree]:
-            trial = self._evaluate(params, state)
-            loss, _, grads = trial.prepared.means(trial.sums)
-            return _penalized(self._penalty, params, loss, grads)
-
-        round = self._evaluate(state.params, state)
-        loss, aux, grads = round.prepared.means(round.sums)
-        with jax.disable_jit():
-            arguments = state.params, state.optimizer, loss, grads, differentiable(objective)
-            return round, self._update(*arguments), aux
-
-    def _evaluate(self, params: PyTree, at: State) -> Round:
-        prepared = self._reducer.prepare(params, at.state)
-        problem = prepared.problem
-        varies = problem.draws or "step" in problem.loss.traits.takes
-        varies |= problem.sent(at.state) is not None
-        version = prepared.version, at.step if varies else 0
-        if not (self._last and self._last[0] == version and same_values(self._last[1], params)):
-            self._last = version, params, self._reducer.reduce(params, at.step, at.state)
-        return self._last[2]
+def _steps_that_fit_in_memory(state: TrainingState) -> int:
+    """How many steps may be pending. Each holds parameters, sums and an optimizer's state."""
+    held = (state.params, state.params, state.optimizer)
+    size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(held))
+    return max(1, min(MAX_PENDING_STEPS, free_memory() // 8 // max(1, size)))

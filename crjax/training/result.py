@@ -1,41 +1,48 @@
-"""What `train` returns, and going on from it."""
+"""The result of `crjax.train`, and continuing a run from it."""
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from crjax.errors import InputError
 from crjax.gradient.layout import PyTree
-from crjax.training.evaluation_point import evaluation_point
-from crjax.training.hyperparams import reconfigured
-from crjax.training.line_search import same_values
-from crjax.training.loop import State
+from crjax.training.hyperparams import with_new_settings
+from crjax.training.optimizers import evaluation_point, same_values
+from crjax.training.step import Metrics, TrainingState
 from crjax.training.storage.epoch_history import EpochHistory
 
 
 class ResumeInfo(NamedTuple):
-    point: PyTree  # where gradients are taken: not `params`, under a schedule-free optimizer
-    configured: list[Any]  # the settings in the optimizer's first state
+    """What `start=result` needs beside the result's public fields."""
+
+    point: PyTree
+    """Where gradients are taken. Under a schedule-free optimizer, that is not `Result.params`."""
+    first_settings: list[jax.Array]
+    """The settings that the optimizer was made with."""
     history: EpochHistory
 
 
 @dataclass(frozen=True)
 class Result:
+    """The outcome of `crjax.train`. Pass it as `start` to continue the run."""
+
     params: PyTree
-    metrics: list[dict[str, Any]] = field(repr=False)
-    """For each step that this call took: `step`, `loss`, `round_seconds`, and more."""
+    """The trained parameters, or the trained model if an NNX model was passed."""
+    metrics: list[Metrics] = field(repr=False)
+    """A dict for each step that this call took, with `step`, `loss`, `round_seconds` and more."""
     state: PyTree = field(repr=False)
+    """The last value of `train`'s `state`, or None if there was none."""
     step: int
-    """The next one to take."""
+    """The number of steps taken so far, including those before `start` or a checkpoint."""
     optimizer_state: PyTree = field(repr=False)
     origin: ResumeInfo = field(repr=False)
 
 
-def state_after(result: Result, fresh: State) -> State:
-    """`fresh`, with the result's step and the state of its optimizer."""
+def state_after(result: Result, fresh: TrainingState) -> TrainingState:
+    """The state from which to continue a result: `fresh`, with its step and optimizer state."""
     point, optimizer_state = result.origin.point, result.optimizer_state
     if _shapes((point, optimizer_state)) != _shapes((fresh.params, fresh.optimizer)):
         raise InputError(
@@ -47,14 +54,14 @@ def state_after(result: Result, fresh: State) -> State:
     if not untouched:
         warnings.warn(
             f"params are not those of the result that is given as start, so step {result.step} "
-            "begins from params, with the result's optimizer state. To go on where that run "
+            "begins from params, with the result's optimizer state. To continue where that run "
             "ended, pass result.params.",
             stacklevel=2,
         )
     return fresh._replace(
         step=result.step,
         params=_in_dtypes_of(fresh.params, point) if untouched else fresh.params,
-        optimizer=reconfigured(optimizer_state, result.origin.configured, fresh.optimizer),
+        optimizer=with_new_settings(optimizer_state, result.origin.first_settings, fresh.optimizer),
     )
 
 
@@ -62,6 +69,6 @@ def _in_dtypes_of(like: PyTree, params: PyTree) -> PyTree:
     return jax.tree.map(lambda model, leaf: leaf.astype(model.dtype), like, params)
 
 
-def _shapes(tree: PyTree) -> tuple[Any, ...]:
+def _shapes(tree: PyTree) -> tuple[object, ...]:
     leaves, structure = jax.tree.flatten(tree)
     return structure, *map(np.shape, leaves)

@@ -7,12 +7,11 @@ of those leaves stands for the parameter here, and the others are called its cop
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax.tree_util import KeyPath
+from jax.tree_util import KeyPath, PyTreeDef
 from optax.contrib import ScheduleFreeState
 
 from crjax.errors import InputError
@@ -30,6 +29,7 @@ class Ties:
 
     @classmethod
     def of(cls, params: PyTree) -> "Ties":
+        """Find the ties in these parameters."""
         ties = cls()
         seen: dict[int, tuple[KeyPath, PyTree]] = {}  # it holds each node, so no id is used again
 
@@ -53,7 +53,7 @@ class Ties:
         if not self.copies:
             return inner
 
-        def update(grads: PyTree, state: PyTree, params: PyTree, **extra: Any) -> PyTree:
+        def update(grads: PyTree, state: PyTree, params: PyTree, **extra: PyTree) -> PyTree:
             if "grad" in extra:
                 extra["grad"] = self._summed(extra["grad"])
             if value_fn := extra.get("value_fn"):
@@ -100,8 +100,10 @@ class Ties:
                     "the two is replaced. Set the shared variable's value: variable[...] = value."
                 )
 
-    def _map_copies(self, change: Callable[[Any, KeyPath], Any], tree: PyTree) -> PyTree:
-        def changed(path: KeyPath, leaf: Any) -> Any:
+    def _map_copies(
+        self, change: Callable[[jax.Array, KeyPath], jax.Array], tree: PyTree
+    ) -> PyTree:
+        def changed(path: KeyPath, leaf: jax.Array) -> jax.Array:
             return change(leaf, self.copies[path]) if path in self.copies else leaf
 
         return jax.tree.map_with_path(changed, tree) if self.copies else tree
@@ -115,12 +117,12 @@ class Ties:
         return self.without_copies(jax.tree.map_with_path(lambda path, _: leaves[path], grads))
 
     def _equalized_averages(self, state: PyTree) -> PyTree:
-        """A schedule-free optimizer's evaluation point depends on `z`, so that is tied as well."""
+        """Tie a schedule-free optimizer's `z` as well, since its evaluation point depends on it."""
 
         def is_schedule_free(node: object) -> bool:
             return isinstance(node, ScheduleFreeState)
 
-        def equalized(node: Any) -> Any:
+        def equalized(node: PyTree) -> PyTree:
             return node._replace(z=self.equalized(node.z)) if is_schedule_free(node) else node
 
         return jax.tree.map(equalized, state, is_leaf=is_schedule_free)
@@ -131,6 +133,6 @@ def _is_nnx_node(node: object) -> bool:
     return nnx is not None and isinstance(node, nnx.Variable | nnx.Pytree)
 
 
-def _flatten_to_nnx_nodes(tree: PyTree) -> tuple[list[tuple[KeyPath, Any]], Any]:
+def _flatten_to_nnx_nodes(tree: PyTree) -> tuple[list[tuple[KeyPath, PyTree]], PyTreeDef]:
     """Flatten `tree`, with the variables and modules below it as leaves."""
     return jax.tree.flatten_with_path(tree, lambda node: node is not tree and _is_nnx_node(node))

@@ -20,7 +20,7 @@ from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
 from crjax import models  # noqa: E402
-from crjax.gradient.flax_models.nnx_loss import NnxTraining  # noqa: E402
+from crjax.gradient.flax_models.nnx_adapter import NnxAdapter  # noqa: E402
 from crjax.gradient.prepared import prepare  # noqa: E402
 from crjax.gradient.problem import Problem  # noqa: E402
 from crjax.gradient.row_supply import SelectedRows  # noqa: E402
@@ -49,8 +49,8 @@ def plain_gradient(loss_fn, model, data, group_size):
 
 def our_gradient(loss_fn, model, data, group_size):
     problem = Problem(loss_fn, data, crjax.MasterWorker(1), check_loss=False, group_size=group_size)
-    training = NnxTraining(problem, model, None, None)
-    problem, (params, state) = training.adapt(problem), training.start
+    training = NnxAdapter(problem, model)
+    problem, params, state = training.adapt(problem), training.params, training.state
     prepared = prepare(problem, params, state)
     objective, kernel = prepared.objective, prepared.common_kernel()
     ids = np.arange(problem.sampler.rows)

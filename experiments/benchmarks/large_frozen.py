@@ -21,7 +21,7 @@ from lora import GPT2, loss_fn, read_lines
 from timing import spread
 
 import crjax
-from crjax.gradient.flax_models.nnx_loss import NnxTraining
+from crjax.gradient.flax_models.nnx_adapter import NnxAdapter
 from crjax.gradient.prepared import prepare
 from crjax.gradient.problem import Problem
 
@@ -65,9 +65,8 @@ def ours(model, data):
         for tree in (seen[0], plain_gradient(model, data))
     )
     problem = Problem(loss_fn, data, SCHEME, check_loss=False)
-    training = NnxTraining(problem, model, None, nnx.LoRAParam)
-    params, state = training.start
-    objective = prepare(training.adapt(problem), params, state).objective
+    training = NnxAdapter(problem, model, trainable=nnx.LoRAParam)
+    objective = prepare(training.adapt(problem), training.params, training.state).objective
     return {
         "loaded": began,
         "done": times[0],

@@ -13,7 +13,7 @@ from processes import REPOSITORY
 from references import relative_error
 
 import crjax
-from crjax.training.loop import descend, first_state
+from crjax.training.step import first_state, take_steps
 
 SCHEME = crjax.CodedReduce()
 X = np.random.default_rng(0).normal(size=(40, 3))
@@ -106,7 +106,7 @@ def test_training_descends_in_complex_parameters(optimizer, float64):
     best = np.array([1 + 2j, -1j, 3])
     reducer = crjax.coded_value_and_grad(lambda z, x: jnp.abs(x @ (z - best)) ** 2, X, SCHEME)
     steps = 12 if "num_linesearch_steps" in str(optimizer.init(best)) else 60
-    (last,) = deque(descend(reducer, optimizer, first_state(0 * best, optimizer), steps), 1)
+    (last,) = deque(take_steps(reducer, optimizer, first_state(0 * best, optimizer), steps), 1)
     assert relative_error(last.after.params, best) < 1e-6
 
 

@@ -17,7 +17,7 @@ import crjax
 from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import as_rows
 from crjax.runtime.shard_store import ShardStore, shard_updates
-from crjax.training.loop import descend, first_state
+from crjax.training.step import first_state, take_steps
 
 SCHEME = crjax.CodedReduce()
 
@@ -155,7 +155,7 @@ def test_no_draw_overflows_a_shards_static_shape(rows, share, step):
 
 def fit(loss_fn, params, optimizer, data, steps, penalty=None):
     reducer = crjax.coded_value_and_grad(loss_fn, data, SCHEME)
-    *_, last = descend(reducer, optimizer, first_state(params, optimizer), steps, penalty)
+    *_, last = take_steps(reducer, optimizer, first_state(params, optimizer), steps, penalty)
     return last
 
 

@@ -14,7 +14,7 @@ from processes import manifest, metrics
 from references import relative_error
 
 import crjax
-from crjax.training.loop import first_state
+from crjax.training.step import first_state
 from crjax.training.storage.checkpoints import Checkpoints
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]

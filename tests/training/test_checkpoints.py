@@ -14,7 +14,7 @@ from processes import REPOSITORY, manifest, metrics, run
 
 import crjax
 from crjax.cli.main import main
-from crjax.training.loop import first_state
+from crjax.training.step import first_state
 from crjax.training.storage import orbax_files
 from crjax.training.storage.checkpoints import Checkpoints
 

@@ -12,9 +12,8 @@ from processes import PROGRAMS, REPOSITORY, metrics, run_program
 
 from crjax import InputError
 from crjax.cli.main import main
-from crjax.training.evaluation_point import evaluation_point
-from crjax.training.line_search import extra_arguments
-from crjax.training.loop import first_state
+from crjax.training.optimizers import evaluation_point, extra_arguments
+from crjax.training.step import first_state
 from crjax.training.storage import orbax_files
 from crjax.training.storage.checkpoints import Checkpoints
 from crjax.training.storage.folder import RunFolder, read_metrics

@@ -10,9 +10,9 @@ import pytest
 from processes import run
 
 import crjax
-from crjax.training.loop import State, first_state
+from crjax.training.step import TrainingState, first_state
 from crjax.training.storage.checkpoints import Checkpoints
-from crjax.training.storage.identity import Identity
+from crjax.training.storage.identity import RunIdentity
 from crjax.training.storage.restoring import named_leaves, restored_state, stored_form
 
 THIRD, HALF_PRECISION = np.float32(1 / 3), jnp.zeros(2, jnp.bfloat16)
@@ -38,9 +38,9 @@ def test_each_leaf_comes_back_with_the_type_that_it_had(tmp_path):
 
 
 def test_a_checkpoint_without_types_is_narrowed_only_where_that_loses_nothing():
-    like = State(0, HALF_PRECISION, [HALF_PRECISION] * 2, [HALF_PRECISION] * 2)
+    like = TrainingState(0, HALF_PRECISION, [HALF_PRECISION] * 2, [HALF_PRECISION] * 2)
     leaves = [HALF_PRECISION + 1, jnp.full(2, THIRD)]
-    saved = State(1, HALF_PRECISION, leaves, leaves)
+    saved = TrainingState(1, HALF_PRECISION, leaves, leaves)
     arrays = {name: stored_form(leaf) for name, leaf in named_leaves(saved).items()}
     restored = restored_state(arrays, {}, like, may_convert=False)
     for part in restored.optimizer, restored.state:
@@ -51,7 +51,7 @@ def test_a_checkpoint_without_types_is_narrowed_only_where_that_loses_nothing():
 
 def test_an_unreadable_row_only_leaves_its_block_out_of_the_comparison():
     def identity(values):
-        return Identity.of(crjax.Source(values).as_columns(), model={}, loss_sha256=None)
+        return RunIdentity.of(crjax.Source(values).as_columns(), model={}, loss_sha256=None)
 
     values = np.arange(100.0).tolist()
     earlier = vars(identity(values))
@@ -65,11 +65,11 @@ def test_an_unreadable_row_only_leaves_its_block_out_of_the_comparison():
 def test_event_files_have_vectors_and_counts_of_ranks(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-    from crjax.training.storage.tensorboard import Events
+    from crjax.training.storage.tensorboard import EventWriter
 
     aux = {"short": [[1.0, 2.0]], "long": [*range(99), float("nan")], "level": [1e30] * 40}
     ranks = {"used": [1, 2, 3], "rescues": [2], "slow": [{"rank": 2, "slowdown": None}]}
-    events = Events(tmp_path, 0)
+    events = EventWriter(tmp_path, 0)
     events.log({"step": 0, "aux": aux, "heal": {"dead": [4, 5], "parents": [None, 0]}} | ranks)
     events.close()
     found = EventAccumulator(str(tmp_path)).Reload()

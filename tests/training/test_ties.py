@@ -11,8 +11,8 @@ from references import relative_error
 import crjax
 from crjax.gradient.problem import Problem
 from crjax.runtime.local_reducer import LocalReducer
-from crjax.training.evaluation_point import evaluation_point
-from crjax.training.loop import descend, first_state
+from crjax.training.optimizers import evaluation_point
+from crjax.training.step import first_state, take_steps
 from crjax.training.ties import Ties
 
 ROWS = np.linspace(1, 2, 4)
@@ -30,7 +30,7 @@ def loss_of(first, second, other, x):
 
 def trained(loss_fn, params, optimizer):
     reducer = LocalReducer(Problem(loss_fn, ROWS, crjax.MasterWorker(1)))
-    *_, last = descend(reducer, optimizer, first_state(params, optimizer), 3)
+    *_, last = take_steps(reducer, optimizer, first_state(params, optimizer), 3)
     return evaluation_point(last.after.params, last.after.optimizer)
 
 

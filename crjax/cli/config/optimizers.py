@@ -11,7 +11,7 @@ from crjax.cli.config.factories import call, import_named
 from crjax.cli.config.schema import OptimizerConfig
 from crjax.errors import InputError, suggestion
 from crjax.gradient.layout import PyTree
-from crjax.training.line_search import extra_arguments
+from crjax.training.optimizers import extra_arguments
 
 DEFAULT_LEARNING_RATE = 0.1
 

@@ -1,178 +1,209 @@
-"""A config's data, model and loss as objects. No rank has started yet."""
+"""Building a config's data, model and loss, and checking them before any rank starts."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Literal, cast
 
 import jax
 import numpy as np
 from flax import nnx
 
 from crjax import models
-from crjax.cli.config.adapters import Bound, Check, Model, adapt_loss, adapt_model
+from crjax.cli.config import user_models
 from crjax.cli.config.factories import call, import_named, parameters_of, user_error
-from crjax.cli.config.model_size import require_room
 from crjax.cli.config.optimizers import make_optimizer
 from crjax.cli.config.rows import load_rows
 from crjax.cli.config.schema import Config
-from crjax.cli.config.trainable import freeze_others
 from crjax.coding.groups import make_sampler
 from crjax.data.prepare import Prepared
 from crjax.errors import InputError
 from crjax.gradient.dataset import take
-from crjax.gradient.flax_models.forward_pass import ForwardPass
-from crjax.gradient.flax_models.statistics import moved
-from crjax.gradient.inputs import Arguments
+from crjax.gradient.flax_models.split_model import SplitModel
 from crjax.gradient.jaxprs import unoptimized_jit
 from crjax.gradient.layout import PyTree, leaf_name
-from crjax.gradient.loss import Loss, Traits, pure, with_traits
+from crjax.gradient.loss import pure
 from crjax.gradient.prepared import prepare
 from crjax.gradient.problem import Problem
+from crjax.host.memory import require_memory
 from crjax.schemes import MasterWorker, Scheme
-from crjax.training.evaluation_point import evaluation_point
-from crjax.training.options import RunOptions
+from crjax.training.optimizers import evaluation_point
+from crjax.training.options import RunOptions, checked_output, checked_start
+from crjax.training.step import Penalty
 from crjax.training.ties import Ties
 
 
 @dataclass(frozen=True)
 class Workload:
+    """What a config trains, whatever the scheme."""
+
     data: Prepared
     notes: list[str]
+    """How the data file was read, for the run's header."""
     true_weights: np.ndarray | None
-    model: Model
+    """The weights from which synthetic data was made."""
+    model: SplitModel
     loss_fn: Callable[..., jax.Array]
-    penalty: Callable[[PyTree], Any] | None
+    """A function of the model's arrays."""
+    penalty: Penalty | None
     ties: Ties
 
     @property
     def params(self) -> PyTree:
+        """The trained parameters before step 0."""
         return self.model.arguments.params
 
     @property
     def state(self) -> PyTree:
+        """The model's running statistics before step 0, or None."""
         return self.model.arguments.state
 
-    def follow(self, state: PyTree, params: PyTree, aux: PyTree) -> tuple[PyTree, None]:
-        return None if state is None else moved(state, aux), None
 
+def build_workload(config: Config, local_workers: int = 0) -> Workload:
+    """Load the data and make the model, and fill in the config's defaults that depend on them.
 
-def build_workload(config: Config, workers_here: int = 0) -> Workload:
-    """Also fills in the config's defaults that depend on the data set or the model."""
+    The model must fit in memory beside the copies of `local_workers` workers on this host.
+    """
     data, notes, true_weights = load_rows(config)
-    config.sampling = run_options(config).sampling(config.sampling)
-    drawing = config.batch_size, config.seed, config.group_size, config.sampling
-    config.steps = run_options(config).total(make_sampler(len(data.train[0]), *drawing))
-    name = config.model.name
-
-    def check(params: PyTree) -> None:
-        shapes = jax.eval_shape(lambda tree: tree, params)
-        optimizer = make_optimizer(config.optimizer, shapes)
-        state = jax.eval_shape(optimizer.init, shapes)
-        require_room(shapes, state, workers_here)
-        jax.eval_shape(evaluation_point, shapes, state)  # it may refuse
-
-    module = _make_model(config, data, check)
-    grouped = config.group_size is not None
-    model = adapt_model(module, take(data.train, slice(1))[0], config.seed, check, grouped)
-    ties = Ties.of(model.arguments.params)
+    _resolve_length(config, rows=len(data.train[0]))
+    is_own_model, grouped = ":" in config.model.name, config.group_size is not None
+    check_shapes = partial(_check_shapes, config, local_workers)
+    module = _make_model(config, data, check_shapes)
+    sample = take(data.train, slice(1))[0]
+    whole = user_models.adapt_model(
+        module, sample, seed=config.seed, check_shapes=check_shapes, grouped=grouped
+    )
+    ties, trained = Ties.of(whole.arguments.params), None
     if config.trainable:
-        model = freeze_others(model, module, config.trainable)
-        _check_tied_alike(ties, trained=model.arguments.params)
-    if ":" in name:
-        check(model.arguments.params)
+        trained = user_models.trained_paths(config.trainable, module, whole.arguments.params)
+        _check_tied_alike(ties, trained)
     row_loss = models.squared_error if data.classes is None else models.cross_entropy
     function = import_named(config.loss, "loss") if config.loss else row_loss
-    if config.loss or ":" in name:
-        model = _checked(config, function, model, data)
-        loss_fn = adapt_loss(function, model, grouped)
-    else:
-        loss_fn = pure(adapt_loss(function, model, grouped))
-    if ":" in name and isinstance(module, nnx.Module):
-        _warn_of_lost_state(config, function, module, data)
     penalty = partial(_l2_penalty, ties=ties, l2=config.model.l2) if config.model.l2 else None
-    return Workload(data, notes, true_weights, model, loss_fn, penalty, ties)
+
+    def build(traced: bool) -> Workload:
+        model = user_models.with_frozen(module, whole, trained=trained, traced=traced)
+        return Workload(
+            data=data,
+            notes=notes,
+            true_weights=true_weights,
+            model=model,
+            loss_fn=user_models.adapt_loss(function, model, grouped=grouped),
+            penalty=penalty,
+            ties=ties,
+        )
+
+    workload = build(traced=True)
+    if not (is_own_model or config.loss):
+        return replace(workload, loss_fn=pure(workload.loss_fn))
+    if is_own_model:
+        check_shapes(workload.params)
+    try:
+        _check_loss(config, workload)
+    except InputError:
+        if workload.model.arguments.frozen is None:
+            raise
+        workload = build(traced=False)  # the model may need the values of a frozen array
+        _check_loss(config, workload)
+    if is_own_model and isinstance(module, nnx.Module):
+        user_models.warn_of_lost_changes(function, module, data.train, config.group_size)
+    return workload
 
 
-def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
-    # A user's loss was checked with the workload, before any rank started.
-    job = workload.loss_fn, workload.model, workload.data, scheme
-    return _problem(config, *job, check_loss=False)
+def make_problem(
+    config: Config, workload: Workload, scheme: Scheme, *, check_loss: bool = False
+) -> Problem:
+    """The workload under this scheme. `build_workload` has already checked a user's loss."""
+    return Problem(
+        workload.loss_fn,
+        workload.data.train,
+        scheme,
+        batch_size=config.batch_size,
+        seed=config.seed,
+        has_aux=workload.state is not None,
+        check_loss=check_loss,
+        group_size=config.group_size,
+        frozen=workload.model.arguments.frozen,
+        sampling=config.sampling,
+        reproducible=config.reproducible,
+    )
 
 
 def run_options(config: Config) -> RunOptions:
-    steps = config.steps if config.epochs is None else None
-    tensorboard = config.tensorboard and config.output is not None  # it may be yet to be named
-    keeping = config.checkpoint_every, config.evaluate_every, tensorboard
-    return RunOptions(steps, config.epochs, config.start, config.output, config.resume, *keeping)
+    return RunOptions(
+        steps=config.steps if config.epochs is None else None,
+        epochs=config.epochs,
+        start=checked_start(config.start),
+        output=checked_output(config.output),
+        resume=config.resume,
+        checkpoint_every=config.checkpoint_every,
+        evaluate_every=config.evaluate_every,
+        tensorboard=config.tensorboard and config.output is not None,  # it may be yet to be named
+    )
+
+
+def _resolve_length(config: Config, rows: int) -> None:
+    """Set the config's `sampling` and `steps`, which may follow from `epochs` or an earlier run."""
+    options = run_options(config)
+    config.sampling = cast(Literal["random", "epochs"] | None, options.sampling(config.sampling))
+    sampler = make_sampler(
+        rows,
+        batch_size=config.batch_size,
+        seed=config.seed,
+        group_size=config.group_size,
+        sampling=config.sampling,
+    )
+    config.steps = options.total_steps(sampler)
+
+
+def _check_shapes(config: Config, local_workers: int, params: PyTree) -> None:
+    """Refuse parameters that the optimizer cannot train, or that a run could not hold in memory."""
+    shapes = jax.eval_shape(lambda tree: tree, params)
+    state = jax.eval_shape(make_optimizer(config.optimizer, shapes).init, shapes)
+    size = _bytes(shapes)
+    # The root holds the first parameters, a gradient, and the whole state before and after a step.
+    root = 2 * size + 2 * (size + _bytes(state))
+    count = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
+    holders = f"the root and {local_workers} workers hold" if local_workers else "a run holds"
+    require_memory(
+        root + 2 * size * local_workers,  # a model and a gradient each
+        f"The model's {count:,} parameters, with the copies and optimizer state that {holders},",
+        "Make the model smaller, as with model.hidden.",
+    )
+    jax.eval_shape(evaluation_point, shapes, state)  # it may refuse
+
+
+def _bytes(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def _check_loss(config: Config, workload: Workload) -> None:
+    """Raise an InputError unless the loss can be traced, and split over workers."""
+    try:
+        problem = make_problem(config, workload, MasterWorker(1), check_loss=True)
+        prepare(problem, workload.params, workload.state)
+    except InputError:
+        raise
+    except Exception as error:
+        raise user_error("The model or its loss", error) from None
 
 
 def _l2_penalty(params: PyTree, ties: Ties, l2: float) -> jax.Array:
     return models.l2_penalty(ties.without_copies(params), l2)
 
 
-def _check_tied_alike(ties: Ties, trained: PyTree) -> None:
-    paths = dict(jax.tree.leaves_with_path(trained))
+def _check_tied_alike(ties: Ties, trained: set[str]) -> None:
     for copy, first in ties.copies.items():
-        if (copy in paths) != (first in paths):
+        if (leaf_name(copy) in trained) != (leaf_name(first) in trained):
             raise InputError(
                 f"{leaf_name(first)} and {leaf_name(copy)} are one parameter, and trainable picks "
                 "only one of the two. Name both, or neither."
             )
 
 
-def _warn_of_lost_state(
-    config: Config, function: Callable[..., Any], module: nnx.Module, data: Prepared
-) -> None:
-    def of_module(bound: nnx.Module, batch: Any, **given: Any) -> Any:
-        model = Model(Arguments(None), lambda *_: Bound(bound))
-        return adapt_loss(function, model, False)(nnx.state(bound, nnx.Param), batch, **given)
-
-    loss_fn = with_traits(of_module, Traits(frozenset({"keys", "step"})))
-    loss = Loss(loss_fn, False, 0, config.group_size)
-    ForwardPass(loss, Arguments(module), data.train).warn_of_changes()
-
-
-def _checked(config: Config, function: Callable[..., Any], model: Model, data: Prepared) -> Model:
-    """The model in a form in which the loss can be split over workers."""
-    loss_fn = adapt_loss(function, model, config.group_size is not None)
-    try:
-        problem = _problem(config, loss_fn, model, data, MasterWorker(1), check_loss=True)
-        prepare(problem, model.arguments.params, model.arguments.state)
-    except Exception as error:
-        if model.arguments.frozen is not None:
-            return _checked(config, function, model.closed(), data)
-        if isinstance(error, InputError):
-            raise
-        raise user_error("The model or its loss", error) from None
-    return model
-
-
-def _problem(
-    config: Config,
-    loss_fn: Callable[..., Any],
-    model: Model,
-    data: Prepared,
-    scheme: Scheme,
-    check_loss: bool,
-) -> Problem:
-    return Problem(
-        loss_fn,
-        data.train,
-        scheme,
-        batch_size=config.batch_size,
-        seed=config.seed,
-        has_aux=model.arguments.state is not None,
-        check_loss=check_loss,
-        group_size=config.group_size,
-        frozen=model.arguments.frozen,
-        sampling=config.sampling,
-        reproducible=config.reproducible,
-    )
-
-
-def _make_model(config: Config, data: Prepared, check: Check) -> Any:
+def _make_model(config: Config, data: Prepared, check_shapes: Callable[[PyTree], None]) -> object:
+    """Call the function that `model.name` names, and add its defaults to the config."""
     x, y = data.train
     classes = 0 if data.classes is None else len(data.classes)
     offered = {
@@ -189,12 +220,12 @@ def _make_model(config: Config, data: Prepared, check: Check) -> Any:
         if key not in offered and isinstance(parameter.default, int | float | str):
             config.model.options.setdefault(key, parameter.default)
 
-    def make() -> Any:
+    def make() -> object:
         rngs = {"rngs": nnx.Rngs(config.seed)}
         return call(factory, "model", config.model.options, offered | rngs, ("name", "l2"))
 
     if name not in models.MODELS:
         return make()
     compiled = unoptimized_jit(make)  # one compilation, and not one for each shape
-    check(nnx.state(compiled.eval_shape(), nnx.Param))
+    check_shapes(nnx.state(compiled.eval_shape(), nnx.Param))
     return compiled()

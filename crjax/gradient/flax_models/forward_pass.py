@@ -1,46 +1,53 @@
-"""What a forward pass does with an NNX model's variables, from shapes alone."""
+"""Finding out, from shapes alone, what a forward pass does with an NNX model's variables."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 from flax import nnx
+from flax.nnx.filterlib import Filter
 
 from crjax.errors import InputError
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.flax_models.model_graph import holds_arrays, is_statistic
+from crjax.gradient.flax_models.nnx_models import holds_arrays, is_statistic, names_of
+from crjax.gradient.flax_models.split_model import named_arrays
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.jaxprs import changes, reads
-from crjax.gradient.layout import PyTree, leaf_name
+from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
 
 
 class ForwardPass:
-    """`arguments.params` is the model."""
+    """A trace of a loss of (NNX model, batch). The model is given as `arguments.params`."""
 
     def __init__(self, loss: Loss, arguments: Arguments, data: PyTree) -> None:
         self._loss, self._model, self._rows = loss, arguments.params, loss.group_size or 2
-        self._others = arguments[1:], batch_shapes(data, self._rows)
-        self.traceable = True
-        """Whether the model works with all its arrays traced: it may need a mask's values."""
+        self._state_and_frozen = arguments._replace(params=None)
+        self._batch = batch_shapes(data, self._rows)
+        self.traced: Filter = holds_arrays
+        """The frozen variables that can be traced. A model may need the values of a mask."""
         try:
-            self._changed = self._trace(holds_arrays)
+            self._changed = self._changed_variables(holds_arrays)
         except InputError:
             raise
         except Exception:
-            self.traceable = False
-            self._changed = self._trace((nnx.Param, nnx.BatchStat, nnx.RngState))
+            self.traced = nnx.Param
+            self._changed = self._changed_variables((nnx.Param, nnx.BatchStat, nnx.RngState))
 
     def draws(self) -> bool:
         """Whether the loss takes random numbers from one of the model's own streams."""
         if not (streams := names_of(self._model, nnx.RngKey)):
             return False
-        used = reads(lambda *inputs: self._run(*inputs)[0], self._leaves, *self._others)
-        names = {name for name, flag in zip(self._names, used, strict=True) if flag}
+
+        def outputs(leaves: list[jax.Array], given: Arguments, batch: PyTree) -> PyTree:
+            return self._run(leaves, given, batch)[0]
+
+        is_read = reads(outputs, self._leaves, self._state_and_frozen, self._batch)
+        names = {name for name, flag in zip(self._names, is_read, strict=True) if flag}
         return not names.isdisjoint(streams)
 
-    def warn_of_changes(self) -> None:
+    def warn_of_lost_changes(self) -> None:
+        """Warn if the forward pass changes variables that do not come back from the workers."""
         kept = names_of(self._model, (nnx.RngState, self._loss.group_size and is_statistic))
         if names := [name for name in self._changed if name not in kept]:
             more = f" and {len(names) - 3} more" * (len(names) > 3)
@@ -52,29 +59,24 @@ class ForwardPass:
                 stacklevel=2,
             )
 
-    def _trace(self, traced: Any) -> list[str]:
-        self._graph, state, *self._rest = nnx.split(self._model, traced, ...)
+    def _changed_variables(self, traced: Filter) -> list[str]:
+        """Trace the loss as a function of these variables, and name those that it changes."""
+        self._graph, state, *self._constants = nnx.split(self._model, traced, ...)
         self._leaves, self._structure = jax.tree.flatten(state)
-        self._names = list(_named(state))
+        self._names = list(named_arrays(state))
 
-        def after(leaves: list[Any], *others: Any) -> list[Any]:
-            new = _named(nnx.state(self._run(leaves, *others)[1]))
+        def after(leaves: list[jax.Array], given: Arguments, batch: PyTree) -> list[jax.Array]:
+            new = named_arrays(nnx.state(self._run(leaves, given, batch)[1]))
             return [new.get(name, old) for name, old in zip(self._names, leaves, strict=True)]
 
-        found = zip(self._names, changes(after, self._leaves, *self._others), strict=True)
-        return [name for name, changed in found if changed]
+        is_changed = changes(after, self._leaves, self._state_and_frozen, self._batch)
+        return [name for name, flag in zip(self._names, is_changed, strict=True) if flag]
 
-    def _run(self, leaves: list[Any], given: Any, batch: PyTree) -> tuple[Any, nnx.Module]:
+    def _run(
+        self, leaves: list[jax.Array], given: Arguments, batch: PyTree
+    ) -> tuple[PyTree, nnx.Module]:
+        """The loss's outputs, and the model as the loss leaves it."""
         state = jax.tree.unflatten(self._structure, leaves)
-        model = nnx.merge(self._graph, state, *self._rest, copy=True)
+        model = nnx.merge(self._graph, state, *self._constants, copy=True)
         ids = np.arange(self._rows, dtype=np.uint32)
-        return self._loss(Arguments(model, *given), batch, 0, ids), model
-
-
-def names_of(model: nnx.Module, kind: Any) -> set[str]:
-    """The paths of the leaves that an NNX filter picks."""
-    return set(_named(nnx.state(model, kind)))
-
-
-def _named(state: nnx.State) -> dict[str, Any]:
-    return {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+        return self._loss(given._replace(params=model), batch, 0, ids), model

@@ -13,8 +13,8 @@ import numpy as np
 import optax
 
 from crjax.errors import InputError, RunError, log
-from crjax.training.hyperparams import changed_by_steps, settings
-from crjax.training.loop import State
+from crjax.training.hyperparams import changed_by_steps, settings_mask
+from crjax.training.step import TrainingState
 from crjax.training.storage.leaf_types import decode_types, encode_types
 from crjax.training.storage.restoring import Arrays, named_leaves, restored_state, stored_form
 
@@ -29,7 +29,7 @@ class Checkpoints:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder.absolute()  # orbax wants that
-        self._wanted: State | None = None
+        self._wanted: TrainingState | None = None
         self._newest = 0  # nothing is worth saving before the first step
         self._configured: Arrays = {}
         self._proven = False  # that what is written here can be read back
@@ -37,7 +37,7 @@ class Checkpoints:
         self._thread: threading.Thread | None = None
         self._error: Exception | None = None
 
-    def save_soon(self, state: State) -> None:
+    def save_soon(self, state: TrainingState) -> None:
         """Return at once. If the disk lags, the newest state overtakes those still waiting."""
         with self._lock:
             self._wanted = state
@@ -45,14 +45,14 @@ class Checkpoints:
                 self._thread = threading.Thread(target=self._write_wanted)
                 self._thread.start()
 
-    def save_plain_copy(self, state: State) -> None:
+    def save_plain_copy(self, state: TrainingState) -> None:
         """A checkpoint in milliseconds: after SIGTERM, mpirun leaves too little time for orbax."""
         with suppress(OSError):  # `save_now` follows, and reports it
             self._folder.mkdir(exist_ok=True)
             arrays = _sealed(state, self._configured)
             np.savez(self._folder / f"{state.step}.npz", allow_pickle=False, **arrays)
 
-    def save_now(self, state: State) -> None:
+    def save_now(self, state: TrainingState) -> None:
         self.save_soon(state)
         if thread := self._thread:
             thread.join()
@@ -70,18 +70,18 @@ class Checkpoints:
 
     def restore(
         self,
-        like: State,
+        like: TrainingState,
         optimizer: optax.GradientTransformation | None = None,
         read_only: bool = False,
         may_convert: bool = False,
-    ) -> State:
+    ) -> TrainingState:
         """The newest whole checkpoint, or `like` if there are none at all.
 
         Of the settings in the optimizer's state, those that the config has changed are `like`'s.
         Parameters of another dtype than `like`'s are refused, unless `may_convert`.
         """
-        named = named_leaves(like)
-        given = [name for name, is_setting in named_leaves(settings(like)).items() if is_setting]
+        named, mask = named_leaves(like), named_leaves(settings_mask(like))
+        given = [name for name, is_setting in mask.items() if is_setting]
         self._configured = {name: stored_form(named[name]) for name in given}
         damaged = []
         for path in self._saved()[::-1]:
@@ -104,7 +104,7 @@ class Checkpoints:
             raise InputError(f"No checkpoint in {self._folder} is whole. Start anew with output=.")
         return like
 
-    def _reconfigured(self, arrays: Arrays, like: State, optimizer: Any) -> Arrays:
+    def _reconfigured(self, arrays: Arrays, like: TrainingState, optimizer: Any) -> Arrays:
         found = {name: array for name, array in arrays.items() if not name.startswith(_CONFIGURED)}
         for name, new in self._configured.items():
             old = arrays.get(_CONFIGURED + name, found.get(name))
@@ -141,7 +141,7 @@ class Checkpoints:
             except Exception as error:
                 self._error = error
 
-    def _write(self, state: State) -> None:
+    def _write(self, state: TrainingState) -> None:
         from crjax.training.storage import (
             orbax_files,  # not before the first save: it would delay step 0
         )
@@ -168,7 +168,7 @@ class Checkpoints:
             shutil.rmtree(path)
 
 
-def _sealed(state: State, configured: Arrays) -> Arrays:
+def _sealed(state: TrainingState, configured: Arrays) -> Arrays:
     leaves = {name: leaf for name, leaf in named_leaves(state).items() if np.size(leaf)}
     arrays = {name: stored_form(leaf) for name, leaf in leaves.items()}
     arrays |= {_CONFIGURED + name: value for name, value in configured.items()}

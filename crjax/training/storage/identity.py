@@ -23,7 +23,7 @@ _SOURCE_BLOCK_BYTES = 1 << 20  # large rows make shorter blocks, so that a run s
 
 
 @dataclass(frozen=True)
-class Identity:
+class RunIdentity:
     """What a run trains, and on which data. The fields are keys of the manifest."""
 
     data_sha256: str
@@ -32,7 +32,7 @@ class Identity:
     loss_sha256: str | None
 
     @classmethod
-    def of(cls, data: PyTree, model: dict[str, Any], loss_sha256: str | None) -> "Identity":
+    def of(cls, data: PyTree, model: dict[str, Any], loss_sha256: str | None) -> "RunIdentity":
         source = source_of(data)
         blocks = _block_digests(source) if source else None
         return cls(digest(data), source_sha256=blocks, model=model, loss_sha256=loss_sha256)

@@ -9,7 +9,7 @@ import numpy as np
 from crjax.errors import InputError
 from crjax.gradient.inputs import is_key, plain
 from crjax.gradient.layout import leaf_name
-from crjax.training.loop import State
+from crjax.training.step import TrainingState
 from crjax.training.storage.folder import storable
 from crjax.training.storage.leaf_types import LeafType, guess_type
 
@@ -17,7 +17,7 @@ Arrays = dict[str, np.ndarray]
 _PYTHON_TYPES = ("bool", "int64", "float64", "complex128")
 
 
-def named_leaves(state: State) -> dict[str, Any]:
+def named_leaves(state: TrainingState) -> dict[str, Any]:
     """The leaves under the names that they have in a checkpoint."""
     leaves = jax.tree.leaves_with_path(state)
     return {leaf_name(path).replace("/", "."): leaf for path, leaf in leaves}
@@ -29,8 +29,8 @@ def stored_form(leaf: Any) -> np.ndarray:
 
 
 def restored_state(
-    arrays: Arrays, types: dict[str, LeafType], like: State, may_convert: bool
-) -> State:
+    arrays: Arrays, types: dict[str, LeafType], like: TrainingState, may_convert: bool
+) -> TrainingState:
     """The arrays in the structure of `like`, each with the type that it had when it was saved.
 
     If the parameters had other dtypes than those of `like`, all leaves get the types of `like`.

@@ -1,11 +1,11 @@
-"""All that one run writes, kept in step: metrics, events, checkpoints and the last parameters."""
+"""Writing a run's folder: its metrics, TensorBoard events, checkpoints and last parameters."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import optax
@@ -14,32 +14,45 @@ from crjax.errors import InputError
 from crjax.gradient.layout import leaf_name
 from crjax.gradient.problem import Problem
 from crjax.training import interrupts
-from crjax.training.evaluation_point import evaluation_point
-from crjax.training.loop import State
+from crjax.training.optimizers import evaluation_point
+from crjax.training.step import TrainingState
 from crjax.training.storage.checkpoints import Checkpoints
 from crjax.training.storage.epoch_history import EpochHistory
 from crjax.training.storage.folder import RunFolder, plain_values, read_manifest
-from crjax.training.storage.identity import Identity
+from crjax.training.storage.identity import RunIdentity
+
+if TYPE_CHECKING:
+    from crjax.training.storage.tensorboard import EventWriter
 
 # Another version of one of these may trace the same loss in another way.
 _TRACED_PACKAGES = ("crjax", "jax", "flax", "optax")
 
 
 class RunWriter:
-    """Opening one locks its folder. Until `begin`, the run that the folder holds stays as it is."""
+    """Writes all the files of one run, and keeps them consistent with each other.
 
-    def __init__(self, path: Path, resume: bool, checkpoint_every: int, tensorboard: bool) -> None:
+    Making one locks the folder. The run that the folder holds stays as it is until `begin`.
+    """
+
+    def __init__(
+        self, path: Path, *, resume: bool, checkpoint_every: int, tensorboard: bool
+    ) -> None:
         self.folder = RunFolder(path, resume)
         self._checkpoints = Checkpoints(path / "checkpoints")
         self._every, self._tensorboard = checkpoint_every, tensorboard
-        self._events: Any = None
-        self.elapsed_before: float | None = None
-        """Once it has begun: the seconds that the steps so far have taken."""
+        self._events: EventWriter | None = None
+        self.has_begun = False
+        self.elapsed_before = 0.0
+        """The seconds that the steps before `begin` took, in earlier runs in this folder."""
 
     def restore(
-        self, like: State, optimizer: optax.GradientTransformation, identity: Identity
-    ) -> State:
-        """The newest checkpoint, or `like` if there is none."""
+        self, like: TrainingState, optimizer: optax.GradientTransformation, identity: RunIdentity
+    ) -> TrainingState | None:
+        """The newest checkpoint, in the structure of `like`, or None if there is none.
+
+        Raises:
+            InputError: if the folder's run has another identity.
+        """
         folder = self.folder
         if difference := identity.difference(folder.manifest):
             config = folder.path / "config.yaml"
@@ -58,12 +71,14 @@ class RunWriter:
                 stacklevel=2,
             )
         folder.manifest |= {key: value for key, value in asdict(identity).items() if value}
-        return state
+        return None if state is like else state
 
-    def begin(self, step: int, problem: Problem, history: EpochHistory, **facts: Any) -> None:
-        """The metrics from `step` on are dropped. `facts` go into the next manifest."""
+    def begin(self, step: int, problem: Problem, history: EpochHistory, transport: str) -> None:
+        """Begin to write at `step`. What the folder holds of that and later steps is dropped."""
         self.elapsed_before = self.folder.rewind(step)
-        self.folder.manifest |= facts | {
+        self.has_begun = True
+        self.folder.manifest |= {
+            "transport": transport,
             "rows": problem.sampler.rows,
             "scheme": problem.scheme.to_config(),
             **history.manifest_entries(),
@@ -75,13 +90,16 @@ class RunWriter:
         for heal in self.folder.manifest["heals"]:
             heal["until"] = min(heal.get("until", step), step)
         if self._tensorboard:
-            from crjax.training.storage.tensorboard import Events  # slow to import
+            from crjax.training.storage.tensorboard import EventWriter  # slow to import
 
             with self.folder.writing("tensorboard"):
-                self._events = Events(self.folder.path / "tensorboard", step)
+                self._events = EventWriter(self.folder.path / "tensorboard", step)
 
-    def add(self, metrics: Mapping[str, Any], before: State) -> None:
-        """`before` is the state before the step, whose loss and gradient have proved finite."""
+    def add(self, metrics: Mapping[str, Any], before: TrainingState) -> None:
+        """Write one step's metrics, and start a checkpoint if one is due.
+
+        The checkpoint is of the state `before` the step, whose loss and gradient proved finite.
+        """
         self._checkpoints.raise_error()
         self.folder.log(metrics)
         if heal := metrics.get("heal"):
@@ -93,9 +111,10 @@ class RunWriter:
         if self._every and before.step % self._every == 0:
             self._checkpoints.save_soon(before)
 
-    def finish(self, state: State, status: str, **facts: Any) -> None:
+    def finish(self, state: TrainingState, status: str, dead: Sequence[int]) -> None:
+        """Save the last state and the final manifest, and close."""
         with closing(self):
-            if self.elapsed_before is None:
+            if not self.has_begun:
                 return
             try:
                 self._save(state)
@@ -103,16 +122,17 @@ class RunWriter:
                 status = "failed"
                 raise
             finally:
-                self.folder.write_manifest(status=status, **facts)
+                self.folder.write_manifest(status=status, dead=list(dead))
 
     def close(self) -> None:
+        """Close the files, which unlocks the folder."""
         with suppress(OSError):  # each event was flushed, and any failure reported then
             if self._events:
                 self._events.close()
         self._events = None
         self.folder.close()
 
-    def _save(self, state: State) -> None:
+    def _save(self, state: TrainingState) -> None:
         if interrupts.terminated():  # the quick things first, for SIGKILL may follow at once
             self._checkpoints.save_plain_copy(state)
             self.folder.write_manifest(status="interrupted")
@@ -123,8 +143,10 @@ class RunWriter:
         self._checkpoints.save_now(state)
 
 
-def state_in(path: Path, like: State, optimizer: optax.GradientTransformation) -> State:
-    """Where the run in another folder stands. That folder is only read."""
+def state_in(
+    path: Path, like: TrainingState, optimizer: optax.GradientTransformation
+) -> TrainingState:
+    """The newest checkpoint of the run in another folder, which is only read."""
     read_manifest(path)
     checkpoints = Checkpoints(path / "checkpoints")
     state = checkpoints.restore(like, optimizer, read_only=True, may_convert=True)

@@ -16,8 +16,11 @@ _BUCKETS = 30
 _RANK_LISTS = ("used", "rescues", "slow")  # only their lengths make sense as curves
 
 
-class Events:
-    """Not the library's SummaryWriter, whose own thread leaves it hanging on a full disk."""
+class EventWriter:
+    """Writes each step's metrics to a new event file.
+
+    It does not use tensorboardX's SummaryWriter, whose own thread makes it hang on a full disk.
+    """
 
     def __init__(self, folder: Path, first_step: int) -> None:
         folder.mkdir(exist_ok=True)

@@ -9,8 +9,8 @@ from flax import nnx
 from references import relative_error
 
 import crjax
-from crjax.cli.config.adapters import adapt_loss, adapt_model
-from crjax.gradient.flax_models.nnx_loss import NnxTraining
+from crjax.cli.config.user_models import adapt_loss, adapt_model
+from crjax.gradient.flax_models.nnx_adapter import NnxAdapter
 from crjax.runtime.local_reducer import LocalReducer
 
 SCHEME = crjax.CodedReduce(3, 1, 1)
@@ -49,8 +49,8 @@ def test_the_streams_of_an_nnx_model(generator, group_size):
     problem = crjax.coded_value_and_grad(
         lambda model, x: jnp.mean(model(x) ** 2), X, SCHEME, group_size=group_size
     ).problem
-    training = NnxTraining(problem, model, state=None, trainable=None)
-    params, state = training.start
+    training = NnxAdapter(problem, model, state=None, trainable=None)
+    params, state = training.params, training.state
     found = assert_one_gradient(LocalReducer(training.adapt(problem)), params, state)
     assert relative_error(found, nnx.grad(lambda m: jnp.mean(m.layers[0](X) ** 2))(model)) > 0.1
 
@@ -63,7 +63,7 @@ class WithDropout(nn.Module):
 
 @pytest.mark.slow
 def test_linen_dropout_in_a_config(generator):
-    model = adapt_model(WithDropout(), X[:1], seed=0, check=lambda _: None, grouped=False)
+    model = adapt_model(WithDropout(), X[:1], seed=0, check_shapes=lambda _: None, grouped=False)
     loss_fn = adapt_loss(lambda outputs, y: jnp.mean((outputs - y) ** 2), model, grouped=False)
     f, params = crjax.coded_value_and_grad(loss_fn, (X, X), SCHEME), model.arguments.params
     expected = jax.grad(loss_fn)(params, (X, X), keys=f.keys())

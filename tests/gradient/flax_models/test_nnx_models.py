@@ -9,8 +9,8 @@ import pytest
 from flax import nnx
 
 import crjax
-from crjax.cli.config.adapters import adapt_loss, adapt_model
-from crjax.gradient.flax_models.nnx_loss import NnxTraining
+from crjax.cli.config.user_models import adapt_loss, adapt_model
+from crjax.gradient.flax_models.nnx_adapter import NnxAdapter
 from crjax.gradient.problem import Problem
 from crjax.runtime.local_reducer import LocalReducer
 
@@ -79,8 +79,8 @@ def evaluating(model):
 def adapted(loss, model, trainable=None, scheme=None, **options):
     """The problem that `train` would solve, and its loss as a function of the step."""
     problem = Problem(loss, X, scheme or crjax.MasterWorker(1), **options)
-    training = NnxTraining(problem, model, None, trainable)
-    nodes, (params, state) = LocalReducer(training.adapt(problem)), training.start
+    training = NnxAdapter(problem, model, trainable=trainable)
+    nodes, params, state = LocalReducer(training.adapt(problem)), training.params, training.state
     prepared = nodes.prepare(params, state)
     return prepared, lambda step: float(nodes(params, step=step, state=state)[0][0])
 
@@ -195,12 +195,12 @@ def test_a_configs_model_gets_new_masks_for_each_call(make, grouped):
     def twice(model, batch):
         return np.concatenate([model(batch), model(batch)])
 
-    model = adapt_model(make(), X[:1], 0, None, grouped)
+    model = adapt_model(make(), X[:1], seed=0, check_shapes=None, grouped=grouped)
     x, keys = (
         np.stack([np.arange(32.0).reshape(8, 4) / 32] * 2),
         jax.random.split(jax.random.key(0)),
     )
     params, _, frozen = model.arguments
-    outputs = adapt_loss(twice, model, grouped)(params, x, keys=keys, frozen=frozen)
+    outputs = adapt_loss(twice, model, grouped=grouped)(params, x, keys=keys, frozen=frozen)
     # Without groups each row has its own key, even where Flax would share a mask.
     assert len(np.unique(outputs[:: 1 + grouped], axis=0)) == 4 // (1 + grouped)

@@ -1,0 +1,83 @@
+"""Training an NNX model that is passed to `crjax.train` as it is."""
+
+from collections.abc import Callable
+
+from flax import nnx
+from flax.nnx.filterlib import Filter
+
+from crjax.gradient.flax_models.forward_pass import ForwardPass
+from crjax.gradient.flax_models.model_loss import UserAndModel, loss_of_arrays, seeding_per_loss
+from crjax.gradient.flax_models.nnx_models import split_nnx, trained_part
+from crjax.gradient.flax_models.split_model import updated_statistics
+from crjax.gradient.inputs import Arguments
+from crjax.gradient.layout import PyTree
+from crjax.gradient.pickling import fingerprint
+from crjax.gradient.problem import Problem, new_version_number
+
+
+class NnxAdapter:
+    """The `training.adapters.ModelAdapter` for an NNX model. Its state is a `UserAndModel`."""
+
+    def __init__(
+        self, problem: Problem, model: nnx.Module, *, state: PyTree = None, trainable: Filter = None
+    ) -> None:
+        self._given_model, self._given_state, self._trainable = model, state, trainable
+        forward = self._forward_pass(problem)
+        forward.warn_of_lost_changes()
+        self._draws, self._traced_loss = forward.draws(), _loss_version(problem)
+        self._split = split_nnx(
+            model,
+            trainable=trainable,
+            with_statistics=bool(problem.group_size),
+            traced=forward.traced,
+        )
+        self.params: PyTree = self._split.arguments.params
+        self.state: PyTree = UserAndModel(own=state, model=self._split.arguments.state)
+        self._version, self._has_adapted = new_version_number(), False
+
+    def adapt(self, problem: Problem) -> Problem:
+        # A callback may have set another loss, which draws random numbers where the first did not.
+        if self._has_adapted and self._traced_loss != _loss_version(problem):
+            self._draws = self._forward_pass(problem).draws()
+            self._traced_loss = _loss_version(problem)
+        self._has_adapted = True
+        seeding = seeding_per_loss(self._split, draws=self._draws)
+        return problem.wrapped(
+            loss_fn=loss_of_arrays(problem.loss, seeding, in_two_parts=True),
+            frozen=UserAndModel(own=problem.frozen, model=self._split.arguments.frozen),
+            wrapper=self._version,
+        )
+
+    def model(self, params: PyTree, state: UserAndModel) -> PyTree:
+        arguments = self._split.arguments._replace(params=params, state=state.model)
+        return self._split.bind(arguments, None, True).model
+
+    def params_of(self, model: nnx.Module) -> PyTree:
+        return trained_part(model, self._trainable)
+
+    def user_part(self, state_or_aux: UserAndModel) -> PyTree:
+        return state_or_aux.own
+
+    def next_state(
+        self,
+        state: UserAndModel,
+        params: PyTree,
+        aux: UserAndModel,
+        update_state: Callable[[PyTree, PyTree, PyTree], PyTree] | None,
+    ) -> UserAndModel:
+        if state.model is not None:
+            state = state._replace(model=updated_statistics(state.model, aux.model))
+        if update_state:
+            state = state._replace(own=update_state(state.own, self.model(params, state), aux.own))
+        return state
+
+    def _forward_pass(self, problem: Problem) -> ForwardPass:
+        model, state = self._given_model, self._given_state
+        data = problem.arrays_for(model, state).tree
+        arguments = Arguments(model, state=problem.sent(state), frozen=problem.frozen)
+        return ForwardPass(problem.loss, arguments, data)
+
+
+def _loss_version(problem: Problem) -> object:
+    """Changes with the loss, and with the variables that it reads."""
+    return problem.version.code, fingerprint(problem.loss_fn)

@@ -1,0 +1,176 @@
+"""Forward passes at the root: over the validation rows, and over the whole batch of a step."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from crjax.errors import InputError
+from crjax.gradient.dataset import as_rows, matching_columns
+from crjax.gradient.inputs import Arguments, Leaves, plain_leaves
+from crjax.gradient.kernel import Kernel
+from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import Objective
+from crjax.gradient.prepared import PreparedProblem
+from crjax.gradient.problem import Problem
+from crjax.gradient.reference import widened
+from crjax.gradient.row_supply import SelectedRows
+from crjax.training.metrics_writer import IsWanted, Measurement
+from crjax.training.optimizers import evaluation_point
+from crjax.training.step import Metrics, Penalty, StepRecord, TrainingState, as_lists
+
+_CHUNKS_AT_A_TIME = 64  # so that no array has an entry for each row of a source
+
+
+class Evaluator:
+    """Runs an objective's forward pass over up to `max_rows` rows, a chunk at a time.
+
+    It compiles at once, for inputs like `leaves` and `data`, so that no step has to wait for that.
+    """
+
+    def __init__(self, objective: Objective, leaves: Leaves, data: PyTree, max_rows: int) -> None:
+        self._objective, self._kernel = objective, Kernel.of(objective, max_rows)
+        self.chunk_rows = self._kernel.lengths[0]
+        self._sums = jax.jit(lambda *inputs: objective.sums(*inputs)[0])
+        for length in self._kernel.lengths + self._kernel.shorts:
+            self._sums.lower(leaves, np.uint32(0), *self._kernel.example(data, length)).compile()
+
+    def means(
+        self,
+        leaves: Leaves,
+        step: int,
+        data: PyTree,
+        parts: Iterable[np.ndarray],
+        is_wanted: IsWanted,
+    ) -> tuple[float, PyTree] | None:
+        """The mean loss and aux, or None if the measurement is cancelled.
+
+        `leaves` are the objective's inputs. Each of `parts` lists rows of `data`, in whole groups.
+        """
+        leaves, columns = jax.device_put(leaves), jax.tree.leaves(data)
+        total: list[np.ndarray] = []
+        row_count = 0
+        for rows in parts:
+            row_count += len(rows)
+            picked = SelectedRows(columns, indices=rows, ids=rows, weights=np.ones(len(rows)))
+            for chunk in self._kernel.chunks(picked):
+                if not is_wanted():
+                    return None
+                sums = [*map(widened, self._sums(leaves, np.uint32(step), *chunk))]
+                total = [*map(np.add, total, sums)] if total else sums
+        with np.errstate(invalid="ignore", divide="ignore"):  # weights may add up to 0
+            loss, aux = self._objective.outputs(total, row_count)
+        return float(loss), aux
+
+
+class BatchLoss:
+    """Measures `loss` and `aux` over a step's whole batch, for a scheme that leaves out rows.
+
+    `user_part` picks the part of the aux that goes into the metrics.
+    """
+
+    def __init__(self, user_part: Callable[[PyTree], PyTree], penalty: Penalty | None) -> None:
+        self._user_part, self._penalty = user_part, penalty
+        self._code_version: int | None = None
+
+    def prepare(self, prepared: PreparedProblem, like: TrainingState) -> None:
+        """Compile for this problem, unless that is done."""
+        if prepared.version.code != self._code_version:
+            problem = prepared.problem
+            self._evaluator = Evaluator(
+                prepared.objective,
+                leaves=_input_leaves(problem, like.params, like.state),
+                data=prepared.data,
+                max_rows=problem.sampler.size,
+            )
+            self._code_version = prepared.version.code
+
+    def measurement(self, step: StepRecord) -> Measurement:
+        """The work of measuring the batch at the parameters from before this step."""
+        self.prepare(step.prepared, step.before)
+        evaluator, before = self._evaluator, step.before
+        problem, data = step.prepared.problem, step.prepared.data
+
+        def measure(is_wanted: IsWanted) -> Metrics:
+            rows = problem.sampler.ids(problem.sampler.draw(before.step))
+            leaves = _input_leaves(problem, before.params, before.state)
+            if (means := evaluator.means(leaves, before.step, data, [rows], is_wanted)) is None:
+                return {}
+            loss, aux = means[0], self._user_part(means[1])
+            penalty = float(self._penalty(before.params)) if self._penalty else 0.0
+            return {"loss": loss + penalty} | ({} if aux is None else {"aux": as_lists(aux)})
+
+        return measure
+
+
+class Validation:
+    """Measures `validation_loss` and `validation_aux` on held-out rows, in evaluation mode.
+
+    A group consists of consecutive rows. `user_part` picks the part of the aux for the metrics.
+    """
+
+    def __init__(self, data: PyTree, user_part: Callable[[PyTree], PyTree]) -> None:
+        as_rows(data, by_name=True, name="validation")  # it refuses what is no data
+        self._given, self._user_part = data, user_part
+        self._code_version: int | None = None
+        self._training_data: PyTree = None
+
+    def prepare(self, prepared: PreparedProblem, like: TrainingState) -> None:
+        """Compile for this problem, unless that is done."""
+        # New training data keeps the code's version, but may have its columns in another order.
+        if prepared.problem.data is not self._training_data:
+            matched = matching_columns(self._given, prepared.problem.data)
+            self._training_data = prepared.problem.data
+            if [*map(id, jax.tree.leaves(matched))] != [*map(id, jax.tree.leaves(self._given))]:
+                self._given, self._code_version = matched, None
+        if prepared.version.code != self._code_version:
+            data = as_rows(self._given, by_name=prepared.by_name, name="validation")[0]
+            self._evaluator = _validation_evaluator(prepared, like, data)
+            self._data, self._code_version = data, prepared.version.code
+
+    def measurement(self, step: StepRecord) -> Measurement:
+        """The work of validating the parameters that this step ends with."""
+        self.prepare(step.prepared, step.after)
+        evaluator, data, after = self._evaluator, self._data, step.after
+
+        def measure(is_wanted: IsWanted) -> Metrics:
+            point = evaluation_point(after.params, after.optimizer)
+            leaves = _input_leaves(step.prepared.problem, point, after.state)
+            rows, stride = _row_count(data), _CHUNKS_AT_A_TIME * evaluator.chunk_rows
+            parts = (np.arange(at, min(at + stride, rows)) for at in range(0, rows, stride))
+            if (means := evaluator.means(leaves, step.before.step, data, parts, is_wanted)) is None:
+                return {}
+            metrics, aux = {"validation_loss": means[0]}, self._user_part(means[1])
+            return metrics | ({} if aux is None else {"validation_aux": as_lists(aux)})
+
+        return measure
+
+
+def _validation_evaluator(
+    prepared: PreparedProblem, like: TrainingState, data: PyTree
+) -> Evaluator:
+    if len({jax.tree.structure(data), jax.tree.structure(prepared.data)}) > 1:
+        raise InputError(
+            f"validation has the structure {jax.tree.structure(data)}, and data "
+            f"{jax.tree.structure(prepared.data)}. Give both in the same form."
+        )
+    problem, rows = prepared.problem, _row_count(data)
+    loss = problem.loss
+    loss = replace(loss, function=loss.traits.held_out or loss.function, training=False)
+    arguments = Arguments(like.params, state=problem.sent(like.state), frozen=problem.frozen)
+    try:
+        objective = Objective(loss, arguments, data, [rows], copies=prepared.objective.copies)
+    except Exception as error:
+        error.add_note("That was for the rows of validation.")
+        raise
+    leaves = _input_leaves(problem, evaluation_point(like.params, like.optimizer), like.state)
+    return Evaluator(objective, leaves=leaves, data=data, max_rows=rows)
+
+
+def _row_count(data: PyTree) -> int:
+    return len(jax.tree.leaves(data)[0])
+
+
+def _input_leaves(problem: Problem, params: PyTree, state: PyTree) -> Leaves:
+    return plain_leaves((params, problem.sent(state))) + problem.frozen_leaves

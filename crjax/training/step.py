@@ -1,0 +1,372 @@
+"""One training step, for every scheme: a round of the reducer, and the optimizer's update."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from crjax.errors import NotFinite, log
+from crjax.gradient.inputs import all_finite
+from crjax.gradient.layout import PyTree
+from crjax.gradient.objective import OptimizerStep
+from crjax.gradient.one_thread import on_one_thread, unpinned
+from crjax.gradient.prepared import PreparedProblem
+from crjax.gradient.problem import Problem
+from crjax.runtime.reducer import Reducer, Round
+from crjax.training.optimizers import differentiable, extra_arguments, same_values
+
+Metrics = dict[str, Any]
+"""One step's line of metrics. A callback may add values of any type."""
+Penalty = Callable[[PyTree], jax.Array]
+"""A term of the objective that depends on the parameters alone, and that the root adds."""
+AdvanceState = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
+"""Maps (state, new parameters, aux) to the next state, and the aux that goes into the metrics."""
+
+
+class TrainingState(NamedTuple):
+    """All that a run needs to take its next step. A checkpoint names its leaves by these fields."""
+
+    step: int
+    """The number of the next step, which is the number of steps taken so far."""
+    params: PyTree
+    optimizer: PyTree
+    """The optimizer's state."""
+    state: PyTree = None
+    """The state that the loss takes, such as a model's running statistics."""
+
+
+class StepRecord(NamedTuple):
+    """A step that has been taken."""
+
+    before: TrainingState
+    after: TrainingState
+    prepared: PreparedProblem
+    """The problem that the step computed."""
+    sums: np.ndarray
+    """The sums that the root decoded for the parameters of `before`."""
+    metrics: Metrics
+
+
+class _Update(NamedTuple):
+    """The result of applying the optimizer to a gradient."""
+
+    params: PyTree
+    optimizer_state: PyTree
+    loss: jax.Array  # with the penalty
+    is_finite: ArrayLike  # whether the loss and the gradient were
+
+
+def first_state(
+    params: PyTree, optimizer: optax.GradientTransformation, state: PyTree = None
+) -> TrainingState:
+    """The training state before step 0."""
+    # A Python float would change type at the first update, and so cause a second compilation.
+    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
+    return TrainingState(step=0, params=params, optimizer=optimizer.init(params), state=state)
+
+
+class Stepper(ABC):
+    """Takes steps with one optimizer on a reducer. `make_stepper` picks the right subclass.
+
+    Between two steps, the caller may change the reducer's problem, and `total_steps` with it.
+    """
+
+    def __init__(
+        self,
+        reducer: Reducer,
+        optimizer: optax.GradientTransformation,
+        *,
+        keywords: tuple[str, ...],
+        total_steps: int,
+        penalty: Penalty | None,
+        advance_state: AdvanceState | None,
+    ) -> None:
+        self.reducer, self.total_steps = reducer, total_steps
+        self._optimizer, self._keywords = optimizer, keywords
+        self._penalty, self._advance_state = penalty, advance_state
+        # A plain function, because AllReduce sends it to the workers.
+        self._update = partial(_apply_optimizer, optimizer, keywords, penalty)
+        self._start_time: float | None = None
+        self._latest: TrainingState | None = None
+        self._has_warned = False
+
+    def prepare(self, like: TrainingState) -> PreparedProblem:
+        """Compile for states of these shapes, on the root and on the workers."""
+        with on_one_thread(reproducible := self.reducer.problem.reproducible):
+            return self._prepare(unpinned(like) if reproducible else like)
+
+    def step(self, state: TrainingState) -> StepRecord:
+        """Take the step that begins with `state`.
+
+        Raises:
+            NotFinite: if the loss, the gradient or the last update is not finite.
+        """
+        continues = state is self._latest
+        with on_one_thread(reproducible := self.reducer.problem.reproducible):
+            before = unpinned(state) if reproducible and not continues else state
+            round_began = self.reducer.now()
+            round, update, aux = self._reduce_and_update(before, continues)
+            self._check_finite(before, update)
+            loss_state = before.state
+            if self._advance_state:
+                loss_state, aux = self._advance_state(loss_state, update.params, aux)
+            metrics = self._metrics(before.step, round, float(update.loss), aux, round_began)
+        self._latest = TrainingState(
+            before.step + 1, update.params, optimizer=update.optimizer_state, state=loss_state
+        )
+        return StepRecord(before, self._latest, round.prepared, round.sums, metrics)
+
+    @abstractmethod
+    def _prepare(self, like: TrainingState) -> PreparedProblem: ...
+
+    @abstractmethod
+    def _reduce_and_update(
+        self, state: TrainingState, continues: bool
+    ) -> tuple[Round, _Update, PyTree]:
+        """The round at `state`, the optimizer's update, and the loss's aux.
+
+        `continues` says whether `state` is the unedited result of the previous step.
+        """
+
+    def _metrics(self, step: int, round: Round, loss: float, aux: PyTree, began: float) -> Metrics:
+        problem, now = self.reducer.problem, self.reducer.now()
+        if self._start_time is None:
+            self._start_time = began
+        metrics: Metrics = {"step": step, "loss": loss}
+        metrics |= {"round_seconds": now - began, "elapsed": now - self._start_time}
+        metrics |= {"used": list(round.used), **round.metrics}
+        if problem.sampler.epochs:
+            metrics["epoch"] = problem.sampler.epoch_position(step)[0]
+        if not problem.scheme.exact:
+            # The round left out some rows. `BatchLoss` gives the whole batch's loss and aux later.
+            metrics |= {"loss": math.nan, "partial_loss": loss}
+        elif aux is not None:
+            metrics["aux"] = as_lists(aux)
+        return metrics
+
+    def _check_finite(self, before: TrainingState, update: _Update) -> None:
+        step = before.step
+        if update.is_finite:
+            # A bad update shows in the next step's loss, but the last step has no next one.
+            if step < self.total_steps - 1 or all_finite(jax.device_get(update.params), np):
+                return
+        elif all_finite(update.params) and self._skips_bad_gradients(before):
+            if not self._has_warned:
+                log.warning("Step %d is not finite. The optimizer deals with such steps.", step)
+            self._has_warned = True
+            return
+        raise _not_finite(step, float(update.loss), gradient_is_finite=bool(update.is_finite))
+
+    def _skips_bad_gradients(self, state: TrainingState) -> bool:
+        """Whether the optimizer keeps parameters finite on purpose, as `apply_if_finite` does."""
+        if "value_fn" in self._keywords:
+            return False
+        trial = _apply_optimizer(
+            self._optimizer,
+            self._keywords,
+            penalty=None,
+            params=state.params,
+            optimizer_state=state.optimizer,
+            loss=jnp.nan,
+            grads=jax.tree.map(lambda leaf: leaf * jnp.nan, state.params),
+        )
+        return bool(all_finite(trial.params))
+
+
+class _SingleRoundStepper(Stepper):
+    """Takes steps of one round. The means, penalty and update are one compiled pass over sums."""
+
+    _code_version: int | None = None
+    _workers_copy: tuple[Problem, list[jax.Array]] | None = None
+    """Under AllReduce: the parameters that the workers hold, and the problem they belong to."""
+    _only_root_updates = False
+
+    def _prepare(self, like: TrainingState) -> PreparedProblem:
+        prepared = self.reducer.prepare(like.params, like.state, self._optimizer_step(like))
+        self._compile(prepared, like)
+        return prepared
+
+    def _reduce_and_update(
+        self, state: TrainingState, continues: bool
+    ) -> tuple[Round, _Update, PyTree]:
+        reducer = self.reducer
+        round = reducer.reduce(state.params, state.step, state.state, self._optimizer_step(state))
+        self._compile(round.prepared, state)  # a callback may have changed the problem
+        update, aux = self._update_from_sums(state.params, state.optimizer, round.sums)
+        if reducer.problem.scheme.nodes.uses_collectives:
+            self._workers_copy = reducer.problem, jax.tree.leaves(update.params)
+        return round, update, aux
+
+    def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
+        if prepared.version.code == self._code_version:
+            return
+        update = self._update
+
+        @jax.jit
+        def update_from_sums(params: PyTree, state: PyTree, sums: jax.Array) -> PyTree:
+            loss, aux, grads = prepared.means(sums)
+            return update(params, state, loss, grads), aux
+
+        sums = np.empty(prepared.objective.message.size, prepared.objective.dtype)
+        update_from_sums.lower(like.params, like.optimizer, sums).compile()
+        self._code_version, self._update_from_sums = prepared.version.code, update_from_sums
+
+    def _optimizer_step(self, state: TrainingState) -> OptimizerStep | None:
+        """What AllReduce's workers need to update their own copy of the parameters.
+
+        Their copy misses an edit that is made at the root, until a new problem replaces it. So
+        from the first such edit on this is None, and the root sends every model.
+        """
+        if self._workers_copy and self._workers_copy[0] is self.reducer.problem:
+            leaves = jax.tree.leaves(state.params)
+            self._only_root_updates |= any(map(operator.is_not, leaves, self._workers_copy[1]))
+        if self._only_root_updates:
+            return None
+        return OptimizerStep(self._update, state.optimizer, last_step=self.total_steps - 1)
+
+
+class _CachedRound(NamedTuple):
+    """A round, with the version of the objective and the parameters that it was for."""
+
+    version: object
+    params: PyTree
+    round: Round
+
+
+class _LineSearchStepper(Stepper):
+    """Takes steps in which the optimizer evaluates the objective, at one round for each point.
+
+    A line search usually accepts the last point that it tried, so the next step reuses that round.
+    """
+
+    _cached: _CachedRound | None = None
+
+    def _prepare(self, like: TrainingState) -> PreparedProblem:
+        return self.reducer.prepare(like.params, like.state)
+
+    def _reduce_and_update(
+        self, state: TrainingState, continues: bool
+    ) -> tuple[Round, _Update, PyTree]:
+        def objective(params: PyTree) -> tuple[jax.Array, PyTree]:
+            trial = self._round_at(params, state)
+            loss, _, grads = trial.prepared.means(trial.sums)
+            return _with_penalty(self._penalty, params, loss, grads)
+
+        if not continues:
+            self._cached = None
+        round = self._round_at(state.params, state)
+        loss, aux, grads = round.prepared.means(round.sums)
+        with jax.disable_jit():
+            value_fn = differentiable(objective)
+            update = self._update(state.params, state.optimizer, loss, grads, value_fn=value_fn)
+        return round, update, aux
+
+    def _round_at(self, params: PyTree, state: TrainingState) -> Round:
+        prepared = self.reducer.prepare(params, state.state)
+        problem, cached = prepared.problem, self._cached
+        varies_by_step = problem.draws or "step" in problem.loss.traits.takes
+        varies_by_step |= problem.sent(state.state) is not None
+        version = prepared.version, state.step if varies_by_step else 0
+        if not (cached and cached.version == version and same_values(cached.params, params)):
+            round = self.reducer.reduce(params, state.step, state.state)
+            cached = self._cached = _CachedRound(version, params, round)
+        return cached.round
+
+
+def make_stepper(
+    reducer: Reducer,
+    optimizer: optax.GradientTransformation,
+    params: PyTree,
+    *,
+    total_steps: int,
+    penalty: Penalty | None = None,
+    advance_state: AdvanceState | None = None,
+) -> Stepper:
+    """The stepper that suits this optimizer, which is tried on the shapes of `params`."""
+    keywords = extra_arguments(optimizer, params)
+    kind = _LineSearchStepper if "value_fn" in keywords else _SingleRoundStepper
+    return kind(
+        reducer,
+        optimizer,
+        keywords=keywords,
+        total_steps=total_steps,
+        penalty=penalty,
+        advance_state=advance_state,
+    )
+
+
+def take_steps(
+    reducer: Reducer,
+    optimizer: optax.GradientTransformation,
+    state: TrainingState,
+    total_steps: int,
+    penalty: Penalty | None = None,
+    advance_state: AdvanceState | None = None,
+) -> Iterator[StepRecord]:
+    """The steps from `state` up to `total_steps`, with no folder, validation or callback."""
+    stepper = make_stepper(
+        reducer,
+        optimizer,
+        state.params,
+        total_steps=total_steps,
+        penalty=penalty,
+        advance_state=advance_state,
+    )
+    stepper.prepare(state)
+    while state.step < total_steps:
+        yield (step := stepper.step(state))
+        state = step.after
+
+
+def as_lists(aux: PyTree) -> PyTree:
+    """The aux with Python numbers and lists in place of arrays, as the metrics hold it."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
+
+
+def _with_penalty(
+    penalty: Penalty | None, params: PyTree, loss: PyTree, grads: PyTree
+) -> tuple[jax.Array, PyTree]:
+    if penalty is None:
+        return loss, grads
+    extra, extra_grads = jax.value_and_grad(penalty)(params)
+    return loss + extra, jax.tree.map(jnp.add, grads, extra_grads)
+
+
+def _apply_optimizer(
+    optimizer: optax.GradientTransformation,
+    keywords: tuple[str, ...],
+    penalty: Penalty | None,
+    params: PyTree,
+    optimizer_state: PyTree,
+    loss: ArrayLike,
+    grads: PyTree,
+    value_fn: Callable[[PyTree], jax.Array] | None = None,
+) -> _Update:
+    """Add the penalty, and update the parameters. `keywords` are those that the optimizer needs."""
+    value, grads = _with_penalty(penalty, params, loss, grads)
+    grads = jax.tree.map(jnp.conj, grads)  # optax descends along this, for complex parameters
+    offered = {"value": value, "grad": grads, "value_fn": value_fn}
+    extra = {name: offered[name] for name in keywords}
+    updates, optimizer_state = optimizer.update(grads, optimizer_state, params, **extra)
+    params = optax.apply_updates(params, updates)
+    return _Update(params, optimizer_state, loss=value, is_finite=all_finite((value, grads)))
+
+
+def _not_finite(step: int, loss: float, gradient_is_finite: bool) -> NotFinite:
+    part = "update" if gradient_is_finite else "gradient" if math.isfinite(loss) else "loss"
+    causes = (
+        "Try a lower learning rate, gradient clipping, standardized features or float64."
+        if step
+        else "Look for NaN in the data, and for a log, root or division of zero in the loss."
+    )
+    return NotFinite(
+        f"The {part} is not finite at step {step}. The last good parameters are kept. {causes}"
+    )
