@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from flax import nnx
+from jax.typing import DTypeLike
 
 from crjax.errors import InputError, suggestion, whole_number
 from crjax.gradient.layout import PyTree, leaf_name
@@ -20,9 +21,9 @@ ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
 
 
 class Linear(nnx.Linear):
-    """One kernel and one bias, which start at zero: linear and logistic regression."""
+    """The model of linear and logistic regression: one kernel and one bias, which start at zero."""
 
-    def __init__(self, features: int, outputs: int, dtype: Any, rngs: nnx.Rngs) -> None:
+    def __init__(self, features: int, outputs: int, dtype: DTypeLike, rngs: nnx.Rngs) -> None:
         zeros = nnx.initializers.zeros_init()
         super().__init__(features, outputs, kernel_init=zeros, param_dtype=dtype, rngs=rngs)
 
@@ -31,11 +32,13 @@ class Linear(nnx.Linear):
 
 
 class MLP(nnx.Module):
+    """A fully connected network. `hidden` is the width of its hidden layer, or of each."""
+
     def __init__(
         self,
         features: int,
         outputs: int,
-        dtype: Any,
+        dtype: DTypeLike,
         rngs: nnx.Rngs,
         hidden: int | Sequence[int] = 64,
         activation: str = "relu",
@@ -58,13 +61,15 @@ class MLP(nnx.Module):
 
 
 class CNN(nnx.Module):
-    """The paper's Table II: 117,706 parameters on CIFAR-10.
+    """The convolutional network of the paper's Table II, with 117,706 parameters on CIFAR-10.
 
     The paper leaves the pooling open. Here it is 4×4 max pooling after the first convolution,
     and the maximum over the whole image after the second.
     """
 
-    def __init__(self, shape: tuple[int, ...], outputs: int, dtype: Any, rngs: nnx.Rngs) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], outputs: int, dtype: DTypeLike, rngs: nnx.Rngs
+    ) -> None:
         if len(shape) not in (2, 3) or min(shape[:2]) < 16:
             raise InputError(
                 f"The cnn needs images of 16×16 or more, with channels last, but a row of this "
@@ -107,11 +112,13 @@ def cross_entropy(logits: jax.Array, labels: jax.Array) -> jax.Array:
 
 
 def predicted_class(logits: jax.Array) -> jax.Array:
+    """Each row's most likely class, for logits as `cross_entropy` takes them."""
     return logits.reshape(-1) > 0 if logits.size == len(logits) else logits.argmax(axis=-1)
 
 
-def l2_penalty(params: PyTree, l2: float) -> Any:
-    """l2/2 · ‖kernels‖². Biases are free."""
+def l2_penalty(params: PyTree, l2: float) -> jax.Array:
+    """The penalty l2/2 · ‖kernels‖². Biases are not penalized."""
     leaves = jax.tree.leaves_with_path(params)
     kernels = [leaf for path, leaf in leaves if leaf_name(path).split("/")[-1] == "kernel"]
-    return l2 / 2 * sum(jnp.sum(jnp.square(jnp.abs(kernel))) for kernel in kernels)
+    squares = sum(jnp.sum(jnp.square(jnp.abs(kernel))) for kernel in kernels)
+    return jnp.asarray(l2 / 2 * squares)

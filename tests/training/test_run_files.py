@@ -13,7 +13,7 @@ import crjax
 from crjax.training.step import TrainingState, first_state
 from crjax.training.storage.checkpoints import Checkpoints
 from crjax.training.storage.identity import RunIdentity
-from crjax.training.storage.restoring import named_leaves, restored_state, stored_form
+from crjax.training.storage.leaves import named_leaves, restored_state, stored_form
 
 THIRD, HALF_PRECISION = np.float32(1 / 3), jnp.zeros(2, jnp.bfloat16)
 

@@ -14,7 +14,7 @@ def import_named(name: str, key: str) -> Callable[..., Any]:
     """The function that `my_module:name` means. Importing runs the module."""
     module, _, attribute = name.partition(":")
     try:
-        found: Any = importlib.import_module(module)
+        found = importlib.import_module(module)
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
             raise InputError(
@@ -29,7 +29,7 @@ def import_named(name: str, key: str) -> Callable[..., Any]:
 
 
 def user_error(doing: str, error: Exception) -> InputError:
-    """One line, which points to the user's own code where that is in the traceback."""
+    """A one-line error that names the place in the user's own code, if the traceback has one."""
     frames = traceback.extract_tb(error.__traceback__)
     libraries = ("site-packages", str(Path(__file__).parents[2]), "<frozen")
     frame = ([f for f in frames if not any(x in f.filename for x in libraries)] or frames)[-1]
@@ -37,7 +37,8 @@ def user_error(doing: str, error: Exception) -> InputError:
     return InputError(f"{doing} raised {type(error).__name__}: {error}{place}")
 
 
-def parameters_of(function: Any) -> dict[str, inspect.Parameter]:
+def parameters_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    """The parameters of a function, or of a class's constructor."""
     if inspect.isclass(function):  # NNX's metaclass hides the constructor's signature
         return dict(list(inspect.signature(function.__init__).parameters.items())[1:])
     return dict(inspect.signature(function).parameters)
@@ -50,7 +51,11 @@ def call(
     offered: Mapping[str, Any] | None = None,
     own_keys: tuple[str, ...] = ("name",),
 ) -> Any:
-    """Call `function` with `options`, and with those of `offered` that it has a parameter for."""
+    """Call `function` with `options`, and with those of `offered` that it has a parameter for.
+
+    `block` is the name of the config's block that `options` come from. `own_keys` are its keys that
+    do not go to the function, which are suggested for a misspelt key too.
+    """
     parameters = parameters_of(function).values()
     named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     given = {key: value for key, value in (offered or {}).items() if key in named} | options

@@ -1,8 +1,9 @@
-"""An `optimizer` block as an optax optimizer."""
+"""Building an optax optimizer from a config's `optimizer` block."""
 
 import inspect
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import optax
@@ -17,7 +18,7 @@ DEFAULT_LEARNING_RATE = 0.1
 
 
 def make_optimizer(config: OptimizerConfig, params: PyTree = None) -> optax.GradientTransformation:
-    """With `params`, or their shapes, it is also tried on them."""
+    """The block's optimizer. If `params` or their shapes are given, a step is traced on them."""
     factory = _find(config.name, "optimizer.name", "sgd or adam", optax, optax.contrib)
     rate = inspect.signature(factory).parameters.get("learning_rate")
     if config.learning_rate is None and rate and rate.default is rate.empty:
@@ -47,7 +48,8 @@ def inverse_time(c1: float, c2: float) -> optax.Schedule:
     return lambda step: c1 / (step + c2)
 
 
-def learning_rate(setting: Any) -> Any:
+def learning_rate(setting: Any) -> float | optax.Schedule:
+    """The number or the schedule that the key `optimizer.learning_rate` describes."""
     if isinstance(setting, dict) and isinstance(name := setting.get("name"), str):
         block = "optimizer.learning_rate"
         options = {key: _step_keys(value) for key, value in setting.items() if key != "name"}
@@ -64,14 +66,15 @@ def learning_rate(setting: Any) -> Any:
     return setting
 
 
-def _step_keys(value: Any) -> Any:
-    """JSON and overrides can only spell the steps in `boundaries_and_scales` as text."""
+def _step_keys(value: object) -> object:
+    """Turn a dict's keys into steps, which JSON and overrides can only spell as text."""
     if not isinstance(value, dict):
         return value
     return {int(key) if str(key).isdigit() else key: item for key, item in value.items()}
 
 
-def _find(name: str, key: str, examples: str, *modules: Any) -> Callable[..., Any]:
+def _find(name: str, key: str, examples: str, *modules: ModuleType) -> Callable[..., object]:
+    """The function that `name`, the value of the config's `key`, means in these modules."""
     if ":" in name:
         return import_named(name, key)
     found = {n: f for m in modules[::-1] for n, f in vars(m).items() if inspect.isfunction(f)}

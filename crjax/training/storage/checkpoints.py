@@ -1,4 +1,4 @@
-"""Checkpoints with orbax, written by a thread so that no round waits for the disk."""
+"""A run's checkpoints, which a thread writes with orbax so that no round waits for the disk."""
 
 import errno
 import hashlib
@@ -7,7 +7,6 @@ import shutil
 import threading
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import optax
@@ -15,50 +14,61 @@ import optax
 from crjax.errors import InputError, RunError, log
 from crjax.training.hyperparams import changed_by_steps, settings_mask
 from crjax.training.step import TrainingState
-from crjax.training.storage.leaf_types import decode_types, encode_types
-from crjax.training.storage.restoring import Arrays, named_leaves, restored_state, stored_form
+from crjax.training.storage.leaves import (
+    Arrays,
+    decode_types,
+    encode_types,
+    named_leaves,
+    restored_state,
+    stored_form,
+)
 
 KEPT = 2
 _METADATA_BYTES = 1 << 17
-_CONFIGURED = "configured."  # before the name of a setting, as the config gave it
+_CONFIGURED = "configured."  # prefixes an optimizer's setting, with the value it was made with
 _TYPES = "types"
 
 
 class Checkpoints:
-    """The folder holds `<step>/` for each, where `step` is the next one to take."""
+    """Saves and restores the checkpoints in one folder, and keeps the newest `KEPT` of them.
+
+    Each is a subfolder that is named after the number of steps taken.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder.absolute()  # orbax wants that
-        self._wanted: TrainingState | None = None
+        self._pending: TrainingState | None = None
         self._newest = 0  # nothing is worth saving before the first step
         self._configured: Arrays = {}
-        self._proven = False  # that what is written here can be read back
+        self._has_read_back = False
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
         self._error: Exception | None = None
 
     def save_soon(self, state: TrainingState) -> None:
-        """Return at once. If the disk lags, the newest state overtakes those still waiting."""
+        """Save in the background. If the disk lags, this state replaces one that still waits."""
         with self._lock:
-            self._wanted = state
+            self._pending = state
             if self._thread is None:
-                self._thread = threading.Thread(target=self._write_wanted)
+                self._thread = threading.Thread(target=self._write_pending)
                 self._thread.start()
 
     def save_plain_copy(self, state: TrainingState) -> None:
-        """A checkpoint in milliseconds: after SIGTERM, mpirun leaves too little time for orbax."""
+        """Save as one .npz file, since after SIGTERM mpirun leaves too little time for orbax."""
         with suppress(OSError):  # `save_now` follows, and reports it
             self._folder.mkdir(exist_ok=True)
-            arrays = _sealed(state, self._configured)
+            arrays = _stored_arrays(state, self._configured)
             np.savez(self._folder / f"{state.step}.npz", allow_pickle=False, **arrays)
 
     def save_now(self, state: TrainingState) -> None:
+        """Save, and wait until that is done."""
         self.save_soon(state)
         if thread := self._thread:
             thread.join()
         self.raise_error()
 
     def raise_error(self) -> None:
+        """Raise a RunError if an earlier save has failed."""
         if isinstance(self._error, RunError):
             raise self._error
         if self._error:
@@ -75,10 +85,11 @@ class Checkpoints:
         read_only: bool = False,
         may_convert: bool = False,
     ) -> TrainingState:
-        """The newest whole checkpoint, or `like` if there are none at all.
+        """The newest intact checkpoint, in the structure of `like`, or `like` if there is none.
 
-        Of the settings in the optimizer's state, those that the config has changed are `like`'s.
-        Parameters of another dtype than `like`'s are refused, unless `may_convert`.
+        A setting in the optimizer's state that the user has changed since gets its value in `like`.
+        Parameters of another dtype than `like`'s are refused, unless `may_convert`. Damaged
+        checkpoints are renamed, unless `read_only`.
         """
         named, mask = named_leaves(like), named_leaves(settings_mask(like))
         given = [name for name, is_setting in mask.items() if is_setting]
@@ -92,7 +103,7 @@ class Checkpoints:
                 damaged.append(path)
                 continue
             types = decode_types(arrays.pop(_TYPES)) if _TYPES in arrays else {}
-            found = self._reconfigured(arrays, like, optimizer)
+            found = self._with_new_settings(arrays, like, optimizer)
             # The saved type does not hold for a setting that the config has replaced.
             types = {name: kind for name, kind in types.items() if found[name] is arrays[name]}
             state = restored_state(found, types, like, may_convert)
@@ -104,34 +115,44 @@ class Checkpoints:
             raise InputError(f"No checkpoint in {self._folder} is whole. Start anew with output=.")
         return like
 
-    def _reconfigured(self, arrays: Arrays, like: TrainingState, optimizer: Any) -> Arrays:
+    def _with_new_settings(
+        self, arrays: Arrays, like: TrainingState, optimizer: optax.GradientTransformation | None
+    ) -> Arrays:
+        """The state's arrays, with the new value of each setting that the user has changed."""
         found = {name: array for name, array in arrays.items() if not name.startswith(_CONFIGURED)}
         for name, new in self._configured.items():
             old = arrays.get(_CONFIGURED + name, found.get(name))
             if old is None or np.array_equal(old, new):
                 continue
             # Not every checkpoint says what was configured. The optimizer may have moved it since.
-            unsure = _CONFIGURED + name not in arrays and optimizer is not None
-            if unsure and named_leaves(changed_by_steps(optimizer, like))[name]:
+            is_recorded = _CONFIGURED + name in arrays
+            if (
+                optimizer
+                and not is_recorded
+                and named_leaves(changed_by_steps(optimizer, like))[name]
+            ):
                 log.warning(
                     "%s stays at the checkpoint's %s, not the config's %s, since the optimizer "
                     "may have set it. From the next checkpoint on, a change in the config wins.",
-                    *(name, old, new),
+                    name,
+                    old,
+                    new,
                 )
             else:
                 found[name] = new
         return found
 
     def _saved(self) -> list[Path]:
+        """The checkpoints, oldest first. A plain copy comes before the folder of its step."""
         paths = (
             path for path in self._folder.glob("*") if path.name.removesuffix(".npz").isdigit()
         )
         return sorted(paths, key=lambda path: (int(path.stem), path.is_dir()))
 
-    def _write_wanted(self) -> None:
+    def _write_pending(self) -> None:
         while True:
             with self._lock:
-                state, self._wanted = self._wanted, None
+                state, self._pending = self._pending, None
                 if state is None:
                     self._thread = None
                     return
@@ -142,21 +163,20 @@ class Checkpoints:
                 self._error = error
 
     def _write(self, state: TrainingState) -> None:
-        from crjax.training.storage import (
-            orbax_files,  # not before the first save: it would delay step 0
-        )
+        # Imported only now, because it would delay step 0.
+        from crjax.training.storage import orbax_files
 
-        draft, arrays = self._folder / "draft", _sealed(state, self._configured)
-        # Asked first, because orbax's own failure is a page of internals.
+        draft, arrays = self._folder / "draft", _stored_arrays(state, self._configured)
+        # Checked first, because orbax reports a full disk with a page of its internals.
         needed = sum(array.nbytes for array in arrays.values()) + _METADATA_BYTES
         if shutil.disk_usage(self._folder.parent).free < needed:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         try:
             shutil.rmtree(draft, ignore_errors=True)
             orbax_files.write(draft / "state", arrays)
-            if not self._proven:
-                _prove(draft / "state")
-                self._proven = True
+            if not self._has_read_back:
+                _check_readable(draft / "state")
+                self._has_read_back = True
             (draft / "state").rename(self._folder / str(state.step))
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -168,7 +188,8 @@ class Checkpoints:
             shutil.rmtree(path)
 
 
-def _sealed(state: TrainingState, configured: Arrays) -> Arrays:
+def _stored_arrays(state: TrainingState, configured: Arrays) -> Arrays:
+    """All that a checkpoint holds: the leaves, the settings, the types, and their checksum."""
     leaves = {name: leaf for name, leaf in named_leaves(state).items() if np.size(leaf)}
     arrays = {name: stored_form(leaf) for name, leaf in leaves.items()}
     arrays |= {_CONFIGURED + name: value for name, value in configured.items()}
@@ -184,7 +205,7 @@ def _digest(arrays: Arrays) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint8)
 
 
-def _prove(path: Path) -> None:
+def _check_readable(path: Path) -> None:
     try:
         _read(path)
     except Exception as error:
@@ -199,6 +220,7 @@ def _cause(error: Exception) -> str:
 
 
 def _read(path: Path) -> Arrays:
+    """A checkpoint's arrays, once their checksum has been verified."""
     from crjax.training.storage import orbax_files
 
     stored = orbax_files.read(path) if path.is_dir() else np.load(path, allow_pickle=False)

@@ -1,4 +1,4 @@
-"""The orders in which a run has taken its rows, so that it can go on in another one."""
+"""The orders in which a run has taken its rows, so that it can continue in another order."""
 
 import warnings
 from dataclasses import dataclass

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crjax.errors import InputError, RunError
 
@@ -42,6 +43,7 @@ def new_folder_name(stem: str) -> Path:
 
 
 def check_unused(path: Path) -> None:
+    """Refuse a folder that already holds a run."""
     found = (path / name for name in _FILES if (path / name).exists())
     # A run that was refused leaves only the empty file that was its lock.
     if taken := [file.name for file in found if file.stat().st_size or file.is_dir()]:
@@ -52,6 +54,7 @@ def check_unused(path: Path) -> None:
 
 
 def read_manifest(path: Path) -> dict[str, Any]:
+    """The manifest of the run in this folder, if its format is known."""
     try:
         manifest = json.loads((path / "manifest.json").read_bytes())
         version = manifest["format"]
@@ -63,7 +66,7 @@ def read_manifest(path: Path) -> dict[str, Any]:
 
 
 def read_metrics(path: Path) -> list[dict[str, Any]]:
-    """The whole lines: a run that is live, or was killed, may end in part of one."""
+    """The complete lines of a run's metrics. A live or killed run may end in part of a line."""
     try:
         lines = (path / "metrics.jsonl").read_bytes().split(b"\n")[:-1]
         return [json.loads(line, object_hook=_null_as_nan) for line in lines]
@@ -82,7 +85,10 @@ def _unwritable(path: Path, error: OSError) -> InputError:
 
 
 class RunFolder:
-    """Opening one locks it against other runs, and changes nothing that it holds."""
+    """An open run folder, with its manifest and its file of metrics.
+
+    Opening one locks it against other runs, and changes nothing that it holds.
+    """
 
     def __init__(self, path: Path, resume: bool) -> None:
         self.path = path
@@ -107,7 +113,7 @@ class RunFolder:
             warnings.warn(f"{path} cannot be locked: start no second run in it.", stacklevel=1)
 
     def rewind(self, step: int) -> float:
-        """Drop the lines from `step` on, which will be run again. Returns the time up to there."""
+        """Drop the metrics from `step` on, and return the seconds that the earlier steps took."""
         lines = (self.path / "metrics.jsonl").read_bytes().split(b"\n")[:-1]
         kept, elapsed = 0, 0.0
         with suppress(ValueError):  # a crash of the machine can leave a torn line
@@ -118,24 +124,27 @@ class RunFolder:
         self._metrics.truncate(kept)
         return elapsed
 
-    def log(self, metrics: Mapping[str, Any]) -> None:
-        line = json.dumps(_finite(plain_values(metrics))).encode() + b"\n"
+    def log(self, metrics: Mapping[str, object]) -> None:
+        """Append one line to metrics.jsonl."""
+        line = json.dumps(_non_finite_as_null(plain_values(metrics))).encode() + b"\n"
         with self.writing("metrics.jsonl"):
             while line:
                 line = line[self._metrics.write(line) :]
 
-    def write_manifest(self, **entries: Any) -> None:
+    def write_manifest(self, **entries: object) -> None:
+        """Add these entries to the manifest, and write it."""
         with self._writing_manifest:
             self.manifest |= entries
             self.write("manifest.json", json.dumps(self.manifest, indent=1))
 
-    def save_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
+    def save_arrays(self, name: str, arrays: Mapping[str, ArrayLike]) -> None:
+        """Write an .npz file."""
         content = io.BytesIO()
         np.savez(content, **{key: storable(array) for key, array in arrays.items()})
         self.write(name, content.getbuffer())
 
     def write(self, name: str, content: str | memoryview) -> None:
-        """A reader sees the old file or the new one, never a part."""
+        """Write a file atomically: a reader sees the old one or the new one, never a part."""
         draft = self.path / f".{name}.draft"
         try:
             with self.writing(name), draft.open("wb") as file:
@@ -151,6 +160,7 @@ class RunFolder:
 
     @contextmanager
     def writing(self, name: str) -> Iterator[None]:
+        """Turn an OSError inside this block into a RunError that names the file."""
         try:
             yield
         except OSError as error:
@@ -162,7 +172,7 @@ class RunFolder:
 
 
 def plain_values(value: Any) -> Any:
-    """What JSON can hold. An aux may be any pytree, and a callback may add what it likes."""
+    """The value in types that JSON can hold. An aux or a callback may give any others."""
     if value is None or type(value) in (int, float, bool, str):
         return value
     if hasattr(value, "_fields"):
@@ -178,16 +188,16 @@ def plain_values(value: Any) -> Any:
     return [value.real, value.imag] if isinstance(value, complex) else str(value)
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null."""
+def _non_finite_as_null(value: object) -> object:
+    """Replace NaN and infinity, which JSON lacks, with None."""
     if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _non_finite_as_null(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [_non_finite_as_null(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def storable(values: Any) -> Any:
+def storable(values: ArrayLike) -> np.ndarray:
     """An array that NumPy alone can read back: bfloat16 and its like become float32."""
     array = np.asarray(values)
     return array.astype(np.float32) if array.dtype.isbuiltin == 2 else array

@@ -1,4 +1,4 @@
-"""What must stay the same for a run to go on where another stopped."""
+"""Digests of a run's data, model and loss, which must stay the same for it to be resumed."""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ import numpy as np
 from crjax.errors import BadRow
 from crjax.gradient.checks.agreement import ROWS, trace_of
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.inputs import Arguments, plain_leaves
+from crjax.gradient.inputs import Arguments, Leaves, plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
 from crjax.gradient.source import RowSource, source_of
@@ -33,6 +33,7 @@ class RunIdentity:
 
     @classmethod
     def of(cls, data: PyTree, model: dict[str, Any], loss_sha256: str | None) -> "RunIdentity":
+        """The identity of a run on this data. `model` is any description that JSON can hold."""
         source = source_of(data)
         blocks = _block_digests(source) if source else None
         return cls(digest(data), source_sha256=blocks, model=model, loss_sha256=loss_sha256)
@@ -52,9 +53,9 @@ class RunIdentity:
 
 
 def digest(tree: PyTree) -> str:
-    """Of all the entries of these arrays; of a source, its length and a few rows."""
+    """The SHA-256 of all the entries of these arrays, or of a source's length and a few rows."""
     found, source = hashlib.sha256(), source_of(tree)
-    leaves: list[Any] = [np.int64(len(source)), *source.sample] if source else plain_leaves(tree)
+    leaves: Leaves = [np.int64(len(source)), *source.sample] if source else plain_leaves(tree)
     for leaf in (np.atleast_1d(leaf) for leaf in leaves):
         rows = max(1, _BLOCK_BYTES // max(1, leaf[:1].nbytes))
         for start in range(0, len(leaf), rows):
@@ -73,7 +74,7 @@ def loss_digest(problem: Problem, params: PyTree, state: PyTree) -> str | None:
     def value(arguments: Arguments, batch: PyTree, step: jax.Array, ids: jax.Array) -> PyTree:
         return loss(arguments, batch, step, ids)[0]
 
-    def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    def shape_of(leaf: jax.typing.ArrayLike) -> jax.ShapeDtypeStruct:
         dtype = leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
         return jax.ShapeDtypeStruct(np.shape(leaf), dtype)
 
