@@ -7,11 +7,12 @@ from statistics import median
 import numpy as np
 
 from crjax.errors import TooManyStragglers, WorkerDied, log, name_ranks
-from crjax.protocol.buffers import Vector
+from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Submit
 from crjax.runtime.failure_detector import FailureDetector
 from crjax.runtime.failures import survival_advice
+from crjax.runtime.launch.self_started import StartedRanks
 from crjax.runtime.reconfiguration import Installed, JobSpec, Reconfiguration
 from crjax.runtime.replies import Reduced, Waiting, WorkerStatus
 from crjax.runtime.root import SLICE_SECONDS, Root
@@ -35,7 +36,7 @@ class Coordinator:
 
     def __init__(
         self,
-        root: Root,
+        root: Root | StartedRanks,
         *,
         workers: int,
         hosts: Mapping[int, str],
@@ -60,7 +61,7 @@ class Coordinator:
         self._speed_sample = 0  # the bytes of that transfer
         self._last_upload_time = 0.0  # when uploads last had a chance to start
         self._usual_rounds: deque[float] = deque(maxlen=5)  # seconds, with no uploads beside them
-        self._model: Vector | None = None
+        self._model: Segments | None = None
         self._round_began: float | None = None  # None until the tree has the model
         self._outdated_since: float | None = None  # when the tree ceased to be the right one
         self._note_status(root.listen(0))
@@ -92,7 +93,7 @@ class Coordinator:
         return answers
 
     def reduce(
-        self, model: Vector | None, step: int, evaluation_only: bool, out: np.ndarray
+        self, model: Segments | None, step: int, evaluation_only: bool, out: np.ndarray
     ) -> Reduced | Waiting:
         """`Root.reduce`, on whichever tree can finish the round."""
         if model is not None:

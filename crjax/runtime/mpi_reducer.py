@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from crjax.errors import InputError, RunError, UnusableKernel, WorkerDied, WorkerError, flag, log
 from crjax.gradient.dataset import row_bytes
@@ -25,7 +25,6 @@ from crjax.runtime.job_installer import JobInstaller, JobRequest
 from crjax.runtime.launch.rank_group import RankGroup, check_ranks
 from crjax.runtime.reconfiguration import JobSpec
 from crjax.runtime.reducer import Round
-from crjax.runtime.root import Root
 from crjax.runtime.round_checks import check_round
 from crjax.simulation.delays import Delays, read_delays
 
@@ -212,7 +211,7 @@ class MPIReducer:
             ranks.await_start(partial(ranks.root.open, self._heal))
             self._processes = ranks.await_start(ranks.root.processes)
             self._coordinator = Coordinator(
-                cast(Root, ranks.root),
+                ranks.root,
                 workers=self.problem.scheme.workers,
                 hosts={rank: host for rank, (host, _) in self._processes.items()},
                 timeout_seconds=self._timeout_seconds,
