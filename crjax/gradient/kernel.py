@@ -12,7 +12,7 @@ import numpy as np
 from crjax.gradient.dataset import take
 from crjax.gradient.layout import Array, Layout, Leaves, PyTree
 from crjax.gradient.objective import Objective
-from crjax.gradient.one_thread import on_one_thread, unpinned
+from crjax.gradient.one_thread import on_one_thread, uncommitted
 from crjax.gradient.row_supply import SelectedRows
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import Pool, Segments, Vector, combine
@@ -44,14 +44,14 @@ def chunk_length(objective: Objective, most_rows: int) -> int:
     return rows + -rows % 16 if chunks > 1 and rows > 16 else rows
 
 
-class Shapes(NamedTuple):
+class KernelShapes(NamedTuple):
     """The shapes for which a kernel is compiled."""
 
     model: Layout
     message: Layout
     lengths: list[int]  # of chunks, the longest first
     group: int  # every length is a multiple of it
-    shorts: list[int]  # rows in a batch's last group, if it is not full: a chunk of its own
+    last_group_lengths: list[int]  # of a batch's last group, if it is not full
     binned: bool  # each chunk is one group, run on one thread, and the sum is binned
 
 
@@ -59,11 +59,13 @@ class Kernel:
     """Runs `function`, an objective's jitted `coded_gradient`, on chunks of a few lengths."""
 
     def __init__(
-        self, function: Callable[..., Leaves], shapes: Shapes, frozen: Sequence[Array]
+        self, function: Callable[..., Leaves], shapes: KernelShapes, frozen: Sequence[Array]
     ) -> None:
         self.function, self.shapes = function, shapes
-        self.model, self.message, self.lengths, self.group, self.shorts, self._binned = shapes
-        self._frozen = unpinned(list(frozen)) if self._binned else list(frozen)
+        self.model, self.message, self.lengths = shapes.model, shapes.message, shapes.lengths
+        self.group, self.last_group_lengths = shapes.group, shapes.last_group_lengths
+        self._binned = shapes.binned
+        self._frozen = uncommitted(list(frozen)) if self._binned else list(frozen)
         self._totals = Pool(self.message.size, self.message.dtype)
         self._on_cpu = jax.default_backend() == "cpu"
 
@@ -81,8 +83,10 @@ class Kernel:
             lengths.append(group * -(-lengths[-1] // (4 * group)))
         if binned := objective.binned_rows:
             lengths, group = [binned], binned
-        shorts = sorted({size % group for size in objective.batch_sizes} - {0})
-        shapes = Shapes(objective.model, objective.message, lengths, group, shorts, bool(binned))
+        last_group_lengths = sorted({size % group for size in objective.batch_sizes} - {0})
+        shapes = KernelShapes(
+            objective.model, objective.message, lengths, group, last_group_lengths, bool(binned)
+        )
         return cls(objective.jitted, shapes, frozen)
 
     def chunks(self, selected: SelectedRows, lengths: Sequence[int] = ()) -> Iterator[Chunk]:
@@ -118,7 +122,7 @@ class Kernel:
             weights.astype(self.message.dtype),
         )
 
-    def even_chunks(self, selected: SelectedRows) -> Iterator[Chunk]:
+    def one_weight_chunks(self, selected: SelectedRows) -> Iterator[Chunk]:
         """Divide rows of equal weight into chunks. The last is not padded, and may be shorter."""
         leaves, indices, ids, weights = selected
         for start in range(0, len(ids), self.lengths[0]):

@@ -22,7 +22,7 @@ LossFunction = Callable[..., PyTree]
 """A function of (params, batch), and perhaps of keys, step, state and frozen."""
 
 
-class Traits(NamedTuple):
+class LossProperties(NamedTuple):
     """How to call a loss function, and what may be assumed of it.
 
     They are read from the signature of a user's function. A function that crjax builds, such as the
@@ -33,25 +33,25 @@ class Traits(NamedTuple):
     """Which of keys, step, state and frozen it has parameters for."""
     pure: bool = False
     """Whether it has no side effects, so that the root may compile it for all ranks."""
-    stand_in: LossFunction | None = None
+    for_checks: LossFunction | None = None
     """The function that is checked for mixed rows in its place. It is set for a loss that uses
     only the key of its first row, and so has to be called on one row at a time."""
-    sent: Callable[[PyTree], PyTree] | None = None
+    select_state: Callable[[PyTree], PyTree] | None = None
     """Selects the part of the state that it needs."""
-    held_out: LossFunction | None = None
+    for_validation: LossFunction | None = None
     """The same loss with its model in evaluation mode."""
 
 
-def traits_of(function: LossFunction) -> Traits:
+def properties_of(function: LossFunction) -> LossProperties:
     """Those that are attached to the function, or else those that its signature shows."""
-    known = getattr(function, "crjax_traits", None)
+    known = getattr(function, "crjax_properties", None)
     # A user's decorator copies the attributes of the function that it wraps.
-    if isinstance(known, Traits) and not hasattr(function, "__wrapped__"):
+    if isinstance(known, LossProperties) and not hasattr(function, "__wrapped__"):
         return known
     try:
         parameters = inspect.signature(function).parameters
     except ValueError:  # it has no signature
-        return Traits(frozenset())
+        return LossProperties(frozenset())
     # The first two get the parameters and the batch, whatever their names.
     further = dict(list(parameters.items())[2:])
     takes = {"keys"} & parameters.keys() | {"state", "frozen"} & further.keys()
@@ -59,18 +59,18 @@ def traits_of(function: LossFunction) -> Traits:
         takes.add("step")
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         takes |= {"state", "frozen"}
-    return Traits(frozenset(takes))
+    return LossProperties(frozenset(takes))
 
 
-def with_traits(function: LossFunction, traits: Traits) -> LossFunction:
-    """Attach `traits` to the function, and return it."""
-    vars(function)["crjax_traits"] = traits
+def with_properties(function: LossFunction, properties: LossProperties) -> LossFunction:
+    """Attach `properties` to the function, and return it."""
+    vars(function)["crjax_properties"] = properties
     return function
 
 
 def pure(loss_fn: LossFunction) -> LossFunction:
     """Mark the function as having no side effects, and return it."""
-    return with_traits(loss_fn, traits_of(loss_fn)._replace(pure=True))
+    return with_properties(loss_fn, properties_of(loss_fn)._replace(pure=True))
 
 
 def row_keys(seed: int, step: ArrayLike, rows: Array) -> jax.Array:
@@ -97,17 +97,21 @@ class Loss:
         object.__setattr__(self, "_in_mode", in_mode(self.function, self.training))
 
     @cached_property
-    def traits(self) -> Traits:
-        return traits_of(self.function)
+    def properties(self) -> LossProperties:
+        return properties_of(self.function)
 
     @property
     def for_checks(self) -> "Loss":
         """The loss to check for mixed rows: this one, unless it names a substitute."""
-        return replace(self, function=self.traits.stand_in) if self.traits.stand_in else self
+        return (
+            replace(self, function=self.properties.for_checks)
+            if self.properties.for_checks
+            else self
+        )
 
     def require(self, name: str, value: PyTree) -> None:
         """Refuse a value for `state` or `frozen` if the function has no parameter for it."""
-        if value is not None and name not in self.traits.takes:
+        if value is not None and name not in self.properties.takes:
             raise InputError(
                 f"{name} is given, but the loss has no parameter for it. "
                 f"Write it as loss_fn(params, batch, {name})."
@@ -118,20 +122,20 @@ class Loss:
     ) -> tuple[PyTree, PyTree]:
         """The loss and its aux (None without `has_aux`), with each `Weighted` as a `Ratio`."""
         offered = {"state": arguments.state, "frozen": arguments.frozen}
-        if "step" in self.traits.takes:
+        if "step" in self.properties.takes:
             offered["step"] = jnp.asarray(step).astype(int)  # signed, so that it can be subtracted
-        if "keys" in self.traits.takes:
+        if "keys" in self.properties.takes:
             offered["keys"] = row_keys(self.seed, step, rows)
         result = self.call(arguments.params, batch, offered)
         return as_ratios(split_aux(result, self.has_aux), len(rows))
 
     def call(self, params: PyTree, batch: PyTree, offered: dict[str, PyTree]) -> PyTree:
         """Call the function with those of the `offered` arguments that it takes."""
-        given = {name: offered[name] for name in self.traits.takes if offered[name] is not None}
+        given = {name: offered[name] for name in self.properties.takes if offered[name] is not None}
         try:
             return self._in_mode(params, batch, **given)
         except TypeError as error:
-            for name in self.traits.takes - given.keys():
+            for name in self.properties.takes - given.keys():
                 if f"'{name}'" in str(error) and _requires(self.function, name):
                     raise InputError(
                         f"The loss has a parameter {name}, but no {name} is given. Pass {name}=."

@@ -101,10 +101,10 @@ class Objective:
         return sum(leaf.size for leaf in self.inputs.shapes) > LARGE_ENTRIES
 
     @property
-    def prefers_even(self) -> bool:
+    def prefers_one_weight(self) -> bool:
         """Whether `coded_gradient` is quicker with one weight for all rows."""
         grouped = self.loss.group_size or self.binned_rows
-        return not (all(self.per_row) or grouped or self.loss.traits.stand_in)
+        return not (all(self.per_row) or grouped or self.loss.properties.for_checks)
 
     def pack(self, params: PyTree, state: PyTree = None) -> Segments:
         """The parameters and the state as the vector that the root sends in each round."""
@@ -151,7 +151,7 @@ class Objective:
         if self.loss.group_size:
             whole = len(ids) <= self.loss.group_size
         else:
-            together = self.copies == 1 and not self.loss.traits.stand_in
+            together = self.copies == 1 and not self.loss.properties.for_checks
             whole = together and (all(self.per_row) or weights.ndim == 0)
         weights = jnp.broadcast_to(weights, ids.shape)
         values = (self.batch_values if whole else self.split_values)(leaves, batch, step, ids)
@@ -195,7 +195,7 @@ class Objective:
         weight = sums[trained + 1] if self.weighted else count
         return loss, aux, self.inputs.params([leaf / weight for leaf in sums[:trained]])
 
-    def stepped(
+    def apply_update(
         self,
         optimizer_step: OptimizerStep,
         leaves: Leaves,

@@ -41,7 +41,7 @@ def on_one_thread(wanted: bool = True) -> AbstractContextManager[object]:
     return jax.default_device(device()) if wanted else nullcontext()
 
 
-def unpinned(tree: PyTree) -> PyTree:
+def uncommitted(tree: PyTree) -> PyTree:
     """The tree with no array committed to a device, where JAX would run all that uses the array."""
 
     def uncommit(leaf: object) -> object:

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 
 from crjax.errors import UnusableKernel
 from crjax.gradient import one_thread
-from crjax.gradient.kernel import Kernel, Shapes
+from crjax.gradient.kernel import Kernel, KernelShapes
 from crjax.gradient.layout import Array, Leaves, PyTree
 
 
@@ -22,7 +22,7 @@ class Precompiled(NamedTuple):
     """A kernel as serialized executables, one for each length of a chunk."""
 
     executables: dict[int, tuple[bytes, PyTreeDef, PyTreeDef]]
-    shapes: Shapes
+    shapes: KernelShapes
 
     def load(self, frozen: Sequence[Array]) -> Kernel:
         """Load the kernel on a worker. Loading or running it may raise `UnusableKernel`."""
@@ -58,7 +58,7 @@ def begin_compiling(
     if settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]:
         return None  # an executable from the cache is serialized without its machine code
     threads, compiling = ThreadPoolExecutor(most_threads), {}
-    for length in [*kernel.lengths, *kernel.shorts]:
+    for length in [*kernel.lengths, *kernel.last_group_lengths]:
         lowered = kernel.lower(kernel.example(data, length))
         # Callbacks, and libraries that have to be loaded first, are all custom calls.
         module = lowered.compiler_ir()

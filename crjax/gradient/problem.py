@@ -204,14 +204,14 @@ class Problem:
     @property
     def draws(self) -> bool:
         """Whether steps differ in their minibatches or keys."""
-        return not self.sampler.full_batch or "keys" in self.loss.traits.takes
+        return not self.sampler.full_batch or "keys" in self.loss.properties.takes
 
     def sent(self, state: PyTree) -> PyTree:
         """The part of the state that the loss takes, and that workers get in every round."""
-        traits = self.loss.traits
-        if "state" not in traits.takes:
+        properties = self.loss.properties
+        if "state" not in properties.takes:
             return None
-        return traits.sent(state) if traits.sent else state
+        return properties.select_state(state) if properties.select_state else state
 
     @property
     def topology(self) -> Topology:

@@ -181,7 +181,9 @@ class _AllReduceAndUpdate:
             if optimizer_step is None:
                 return [], state, pieces[-1][-1]
             sums = jnp.concatenate(pieces)
-            segments, state = objective.stepped(optimizer_step, leaves, state, sums, batch_rows)
+            segments, state = objective.apply_update(
+                optimizer_step, leaves, state, sums, batch_rows
+            )
             return segments, state, pieces[-1][-1]
 
         if not plan.binned:

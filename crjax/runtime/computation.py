@@ -52,9 +52,9 @@ class Computation:
         self._kernel, self._supply = kernel, job.row_supply(store)
         self._usual_chunks: list[Chunk] | None = None  # kept if they are the same in every step
         if sampler.full_batch and job.source is None:
-            even = isinstance(code, Objective) and code.prefers_even
+            even = isinstance(code, Objective) and code.prefers_one_weight
             even &= len({rows.weight for rows in usual.ranges}) == 1
-            cut = kernel.even_chunks if even else kernel.chunks
+            cut = kernel.one_weight_chunks if even else kernel.chunks
             self._usual_chunks = kernel.place(list(cut(self._supply.pick(0, usual))))
         self.chunker: BlockChunker | None = None
         """For a scheme whose rounds ask for blocks."""
@@ -132,7 +132,7 @@ class Computation:
         chunks = list(self._usual_chunks or [])
         if ranges and (self.chunker or self._usual_chunks is None):
             has_last_group = ranges[-1].stop == self._job.sampler.rows
-            lengths = [*kernel.lengths, *(kernel.shorts if has_last_group else [])]
+            lengths = [*kernel.lengths, *(kernel.last_group_lengths if has_last_group else [])]
             chunks += [kernel.example(self._supply.sample, length) for length in lengths]
         for chunk in {chunk.kind: chunk for chunk in chunks}.values():
             kernel.lower(chunk).compile()

@@ -125,7 +125,7 @@ class JobInstaller:
         self._trial_digests = {}
         trial = _trial(request) if problem.reproducible else None
         code = JobCode(prepared.objective, request.optimizer_step, trial=trial)
-        worth_sharing = problem.loss.traits.pure or prepared.objective.is_large
+        worth_sharing = problem.loss.properties.pure or prepared.objective.is_large
         shares = self._shares_kernels and worth_sharing and may_share(prepared)
         if shares and (compiled := begin_compiling(prepared.common_kernel(), prepared.data)):
             cache = JobCodeCache(prepared, code, compiled=compiled, recompile=self._heal)
@@ -228,8 +228,8 @@ class JobInstaller:
         if differing := [rank for rank, x in self._trial_digests.items() if x != most_common]:
             raise error(
                 f"reproducible needs the same arithmetic everywhere, but a common group of rows "
-                f"gives other bits on {name_ranks(differing)} than on the other workers. Give all "
-                "hosts one kind of CPU, the same versions and the same XLA_FLAGS."
+                f"gives another result on {name_ranks(differing)} than on the other workers. "
+                "Give all hosts one kind of CPU, the same versions and the same XLA_FLAGS."
             )
 
 

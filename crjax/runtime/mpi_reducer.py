@@ -201,7 +201,7 @@ class MPIReducer:
         with self._using_ranks() as ranks:
             coordinator = self._connect(ranks)
             ranks.await_start(coordinator.stop)
-            log.info("Handing out the shards and compiling")
+            log.info("Sending the shards and compiling")
             coordinator.begin(spec)
             return ranks.await_start(coordinator.ready)
 

@@ -23,8 +23,8 @@ def may_share(prepared: PreparedProblem) -> bool:
     if not on_one_cpu or problem.scheme.nodes.uses_collectives:
         return False
     # A shared kernel takes a weight for each row. A worker's own is faster if it can do with one.
-    own_is_faster = prepared.objective.prefers_even and problem.sampler.full_batch
-    return problem.loss.traits.pure or not own_is_faster
+    own_is_faster = prepared.objective.prefers_one_weight and problem.sampler.full_batch
+    return problem.loss.properties.pure or not own_is_faster
 
 
 class JobCodeCache:

@@ -33,7 +33,7 @@ class Evaluator:
         self._objective, self._kernel = objective, Kernel.of(objective, max_rows)
         self.chunk_rows = self._kernel.lengths[0]
         self._sums = jax.jit(lambda *inputs: objective.sums(*inputs)[0])
-        for length in self._kernel.lengths + self._kernel.shorts:
+        for length in self._kernel.lengths + self._kernel.last_group_lengths:
             self._sums.lower(leaves, np.uint32(0), *self._kernel.example(data, length)).compile()
 
     def means(
@@ -157,7 +157,7 @@ def _validation_evaluator(
         )
     problem, rows = prepared.problem, _row_count(data)
     loss = problem.loss
-    loss = replace(loss, function=loss.traits.held_out or loss.function, training=False)
+    loss = replace(loss, function=loss.properties.for_validation or loss.function, training=False)
     arguments = Arguments(like.params, state=problem.sent(like.state), frozen=problem.frozen)
     try:
         objective = Objective(loss, arguments, data, [rows], copies=prepared.objective.copies)

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 from optax.contrib import ScheduleFreeState, schedule_free_eval_params
 
 from crjax.errors import InputError
-from crjax.gradient.checks.per_row import refuse_aggregating, refuse_private
+from crjax.gradient.checks.optimizers import refuse_aggregating, refuse_private
 from crjax.gradient.layout import PyTree
 
 

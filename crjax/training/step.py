@@ -17,7 +17,7 @@ from crjax.errors import NotFinite, log
 from crjax.gradient.inputs import all_finite
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import OptimizerStep
-from crjax.gradient.one_thread import on_one_thread, unpinned
+from crjax.gradient.one_thread import on_one_thread, uncommitted
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.runtime.reducer import Reducer, Round
@@ -101,7 +101,7 @@ class Stepper(ABC):
     def prepare(self, like: TrainingState) -> PreparedProblem:
         """Compile for states of these shapes, on the root and on the workers."""
         with on_one_thread(reproducible := self.reducer.problem.reproducible):
-            return self._prepare(unpinned(like) if reproducible else like)
+            return self._prepare(uncommitted(like) if reproducible else like)
 
     def step(self, state: TrainingState) -> StepRecord:
         """Take the step that begins with `state`.
@@ -111,7 +111,7 @@ class Stepper(ABC):
         """
         continues = state is self._latest
         with on_one_thread(reproducible := self.reducer.problem.reproducible):
-            before = unpinned(state) if reproducible and not continues else state
+            before = uncommitted(state) if reproducible and not continues else state
             round_began = self.reducer.now()
             round, update, aux = self._reduce_and_update(before, continues)
             self._check_finite(before, update)
@@ -272,7 +272,7 @@ class _LineSearchStepper(Stepper):
     def _round_at(self, params: PyTree, state: TrainingState) -> Round:
         prepared = self.reducer.prepare(params, state.state)
         problem, cached = prepared.problem, self._cached
-        varies_by_step = problem.draws or "step" in problem.loss.traits.takes
+        varies_by_step = problem.draws or "step" in problem.loss.properties.takes
         varies_by_step |= problem.sent(state.state) is not None
         version = prepared.version, state.step if varies_by_step else 0
         if not (cached and cached.version == version and same_values(cached.params, params)):

@@ -102,7 +102,7 @@ def test_auxiliary_values_are_exact_means(float64):
         crjax.coded_value_and_grad(lambda w, y: (w * y, y.sum()), Y, SCHEME, has_aux=True)(1.0)
 
 
-def test_bfloat16_parameters_travel_as_float32():
+def test_bfloat16_parameters_are_sent_as_float32():
     params, data = problem(100)
     params = jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), params)
     coded = crjax.coded_value_and_grad(linear, data, SCHEME)

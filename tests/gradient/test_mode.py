@@ -98,4 +98,4 @@ def test_a_loss_in_a_config_gets_the_flag(function):
     model = adapt_model((1.0, lambda w, x: w * x), X, seed=0, check_shapes=print, grouped=False)
     loss_fn, batch = adapt_loss(function, model, grouped=False), (jnp.ones(1), jnp.ones(1))
     assert load_code(dump_code(loss_fn))(1.0, batch) == 2
-    assert loss_fn.crjax_traits.held_out(1.0, batch) == 3
+    assert loss_fn.crjax_properties.for_validation(1.0, batch) == 3

@@ -82,7 +82,7 @@ def test_every_scheme_on_real_ranks():
 @pytest.mark.slow
 def test_workers_whose_arithmetic_differs_are_refused():
     output = run_program("other_arithmetic.py", ranks=4)
-    assert "other bits on rank 2 than on the other workers" in output
+    assert "another result on rank 2 than on the other workers" in output
 
 
 @pytest.mark.slow

@@ -22,7 +22,14 @@ from crjax.gradient.flax_models.pytree_models import (
 from crjax.gradient.flax_models.split_model import BoundModel, SplitModel, named_arrays
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Loss, LossFunction, Traits, in_mode, traits_of, with_traits
+from crjax.gradient.loss import (
+    Loss,
+    LossFunction,
+    LossProperties,
+    in_mode,
+    properties_of,
+    with_properties,
+)
 
 _Style = Literal["params", "model", "outputs"]
 """What a loss takes first: (params, batch), (model, batch) or (outputs, labels)."""
@@ -120,8 +127,10 @@ def _style_of(function: LossFunction) -> _Style:
 def _loss_of_model(function: LossFunction) -> LossFunction:
     """The loss as a function of (model, batch). In the style "params", those are the model."""
     by_mode = {training: in_mode(function, training) for training in (True, False)}
-    takes = traits_of(function).takes & {"keys", "step"}
-    return with_traits(partial(_call_in_style, by_mode, _style_of(function)), Traits(takes))
+    takes = properties_of(function).takes & {"keys", "step"}
+    return with_properties(
+        partial(_call_in_style, by_mode, _style_of(function)), LossProperties(takes)
+    )
 
 
 def _call_in_style(

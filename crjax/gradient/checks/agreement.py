@@ -153,7 +153,7 @@ def _worker_function(
         results = objective.message.views(sums)
         if optimizer_step:
             state = optimizer_step.state
-            results += objective.stepped(optimizer_step, leaves, state, sums, len(ids))[0]
+            results += objective.apply_update(optimizer_step, leaves, state, sums, len(ids))[0]
         return results
 
     return compute

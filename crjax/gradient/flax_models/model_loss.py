@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from crjax.gradient.flax_models.split_model import Bind, BoundModel, SplitModel, statistics_changes
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Loss, LossFunction, Traits, split_aux, with_traits
+from crjax.gradient.loss import Loss, LossFunction, LossProperties, split_aux, with_properties
 
 # Numbers to fold into a key count down from here, since `split` may use those from 0 upwards.
 _FOLD_LIMIT = 2**32
@@ -40,8 +40,8 @@ class Seeding(NamedTuple):
     bind: Bind
     """Takes the keys of all the batch's rows."""
     needs_keys: bool
-    stand_in: Bind | None = None
-    """Set if `bind` uses only the first row's key. See `Traits.stand_in`."""
+    for_checks: Bind | None = None
+    """Set if `bind` uses only the first row's key. See `LossProperties.for_checks`."""
 
 
 def seeding_per_loss(model: SplitModel, *, draws: bool) -> Seeding:
@@ -59,7 +59,7 @@ def seeding_per_loss(model: SplitModel, *, draws: bool) -> Seeding:
     return Seeding(
         with_key(lambda keys: jax.random.fold_in(keys[0], _FOLD_LIMIT - 1)),
         needs_keys=True,
-        stand_in=with_key(lambda keys: jax.random.key(0, impl=_constant_generator())),
+        for_checks=with_key(lambda keys: jax.random.key(0, impl=_constant_generator())),
     )
 
 
@@ -97,18 +97,20 @@ def loss_of_arrays(loss: Loss, seeding: Seeding, *, in_two_parts: bool) -> LossF
     With `in_two_parts`, its state, frozen tree and aux are each a `UserAndModel`. Otherwise they
     are the model's part alone, and there is an aux only if the model has running statistics.
     """
-    takes = loss.traits.takes | {"state", "frozen"}
-    sent = partial(_state_to_send, "state" in loss.traits.takes) if in_two_parts else None
+    takes = loss.properties.takes | {"state", "frozen"}
+    sent = partial(_state_to_send, "state" in loss.properties.takes) if in_two_parts else None
 
     def in_mode(training: bool, held_out: LossFunction | None) -> LossFunction:
         evaluate = partial(_evaluate, loss, in_two_parts, training)
-        traits = Traits(takes, pure=loss.traits.pure, sent=sent, held_out=held_out)
-        if seeding.stand_in:
-            stand_in = with_traits(partial(evaluate, seeding.stand_in), traits)
-            traits = traits._replace(stand_in=stand_in)
+        properties = LossProperties(
+            takes, pure=loss.properties.pure, select_state=sent, for_validation=held_out
+        )
+        if seeding.for_checks:
+            for_checks = with_properties(partial(evaluate, seeding.for_checks), properties)
+            properties = properties._replace(for_checks=for_checks)
         if seeding.needs_keys:
-            traits = traits._replace(takes=takes | {"keys"})
-        return with_traits(partial(evaluate, seeding.bind), traits)
+            properties = properties._replace(takes=takes | {"keys"})
+        return with_properties(partial(evaluate, seeding.bind), properties)
 
     return in_mode(training=True, held_out=in_mode(training=False, held_out=None))
 

@@ -49,7 +49,7 @@ def test_the_callers_copy_of_a_module_and_every_kind_of_pytree_reach_the_workers
 
 
 @pytest.mark.slow
-def test_auto_goes_on_without_an_mpi4jax_that_does_not_load(report, output):
+def test_auto_continues_without_an_mpi4jax_that_does_not_load(report, output):
     assert report["transport"] == "mpi4py"
     assert output.count("because mpi4jax does not work here: incompatible") == 1
 

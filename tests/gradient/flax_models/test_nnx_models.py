@@ -147,7 +147,7 @@ def test_streams_that_are_not_drawn_from_pass_quietly(loss, make):
     model = make()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        assert not adapted(loss, model)[0].problem.loss.traits.stand_in
+        assert not adapted(loss, model)[0].problem.loss.properties.for_checks
     assert not [w.message for w in caught if w.category is UserWarning]
 
 
@@ -157,7 +157,7 @@ def test_other_state_that_changes_gets_a_warning(loss):
         adapted(loss, Counting())
 
 
-def test_only_what_is_trainable_travels_in_a_round():
+def test_only_what_is_trainable_is_sent_in_a_round():
     model = nnx.LoRA(4, 1, 500, base_module=nnx.Linear(4, 500, rngs=nnx.Rngs(0)), rngs=nnx.Rngs(0))
     prepared, loss = adapted(plain, model, nnx.LoRAParam)
     assert loss(0) == pytest.approx(float(plain(model, X)), abs=1e-6)

@@ -34,7 +34,7 @@ def test_changing_state_and_step_never_recompiles():
     assert len(traces) == compiled
 
 
-def test_frozen_is_traced_and_does_not_travel_in_a_round():
+def test_frozen_is_traced_and_is_not_sent_in_a_round():
     seen = []
 
     def loss_fn(w, x, frozen):
@@ -47,7 +47,7 @@ def test_frozen_is_traced_and_does_not_travel_in_a_round():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_state_arrives_bit_for_bit(dtype, float64):
+def test_state_arrives_bitwise_identical(dtype, float64):
     state = [np.int64(2**60 + 1), np.arange(3, dtype=np.uint8), 0.1, True, jnp.bfloat16(1.5), X[:0]]
 
     def loss_fn(w, x, state, expected=state):
