@@ -21,6 +21,7 @@ from crjax.cli.measures import ConfigMeasurements
 from crjax.cli.summary import Summary
 from crjax.errors import InputError, RunError, Stop, log
 from crjax.gradient.layout import PyTree
+from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.host import machine
 from crjax.runtime.failures import survival_advice
@@ -54,8 +55,7 @@ class Experiment:
         self._callback: Callback | None = None
         if config.callback:
             self._callback = partial(_with_short_errors, import_named(config.callback, "callback"))
-        local_workers = 0 if simulate or machine.world_rank() else scheme.workers
-        self.workload = build_workload(config, local_workers)
+        self.workload = build_workload(config, scheme, simulate=simulate)
         self._ranks: MPIReducer | None = None
 
     def close(self) -> None:
@@ -67,7 +67,7 @@ class Experiment:
         """Train into `config.output`. If `quiet`, only what goes wrong is printed."""
         workload, options = self.workload, run_options(config)
         optimizer = make_optimizer(config.optimizer)
-        reducer = self._reducer_for(config, make_problem(config, workload, scheme))
+        reducer = self._reducer_for(config, scheme)
         with showing_log(logging.WARNING if quiet else logging.INFO):
             trainer = Trainer(
                 reducer,
@@ -119,15 +119,20 @@ class Experiment:
         if ending:
             raise ending
 
-    def _reducer_for(self, config: Config, problem: Problem) -> SimulatedReducer | MPIReducer:
+    def _reducer_for(self, config: Config, scheme: Scheme) -> SimulatedReducer | MPIReducer:
+        problem, checked = make_problem(config, self.workload, scheme), self.workload.checked
+        if checked and checked.problem.scheme == problem.scheme:
+            problem = checked.problem  # so that the reducer need not trace the loss again
         if self._simulate:
-            return SimulatedReducer(problem, time_model(config, problem.scheme.workers))
-        self._ranks = self._ranks or on_ranks(config, problem)
+            return SimulatedReducer(problem, time_model(config, scheme.workers), prepared=checked)
+        self._ranks = self._ranks or on_ranks(config, problem, prepared=checked)
         self._ranks.problem = problem
         return self._ranks
 
 
-def on_ranks(config: Config, problem: Problem) -> MPIReducer:
+def on_ranks(
+    config: Config, problem: Problem, prepared: PreparedProblem | None = None
+) -> MPIReducer:
     """A reducer with the config's options for real ranks, which it has not started yet."""
     return MPIReducer(
         problem,
@@ -136,6 +141,7 @@ def on_ranks(config: Config, problem: Problem) -> MPIReducer:
         timeout_seconds=config.timeout_seconds,
         survive_crashes=config.survive_crashes,
         heal=config.heal,
+        prepared=prepared,
     )
 
 

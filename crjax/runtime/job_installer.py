@@ -57,15 +57,22 @@ class JobInstaller:
         heal: whether jobs may later run on a smaller tree.
         data_digest: under a launcher, the digest of rank 0's data. The first job compares it with
             those of the data that the script passed on the other ranks.
+        prepared: the first problem, if the caller has traced and checked it already.
     """
 
     def __init__(
-        self, transport: str, *, may_fall_back: bool, heal: bool, data_digest: bytes | None
+        self,
+        transport: str,
+        *,
+        may_fall_back: bool,
+        heal: bool,
+        data_digest: bytes | None,
+        prepared: PreparedProblem | None = None,
     ) -> None:
         self.transport, self._may_fall_back = transport, may_fall_back
         self._heal, self._data_digest = heal, data_digest
         self._shares_kernels = True
-        self._prepared: PreparedProblem | None = None
+        self._prepared = prepared
         # What the workers hold.
         self._version: Version | None = None
         self._code: JobCodeCache | None = None

@@ -27,11 +27,13 @@ class LocalReducer:
 
     now = staticmethod(time.perf_counter)
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, prepared: PreparedProblem | None = None) -> None:
+        """`prepared` is the problem, if the caller has traced and checked it already."""
         self.problem, self.scheme = problem, problem.scheme
         self.rows, self.groups, self.keys = problem.rows, problem.groups, problem.keys
         self.used: tuple[int, ...] = ()
         """The workers whose gradients went into the latest result."""
+        self._given = prepared
         self._prepared: PreparedProblem | None = None
 
     def __call__(
@@ -47,7 +49,8 @@ class LocalReducer:
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
     ) -> PreparedProblem:
-        prepared = prepare(self.problem, params, state, earlier=self._prepared, one_process=True)
+        earlier = self._prepared or self._given
+        prepared = prepare(self.problem, params, state, earlier=earlier, one_process=True)
         if prepared is not self._prepared:
             self._prepared, self._kernel = prepared, prepared.common_kernel()
             plan = Plan.make(

@@ -36,7 +36,7 @@ class MPIReducer:
     takes up the current `delays` and `timed`.
 
     Args:
-        data_digest: as for `JobInstaller`. The other options are `Cluster`'s.
+        data_digest, prepared: as for `JobInstaller`. The other options are `Cluster`'s.
     """
 
     now = staticmethod(time.perf_counter)
@@ -50,6 +50,7 @@ class MPIReducer:
         survive_crashes: bool = False,
         heal: bool = False,
         data_digest: bytes | None = None,
+        prepared: PreparedProblem | None = None,
     ) -> None:
         if not isinstance(timeout_seconds, numbers.Real) or not timeout_seconds > 0:
             raise InputError(f"timeout_seconds is {timeout_seconds!r}. Use a number above 0.")
@@ -68,6 +69,7 @@ class MPIReducer:
             may_fall_back=(transport, chosen) == ("auto", "mpi4jax"),
             heal=self._heal,
             data_digest=data_digest,
+            prepared=prepared,
         )
         check_ranks(problem.scheme.workers, self._survive_crashes, _bytes_on_workers(problem))
         self._ranks: RankGroup | None = None

@@ -21,9 +21,12 @@ class SimulatedReducer:
     transport = "simulated"
     dead: tuple[int, ...] = ()
 
-    def __init__(self, problem: Problem, model: TimeModel) -> None:
+    def __init__(
+        self, problem: Problem, model: TimeModel, prepared: PreparedProblem | None = None
+    ) -> None:
+        """`prepared` is as for `LocalReducer`."""
         self._model, self._seconds = model, 0.0
-        self._install(problem)
+        self._install(problem, prepared)
 
     @property
     def problem(self) -> Problem:
@@ -40,8 +43,8 @@ class SimulatedReducer:
     ) -> PreparedProblem:
         return self._local.prepare(params, state, optimizer_step)
 
-    def _install(self, problem: Problem) -> None:
-        self._local, model = LocalReducer(problem), self._model
+    def _install(self, problem: Problem, prepared: PreparedProblem | None = None) -> None:
+        self._local, model = LocalReducer(problem, prepared), self._model
         scheme, sampler = problem.scheme, problem.sampler
         self._clock: Clock | EventClock
         if scheme.nodes.learns:

@@ -24,8 +24,9 @@ from crjax.gradient.flax_models.split_model import SplitModel
 from crjax.gradient.jaxprs import unoptimized_jit
 from crjax.gradient.layout import PyTree, leaf_name
 from crjax.gradient.loss import pure
-from crjax.gradient.prepared import prepare
+from crjax.gradient.prepared import PreparedProblem, prepare
 from crjax.gradient.problem import Problem
+from crjax.host import machine
 from crjax.host.memory import require_memory
 from crjax.schemes import MasterWorker, Scheme
 from crjax.training.optimizers import evaluation_point
@@ -48,6 +49,8 @@ class Workload:
     """A function of the model's arrays."""
     penalty: Penalty | None
     ties: Ties
+    checked: PreparedProblem | None = None
+    """For the user's own model or loss: the problem as it was traced and checked."""
 
     @property
     def params(self) -> PyTree:
@@ -60,14 +63,19 @@ class Workload:
         return self.model.arguments.state
 
 
-def build_workload(config: Config, local_workers: int = 0) -> Workload:
+def build_workload(
+    config: Config, scheme: Scheme | None = None, *, simulate: bool = True
+) -> Workload:
     """Load the data and make the model, and fill in the config's defaults that depend on them.
 
-    The model must fit in memory beside the copies of `local_workers` workers on this host.
+    The user's own model or loss is checked under `scheme`, by default with a single worker. Unless
+    `simulate`, the model must fit in memory beside the copies of the workers on this host.
     """
     data, notes, true_weights = load_rows(config)
     _resolve_length(config, rows=len(data.train[0]))
     is_own_model, grouped = ":" in config.model.name, config.group_size is not None
+    scheme = scheme or MasterWorker(1)
+    local_workers = 0 if simulate or machine.world_rank() else scheme.workers
     check_shapes = partial(_check_shapes, config, local_workers)
     module = _make_model(config, data, check_shapes)
     sample = take(data.train, slice(1))[0]
@@ -100,12 +108,12 @@ def build_workload(config: Config, local_workers: int = 0) -> Workload:
     if is_own_model:
         check_shapes(workload.params)
     try:
-        _check_loss(config, workload)
+        workload = _with_checked_loss(config, workload, scheme, simulate)
     except InputError:
         if workload.model.arguments.frozen is None:
             raise
-        workload = build(traced=False)  # the model may need the values of a frozen array
-        _check_loss(config, workload)
+        # The model may need the values of a frozen array to be traced.
+        workload = _with_checked_loss(config, build(traced=False), scheme, simulate)
     if is_own_model and isinstance(module, nnx.Module):
         user_models.warn_of_lost_changes(function, module, data.train, config.group_size)
     return workload
@@ -178,15 +186,18 @@ def _bytes(shapes: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
-def _check_loss(config: Config, workload: Workload) -> None:
-    """Raise an InputError unless the loss can be traced, and split over workers."""
+def _with_checked_loss(
+    config: Config, workload: Workload, scheme: Scheme, simulate: bool
+) -> Workload:
+    """The workload with `checked` set, or an InputError if workers cannot share its loss."""
     try:
-        problem = make_problem(config, workload, MasterWorker(1), check_loss=True)
-        prepare(problem, workload.params, workload.state)
+        problem = make_problem(config, workload, scheme, check_loss=True)
+        checked = prepare(problem, workload.params, workload.state, one_process=simulate)
     except InputError:
         raise
     except Exception as error:
         raise user_error("The model or its loss", error) from None
+    return replace(workload, checked=checked)
 
 
 def _l2_penalty(params: PyTree, ties: Ties, l2: float) -> jax.Array:

@@ -7,6 +7,7 @@ import pytest
 from processes import CRJAX, PROGRAMS, metrics, run
 
 from crjax.cli.main import main
+from crjax.gradient import prepared
 
 CONFIG = """
 data: {name: "my_module:load", test_fraction: 0.2}
@@ -119,3 +120,12 @@ def test_state_that_a_model_changes_gets_a_warning(job, capsys, recwarn):
     assert main(["simulate", *job, "model=my_module:Counting", "steps=1"]) == 0
     said = capsys.readouterr().err + "".join(str(warning.message) for warning in recwarn)
     assert "forward pass changes calls" in said
+
+
+def test_the_loss_is_traced_for_one_objective(job, monkeypatch):
+    made, make_objective = [], prepared.make_objective
+    monkeypatch.setattr(
+        prepared, "make_objective", lambda *a, **k: made.append(k) or make_objective(*a, **k)
+    )
+    assert main(["simulate", *job, "model=logistic", "loss=my_module:smoothed", "steps=1"]) == 0
+    assert [options["check"] for options in made] == [True]
