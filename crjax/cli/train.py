@@ -112,7 +112,7 @@ class Experiment:
         rows = summary.rows(list(reducer.dead)) | {"files": str(options.output)}
         if ending and trainer.state.step:
             config_path = shlex.quote(f"{options.output}/config.yaml")
-            rows["to go on"] = f"crjax train {config_path} resume=true"
+            rows["to resume"] = f"crjax train {config_path} resume=true"
         if ending or not quiet:
             print(f"\n{run_status(ending).capitalize()}.")
             print_rows(rows)

@@ -86,7 +86,7 @@ class RunOptions:
             wanted = self.total_steps(sampler) if self.epochs is None else f"{self.epochs} epochs"
             raise InputError(
                 f"The run has already done {done} steps, and is to have {wanted} in all. "
-                f"Raise {name} to go on."
+                f"Raise {name} to continue."
             )
 
 

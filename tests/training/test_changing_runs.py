@@ -1,4 +1,4 @@
-"""Runs that a callback changes, or that go on with something else, on real ranks."""
+"""Runs that a callback changes, or that continue with something else, on real ranks."""
 
 import os
 import shutil
@@ -176,7 +176,7 @@ def assert_whole_epochs(cluster, lines, epochs):
 
 
 @pytest.mark.parametrize("way", ["resume", "result", "folder"])
-def test_epochs_go_on_with_another_batch_size(cluster, way, tmp_path):
+def test_epochs_continue_with_another_batch_size(cluster, way, tmp_path):
     use_rows_as_aux(cluster)
     first = cluster.train(0.0, SGD, epochs=2, output=tmp_path)
     cluster.use(batch_size=20)

@@ -47,7 +47,7 @@ def test_a_folder_of_format_1_resumes_with_more_steps_and_another_tree(folder, t
     assert len(list((folder / "checkpoints").iterdir())) == 2
 
 
-def test_a_damaged_checkpoint_and_a_torn_line_are_passed_over(folder, capsys):
+def test_a_damaged_checkpoint_and_a_torn_line_are_skipped(folder, capsys):
     for path in (folder / "checkpoints" / "6").rglob("d/*"):
         path.write_bytes(path.read_bytes()[:-9])
     with (folder / "metrics.jsonl").open("a") as file:
@@ -88,7 +88,7 @@ def test_a_later_format_is_refused(folder, capsys):
     assert "Upgrade" in capsys.readouterr().err
 
 
-def test_divergence_stops_the_run_where_a_lower_rate_can_go_on(tmp_path, capsys):
+def test_divergence_stops_the_run_where_a_lower_rate_can_continue(tmp_path, capsys):
     job = tmp_path, "dtype=float32", "steps=100", "checkpoint_every=1"
     assert simulate(*job, "optimizer={name: sgd, learning_rate: 100}") == 1
     lines = metrics(tmp_path)
@@ -109,7 +109,7 @@ def test_a_write_that_fails_spares_the_earlier_checkpoint(tmp_path):
     cramped = """
 import resource, sys
 from crjax.cli.main import main
-resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))  # room for all but a checkpoint
+resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))  # enough for all but a checkpoint
 sys.exit(main())
 """
     output = run([sys.executable, "-c", cramped, *job, "resume=true", "steps=12"], status=1)

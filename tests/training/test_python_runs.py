@@ -1,4 +1,4 @@
-"""Whole runs from Python, on real ranks: epochs, validation, stopping, and going on."""
+"""Whole runs from Python, on real ranks: epochs, validation, stopping, and continuing."""
 
 import json
 import signal
@@ -94,7 +94,7 @@ def test_an_nnx_model_is_validated_in_evaluation_mode(cluster):
     "optimizer",
     [ADAM, optax.contrib.schedule_free_adamw(0.05), optax.inject_hyperparams(optax.sgd)(0.05)],
 )
-def test_stopping_and_going_on_gives_the_same_bits(cluster, optimizer, tmp_path):
+def test_stopping_and_continuing_is_bitwise_identical(cluster, optimizer, tmp_path):
     alone = cluster.train(PARAMS, optimizer, epochs=3)
     first = cluster.train(PARAMS, optimizer, epochs=3, callback=stop_at(5), output=tmp_path / "a")
     assert (first.step, len(first.metrics)) == (6, 6)
@@ -165,7 +165,7 @@ def test_options_that_cannot_be_used(cluster, options, message):
         cluster.train(PARAMS, ADAM, **options)
 
 
-def test_going_on_with_something_else_is_refused(cluster, tmp_path):
+def test_continuing_with_something_else_is_refused(cluster, tmp_path):
     first = cluster.train(PARAMS, ADAM, 2, output=tmp_path)
     with pytest.raises(crjax.InputError, match="another kind of optimizer"):
         cluster.train(PARAMS, optax.sgd(0.1), 5, start=first)
@@ -198,7 +198,7 @@ def test_new_data_compiles_nothing_unless_the_loss_has_changed(cluster, tmp_path
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-def test_a_killed_script_resumes_to_the_same_bits(number, tmp_path):
+def test_a_killed_script_resumes_bitwise(number, tmp_path):
     script = [sys.executable, PROGRAMS / "runs" / "resumable.py"]
     with Process([*script, tmp_path / "killed", "slowly"]) as process:
         process.until(lambda: list((tmp_path / "killed").glob("checkpoints/[0-9]*")))

@@ -75,7 +75,7 @@ class Checkpoints:
             raise RunError(
                 f"Cannot write a checkpoint in {self._folder}: {_cause(self._error)}. "
                 "Earlier ones are whole. "
-                "If the disk is full, free some space, and go on with resume=true."
+                "If the disk is full, free some space, and continue with resume=true."
             )
 
     def restore(

@@ -104,7 +104,7 @@ def _report_unfinished_epoch(
     if resuming and (old is None or old["rows"] == new["rows"]):
         raise InputError(
             f"{fault}, so that epoch would not take each row once. "
-            "Keep it as it was, or go on with sampling=random."
+            "Keep it as it was, or continue with sampling=random."
         )
     warnings.warn(
         f"{fault}. That epoch begins again, so some rows are taken twice in it. "

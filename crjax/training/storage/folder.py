@@ -49,7 +49,7 @@ def check_unused(path: Path) -> None:
     if taken := [file.name for file in found if file.stat().st_size or file.is_dir()]:
         raise InputError(
             f"{path} already holds a run ({taken[0]}), and is never overwritten. "
-            "Go on with resume=true, or choose another folder with output= (null for a new one)."
+            "Continue with resume=true, or choose another folder with output= (null for a new one)."
         )
 
 
@@ -167,7 +167,7 @@ class RunFolder:
             raise RunError(
                 f"Cannot write {self.path / name}: {error.strerror}. "
                 "Earlier checkpoints are whole. "
-                "If the disk is full, free some space, and go on with resume=true."
+                "If the disk is full, free some space, and continue with resume=true."
             ) from None
 
 

@@ -99,8 +99,8 @@ def restored_state(
     change = _dtype_change(arrays, types, named)
     if change and not may_convert:
         raise InputError(
-            f"{change}, so this run cannot resume it. Pass parameters of the same dtype, or go on "
-            "in the new one with start=FOLDER and another output."
+            f"{change}, so this run cannot resume it. Pass parameters of the same dtype, or "
+            "continue in the new one with start=FOLDER and another output."
         )
 
     def restored(name: str, first: PyTree) -> ArrayLike:
@@ -127,7 +127,7 @@ def _check_shapes(arrays: Arrays, named: dict[str, PyTree]) -> None:
     if odd := set(wanted.items()) ^ {(name, array.shape) for name, array in arrays.items()}:
         raise InputError(
             f"The checkpoint does not fit this model and optimizer: they differ in {min(odd)[0]}. "
-            "Go on with those that the run had, or start anew with output=."
+            "Continue with those that the run had, or start anew with output=."
         )
 
 

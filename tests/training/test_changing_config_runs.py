@@ -1,4 +1,4 @@
-"""Config runs that a callback edits, or that go on with something else."""
+"""Config runs that a callback edits, or that continue with something else."""
 
 import os
 import sys
@@ -62,7 +62,7 @@ def test_a_callbacks_edit_takes_effect():
     assert np.load("run/params.npz")["w"] == 1
 
 
-def test_epochs_go_on_with_another_batch_size():
+def test_epochs_continue_with_another_batch_size():
     assert simulate("epochs=2", "batch_size=10") == 0
     for epochs in 4, 5:
         assert simulate(f"epochs={epochs}", "batch_size=20", "resume=true", "verify_every=1") == 0

@@ -1,4 +1,4 @@
-"""Training that is disturbed from the caller's side, on real ranks."""
+"""Callbacks that use the cluster, and steps that are not finite, on real ranks."""
 
 import pytest
 from processes import run_program
@@ -8,7 +8,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def report():
-    return run_program("meddling.py")
+    return run_program("callbacks.py")
 
 
 @pytest.mark.parametrize("scheme", ["rar", "cr"])
@@ -17,6 +17,6 @@ def test_a_callback_may_take_gradients_change_the_data_and_train(report, scheme)
 
 
 @pytest.mark.parametrize("scheme", ["rar", "cr"])
-def test_apply_if_finite_passes_over_the_steps_that_plain_optax_does(report, scheme):
+def test_apply_if_finite_skips_the_steps_that_plain_optax_does(report, scheme):
     error, passed_over = report[scheme]["nan"]
     assert error < 1e-9 and 0 < passed_over < 8
