@@ -139,13 +139,15 @@ class _LinenStructure(NamedTuple):
         if arguments.state is not None:
             variables["batch_stats"] = arguments.state
         calls, flags = itertools.count(), self.mode_flags(training)
-        apply = partial(self.module.apply, **flags)
+        apply = self.module.apply
 
         def model(*inputs: PyTree) -> PyTree:
             rngs = None if key is None else {"dropout": key_for_call(key, next(calls))}
             if arguments.state is None:
-                return apply(variables, *inputs, rngs=rngs)
-            outputs, changed = apply(variables, *inputs, rngs=rngs, mutable=["batch_stats"])
+                return apply(variables, *inputs, rngs=rngs, **flags)
+            outputs, changed = apply(
+                variables, *inputs, rngs=rngs, mutable=["batch_stats"], **flags
+            )
             variables.update(changed)
             return outputs
 

@@ -140,7 +140,8 @@ class RunFolder:
     def save_arrays(self, name: str, arrays: Mapping[str, ArrayLike]) -> None:
         """Write an .npz file."""
         content = io.BytesIO()
-        np.savez(content, **{key: storable(array) for key, array in arrays.items()})
+        stored: dict[str, Any] = {key: storable(array) for key, array in arrays.items()}
+        np.savez(content, **stored)
         self.write(name, content.getbuffer())
 
     def write(self, name: str, content: str | memoryview) -> None:
