@@ -27,7 +27,11 @@ from crjax.protocol.node import Nodes
 
 
 class Scheme:
-    """The base class of the schemes. Ranks are numbered breadth first; the root is rank 0."""
+    """The base class of the schemes. Ranks are numbered breadth first; the root is rank 0.
+
+    Args:
+        settings: the subclass's arguments. They decide `==`, and form its block in a config.
+    """
 
     name: str
     exact = True
@@ -70,7 +74,10 @@ class Scheme:
         return tuple(self.tree.children(self._known(rank)))
 
     def allocate(self, rows: int) -> dict[int, Shard]:
-        """Each worker's shard of a data set of `rows` rows, by rank."""
+        """Each worker's shard of a data set of `rows` rows, by its rank in the full tree.
+
+        With `group_size`, it is called with the number of groups, and divides those.
+        """
         return allocate(self.tree, whole_number("rows", rows, least=1))
 
     def to_config(self) -> dict[str, Any]:
@@ -97,13 +104,17 @@ class Scheme:
         return plain
 
     def over(self, workers: int) -> "Scheme":
-        """The scheme that `heal` forms over so many workers, with fewer stragglers if it must."""
+        """This scheme rebuilt for `workers` workers, with a lower tolerance if too few remain.
+
+        `heal` calls it, and refuses a scheme that does not override it.
+        """
         raise InputError(
             f"heal forms new trees, and {self} has none. Use CodedReduce (cr) or HedgedReduce "
             "(hr), with depth=1 for a single layer; or survive_crashes in place of heal."
         )
 
     def _make_tree(self, code: str | list[list[float]]) -> Tree:
+        """This scheme's tree with another code. Only a scheme with a `CodedGroup` needs it."""
         raise NotImplementedError
 
     def _known(self, rank: int) -> int:

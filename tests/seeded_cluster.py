@@ -46,7 +46,7 @@ class SeededTransport:
         self.listening.add(peer)
         self.news.add(peer)
 
-    def send_control(self, peer, message):
+    def send_message(self, peer, message):
         self.cluster.transports[peer].inbox[self.rank].append(message)
         self.cluster.transports[peer].news.add(self.rank)
 

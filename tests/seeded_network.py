@@ -29,7 +29,7 @@ class Port(Arithmetic):
         self.network, self.position = network, position
         self.blocked = False  # inside a blocking send
 
-    def send_control(self, peer, message):
+    def send_message(self, peer, message):
         self.network.control[self.position, peer].append(message)
         self.network.news[peer].add(self.position)
 
@@ -42,7 +42,7 @@ class Port(Arithmetic):
         self.network.receives[peer, self.position].append((piece, done))
         self.network.news[self.position].add(peer)
 
-    def sum_sender(self, link, plan, usual_children):
+    def sum_sender(self, link, plan, term_counts):
         def send_sum(terms, label):
             self.blocked = self.network.blocking_sends
             piece = np.append(sum(factor * values for factor, values in terms), label or [])
@@ -130,14 +130,14 @@ class Network:
         self.alarms[rank] = -math.inf if rank and node.wanted else node.deadline
         if rank and node.stopped and rank not in self.stopped and not self.in_flight(rank):
             self.stopped.add(rank)
-            self.ports[rank].send_control(node.parent, Stopped(self._plan.job))
+            self.ports[rank].send_message(node.parent, Stopped(self._plan.job))
 
     def _compute(self, rank, model):
         self.rounds_seen[rank].append(model.round)
         if self.hedged:
             assert self._held[rank].issuperset(model.blocks)
         own = self._data[list(model.blocks)].sum(axis=0) if self.hedged else self._sums[rank]
-        idle = model.blocks and not self._plan.load(model.blocks)
+        idle = model.blocks and not self._plan.count_nonempty(model.blocks)
         seconds = None if idle else 0.001 / self.speeds[rank]
         self.nodes[rank].computed(model, own * model.payload.vector, seconds)
 

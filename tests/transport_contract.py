@@ -22,14 +22,14 @@ def sender(transport):
     transport.on_message = lambda peer, message: heard.append(message)
     transport.listen(1)
     for message in StopRounds(1), LONG, StopRounds(2):
-        transport.send_control(1, message)
+        transport.send_message(1, message)
 
     transport.send(1, LARGE, partial(taken.append, "large"), channel=1)
     transport.send(1, np.ones(2), partial(taken.append, "short"), channel=1)
     transport.send(1, np.full(3, 7.0), None, channel=2)
     yield lambda: heard == [StopRounds(3)]  # the receiver has read channel 2, and not yet channel 1
     assert not taken and not transport.drained(1)
-    transport.send_control(1, StopRounds(4))
+    transport.send_message(1, StopRounds(4))
     yield lambda: len(taken) == 2 and transport.drained(1) and transport.drained(2)
 
     for job, round in (5, 8), (5, 7), (4, 8):
@@ -50,7 +50,7 @@ def receiver(transport):
     yield lambda: len(heard) == 3
     assert heard == [(0, StopRounds(1)), (0, LONG), (0, StopRounds(2))]
 
-    transport.send_control(0, StopRounds(3))
+    transport.send_message(0, StopRounds(3))
     yield lambda: len(heard) == 4
     transport.receive(0, large, partial(arrived.append, "large"), channel=1)
     transport.receive(0, short, partial(arrived.append, "short"), channel=1)
@@ -80,7 +80,7 @@ def receiver(transport):
         "A payload of job 4, round 8",
         "A payload of job 5, round 7",
     ]
-    transport.send_control(0, StopRounds(5))
+    transport.send_message(0, StopRounds(5))
 
 
 def run(scripts):

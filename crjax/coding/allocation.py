@@ -98,14 +98,14 @@ def allocate(tree: Tree, rows: int) -> dict[int, Shard]:
     """
     subtree = {0: Shard((RowRange(0, rows, 1.0),))}
     shards = {}
-    for rank in range(len(tree.codes)):
-        data = subtree.pop(rank)
-        rows_per_unit = len(data) / tree.capacities[rank]
-        units = Fraction(rank > 0)  # the root keeps nothing
+    for position in range(len(tree.codes)):
+        data = subtree.pop(position)
+        rows_per_unit = len(data) / tree.capacities[position]
+        units = Fraction(position > 0)  # the root keeps nothing
         cut = round(units * rows_per_unit)
-        if rank > 0:
-            shards[rank] = data.part(0, cut)
-        for group, members, capacity in tree.groups(rank):
+        if position > 0:
+            shards[position] = data.part(0, cut)
+        for group, members, capacity in tree.groups(position):
             units += capacity
             first, cut = cut, round(units * rows_per_unit)
             subtree.update(

@@ -15,7 +15,9 @@ MAX_AUTO_AMPLIFICATION = 300  # admits every cyclic group of up to 12 children
 class Group:
     """`size` children that share some rows, of whom any `needed` suffice.
 
-    This base class is the repetition code: all hold the same rows with weight 1, and one suffices.
+    This base class is the repetition code: all hold the same rows with weight 1, so `needed` is 1.
+    A larger `needed` adds up that many children's sums, which is exact only if the scheme's own
+    `allocate` gives them different rows.
     """
 
     def __init__(self, size: int, needed: int = 1) -> None:
@@ -98,12 +100,12 @@ class ParentCode:
         """
         if len(ready) < self.needed or len(chosen := sorted(self.choose(ready))) < self.needed:
             return None
-        row: dict[int, float] = {}
+        by_child: dict[int, float] = {}
         for group, span in zip(self.groups, self.spans, strict=True):
-            members = chosen[len(row) : len(row) + group.needed]
+            members = chosen[len(by_child) : len(by_child) + group.needed]
             coefficients = group.coefficients(tuple(child - span.start for child in members))
-            row.update(zip(members, coefficients, strict=True))
-        return row
+            by_child.update(zip(members, coefficients, strict=True))
+        return by_child
 
     def lacking(self, ready: Sequence[int]) -> list[int]:
         """The children that are not ready, in the groups that cannot be decoded yet."""

@@ -11,7 +11,7 @@ _LEAF = ParentCode([])
 
 
 class Tree:
-    """A tree whose ranks are numbered breadth first from the root, 0.
+    """A tree whose positions are numbered breadth first from the root, 0.
 
     `codes` has the code of each parent, in that order. A code's size is its number of children.
     """
@@ -19,104 +19,113 @@ class Tree:
     def __init__(self, codes: Sequence[ParentCode]) -> None:
         self.workers = sum(code.size for code in codes)
         self.codes = [*codes, *[_LEAF] * (self.workers + 1 - len(codes))]
-        self.child_counts = [code.size for code in codes]  # the number of children of each parent
+        self.child_counts = [code.size for code in codes]
         self._first_child = list(accumulate(self.child_counts, initial=1))
         self._first_child += [self.workers + 1] * (self.workers + 1 - len(codes))
         self.parents = [-1, *chain.from_iterable(map(repeat, range(len(codes)), self.child_counts))]
         # The rows that a subtree can cover, in units of what one worker computes.
         self.capacities = [Fraction(1)] * len(self.codes)
         # Fractions are slow, and a tree has few distinct subtrees. So each is computed once, at a
-        # representative rank.
+        # representative position.
         self._representative = [-1] * len(self.codes)
         kinds: dict[tuple[object, ...], int] = {}
-        for rank in reversed(range(len(codes))):
-            below = self._representative[self._first_child[rank] : self._first_child[rank + 1]]
-            self._representative[rank] = example = kinds.setdefault((codes[rank], *below), rank)
-            if example == rank:
-                groups = self._distinct_groups(rank)
-                self.capacities[rank] = sum((c * n for _, _, c, n in groups), Fraction(rank > 0))
+        for position in reversed(range(len(codes))):
+            below = self._representative[
+                self._first_child[position] : self._first_child[position + 1]
+            ]
+            self._representative[position] = example = kinds.setdefault(
+                (codes[position], *below), position
+            )
+            if example == position:
+                groups = self._distinct_groups(position)
+                self.capacities[position] = sum(
+                    (c * n for _, _, c, n in groups), Fraction(position > 0)
+                )
             else:
-                self.capacities[rank] = self.capacities[example]
+                self.capacities[position] = self.capacities[example]
 
-    def children(self, rank: int) -> range:
-        return range(self._first_child[rank], self._first_child[rank + 1])
+    def children(self, position: int) -> range:
+        return range(self._first_child[position], self._first_child[position + 1])
 
-    def subtree(self, rank: int) -> list[int]:
-        """`rank`, and every rank below it."""
-        ranks = [rank]
-        for above in ranks:
-            ranks += self.children(above)
-        return ranks
+    def subtree(self, position: int) -> list[int]:
+        """`position`, and every position below it."""
+        positions = [position]
+        for above in positions:
+            positions += self.children(above)
+        return positions
 
-    def groups(self, rank: int) -> Iterator[tuple[Group, range, Fraction]]:
-        """Each group of `rank`'s children, with its ranks and its capacity.
+    def groups(self, position: int) -> Iterator[tuple[Group, range, Fraction]]:
+        """Each group of `position`'s children, with its positions and its capacity.
 
         The member with the smallest capacity limits that of the group.
         """
-        code = self.codes[rank]
+        code = self.codes[position]
         for group, span in zip(code.groups, code.spans, strict=True):
-            members = self.children(rank)[span.start : span.stop]
+            members = self.children(position)[span.start : span.stop]
             yield group, members, min(self.capacities[members.start : members.stop]) / group.share
 
-    def _distinct_groups(self, rank: int) -> Iterator[tuple[Group, range, Fraction, int]]:
+    def _distinct_groups(self, position: int) -> Iterator[tuple[Group, range, Fraction, int]]:
         """Like `groups`, but equal neighbours are given once, followed by their number."""
-        code, first = self.codes[rank], self._first_child[rank]
+        code, first = self.codes[position], self._first_child[position]
 
         def kind(pair: tuple[Group, range]) -> tuple[Group, list[int]]:
             return pair[0], self._representative[first + pair[1].start : first + pair[1].stop]
 
         for _, run in groupby(zip(code.groups, code.spans, strict=True), kind):
             (group, span), *others = run
-            members = self.children(rank)[span.start : span.stop]
+            members = self.children(position)[span.start : span.stop]
             kinds = {self._representative[member]: self.capacities[member] for member in members}
             yield group, members, min(kinds.values()) / group.share, 1 + len(others)
 
     @property
     def depth(self) -> int:
-        rank, depth = self.workers, 0
-        while rank > 0:
-            rank, depth = self.parents[rank], depth + 1
+        position, depth = self.workers, 0
+        while position > 0:
+            position, depth = self.parents[position], depth + 1
         return depth
 
     def shares(self) -> list[float]:
-        """The share of all rows that each rank computes, before rounding to whole rows."""
+        """The share of all rows that each position computes, before rounding to whole rows."""
 
         @cache
-        def factors(rank: int) -> list[float]:
+        def factors(position: int) -> list[float]:
             """The used fraction of each child's capacity, as its group's smallest allows."""
             found: list[float] = []
-            for group, members, capacity, count in self._distinct_groups(rank):
+            for group, members, capacity, count in self._distinct_groups(position):
                 weakest = float(capacity * group.share)
                 found += [
                     weakest / size(self._representative[member]) for member in members
                 ] * count
             return found
 
-        size = cache(lambda rank: float(self.capacities[rank]) if rank >= 0 else 1.0)
+        size = cache(lambda position: float(self.capacities[position]) if position >= 0 else 1.0)
         per_unit = [1 / float(self.capacities[0])]
-        for rank in range(len(self.child_counts)):
-            per_unit += [per_unit[rank] * factor for factor in factors(self._representative[rank])]
+        for position in range(len(self.child_counts)):
+            per_unit += [
+                per_unit[position] * factor for factor in factors(self._representative[position])
+            ]
         return [0.0, *per_unit[1:]]
 
     @property
     def amplification(self) -> float:
         """The factor by which decoding can magnify rounding error, over all layers."""
         worst = [1.0] * len(self.codes)
-        for rank in reversed(range(len(self.codes))):
-            for group, members, _ in self.groups(rank):
+        for position in reversed(range(len(self.codes))):
+            for group, members, _ in self.groups(position):
                 below = max(worst[members.start : members.stop])
-                worst[rank] = max(worst[rank], group.amplification * below)
+                worst[position] = max(worst[position], group.amplification * below)
         return worst[0]
 
     def decodings(self, missing: Collection[int]) -> dict[int, dict[int, float]]:
-        """The coefficients of its children, for each rank that can answer without `missing`."""
-        rows: dict[int, dict[int, float]] = {}
-        for rank in reversed(range(len(self.codes))):
-            children = self.children(rank)
-            ready = [index for index, child in enumerate(children) if child in rows]
-            if rank not in missing and (row := self.codes[rank].decode(ready)) is not None:
-                rows[rank] = {children[index]: value for index, value in row.items()}
-        return rows
+        """{parent: {child: coefficient}}, for each position that can answer without `missing`."""
+        found: dict[int, dict[int, float]] = {}
+        for position in reversed(range(len(self.codes))):
+            children = self.children(position)
+            ready = [index for index, child in enumerate(children) if child in found]
+            by_child = None if position in missing else self.codes[position].decode(ready)
+            if by_child is not None:
+                found[position] = {children[index]: value for index, value in by_child.items()}
+        return found
 
 
 def tree_shapes(workers: int, fanout: int, min_children: int) -> Iterator[list[int]]:

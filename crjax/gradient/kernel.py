@@ -48,7 +48,7 @@ class KernelShapes(NamedTuple):
     """The shapes for which a kernel is compiled."""
 
     model: Layout
-    message: Layout
+    sum_layout: Layout
     lengths: list[int]  # of chunks, the longest first
     group: int  # every length is a multiple of it
     last_group_lengths: list[int]  # of a batch's last group, if it is not full
@@ -62,11 +62,11 @@ class Kernel:
         self, function: Callable[..., Leaves], shapes: KernelShapes, frozen: Sequence[Array]
     ) -> None:
         self.function, self.shapes = function, shapes
-        self.model, self.message, self.lengths = shapes.model, shapes.message, shapes.lengths
+        self.model, self.sum_layout, self.lengths = shapes.model, shapes.sum_layout, shapes.lengths
         self.group, self.last_group_lengths = shapes.group, shapes.last_group_lengths
         self._binned = shapes.binned
         self._frozen = uncommitted(list(frozen)) if self._binned else list(frozen)
-        self._totals = Pool(self.message.size, self.message.dtype)
+        self._totals = Pool(self.sum_layout.size, self.sum_layout.dtype)
         self._on_cpu = jax.default_backend() == "cpu"
 
     @classmethod
@@ -85,7 +85,7 @@ class Kernel:
             lengths, group = [binned], binned
         last_group_lengths = sorted({size % group for size in objective.batch_sizes} - {0})
         shapes = KernelShapes(
-            objective.model, objective.message, lengths, group, last_group_lengths, bool(binned)
+            objective.model, objective.sum_layout, lengths, group, last_group_lengths, bool(binned)
         )
         return cls(objective.jitted, shapes, frozen)
 
@@ -119,7 +119,7 @@ class Kernel:
         return Chunk(
             take(jax.tree.leaves(data), rows),
             np.resize(ids, length).astype(np.uint32),
-            weights.astype(self.message.dtype),
+            weights.astype(self.sum_layout.dtype),
         )
 
     def one_weight_chunks(self, selected: SelectedRows) -> Iterator[Chunk]:
@@ -152,7 +152,7 @@ class Kernel:
         chunks: Iterable[Chunk],
         still_wanted: Callable[[], bool] = lambda: True,
     ) -> Segments | None:
-        """The sum of the chunks' messages, or None if `still_wanted` says no between two chunks."""
+        """The total of the chunks' sums, or None if `still_wanted` says no between two chunks."""
         leaves = self.model.views(model) + self._frozen_on_device
         if not self._on_cpu:
             leaves = self.place(leaves)
@@ -162,33 +162,37 @@ class Kernel:
             for chunk in chunks:
                 if total and not still_wanted():
                     return None
-                message = self.function(
+                chunk_sums = self.function(
                     leaves, np.uint32(step), chunk.batch, chunk.ids, chunk.weights
                 )
                 if self._binned:
                     with jax.enable_x64():
-                        total = add_to_bins(total, message)
+                        total = add_to_bins(total, chunk_sums)
                 elif total:
                     out = out or self._split(self._totals.take())
-                    both = zip(total, map(np.asarray, message), out, strict=True)
+                    both = zip(total, map(np.asarray, chunk_sums), out, strict=True)
                     total = [combine([(1, old), (1, new)], into) for old, new, into in both]
                 else:
-                    total = list(map(np.asarray, message))
+                    total = list(map(np.asarray, chunk_sums))
             if total and self._binned:
                 with jax.enable_x64():
                     total = list(map(np.asarray, pack_bins(total)))
         if total:
             return Segments(total)
-        dtype = binned_sums.packed_dtype(self.message.dtype) if self._binned else self.message.dtype
-        return Segments(self._split(np.zeros(self.message.size, dtype)))
+        dtype = (
+            binned_sums.packed_dtype(self.sum_layout.dtype)
+            if self._binned
+            else self.sum_layout.dtype
+        )
+        return Segments(self._split(np.zeros(self.sum_layout.size, dtype)))
 
     def _split(self, vector: np.ndarray) -> list[np.ndarray]:
-        return [vector[segment] for segment in self.message.segments]
+        return [vector[segment] for segment in self.sum_layout.segments]
 
 
 @partial(jax.jit, donate_argnums=0)
 def add_to_bins(total: list[binned_sums.Bins], segments: Leaves) -> list[binned_sums.Bins]:
-    """Add a message to a binned sum, which is empty at first. It needs `jax.enable_x64`."""
+    """Add a chunk's sums to a binned sum, which is empty at first. It needs `jax.enable_x64`."""
     terms = [binned_sums.split(segment, jnp) for segment in segments]
     if not total:
         return terms

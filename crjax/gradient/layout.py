@@ -16,7 +16,7 @@ Leaves = list[PyTree]
 """The leaves of a pytree: arrays or Python numbers, or for a trace their shapes."""
 Array = np.ndarray | jax.Array
 
-LARGE_BYTES = 4 << 20  # copying a leaf this large costs more than a message of its own
+LARGE_BYTES = 4 << 20  # copying a leaf this large costs more than sending it as a piece of its own
 
 
 class Layout:

@@ -48,7 +48,7 @@ class Objective:
 
     Attributes:
         model: the layout of the parameters and the state, as the root sends them.
-        message: the layout of the weighted sums of the gradient, of (loss, aux), and of the
+        sum_layout: the layout of the weighted sums of the gradient, of (loss, aux), and of the
             number 1, as workers send them.
         per_row: for each leaf of (loss, aux), whether it has one entry a row.
         weighted: whether the loss is a `Weighted`.
@@ -84,7 +84,9 @@ class Objective:
         self._outputs: PyTree = jax.tree.structure(outputs)
         self._means = [*map(inputs.widened, jax.tree.leaves(outputs))]
         count = jax.ShapeDtypeStruct((), self.dtype)
-        self.message = Layout([*inputs.shapes[: inputs.trained], *self._means, count], self.dtype)
+        self.sum_layout = Layout(
+            [*inputs.shapes[: inputs.trained], *self._means, count], self.dtype
+        )
         self.chunk_rows = self._chunk_rows(data)
 
     def __getstate__(self) -> dict[str, object]:
@@ -166,7 +168,7 @@ class Objective:
     def coded_gradient(
         self, leaves: Leaves, step: ArrayLike, batch: Leaves, ids: Array, weights: Array
     ) -> list[jax.Array]:
-        """The segments of the message Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows."""
+        """The segments of the sum Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows."""
         trained = self.inputs.trained
 
         def weighted(params: Leaves) -> tuple[jax.Array, PyTree]:
@@ -177,34 +179,36 @@ class Objective:
         grads, (sums, divisor) = jax.grad(weighted, has_aux=True)(leaves[:trained])
         if self._may_overflow:
             grads = [grad * divisor for grad in grads]
-        return self.message.gather([*grads, *sums, jnp.broadcast_to(weights, ids.shape).sum()], jnp)
+        return self.sum_layout.gather(
+            [*grads, *sums, jnp.broadcast_to(weights, ids.shape).sum()], jnp
+        )
 
     def outputs(self, sums: Leaves, rows: ArrayLike) -> tuple[jax.Array, PyTree]:
         """The mean loss and aux, from the leaves of their sums over `rows` rows."""
         return divided(self._outputs.unflatten(sums), rows)
 
-    def lacks_weight(self, message: np.ndarray) -> bool:
+    def lacks_weight(self, sums: np.ndarray) -> bool:
         """Whether the loss is `Weighted`, and its weights in these sums add up to 0."""
-        return self.weighted and message[self.message.spans[self.inputs.trained + 1].start] == 0
+        return self.weighted and sums[self.sum_layout.spans[self.inputs.trained + 1].start] == 0
 
-    def means(self, message: jax.Array, rows: int | None) -> tuple[jax.Array, PyTree, PyTree]:
+    def means(self, sums: jax.Array, rows: int | None) -> tuple[jax.Array, PyTree, PyTree]:
         """The mean loss, aux and gradient, from sums over `rows` rows, or as many as they count."""
-        (*sums, counted), trained = self.message.views(message), self.inputs.trained
+        (*parts, counted), trained = self.sum_layout.views(sums), self.inputs.trained
         count = jnp.maximum(counted, 1) if rows is None else rows
-        loss, aux = self.outputs(sums[trained:], count)
-        weight = sums[trained + 1] if self.weighted else count
-        return loss, aux, self.inputs.params([leaf / weight for leaf in sums[:trained]])
+        loss, aux = self.outputs(parts[trained:], count)
+        weight = parts[trained + 1] if self.weighted else count
+        return loss, aux, self.inputs.params([leaf / weight for leaf in parts[:trained]])
 
     def apply_update(
         self,
         optimizer_step: OptimizerStep,
         leaves: Leaves,
         state: PyTree,
-        message: jax.Array,
+        sums: jax.Array,
         rows: int | None,
     ) -> tuple[list[jax.Array], PyTree]:
         """The segments of the next model, and the optimizer's next state."""
-        loss, _, grads = self.means(message, rows)
+        loss, _, grads = self.means(sums, rows)
         params, state, *_ = optimizer_step.update(self.inputs.params(leaves), state, loss, grads)
         return self.model.gather(jax.tree.leaves(params), jnp), state
 

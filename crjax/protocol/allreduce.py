@@ -95,14 +95,14 @@ class AllReduceRoot(RootNode):
         elif self._next_round:
             (start, model), self._next_round = self._next_round, None
             for worker in () if self._mid_run else self.children:
-                self.link.send_control(worker, start)
+                self.link.send_message(worker, start)
             self._start(_Call(None if self._mid_run else model, self._zeros))
             self._mid_run = not start.evaluation_only and start.step < (self.plan.last_step or 0)
         elif not self._stop_sent:
             self._stop_sent = True
             self._calls.put(None)
             for worker in self.running_children:
-                self.link.send_control(worker, StopRounds(self.plan.job))
+                self.link.send_message(worker, StopRounds(self.plan.job))
 
     def finish(self, out: np.ndarray) -> RoundResult | None:
         if self._busy or _is_halt(self.plan, self._sum):

@@ -1,7 +1,7 @@
 """The paper's CR.Execute: each parent decodes from the first of its children that suffice.
 
-A child offers its sum when it is ready. The parent grants the first offers that together decode,
-so a late child uses no bandwidth. The schemes of one layer run the same way.
+A child offers its sum when it can send the first piece. The parent grants the first offers that
+together decode, so a late child uses no bandwidth. The schemes of one layer run the same way.
 """
 
 import math
@@ -35,6 +35,8 @@ LEAST_STALL_SECONDS = 0.05
 class CodedNodes(Nodes):
     """The nodes of every scheme whose workers compute their whole shard in each round."""
 
+    has_time_formula = True
+
     def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
         return CodedRoot(link, plan)
 
@@ -62,7 +64,10 @@ class _IncomingSum:
 
 
 class Decoder:
-    """The `Uplink` that grants offers and decodes. Children count from 0 here, as in the code."""
+    """The `SumCollector` that grants offers and decodes.
+
+    Its own lists number the children from 0, as `ParentCode` does.
+    """
 
     deadline = math.inf  # the owner calls `advance` often enough to notice a stalled child
 
@@ -76,7 +81,7 @@ class Decoder:
         self._offers: list[int] = []
         self._sums: dict[int, _IncomingSum] = {}
         self.contributors = 0
-        """The positions, as a bit set, whose gradients went into this round's terms."""
+        """The positions, as a bit set, whose own sums went into this round's terms."""
 
     def open(self, round: int | None) -> None:
         self._round, self._offers, self._sums = round, [], {}
@@ -127,19 +132,21 @@ class Decoder:
             if child not in self._sums:
                 self._offers.remove(child)
                 self._sums[child] = self._receive(child, self._round, now)
-                self._link.send_control(self._children[child], Grant(self._plan.job, self._round))
+                self._link.send_message(self._children[child], Grant(self._plan.job, self._round))
 
     def decode(self, piece: int) -> dict[int, float] | None:
         """Coefficients, by position, of the first children whose pieces up to `piece` suffice."""
         if len(self._sums) < self._code.needed:
             return None
-        row = self._code.decode(self._having(piece))
-        return row if row is None else {self._children[child]: row[child] for child in row}
+        by_child = self._code.decode(self._having(piece))
+        if by_child is None:
+            return None
+        return {self._children[child]: value for child, value in by_child.items()}
 
-    def terms(self, row: dict[int, float], piece: int) -> list[tuple[float, np.ndarray]]:
-        """One piece from each child in `row`, with its coefficient. They now count as used."""
+    def terms(self, coefficients: dict[int, float], piece: int) -> list[tuple[float, np.ndarray]]:
+        """One piece from each of these children, with its coefficient. They now count as used."""
         terms = []
-        for position, coefficient in row.items():
+        for position, coefficient in coefficients.items():
             incoming = self._sums[position - self._children.start]
             self.contributors |= incoming.contributors or 1 << position
             terms.append((coefficient, incoming.payload.piece(piece)))
@@ -168,28 +175,28 @@ class CodedRoot(TreeRoot):
 
     def __init__(self, link: Link, plan: Plan) -> None:
         super().__init__(link, plan)
-        self.uplink: Decoder = Decoder(link, plan)
+        self.collector: Decoder = Decoder(link, plan)
 
     def finish(self, out: np.ndarray) -> RoundResult | None:
-        row = self.uplink.decode(len(self.plan.sum_pieces) - 1)
-        if row is None:
+        coefficients = self.collector.decode(len(self.plan.sum_pieces) - 1)
+        if coefficients is None:
             return None
         for index, piece in enumerate(self.plan.sum_pieces):
-            combine(self.uplink.terms(row, index), out[piece])
-        self.downlink.prefer(row)
+            combine(self.collector.terms(coefficients, index), out[piece])
+        self.downlink.prefer(coefficients)
         self._open(None)
-        bits = bin(self.uplink.contributors)[:1:-1]
+        bits = bin(self.collector.contributors)[:1:-1]
         return RoundResult([position for position, bit in enumerate(bits) if bit == "1"])
 
 
 class CodedWorker(TreeWorker):
-    """A worker, which adds its own coded gradient to what it decodes from its children."""
+    """A worker, which adds the sum of its own rows to what it decodes from its children."""
 
     def __init__(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> None:
         self._code = plan.tree.codes[link.position]
-        super().__init__(link, plan, arithmetic, usual_children={self._code.needed})
-        self.uplink: Decoder = Decoder(link, plan)
-        self._own_gradient: Vector | None = None
+        super().__init__(link, plan, arithmetic, term_counts={self._code.needed})
+        self.collector: Decoder = Decoder(link, plan)
+        self._own_sum: Vector | None = None
         self._pre_granted = self._offered = self._granted = False
         self._pieces_sent = 0
 
@@ -207,7 +214,7 @@ class CodedWorker(TreeWorker):
     @property
     def wanted(self) -> RoundModel | None:
         model = self.model
-        if model is None or self._own_gradient is not None or not model.payload.complete:
+        if model is None or self._own_sum is not None or not model.payload.complete:
             return None
         if self._forwards_before_computing:
             holders = self.downlink.holders(model.round)
@@ -217,29 +224,32 @@ class CodedWorker(TreeWorker):
 
     def computed(self, model: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
         if model is self.model:
-            self._own_gradient = gradient
+            self._own_sum = gradient
 
     def advance(self, now: float) -> None:
         """Offer the sum once its first piece decodes. After a grant, send each that does."""
         super().advance(now)
         job, pieces = self.plan.job, self.plan.sum_pieces
-        while self.model and self._own_gradient is not None:
+        while self.model and self._own_sum is not None:
             round, index = self.model.round, self._pieces_sent
-            row = self.uplink.decode(index)
-            if row is None:
+            coefficients = self.collector.decode(index)
+            if coefficients is None:
                 return
             if not self._offered:
-                self.link.send_control(self.parent, Offer(job, round, follows=self._pre_granted))
+                self.link.send_message(self.parent, Offer(job, round, follows=self._pre_granted))
                 self._offered, self._granted = True, self._pre_granted
             if not self._granted:
                 return
-            terms = [(1.0, self._own_gradient[pieces[index]]), *self.uplink.terms(row, index)]
+            terms = [
+                (1.0, self._own_sum[pieces[index]]),
+                *self.collector.terms(coefficients, index),
+            ]
             self._pieces_sent += 1
             is_last = self._pieces_sent == len(pieces)
             if is_last and self.children:
-                positions = self.uplink.contributors | 1 << self.position
-                self.link.send_control(self.parent, Contributors(job, round, positions))
-                self.downlink.prefer(row)
+                positions = self.collector.contributors | 1 << self.position
+                self.link.send_message(self.parent, Contributors(job, round, positions))
+                self.downlink.prefer(coefficients)
             self._send_piece(index, terms)
             if is_last:
                 self._open(None)
@@ -247,6 +257,6 @@ class CodedWorker(TreeWorker):
     def _open(self, model: RoundModel | None) -> None:
         if self._granted:
             self._send_filler(self._pieces_sent)
-        self._own_gradient, self._pieces_sent = None, 0
+        self._own_sum, self._pieces_sent = None, 0
         self._offered = self._granted = False
         super()._open(model)

@@ -49,8 +49,6 @@ from crjax.protocol.tree_node import TreeRoot, TreeWorker
 class HedgedNodes(Nodes):
     """HedgedReduce's nodes. `first_work` replaces the even shares with which a job begins."""
 
-    learns = True
-
     def __init__(self, first_work: Work | None = None) -> None:
         self._first_work = first_work
 
@@ -85,7 +83,7 @@ class HedgedRoot(TreeRoot):
         super().__init__(link, plan)
         share = max(1, BLOCKS - len(plan.empty) / plan.tree.workers)
         self._speeds, self._submit = SpeedEstimator(plan.tree.workers, share), submit
-        self.uplink: Rescuer = Rescuer(link, plan, self.downlink, on_timing=self._speeds.note)
+        self.collector: Rescuer = Rescuer(link, plan, self.downlink, on_timing=self._speeds.note)
         self._assignment = Assignment(first_work, self._speeds.slowdowns)
         self._choices = dict(enumerate(Placement.of(plan.tree).holders))
         self._planned: Future[Assignment] | None = None
@@ -95,7 +93,7 @@ class HedgedRoot(TreeRoot):
         if self._planned and self._planned.done():
             self._assignment, self._planned = self._planned.result(), None
         super().begin(round, step, model)
-        self._parts, self.uplink.block_seconds = None, self._speeds.block_seconds
+        self._parts, self.collector.block_seconds = None, self._speeds.block_seconds
 
     def on_death(self, peer: int) -> None:
         super().on_death(peer)
@@ -103,7 +101,7 @@ class HedgedRoot(TreeRoot):
 
     def advance(self, now: float) -> None:
         if self.model and self._parts is None:
-            self._parts = self.uplink.request(self._assignment, now)
+            self._parts = self.collector.request(self._assignment, now)
         super().advance(now)
 
     def finish(self, out: np.ndarray) -> RoundResult | None:
@@ -141,9 +139,9 @@ class HedgedWorker(TreeWorker):
 
     def __init__(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> None:
         children = len(plan.tree.children(link.position))
-        super().__init__(link, plan, arithmetic, usual_children={children, 0})
+        super().__init__(link, plan, arithmetic, term_counts={children, 0})
         self._timings: list[Timing] = []
-        self.uplink: Rescuer = Rescuer(link, plan, self.downlink, on_timing=self._timings.append)
+        self.collector: Rescuer = Rescuer(link, plan, self.downlink, on_timing=self._timings.append)
         self._assignment = Assignment({}, {})
         self._tasks: list[_Task] = []
         self._probe: RoundModel | None = None  # work that nobody waits for, to show the speed
@@ -155,11 +153,11 @@ class HedgedWorker(TreeWorker):
     def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
         match message:
             case Request():
-                self.uplink.block_seconds = message.block_seconds
+                self.collector.block_seconds = message.block_seconds
                 self._take(message, now)
             case Cancel():
                 for task in [task for task in self._tasks if task.request_id == message.request_id]:
-                    self.uplink.cancel(task.parts)
+                    self.collector.cancel(task.parts)
                     self._drop(task)
             case _:
                 super().on_message(peer, message, now)
@@ -193,7 +191,7 @@ class HedgedWorker(TreeWorker):
 
     @property
     def deadline(self) -> float:
-        return min(self.uplink.deadline, self._computes_from if self._held else math.inf)
+        return min(self.collector.deadline, self._computes_from if self._held else math.inf)
 
     def advance(self, now: float) -> None:
         super().advance(now)
@@ -207,7 +205,7 @@ class HedgedWorker(TreeWorker):
                 terms.insert(0, (1.0, task.own[self.plan.sum_pieces[task.sent]]))
             if task.sent == 0:
                 header = SumFollows(self.plan.job, self._latest_round, task.request_id)
-                self.link.send_control(self.parent, header)
+                self.link.send_message(self.parent, header)
             if task.sent == last:
                 own = {self.position: task.model.blocks} if task.model and task.model.blocks else {}
                 self._report(task.request_id, work_report(task.parts, last, own))
@@ -228,7 +226,7 @@ class HedgedWorker(TreeWorker):
                 None if self.position in assignment.work else self.model._replace(blocks=())
             )
         assert assignment
-        parts, blocks = self.uplink.request(assignment, now), assignment.work.get(self.position)
+        parts, blocks = self.collector.request(assignment, now), assignment.work.get(self.position)
         if assignment.work:
             model = self.model._replace(blocks=blocks) if blocks else None
             self._tasks.append(_Task(request.request_id, model, parts))
@@ -236,10 +234,10 @@ class HedgedWorker(TreeWorker):
     def _release(self, now: float) -> None:
         """Compute once the children have the model, or the last few have had ample time."""
         assert self.model and self._asked_at is not None
-        without_model = set(self.uplink.awaited_children()).difference(
+        without_model = set(self.collector.awaited_children()).difference(
             self.downlink.holders(self.model.round)
         )
-        if self.model.payload.complete and len(without_model) <= self.uplink.spare:
+        if self.model.payload.complete and len(without_model) <= self.collector.spare:
             ample = now + max(LEAST_SECONDS, now - self._asked_at)
             self._computes_from = min(self._computes_from, ample)
         self._held = bool(without_model) and now < self._computes_from
@@ -254,7 +252,7 @@ class HedgedWorker(TreeWorker):
 
     def _report(self, request_id: int | None, report: WorkReport | None) -> None:
         message = Report(self.plan.job, self._latest_round, request_id, report, self._timings[:])
-        self.link.send_control(self.parent, message)
+        self.link.send_message(self.parent, message)
         self._timings.clear()
 
     def _drop(self, task: _Task) -> None:

@@ -49,7 +49,7 @@ class InMemoryTransport:
         for message in self._unread.pop(peer, ()):
             self.deliver(peer, message)
 
-    def send_control(self, peer: int, message: Message) -> None:
+    def send_message(self, peer: int, message: Message) -> None:
         self._network[peer].deliver(self.rank, message)
 
     def send(self, peer: int, piece: np.ndarray, done: Done | None, channel: int) -> None:

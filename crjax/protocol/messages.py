@@ -8,8 +8,8 @@ A job is a problem as it is installed on a set of workers, and a round is one re
 numbers both from 1 and never reuses a number, so a receiver can tell a late message from a current
 one.
 
-To add a message, define a dataclass here with `@message`, send it with `send_control`, and add a
-`case` for it to the receiver's `on_message`.
+To add a message, define a dataclass here with `@message`, send it with `send_message`, and add a
+`case` for it to the receiver. docs/design.md lists the receivers.
 """
 
 import pickle
@@ -196,7 +196,7 @@ class ModelFollows(NewRound):
 
 @message
 class Offer(RoundMessage):
-    """Tells the parent that the child's sum is ready."""
+    """Tells the parent that the child can begin to send its sum."""
 
     follows: bool  # whether the sum is already on its way, without a `Grant`
 
@@ -208,7 +208,7 @@ class Grant(RoundMessage):
 
 @message
 class Contributors(RoundMessage):
-    """Tells the parent whose gradients are in the child's sum, before the sum's last piece."""
+    """Tells the parent which workers went into the child's sum, before the sum's last piece."""
 
     positions: int  # a bit set
 

@@ -26,14 +26,14 @@ T = TypeVar("T")
 
 
 class Link(Protocol):
-    """A node's connection to its parent and children: a `Transport` that counts in positions."""
+    """A node's connection to its parent and children: a `Transport` that addresses by position."""
 
     position: int
 
     @property
     def collectives(self) -> Collectives | None: ...
 
-    def send_control(self, peer: int, message: NodeMessage) -> None: ...
+    def send_message(self, peer: int, message: NodeMessage) -> None: ...
 
     def send(self, peer: int, piece: np.ndarray, done: Done | None = None) -> None: ...
 
@@ -79,7 +79,7 @@ class WorkSummary(NamedTuple):
 
 
 class RoundResult(NamedTuple):
-    """What went into a round's sum."""
+    """What went into a round's sum, as the root's node reports it."""
 
     used: list[int]  # positions
     summary: WorkSummary | None = None
@@ -189,8 +189,12 @@ It adds up the sums of all ranks, and returns the next model, or None if there i
 class Arithmetic:
     """How a worker adds up sums. This one uses NumPy, and the runtime's may use mpi4jax."""
 
-    def sum_sender(self, link: Link, plan: Plan, usual_children: Collection[int]) -> SendSum:
-        """`usual_children` are the numbers of children's terms that are worth compiling for."""
+    def sum_sender(self, link: Link, plan: Plan, term_counts: Collection[int]) -> SendSum:
+        """The function that adds up one piece of this worker's sum, and sends it to the parent.
+
+        Args:
+            term_counts: the numbers of children's sums for which to compile it in advance.
+        """
         parent = plan.tree.parents[link.position]
         longest = max(piece.stop - piece.start for piece in plan.sum_pieces)
         buffers = Pool(longest + LABEL_ENTRIES, plan.sum_dtype)
@@ -212,15 +216,16 @@ class Arithmetic:
 
 
 class Nodes(ABC):
-    """A scheme's way to run a round, which it provides as `Scheme.nodes`.
+    """The factory of a scheme's state machines, which the scheme provides as `Scheme.nodes`.
 
     It is pickled for the workers, so it holds no more than settings.
     """
 
     uses_collectives = False
     """Whether sums go through allreduce, in which case the workers also update the model."""
-    learns = False
-    """Whether a round depends on the earlier ones, so that no formula gives its length."""
+    has_time_formula = False
+    """Whether `simulation/timing.py` gives a round's length, which is much faster than the default:
+    running the nodes in `simulation/events.py`."""
 
     @abstractmethod
     def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
@@ -234,7 +239,11 @@ class Nodes(ABC):
     def children_used(
         self, tree: Tree, parent: int, decodings: Mapping[int, Mapping[int, float]]
     ) -> Collection[int]:
-        """The children whose sums a parent takes, given `tree.decodings(missing)`."""
+        """The children whose sums a parent takes. A round in one process runs only these.
+
+        Args:
+            decodings: {parent: {child: coefficient}}, for each position that can answer.
+        """
 
     def usual_blocks(self, position: int) -> tuple[int, ...] | None:
         """The blocks that a worker computes when nobody is late, or None for its whole shard."""

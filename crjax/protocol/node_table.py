@@ -22,8 +22,8 @@ class TransportLink:
         self.position = plan.ranks.index(transport.rank)
         self.collectives = transport.collectives
 
-    def send_control(self, peer: int, message: NodeMessage) -> None:
-        self._transport.send_control(self._ranks[peer], message)
+    def send_message(self, peer: int, message: NodeMessage) -> None:
+        self._transport.send_message(self._ranks[peer], message)
 
     def send(self, peer: int, piece: np.ndarray, done: Done | None = None) -> None:
         self._transport.send(self._ranks[peer], piece, done, self._channel)
@@ -72,7 +72,7 @@ class NodeTable(Generic[NodeType]):
             node.advance(now)
             if node.stopped and self._transport.drained(node.plan.channel):
                 if isinstance(node, WorkerNode):
-                    node.link.send_control(node.parent, Stopped(job))
+                    node.link.send_message(node.parent, Stopped(job))
                 self.remove(job)
 
     @property

@@ -31,7 +31,7 @@ class Plan:
     """Whether sums are binned (`binned_sums.py`), as `reproducible` needs them."""
     job: int = 1
     channel: int = 1
-    """For models and sums. No earlier job has anything in flight on it."""
+    """The MPI tag of the job's models and sums. No earlier job has anything in flight on it."""
     ranks_by_position: Sequence[int] | None = None
     """The rank at each position. By default, a position is the rank of the same number."""
     absent: frozenset[int] = frozenset()
@@ -96,7 +96,7 @@ class Plan:
         """The blocks that have no rows."""
         return empty_blocks(self.tree.workers, self.units)
 
-    def load(self, blocks: Sequence[int]) -> int:
+    def count_nonempty(self, blocks: Sequence[int]) -> int:
         """How many of these blocks have rows."""
         empty = self.empty
         return len(blocks) - len(empty.intersection(blocks)) if empty else len(blocks)

@@ -25,7 +25,7 @@ BUSY_SLOWDOWN = 1000  # stands for a worker that is still computing its own bloc
 
 
 class Rescuer:
-    """HedgedReduce's `Uplink`. It passes the timings that come up from below to `on_timing`."""
+    """HedgedReduce's `SumCollector`. It passes its subtree's timings to `on_timing`."""
 
     def __init__(
         self, link: Link, plan: Plan, downlink: Downlink, on_timing: Callable[[Timing], None]
@@ -82,7 +82,7 @@ class Rescuer:
             elif self._asked.pop(part.request_id, None) and not part.has(self._last_piece):
                 assert self._round is not None
                 cancel = Cancel(self._plan.job, self._round, part.request_id)
-                self._link.send_control(part.child, cancel)
+                self._link.send_message(part.child, cancel)
 
     def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
         match message:
@@ -221,7 +221,7 @@ class Rescuer:
                 assignment=assignment,
                 block_seconds=self.block_seconds,
             )
-            self._link.send_control(part.child, request)
+            self._link.send_message(part.child, request)
             if part.main:
                 self._sent[part.child] = part.assignment
 
@@ -234,7 +234,7 @@ class Rescuer:
         failed: frozenset[int] = frozenset(),
     ) -> Part:
         # A silent rank is asked only as a last resort, and then gets the usual time.
-        load, slowdowns = self._plan.load, assignment.slowdowns
+        load, slowdowns = self._plan.count_nonempty, assignment.slowdowns
         loads = ((load(work), slowdowns.get(rank, 1.0)) for rank, work in assignment.work.items())
         blocks = max(
             (n * (slowdown if slowdown < math.inf else 1) for n, slowdown in loads), default=0

@@ -13,6 +13,7 @@ from crjax.protocol.messages import Message
 Done = Callable[[], None]
 """Called once a send or a receive is complete."""
 
+# A channel is an MPI tag: pieces on different channels never match each other's receives.
 UPLOAD_CHANNEL = 0
 TREE_CHANNELS = 30_000  # they are numbered from 1; MPI promises 32,767 tags
 RENDEZVOUS_BYTES = 60_000  # over TCP, a longer piece moves only while its sender is inside MPI
@@ -50,7 +51,7 @@ class Transport(Protocol):
     def listen(self, peer: int) -> None:
         """From now on, pass the messages of `peer` to `on_message`, earlier ones included."""
 
-    def send_control(self, peer: int, message: Message) -> None:
+    def send_message(self, peer: int, message: Message) -> None:
         """Send a message. Those from one rank to another arrive in order."""
 
     def send(self, peer: int, piece: np.ndarray, done: Done | None, channel: int) -> None:

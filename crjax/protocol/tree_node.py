@@ -82,7 +82,7 @@ class Downlink:
             if transfer is None and model and model.round > latest:
                 pre_granted = self._streaks.get(child, 0) >= PRE_GRANT_STREAK
                 header = ModelFollows(self._job, model.round, model.step, pre_granted=pre_granted)
-                self._link.send_control(child, header)
+                self._link.send_message(child, header)
                 self._latest[child] = model.round
                 self._in_flight[child] = _ModelInFlight(model)
 
@@ -96,22 +96,26 @@ class Downlink:
                 transfer.sent += 1
 
 
-class Uplink(Protocol):
-    """Collects the sums of a node's children. How it does so sets the schemes apart."""
+class SumCollector(Protocol):
+    """Collects the sums of a node's children. Each scheme has its own way to do so."""
 
     deadline: float
+    """When `advance` has to be called, even if no message comes."""
 
     def open(self, round: int | None) -> None:
         """Begin a round, or with None end it. What is still on its way arrives unread."""
 
-    def on_message(self, peer: int, message: NodeMessage, now: float) -> None: ...
+    def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
+        """Take a child's message. If a late one announces a payload, receive that all the same."""
 
-    def advance(self, now: float) -> None: ...
+    def advance(self, now: float) -> None:
+        """Send the children whatever can be sent now, such as grants or requests."""
 
     def forget(self, child: int) -> None:
         """Expect nothing more from a child that has died."""
 
-    def awaited_children(self) -> list[int]: ...
+    def awaited_children(self) -> list[int]:
+        """The children for which the open round is waiting."""
 
 
 class SumReceiver:
@@ -131,9 +135,9 @@ class SumReceiver:
 
 
 class TreeNode(Node):
-    """A node as the parent of its children. A subclass sets `uplink`."""
+    """A node as the parent of its children. A subclass sets `collector`."""
 
-    uplink: Uplink
+    collector: SumCollector
 
     def __init__(self, link: Link, plan: Plan) -> None:
         super().__init__(link, plan)
@@ -143,21 +147,21 @@ class TreeNode(Node):
         if isinstance(message, Stopped):
             self.running_children.discard(peer)
         else:
-            self.uplink.on_message(peer, message, now)
+            self.collector.on_message(peer, message, now)
 
     def on_death(self, peer: int) -> None:
         if peer in self.children:
             self.downlink.forget(peer)
-            self.uplink.forget(peer)
+            self.collector.forget(peer)
             self.running_children.discard(peer)
 
     def advance(self, now: float) -> None:
         self.downlink.announce(self.model)
-        self.uplink.advance(now)
+        self.collector.advance(now)
         self.downlink.send_pieces()  # last, or on a slow link a request would queue behind them
 
     def awaited_children(self) -> list[int]:
-        return self.uplink.awaited_children()
+        return self.collector.awaited_children()
 
     def stop(self) -> None:
         if self.stopping:
@@ -165,7 +169,7 @@ class TreeNode(Node):
         self.stopping = True
         self._open(None)
         for child in self.running_children:
-            self.link.send_control(child, StopRounds(self.plan.job))
+            self.link.send_message(child, StopRounds(self.plan.job))
 
     @property
     def stopped(self) -> bool:
@@ -173,12 +177,12 @@ class TreeNode(Node):
 
     @property
     def deadline(self) -> float:
-        return self.uplink.deadline
+        return self.collector.deadline
 
     def _open(self, model: RoundModel | None) -> None:
         """End the open round, and begin that of `model` if there is one."""
         self.model = model
-        self.uplink.open(model.round if model else None)
+        self.collector.open(model.round if model else None)
 
 
 class TreeRoot(TreeNode, RootNode):
@@ -193,13 +197,13 @@ class TreeWorker(TreeNode, WorkerNode):
     """A worker in a tree, which takes models from its parent and sends it sums."""
 
     def __init__(
-        self, link: Link, plan: Plan, arithmetic: Arithmetic, usual_children: Collection[int]
+        self, link: Link, plan: Plan, arithmetic: Arithmetic, term_counts: Collection[int]
     ) -> None:
         super().__init__(link, plan)
-        self._send_sum = arithmetic.sum_sender(link, plan, usual_children)
+        self._send_sum = arithmetic.sum_sender(link, plan, term_counts)
         self._models = Pool(plan.model_size + LABEL_ENTRIES, plan.dtype)
         is_large = plan.model_size * plan.dtype.itemsize > RENDEZVOUS_BYTES
-        # Such a model would not move on while this rank computes.
+        # MPI advances a large send only during MPI calls, so it would stall during a computation.
         self._forwards_before_computing = is_large and bool(self.children)
 
     def on_message(self, peer: int, message: NodeMessage, now: float) -> None:

@@ -92,11 +92,11 @@ class CompiledArithmetic(Arithmetic):
         self._sender: tuple[int, SendSum] | None = None  # with the channel that is compiled in
         self._allreduce: _AllReduceAndUpdate | None = None
 
-    def sum_sender(self, link: Link, plan: Plan, usual_children: Collection[int]) -> SendSum:
+    def sum_sender(self, link: Link, plan: Plan, term_counts: Collection[int]) -> SendSum:
         if not self._use_mpi4jax:
-            return super().sum_sender(link, plan, usual_children)
+            return super().sum_sender(link, plan, term_counts)
         if self._sender is None or self._sender[0] != plan.channel:
-            self._sender = plan.channel, _mpi4jax_sender(self._transport, plan, usual_children)
+            self._sender = plan.channel, _mpi4jax_sender(self._transport, plan, term_counts)
         return self._sender[1]
 
     def allreduce_step(self, plan: Plan) -> AllReduceStep:
@@ -115,9 +115,7 @@ class CompiledArithmetic(Arithmetic):
         return self._allreduce
 
 
-def _mpi4jax_sender(
-    transport: "MPITransport", plan: Plan, usual_children: Collection[int]
-) -> SendSum:
+def _mpi4jax_sender(transport: "MPITransport", plan: Plan, term_counts: Collection[int]) -> SendSum:
     """Decodes, adds and sends inside one jitted function."""
     import mpi4jax
 
@@ -137,13 +135,13 @@ def _mpi4jax_sender(
     shapes = {(length, 0) for length in lengths} | {(last_length, LABEL_ENTRIES)}
     examples = [
         tuple(np.empty(size, plan.dtype) for size in [count + label, *[length] * (count + 1)])
-        for count, (length, label) in itertools.product(usual_children, shapes)
+        for count, (length, label) in itertools.product(term_counts, shapes)
     ]
     jitted = quick_jit(decode_and_send, examples)
     buffers = Pool(max([*lengths, last_length]), plan.dtype)
 
     def send_sum(terms: Terms, label: Label | None) -> None:
-        if len(terms) - 1 not in usual_children and 0 in usual_children:  # or it would compile
+        if len(terms) - 1 not in term_counts and 0 in term_counts:  # or it would compile
             terms = [(1.0, combine(terms, buffers.take()[: len(terms[0][1])]))]
         numbers = [coefficient for coefficient, _ in terms[1:]] + list(label or ())
         # Wait for it, or later sends could overtake this one.

@@ -105,7 +105,7 @@ class Computation:
         gradient = self._run(model, chunks, rows, still_wanted)
         if self._job.timed and gradient is not None:
             timing = ComputeTime(self._job.plan.job, model.round, rows, time.monotonic() - began)
-            self._transport.send_control(0, timing)
+            self._transport.send_message(0, timing)
         return gradient
 
     def _compute_blocks(

@@ -19,7 +19,7 @@ from crjax.runtime.root import SLICE_SECONDS, Root
 from crjax.topology import Heal, Topology, describe_heal
 
 LINK_SHARE = 1 / 3  # of the full speed at which shards go out, while training goes on
-POLL_SECONDS = 0.005  # between looks at a plan that another thread is making
+POLL_SECONDS = 0.005  # between checks on a reassignment that another thread computes
 
 
 class Coordinator:
@@ -84,7 +84,7 @@ class Coordinator:
         self._note_status(self._root.start_monitoring())
 
     def ready(self) -> dict[int, Readiness] | Waiting:
-        """After `begin`: the answers of the workers, once the first tree stands."""
+        """After `begin`: the answers of the workers, once they are ready for the job."""
         self._plan_change()
         if not self._change_is_done():
             return self._upload_at_full_speed()
@@ -130,7 +130,7 @@ class Coordinator:
         self.detector.note(status)
 
     def _missing(self) -> set[int]:
-        """The ranks that cannot answer in the tree that trains."""
+        """The ranks that cannot answer in the current job's tree."""
         assert self.topology
         return self.detector.absent | (self.topology.shards.keys() - self._active)
 

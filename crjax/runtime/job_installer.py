@@ -255,7 +255,7 @@ def _plan(prepared: PreparedProblem, topology: Topology, last_step: int | None) 
         topology.scheme.tree,
         dtype=objective.dtype,
         model_segments=objective.model.segments,
-        sum_segments=objective.message.segments,
+        sum_segments=objective.sum_layout.segments,
         networked=not machine.all_share_memory(),
         binned=prepared.problem.reproducible,
         labelled=not topology.scheme.nodes.uses_collectives,

@@ -57,7 +57,7 @@ class LocalReducer:
                 self.scheme.tree,
                 dtype=prepared.objective.dtype,
                 model_segments=[slice(0, 1)],  # the kernel takes the real model directly
-                sum_segments=prepared.objective.message.segments,
+                sum_segments=prepared.objective.sum_layout.segments,
                 networked=False,
                 binned=self.problem.reproducible,
             )

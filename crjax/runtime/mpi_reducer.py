@@ -169,7 +169,7 @@ class MPIReducer:
     ) -> PreparedProblem:
         prepared = self._installer.prepare(self.problem, params, state)
         if not self._installer.is_installed(prepared, optimizer_step):
-            self._sums = Pool(prepared.objective.message.size, prepared.objective.dtype)
+            self._sums = Pool(prepared.objective.sum_layout.size, prepared.objective.dtype)
             request = JobRequest(
                 prepared,
                 optimizer_step,

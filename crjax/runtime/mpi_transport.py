@@ -18,7 +18,8 @@ from crjax.protocol.transport import RENDEZVOUS_BYTES, Done
 CONTROL_TAG, TIMER_TAG, FIRST_CHANNEL_TAG = range(3)
 CONTROL_BYTES = 1 << 15
 TIMER_SECONDS = 0.1
-# MPI moves all matched messages side by side, so that none would arrive before nearly all had.
+# The most receives that are posted for one peer. MPI interleaves all matched transfers, so with no
+# limit the first piece would complete only shortly before the last.
 RECEIVE_WINDOW = 4
 LONGEST_SLEEP = 0.02
 
@@ -87,7 +88,7 @@ class MPITransport:
             self._listening.add(peer)
             self._await_message(peer, bytearray(CONTROL_BYTES))
 
-    def send_control(self, peer: int, message: Message) -> None:
+    def send_message(self, peer: int, message: Message) -> None:
         # A long message goes in parts, each after a byte that says whether more follow.
         data, part_bytes = encode(message), CONTROL_BYTES - 1
         for start in range(0, len(data), part_bytes):

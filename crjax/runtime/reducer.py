@@ -11,7 +11,7 @@ from crjax.gradient.problem import Problem
 
 
 class Round(NamedTuple):
-    """The result of one reduction."""
+    """A finished and checked round, as a `Reducer` gives it to the training step."""
 
     prepared: PreparedProblem
     """What was computed. `prepared.means(sums)` gives the mean loss, aux and gradient."""

@@ -33,7 +33,10 @@ class Waiting(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """A finished round. It has a `status` while heartbeats are on, and once a rank has died."""
+    """A finished round, as `Root` reports it: the node's `RoundResult`, with ranks for positions.
+
+    It has a `status` while heartbeats are on, and once a rank has died.
+    """
 
     used: list[int]  # ranks
     summary: WorkSummary | None

@@ -57,7 +57,7 @@ class Heartbeats:
             for rank in self._workers:
                 if rank not in self._sent_at:
                     self._sent_at[rank] = self.clock
-                    self._transport.send_control(rank, messages.Heartbeat())
+                    self._transport.send_message(rank, messages.Heartbeat())
 
     def on_answer(self, rank: int) -> None:
         self._sent_at.pop(rank, None)
@@ -146,7 +146,7 @@ class Root:
         payload = Payload(np.frombuffer(pickled, np.uint8), upload_pieces(size), make_label(job, 0))
         for rank in ranks:
             header = messages.Upload(job, size, self._base_jobs[rank], in_background)
-            self._transport.send_control(rank, header)
+            self._transport.send_message(rank, header)
             for index in range(len(payload.pieces)):
                 self._uploading.append(rank)
                 taken = partial(self._uploading.remove, rank)
@@ -227,14 +227,14 @@ class Root:
     def release_workers(self) -> None:
         """Let the workers finalize MPI and exit. Only after `stop` is done."""
         for worker in self._workers:
-            self._transport.send_control(worker, messages.Exit(finalize=True))
+            self._transport.send_message(worker, messages.Exit(finalize=True))
         self._transport.close()
 
     def terminate_workers(self) -> None:
         """End the workers without MPI_Finalize, which cannot complete if any is dead or frozen."""
         transport = self._transport
         for worker in self._workers:
-            transport.send_control(worker, messages.Exit(finalize=False))
+            transport.send_message(worker, messages.Exit(finalize=False))
         deadline = transport.now() + 2 * SLICE_SECONDS
         while transport.now() < deadline and len(transport.dead) < len(self._workers):
             transport.wait(0.01)  # a longer wait would rely on a timer's message, which may be lost

@@ -46,12 +46,15 @@ class SimulatedReducer:
     def _install(self, problem: Problem, prepared: PreparedProblem | None = None) -> None:
         self._local, model = LocalReducer(problem, prepared), self._model
         scheme, sampler = problem.scheme, problem.sampler
+        held = np.array([0, *map(len, problem.shards.values())])
+        shard_rows = held * sampler.size / sampler.rows
         self._clock: Clock | EventClock
-        if scheme.nodes.learns:
-            self._clock = EventClock(scheme, sampler.size, model, sampler.units)
+        if scheme.nodes.has_time_formula:
+            self._clock = Clock(scheme, shard_rows, model)
         else:
-            rows = np.array([0, *map(len, problem.shards.values())]) * sampler.size
-            self._clock = Clock(scheme, rows / sampler.rows, model)
+            self._clock = EventClock(
+                scheme, sampler.size, model, units=sampler.units, shard_rows=shard_rows.tolist()
+            )
 
     def reduce(
         self,
@@ -61,9 +64,12 @@ class SimulatedReducer:
         optimizer_step: OptimizerStep | None = None,
     ) -> Round:
         if isinstance(self._clock, EventClock):
-            seconds, summary = self._clock.play(step)
+            seconds, result = self._clock.play(step)
             self._seconds += seconds
-            return self._local.reduce(params, step, state, summary=summary)
+            if result.summary:
+                return self._local.reduce(params, step, state, summary=result.summary)
+            unused = self.problem.shards.keys() - result.used
+            return self._local.reduce(params, step, state, missing=unused)
         row_seconds = self._model.seconds_per_row([step], self.problem.scheme.workers)
         (seconds,), (late,) = self._clock.play(row_seconds, step)
         self._seconds += float(seconds)

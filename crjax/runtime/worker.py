@@ -61,7 +61,7 @@ class Worker:
         self._watched_since = 0.0
         transport.on_message, transport.on_death = self._on_message, self._on_death
         transport.listen(0)
-        transport.send_control(0, messages.Hello(socket.gethostname(), os.getpid(), own_identity()))
+        transport.send_message(0, messages.Hello(socket.gethostname(), os.getpid(), own_identity()))
 
     def serve(self) -> None:
         """Work until the root says to exit."""
@@ -107,7 +107,7 @@ class Worker:
                 )
                 self._uploads.append(_IncomingUpload(message, payload))
             case messages.Heartbeat():
-                self._transport.send_control(0, message)
+                self._transport.send_message(0, message)
             case messages.Exit(finalize=True):
                 self._exiting = True
             case messages.Exit(finalize=False):
@@ -145,9 +145,9 @@ class Worker:
             except Exception as error:  # making a node may compile
                 answer = describe_failure(error)
         if isinstance(answer, Readiness):
-            self._transport.send_control(0, messages.Ready(job, answer))
+            self._transport.send_message(0, messages.Ready(job, answer))
         else:
-            self._transport.send_control(0, messages.Failed(job, answer))
+            self._transport.send_message(0, messages.Failed(job, answer))
 
     def _compute(self, state: WorkerState, node: WorkerNode, model: RoundModel) -> None:
         def still_wanted(wait_seconds: float = 0.0) -> bool:
@@ -163,7 +163,7 @@ class Worker:
             gradient, seconds = state.computation.compute(model, still_wanted)
         except BaseException as error:
             state.computation = None
-            self._transport.send_control(0, messages.Failed(node.plan.job, describe_failure(error)))
+            self._transport.send_message(0, messages.Failed(node.plan.job, describe_failure(error)))
             node.computation_failed(model)
             return
         if gradient is not None:
@@ -180,7 +180,7 @@ class Worker:
         elif node.model and node.children and now - self._watched_since > BLOCKED_SECONDS:
             self._watched_since = now
             ranks = [node.plan.ranks[child] for child in node.awaited_children()[:MOST_NAMED_RANKS]]
-            self._transport.send_control(
+            self._transport.send_message(
                 0, messages.Blocked(node.plan.job, node.model.round, ranks)
             )
 

@@ -4,13 +4,13 @@ import heapq
 import itertools
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
 
 from crjax.protocol.messages import NodeMessage
-from crjax.protocol.node import Arithmetic, Node, RoundModel, WorkerNode, WorkSummary
+from crjax.protocol.node import Arithmetic, Node, RoundModel, RoundResult, WorkerNode
 from crjax.protocol.plan import Plan
 from crjax.protocol.transport import Done
 from crjax.schemes import Scheme
@@ -22,20 +22,27 @@ _INSTANT = 1e-9
 
 
 class EventClock:
-    """Times the rounds of a scheme whose nodes learn from one round to the next.
+    """Times the rounds of a scheme by running its nodes.
 
     Args:
         rows: in a step.
         units: the rows or groups that are cut into blocks, if they are too few to fill them all.
+        shard_rows: by rank, the rows that a worker computes if its node asks for the whole shard.
     """
 
     def __init__(
-        self, scheme: Scheme, rows: float, model: TimeModel, units: int | None = None
+        self,
+        scheme: Scheme,
+        rows: float,
+        model: TimeModel,
+        units: int | None = None,
+        shard_rows: Sequence[float] = (),
     ) -> None:
         one_number, workers = [slice(0, 1)], range(1, scheme.workers + 1)
         plan = Plan(scheme.tree, np.dtype(float), one_number, one_number, small=False, units=units)
-        blocks = sum(plan.load(scheme.nodes.usual_blocks(rank) or ()) for rank in workers)
-        self._plan, self._model, self._block_rows = plan, model, rows / blocks
+        blocks = sum(plan.count_nonempty(scheme.nodes.usual_blocks(rank) or ()) for rank in workers)
+        self._plan, self._model = plan, model
+        self._block_rows, self._shard_rows = rows / max(blocks, 1), shard_rows
         self._root = scheme.nodes.root(_SimulatedLink(self, 0), plan)
         self.nodes: list[Node] = [self._root]
         self.nodes += [
@@ -55,8 +62,8 @@ class EventClock:
             lambda step: model.seconds_per_row([step], scheme.workers)[0].tolist()
         )
 
-    def play(self, step: int) -> tuple[float, WorkSummary]:
-        """The next round's length, and who computed what in it."""
+    def play(self, step: int) -> tuple[float, RoundResult]:
+        """The next round's length, and which workers went into its sum."""
         began, total = self.now, np.empty(1)
         self._root.begin(next(self._rounds), step, np.zeros(1))
         self.schedule(began, 0, _nothing)
@@ -68,8 +75,7 @@ class EventClock:
             action()
             self._advance(rank)
             if rank == 0 and (result := self._root.finish(total)):
-                assert result.summary
-                return self.now - began, result.summary
+                return self.now - began, result
 
     def round_seconds(self, steps: int) -> np.ndarray:
         """The lengths of the first `steps` rounds."""
@@ -112,8 +118,9 @@ class EventClock:
             self._paused_in[rank] = model.round
             pause = self._model.delays.pause(rank, model.step)
             self._paused_until[rank] = self.now + pause
-        blocks = self._plan.load(model.blocks) if model.blocks else 1
-        seconds = pause + blocks * self._block_rows * self._seconds_per_row(model.step)[rank]
+        blocks = self._plan.count_nonempty(model.blocks) if model.blocks else 1
+        rows = self._shard_rows[rank] if model.blocks is None else blocks * self._block_rows
+        seconds = pause + rows * self._seconds_per_row(model.step)[rank]
         block_seconds = max(seconds / blocks, _INSTANT) if blocks else None  # 0 would mean unknown
         finish = partial(self._finish_computing, node, model, block_seconds)
         # Just after the pause, so that the rank first reads what has come in the meantime.
@@ -133,7 +140,7 @@ class _SimulatedLink:
     def __init__(self, clock: EventClock, position: int) -> None:
         self._clock, self.position = clock, position
 
-    def send_control(self, peer: int, message: NodeMessage) -> None:
+    def send_message(self, peer: int, message: NodeMessage) -> None:
         clock = self._clock
         node = clock.nodes[peer]
         clock.schedule(clock.now, peer, lambda: node.on_message(self.position, message, clock.now))

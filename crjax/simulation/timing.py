@@ -83,9 +83,8 @@ class Clock:
         for ranks, steps, _, pause in model.delays.events:
             span = slice(max(0, steps.start - first_step), max(0, steps.stop - first_step))
             ready[span, list(ranks)] += pause
-        if (
-            self._scheme.nodes.uses_collectives
-        ):  # a ring: 2(N−1) hops, each with 1/N of the gradient
+        if self._scheme.nodes.uses_collectives:
+            # A ring takes 2(N−1) hops, each with 1/N of the sum.
             hop = model.message_seconds / workers + model.latency_seconds
             return ready.max(axis=1) + 2 * (workers - 1) * hop
         message = model.message_seconds + model.latency_seconds

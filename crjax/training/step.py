@@ -215,7 +215,7 @@ class _SingleRoundStepper(Stepper):
             loss, aux, grads = prepared.means(sums)
             return update(params, state, loss, grads), aux
 
-        sums = np.empty(prepared.objective.message.size, prepared.objective.dtype)
+        sums = np.empty(prepared.objective.sum_layout.size, prepared.objective.dtype)
         update_from_sums.lower(like.params, like.optimizer, sums).compile()
         self._code_version, self._update_from_sums = prepared.version.code, update_from_sums
 

@@ -75,7 +75,7 @@ def ours(model, data):
         "numbers": {
             "adapters": len(found),
             "down": objective.model.size,
-            "up": objective.message.size,
+            "up": objective.sum_layout.size,
         },
     }
 

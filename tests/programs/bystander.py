@@ -16,11 +16,11 @@ if transport.rank == 1:
     transport.comm.Recv(bytearray(), 0, 99)
     os.kill(os.getpid(), signal.SIGKILL)
 if transport.rank == 2:
-    transport.send_control(0, StopRounds(job=1))
+    transport.send_message(0, StopRounds(job=1))
     transport.comm.Send(b"", 0, 99)
     transport.comm.Recv(bytearray(), 0, 99)
     transport.send(0, np.ones(100_000), None, channel=1)
-    transport.send_control(0, StopRounds(job=2))
+    transport.send_message(0, StopRounds(job=2))
     transport.comm.Recv(bytearray(), 0, 99)
     os._exit(0)
 

@@ -48,7 +48,7 @@ def payload(value, job, round):
 def test_a_worker_refuses_an_old_model_that_is_left_on_its_channel(job, round):
     worker, own, root = node_of_job_5(rank=1)
     root.send(1, payload(1, job, round), None, channel=2)
-    root.send_control(1, ModelFollows(job=5, round=8, step=0, pre_granted=False))
+    root.send_message(1, ModelFollows(job=5, round=8, step=0, pre_granted=False))
     root.send(1, payload(2, job=5, round=8), None, channel=2)
     with pytest.raises(WrongPayload, match=f"job {job}, round {round} arrived in place of"):
         own.poll()
@@ -57,11 +57,11 @@ def test_a_worker_refuses_an_old_model_that_is_left_on_its_channel(job, round):
 
 def test_a_worker_drops_an_earlier_jobs_message_and_never_reads_its_payload():
     worker, own, root = node_of_job_5(rank=1)
-    root.send_control(1, ModelFollows(job=4, round=7, step=0, pre_granted=False))
+    root.send_message(1, ModelFollows(job=4, round=7, step=0, pre_granted=False))
     root.send(1, payload(1, job=4, round=7), None, channel=1)
     own.poll()
     assert worker.wanted is None
-    root.send_control(1, ModelFollows(job=5, round=8, step=0, pre_granted=False))
+    root.send_message(1, ModelFollows(job=5, round=8, step=0, pre_granted=False))
     root.send(1, payload(2, job=5, round=8), None, channel=2)
     own.poll()
     assert worker.wanted.payload.vector.tolist() == [2] * 4
@@ -70,19 +70,19 @@ def test_a_worker_drops_an_earlier_jobs_message_and_never_reads_its_payload():
 def test_the_root_drops_a_late_sum_and_refuses_an_unannounced_one():
     (root, own, worker), out = node_of_job_5(rank=0), np.zeros(4, "f4")
     root.begin(round=8, step=0, model=np.zeros(4, "f4"))
-    worker.send_control(0, Offer(job=5, round=7, follows=True))
-    worker.send_control(0, Contributors(job=5, round=7, positions=2))
+    worker.send_message(0, Offer(job=5, round=7, follows=True))
+    worker.send_message(0, Contributors(job=5, round=7, positions=2))
     worker.send(0, payload(1, job=5, round=7), None, channel=2)
     own.poll()
     assert root.finish(out) is None
-    worker.send_control(0, Offer(job=5, round=8, follows=True))
+    worker.send_message(0, Offer(job=5, round=8, follows=True))
     worker.send(0, payload(2, job=5, round=8), None, channel=2)
     own.poll()
     assert root.finish(out).used == [1] and out.tolist() == [2] * 4
 
     root.begin(round=9, step=0, model=np.zeros(4, "f4"))
     worker.send(0, payload(3, job=5, round=8), None, channel=2)
-    worker.send_control(0, Offer(job=5, round=9, follows=True))
+    worker.send_message(0, Offer(job=5, round=9, follows=True))
     with pytest.raises(WrongPayload):
         own.poll()
     assert root.finish(out) is None
@@ -90,7 +90,7 @@ def test_the_root_drops_a_late_sum_and_refuses_an_unannounced_one():
 
 def test_filler_never_completes_a_model():
     worker, own, root = node_of_job_5(rank=1)
-    root.send_control(1, ModelFollows(job=5, round=8, step=0, pre_granted=False))
+    root.send_message(1, ModelFollows(job=5, round=8, step=0, pre_granted=False))
     root.send(1, np.empty(0, "f4"), None, channel=2)
     own.poll()
     assert own.drained(2) and worker.wanted is None

@@ -76,7 +76,7 @@ def test_nothing_piles_up_for_a_frozen_rank_and_it_gets_its_work_back(seed):
 def test_no_request_queues_behind_a_model():
     network, calls = Network(crjax.HedgedReduce(3, 1, 1), 0), []
     port = network.ports[0]
-    port.send_control = lambda peer, message: calls.append(type(message).__name__)
+    port.send_message = lambda peer, message: calls.append(type(message).__name__)
     port.send = lambda *arguments: calls.append("piece")
     network.root.begin(0, 0, np.ones(SIZE))
     network.root.advance(0.0)

@@ -20,7 +20,8 @@ FROZEN = {"pause": 1e6}
 def play(events, steps, scheme=SCHEME, groups=None, **network):
     delays = read_delays({"name": "scripted", "seconds_per_row": ROW_SECONDS, "events": events}, 20)
     clock = EventClock(scheme, ROWS, TimeModel(delays, **{"message_seconds": 0} | network), groups)
-    return zip(*map(clock.play, range(steps)), strict=True)
+    seconds, results = zip(*map(clock.play, range(steps)), strict=True)
+    return seconds, [result.summary for result in results]
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,14 @@ from crjax.host import machine
 from crjax.simulation.delays import read_delays
 from crjax.simulation.timing import TimeModel
 
-_TREES = (schemes.CodedReduce, schemes.HedgedReduce)
-_STARS = (schemes.GradientCoding, schemes.MasterWorker, schemes.AllReduce, schemes.IgnoreStragglers)
+_SCHEMES = (
+    schemes.CodedReduce,
+    schemes.HedgedReduce,
+    schemes.GradientCoding,
+    schemes.MasterWorker,
+    schemes.AllReduce,
+    schemes.IgnoreStragglers,
+)
 
 
 def build_scheme(config: Config) -> schemes.Scheme:
@@ -23,7 +29,7 @@ def build_scheme(config: Config) -> schemes.Scheme:
 def scheme_from(block: SchemeConfig) -> schemes.Scheme:
     """The scheme that a block names, built from those of its keys that the scheme takes."""
     given = {key: value for key, value in block if value is not None}
-    (kind,) = (kind for kind in (*_TREES, *_STARS) if kind.name == block.name)
+    (kind,) = (kind for kind in _SCHEMES if kind.name == block.name)
     taken = {key: given[key] for key in inspect.signature(kind).parameters if key in given}
     return kind(**taken | ({} if "depth" in taken else {"workers": count_workers(block)}))
 

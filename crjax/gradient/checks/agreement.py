@@ -150,7 +150,7 @@ def _worker_function(
     def compute(leaves: Leaves, batch: Leaves, ids: jax.Array) -> list[jax.Array]:
         weights = jnp.ones(len(ids), objective.dtype)
         sums = jnp.concatenate(objective.coded_gradient(leaves, np.uint32(0), batch, ids, weights))
-        results = objective.message.views(sums)
+        results = objective.sum_layout.views(sums)
         if optimizer_step:
             state = optimizer_step.state
             results += objective.apply_update(optimizer_step, leaves, state, sums, len(ids))[0]

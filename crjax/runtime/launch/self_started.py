@@ -140,10 +140,10 @@ class StartedRanks:
         """`Root.reduce`, with the model and the sum passed through the shared vectors."""
         if model is not None:
             model.joined(out=self._model)
-        used = self._call("reduce", model is not None, step, evaluation_only)
-        if not isinstance(used, Waiting):
+        reply = self._call("reduce", model is not None, step, evaluation_only)
+        if not isinstance(reply, Waiting):
             out[:] = self._sum
-        return used
+        return reply
 
     def close(self, reusable: bool) -> None:
         """Kill every rank. They hold no state that is worth waiting for."""
