@@ -368,7 +368,7 @@ def test_a_validation_table_is_matched_by_column_names(cluster):
     cluster.use(lambda w, rows: (w * rows[:, 0] - rows[:, 1]) ** 2, table)
     result = cluster.train(3.0, SGD, 1, validation=table[["y", "x"]])
     assert column(result, "validation_loss") == pytest.approx([0], abs=1e-6)
-    with pytest.raises(crjax.InputError, match=r"lacks \['y'\]"):
+    with pytest.raises(crjax.InputError, match="lacks 'y'"):
         cluster.train(3.0, SGD, 1, validation=table.rename(columns={"y": "z"}))
 
 
