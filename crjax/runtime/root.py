@@ -62,6 +62,11 @@ class Heartbeats:
     def on_answer(self, rank: int) -> None:
         self._sent_at.pop(rank, None)
 
+    def on_report(self, rank: int) -> None:
+        """A worker that was busy with its set-up reports first, and answers the heartbeat after."""
+        if rank in self._sent_at:
+            self._sent_at[rank] = self.clock
+
     @property
     def silences(self) -> dict[int, float]:
         return {rank: self.clock - sent_at for rank, sent_at in self._sent_at.items()}
@@ -251,16 +256,21 @@ class Root:
             case messages.Heartbeat() if self._heartbeats:
                 self._heartbeats.on_answer(peer)
             case messages.Ready():
-                self._reported[peer] = message.job
+                self._note_report(peer, message.job)
                 if message.job == self._next_job:
                     self._ready[peer] = message.readiness
             case messages.Failed():
-                self._reported[peer] = max(message.job, self._reported.get(peer, 0))
+                self._note_report(peer, message.job)
                 self._on_failure(peer, message.job, message.failure)
             case messages.ComputeTime() if message.job == self._job:
                 self._compute_times.append((message.rows, message.seconds))
             case messages.Blocked() if message.round == self._round:
                 self._blocked[peer] = message.ranks
+
+    def _note_report(self, rank: int, job: int) -> None:
+        self._reported[rank] = max(job, self._reported.get(rank, 0))
+        if self._heartbeats:
+            self._heartbeats.on_report(rank)
 
     def _on_failure(self, rank: int, job: int, failure: Failure) -> None:
         is_news = job in {self._job, self._next_job} - self._failed_jobs
