@@ -22,7 +22,7 @@ from crjax.coding.tree import Tree, tree_shapes
 from crjax.errors import InputError, whole_number
 from crjax.protocol.allreduce import AllReduceNodes
 from crjax.protocol.coded import CodedNodes
-from crjax.protocol.hedged import HedgedNodes
+from crjax.protocol.hedged.nodes import HedgedNodes
 from crjax.protocol.node import Nodes
 
 

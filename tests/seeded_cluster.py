@@ -11,7 +11,7 @@ from seeded_network import SIZE, random_scheme
 
 from crjax.coding.groups import make_sampler
 from crjax.gradient.problem import Version
-from crjax.protocol.messages import Readiness
+from crjax.protocol.messages import ComputeCost, Readiness
 from crjax.protocol.node import Arithmetic
 from crjax.protocol.plan import Plan, cut
 from crjax.protocol.transport import UPLOAD_CHANNEL
@@ -95,14 +95,14 @@ class SeededTransport:
 
     def _hear(self, peer):
         cluster, other, happened = self.cluster, self.cluster.transports[peer], False
-        if peer in self.dead or peer not in self.listening:
+        if peer in self.dead:
             self.news.discard(peer)
             return False
         if peer in cluster.dead and cluster.happens():
             self.dead.add(peer)
             self.on_death(peer)
             return True
-        while self.inbox[peer] and cluster.happens():
+        while peer in self.listening and self.inbox[peer] and cluster.happens():
             self.on_message(peer, self.inbox[peer].popleft())
             happened = True
         lines = [
@@ -113,7 +113,12 @@ class SeededTransport:
                 (piece, sent), (place, received) = sends.popleft(), receives.popleft()
                 self.callbacks.append((peer, partial(_arrive, place, piece.copy(), received)))
                 other.callbacks += [(self.rank, sent)] if sent else []
-        if not (self.inbox[peer] or any(map(all, lines)) or peer in cluster.dead):
+        if not (
+            peer in self.listening
+            and self.inbox[peer]
+            or any(map(all, lines))
+            or peer in cluster.dead
+        ):
             self.news.discard(peer)
         return happened
 
@@ -134,13 +139,15 @@ class RowAdder(WorkerState):
         )
         return Readiness()
 
-    def compute(self, model, still_wanted):
+    def compute(self, model, messages):
         shard, workers = self.store.shard, self.job.plan.tree.workers
         if model.blocks is not None:
             shard = self.job.sampler.shard_of_blocks(model.blocks, workers)
         (rows,), places, _, weights = self.supply.pick(model.step, shard)
         total = weights @ rows[places] * model.payload.vector * self.store.frozen[0]
-        return total if still_wanted() else None, 0.001
+        blocks = max(1, len(model.blocks or ()))
+        cost = ComputeCost(blocks * self._transport.cluster.block_seconds, blocks, calls=1)
+        return total if messages.still_wanted() else None, cost
 
 
 class SeededCluster:
@@ -165,6 +172,7 @@ class SeededCluster:
         )
         self._pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, 16]))
         self._small = len(self._pieces) == 1 and self.happens()
+        self._networked, self.block_seconds = self.happens(), self.random.choice([1e-4, 0.02])
 
     def happens(self):
         return self.random.random() < 0.8
@@ -209,7 +217,12 @@ class SeededCluster:
             plan = Plan(
                 topology.scheme.tree, np.dtype(float), self._pieces, self._pieces, self._small
             )
-            plan = replace(plan, ranks_by_position=topology.ranks, units=topology.sampler.units)
+            plan = replace(
+                plan,
+                networked=self._networked,
+                ranks_by_position=topology.ranks,
+                units=topology.sampler.units,
+            )
             return replace(job, plan=plan, sampler=topology.sampler)
 
         full = Topology.of(self.scheme, self.sampler)

@@ -10,9 +10,10 @@ import numpy as np
 
 import crjax
 from crjax.coding.placement import BLOCKS, Placement
-from crjax.protocol.messages import Stopped
+from crjax.protocol.messages import ComputeCost, Stopped
 from crjax.protocol.node import Arithmetic
-from crjax.protocol.plan import Plan, cut
+from crjax.protocol.plan import Plan
+from crjax.protocol.transport import LANES
 
 SIZE = 48
 
@@ -33,13 +34,13 @@ class Port(Arithmetic):
         self.network.control[self.position, peer].append(message)
         self.network.news[peer].add(self.position)
 
-    def send(self, peer, piece, done=None):
-        self.network.sends[self.position, peer].append((piece, done))
+    def send(self, peer, piece, done=None, lane=0):
+        self.network.sends[self.position, peer, lane].append((piece, done))
         self.network.news[peer].add(self.position)
 
-    def receive(self, peer, piece, done):
+    def receive(self, peer, piece, done, lane=0):
         piece.fill(np.nan)  # so that reading it too early shows
-        self.network.receives[peer, self.position].append((piece, done))
+        self.network.receives[peer, self.position, lane].append((piece, done))
         self.network.news[self.position].add(peer)
 
     def sum_sender(self, link, plan, term_counts):
@@ -60,10 +61,16 @@ class Network:
     def __init__(self, scheme, seed):
         self.random, self.tree = random.Random(seed), scheme.tree
         self.hedged = isinstance(scheme, crjax.HedgedReduce)
-        pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, SIZE, 16]))
+        length = self.random.choice([SIZE, SIZE, 16, *[4] * self.hedged])
+        pieces = [slice(start, start + length) for start in range(0, SIZE, length)]
         small = len(pieces) == 1 and self.random.random() < 0.4
         units = None if seed % 3 else 1 + seed % (4 * scheme.workers)  # few leave blocks empty
-        plan = self._plan = Plan(self.tree, np.dtype(float), pieces, pieces, small, units=units)
+        networked = self.hedged and self.random.random() < 0.7
+        plan = self._plan = Plan(
+            self.tree, np.dtype(float), pieces, pieces, small, networked=networked, units=units
+        )
+        # Short blocks are not worth small claims.
+        self.block_seconds = self.random.choice([1e-4, 0.003, 0.05])
         self.blocking_sends = len(pieces) == 1 and self.random.random() < 0.5
         self.control, self.sends, self.receives = (defaultdict(deque) for _ in range(3))
         self.ports = [Port(self, rank) for rank in range(scheme.workers + 1)]
@@ -78,11 +85,12 @@ class Network:
         self.rounds_seen = defaultdict(list)
         self.seen = Counter()  # of the situations that a schedule is meant to bring about
         self._data, self._sums, self._held = _rows(scheme)
-        self.truth = self._data.sum(axis=0)
+        self._blocks = [x for x in range(len(self._data)) if not self.hedged or x not in plan.empty]
+        self.truth = self._data[self._blocks].sum(axis=0)
 
     def kill(self, rank):
         self.dead.add(rank)
-        for peer in (self.tree.parents[rank], *self.tree.children(rank)):
+        for peer in (self.nodes[rank].parent, *self.nodes[rank].children):
             self.control[rank, peer].append("death")
             self.news[peer].add(rank)
 
@@ -104,12 +112,18 @@ class Network:
         node, callbacks, peers = self.nodes[rank], self.callbacks[rank], sorted(self.news[rank])
         self.random.shuffle(peers)
         for peer in peers:
-            sends, receives = self.sends[peer, rank], self.receives[peer, rank]
-            while sends and receives and self._runs(peer) and self._happens():
-                (piece, sent), (place, received) = sends.popleft(), receives.popleft()
-                callbacks.append(partial(_arrive, place, piece.copy(), received))
-                self.callbacks[peer] += [sent] if sent else []
-            if not (self.control[peer, rank] or (sends and receives and peer not in self.dead)):
+            more = False
+            for lane in range(LANES):
+                sends, receives = (
+                    self.sends.get((peer, rank, lane)),
+                    self.receives.get((peer, rank, lane)),
+                )
+                while sends and receives and self._runs(peer) and self._happens():
+                    (piece, sent), (place, received) = sends.popleft(), receives.popleft()
+                    callbacks.append(partial(_arrive, place, piece.copy(), received))
+                    self.callbacks[peer] += [sent] if sent else []
+                more |= bool(sends and receives and peer not in self.dead)
+            if not (self.control[peer, rank] or more):
                 self.news[rank].remove(peer)
         self.random.shuffle(callbacks)  # requests complete in any order
         while callbacks and self._happens():
@@ -122,7 +136,7 @@ class Network:
                 if message == "death":
                     node.on_death(peer)
                 else:
-                    self.seen[type(message).__name__] += 1
+                    self._count(message)
                     node.on_message(peer, message, self.now)
         if rank and (model := node.wanted) and self._happens():
             self._compute(rank, model)
@@ -137,9 +151,16 @@ class Network:
         if self.hedged:
             assert self._held[rank].issuperset(model.blocks)
         own = self._data[list(model.blocks)].sum(axis=0) if self.hedged else self._sums[rank]
-        idle = model.blocks and not self._plan.count_nonempty(model.blocks)
-        seconds = None if idle else 0.001 / self.speeds[rank]
-        self.nodes[rank].computed(model, own * model.payload.vector, seconds)
+        blocks = max(1, len(model.blocks or ()))
+        cost = ComputeCost(blocks * self.block_seconds / self.speeds[rank], blocks, calls=1)
+        self.nodes[rank].computed(model, own * model.payload.vector, cost)
+
+    def _count(self, message):
+        name = type(message).__name__
+        self.seen[name] += 1
+        self.seen[f"{name} again"] += bool(getattr(message, "attempt", 0))
+        self.seen["claim dropped"] += bool(getattr(message, "dropped", ()))
+        self.seen["two trees"] += len(getattr(message, "neighbours", ())) == 2
 
     def _plan_later(self, planning):
         future = Future()
@@ -148,8 +169,8 @@ class Network:
         return future
 
     def in_flight(self, rank):
-        sends = sum(len(queue) for (source, _), queue in self.sends.items() if source == rank)
-        receives = sum(len(queue) for (_, target), queue in self.receives.items() if target == rank)
+        sends = sum(len(queue) for line, queue in self.sends.items() if line[0] == rank)
+        receives = sum(len(queue) for line, queue in self.receives.items() if line[1] == rank)
         return sends + receives + len(self.callbacks[rank])
 
     def _runs(self, rank):
@@ -171,7 +192,7 @@ class Network:
                 assert np.abs(out - self.truth * model).max() < 1e-10
                 if self.hedged:
                     work, rescued, _ = result.summary
-                    assert sorted(sum(work.values(), ())) == list(range(len(self._data)))
+                    assert sorted(sum(work.values(), ())) == self._blocks
                     self.seen["rescue won"] += any(rank not in work for rank in rescued)
                     self.seen["rescue lost"] += any(rank in work for rank in rescued)
                 return result.used

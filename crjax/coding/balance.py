@@ -9,18 +9,13 @@ from crjax.coding.placement import BLOCKS, Work
 UNRESPONSIVE_SLOWDOWN = 1e6  # the slowdown that stands for a rank that does not answer
 
 
-def balance(
-    choices: Mapping[int, Sequence[int]],
-    slowdowns: Mapping[int, float],
-    empty: frozenset[int] = frozenset(),
-) -> Work:
+def balance(choices: Mapping[int, Sequence[int]], slowdowns: Mapping[int, float]) -> Work:
     """Assign each block to one of its holders, so that the last rank finishes soonest.
 
     `choices` gives each block's holders. A rank that is not in `slowdowns` has a slowdown of 1.
 
     Blocks start with their primary holders where they can. Then the rank that would finish last
     passes a block along a chain of holders to one with time to spare, until no such chain is left.
-    The `empty` blocks take no time, and are assigned last.
     """
     slowdown_of = defaultdict(
         lambda: 1.0, {r: min(x, UNRESPONSIVE_SLOWDOWN) for r, x in slowdowns.items()}
@@ -35,8 +30,6 @@ def balance(
 
     displaced = []
     for block, holders in choices.items():
-        if block in empty:
-            continue
         if holders[0] == 1 + block // BLOCKS and end_with_more(holders[0]) <= BLOCKS * 1.5:
             work[holders[0]].append(block)
         else:
@@ -73,12 +66,4 @@ def balance(
             rank = giver
         for rank in (last, taker):
             heapq.heappush(latest, (-end(rank), rank))
-    for block in sorted(empty.intersection(choices)):
-        first = choices[block][0]  # no round should wait for a slow rank that has no rows
-        taker = (
-            first
-            if work[first] or slowdown_of[first] <= 1
-            else min(choices[block], key=slowdown_of.__getitem__)
-        )
-        work[taker].append(block)
     return {rank: tuple(sorted(blocks)) for rank, blocks in sorted(work.items()) if blocks}

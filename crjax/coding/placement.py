@@ -51,7 +51,7 @@ class Placement:
 
     At every parent on its way down, a block goes to s+1 children, unless the parent keeps it. The
     copies of one child's blocks are spread over all its siblings and the ranks below them, so that
-    they all share in a rescue.
+    they can all take a part of its work.
     """
 
     def __init__(self, tree: Tree) -> None:
@@ -87,6 +87,11 @@ class Placement:
             for block in blocks[blocks // BLOCKS != rank - 1].tolist():
                 holders[block].append(rank)
         return holders
+
+    @cached_property
+    def held_lists(self) -> dict[int, list[int]]:
+        """`held` as lists, which Python goes through faster."""
+        return {rank: blocks.tolist() for rank, blocks in self.held.items()}
 
     def allocate(self, rows: int) -> dict[int, Shard]:
         """The shard of each worker."""

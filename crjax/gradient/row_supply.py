@@ -29,12 +29,18 @@ class SelectedRows(NamedTuple):
 class RowSupply:
     """Selects a step's rows in a process that has all the data.
 
-    `sample` holds rows with which to compile and time a kernel.
+    `sample` holds rows with which to compile a kernel, or to time it.
     """
+
+    reads_ahead = False
 
     def __init__(self, sampler: Sampler, data: PyTree) -> None:
         self._sampler = sampler
         self._leaves = self.sample = jax.tree.leaves(data)
+
+    @property
+    def has_rows(self) -> bool:
+        return bool(self.sample) and len(self.sample[0]) > 0
 
     def pick(self, step: int, shard: Shard) -> SelectedRows:
         """The rows of `shard` that are in this step's batch."""
@@ -46,7 +52,7 @@ class RowSupply:
         return SelectedRows(self._leaves, self._indices(positions, ids), ids, weights)
 
     def expect(self, step: int, shard: Shard) -> None:
-        """Announce the likely arguments of the next `pick`, so that its rows can be read ahead."""
+        """Announce the rows that a later step is likely to pick, so that they can be read ahead."""
 
     def _indices(self, positions: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Where the rows are in this supply's arrays."""
@@ -66,36 +72,49 @@ class HeldRows(RowSupply):
         return indices
 
 
+class _Read(NamedTuple):
+    """The rows of a shard in one step, as they are being read."""
+
+    shard: Shard
+    rows: Future[SelectedRows]
+
+
 class ReadAhead(RowSupply):
     """Reads a step's rows from a source, in a thread, while the step before it is computed."""
+
+    reads_ahead = True
 
     def __init__(self, sampler: Sampler, source: RowSource) -> None:
         super().__init__(sampler, source.as_columns())
         self.sample, self._row_bytes = source.sample, row_bytes(source.sample)
         self._thread = BackgroundExecutor()
-        self._expected: tuple[tuple[int, Shard], Future[SelectedRows]] | None = None
+        self._reads: dict[int, _Read] = {}  # by step: at most the current one and the next
 
     def pick(self, step: int, shard: Shard) -> SelectedRows:
-        key, future = self._expected or (None, None)
-        if future and key == self._key(step, shard):
-            return future.result()
-        return super().pick(step, shard)
+        """Rows that were read ahead, if those include all that are asked for."""
+        read = self._reads.get(self._key(step))
+        if read and read.shard == shard:
+            return read.rows.result()
+        selected = super().pick(step, shard)
+        if read:
+            leaves, _, ids, _ = read.rows.result()
+            if np.isin(selected.ids, ids).all():
+                order = np.argsort(ids)
+                indices = order[np.searchsorted(ids, selected.ids, sorter=order)]
+                return selected._replace(leaves=leaves, indices=indices)
+        return selected
 
     def expect(self, step: int, shard: Shard) -> None:
-        key, future = self._expected or (None, None)
-        if key == self._key(step, shard):
+        key = self._key(step)
+        if key in self._reads and self._reads[key].shard == shard:
             return
-        if future:
-            future.cancel()
-        fits = self._sampler.max_rows(shard) * self._row_bytes <= MOST_AHEAD_BYTES
-        self._expected = (
-            (self._key(step, shard), self._thread.submit(partial(self._read, step, shard)))
-            if fits
-            else None
-        )
+        for other in self._reads.keys() - {key - 1}:
+            self._reads.pop(other).rows.cancel()
+        if self._sampler.max_rows(shard) * self._row_bytes <= MOST_AHEAD_BYTES:
+            self._reads[key] = _Read(shard, self._thread.submit(partial(self._read, step, shard)))
 
-    def _key(self, step: int, shard: Shard) -> tuple[int, Shard]:
-        return 0 if self._sampler.full_batch else step, shard
+    def _key(self, step: int) -> int:
+        return 0 if self._sampler.full_batch else step
 
     def _read(self, step: int, shard: Shard) -> SelectedRows:
         leaves, _, ids, weights = super().pick(step, shard)

@@ -77,6 +77,12 @@ def ranks_per_core() -> float:
     return host_rank().size / job_cores()
 
 
+def workers_per_core() -> float:
+    """This host's ranks per core, without the root if all ranks are here."""
+    world, ranks = world_rank(), host_rank().size
+    return (ranks - (world is not None and world.size == ranks)) / job_cores()
+
+
 def limit_threads() -> None:
     """Limit this rank to its share of the host's threads and GPUs. Users' own settings win."""
     local = host_rank()

@@ -15,7 +15,7 @@ from crjax.errors import RunError
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import Pool, Vector
 from crjax.protocol.coded import CodedNodes
-from crjax.protocol.messages import NodeMessage, StartAllReduce, StopRounds
+from crjax.protocol.messages import ComputeCost, NodeMessage, StartAllReduce, StopRounds
 from crjax.protocol.node import (
     Arithmetic,
     Link,
@@ -181,7 +181,9 @@ class AllReduceWorker(WorkerNode):
     def wanted(self) -> RoundModel | None:
         return self.model
 
-    def computed(self, model: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
+    def computed(
+        self, model: RoundModel, gradient: Vector, cost: ComputeCost | None = None
+    ) -> None:
         pieces = [gradient[piece] for piece in self.plan.sum_pieces]
         updated, self.model = self._step(model.payload.vector, pieces, self._updates), None
         if updated is not None and model.step < (self.plan.last_step or 0):

@@ -12,7 +12,14 @@ import numpy as np
 
 from crjax.coding.tree import Tree
 from crjax.protocol.buffers import Vector, combine
-from crjax.protocol.messages import Contributors, Grant, ModelFollows, NodeMessage, Offer
+from crjax.protocol.messages import (
+    ComputeCost,
+    Contributors,
+    Grant,
+    ModelFollows,
+    NodeMessage,
+    Offer,
+)
 from crjax.protocol.node import (
     Arithmetic,
     Link,
@@ -43,10 +50,13 @@ class CodedNodes(Nodes):
     def worker(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> WorkerNode:
         return CodedWorker(link, plan, arithmetic)
 
-    def children_used(
-        self, tree: Tree, parent: int, decodings: Mapping[int, Mapping[int, float]]
-    ) -> Collection[int]:
-        return decodings[parent].keys()
+    def workers_used(
+        self, tree: Tree, missing: Collection[int], decodings: Mapping[int, Mapping[int, float]]
+    ) -> list[int]:
+        used = [0]
+        for parent in used:
+            used += decodings[parent]
+        return used[1:]
 
 
 @dataclass
@@ -222,7 +232,9 @@ class CodedWorker(TreeWorker):
                 return None
         return model
 
-    def computed(self, model: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
+    def computed(
+        self, model: RoundModel, gradient: Vector, cost: ComputeCost | None = None
+    ) -> None:
         if model is self.model:
             self._own_sum = gradient
 

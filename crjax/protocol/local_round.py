@@ -1,6 +1,6 @@
 """One round of a scheme's nodes, run in this process over the in-memory transport."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
@@ -23,7 +23,7 @@ Compute = Callable[[int, tuple[int, ...] | None], Vector]
 def run_local_round(
     nodes: Nodes,
     plan: Plan,
-    decodings: Mapping[int, Mapping[int, float]],
+    workers: Sequence[int],
     compute: Compute,
     out: np.ndarray,
 ) -> RoundResult:
@@ -31,12 +31,9 @@ def run_local_round(
 
     Args:
         plan: its model is a placeholder, since `compute` has the real one.
-        decodings: `tree.decodings(missing)`, in which the root has to be. Only the workers whose
-            sums will be used take part, so the result depends on no timing.
+        workers: `nodes.workers_used`. Only these take part, so the result depends on no timing.
     """
-    taking_part = [0]
-    for parent in taking_part:
-        taking_part.extend(nodes.children_used(plan.tree, parent, decodings))
+    taking_part = [0, *workers]
     plan = replace(plan, absent=frozenset(plan.ranks).difference(taking_part))
     network, arithmetic = InMemoryNetwork(plan.tree.workers + 1), Arithmetic()
     running: dict[int, Node] = {}

@@ -13,11 +13,10 @@ To add a message, define a dataclass here with `@message`, send it with `send_me
 """
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple, TypeVar, dataclass_transform
 
-from crjax.coding.placement import Work
 from crjax.host.process_identity import ProcessIdentity
 
 
@@ -213,64 +212,78 @@ class Contributors(RoundMessage):
     positions: int  # a bit set
 
 
-# HedgedReduce.
+# HedgedReduce, in which all messages go between the root and a worker. The two aliases are plain
+# tuples, which are several times quicker to pickle than named ones.
+
+Neighbours = tuple[int, Sequence[int]]
+"""A node's parent and its children in one tree of a route."""
+ClaimBlocks = Sequence[tuple[int, tuple[int, ...]]]
+"""Claims in the order in which to compute them, each as its number and its blocks."""
 
 
-class Assignment(NamedTuple):
-    """Who in a subtree computes which blocks, and the root's estimates of their speeds."""
+class ComputeCost(NamedTuple):
+    """What a claim has cost its worker. Amounts of work are counted in blocks of the mean size."""
 
-    work: Work
-    slowdowns: dict[int, float]
-
-
-class WorkReport(NamedTuple):
-    """Which blocks are in a sum, and who computed them."""
-
-    work: Work | None  # None: as assigned
-    rescued: tuple[int, ...]  # the positions whose blocks were requested from others too
-
-
-class Timing(NamedTuple):
-    """How fast a worker computed in one round."""
-
-    position: int
-    round: int
-    seconds: float | None  # for one block; None if the step had no rows for the worker
+    seconds: float
+    blocks: float  # the rows that the kernel was given, with the padding
+    calls: int  # of the kernel
+    call_overhead: float | None = None  # the work that takes as long as a call with no rows
+    core_seconds: float = 0.0  # processor time times workers per core, if they share cores
 
 
 @message
-class Request(RoundMessage):
-    """Asks a child for the sum over some blocks of its subtree."""
+class Broadcast(NewRound):
+    """Has a worker receive and relay the round's model. A later attempt replaces an earlier one."""
 
-    request_id: int
-    assignment: Assignment | None  # None: the same as in the last round's first request
-    block_seconds: float  # how long the usual worker takes for a block
-
-
-@message
-class Cancel(RoundMessage):
-    """Tells a child that a requested sum is no longer needed."""
-
-    request_id: int
+    attempt: int
+    neighbours: Sequence[Neighbours]  # in each tree
+    claims: ClaimBlocks
 
 
 @message
-class SumFollows(RoundMessage):
-    """Announces the sum that answers a request."""
+class Claims(RoundMessage):
+    """Gives a worker new claims, and decides on earlier ones, which it names by their numbers."""
 
-    request_id: int
+    accepted: Sequence[int]  # to be added to the worker's total
+    dropped: Sequence[int]
+    new: ClaimBlocks
 
 
 @message
-class Report(RoundMessage):
-    """Describes a sum, before its last piece, and passes on the subtree's timings.
+class ClaimDone(RoundMessage):
+    """Tells the root that a worker has computed a claim, and keeps its sum."""
 
-    It may also carry timings alone.
-    """
+    claim: int
+    cost: ComputeCost | None  # None where nothing is timed
 
-    request_id: int | None
-    report: WorkReport | None
-    timings: list[Timing]
+
+@message
+class Reduce(RoundMessage):
+    """Has a worker send up the sum of these claims, and relay the sums of others."""
+
+    attempt: int
+    neighbours: Sequence[Neighbours]  # in each tree
+    claims: Sequence[int]
+    accepted: Sequence[int]  # as in `Claims`
+
+
+@message
+class Ping(NodeMessage):
+    """Asks a worker for a `Pong`."""
+
+
+@message
+class Pong(NodeMessage):
+    """Shows that a worker is running."""
+
+    model_round: int | None  # its round, if it has that round's whole model
+
+
+@message
+class LinkTimes(NodeMessage):
+    """How long a payload would have taken on each of a worker's outgoing edges."""
+
+    payload_seconds: dict[int, float]  # by receiver
 
 
 # AllReduce.

@@ -17,7 +17,7 @@ import numpy as np
 from crjax.coding.placement import Work
 from crjax.coding.tree import Tree
 from crjax.protocol.buffers import Pool, Terms, Vector, combine
-from crjax.protocol.messages import NodeMessage
+from crjax.protocol.messages import ComputeCost, NodeMessage
 from crjax.protocol.payload import LABEL_ENTRIES, Label, Payload, write_label
 from crjax.protocol.plan import Plan
 from crjax.protocol.transport import Collectives, Done
@@ -26,7 +26,10 @@ T = TypeVar("T")
 
 
 class Link(Protocol):
-    """A node's connection to its parent and children: a `Transport` that addresses by position."""
+    """A node's connection to the others: a `Transport` that addresses by position.
+
+    Pieces between two nodes pair up in order within each of the job's `LANES` lanes.
+    """
 
     position: int
 
@@ -35,9 +38,11 @@ class Link(Protocol):
 
     def send_message(self, peer: int, message: NodeMessage) -> None: ...
 
-    def send(self, peer: int, piece: np.ndarray, done: Done | None = None) -> None: ...
+    def send(
+        self, peer: int, piece: np.ndarray, done: Done | None = None, lane: int = 0
+    ) -> None: ...
 
-    def receive(self, peer: int, piece: np.ndarray, done: Done) -> None: ...
+    def receive(self, peer: int, piece: np.ndarray, done: Done, lane: int = 0) -> None: ...
 
 
 class Submit(Protocol):
@@ -68,6 +73,7 @@ class SlowWorker(NamedTuple):
     position: int
     slowdown: float | None  # None: it does not answer
     since: int  # a step
+    slow_link: bool = False  # whether the slowdown is that of its link, and not of its computing
 
 
 class WorkSummary(NamedTuple):
@@ -86,11 +92,14 @@ class RoundResult(NamedTuple):
 
 
 class Node(ABC):
-    """What the root's and the workers' state machines have in common."""
+    """What the root's and the workers' state machines have in common.
 
-    def __init__(self, link: Link, plan: Plan) -> None:
+    A node exchanges messages with its parent and its `children`, by default those of the tree.
+    """
+
+    def __init__(self, link: Link, plan: Plan, children: range | None = None) -> None:
         self.link, self.plan, self.position = link, plan, link.position
-        self.children = plan.tree.children(link.position)
+        self.children = plan.tree.children(link.position) if children is None else children
         self.running_children = set(self.children)
         """Those that have not yet answered `StopRounds`."""
         self.stopping = False
@@ -152,9 +161,16 @@ class RootNode(Node):
 class WorkerNode(Node):
     """The state machine of a worker."""
 
-    def __init__(self, link: Link, plan: Plan) -> None:
-        super().__init__(link, plan)
-        self.parent = plan.tree.parents[link.position]
+    def __init__(
+        self, link: Link, plan: Plan, parent: int | None = None, children: range | None = None
+    ) -> None:
+        super().__init__(link, plan, children)
+        self.parent = plan.tree.parents[link.position] if parent is None else parent
+
+    @property
+    def is_transferring(self) -> bool:
+        """Whether others are waiting for payloads that this worker has yet to receive or send."""
+        return False
 
     @property
     @abstractmethod
@@ -166,8 +182,10 @@ class WorkerNode(Node):
         return model is self.model
 
     @abstractmethod
-    def computed(self, model: RoundModel, gradient: Vector, seconds: float | None = None) -> None:
-        """Take the result of a computation. `seconds` is what one of its blocks took."""
+    def computed(
+        self, model: RoundModel, gradient: Vector, cost: ComputeCost | None = None
+    ) -> None:
+        """Take the result of a computation, and if that was over blocks, its cost."""
 
     def computation_failed(self, model: RoundModel) -> None:
         """The computation raised an exception. In a tree, the worker then counts as late."""
@@ -223,6 +241,11 @@ class Nodes(ABC):
 
     uses_collectives = False
     """Whether sums go through allreduce, in which case the workers also update the model."""
+    chooses_routes = False
+    """Whether the root talks to every worker, and routes payloads without regard to the tree.
+
+    A worker then has to answer while it computes, and takes part even if its parent is absent.
+    """
     has_time_formula = False
     """Whether `simulation/timing.py` gives a round's length, which is much faster than the default:
     running the nodes in `simulation/events.py`."""
@@ -236,12 +259,13 @@ class Nodes(ABC):
         """A worker's state machine."""
 
     @abstractmethod
-    def children_used(
-        self, tree: Tree, parent: int, decodings: Mapping[int, Mapping[int, float]]
-    ) -> Collection[int]:
-        """The children whose sums a parent takes. A round in one process runs only these.
+    def workers_used(
+        self, tree: Tree, missing: Collection[int], decodings: Mapping[int, Mapping[int, float]]
+    ) -> list[int]:
+        """The workers whose sums the root takes. A round in one process runs only these.
 
         Args:
+            missing: the workers that never answer.
             decodings: {parent: {child: coefficient}}, for each position that can answer.
         """
 

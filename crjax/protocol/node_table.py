@@ -9,7 +9,7 @@ import numpy as np
 from crjax.protocol.messages import NodeMessage, Stopped
 from crjax.protocol.node import Link, Node, WorkerNode
 from crjax.protocol.plan import Plan
-from crjax.protocol.transport import Done, Transport
+from crjax.protocol.transport import LANES, TREE_CHANNELS, Done, Transport
 
 NodeType = TypeVar("NodeType", bound=Node)
 
@@ -18,18 +18,18 @@ class TransportLink:
     """A node's `Link` over a transport: it turns positions into ranks, on the job's channel."""
 
     def __init__(self, transport: Transport, plan: Plan) -> None:
-        self._transport, self._ranks, self._channel = transport, plan.ranks, plan.channel
+        self._transport, self._ranks, self._channels = transport, plan.ranks, _channels(plan)
         self.position = plan.ranks.index(transport.rank)
         self.collectives = transport.collectives
 
     def send_message(self, peer: int, message: NodeMessage) -> None:
         self._transport.send_message(self._ranks[peer], message)
 
-    def send(self, peer: int, piece: np.ndarray, done: Done | None = None) -> None:
-        self._transport.send(self._ranks[peer], piece, done, self._channel)
+    def send(self, peer: int, piece: np.ndarray, done: Done | None = None, lane: int = 0) -> None:
+        self._transport.send(self._ranks[peer], piece, done, self._channels[lane])
 
-    def receive(self, peer: int, piece: np.ndarray, done: Done) -> None:
-        self._transport.receive(self._ranks[peer], piece, done, self._channel)
+    def receive(self, peer: int, piece: np.ndarray, done: Done, lane: int = 0) -> None:
+        self._transport.receive(self._ranks[peer], piece, done, self._channels[lane])
 
 
 class NodeTable(Generic[NodeType]):
@@ -70,7 +70,7 @@ class NodeTable(Generic[NodeType]):
     def advance(self, now: float) -> None:
         for job, node in [*self.nodes.items()]:
             node.advance(now)
-            if node.stopped and self._transport.drained(node.plan.channel):
+            if node.stopped and all(map(self._transport.drained, _channels(node.plan))):
                 if isinstance(node, WorkerNode):
                     node.link.send_message(node.parent, Stopped(job))
                 self.remove(job)
@@ -79,3 +79,8 @@ class NodeTable(Generic[NodeType]):
     def deadline(self) -> float:
         """When `advance` has to be called, even if no message comes."""
         return min((node.deadline for node in self.nodes.values()), default=math.inf)
+
+
+def _channels(plan: Plan) -> list[int]:
+    """The channel of each of a job's lanes."""
+    return [plan.channel + lane * TREE_CHANNELS for lane in range(LANES)]

@@ -16,15 +16,16 @@ from crjax.protocol.transport import Done
 
 LABEL_ENTRIES = 8
 Label = list[int]
-"""The bytes of a job's and a round's number, one in each entry, so that any dtype can hold them."""
+"""The numbers of a job, an attempt and a round, a byte in each entry so that any dtype holds it."""
 
 
 class WrongPayload(RunError):
     """A payload that belongs to another job or round than its receiver expected."""
 
 
-def make_label(job: int, round: int) -> Label:
-    return list((job % 2**32 + (round % 2**32 << 32)).to_bytes(LABEL_ENTRIES, "little"))
+def make_label(job: int, round: int, attempt: int = 0) -> Label:
+    number = job % 2**24 + (attempt % 2**8 << 24) + (round % 2**32 << 32)
+    return list(number.to_bytes(LABEL_ENTRIES, "little"))
 
 
 def write_label(buffer: np.ndarray, label: Label) -> np.ndarray:
@@ -47,6 +48,7 @@ class Payload:
         self.usable = len(pieces)
         """How many leading pieces can be read: all that arrived, but for an unlabelled last one."""
         self._labelled_end: np.ndarray | None = None
+        self._ends_apart = False  # whether the label would overwrite another part of the vector
         self._early: set[int] = set()
 
     @classmethod
@@ -62,11 +64,15 @@ class Payload:
         Args:
             post: starts to receive the sender's next piece.
             buffer: has room for the vector and `LABEL_ENTRIES` more.
+            pieces: those of the whole vector, or of a part whose rest comes in another payload.
         """
         payload = cls(buffer[:-LABEL_ENTRIES], pieces, label)
         payload.arrived = payload.usable = 0
-        payload._labelled_end = buffer[pieces[-1].start :]
-        buffer[-LABEL_ENTRIES:] = 0
+        last = pieces[-1]
+        payload._ends_apart = last.stop < len(buffer) - LABEL_ENTRIES
+        end = buffer[last.start : last.stop + LABEL_ENTRIES]
+        payload._labelled_end = np.empty_like(end) if payload._ends_apart else end
+        payload._labelled_end[-LABEL_ENTRIES:] = 0
         for index in range(len(pieces)):
             post(payload.piece_to_send(index), partial(payload._on_arrival, index))
         return payload
@@ -100,6 +106,10 @@ class Payload:
         self.usable = min(self.arrived, len(self.pieces) - 1)
         if self.arrived == len(self.pieces) and self._has_label():
             self.usable = self.arrived
+            if self._ends_apart:
+                self.piece(self.arrived - 1)[:] = self.piece_to_send(self.arrived - 1)[
+                    :-LABEL_ENTRIES
+                ]
 
     def _has_label(self) -> bool:
         """False for filler. It raises for the label of another payload."""
@@ -124,5 +134,6 @@ def _label_entries(buffer: np.ndarray) -> np.ndarray:
 def _describe(label: Label) -> str:
     if not all(entry in range(256) for entry in label):
         return "another size"
-    round, job = divmod(int.from_bytes(bytes(map(int, label)), "little"), 2**32)
-    return f"job {job}, round {round}"
+    round, rest = divmod(int.from_bytes(bytes(map(int, label)), "little"), 2**32)
+    attempt, job = divmod(rest, 2**24)
+    return f"job {job}, round {round}" + (f", attempt {attempt}" if attempt else "")

@@ -11,6 +11,7 @@ from crjax.protocol.binned_sums import packed_dtype
 
 PIECE_BYTES = 1 << 17
 MOST_PIECES = 64
+LEAST_ROUTED_BYTES, ROUTED_BYTES, MOST_ROUTED_PIECES = 1 << 13, 1 << 15, 256
 LARGEST_PIECE_BYTES = 1 << 30  # MPI counts are C ints
 LAST_PIECE_BYTES = 1 << 18  # copying more than this costs more than sending one more piece
 SMALL_BYTES = 4000  # such a sum costs less to send than to ask about
@@ -29,6 +30,8 @@ class Plan:
     """Whether children send their sums without asking first."""
     binned: bool = False
     """Whether sums are binned (`binned_sums.py`), as `reproducible` needs them."""
+    networked: bool = False
+    """Whether some ranks do not share memory."""
     job: int = 1
     channel: int = 1
     """The MPI tag of the job's models and sums. No earlier job has anything in flight on it."""
@@ -52,6 +55,7 @@ class Plan:
         networked: bool,
         binned: bool = False,
         labelled: bool = True,
+        routed: bool = False,
     ) -> "Plan":
         """A plan whose pieces suit the sizes of the two vectors.
 
@@ -59,6 +63,7 @@ class Plan:
             model_segments, sum_segments: parts of the vectors that no piece may cross.
             networked: whether some ranks do not share memory.
             labelled: whether the vectors travel as payloads, and not through a collective.
+            routed: whether they travel along the routes of `hedged/routes.py`, and not the tree.
         """
         entry_bytes = (packed_dtype(dtype) if binned else dtype).itemsize
         sum_bytes, longest = sum_segments[-1].stop * entry_bytes, LARGEST_PIECE_BYTES
@@ -67,11 +72,16 @@ class Plan:
             longest = min(longest, max(PIECE_BYTES, sum_bytes // MOST_PIECES))
         model_pieces = cut(model_segments, longest // dtype.itemsize)
         sum_pieces = cut(sum_segments, longest // entry_bytes)
+        if networked and routed:
+            model_pieces = _for_two_trees(model_segments, dtype.itemsize)
+            sum_pieces = _for_two_trees(sum_segments, entry_bytes)
         if labelled:
             model_pieces = _with_short_end(model_pieces, dtype.itemsize)
             sum_pieces = _with_short_end(sum_pieces, entry_bytes)
         small = sum_bytes < SMALL_BYTES
-        return cls(tree, dtype, model_pieces, sum_pieces, small=small, binned=binned)
+        return cls(
+            tree, dtype, model_pieces, sum_pieces, small=small, binned=binned, networked=networked
+        )
 
     @property
     def ranks(self) -> Sequence[int]:
@@ -95,11 +105,6 @@ class Plan:
     def empty(self) -> frozenset[int]:
         """The blocks that have no rows."""
         return empty_blocks(self.tree.workers, self.units)
-
-    def count_nonempty(self, blocks: Sequence[int]) -> int:
-        """How many of these blocks have rows."""
-        empty = self.empty
-        return len(blocks) - len(empty.intersection(blocks)) if empty else len(blocks)
 
     def reaches(self, rank: int) -> bool:
         """Whether models get to `rank`: they do unless one of its ancestors is absent."""
@@ -130,6 +135,15 @@ def cut(spans: list[slice], longest: int) -> list[slice]:
 def upload_pieces(size: int) -> list[slice]:
     """The pieces of an upload of `size` bytes."""
     return _with_short_end(cut([slice(0, size)], LARGEST_PIECE_BYTES), entry_bytes=1)
+
+
+def _for_two_trees(segments: list[slice], entry_bytes: int) -> list[slice]:
+    """Pieces so short that passing one down a deep tree takes little of a transfer's time."""
+    total = segments[-1].stop * entry_bytes
+    longest = min(
+        max(total // 8, LEAST_ROUTED_BYTES), max(total // MOST_ROUTED_PIECES, ROUTED_BYTES)
+    )
+    return cut(segments, min(longest, LARGEST_PIECE_BYTES) // entry_bytes)
 
 
 def _with_short_end(pieces: list[slice], entry_bytes: int) -> list[slice]:

@@ -15,7 +15,8 @@ Done = Callable[[], None]
 
 # A channel is an MPI tag: pieces on different channels never match each other's receives.
 UPLOAD_CHANNEL = 0
-TREE_CHANNELS = 30_000  # they are numbered from 1; MPI promises 32,767 tags
+TREE_CHANNELS = 8000  # they are numbered from 1
+LANES = 4  # a job has so many channels, `TREE_CHANNELS` apart; MPI promises 32,767 tags
 RENDEZVOUS_BYTES = 60_000  # over TCP, a longer piece moves only while its sender is inside MPI
 
 

@@ -1,172 +1,132 @@
-"""A HedgedReduce worker's chunks for any of its blocks, and what their time says of its speed."""
+"""Cuts a HedgedReduce worker's claims into chunks, and measures what its calls cost."""
 
-import math
-import time
-from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from statistics import median
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
 from crjax.coding.minibatch import Sampler
-from crjax.coding.placement import BLOCKS, empty_blocks, primary_blocks
+from crjax.coding.placement import BLOCKS, empty_blocks
 from crjax.gradient.kernel import Chunk, Kernel
 from crjax.gradient.row_supply import RowSupply
+from crjax.protocol.hedged.claim_sizing import BUSY_CORES
+from crjax.protocol.messages import ComputeCost
 
-_SURE_SECONDS = 0.3
 
+class Call(NamedTuple):
+    """One call of the kernel."""
 
-class BlockChunks(NamedTuple):
-    """The chunks of some blocks, and how much work they are."""
-
-    chunks: Iterable[Chunk]
     rows: int  # with the padding
-    blocks: float  # how many blocks of an undisturbed round take as long
+    seconds: float
+    core_seconds: float  # as in `ComputeCost`
 
 
-class Costs(NamedTuple):
-    """What calibration has measured."""
+class CallOverhead:
+    """Estimates how many rows take as long as a call's fixed cost.
 
-    chunks: dict[int, float]  # in seconds, by length
-    usual: float  # of the first blocks, over what that says of them
+    It compares a long and a short call of one round, so a change of speed does not mislead it.
+    """
+
+    def __init__(self, guess: float) -> None:
+        self.rows = guess
+        self._estimates: deque[float] = deque(maxlen=9)
+        self._called: set[int] = set()
+        self._calls: dict[int, Call] = {}  # this round's, by length
+
+    def begin_round(self) -> None:
+        self._calls = {}
+
+    def note(self, calls: Iterable[Call]) -> float | None:
+        """Take some of the round's calls, and return a new estimate if they give one."""
+        known = len(self._calls)
+        for call in calls:
+            if call.rows in self._called:  # the very first call of each length is slower
+                self._calls[call.rows] = call
+            self._called.add(call.rows)
+        if len(self._calls) == known or max(self._calls, default=0) < 2 * min(
+            self._calls, default=1
+        ):
+            return None
+        long, short = self._calls[max(self._calls)], self._calls[min(self._calls)]
+        slow, quick = long.seconds, short.seconds
+        if (
+            long.core_seconds > BUSY_CORES * long.seconds
+        ):  # the clock also counts other ranks' turns
+            slow, quick = long.core_seconds, short.core_seconds
+        rows = (
+            (quick * long.rows - slow * short.rows) / (slow - quick) if slow > quick else long.rows
+        )
+        self._estimates.append(min(max(rows, 0.0), long.rows))
+        self.rows = median(self._estimates)
+        return self._estimates[-1]
 
 
 class BlockChunker:
-    """Cuts any of a worker's blocks into chunks, and knows what a chunk of each length costs.
+    """Gives the chunks for any of a worker's blocks.
 
     Args:
-        supply: None for a worker that holds no rows.
-        usual_chunks: those of the worker's own blocks, if they are the same in every step.
+        own_blocks: those that the worker computes when there are no stragglers.
+        own_chunks: theirs, if they are the same in every step.
+        one_weight_lengths: the lengths for which the kernel is also compiled with a single weight.
     """
 
     def __init__(
         self,
         kernel: Kernel,
-        supply: RowSupply | None,
+        supply: RowSupply,
         sampler: Sampler,
+        *,
         workers: int,
-        position: int,
-        usual_chunks: Sequence[Chunk],
+        own_blocks: Sequence[int],
+        own_chunks: Sequence[Chunk],
+        one_weight_lengths: Collection[int],
     ) -> None:
-        self._kernel, self._sampler, self._workers, self._usual_chunks = (
-            kernel,
-            sampler,
-            workers,
-            usual_chunks,
-        )
-        self._supply, self._first = supply, primary_blocks(position)
-        self._leaves = supply.sample if supply else []
-        self._usual_rows = sampler.max_rows(sampler.shard_of_blocks(self._first, workers))
-        self._for_rescues = [n for n in kernel.lengths if n <= max(1, -(-self._usual_rows // 4))]
-        self._for_rescues = self._for_rescues or kernel.lengths[-1:]
-        self._costs: dict[int, float] = {}  # of a chunk, by its length
-        self._usual_cost = 0.0
+        self._kernel, self._supply, self._sampler, self._workers = kernel, supply, sampler, workers
+        empty = empty_blocks(workers, sampler.units)
+        self._own_blocks, self._own_chunks = set(own_blocks) - empty, own_chunks
+        self._one_weight_lengths = one_weight_lengths
+        self._block_rows = sampler.size / (BLOCKS * workers - len(empty))
+        self._overhead = CallOverhead(guess=self._block_rows)
 
-    @property
-    def calibrated(self) -> bool:
-        return bool(self._costs) or not self._supply
+    def begin_round(self, step: int, first_claim: Sequence[int]) -> None:
+        self._overhead.begin_round()
+        if self._supply.reads_ahead:
+            likely = sorted(self._own_blocks.union(first_claim))
+            self._supply.expect(step + 1, self._sampler.shard_of_blocks(likely, self._workers))
 
-    def calibrate(self, run: Callable[[Chunk], float]) -> None:
-        """Time a chunk of each length. Short ones cost more per row, and would look like slowness.
-
-        `run` computes a chunk, and returns the least time that it may be said to take.
-        """
-        examples = [self._kernel.example(self._leaves, n) for n in self._kernel.lengths]
-        # The first blocks' chunks are a function of their own if all their rows have one weight.
-        chunks = {chunk.kind: chunk for chunk in [*examples, *self._usual_chunks[:1]]}
-        costs, row_seconds = {}, 0.0
-        for kind in sorted(chunks):
-            costs[kind] = _cost_of(run, chunks[kind], at_most=row_seconds * kind[0])
-            row_seconds = costs[kind] / kind[0]
-        self._costs = {len(chunk.ids): costs[chunk.kind] for chunk in examples}
-        if self._usual_chunks:
-            self._usual_cost = (
-                costs[self._usual_chunks[0].kind]
-                * _rows(self._usual_chunks)
-                / _rows(self._usual_chunks[:1])
-            )
-        else:
-            self._usual_cost = self._plain_cost()
-
-    @property
-    def costs(self) -> Costs:
-        plain = self._plain_cost() if self._costs else 0
-        return Costs(self._costs, self._usual_cost / plain if plain else 1.0)
-
-    def inherit(self, costs: Costs) -> None:
-        """Take over the costs from before a heal, since `calibrate` takes several rounds' time."""
-        if costs.chunks and self._supply:
-            lengths, seconds = np.array(sorted(costs.chunks.items())).T
-            self._costs = {
-                n: float(np.interp(n, lengths, seconds) * max(1, n / lengths[-1]))
-                for n in self._kernel.lengths
-            }
-            self._usual_cost = costs.usual * self._plain_cost()
-
-    def prepare(self, blocks: tuple[int, ...], step: int, rescue: bool) -> BlockChunks:
-        """The chunks of these blocks; with none, one short chunk that only shows the speed.
-
-        A rescue is often cancelled, and a long chunk of it would then hold up the next round.
-        """
-        if not self._supply:
-            return BlockChunks((), 0, 0.0)
+    def chunks(self, blocks: tuple[int, ...], step: int) -> Iterator[Chunk]:
+        """The chunks of these blocks; with none, one short chunk that only shows the speed."""
+        kernel = self._kernel
         if not blocks:
-            probe = self._kernel.example(self._leaves, length := self._kernel.lengths[-1])
-            return BlockChunks([probe], length, self._in_blocks(self._costs[length]))
-        sampler, usual = (
-            self._sampler,
-            self._usual_chunks if set(self._first).issubset(blocks) else (),
-        )
-        rest = [block for block in blocks if not (usual and block in self._first)]
-        shard = sampler.shard_of_blocks(rest, self._workers)
-        selected = self._supply.pick(step, shard)
-        if not rescue:
-            self._supply.expect(step + 1, shard)
-        choices, short = (
-            self._for_rescues if rescue else self._kernel.lengths,
-            len(selected.ids) % self._kernel.group,
-        )
-        lengths = self._cheapest(len(selected.ids) - short, choices)
-        chunks = self._kernel.chunks(selected, lengths)
-        cost = self._cost(lengths) + self._usual_cost * bool(usual)
-        cost += self._cost(choices[-1:]) * short / choices[-1]
-        rows = _rows(usual) + sum(lengths) + short
-        return BlockChunks(chain(usual, chunks), rows, self._in_blocks(cost))
+            if self._supply.has_rows:
+                yield kernel.example(self._supply.sample, kernel.lengths[-1])
+            return
+        if self._own_chunks and self._own_blocks.issubset(blocks):
+            yield from self._own_chunks
+            if not (blocks := tuple(block for block in blocks if block not in self._own_blocks)):
+                return
+        selected = self._supply.pick(step, self._sampler.shard_of_blocks(blocks, self._workers))
+        rows = len(selected.ids) - len(selected.ids) % kernel.group
+        for chunk in kernel.chunks(selected, self._cheapest(rows, kernel.lengths)):
+            has_one_weight = len(chunk.ids) in self._one_weight_lengths and chunk.weights.all()
+            yield chunk._replace(weights=chunk.weights[0, ...]) if has_one_weight else chunk
 
-    def _plain_cost(self) -> float:
-        return self._cost(self._cheapest(self._usual_rows, self._kernel.lengths))
+    def cost(self, calls: Sequence[Call], seconds: float) -> ComputeCost:
+        """The cost of a claim that has taken so long, and these calls."""
+        overhead = self._overhead.note(calls)
+        return ComputeCost(
+            seconds,
+            blocks=sum(call.rows for call in calls) / self._block_rows,
+            calls=len(calls),
+            call_overhead=None if overhead is None else overhead / self._block_rows,
+            core_seconds=sum(call.core_seconds for call in calls),
+        )
 
     def _cheapest(self, rows: int, lengths: Sequence[int]) -> list[int]:
         """Chunks for these rows. What the longest leave is padded to one more, or cut shorter."""
         longest, *shorter = lengths
         whole, rest = divmod(rows, longest)
-        endings = [[longest], self._cheapest(rest, shorter)] if shorter and rest else [[longest]]
-        return [longest] * whole + (min(endings, key=self._cost) if rest else [])
-
-    def _cost(self, lengths: Iterable[int]) -> float:
-        return sum(self._costs[length] for length in lengths)
-
-    def _in_blocks(self, cost: float) -> float:
-        if empty_blocks(self._workers, self._sampler.units):  # the others have one group each
-            shortest = self._kernel.lengths[-1]
-            return cost / self._costs[shortest] * shortest / self._kernel.group
-        return BLOCKS * cost / self._usual_cost if self._usual_cost else 0.0
-
-
-def _rows(chunks: Iterable[Chunk]) -> int:
-    return sum(len(chunk.ids) for chunk in chunks)
-
-
-def _cost_of(run: Callable[[Chunk], float], chunk: Chunk, at_most: float) -> float:
-    """A first call is slower. That matters if the chunk is quick, or costlier than shorter ones."""
-    first = _seconds(run, chunk)
-    return first if _SURE_SECONDS < first <= at_most else min(first, _seconds(run, chunk))
-
-
-def _seconds(run: Callable[[Chunk], float], chunk: Chunk) -> float:
-    """Where ranks share a core, processor time leaves out the time of the others."""
-    began, busy_before = time.perf_counter(), time.process_time()
-    least = run(chunk)
-    busy = time.process_time() - busy_before if jax.default_backend() == "cpu" else math.inf
-    return max(least, min(time.perf_counter() - began, busy), 1e-9)
+        if not rest:
+            return [longest] * whole
+        endings = [[longest], self._cheapest(rest, shorter)] if shorter else [[longest]]
+        return [longest] * whole + min(endings, key=lambda x: sum(x) + len(x) * self._overhead.rows)

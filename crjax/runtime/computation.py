@@ -2,42 +2,41 @@
 
 import hashlib
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 from crjax.gradient.kernel import Chunk, Kernel
 from crjax.gradient.objective import Objective
 from crjax.gradient.precompiled import Precompiled
+from crjax.host import machine
 from crjax.protocol.buffers import Segments, Vector
-from crjax.protocol.messages import ComputeTime
+from crjax.protocol.messages import ComputeCost, ComputeTime
 from crjax.protocol.node import RoundModel
 from crjax.protocol.transport import Transport
-from crjax.runtime.block_chunks import BlockChunker
+from crjax.runtime.block_chunks import BlockChunker, Call
 from crjax.runtime.job import Job
 from crjax.runtime.shard_store import ShardStore
 
 
-class StillWanted(Protocol):
-    """Handles messages for up to `wait_seconds`, and returns whether the computation is of use."""
+class Messages(Protocol):
+    """A computation's access to its worker's messages."""
 
-    def __call__(self, wait_seconds: float = 0.0) -> bool: ...
+    def still_wanted(self, wait_seconds: float = 0.0) -> bool:
+        """Handle messages for up to `wait_seconds`, and return whether the result is of use."""
+
+    def ignore(self, seconds: float) -> None:
+        """Sleep without handling any, as a frozen rank would."""
+
+
+class _NotWanted(Exception):
+    """Ends a computation during an injected delay."""
 
 
 class Computation:
-    """Runs the kernel over a worker's rows. Creating it compiles all that it will need.
-
-    Args:
-        previous: the computation of the same job at another position, before a heal.
-    """
+    """Runs the kernel over a worker's rows. Creating it compiles all that it will need."""
 
     def __init__(
-        self,
-        job: Job,
-        code: Objective | Precompiled,
-        *,
-        store: ShardStore,
-        transport: Transport,
-        previous: "Computation | None",
+        self, job: Job, code: Objective | Precompiled, *, store: ShardStore, transport: Transport
     ) -> None:
         self._job, self._transport, self._shard = job, transport, store.shard
         sampler, workers = job.sampler, job.plan.tree.workers
@@ -51,27 +50,30 @@ class Computation:
             kernel = Kernel.of(code, sampler.max_rows(usual), blocks=parts, frozen=store.frozen)
         self._kernel, self._supply = kernel, job.row_supply(store)
         self._usual_chunks: list[Chunk] | None = None  # kept if they are the same in every step
+        self._one_weight_lengths: set[int] = set()
         if sampler.full_batch and job.source is None:
             even = isinstance(code, Objective) and code.prefers_one_weight
             even &= len({rows.weight for rows in usual.ranges}) == 1
             cut = kernel.one_weight_chunks if even else kernel.chunks
             self._usual_chunks = kernel.place(list(cut(self._supply.pick(0, usual))))
-        self.chunker: BlockChunker | None = None
-        """For a scheme whose rounds ask for blocks."""
+            if even and blocks:
+                self._one_weight_lengths = {len(self._usual_chunks[0].ids), *kernel.lengths[1:2]}
+        self._chunker: BlockChunker | None = None  # for a scheme whose rounds ask for blocks
         if blocks:
-            self.chunker = BlockChunker(
+            self._chunker = BlockChunker(
                 kernel,
-                self._supply if len(store.shard) else None,
+                self._supply,
                 sampler,
                 workers=workers,
-                position=position,
-                usual_chunks=self._usual_chunks or [],
+                own_blocks=blocks,
+                own_chunks=self._usual_chunks or [],
+                one_weight_lengths=self._one_weight_lengths,
             )
-            if previous and previous.chunker:
-                self.chunker.inherit(previous.chunker.costs)
         if isinstance(code, Objective):
             self._compile()
         self._round = -1
+        per_core = machine.workers_per_core()
+        self._workers_per_core = per_core if per_core > 1 else 0.0
 
     def trial_digest(self, model: Vector, group: Chunk) -> bytes:
         """A digest of the sum over a group of rows. Adding it twice also compiles the addition."""
@@ -81,20 +83,36 @@ class Computation:
         return hashlib.sha256(b"".join(digests)).digest()
 
     def compute(
-        self, model: RoundModel, still_wanted: StillWanted
-    ) -> tuple[Segments | None, float | None]:
-        """The sum that `model` asks for, and if that is over blocks, the seconds that one took.
+        self, model: RoundModel, messages: Messages
+    ) -> tuple[Segments | None, ComputeCost | None]:
+        """The sum that `model` asks for, and if that is over blocks, its cost.
 
         The sum is None if it ceased to be wanted.
         """
+        began, is_first, self._round = time.monotonic(), self._round < model.round, model.round
+        if is_first and self._chunker:
+            self._chunker.begin_round(model.step, model.blocks or ())
+        if is_first and (seconds := self._job.delays.pause(self._transport.rank, model.step)):
+            messages.ignore(seconds)
+            if not messages.still_wanted():
+                return None, None
         if model.blocks is None:
-            return self._compute_shard(model, still_wanted), None
-        return self._compute_blocks(model, model.blocks, still_wanted)
+            return self._compute_shard(model, messages, began), None
+        assert self._chunker
+        calls: list[Call] = []
+        chunks = self._chunker.chunks(model.blocks, model.step)
+        timed = self._timed_calls(chunks, model.step, messages, calls)
+        try:
+            gradient = self._kernel.run(
+                model.payload.vector, model.step, timed, messages.still_wanted
+            )
+        except _NotWanted:
+            return None, None
+        return gradient, self._chunker.cost(calls, time.monotonic() - began)
 
-    def _compute_shard(self, model: RoundModel, still_wanted: StillWanted) -> Segments | None:
-        began = time.monotonic()
-        if not self._pause(model.step, still_wanted):
-            return None
+    def _compute_shard(
+        self, model: RoundModel, messages: Messages, began: float
+    ) -> Segments | None:
         chunks: Iterable[Chunk]
         if self._usual_chunks is None:
             selected = self._supply.pick(model.step, self._shard)
@@ -102,61 +120,55 @@ class Computation:
             chunks, rows = self._kernel.chunks(selected), len(selected.ids)
         else:
             chunks, rows = self._usual_chunks, len(self._shard)
-        gradient = self._run(model, chunks, rows, still_wanted)
-        if self._job.timed and gradient is not None:
+        running = time.monotonic()
+        gradient = self._kernel.run(model.payload.vector, model.step, chunks, messages.still_wanted)
+        if gradient is None or not self._add_delay(running, rows, model.step, messages):
+            return None
+        if self._job.timed:
             timing = ComputeTime(self._job.plan.job, model.round, rows, time.monotonic() - began)
             self._transport.send_message(0, timing)
         return gradient
 
-    def _compute_blocks(
-        self, model: RoundModel, blocks: tuple[int, ...], still_wanted: StillWanted
-    ) -> tuple[Segments | None, float | None]:
-        def run_chunk(chunk: Chunk) -> float:
-            self._kernel.run(model.payload.vector, model.step, [chunk])
-            still_wanted()  # so that messages are passed on
-            return self._injected_row_seconds(model.step) * len(chunk.ids)
+    def _timed_calls(
+        self, chunks: Iterable[Chunk], step: int, messages: Messages, calls: list[Call]
+    ) -> Iterator[Chunk]:
+        """Yield the chunks, and add to `calls` how long the kernel has taken for each.
 
-        assert self.chunker
-        if not self.chunker.calibrated:
-            self.chunker.calibrate(run_chunk)
-        began, is_first, self._round = time.monotonic(), self._round < model.round, model.round
-        if is_first and not self._pause(model.step, still_wanted):
-            return None, None
-        work = self.chunker.prepare(blocks, model.step, rescue=not is_first)
-        gradient = self._run(model, work.chunks, work.rows, still_wanted)
-        return gradient, (time.monotonic() - began) / work.blocks if work.blocks else None
+        Injected delays are part of a call, so they are discovered like any other slowness.
+        """
+        for chunk in chunks:
+            began, busy_before = time.monotonic(), time.process_time()
+            yield chunk
+            core_seconds = (time.process_time() - busy_before) * self._workers_per_core
+            if not self._add_delay(began, len(chunk.ids), step, messages):
+                raise _NotWanted
+            calls.append(Call(len(chunk.ids), time.monotonic() - began, core_seconds))
 
     def _compile(self) -> None:
         """Compile the kernel for one chunk of each kind that a step may bring."""
         kernel, ranges = self._kernel, self._shard.ranges
         chunks = list(self._usual_chunks or [])
-        if ranges and (self.chunker or self._usual_chunks is None):
+        if ranges and (self._chunker or self._usual_chunks is None):
             has_last_group = ranges[-1].stop == self._job.sampler.rows
             lengths = [*kernel.lengths, *(kernel.last_group_lengths if has_last_group else [])]
             chunks += [kernel.example(self._supply.sample, length) for length in lengths]
+        for length in self._one_weight_lengths:
+            chunk = kernel.example(self._supply.sample, length)
+            chunks.append(chunk._replace(weights=chunk.weights[0, ...]))
         for chunk in {chunk.kind: chunk for chunk in chunks}.values():
             kernel.lower(chunk).compile()
 
-    def _pause(self, step: int, still_wanted: StillWanted) -> bool:
-        """Sleep for an injected pause, if there is one, without answering any message."""
-        if not (seconds := self._job.delays.pause(self._transport.rank, step)):
-            return True
-        time.sleep(seconds)
-        return still_wanted()
+    def _add_delay(self, began: float, rows: int, step: int, messages: Messages) -> bool:
+        """Wait until these rows have taken as long as the injected slowness requires.
 
-    def _run(
-        self, model: RoundModel, chunks: Iterable[Chunk], rows: int, still_wanted: StillWanted
-    ) -> Segments | None:
-        """Run the kernel, and then wait for as long as the injected slowness requires."""
-        began, step = time.monotonic(), model.step
-        slowdown = self._job.delays.slowdown(self._transport.rank, step)
-        gradient = self._kernel.run(model.payload.vector, step, chunks, still_wanted)
-        slowed = slowdown * (time.monotonic() - began)
+        Returns False if the result ceased to be wanted in the meantime.
+        """
+        slowed = self._job.delays.slowdown(self._transport.rank, step) * (time.monotonic() - began)
         end = began + max(self._injected_row_seconds(step) * rows, slowed)
-        while gradient is not None and (left := end - time.monotonic()) > 0:
-            if not still_wanted(left):
-                return None
-        return gradient
+        while (left := end - time.monotonic()) > 0:
+            if not messages.still_wanted(left):
+                return False
+        return True
 
     def _injected_row_seconds(self, step: int) -> float:
         job, transport = self._job, self._transport

@@ -50,12 +50,14 @@ class Job:
     delays: Delays = field(default_factory=Delays)
     timed: bool = False
     """Whether workers tell the root how long they compute."""
-    resumed: bool = False
-    """Whether it is the worker's last job again, on another tree."""
     settings: dict[str, object] = field(default_factory=jax_settings)
     """The caller's JAX settings."""
     module_path: list[str] = field(default_factory=lambda: [*map(os.path.abspath, sys.path)])
     """Where the caller finds its modules."""
+
+    def reaches(self, rank: int) -> bool:
+        """Whether rounds get to this worker, although some ranks may be absent."""
+        return self.nodes.chooses_routes or self.plan.reaches(rank)
 
     def load_code(self) -> JobCode:
         """On a worker: adopt the caller's settings and module path, and unpickle the code."""

@@ -259,6 +259,7 @@ def _plan(prepared: PreparedProblem, topology: Topology, last_step: int | None) 
         networked=not machine.all_share_memory(),
         binned=prepared.problem.reproducible,
         labelled=not topology.scheme.nodes.uses_collectives,
+        routed=topology.scheme.nodes.chooses_routes,
     )
     units = topology.sampler.units
     return replace(plan, ranks_by_position=topology.ranks, last_step=last_step, units=units)

@@ -80,7 +80,8 @@ class LocalReducer:
             summary: who is to compute which blocks, as a simulation has found.
         """
         problem, nodes = self.problem, self.scheme.nodes
-        decodings = self._decodings(set(missing))
+        missing = set(missing)
+        workers = nodes.workers_used(self.scheme.tree, missing, self._decodings(missing))
         prepared = self.prepare(params, state)
         model = prepared.objective.pack(params, problem.sent(state))
         supply = RowSupply(problem.sampler, prepared.data)
@@ -97,7 +98,7 @@ class LocalReducer:
         result = run_local_round(
             nodes.repeating(summary) if summary else nodes,
             self._plan,
-            decodings=decodings,
+            workers=workers,
             compute=compute,
             out=sums,
         )

@@ -229,4 +229,4 @@ class Reconfiguration:
             yield None
         code = spec.code_update if previous and previous.code is self.job.code else self.job.code
         self._job_in_flight.add(rank)
-        yield replace(self.job, code=code, resumed=bool(previous and previous.spec is spec))
+        yield replace(self.job, code=code)

@@ -61,14 +61,15 @@ def _rounding_error(topology: Topology, objective: Objective, rows: int) -> floa
 def _work_metrics(
     topology: Topology, workers: int, step: int, summary: WorkSummary
 ) -> dict[str, object]:
-    """The metrics `rows`, `rescues` and `slow`. The summary has to name each block once."""
+    """The metrics `rows`, `rescues` and `slow`. Each block with rows has to be named once."""
     block_rows = topology.sampler.rows_per_block(step, topology.scheme.workers)
     blocks = np.array([block for some in summary.work.values() for block in some], int)
     times_named = np.bincount(blocks, minlength=len(block_rows))
-    if (times_named != 1).any():
+    left_out, repeated = (times_named == 0) & (block_rows > 0), times_named > 1
+    if left_out.any() or repeated.any():
         raise RunError(
-            f"Step {step}'s sum has {(times_named == 0).sum()} blocks left out and "
-            f"{(times_named > 1).sum()} repeated, so it was not used. This is a fault in crjax or "
+            f"Step {step}'s sum has {left_out.sum()} blocks left out and "
+            f"{repeated.sum()} repeated, so it was not used. This is a fault in crjax or "
             "in the network: report it, and use scheme cr."
         )
     ranks = topology.ranks
@@ -78,6 +79,7 @@ def _work_metrics(
         "rescues": sorted(ranks[position] for position in summary.rescued),
         "slow": [
             {"rank": ranks[slow.position], "slowdown": slow.slowdown, "since": slow.since}
+            | ({"link": True} if slow.slow_link else {})
             for slow in summary.slow
         ],
     }

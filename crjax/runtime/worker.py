@@ -4,8 +4,12 @@ import math
 import os
 import pickle
 import socket
+import time
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +28,7 @@ from crjax.protocol.payload import LABEL_ENTRIES, Payload, make_label
 from crjax.protocol.plan import upload_pieces
 from crjax.protocol.transport import UPLOAD_CHANNEL, Transport
 from crjax.runtime.failures import describe_failure
+from crjax.runtime.message_thread import MessageThread
 from crjax.runtime.worker_state import WorkerState
 
 BLOCKED_SECONDS = 2.0  # how often a parent that is waiting tells the root for whom
@@ -35,6 +40,22 @@ class _IncomingUpload(NamedTuple):
 
     header: messages.Upload
     payload: Payload
+
+
+@dataclass(frozen=True)
+class _Messages:
+    """A computation's `Messages`. `exclusive` keeps the `MessageThread` out, if there is one."""
+
+    handle: Callable[[float], bool]
+    exclusive: Callable[[], AbstractContextManager[None]] = nullcontext
+
+    def still_wanted(self, wait_seconds: float = 0.0) -> bool:
+        with self.exclusive():
+            return self.handle(wait_seconds)
+
+    def ignore(self, seconds: float) -> None:
+        with self.exclusive():
+            time.sleep(seconds)
 
 
 class Worker:
@@ -57,6 +78,8 @@ class Worker:
         self._uploads: deque[_IncomingUpload] = deque()
         self._unpacking: deque[tuple[int, Future[Readiness | Failure | None]]] = deque()
         self._exiting = False
+        self._may_use_thread = False
+        self._message_thread: MessageThread | None = None
         self._watched_model: RoundModel | None = None
         self._watched_since = 0.0
         transport.on_message, transport.on_death = self._on_message, self._on_death
@@ -68,6 +91,8 @@ class Worker:
         # JAX would hand each computation to another thread, which only adds a wake-up here.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
         keep_freed_memory()
+        collectives = self._transport.collectives
+        self._may_use_thread = bool(collectives and collectives.allows_threads)
         while not self._exiting:
             self.work_once()
 
@@ -139,7 +164,7 @@ class Worker:
     def _report(self, job: int, answer: Readiness | Failure) -> None:
         """Tell the root how the preparation for a job has ended, after making the job's node."""
         state = self._states[job]
-        if isinstance(answer, Readiness) and state.job.plan.reaches(self._transport.rank):
+        if isinstance(answer, Readiness) and state.job.reaches(self._transport.rank):
             try:
                 self._table.add(state.job.plan, state.make_node)
             except Exception as error:  # making a node may compile
@@ -150,24 +175,39 @@ class Worker:
             self._transport.send_message(0, messages.Failed(job, answer))
 
     def _compute(self, state: WorkerState, node: WorkerNode, model: RoundModel) -> None:
-        def still_wanted(wait_seconds: float = 0.0) -> bool:
+        def still_wanted(wait_seconds: float) -> bool:
             if wait_seconds > 0:
                 self._wait(wait_seconds)
-            self._table.advance(self._transport.now())
-            while self._transport.poll():
-                self._table.advance(self._transport.now())
+            self._handle_messages()
             return node is self._node and node.wants(model)
 
-        assert state.computation
+        computation = state.computation
+        assert computation
         try:
-            gradient, seconds = state.computation.compute(model, still_wanted)
+            if self._may_use_thread and state.job.nodes.chooses_routes:
+                thread = self._message_thread or MessageThread(self._handle_messages)
+                self._message_thread = thread
+                with thread.serving(at_once=node.is_transferring):
+                    result = computation.compute(model, _Messages(still_wanted, thread.paused))
+            else:
+                result = computation.compute(model, _Messages(still_wanted))
         except BaseException as error:
             state.computation = None
             self._transport.send_message(0, messages.Failed(node.plan.job, describe_failure(error)))
             node.computation_failed(model)
             return
+        gradient, cost = result
         if gradient is not None:
-            node.computed(model, gradient, seconds)
+            node.computed(model, gradient, cost)
+
+    def _handle_messages(self) -> bool:
+        """Handle all that has come, and return whether a transfer has advanced."""
+        self._table.advance(self._transport.now())
+        happened = False
+        while self._transport.poll():
+            self._table.advance(self._transport.now())
+            happened = True
+        return happened and (node := self._node) is not None and node.is_transferring
 
     def _wait(self, longest: float = math.inf) -> None:
         self._transport.wait(min(longest, self._table.deadline - self._transport.now()))

@@ -34,14 +34,11 @@ class WorkerState:
         self.store = ShardStore()
         self.computation: Computation | None = None
         """None before the job has come, and after an exception. The node then only relays."""
-        self._previous: Computation | None = None
 
     def successor(self) -> Self:
         """The state for the next job, which keeps whatever that job's uploads do not replace."""
         other = copy.copy(self)
-        vars(other).update(
-            store=copy.copy(self.store), computation=None, _previous=self.computation
-        )
+        other.store, other.computation = copy.copy(self.store), None
         return other
 
     def take(self, upload: Job | StoreUpdate | Callable[[], object]) -> Readiness | None:
@@ -58,7 +55,7 @@ class WorkerState:
 
     def prepare(self, job: Job) -> Readiness:
         """Load the job's code, compare it with the caller's, and compile it."""
-        store, previous, self._previous = self.store, self._previous, None
+        store = self.store
         library, fallback = settle_transport(job.transport)
         code, mismatch = job.load_code(), None
         store.frozen = store.frozen[: job.frozen_leaves]
@@ -75,13 +72,7 @@ class WorkerState:
                 batch_rows=job.sampler.fixed_size,
             )
         self._arithmetic.optimizer_step = code.optimizer_step
-        computation = Computation(
-            job,
-            self._code,
-            store=store,
-            transport=self._transport,
-            previous=previous if job.resumed else None,
-        )
+        computation = Computation(job, self._code, store=store, transport=self._transport)
         trial_digest = computation.trial_digest(*code.trial) if code.trial else None
         self.computation = computation
         return Readiness(mismatch, fallback, trial_digest, self._data_digest())

@@ -9,7 +9,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from crjax.protocol.messages import NodeMessage
+from crjax.coding.placement import BLOCKS
+from crjax.protocol.hedged.routes import SUM_LANES
+from crjax.protocol.messages import ComputeCost, NodeMessage
 from crjax.protocol.node import Arithmetic, Node, RoundModel, RoundResult, WorkerNode
 from crjax.protocol.plan import Plan
 from crjax.protocol.transport import Done
@@ -18,7 +20,11 @@ from crjax.simulation.timing import TimeModel
 
 Action = Callable[[], None]
 _Transfer = tuple[np.ndarray, Done | None]
+_Line = tuple[int, int, int]  # a source, a target and a lane
 _INSTANT = 1e-9
+ROOT_MESSAGE_SECONDS = 3e-5  # as experiments/benchmarks/root_cost.py measures it
+# The number of a routed payload's pieces, which is lower for many workers to save time.
+MOST_PIECES, LEAST_PIECES, PIECES_OF_ALL_WORKERS = 64, 8, 2048
 
 
 class EventClock:
@@ -28,6 +34,7 @@ class EventClock:
         rows: in a step.
         units: the rows or groups that are cut into blocks, if they are too few to fill them all.
         shard_rows: by rank, the rows that a worker computes if its node asks for the whole shard.
+        root_message_seconds: how long the root is busy with each message that it sends or receives.
     """
 
     def __init__(
@@ -37,12 +44,22 @@ class EventClock:
         model: TimeModel,
         units: int | None = None,
         shard_rows: Sequence[float] = (),
+        root_message_seconds: float = ROOT_MESSAGE_SECONDS,
     ) -> None:
-        one_number, workers = [slice(0, 1)], range(1, scheme.workers + 1)
-        plan = Plan(scheme.tree, np.dtype(float), one_number, one_number, small=False, units=units)
-        blocks = sum(plan.count_nonempty(scheme.nodes.usual_blocks(rank) or ()) for rank in workers)
-        self._plan, self._model = plan, model
-        self._block_rows, self._shard_rows = rows / max(blocks, 1), shard_rows
+        workers, self._routed = range(1, scheme.workers + 1), scheme.nodes.chooses_routes
+        pieces = min(max(PIECES_OF_ALL_WORKERS // scheme.workers, LEAST_PIECES), MOST_PIECES)
+        plan = Plan(
+            scheme.tree,
+            np.dtype(float),
+            model_pieces=_pieces(pieces if self._routed and model.downlink_seconds else 1),
+            sum_pieces=_pieces(pieces if self._routed and model.message_seconds else 1),
+            small=False,
+            networked=bool(model.downlink_seconds or model.message_seconds),
+            units=units,
+        )
+        self._plan, self._model, self._shard_rows = plan, model, shard_rows
+        self._block_rows = rows / (BLOCKS * scheme.workers - len(plan.empty))
+        self._root_message_seconds = root_message_seconds
         self._root = scheme.nodes.root(_SimulatedLink(self, 0), plan)
         self.nodes: list[Node] = [self._root]
         self.nodes += [
@@ -50,13 +67,13 @@ class EventClock:
         ]
         self.now, self._rounds, self._sequence = 0.0, itertools.count(1), itertools.count()
         self._events: list[tuple[float, int, int, Action]] = []
-        # Both by source and target.
-        self._sends: defaultdict[tuple[int, int], deque[_Transfer]] = defaultdict(deque)
-        self._receives: defaultdict[tuple[int, int], deque[_Transfer]] = defaultdict(deque)
+        self._sends: defaultdict[_Line, deque[_Transfer]] = defaultdict(deque)
+        self._receives: defaultdict[_Line, deque[_Transfer]] = defaultdict(deque)
         self._port_free: defaultdict[tuple[int, bool], float] = defaultdict(float)
         # All by rank.
         self._computing: list[RoundModel | None] = [None] * len(self.nodes)
-        self._paused_until, self._paused_in = [0.0] * len(self.nodes), [0] * len(self.nodes)
+        self._busy_until, self._paused_in = [0.0] * len(self.nodes), [0] * len(self.nodes)
+        self._waiting: list[list[Action]] = [[] for _ in self.nodes]  # until it is no longer busy
         self._deadlines = [math.inf] * len(self.nodes)
         self._seconds_per_row = lru_cache(4)(
             lambda step: model.seconds_per_row([step], scheme.workers)[0].tolist()
@@ -64,15 +81,21 @@ class EventClock:
 
     def play(self, step: int) -> tuple[float, RoundResult]:
         """The next round's length, and which workers went into its sum."""
-        began, total = self.now, np.empty(1)
-        self._root.begin(next(self._rounds), step, np.zeros(1))
+        began, total = self.now, np.empty(self._plan.sum_size)
+        self._root.begin(next(self._rounds), step, np.zeros(self._plan.model_size))
         self.schedule(began, 0, _nothing)
         while True:
-            self.now, sequence, rank, action = heapq.heappop(self._events)
-            if self.now < self._paused_until[rank]:
-                heapq.heappush(self._events, (self._paused_until[rank], sequence, rank, action))
+            time, _, rank, action = heapq.heappop(self._events)
+            self.now, waiting = max(self.now, time), self._waiting[rank]
+            if action is not _resume and (waiting or self.now < self._busy_until[rank]):
+                if not waiting:
+                    self.schedule(self._busy_until[rank], rank, _resume)
+                waiting.append(action)
                 continue
-            action()
+            actions, self._waiting[rank] = waiting or [action], []
+            self._busy_until[rank] = self.now
+            for action in actions:
+                action()
             self._advance(rank)
             if rank == 0 and (result := self._root.finish(total)):
                 return self.now - began, result
@@ -84,20 +107,59 @@ class EventClock:
     def schedule(self, time: float, rank: int, action: Action) -> None:
         heapq.heappush(self._events, (time, next(self._sequence), rank, action))
 
-    def post(self, source: int, target: int, transfer: _Transfer, sending: bool) -> None:
-        """Post a send or a receive. A parent's port takes one piece at a time in each direction."""
-        sends, receives = self._sends[source, target], self._receives[source, target]
+    def send_message(self, source: int, target: int, message: NodeMessage) -> None:
+        """Deliver a message at once, but for the time that the root needs for it."""
+        node = self.nodes[target]
+
+        def deliver() -> None:
+            node.on_message(source, message, self.now)
+            if target == 0:
+                self._spend_root_time()
+
+        self.schedule(self._spend_root_time() if source == 0 else self.now, target, deliver)
+
+    def post(self, line: _Line, transfer: _Transfer, sending: bool) -> None:
+        """Post a send or a receive, and start the transfer once there are both."""
+        sends, receives = self._sends[line], self._receives[line]
         (sends if sending else receives).append(transfer)
         if not (sends and receives):
             return
         (piece, sent), (buffer, received) = sends.popleft(), receives.popleft()
         buffer[: len(piece)] = piece
+        source, target, lane = line
+        if not len(piece):
+            end = self.now
+        elif self._routed:
+            end = self._cross_links(source, target, is_sum=lane in SUM_LANES)
+        else:
+            end = self._cross_parent_port(source, target)
+        if sent:
+            self.schedule(end, source, sent)
+        self.schedule(end, target, received or _nothing)
+
+    def _cross_parent_port(self, source: int, target: int) -> float:
+        """When a whole payload arrives. A parent takes one at a time in each direction."""
         model, up = self._model, source > target
         seconds = model.message_seconds + model.latency_seconds if up else model.downlink_seconds
         port = min(source, target), up
-        end = self._port_free[port] = max(self.now, self._port_free[port]) + seconds
-        self.schedule(end, source, sent or _nothing)
-        self.schedule(end, target, received or _nothing)
+        self._port_free[port] = max(self.now, self._port_free[port]) + seconds
+        return self._port_free[port]
+
+    def _cross_links(self, source: int, target: int, is_sum: bool) -> float:
+        """When a piece arrives. Each rank's link carries one at a time in each direction."""
+        model, plan, ports = self._model, self._plan, self._port_free
+        seconds = model.downlink_seconds / plan.model_size
+        if is_sum:
+            seconds = model.message_seconds / plan.sum_size
+        leaves = max(self.now, ports[source, False])
+        ports[source, False] = leaves + seconds
+        ports[target, True] = max(leaves, ports[target, True]) + seconds
+        return ports[target, True] + model.latency_seconds * is_sum
+
+    def _spend_root_time(self) -> float:
+        """Keep the root busy for one more message, and return when it is done with that."""
+        self._busy_until[0] += self._root_message_seconds
+        return self._busy_until[0]
 
     def _advance(self, rank: int) -> None:
         node = self.nodes[rank]
@@ -117,23 +179,23 @@ class EventClock:
         if self._paused_in[rank] != model.round:
             self._paused_in[rank] = model.round
             pause = self._model.delays.pause(rank, model.step)
-            self._paused_until[rank] = self.now + pause
-        blocks = self._plan.count_nonempty(model.blocks) if model.blocks else 1
+            self._busy_until[rank] = self.now + pause
+        blocks = max(1, len(model.blocks or ()))  # a probe is as long as a block
         rows = self._shard_rows[rank] if model.blocks is None else blocks * self._block_rows
         seconds = pause + rows * self._seconds_per_row(model.step)[rank]
-        block_seconds = max(seconds / blocks, _INSTANT) if blocks else None  # 0 would mean unknown
-        finish = partial(self._finish_computing, node, model, block_seconds)
+        cost = ComputeCost(max(seconds, _INSTANT), blocks, calls=1)  # 0 would mean unknown
+        finish = partial(self._finish_computing, node, model, cost)
         # Just after the pause, so that the rank first reads what has come in the meantime.
         self.schedule(self.now + seconds + _INSTANT * bool(pause), rank, finish)
 
-    def _finish_computing(self, node: WorkerNode, model: RoundModel, seconds: float | None) -> None:
+    def _finish_computing(self, node: WorkerNode, model: RoundModel, cost: ComputeCost) -> None:
         if model is self._computing[node.position]:
             self._computing[node.position] = None
-            node.computed(model, np.zeros(1), seconds)
+            node.computed(model, np.zeros(self._plan.sum_size), cost)
 
 
 class _SimulatedLink:
-    """One node's `Link`. Messages take no time, and payloads that of the time model."""
+    """One node's `Link`."""
 
     collectives = None
 
@@ -141,16 +203,23 @@ class _SimulatedLink:
         self._clock, self.position = clock, position
 
     def send_message(self, peer: int, message: NodeMessage) -> None:
-        clock = self._clock
-        node = clock.nodes[peer]
-        clock.schedule(clock.now, peer, lambda: node.on_message(self.position, message, clock.now))
+        self._clock.send_message(self.position, peer, message)
 
-    def send(self, peer: int, piece: np.ndarray, done: Done | None = None) -> None:
-        self._clock.post(self.position, peer, (piece, done), sending=True)
+    def send(self, peer: int, piece: np.ndarray, done: Done | None = None, lane: int = 0) -> None:
+        self._clock.post((self.position, peer, lane), (piece, done), sending=True)
 
-    def receive(self, peer: int, piece: np.ndarray, done: Done) -> None:
-        self._clock.post(peer, self.position, (piece, done), sending=False)
+    def receive(self, peer: int, piece: np.ndarray, done: Done, lane: int = 0) -> None:
+        self._clock.post((peer, self.position, lane), (piece, done), sending=False)
+
+
+def _pieces(count: int) -> list[slice]:
+    """Pieces of one number each."""
+    return [slice(index, index + 1) for index in range(count)]
 
 
 def _nothing() -> None:
     pass
+
+
+def _resume() -> None:
+    """The event at which a rank that was busy handles all that has come in the meantime."""

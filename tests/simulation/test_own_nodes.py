@@ -16,6 +16,8 @@ def test_running_the_nodes_gives_the_times_of_the_formula():
     shard_rows = [0, *(len(shard) for shard in scheme.allocate(300).values())]
     assert CodedNodes.has_time_formula
     by_formula = Clock(scheme, shard_rows, model).round_seconds(20)
-    by_nodes = EventClock(scheme, 300, model, shard_rows=shard_rows).round_seconds(20)
+    by_nodes = EventClock(
+        scheme, 300, model, shard_rows=shard_rows, root_message_seconds=0
+    ).round_seconds(20)
     assert by_formula.std() > 0
     np.testing.assert_allclose(by_nodes, by_formula, rtol=1e-6)

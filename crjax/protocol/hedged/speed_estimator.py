@@ -2,9 +2,9 @@
 
 import math
 from collections import defaultdict, deque
+from collections.abc import Collection
 from statistics import median, median_high, median_low
 
-from crjax.protocol.messages import Timing
 from crjax.protocol.node import SlowWorker
 
 WINDOW = 3  # rounds that must agree before an estimate changes
@@ -28,29 +28,26 @@ class SpeedEstimator:
         """The usual worker's seconds for a block."""
         self._ranks, self._share = range(1, workers + 1), share
         self._heard: dict[int, int] = {}  # each rank's latest round
-        self._fresh: dict[int, float] = {}
         self._ratios: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=WINDOW))
         self._scales: deque[float] = deque(maxlen=WINDOW)
         self._jitters: deque[float] = deque(maxlen=2 * WINDOW + 1)
-        self._odd_since: dict[
-            int, int
-        ] = {}  # the step from which a rank has differed from its estimate
+        self._odd_since: dict[int, int] = {}  # the step from which each differs from its estimate
         self._since: dict[int, int] = {}
         self._gone: set[int] = set()
 
-    def note(self, timing: Timing) -> None:
-        self._heard[timing.position] = timing.round
-        if timing.seconds:
-            self._fresh[timing.position] = timing.seconds
+    def forget(self, rank: int) -> None:
+        self._gone.add(rank)
 
-    def forget(self, ranks: list[int]) -> None:
-        self._gone.update(ranks)
-
-    def close(self, round: int, step: int) -> None:
-        """Draw the conclusions from a round that has ended."""
-        estimates, ratios = dict(self.slowdowns), self._compare()
+    def end_round(
+        self, round: int, step: int, block_seconds: dict[int, float], silent: Collection[int]
+    ) -> None:
+        """Draw the conclusions from a round's timings, and from who did not answer at its end."""
+        estimates, ratios = dict(self.slowdowns), self._compare(block_seconds)
         for rank in self._ranks:
             estimate, window = estimates.get(rank, 1.0), self._ratios[rank]
+            # A worker that was silent has to show its speed before it gets work again.
+            if rank in block_seconds or (rank not in silent and estimate < math.inf):
+                self._heard[rank] = round
             silence = round - self._heard.setdefault(rank, round - 1)
             odd_since = self._odd_since.setdefault(rank, step)
             if silence >= SILENT_ROUNDS or rank in self._gone:
@@ -79,9 +76,8 @@ class SpeedEstimator:
             if slowdown > 1
         ]
 
-    def _compare(self) -> dict[int, float]:
+    def _compare(self, fresh: dict[int, float]) -> dict[int, float]:
         """Each new time over its round's usual one, so that a slow round counts against nobody."""
-        fresh, self._fresh = self._fresh, {}
         estimate = ((seconds, self.slowdowns.get(rank, 1.0)) for rank, seconds in fresh.items())
         if known := [seconds / slowdown for seconds, slowdown in estimate if slowdown < math.inf]:
             self._scales.append(median_low(known))

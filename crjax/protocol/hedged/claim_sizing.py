@@ -1,0 +1,101 @@
+"""Decides how finely a round's work is divided, from what the earlier rounds cost."""
+
+from collections import deque
+from collections.abc import Collection
+from statistics import median
+
+from crjax.protocol.hedged.ledger import ClaimSizes
+from crjax.protocol.messages import ComputeCost
+
+OVERHEAD_SHARE = 0.04  # of a round: what small claims may cost when the workers are equally fast
+WORKER_SECONDS = 3e-4  # what one more claim costs a worker, apart from its calls of the kernel
+ROOT_SECONDS = 8e-5  # what one more claim costs the root
+ROOT_SHARE = 0.5  # of a round: the most that the root may spend on claims
+FORGETTING_ROUNDS = 200
+BUSY_CORES = 0.6  # from this load on, the workers of a host count as waiting for its cores
+
+
+class ClaimSizer:
+    """Chooses the finest claims whose overhead is worth it.
+
+    Small claims balance the load within a round, but each costs messages, calls of the kernel and
+    padding. They gain nothing if the workers are waiting for the same cores.
+
+    Args:
+        share: the blocks with rows in an even share.
+    """
+
+    def __init__(self, workers: int, share: float) -> None:
+        self._workers, self._share = workers, share
+        quarter = max(1, round(share / 4))
+        self._options = {
+            sizes: _claim_sizes(round(share), sizes)
+            for sizes in (ClaimSizes(quarter, 1), ClaimSizes(quarter, quarter))
+        }
+        self._costs: list[ComputeCost] = []  # this round's
+        self._latest: dict[int, ComputeCost] = {}  # by the size of the claim
+        self._call_overheads: deque[float] = deque(maxlen=15)
+        self._call_overhead, self._rounds_unmeasured = 0.0, 0
+        self._core_loads: deque[float] = deque(maxlen=3)
+        self._imbalances: deque[float] = deque(maxlen=5)
+        self.cores_are_busy = False
+
+    def note(self, blocks: int, cost: ComputeCost) -> None:
+        """Take the cost of a claim of so many blocks."""
+        self._costs.append(cost)
+        self._latest[blocks] = cost
+
+    def work_of(self, cost: ComputeCost) -> float:
+        """How many blocks of a whole share take as long as this claim, on the same worker.
+
+        Without this, a worker with short claims would look slow.
+        """
+        overhead = self._call_overhead
+        return (cost.blocks + overhead * cost.calls) / (1 + overhead / self._share)
+
+    def end_round(self, relative_times: Collection[float]) -> None:
+        """`relative_times` are the workers' seconds for a block, over those that were planned."""
+        costs, self._costs = self._costs, []
+        if overheads := [cost.call_overhead for cost in costs if cost.call_overhead is not None]:
+            self._call_overheads.append(median(overheads))
+            self._call_overhead, self._rounds_unmeasured = median(self._call_overheads), 0
+        elif (rounds := self._rounds_unmeasured + 1) < FORGETTING_ROUNDS:
+            self._rounds_unmeasured = rounds
+        else:  # only small claims can correct an estimate that rules them out
+            self._call_overheads.clear()
+            self._latest, self._call_overhead, self._rounds_unmeasured = {}, 0.0, 0
+        if seconds := sum(cost.seconds for cost in costs):
+            self._core_loads.append(sum(cost.core_seconds for cost in costs) / seconds)
+            self.cores_are_busy = median(self._core_loads) > BUSY_CORES
+        if relative_times:
+            self._imbalances.append(max(relative_times) / median(relative_times) - 1)
+
+    def sizes(self, block_seconds: float) -> ClaimSizes | None:
+        """The sizes for the next round, or None for one claim for each worker."""
+        seconds = self._share * block_seconds
+        if self.cores_are_busy or not seconds or not self._imbalances:
+            return None
+        allowed = OVERHEAD_SHARE + min(median(self._imbalances), 1) / 4
+        for sizes, claims in self._options.items():
+            more = len(claims) - 1
+            if more * WORKER_SECONDS > allowed * seconds:
+                continue
+            whole = self._work(sum(claims))
+            overhead = sum(map(self._work, claims)) / whole - 1 + more * WORKER_SECONDS / seconds
+            root_seconds = self._workers * len(claims) * ROOT_SECONDS
+            if more and overhead <= allowed and root_seconds <= ROOT_SHARE * seconds:
+                return sizes
+        return None
+
+    def _work(self, blocks: int) -> float:
+        """The work of a claim of this size. One that has not been seen is taken to be cheap."""
+        cost = self._latest.get(blocks) or ComputeCost(0.0, blocks, calls=1)
+        return self.work_of(cost._replace(blocks=max(cost.blocks, blocks)))
+
+
+def _claim_sizes(share: int, sizes: ClaimSizes) -> list[int]:
+    """The sizes of the claims in which a worker of the usual speed computes its share."""
+    found: list[int] = []
+    while left := share - sum(found):
+        found.append(min(left, sizes.next_size(left)))
+    return found

@@ -1,0 +1,117 @@
+"""What the root carries over from one round to the next."""
+
+import math
+from collections import deque
+from collections.abc import Collection
+from concurrent.futures import Future
+from statistics import median
+
+from crjax.coding.balance import UNRESPONSIVE_SLOWDOWN, balance
+from crjax.coding.placement import BLOCKS, Placement, Work
+from crjax.protocol.hedged.claim_sizing import ClaimSizer
+from crjax.protocol.hedged.ledger import Claim
+from crjax.protocol.hedged.slow_links import SlowLinkDetector
+from crjax.protocol.hedged.speed_estimator import SpeedEstimator
+from crjax.protocol.messages import ComputeCost
+from crjax.protocol.node import SlowWorker, Submit
+from crjax.protocol.plan import Plan
+
+
+class RecentSeconds:
+    """The median of a duration over the last few rounds, or 0 before the first."""
+
+    def __init__(self) -> None:
+        self._recent: deque[float] = deque(maxlen=5)
+        self.usual = 0.0
+
+    def note(self, seconds: float) -> None:
+        self._recent.append(seconds)
+        self.usual = median(self._recent)
+
+
+class History:
+    """The speeds, costs and durations of earlier rounds, and the queues with which one begins.
+
+    New queues are computed through `submit`, and rounds begin with the old ones until that is done.
+    """
+
+    def __init__(self, plan: Plan, first_work: Work, submit: Submit) -> None:
+        self._submit, self._empty, workers = submit, plan.empty, plan.tree.workers
+        self._share = max(1, BLOCKS - len(self._empty) / workers)
+        self._workers = workers
+        holders = enumerate(Placement.of(plan.tree).holders)
+        self._choices = {block: some for block, some in holders if block not in self._empty}
+        self.speeds = SpeedEstimator(workers, self._share)
+        self.sizer = ClaimSizer(workers, self._share)
+        self.links = SlowLinkDetector()
+        self.round_seconds = RecentSeconds()
+        self.computing_seconds = RecentSeconds()
+        """From the beginning of a round until the last of its first claims was done."""
+        self.reduction_seconds = RecentSeconds()
+        """From when the last block was done until the sum had arrived."""
+        self.model_seconds: dict[int, float] = {}
+        """By worker: how long after the beginning of a round it can begin to compute."""
+        with_rows = {x: tuple(b for b in first_work[x] if b in self._choices) for x in first_work}
+        self.work: Work = {position: blocks for position, blocks in with_rows.items() if blocks}
+        """The queues with which a round begins."""
+        self._computed: dict[int, tuple[float, float]] = {}  # this round's seconds and work
+        self._planned_for: dict[int, float] = {}
+        self._planning: Future[Work] | None = None
+
+    def slowdown(self, position: int) -> float:
+        return min(self.speeds.slowdowns.get(position, 1.0), UNRESPONSIVE_SLOWDOWN)
+
+    def slow_workers(self) -> list[SlowWorker]:
+        by_position = {slow.position: slow for slow in self.speeds.slow()} | self.links.excluded
+        return sorted(by_position.values())
+
+    def begin_round(self, step: int, now: float) -> None:
+        share_seconds = self._share * self.speeds.block_seconds
+        self.links.update(step, worker_seconds=share_seconds / self._workers, now=now)
+        slowdowns = self.speeds.slowdowns | dict.fromkeys(self.links.excluded, math.inf)
+        if slowdowns != self._planned_for and not self._planning:
+            self._planned_for = slowdowns
+            self._planning = self._submit(lambda: balance(self._choices, slowdowns))
+        if self._planning and self._planning.done():
+            self.work, self._planning = self._planning.result(), None
+
+    def note_cost(
+        self, position: int, cost: ComputeCost | None, claim: Claim | None = None
+    ) -> float | None:
+        """Take the cost of a claim, and return the worker's seconds for a block if it shows them.
+
+        `claim` is None for a probe, and for a claim that was dropped or outlasted its round.
+        """
+        if cost is None or not cost.blocks:
+            return None
+        if claim:
+            self.sizer.note(len(claim.blocks), cost)
+        work = self.sizer.work_of(cost)
+        earlier_seconds, earlier_work = self._computed.get(position, (0.0, 0.0))
+        self._computed[position] = earlier_seconds + cost.seconds, earlier_work + work
+        return cost.seconds / work
+
+    def end_round(
+        self,
+        round: int,
+        step: int,
+        *,
+        silent: Collection[int],
+        least_block_seconds: dict[int, float],
+        model_seconds: dict[int, float],
+    ) -> None:
+        """Update the estimates. `least_block_seconds` is for workers that have finished nothing."""
+        timed = {position: seconds / work for position, (seconds, work) in self._computed.items()}
+        self._computed = {}
+        for position, seconds in least_block_seconds.items():
+            estimate = self.speeds.slowdowns.get(position, 1.0) * self.speeds.block_seconds
+            if position not in timed and (
+                seconds > estimate or (estimate == math.inf and seconds > 0)
+            ):
+                timed[position] = seconds
+        self.sizer.end_round([seconds / self.slowdown(x) for x, seconds in timed.items()])
+        self.speeds.end_round(round, step, timed, silent)
+        if model_seconds:
+            # A worker that was late for another reason must not get more time in the next round.
+            most = 2 * median(model_seconds.values())
+            self.model_seconds |= {x: min(seconds, most) for x, seconds in model_seconds.items()}

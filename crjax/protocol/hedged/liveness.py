@@ -1,0 +1,72 @@
+"""Finds out within a round which workers have stopped answering.
+
+A worker answers a ping even while it computes, so a slow worker can be told from a frozen one.
+`runtime/failure_detector.py` decides, over a much longer time, which ranks a heal leaves out.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from statistics import median
+
+LEAST_TIMEOUT = 0.03  # seconds; a worker that computes reads its messages every 0.01
+ROUND_SHARE = 0.05  # the timeout is at least this part of a round
+USUAL_ANSWERS = 3  # and at least so many times as long as an answer usually takes
+
+
+class Liveness:
+    """Pings workers, and counts those that do not answer in time as silent.
+
+    A worker has at most one unanswered ping, so nothing piles up for a frozen one.
+    """
+
+    def __init__(self, send_ping: Callable[[int], None]) -> None:
+        self._send_ping = send_ping
+        self.silent: set[int] = set()
+        """The workers that missed the timeout or died, and have not been heard from since."""
+        self._pinged_at: dict[int, float] = {}
+        self._waiting_since: dict[int, float] = {}  # for those that are not silent, oldest first
+        self._answer_seconds: deque[float] = deque([0.0], maxlen=9)
+        self.timeout = LEAST_TIMEOUT
+
+    def begin_round(self, usual_seconds: float, now: float) -> None:
+        usual_answer = median(self._answer_seconds)
+        self.timeout = max(LEAST_TIMEOUT, ROUND_SHARE * usual_seconds, USUAL_ANSWERS * usual_answer)
+        # The root has not been listening since the last round.
+        self._waiting_since = dict.fromkeys(self._waiting_since, now)
+        self._pinged_at = dict.fromkeys(self._pinged_at, math.nan)
+
+    def ping(self, position: int, now: float) -> None:
+        if position not in self._pinged_at and position not in self.silent:
+            self._pinged_at[position] = self._waiting_since[position] = now
+            self._send_ping(position)
+
+    def on_answer(self, position: int, now: float) -> None:
+        self._waiting_since.pop(position, None)
+        if not math.isnan(seconds := now - self._pinged_at.pop(position)):
+            self._answer_seconds.append(min(seconds, self.timeout))
+
+    def on_heard(self, position: int, now: float) -> bool:
+        """Note any message from a worker. Returns whether it had been silent."""
+        was_silent = position in self.silent
+        self.silent.discard(position)
+        self._waiting_since.pop(position, None)
+        if position in self._pinged_at:
+            self._waiting_since[position] = now
+        return was_silent
+
+    def note_false_alarm(self) -> None:
+        """Wait longer for the rest of the round, so that it ends even if every answer is late."""
+        self.timeout *= 2
+
+    def mark_silent(self, position: int) -> None:
+        self.silent.add(position)
+        self._waiting_since.pop(position, None)
+
+    def timed_out(self, now: float) -> int | None:
+        """A worker that has just missed the timeout, if there is one."""
+        return next(iter(self._waiting_since)) if now >= self.deadline else None
+
+    @property
+    def deadline(self) -> float:
+        return next(iter(self._waiting_since.values()), math.inf) + self.timeout

@@ -1,0 +1,282 @@
+"""One round of HedgedReduce, as the root runs it.
+
+1. The root broadcasts the model, and gives each worker its first claims.
+2. A worker reports each claim that it has computed, and gets another. The ledger moves blocks from
+   slow workers to fast ones, and gives those of a silent worker to others.
+3. The root names the claims that make up the sum, and the workers add them up along a route. If
+   each worker has only one claim, it names them at the beginning, which saves a round trip.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from crjax.coding.placement import Placement
+from crjax.protocol import messages
+from crjax.protocol.hedged.broadcasts import Broadcasts
+from crjax.protocol.hedged.history import History
+from crjax.protocol.hedged.ledger import Claim, Ledger
+from crjax.protocol.hedged.liveness import Liveness
+from crjax.protocol.hedged.reduction import Reduction
+from crjax.protocol.hedged.routes import Routing
+from crjax.protocol.hedged.timers import Timers
+from crjax.protocol.node import RoundModel, RoundResult, WorkSummary
+
+PROBE = 0  # the number of a claim with no blocks, which only shows how fast a worker is
+GRACE_SHARE = 0.1  # of its expected duration: how late something may be before it is overdue
+LEAST_GRACE = 0.01  # seconds; below this, lateness is mostly the operating system's doing
+FIRST_GRACE = 0.5  # seconds, in a job's first round, of which little is known
+BUSY_CORES_GRACE = 0.5  # of the usual time for computing, when workers take turns on the cores
+PINGS_PER_SECOND = 2000  # the most that the root repeats to workers that do answer
+GUESSED_BLOCK_SECONDS = 1.0  # until a job's first timing; only ratios of it are used
+
+
+class OpenRound:
+    """The root's state in one round. Creating it sends the model and the first claims."""
+
+    def __init__(
+        self, model: RoundModel, routing: Routing, history: History, liveness: Liveness, now: float
+    ) -> None:
+        self.number, self._step, self._began = model.round, model.step, now
+        self._routing, self._history, self._liveness = routing, history, liveness
+        self._link, self._job = routing.link, routing.plan.job
+        self._placement = Placement.of(routing.plan.tree)
+        self._is_timed = bool(history.speeds.block_seconds)
+        self._block_seconds = history.speeds.block_seconds or GUESSED_BLOCK_SECONDS
+        self._sizes = history.sizer.sizes(history.speeds.block_seconds)
+        self._ledger = Ledger(self._placement, self._sizes, self._block_seconds)
+        self._broadcasts = Broadcasts(routing, model)
+        self._reduction: Reduction | None = None
+        self._reductions = 0
+        self._timers = Timers(self._due, LEAST_GRACE)
+        self._joining: list[int] = []  # in the ledger, but not yet sent the model
+        self._must_broadcast_again = False
+        self._unheard: set[int] = set()
+        self._probed: set[int] = set()
+        self._pinged_at: dict[int, float] = {}
+        self._model_seconds: dict[int, float] = {}
+        self._first_claims_done_at = now
+        self._blocks_done_at: float | None = None
+        left_out = liveness.silent.union(history.links.excluded)
+        for position in range(1, routing.plan.tree.workers + 1):
+            if position not in left_out:
+                self._join(position, now)
+        self._ledger.add_work(history.work, now)
+        self._hand_out(now)
+        if self._sizes is None and not self._ledger.stranded:
+            self._start_reduction()
+
+    @property
+    def deadline(self) -> float:
+        return self._timers.deadline
+
+    def on_heard(self, position: int, was_silent: bool, now: float) -> None:
+        """Note any message from a worker."""
+        self._unheard.discard(position)
+        if not was_silent:
+            return
+        if position in self._ledger:
+            self._liveness.note_false_alarm()
+            self._ledger.resume_worker(position, now)
+            self._timers.reset([position], now)
+        elif self._sizes and self._ledger.open_blocks and not self._routing.models.has_two_trees:
+            self._join(position, now)
+
+    def on_claim_done(self, position: int, message: messages.ClaimDone, now: float) -> None:
+        claim = self._ledger.open_claim(position, message.claim)
+        block_seconds = self._history.note_cost(position, message.cost, claim)
+        if block_seconds and not self._is_timed:
+            self._ledger.scale_times(block_seconds / self._block_seconds)
+            self._is_timed, self._block_seconds = True, block_seconds
+            self._timers.reset(self._ledger.positions, now)
+        if block_seconds:
+            self._ledger.set_speed(position, block_seconds)
+        self._broadcasts.confirmed.add(position)
+        self._probed.discard(position)
+        if claim is None:
+            return
+        if position not in self._model_seconds and message.cost:
+            self._model_seconds[position] = max(0.0, now - message.cost.seconds - self._began)
+            self._first_claims_done_at = now
+        self._ledger.accept(claim, now)
+        self._timers.reset([position], now)
+        if self._reduction and not self._reduction.includes(claim):
+            self._reduction = None
+
+    def on_pong(self, position: int, has_model: bool, now: float) -> None:
+        if has_model:
+            self._broadcasts.confirmed.add(position)
+        elif not self._broadcasts.is_awaited_by(position):
+            return
+        elif self._broadcasts.is_cut_off(position, self._liveness.silent):
+            self._must_broadcast_again = True
+        elif position in self._pinged_at:  # so it is overdue, or a worker below it is
+            for source in self._broadcasts.sources(position):
+                self._check_on(source, now)
+
+    def on_silence(self, position: int, now: float) -> None:
+        if position in self._ledger:
+            self._ledger.suspend_worker(position, now)
+            for target in self._broadcasts.targets(position):
+                self._liveness.ping(target, now)
+
+    def advance(self, now: float) -> None:
+        if now >= self._timers.deadline:
+            self._review_overdue(now)
+        if self._must_broadcast_again:
+            self._must_broadcast_again = False
+            self._broadcasts.start_again(without=self._liveness.silent)
+        self._hand_out(now)
+        if self._ledger.open_blocks:
+            self._blocks_done_at = None
+        elif self._blocks_done_at is None or self._reduction is None:
+            self._blocks_done_at = now
+            self._timers.reset((self._reduction or self._start_reduction()).claims, now)
+        self._broadcasts.advance(now)  # last, or on a slow link messages would queue behind it
+
+    def finish(self, out: np.ndarray, now: float) -> RoundResult | None:
+        """If the sum has arrived, put it into `out`, and let the history learn from the round."""
+        if not (self._reduction and self._reduction.sums.complete):
+            return None
+        self._reduction.sums.add_up(out)
+        work, history = self._reduction.work(), self._history
+        self._unheard.difference_update(work)
+        history.round_seconds.note(now - self._began)
+        history.computing_seconds.note(self._first_claims_done_at - self._began)
+        history.reduction_seconds.note(now - (self._blocks_done_at or now))
+        history.end_round(
+            self.number,
+            self._step,
+            silent=self._liveness.silent,
+            least_block_seconds=self._least_block_seconds(now),
+            model_seconds=self._model_seconds,
+        )
+        summary = WorkSummary(work, tuple(sorted(self._ledger.rescued)), history.slow_workers())
+        return RoundResult(sorted(work), summary)
+
+    def close(self, now: float) -> None:
+        self._broadcasts.cancel()
+        # Such a worker gets no further model until it answers, so that none pile up for it.
+        for position in self._unheard:
+            self._liveness.ping(position, now)
+            self._liveness.mark_silent(position)
+
+    def awaited(self) -> list[int]:
+        """The workers that hold up the round."""
+        ledger = self._ledger
+        if ledger.stranded:
+            return sorted({x for block in ledger.stranded for x in self._placement.holders[block]})
+        if ledger.open_blocks or not self._reduction:
+            return sorted(x for x in ledger.positions if ledger.first_claim(x))
+        return sorted(self._reduction.awaited())
+
+    def _join(self, position: int, now: float) -> None:
+        ready_at = now + self._history.model_seconds.get(position, 0.0)
+        block_seconds = self._block_seconds * self._history.slowdown(position)
+        self._ledger.add_worker(position, ready_at, block_seconds, now)
+        self._joining.append(position)
+
+    def _hand_out(self, now: float) -> None:
+        """Tell the workers of their new claims and of dropped ones."""
+        ledger = self._ledger
+        for block in sorted(ledger.stranded):  # a worker that was left out may hold it
+            for holder in self._placement.holders[block]:
+                is_free = holder not in ledger and holder not in self._liveness.silent
+                if is_free and block in ledger.stranded:
+                    self._join(holder, now)
+        ledger.hand_out(now)
+        if self._joining:
+            self._send_model(self._joining, now)
+            self._joining = []
+        for position in ledger.to_tell():
+            changes = ledger.take_changes(position)
+            message = messages.Claims(
+                self._job,
+                self.number,
+                accepted=changes.accepted,
+                dropped=changes.dropped,
+                new=_claim_blocks(changes.new),
+            )
+            self._link.send_message(position, message)
+            self._timers.reset([position], now)
+
+    def _send_model(self, workers: list[int], now: float) -> None:
+        claims = {x: _claim_blocks(self._ledger.take_changes(x).new) for x in workers}
+        idle = [position for position in workers if not claims[position]]
+        for position in idle:
+            if self._history.slowdown(position) > 1:  # or it would count as slow for good
+                claims[position] = [(PROBE, ())]
+                self._probed.add(position)
+        self._broadcasts.start(workers, claims)
+        for position in idle:
+            self._liveness.ping(position, now)
+        self._unheard.update(workers)
+        self._timers.reset(workers, now)
+
+    def _start_reduction(self) -> Reduction:
+        claims = self._ledger.claims_to_add_up()
+        self._reduction = Reduction(self._routing, self.number, self._reductions, claims)
+        for position, own in claims.items():
+            message = messages.Reduce(
+                self._job,
+                self.number,
+                attempt=self._reductions,
+                neighbours=self._reduction.route[position],
+                claims=[claim.number for claim in own],
+                accepted=self._ledger.take_changes(position).accepted,
+            )
+            self._link.send_message(position, message)
+        self._reductions += 1
+        return self._reduction
+
+    def _due(self, position: int) -> float | None:
+        """When a worker will be overdue, or None if nothing is expected of it."""
+        history, is_first = self._history, not self._history.round_seconds.usual
+        if position in self._liveness.silent:
+            return None
+        if first := self._ledger.first_claim(position):
+            start, seconds = first.start, first.seconds * self._is_timed
+        elif self._blocks_done_at is not None and self._reduction:
+            start, seconds = self._blocks_done_at, history.reduction_seconds.usual
+        else:
+            return None
+        grace = max(FIRST_GRACE, seconds) if is_first else max(LEAST_GRACE, GRACE_SHARE * seconds)
+        if history.sizer.cores_are_busy:
+            usual = history.computing_seconds.usual
+            return max(start + seconds, self._began + usual) + max(grace, BUSY_CORES_GRACE * usual)
+        return start + seconds + grace
+
+    def _review_overdue(self, now: float) -> None:
+        awaited = self._reduction.awaited() if self._reduction else set()
+        for position, lateness in self._timers.overdue(now):
+            is_computing = self._ledger.first_claim(position) is not None
+            if is_computing and self._is_timed:
+                self._ledger.review_overdue(position, now)
+            if is_computing or position in awaited:
+                self._check_on(position, now)
+                half_block = self._block_seconds / 2 * self._is_timed
+                self._timers.set(position, now + max(LEAST_GRACE, half_block, lateness / 8))
+
+    def _check_on(self, position: int, now: float) -> None:
+        """Ping a worker, unless it was pinged a moment ago."""
+        interval = max(self._liveness.timeout, self._routing.plan.tree.workers / PINGS_PER_SECOND)
+        if now >= self._pinged_at.get(position, -math.inf) + interval:
+            self._pinged_at[position] = now
+            self._liveness.ping(position, now)
+
+    def _least_block_seconds(self, now: float) -> dict[int, float]:
+        """For the workers that have finished nothing: how long a block must take them at least."""
+        if not self._is_timed:
+            return {}
+        unfinished = self._ledger.positions - self._model_seconds.keys() - self._liveness.silent
+        return {
+            position: now - self._began - self._history.model_seconds.get(position, 0.0)
+            if position in self._probed
+            else self._ledger.overdue_block_seconds(position, now)
+            for position in unfinished
+        }
+
+
+def _claim_blocks(claims: Sequence[Claim]) -> messages.ClaimBlocks:
+    return [(claim.number, claim.blocks) for claim in claims]

@@ -1,0 +1,46 @@
+"""The root's side of one attempt to add up the workers' sums."""
+
+from collections.abc import Mapping, Sequence
+
+from crjax.coding.placement import Work
+from crjax.protocol.hedged.ledger import Claim
+from crjax.protocol.hedged.relays import IncomingSums
+from crjax.protocol.hedged.routes import Routing, descendants
+from crjax.protocol.payload import make_label
+
+
+class Reduction:
+    """A sum over claims that have every block once, on its way to the root.
+
+    A worker sends its part as soon as it has computed its claims, which need not be accepted yet.
+    The root gives the attempt up when it accepts any other claim.
+    """
+
+    def __init__(
+        self, routing: Routing, round: int, attempt: int, claims: Mapping[int, Sequence[Claim]]
+    ) -> None:
+        self.claims, self.route = claims, routing.sums.route(list(claims))
+        label = make_label(routing.plan.job, round, attempt)
+        self.sums = IncomingSums(routing, self.route[0], label)
+
+    def includes(self, claim: Claim) -> bool:
+        return claim in self.claims.get(claim.position, ())
+
+    def awaited(self) -> set[int]:
+        """The workers whose sums have not reached the root."""
+        return {
+            position
+            for tree, sums in enumerate(self.sums.by_tree)
+            for child, payload in sums.items()
+            if not payload.complete
+            for position in descendants(self.route, tree, child)
+        }
+
+    def work(self) -> Work:
+        """The blocks that each worker has put into the sum."""
+        return {
+            position: claims[0].blocks
+            if len(claims) == 1
+            else tuple(sorted(block for claim in claims for block in claim.blocks))
+            for position, claims in self.claims.items()
+        }
