@@ -1,14 +1,15 @@
 """Round times of hr, cr and allreduce in several scenarios of stragglers.
 
-mpirun --oversubscribe --bind-to none -n 21 python scenarios.py [SCHEME ...] [SCENARIO_NUMBER ...]
+mpirun --oversubscribe --bind-to none -n 21 python scenarios.py [TRACE.csv] [NAME ...] [NUMBER ...]
 
-Computing is emulated by sleeping, as if each worker had its own machine. Without arguments, the
-script also draws docs/pictures/scenarios.png.
+The loss itself spends the time (slow_machines.py), and ranks are frozen with SIGSTOP. Names and
+numbers choose among the schemes and the scenarios. With none, it draws docs/pictures/scenarios.png.
 """
 
 import math
-import random
 import sys
+import threading
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from crjax.runtime.launch.under_mpirun import serve_if_worker
@@ -19,94 +20,128 @@ import numpy as np  # noqa: E402
 import optax  # noqa: E402
 import psutil  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
+from slow_machines import read_trace, spend_time  # noqa: E402
 
 import crjax  # noqa: E402
-from crjax.gradient.loss import pure  # noqa: E402
-from crjax.simulation.delays import read_delays  # noqa: E402
+from crjax.simulation.delays import DelayEvent, Delays  # noqa: E402
 from crjax.simulation.events import EventClock  # noqa: E402
 from crjax.simulation.timing import TimeModel  # noqa: E402
 
-WORKERS, ROWS, SHARE_SECONDS = 20, 1600, 0.2
-SECONDS_PER_ROW = SHARE_SECONDS * WORKERS / ROWS
-CHANGE = 6  # the step at which stragglers appear under hr
-SETTLING = 5  # the rounds after that which are not counted, while hr adapts
+WORKERS, ROWS, FEATURES, SHARE_SECONDS, PAUSE_SECONDS = 20, 3200, 500, 0.5, 2.0
+ROW_SECONDS = SHARE_SECONDS * WORKERS / ROWS
+FIRST, ROUNDS = 3, 30  # stragglers appear in the first step that is counted
 SCHEMES = {
     "rar": crjax.AllReduce(WORKERS),
     "cr": crjax.CodedReduce(4, 2, 1),
     "hr": crjax.HedgedReduce(4, 2, 1),
 }
-PAUSING = [*range(1, 5), *random.Random(0).sample(range(5, 21), 6)]
-SCENARIOS = {
-    "no stragglers": {},
-    "a leaf at half speed": {"ranks": [7], "slowdown": 2},
-    "a parent at half speed": {"ranks": [2], "slowdown": 2},
-    "a leaf 10× slower": {"ranks": [7], "slowdown": 10},
-    "a leaf frozen": {"ranks": [7]},
-    "a parent frozen": {"ranks": [2]},
-    "a child of every parent frozen": {"ranks": [4, 5, 10, 15, 20]},
-    "the round of a sudden 1 s pause": "pauses",
-    "the paper's random delays": "random",
-}
+numbers, words = np.random.default_rng(0), sys.argv[1:]
 
 
-@pure
-def loss_fn(w, batch):
+@dataclass
+class Scenario:
+    """The slowdowns by round and worker, the frozen ranks, and those that pause in turn."""
+
+    slowdowns: np.ndarray = field(default_factory=lambda: np.ones((ROUNDS, WORKERS)))
+    frozen: tuple[int, ...] = ()
+    pausing: tuple[int, ...] = ()
+
+    def row_seconds(self):
+        return ROW_SECONDS * np.concatenate([np.ones((FIRST, WORKERS)), self.slowdowns])
+
+    def counted(self, scheme):
+        """The steps that count. Only hr adapts, so the others need few if nothing varies."""
+        if self.pausing:
+            gap = 6 if scheme.name == "hr" else 3 if scheme.name == "cr" else 1
+            return range(FIRST, FIRST + gap * len(self.pausing), gap)
+        if (self.slowdowns != self.slowdowns[0]).any():
+            return range(FIRST, FIRST + ROUNDS)
+        return range(FIRST, FIRST + (15 if scheme.name == "hr" else 2))
+
+
+def slow(ranks, slowdown):
+    """A scenario in which the rank `ranks[i]`, or `ranks` itself, is slow in round i."""
+    scenario = Scenario()
+    scenario.slowdowns[np.arange(ROUNDS), np.subtract(ranks, 1)] = slowdown
+    return scenario
+
+
+def scenarios():
+    shape = ROUNDS, WORKERS
+    found = {
+        "no stragglers": Scenario(),
+        "a leaf at half speed": slow(7, 2),
+        "a parent at half speed": slow(2, 2),
+        "a leaf 10× slower": slow(7, 10),
+        "a parent 10× slower": slow(2, 10),
+        "another worker 3× slower in each round": slow(numbers.integers(1, 21, ROUNDS), 3),
+        "a leaf frozen": Scenario(frozen=(7,)),
+        "a parent frozen": Scenario(frozen=(2,)),
+        "the round of a sudden 2 s pause": Scenario(pausing=(1, 9, 2, 14, 3, 20, 4, 6)),
+        "a child of every parent frozen": Scenario(frozen=(4, 5, 10, 15, 20)),
+        "log-normal noise, σ = 0.2": Scenario(numbers.lognormal(0, 0.2, shape)),
+        "the paper's 1 + Exp(1)": Scenario(1 + numbers.exponential(1, shape)),
+    }
+    for path in (word for word in words if word.endswith(".csv")):
+        found["a trace of cloud workers"] = Scenario(read_trace(path, WORKERS)[:ROUNDS])
+    return found
+
+
+def loss_fn(w, batch, frozen, step):
+    spend_time(frozen, step, batch[1])
     return (batch[0] @ w - batch[1]) ** 2
-
-
-def script(scenario, hedged):
-    """A scenario's delays, the steps to count, and the ranks to freeze. Only hr has to adapt."""
-    first, events = (CHANGE + SETTLING, []) if hedged else (2, [])
-    counted, change = range(first, first + (20 if hedged else 5)), CHANGE if hedged else 1
-    if scenario == "random":
-        shift = SECONDS_PER_ROW
-        return {"name": "shifted_exponential", "shift": shift, "rate": 1 / shift}, range(2, 42), []
-    if scenario == "pauses":
-        gap = 10 if hedged else 2
-        counted = range(first, first + gap * len(PAUSING), gap)
-        moments = zip(PAUSING, counted, strict=True)
-        events = [{"ranks": [rank], "steps": [at, at + 1], "pause": 1} for rank, at in moments]
-    elif "slowdown" in scenario:
-        events = [scenario | {"steps": [change, 1000]}]
-    frozen = scenario.get("ranks", []) if not events else []
-    delays = {"name": "scripted", "seconds_per_row": SECONDS_PER_ROW, "events": events}
-    return delays, counted, frozen
 
 
 def measured(cluster, scheme, scenario):
     """The seconds of each counted round of this scenario on real ranks."""
-    hedged = isinstance(scheme, crjax.HedgedReduce)
-    delays, counted, frozen = script(scenario, hedged)
-    if frozen and not scheme.stragglers:
+    if scenario.frozen and not scheme.stragglers:
         return np.array([math.inf])
-    processes = [psutil.Process(cluster.ranks[rank]["pid"]) for rank in frozen]
+    counted, timers = scenario.counted(scheme), []
+    processes = {rank: psutil.Process(x["pid"]) for rank, x in enumerate(cluster.ranks)}
 
-    def freeze(metrics, params):
-        if metrics["step"] == (CHANGE - 1 if hedged else 0):
-            for process in processes:
-                process.suspend()
+    def disturb(metrics, params):
+        if (step := metrics["step"] + 1) == FIRST:
+            for rank in scenario.frozen:
+                processes[rank].suspend()
+        if scenario.pausing and step in counted:
+            # The pauses begin at moments that are spread evenly over a round.
+            nth = counted.index(step)
+            process = processes[scenario.pausing[nth]]
+            moment = SHARE_SECONDS * (nth + 0.5) / len(counted)
+            timers.append(threading.Timer(moment, process.suspend))
+            timers.append(threading.Timer(moment + PAUSE_SECONDS, process.resume))
+            for timer in timers[-2:]:
+                timer.start()
 
-    cluster.use(scheme=scheme, delays=delays)
+    cluster.use(scheme=scheme, frozen=scenario.row_seconds())
     try:
-        result = cluster.train(start, optax.sgd(0.01), counted[-1] + 1, callback=freeze)
+        result = cluster.train(start, optax.sgd(0.01), counted[-1] + 1, callback=disturb)
     finally:
-        for process in processes:
-            process.resume()
+        for timer in timers:
+            timer.join()
+        for rank in scenario.frozen:
+            processes[rank].resume()
     return np.array([result.metrics[step]["round_seconds"] for step in counted])
 
 
 def simulated(scenario):
-    """The simulated mean round of hr. Messages take no time, and a freeze is an endless pause."""
-    delays, counted, frozen = script(scenario, hedged=True)
-    if frozen:
-        delays["events"] = [{"ranks": frozen, "steps": [CHANGE, 1000], "pause": 1e6}]
-    clock = EventClock(SCHEMES["hr"], ROWS, TimeModel(read_delays(delays, WORKERS), 0.0))
+    """The simulated mean round of hr, in which a pause begins with its round."""
+    counted, table = scenario.counted(SCHEMES["hr"]), scenario.row_seconds()
+
+    class Scripted(TimeModel):
+        def seconds_per_row(self, steps, workers):
+            return np.pad(table[np.mod(steps, len(table))], [(0, 0), (1, 0)])
+
+    events = [DelayEvent(frozenset(scenario.frozen), range(FIRST, 1000), pause=1e6)]
+    for rank, step in zip(scenario.pausing, counted, strict=False):
+        events.append(DelayEvent(frozenset([rank]), range(step, step + 1), pause=PAUSE_SECONDS))
+    clock = EventClock(SCHEMES["hr"], ROWS, Scripted(Delays(tuple(events)), message_seconds=0.0))
     return clock.round_seconds(counted[-1] + 1)[counted].mean()
 
 
 def draw(table):
-    figure = Figure(figsize=(8, 5), layout="constrained")
-    axes, edge = figure.subplots(), 8
+    figure = Figure(figsize=(8, 6.5), layout="constrained")
+    axes, edge = figure.subplots(), 10
     styles = {
         "rar": ("allreduce", "0.6"),
         "cr": ("CodedReduce", "C1"),
@@ -119,29 +154,29 @@ def draw(table):
         texts = [f"{ratio:.2f}" if ratio < math.inf else "never" for ratio in ratios]
         axes.bar_label(bars, texts, padding=3, fontsize=8)
     axes.set_yticks(range(len(table)), list(table))
-    axes.set(xlabel="round time, relative to allreduce without stragglers", xlim=(0, edge + 0.7))
+    axes.set(xlabel="round time, relative to allreduce without stragglers", xlim=(0, edge + 1))
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(Path(__file__).parents[2] / "docs/pictures/scenarios.png", dpi=100)
 
 
-numbers, words = np.random.default_rng(0), sys.argv[1:]
-data = numbers.standard_normal((ROWS, 2000), np.float32), numbers.standard_normal(ROWS, np.float32)
-start, table = np.zeros(2000, np.float32), {}
-with crjax.Cluster(loss_fn, data, SCHEMES["rar"], timeout_seconds=60) as cluster:
+cases, table, start = scenarios(), {}, np.zeros(FEATURES, np.float32)
+data = tuple(numbers.standard_normal(shape, np.float32) for shape in [(ROWS, FEATURES), ROWS])
+chosen_cases = [[*cases][int(word)] for word in words if word.isdigit()]
+chosen_schemes = [word for word in words if word in SCHEMES]
+options = {"frozen": Scenario().row_seconds(), "timeout_seconds": 120}
+with crjax.Cluster(loss_fn, data, SCHEMES["rar"], **options) as cluster:
     # The best of three, since the first rounds of a launch are slower.
-    unit = min(measured(cluster, SCHEMES["rar"], {}).mean() for _ in range(3))
-    print(
-        f"rar without stragglers: {unit * 1000:.1f} ms. Mean (and worst) rounds relative to that:"
-    )
-    for scenario in [[*SCENARIOS][int(word)] for word in words if word.isdigit()] or SCENARIOS:
-        row, texts = table.setdefault(scenario, {}), []
-        for name in [word for word in words if word in SCHEMES] or SCHEMES:
-            ratios = measured(cluster, SCHEMES[name], SCENARIOS[scenario]) / unit
+    unit = min(measured(cluster, SCHEMES["rar"], Scenario()).mean() for _ in range(3))
+    print(f"rar without stragglers: {unit * 1000:.1f} ms. Mean (and worst) rounds over that:")
+    for case in chosen_cases or cases:
+        row, texts = table.setdefault(case, {}), []
+        for name in chosen_schemes or SCHEMES:
+            ratios = measured(cluster, SCHEMES[name], cases[case]) / unit
             row[name] = ratios.mean()
             texts.append(f"{name} {ratios.mean():.2f} ({ratios.max():.2f})")
-        texts.append(f"hr simulated {simulated(SCENARIOS[scenario]) / SHARE_SECONDS:.2f}")
-        print(f"{scenario}: {', '.join(texts)}", flush=True)
-if not words:
+        texts.append(f"hr simulated {simulated(cases[case]) / SHARE_SECONDS:.2f}")
+        print(f"{case}: {', '.join(texts)}", flush=True)
+if not (chosen_cases or chosen_schemes):
     draw(table)

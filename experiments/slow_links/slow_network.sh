@@ -2,7 +2,7 @@
 # Runs a command on MPI ranks that each have a network namespace and a rate-limited link, over TCP.
 #
 #   slow_network.sh RANKS RATE COMMAND...     RATE is as tc takes it (10mbit), or "none"
-#   slow_network.sh --rate RATE               from one of the ranks: change every link
+#   slow_network.sh --rate RATE [RANK]        from one of the ranks: change every link, or one
 #
 # It all lives in namespaces that end with this script, so there is nothing to clean up, even after
 # SIGKILL. Needs Linux, iproute2, and the mpiexec of crjax's environment on PATH.
@@ -14,14 +14,14 @@ shape() {
   # The queue is long enough to drop nothing, which would hurt the star-shaped baselines most.
   local queue="tbf rate $1 burst ${BURST:-4kb} limit 64mb" rank
   [ "$1" != none ] || queue="pfifo limit 10000"
-  for ((rank = 0; rank < SLOW_RANKS; rank++)); do
+  for rank in ${2:-$(seq 0 $((SLOW_RANKS - 1)))}; do
     tc -n switch qdisc replace dev "port$rank" root $queue
     tc -n "rank$rank" qdisc replace dev eth0 root $queue
   done
 }
 
 case ${1:-} in
-  --rate) shape "$2" ;;
+  --rate) shape "${@:2}" ;;
   --as-rank) exec nsenter --net="/run/netns/rank$OMPI_COMM_WORLD_RANK" "${@:2}" ;;
   --inside)
     export SLOW_RANKS=$2

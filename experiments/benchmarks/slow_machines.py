@@ -1,0 +1,35 @@
+"""A loss that spends a given time on each row, as if every worker had an accelerator of its own.
+
+crjax is told nothing about these times. The loss finds them in its frozen arrays.
+"""
+
+import csv
+import os
+import time
+
+import jax
+import numpy as np
+
+RANK = int(os.environ.get("OMPI_COMM_WORLD_RANK", 0))
+
+
+def spend_time(row_seconds, step, rows):
+    """Wait for `row_seconds[step, rank - 1]` for each row, padding included."""
+
+    def wait(by_worker):
+        if RANK:  # the caller runs the loss too, when it checks it
+            time.sleep(len(rows) * float(np.asarray(by_worker)[RANK - 1]))
+
+    jax.debug.callback(wait, row_seconds[step % len(row_seconds)])
+
+
+def read_trace(path, workers):
+    """The slowdowns of the first workers by step, from a table of `step`, `rank` and `seconds`."""
+    with open(path, newline="") as file:
+        lines = [
+            (int(x["step"]), int(x["rank"]), float(x["seconds"])) for x in csv.DictReader(file)
+        ]
+    steps, ranks, seconds = map(np.array, zip(*lines, strict=True))
+    table = np.zeros((steps.max() + 1, ranks.max()))
+    table[steps, ranks - 1] = seconds
+    return table[:, :workers] / np.median(seconds)
