@@ -11,7 +11,7 @@ from typing import Any
 
 from crjax.coding.tree import Tree
 from crjax.errors import name_ranks
-from crjax.protocol.speed_estimator import WINDOW
+from crjax.protocol.hedged.speed_estimator import WINDOW
 from crjax.schemes import HedgedReduce, Scheme
 from crjax.topology import describe_heal
 from crjax.training.progress import duration
