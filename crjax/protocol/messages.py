@@ -269,14 +269,15 @@ class Reduce(RoundMessage):
 
 @message
 class Ping(NodeMessage):
-    """Asks a worker for a `Pong`."""
+    """Asks a worker for a `Pong`, and to give back all its claims but the first."""
 
 
 @message
-class Pong(NodeMessage):
-    """Shows that a worker is running."""
+class Pong(RoundMessage):
+    """Shows that a worker is running, and names the latest round that it has begun."""
 
-    model_round: int | None  # its round, if it has that round's whole model
+    has_model: bool
+    returned: Sequence[int]  # the claims that it gives back
 
 
 @message

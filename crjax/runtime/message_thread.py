@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-POLL_SECONDS = 0.01
+POLL_SECONDS = 0.02
 TRANSFER_POLL_SECONDS = 0.0005  # while pieces are moving; it doubles as long as nothing happens
 IDLE_POLLS = 100  # after so many with no computation, the thread sleeps until the next one
 

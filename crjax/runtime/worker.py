@@ -178,13 +178,15 @@ class Worker:
         def still_wanted(wait_seconds: float) -> bool:
             if wait_seconds > 0:
                 self._wait(wait_seconds)
-            self._handle_messages()
+            if wait_seconds > 0 or not uses_thread:
+                self._handle_messages()
             return node is self._node and node.wants(model)
 
+        uses_thread = self._may_use_thread and state.job.nodes.chooses_routes
         computation = state.computation
         assert computation
         try:
-            if self._may_use_thread and state.job.nodes.chooses_routes:
+            if uses_thread:
                 thread = self._message_thread or MessageThread(self._handle_messages)
                 self._message_thread = thread
                 with thread.serving(at_once=node.is_transferring):

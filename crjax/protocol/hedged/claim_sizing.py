@@ -2,12 +2,14 @@
 
 from collections import deque
 from collections.abc import Collection
-from statistics import median
+from statistics import fmean, median
 
 from crjax.protocol.hedged.ledger import ClaimSizes
 from crjax.protocol.messages import ComputeCost
 
-OVERHEAD_SHARE = 0.04  # of a round: what small claims may cost when the workers are equally fast
+OVERHEAD_SHARE = 0.005  # of a round: what small claims may cost when the workers are equally fast
+IMBALANCE_SHARE = 0.4  # and what they may cost besides, of the time that they can save
+LEAST_IMBALANCE = 0.1  # moving whole blocks cannot even out less
 WORKER_SECONDS = 3e-4  # what one more claim costs a worker, apart from its calls of the kernel
 ROOT_SECONDS = 8e-5  # what one more claim costs the root
 ROOT_SHARE = 0.5  # of a round: the most that the root may spend on claims
@@ -37,7 +39,7 @@ class ClaimSizer:
         self._call_overheads: deque[float] = deque(maxlen=15)
         self._call_overhead, self._rounds_unmeasured = 0.0, 0
         self._core_loads: deque[float] = deque(maxlen=3)
-        self._imbalances: deque[float] = deque(maxlen=5)
+        self._imbalances: deque[float] = deque(maxlen=8)
         self.cores_are_busy = False
 
     def note(self, blocks: int, cost: ComputeCost) -> None:
@@ -68,14 +70,15 @@ class ClaimSizer:
             self._core_loads.append(sum(cost.core_seconds for cost in costs) / seconds)
             self.cores_are_busy = median(self._core_loads) > BUSY_CORES
         if relative_times:
-            self._imbalances.append(max(relative_times) / median(relative_times) - 1)
+            self._imbalances.append(min(max(relative_times) / median(relative_times) - 1, 2))
 
     def sizes(self, block_seconds: float) -> ClaimSizes | None:
         """The sizes for the next round, or None for one claim for each worker."""
         seconds = self._share * block_seconds
         if self.cores_are_busy or not seconds or not self._imbalances:
             return None
-        allowed = OVERHEAD_SHARE + min(median(self._imbalances), 1) / 4
+        saving = fmean(max(0.0, imbalance - LEAST_IMBALANCE) for imbalance in self._imbalances)
+        allowed = OVERHEAD_SHARE + IMBALANCE_SHARE * saving
         for sizes, claims in self._options.items():
             more = len(claims) - 1
             if more * WORKER_SECONDS > allowed * seconds:

@@ -89,7 +89,9 @@ class History:
         work = self.sizer.work_of(cost)
         earlier_seconds, earlier_work = self._computed.get(position, (0.0, 0.0))
         self._computed[position] = earlier_seconds + cost.seconds, earlier_work + work
-        return cost.seconds / work
+        # A short claim alone is a noisy measure.
+        weight = min(1.0, self._share / 8 / earlier_work) if earlier_work else 0.0
+        return (weight * earlier_seconds + cost.seconds) / (weight * earlier_work + work)
 
     def end_round(
         self,

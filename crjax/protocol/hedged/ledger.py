@@ -18,7 +18,7 @@ from typing import NamedTuple
 from crjax.coding.placement import Placement, Work
 
 # A block moves only if that saves so many times its own duration, since speeds are estimates.
-MOVE_MARGIN = 0.25
+MOVE_MARGIN = 0.5
 # An overdue claim is assumed to need this share of its time so far once more.
 OVERDUE_REMAINDER = 0.5
 LONGEST_CLAIM = 1.5  # the time of a slow worker's claim, over that of a usual worker's largest
@@ -221,12 +221,18 @@ class Ledger:
         """Move work away from a worker whose first claim is overdue, as far as that saves time."""
         account = self._accounts[position]
         account.claims_ahead = False
-        for claim in account.claims[:0:-1]:
-            self._remove(claim, now)
-            for block in self._uncovered(claim.blocks):
-                self._enqueue(block, position)
         self._offload(position, now)
         self._rescue(account.claims[0], now)
+
+    def take_back(self, claim: Claim, now: float) -> None:
+        """Queue the blocks of an open claim again, which its worker will not compute."""
+        account = self._accounts[claim.position]
+        account.claims.remove(claim)
+        later, account.queue = account.queue, {}
+        for block in self._uncovered(claim.blocks):
+            self._enqueue(block, claim.position)
+        account.queue |= later
+        self._offload(claim.position, now)
 
     def suspend_worker(self, position: int, now: float) -> None:
         """Give all blocks of a worker that does not answer to others, the accepted ones too.

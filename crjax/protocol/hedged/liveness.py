@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from statistics import median
 
-LEAST_TIMEOUT = 0.03  # seconds; a worker that computes reads its messages every 0.01
+LEAST_TIMEOUT = 0.05  # seconds; a worker that computes reads its messages every 0.02
 ROUND_SHARE = 0.05  # the timeout is at least this part of a round
 USUAL_ANSWERS = 3  # and at least so many times as long as an answer usually takes
 

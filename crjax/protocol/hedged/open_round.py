@@ -104,8 +104,12 @@ class OpenRound:
         if self._reduction and not self._reduction.includes(claim):
             self._reduction = None
 
-    def on_pong(self, position: int, has_model: bool, now: float) -> None:
-        if has_model:
+    def on_pong(self, position: int, message: messages.Pong, now: float) -> None:
+        is_current = message.round == self.number
+        for number in message.returned if is_current else ():
+            if claim := self._ledger.open_claim(position, number):
+                self._ledger.take_back(claim, now)
+        if is_current and message.has_model:
             self._broadcasts.confirmed.add(position)
         elif not self._broadcasts.is_awaited_by(position):
             return

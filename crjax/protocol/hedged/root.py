@@ -44,7 +44,7 @@ class HedgedRoot(RootNode):
             case messages.Pong():
                 self._liveness.on_answer(peer, now)
                 if round:
-                    round.on_pong(peer, has_model=message.model_round == round.number, now=now)
+                    round.on_pong(peer, message, now)
             case messages.LinkTimes():
                 self._history.links.note(peer, message.payload_seconds)
             case messages.Stopped():

@@ -79,8 +79,7 @@ class HedgedWorker(WorkerNode):
             case messages.Reduce():
                 self._join_reduction(message)
             case messages.Ping():
-                model_round = self._round if self.model else None
-                self.link.send_message(0, messages.Pong(self.plan.job, model_round))
+                self._answer_ping()
             case messages.StopRounds():
                 self.stop()
             case _:
@@ -194,6 +193,14 @@ class HedgedWorker(WorkerNode):
         self._claims_in_sum = message.claims
         if self._routing.sums.has_two_trees:
             self._timed_senders += self._sum_relay.senders
+
+    def _answer_ping(self) -> None:
+        """The root cannot simply drop a claim that it wants back: the worker may have begun it."""
+        returned = list(self._claims)[1:]
+        for number in returned:
+            del self._claims[number]
+        pong = messages.Pong(self.plan.job, self._round, self.model is not None, returned)
+        self.link.send_message(0, pong)
 
     def _cancel_reduction(self) -> None:
         if self._sum_relay:
