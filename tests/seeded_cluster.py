@@ -114,8 +114,7 @@ class SeededTransport:
                 self.callbacks.append((peer, partial(_arrive, place, piece.copy(), received)))
                 other.callbacks += [(self.rank, sent)] if sent else []
         if not (
-            (peer in self.listening
-            and self.inbox[peer])
+            (peer in self.listening and self.inbox[peer])
             or any(map(all, lines))
             or peer in cluster.dead
         ):

@@ -237,6 +237,7 @@ class Broadcast(NewRound):
 
     attempt: int
     neighbours: Sequence[Neighbours]  # in each tree
+    piece_bytes: int  # for all of the round's transfers
     claims: ClaimBlocks
 
 
@@ -282,9 +283,9 @@ class Pong(RoundMessage):
 
 @message
 class LinkTimes(NodeMessage):
-    """How long a payload would have taken on each of a worker's outgoing edges."""
+    """How long a byte has taken on each of a worker's outgoing edges."""
 
-    payload_seconds: dict[int, float]  # by receiver
+    byte_seconds: dict[int, float]  # by receiver
 
 
 # AllReduce.

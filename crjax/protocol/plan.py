@@ -11,7 +11,6 @@ from crjax.protocol.binned_sums import packed_dtype
 
 PIECE_BYTES = 1 << 17
 MOST_PIECES = 64
-LEAST_ROUTED_BYTES, ROUTED_BYTES, MOST_ROUTED_PIECES = 1 << 13, 1 << 15, 256
 LARGEST_PIECE_BYTES = 1 << 30  # MPI counts are C ints
 LAST_PIECE_BYTES = 1 << 18  # copying more than this costs more than sending one more piece
 SMALL_BYTES = 4000  # such a sum costs less to send than to ask about
@@ -63,18 +62,15 @@ class Plan:
             model_segments, sum_segments: parts of the vectors that no piece may cross.
             networked: whether some ranks do not share memory.
             labelled: whether the vectors travel as payloads, and not through a collective.
-            routed: whether they travel along the routes of `hedged/routes.py`, and not the tree.
+            routed: whether they travel along the routes of `hedged/routes.py`, which cut them.
         """
         entry_bytes = (packed_dtype(dtype) if binned else dtype).itemsize
         sum_bytes, longest = sum_segments[-1].stop * entry_bytes, LARGEST_PIECE_BYTES
-        if networked and tree.depth > 1:
+        if networked and tree.depth > 1 and not routed:
             # A middle layer can then pass on one piece while it receives the next.
             longest = min(longest, max(PIECE_BYTES, sum_bytes // MOST_PIECES))
         model_pieces = cut(model_segments, longest // dtype.itemsize)
         sum_pieces = cut(sum_segments, longest // entry_bytes)
-        if networked and routed:
-            model_pieces = _for_two_trees(model_segments, dtype.itemsize)
-            sum_pieces = _for_two_trees(sum_segments, entry_bytes)
         if labelled:
             model_pieces = _with_short_end(model_pieces, dtype.itemsize)
             sum_pieces = _with_short_end(sum_pieces, entry_bytes)
@@ -135,15 +131,6 @@ def cut(spans: list[slice], longest: int) -> list[slice]:
 def upload_pieces(size: int) -> list[slice]:
     """The pieces of an upload of `size` bytes."""
     return _with_short_end(cut([slice(0, size)], LARGEST_PIECE_BYTES), entry_bytes=1)
-
-
-def _for_two_trees(segments: list[slice], entry_bytes: int) -> list[slice]:
-    """Pieces so short that passing one down a deep tree takes little of a transfer's time."""
-    total = segments[-1].stop * entry_bytes
-    longest = min(
-        max(total // 8, LEAST_ROUTED_BYTES), max(total // MOST_ROUTED_PIECES, ROUTED_BYTES)
-    )
-    return cut(segments, min(longest, LARGEST_PIECE_BYTES) // entry_bytes)
 
 
 def _with_short_end(pieces: list[slice], entry_bytes: int) -> list[slice]:

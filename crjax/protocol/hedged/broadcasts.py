@@ -32,6 +32,7 @@ class Broadcasts:
                 model.step,
                 attempt=attempt,
                 neighbours=route[position],
+                piece_bytes=routing.piece_bytes,
                 claims=claims.get(position, ()),
             )
             routing.link.send_message(position, message)

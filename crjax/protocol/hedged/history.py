@@ -43,7 +43,8 @@ class History:
         self._choices = {block: some for block, some in holders if block not in self._empty}
         self.speeds = SpeedEstimator(workers, self._share)
         self.sizer = ClaimSizer(workers, self._share)
-        self.links = SlowLinkDetector()
+        model_bytes = plan.model_size * plan.dtype.itemsize
+        self.links = SlowLinkDetector((model_bytes + plan.sum_size * plan.sum_dtype.itemsize) / 2)
         self.round_seconds = RecentSeconds()
         self.computing_seconds = RecentSeconds()
         """From the beginning of a round until the last of its first claims was done."""

@@ -6,6 +6,7 @@ remaining pieces, because MPI cannot cancel the receives. Filler has no label, s
 payload nor any that is made from it ever counts as complete.
 """
 
+from collections import deque
 from collections.abc import Collection, Iterable, Sequence
 from functools import partial
 
@@ -17,20 +18,19 @@ from crjax.protocol.messages import Neighbours
 from crjax.protocol.node import Link
 from crjax.protocol.payload import LABEL_ENTRIES, Label, Payload, write_label
 
-# The most pieces in flight on one edge. With no limit, the pieces that a worker can send at once
-# would fill its link, ahead of those that it relays and that others are waiting for.
-WINDOW = 4
-
 
 class PieceSender:
     """Sends one tree's pieces of a payload to one peer, and times them."""
 
-    def __init__(self, link: Link, shape: RouteShape, tree: int, peer: int) -> None:
-        self._link, self._shape, self.tree, self.peer = link, shape, tree, peer
+    def __init__(self, routing: Routing, shape: RouteShape, tree: int, peer: int) -> None:
+        self._link, self._shape, self.tree, self.peer = routing.link, shape, tree, peer
         self._count, self._lane = len(shape.pieces[tree]), shape.lanes[tree]
+        self._window = routing.windows[peer]
         self.sent = self._taken = 0
-        self._busy_seconds = 0.0
-        self._busy_since: float | None = None
+        self._in_flight: deque[tuple[float, bool]] = (
+            deque()
+        )  # when sent, and if it filled the window
+        self._busy_seconds = self._noted_at = 0.0
         self._was_cancelled = False
 
     @property
@@ -40,12 +40,13 @@ class PieceSender:
     @property
     def has_room(self) -> bool:
         """Whether there is another piece to send, and the window allows it."""
-        return self.sent < min(self._count, self._taken + WINDOW)
+        return self.sent < min(self._count, self._taken + self._window.size)
 
-    def send(self, piece: np.ndarray) -> None:
+    def send(self, piece: np.ndarray, now: float) -> None:
         self.sent += 1
         if self._shape.acknowledged:
             self._link.send(self.peer, piece, self._on_taken, self._lane)
+            self._in_flight.append((now, self.sent - self._taken >= self._window.size))
         else:
             self._link.send(self.peer, piece, None, self._lane)
             self._taken += 1
@@ -56,28 +57,31 @@ class PieceSender:
         self.sent, self._was_cancelled = self._count, True
 
     def note_time(self, now: float) -> None:
-        """Add up the time during which a piece was in flight. Call it after each batch of sends."""
-        if self._busy_since is not None:
-            self._busy_seconds += now - self._busy_since
-        self._busy_since = now if self.sent > self._taken else None
+        """Time the pieces that have been taken. Call it before each batch of sends."""
+        if self._in_flight:
+            self._busy_seconds += now - self._noted_at
+        self._noted_at = now
+        while len(self._in_flight) > self.sent - self._taken:
+            sent_at, was_full = self._in_flight.popleft()
+            self._window.note(now - sent_at, was_full)
 
-    def payload_seconds(self) -> float | None:
-        """How long a whole payload would take on this edge, at the rate so far."""
-        if not self._taken:
+    def byte_seconds(self) -> float | None:
+        """How long a piece has been in flight on this edge, for each byte that was taken."""
+        if not self._taken or not self._busy_seconds:
             return None
         pieces = self._shape.pieces[self.tree]
         entries = pieces[self._taken - 1].stop - pieces[0].start
-        return self._busy_seconds * self._shape.pieces[-1][-1].stop / entries
+        return self._busy_seconds / (entries * self._shape.dtype.itemsize)
 
     def _on_taken(self) -> None:
         self._taken += 1
 
 
-def payload_seconds_by_peer(senders: Iterable[PieceSender]) -> dict[int, float]:
-    """How long a whole payload would take to each peer, at the best rate that these have had."""
+def byte_seconds_by_peer(senders: Iterable[PieceSender]) -> dict[int, float]:
+    """The seconds for a byte to each peer, at the best rate that any of these has had."""
     found: dict[int, float] = {}
     for sender in senders:
-        if (seconds := sender.payload_seconds()) is not None:
+        if (seconds := sender.byte_seconds()) is not None:
             found[sender.peer] = min(seconds, found.get(sender.peer, seconds))
     return found
 
@@ -106,7 +110,7 @@ class ModelRelay:
         if own is not None:
             self._halves = [Payload(own, pieces, label) for pieces in shape.pieces]
         self.senders = [
-            PieceSender(link, shape, tree, child)
+            PieceSender(routing, shape, tree, child)
             for tree, (_, children) in enumerate(neighbours)
             for child in children
         ]
@@ -125,9 +129,9 @@ class ModelRelay:
     def advance(self, now: float) -> None:
         for sender in self._sending:
             half = self._halves[sender.tree]
-            while sender.has_room and sender.sent < half.arrived:
-                sender.send(half.piece_to_send(sender.sent))
             sender.note_time(now)
+            while sender.has_room and sender.sent < half.arrived:
+                sender.send(half.piece_to_send(sender.sent), now)
         self._sending = [sender for sender in self._sending if not sender.done]
 
     def cancel(self, children: Collection[int] | None = None) -> None:
@@ -165,7 +169,7 @@ class SumRelay:
         self._shape, self._label = routing.sums, label
         self._incoming = IncomingSums(routing, neighbours, label)
         self.senders = [
-            PieceSender(routing.link, self._shape, tree, parent)
+            PieceSender(routing, self._shape, tree, parent)
             for tree, (parent, _) in enumerate(neighbours)
         ]
         self.own: Vector | None = None
@@ -180,9 +184,9 @@ class SumRelay:
             return
         for sender in self.senders:
             children = self._incoming.by_tree[sender.tree].values()
-            while sender.has_room and all(sender.sent < child.usable for child in children):
-                sender.send(self._piece(self.own, children, sender.tree, sender.sent))
             sender.note_time(now)
+            while sender.has_room and all(sender.sent < child.usable for child in children):
+                sender.send(self._piece(self.own, children, sender.tree, sender.sent), now)
 
     def cancel(self) -> None:
         for sender in self.senders:

@@ -46,7 +46,7 @@ class HedgedRoot(RootNode):
                 if round:
                     round.on_pong(peer, message, now)
             case messages.LinkTimes():
-                self._history.links.note(peer, message.payload_seconds)
+                self._history.links.note(peer, message.byte_seconds)
             case messages.Stopped():
                 self.running_children.discard(peer)
             case _:
@@ -63,6 +63,8 @@ class HedgedRoot(RootNode):
             return
         if self._round is None:
             self._history.begin_round(self.model.step, now)
+            if byte_seconds := self._history.links.usual_byte_seconds:
+                self._routing.suit_pieces_to(byte_seconds)
             self._liveness.begin_round(self._history.round_seconds.usual, now)
             self._round = OpenRound(self.model, self._routing, self._history, self._liveness, now)
         while position := self._liveness.timed_out(now):

@@ -4,23 +4,31 @@ All of HedgedReduce's weights are 1, so its sums can be added in any order. A ro
 not follow the tree that places the rows, and the root forms it from the workers that take part.
 """
 
+import math
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from crjax.protocol.buffers import Pool
+from crjax.protocol.hedged.window import Window
 from crjax.protocol.messages import Neighbours
 from crjax.protocol.node import Link
 from crjax.protocol.payload import LABEL_ENTRIES
-from crjax.protocol.plan import Plan
+from crjax.protocol.plan import Plan, cut
 from crjax.protocol.transport import RENDEZVOUS_BYTES
 
 SUM_LANES, MODEL_LANES = range(0, 2), range(2, 4)  # one for each tree
 LEAST_FANOUT, MOST_FANOUT = 4, 32
 # A parent in a single tree gets as many children as make up so many bytes.
 SHARED_MEMORY_BYTES, NETWORK_BYTES = 1 << 20, 1 << 15
+# Over a network, a piece should take about so long. Shorter pieces cost more processor time, and
+# longer ones take more time to get down a deep tree.
+PIECE_SECONDS = 0.0025
+LEAST_PIECE_BYTES, FIRST_PIECE_BYTES, MOST_PIECE_BYTES = 1 << 13, 1 << 16, 1 << 24
+LEAST_PIECES = 8
 
 Route = dict[int, tuple[Neighbours, ...]]
 """For each position, the root's included, its neighbours in each tree."""
@@ -40,22 +48,20 @@ class RouteShape:
     """Whether a sender learns when a piece has been taken."""
 
     @classmethod
-    def for_sums(cls, plan: Plan) -> "RouteShape":
-        return cls._make(plan, plan.sum_pieces, plan.sum_dtype, SUM_LANES)
-
-    @classmethod
-    def for_models(cls, plan: Plan) -> "RouteShape":
-        return cls._make(plan, plan.model_pieces, plan.dtype, MODEL_LANES)
-
-    @classmethod
-    def _make(cls, plan: Plan, pieces: list[slice], dtype: np.dtype, lanes: range) -> "RouteShape":
+    def make(
+        cls, plan: Plan, pieces: list[slice], dtype: np.dtype, lanes: range, piece_bytes: int
+    ) -> "RouteShape":
+        """The shape for a payload that the plan cuts into `pieces`, which may be cut further."""
         size = pieces[-1].stop
+        payload_bytes = size * dtype.itemsize
+        if plan.networked:
+            longest = max(min(piece_bytes, payload_bytes // LEAST_PIECES), LEAST_PIECE_BYTES)
+            pieces = cut(pieces, longest // dtype.itemsize)
         if plan.networked and len(pieces) > 1:
             middle = bisect_left(pieces, size / 2, key=lambda piece: (piece.start + piece.stop) / 2)
             middle = min(max(middle, 1), len(pieces) - 1)
             halves = [pieces[:middle], pieces[middle:]]
             return cls(halves, lanes, 2, dtype, acknowledged=True)
-        payload_bytes = size * dtype.itemsize
         fanout = (NETWORK_BYTES if plan.networked else SHARED_MEMORY_BYTES) // payload_bytes
         return cls(
             [pieces],
@@ -91,9 +97,30 @@ class Routing:
 
     def __init__(self, link: Link, plan: Plan) -> None:
         self.link, self.plan = link, plan
-        self.models, self.sums = RouteShape.for_models(plan), RouteShape.for_sums(plan)
+        self.windows: defaultdict[int, Window] = defaultdict(Window)
+        """By peer."""
+        self.piece_bytes = 0
+        self.set_piece_bytes(FIRST_PIECE_BYTES)
         self.model_buffers = Pool(plan.model_size + LABEL_ENTRIES, plan.dtype)
         self.sum_buffers = Pool(plan.sum_size + LABEL_ENTRIES, plan.sum_dtype)
+
+    def set_piece_bytes(self, piece_bytes: int) -> None:
+        """Set the size of pieces for the next transfers. The root chooses it for each round."""
+        if piece_bytes != self.piece_bytes:
+            plan, self.piece_bytes = self.plan, piece_bytes
+            self.models = RouteShape.make(
+                plan, plan.model_pieces, plan.dtype, MODEL_LANES, piece_bytes
+            )
+            self.sums = RouteShape.make(
+                plan, plan.sum_pieces, plan.sum_dtype, SUM_LANES, piece_bytes
+            )
+            self.windows.clear()
+
+    def suit_pieces_to(self, byte_seconds: float) -> None:
+        """Change the size of pieces if it is far from the best for edges of this speed."""
+        best = min(max(PIECE_SECONDS / byte_seconds, LEAST_PIECE_BYTES), MOST_PIECE_BYTES)
+        if not 0.6 < best / self.piece_bytes < 1.7:
+            self.set_piece_bytes(1 << round(math.log2(best)))
 
 
 def descendants(route: Route, tree: int, top: int) -> list[int]:

@@ -24,16 +24,22 @@ class SlowLinkDetector:
 
     An edge is slow if either end's link is. A worker has edges to several others in each direction,
     so its own link is to blame only if even the fastest of them is slow.
+
+    Args:
+        round_bytes: half of a model and half of a sum, which is what one edge carries in a round.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, round_bytes: float) -> None:
+        self._round_bytes = round_bytes
+        self.usual_byte_seconds = 0.0
+        """Those of the median edge, or 0 until one has been timed."""
         self._edges: dict[tuple[int, int], float] = {}  # by sender and receiver
         self._suspected: dict[int, int] = {}  # in how many rounds in a row
         self._excluded: dict[int, _Exclusion] = {}
 
-    def note(self, sender: int, payload_seconds: dict[int, float]) -> None:
-        """Take a sender's seconds for a payload, by receiver."""
-        self._edges |= {(sender, peer): seconds for peer, seconds in payload_seconds.items()}
+    def note(self, sender: int, byte_seconds: dict[int, float]) -> None:
+        """Take a sender's seconds for a byte, by receiver."""
+        self._edges |= {(sender, peer): seconds for peer, seconds in byte_seconds.items()}
 
     @property
     def excluded(self) -> dict[int, SlowWorker]:
@@ -48,21 +54,23 @@ class SlowLinkDetector:
         for position in [x for x, exclusion in self._excluded.items() if now >= exclusion.until]:
             del self._excluded[position]
             self._suspected[position] = ROUNDS_TO_AGREE - 1
+        if self._edges:
+            self.usual_byte_seconds = median(self._edges.values())
         if len(seconds := self._link_seconds()) < 3:
             return
         usual = median(seconds.values())
         for position, own in seconds.items():
-            loss = own - usual
+            loss = (own - usual) * self._round_bytes
             if own <= LEAST_SLOWDOWN * usual or loss < worker_seconds + LEAST_SECONDS:
                 self._suspected.pop(position, None)
                 continue
             self._suspected[position] = self._suspected.get(position, 0) + 1
             if self._suspected[position] >= ROUNDS_TO_AGREE and position not in self._excluded:
-                report = SlowWorker(position, own / max(usual, 1e-9), step, slow_link=True)
+                report = SlowWorker(position, own / usual, step, slow_link=True)
                 self._excluded[position] = _Exclusion(report, now + loss / RETRY_SHARE)
 
     def _link_seconds(self) -> dict[int, float]:
-        """For each worker, the seconds for a payload in the slower direction of its link."""
+        """For each worker, the seconds for a byte in the slower direction of its link."""
         by_end: defaultdict[tuple[int, str], list[float]] = defaultdict(list)
         for (sender, receiver), seconds in self._edges.items():
             by_end[sender, "out"].append(seconds)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from crjax.protocol import messages
 from crjax.protocol.buffers import Pool, Vector, combine
-from crjax.protocol.hedged.relays import ModelRelay, PieceSender, SumRelay, payload_seconds_by_peer
+from crjax.protocol.hedged.relays import ModelRelay, PieceSender, SumRelay, byte_seconds_by_peer
 from crjax.protocol.hedged.routes import Routing
 from crjax.protocol.messages import ComputeCost, NodeMessage
 from crjax.protocol.node import Link, RoundModel, WorkerNode
@@ -162,6 +162,7 @@ class HedgedWorker(WorkerNode):
             self._report_link_times()
             self._end_round()
             self._round, self._step = message.round, message.step
+            self._routing.set_piece_bytes(message.piece_bytes)
         elif self._model_relay:
             self._model_relay.cancel()
         label = make_label(message.job, message.round, message.attempt)
@@ -208,6 +209,6 @@ class HedgedWorker(WorkerNode):
         self._sum_relay, self._claims_in_sum = None, ()
 
     def _report_link_times(self) -> None:
-        if seconds := payload_seconds_by_peer(self._timed_senders):
+        if seconds := byte_seconds_by_peer(self._timed_senders):
             self.link.send_message(0, messages.LinkTimes(self.plan.job, seconds))
         self._timed_senders = []
