@@ -270,7 +270,9 @@ class Reduce(RoundMessage):
 
 @message
 class Ping(NodeMessage):
-    """Asks a worker for a `Pong`, and to give back all its claims but the first."""
+    """Asks a worker for a `Pong`."""
+
+    recalls: bool  # whether it is to give back all its claims but the first
 
 
 @message

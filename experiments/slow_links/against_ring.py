@@ -29,7 +29,7 @@ from crjax.host import machine  # noqa: E402
 
 PARAMETERS, MBIT, SLOW_RANK = 1_000_000, 100, 2
 LIMIT_SECONDS = 2 * PARAMETERS * 32 / (MBIT * 1e6)  # 2M/B
-WARM_UP, NOTICING = 3, 4  # rounds
+WARM_UP, NOTICING = 4, 4  # rounds
 workers = machine.world_rank().size - 1
 SCHEMES = {
     "rar": crjax.AllReduce(workers),

@@ -6,12 +6,16 @@ A worker answers a ping even while it computes, so a slow worker can be told fro
 
 import math
 from collections import deque
-from collections.abc import Callable
 from statistics import median
+
+from crjax.protocol.messages import Ping
+from crjax.protocol.node import Link
+from crjax.protocol.plan import Plan
 
 LEAST_TIMEOUT = 0.05  # seconds; a worker that computes reads its messages every 0.02
 ROUND_SHARE = 0.05  # the timeout is at least this part of a round
 USUAL_ANSWERS = 3  # and at least so many times as long as an answer usually takes
+PINGS_PER_SECOND = 2000  # the most that the root repeats to workers that do answer
 
 
 class Liveness:
@@ -20,14 +24,20 @@ class Liveness:
     A worker has at most one unanswered ping, so nothing piles up for a frozen one.
     """
 
-    def __init__(self, send_ping: Callable[[int], None]) -> None:
-        self._send_ping = send_ping
+    def __init__(self, link: Link, plan: Plan) -> None:
+        self._link, self._job = link, plan.job
+        self._least_interval = plan.tree.workers / PINGS_PER_SECOND
         self.silent: set[int] = set()
         """The workers that missed the timeout or died, and have not been heard from since."""
         self._pinged_at: dict[int, float] = {}
         self._waiting_since: dict[int, float] = {}  # for those that are not silent, oldest first
         self._answer_seconds: deque[float] = deque([0.0], maxlen=9)
         self.timeout = LEAST_TIMEOUT
+
+    @property
+    def interval(self) -> float:
+        """The least time between two pings to a worker that answers."""
+        return max(self.timeout, self._least_interval)
 
     def begin_round(self, usual_seconds: float, now: float) -> None:
         usual_answer = median(self._answer_seconds)
@@ -36,10 +46,10 @@ class Liveness:
         self._waiting_since = dict.fromkeys(self._waiting_since, now)
         self._pinged_at = dict.fromkeys(self._pinged_at, math.nan)
 
-    def ping(self, position: int, now: float) -> None:
+    def ping(self, position: int, now: float, recalls: bool = False) -> None:
         if position not in self._pinged_at and position not in self.silent:
             self._pinged_at[position] = self._waiting_since[position] = now
-            self._send_ping(position)
+            self._link.send_message(position, Ping(self._job, recalls))
 
     def on_answer(self, position: int, now: float) -> None:
         self._waiting_since.pop(position, None)
@@ -49,15 +59,14 @@ class Liveness:
     def on_heard(self, position: int, now: float) -> bool:
         """Note any message from a worker. Returns whether it had been silent."""
         was_silent = position in self.silent
+        if was_silent and not math.isnan(waited := now - self._pinged_at.get(position, math.nan)):
+            # Wait longer for the rest of the round, so that it ends even if every answer is late.
+            self.timeout = max(self.timeout, min(2 * self.timeout, 2 * waited))
         self.silent.discard(position)
         self._waiting_since.pop(position, None)
         if position in self._pinged_at:
             self._waiting_since[position] = now
         return was_silent
-
-    def note_false_alarm(self) -> None:
-        """Wait longer for the rest of the round, so that it ends even if every answer is late."""
-        self.timeout *= 2
 
     def mark_silent(self, position: int) -> None:
         self.silent.add(position)

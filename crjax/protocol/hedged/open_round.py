@@ -28,7 +28,7 @@ GRACE_SHARE = 0.1  # of its expected duration: how late something may be before 
 LEAST_GRACE = 0.01  # seconds; below this, lateness is mostly the operating system's doing
 FIRST_GRACE = 0.5  # seconds, in a job's first round, of which little is known
 BUSY_CORES_GRACE = 0.5  # of the usual time for computing, when workers take turns on the cores
-PINGS_PER_SECOND = 2000  # the most that the root repeats to workers that do answer
+QUIET_SHARE = 0.25  # of a round: how often the root pings the workers that have finished nothing
 GUESSED_BLOCK_SECONDS = 1.0  # until a job's first timing; only ratios of it are used
 
 
@@ -53,6 +53,10 @@ class OpenRound:
         self._joining: list[int] = []  # in the ledger, but not yet sent the model
         self._must_broadcast_again = False
         self._unheard: set[int] = set()
+        self._lately_done: set[int] = set()
+        usual = history.round_seconds.usual or math.inf
+        self._ping_interval = max(QUIET_SHARE * usual, 2 * liveness.interval)
+        self._next_pings = now + self._ping_interval
         self._probed: set[int] = set()
         self._pinged_at: dict[int, float] = {}
         self._model_seconds: dict[int, float] = {}
@@ -69,7 +73,7 @@ class OpenRound:
 
     @property
     def deadline(self) -> float:
-        return self._timers.deadline
+        return min(self._timers.deadline, self._next_pings)
 
     def on_heard(self, position: int, was_silent: bool, now: float) -> None:
         """Note any message from a worker."""
@@ -77,7 +81,6 @@ class OpenRound:
         if not was_silent:
             return
         if position in self._ledger:
-            self._liveness.note_false_alarm()
             self._ledger.resume_worker(position, now)
             self._timers.reset([position], now)
         elif self._sizes and self._ledger.open_blocks and not self._routing.models.has_two_trees:
@@ -94,6 +97,7 @@ class OpenRound:
             self._ledger.set_speed(position, block_seconds)
         self._broadcasts.confirmed.add(position)
         self._probed.discard(position)
+        self._lately_done.add(position)
         if claim is None:
             return
         if position not in self._model_seconds and message.cost:
@@ -128,6 +132,8 @@ class OpenRound:
     def advance(self, now: float) -> None:
         if now >= self._timers.deadline:
             self._review_overdue(now)
+        if now >= self._next_pings:
+            self._ping_the_quiet(now)
         if self._must_broadcast_again:
             self._must_broadcast_again = False
             self._broadcasts.start_again(without=self._liveness.silent)
@@ -264,10 +270,15 @@ class OpenRound:
 
     def _check_on(self, position: int, now: float) -> None:
         """Ping a worker, unless it was pinged a moment ago."""
-        interval = max(self._liveness.timeout, self._routing.plan.tree.workers / PINGS_PER_SECOND)
-        if now >= self._pinged_at.get(position, -math.inf) + interval:
+        if now >= self._pinged_at.get(position, -math.inf) + self._liveness.interval:
             self._pinged_at[position] = now
+            self._liveness.ping(position, now, recalls=True)
+
+    def _ping_the_quiet(self, now: float) -> None:
+        """Find a frozen worker early, and not only once its claim or its sum is overdue."""
+        for position in self._ledger.positions - self._lately_done:
             self._liveness.ping(position, now)
+        self._lately_done, self._next_pings = set(), now + self._ping_interval
 
     def _least_block_seconds(self, now: float) -> dict[int, float]:
         """For the workers that have finished nothing: how long a block must take them at least."""

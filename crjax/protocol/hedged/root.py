@@ -23,7 +23,7 @@ class HedgedRoot(RootNode):
     def __init__(self, link: Link, plan: Plan, first_work: Work, submit: Submit) -> None:
         super().__init__(link, plan, children=range(1, plan.tree.workers + 1))
         self._routing, self._history = Routing(link, plan), History(plan, first_work, submit)
-        self._liveness = Liveness(lambda x: link.send_message(x, messages.Ping(plan.job)))
+        self._liveness = Liveness(link, plan)
         self._round: OpenRound | None = None  # it opens in `advance`, which knows the time
         self._now = 0.0
 

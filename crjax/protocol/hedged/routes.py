@@ -27,8 +27,9 @@ SHARED_MEMORY_BYTES, NETWORK_BYTES = 1 << 20, 1 << 15
 # Over a network, a piece should take about so long. Shorter pieces cost more processor time, and
 # longer ones take more time to get down a deep tree.
 PIECE_SECONDS = 0.0025
-LEAST_PIECE_BYTES, FIRST_PIECE_BYTES, MOST_PIECE_BYTES = 1 << 13, 1 << 16, 1 << 24
-LEAST_PIECES = 8
+LEAST_PIECE_BYTES, FIRST_PIECE_BYTES, MOST_PIECE_BYTES = 1 << 14, 1 << 15, 1 << 24
+# A small payload is cut into so many pieces all the same, unless they would be tiny.
+LEAST_PIECES, TINY_PIECE_BYTES = 8, 1 << 13
 
 Route = dict[int, tuple[Neighbours, ...]]
 """For each position, the root's included, its neighbours in each tree."""
@@ -55,7 +56,7 @@ class RouteShape:
         size = pieces[-1].stop
         payload_bytes = size * dtype.itemsize
         if plan.networked:
-            longest = max(min(piece_bytes, payload_bytes // LEAST_PIECES), LEAST_PIECE_BYTES)
+            longest = max(min(piece_bytes, payload_bytes // LEAST_PIECES), TINY_PIECE_BYTES)
             pieces = cut(pieces, longest // dtype.itemsize)
         if plan.networked and len(pieces) > 1:
             middle = bisect_left(pieces, size / 2, key=lambda piece: (piece.start + piece.stop) / 2)

@@ -79,7 +79,7 @@ class HedgedWorker(WorkerNode):
             case messages.Reduce():
                 self._join_reduction(message)
             case messages.Ping():
-                self._answer_ping()
+                self._answer_ping(message.recalls)
             case messages.StopRounds():
                 self.stop()
             case _:
@@ -195,9 +195,9 @@ class HedgedWorker(WorkerNode):
         if self._routing.sums.has_two_trees:
             self._timed_senders += self._sum_relay.senders
 
-    def _answer_ping(self) -> None:
+    def _answer_ping(self, recalls: bool) -> None:
         """The root cannot simply drop a claim that it wants back: the worker may have begun it."""
-        returned = list(self._claims)[1:]
+        returned = list(self._claims)[1:] if recalls else []
         for number in returned:
             del self._claims[number]
         pong = messages.Pong(self.plan.job, self._round, self.model is not None, returned)
