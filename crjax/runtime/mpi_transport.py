@@ -1,10 +1,11 @@
 """The protocol's `Transport` on mpi4py. Importing this module starts MPI."""
 
+import math
 import threading
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ TIMER_SECONDS = 0.1
 # limit the first piece would complete only shortly before the last.
 RECEIVE_WINDOW = 4
 LONGEST_SLEEP = 0.02
+SHORT_SILENCE = 0.005  # seconds; until then, even the shortest sleep would cost more than 2 %
 
 
 class _Operation(NamedTuple):
@@ -34,13 +36,13 @@ class _Operation(NamedTuple):
     is_standing: bool = False  # a receive that waits for whatever message may come
 
 
-def _test_until_some(requests: list[MPI.Request]) -> list[int]:
-    """A replacement for Waitsome, where ranks may die.
+def _test_until_some(requests: list[MPI.Request], end: float = math.inf) -> list[int] | None:
+    """A replacement for Waitsome, which can end at a given time, and is safe where ranks may die.
 
     If Open MPI 5's Waitsome finds a request to a dead rank, it may report an unfinished one to a
     living rank as done, and free it. That leaves an old sum in a buffer, or swallows a message.
     """
-    while not (indices := MPI.Request.Testsome(requests)):
+    while not (indices := MPI.Request.Testsome(requests)) and time.monotonic() < end:
         pass
     return indices
 
@@ -141,6 +143,9 @@ class MPITransport:
         timer_will_end_it = longest >= TIMER_SECONDS and self._timer.ident
         if timer_will_end_it and (quiet_seconds < self._spin_seconds or any(is_large)):
             self._complete(self._wait_some)
+        elif quiet_seconds < SHORT_SILENCE:
+            end = time.monotonic() + min(longest, SHORT_SILENCE)
+            self._complete(partial(_test_until_some, end=end))
         elif not self.poll():
             # MPI spins while it waits. After a long silence, a sleep costs 2 % and frees the core.
             time.sleep(max(0, min(longest, quiet_seconds / 50, LONGEST_SLEEP)))

@@ -68,6 +68,7 @@ class OpenRound:
                 self._join(position, now)
         self._ledger.add_work(history.work, now)
         self._hand_out(now)
+        self._broadcasts.advance(now)
         if self._sizes is None and not self._ledger.stranded:
             self._start_reduction()
 
