@@ -78,6 +78,11 @@ def combine(terms: Terms, out: np.ndarray) -> np.ndarray:
                 total = binned_sums.add_packed(total, term[block], out[block])
         return out
     with np.errstate(all="ignore"):  # the training loop reports values that are not finite
+        if len(terms) > 1 and len(out) <= _BLOCK and all(factor == 1 for factor, _ in terms):
+            total = terms[0][1]  # the usual case, with less of Python's overhead
+            for _, term in terms[1:]:
+                total = np.add(total, term, out=out)
+            return out
         for block in _blocks(out):
             scaled = (v[block] if factor == 1 else factor * v[block] for factor, v in terms)
             total = next(scaled)

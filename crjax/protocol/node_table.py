@@ -78,7 +78,7 @@ class NodeTable(Generic[NodeType]):
     @property
     def deadline(self) -> float:
         """When `advance` has to be called, even if no message comes."""
-        return min((node.deadline for node in self.nodes.values()), default=math.inf)
+        return min([math.inf, *[node.deadline for node in self.nodes.values()]])
 
 
 def _channels(plan: Plan) -> list[int]:

@@ -128,7 +128,8 @@ class Payload:
 
 def _label_entries(buffer: np.ndarray) -> np.ndarray:
     """A view of the label. An entry of a binned sum has several numbers, hence the flattening."""
-    return buffer[-LABEL_ENTRIES:].reshape(-1)[:LABEL_ENTRIES]
+    end = buffer[-LABEL_ENTRIES:]
+    return end if end.ndim == 1 else end.reshape(-1)[:LABEL_ENTRIES]
 
 
 def _describe(label: Label) -> str:

@@ -192,7 +192,8 @@ class Root:
             self._raise_error()
             self._advance(now)
             if result := node.finish(self._binned_sum if plan.binned else out):
-                as_floats(self._binned_sum, out)
+                if plan.binned:
+                    as_floats(self._binned_sum, out)
                 used = sorted(plan.ranks[position] for position in result.used)
                 return Reduced(used, result.summary, self._status_if_needed())
             self._wait()

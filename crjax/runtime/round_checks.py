@@ -31,7 +31,8 @@ def check_round(
     topology, objective = topology or prepared.problem.topology, prepared.objective
     if topology.scheme.exact:
         rows = topology.sampler.size_at(step)
-        if not abs(float(sums[-1]) - rows) <= _rounding_error(topology, objective, rows):
+        excess = abs(float(sums[-1]) - rows)
+        if excess and not excess <= _rounding_error(topology, objective, rows):
             error = RunError(
                 f"Step {step}'s sum is over {float(sums[-1]):.7g} rows of {rows}, so it was not "
                 f"used. Either {topology.scheme} does not give each row the weight 1, or this is a "

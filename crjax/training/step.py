@@ -118,7 +118,8 @@ class Stepper(ABC):
             loss_state = before.state
             if self._advance_state:
                 loss_state, aux = self._advance_state(loss_state, update.params, aux)
-            metrics = self._metrics(before.step, round, float(update.loss), aux, round_began)
+            loss = float(np.asarray(update.loss))
+            metrics = self._metrics(before.step, round, loss, aux, round_began)
         self._latest = TrainingState(
             before.step + 1, update.params, optimizer=update.optimizer_state, state=loss_state
         )
@@ -154,7 +155,7 @@ class Stepper(ABC):
 
     def _check_finite(self, before: TrainingState, update: _Update) -> None:
         step = before.step
-        if update.is_finite:
+        if np.asarray(update.is_finite):  # quicker than JAX's own conversion
             # A bad update shows in the next step's loss, but the last step has no next one.
             if step < self.total_steps - 1 or all_finite(jax.device_get(update.params), np):
                 return

@@ -41,6 +41,8 @@ class ClaimSizer:
         self._core_loads: deque[float] = deque(maxlen=3)
         self._imbalances: deque[float] = deque(maxlen=8)
         self.cores_are_busy = False
+        self.turn_seconds = 0.0
+        """If they are: how long they take to give every worker its turn."""
 
     def note(self, blocks: int, cost: ComputeCost) -> None:
         """Take the cost of a claim of so many blocks."""
@@ -67,8 +69,10 @@ class ClaimSizer:
             self._call_overheads.clear()
             self._latest, self._call_overhead, self._rounds_unmeasured = {}, 0.0, 0
         if seconds := sum(cost.seconds for cost in costs):
-            self._core_loads.append(sum(cost.core_seconds for cost in costs) / seconds)
+            core_seconds = sum(cost.core_seconds for cost in costs)
+            self._core_loads.append(core_seconds / seconds)
             self.cores_are_busy = median(self._core_loads) > BUSY_CORES
+            self.turn_seconds = core_seconds / self._workers * self.cores_are_busy
         if relative_times:
             self._imbalances.append(min(max(relative_times) / median(relative_times) - 1, 2))
 

@@ -6,7 +6,6 @@ A worker answers a ping even while it computes, so a slow worker can be told fro
 
 import math
 from collections import deque
-from statistics import median
 
 from crjax.protocol.messages import Ping
 from crjax.protocol.node import Link
@@ -14,7 +13,7 @@ from crjax.protocol.plan import Plan
 
 LEAST_TIMEOUT = 0.05  # seconds; a worker that computes reads its messages every 0.02
 ROUND_SHARE = 0.05  # the timeout is at least this part of a round
-USUAL_ANSWERS = 3  # and at least so many times as long as an answer usually takes
+SLOWEST_ANSWERS = 2  # and at least so many times as long as the slowest recent answer
 PINGS_PER_SECOND = 2000  # the most that the root repeats to workers that do answer
 
 
@@ -31,7 +30,7 @@ class Liveness:
         """The workers that missed the timeout or died, and have not been heard from since."""
         self._pinged_at: dict[int, float] = {}
         self._waiting_since: dict[int, float] = {}  # for those that are not silent, oldest first
-        self._answer_seconds: deque[float] = deque([0.0], maxlen=9)
+        self._answer_seconds: deque[float] = deque([0.0], maxlen=50)
         self.timeout = LEAST_TIMEOUT
 
     @property
@@ -39,9 +38,10 @@ class Liveness:
         """The least time between two pings to a worker that answers."""
         return max(self.timeout, self._least_interval)
 
-    def begin_round(self, usual_seconds: float, now: float) -> None:
-        usual_answer = median(self._answer_seconds)
-        self.timeout = max(LEAST_TIMEOUT, ROUND_SHARE * usual_seconds, USUAL_ANSWERS * usual_answer)
+    def begin_round(self, round_seconds: float, turn_seconds: float, now: float) -> None:
+        """Set the timeout, from a usual round and from how long a worker may wait for a core."""
+        slowest = SLOWEST_ANSWERS * max(self._answer_seconds)
+        self.timeout = max(LEAST_TIMEOUT, ROUND_SHARE * round_seconds, slowest, turn_seconds)
         # The root has not been listening since the last round.
         self._waiting_since = dict.fromkeys(self._waiting_since, now)
         self._pinged_at = dict.fromkeys(self._pinged_at, math.nan)

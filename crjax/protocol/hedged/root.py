@@ -65,7 +65,9 @@ class HedgedRoot(RootNode):
             self._history.begin_round(self.model.step, now)
             if byte_seconds := self._history.links.usual_byte_seconds:
                 self._routing.suit_pieces_to(byte_seconds)
-            self._liveness.begin_round(self._history.round_seconds.usual, now)
+            self._liveness.begin_round(
+                self._history.round_seconds.usual, self._history.sizer.turn_seconds, now
+            )
             self._round = OpenRound(self.model, self._routing, self._history, self._liveness, now)
         while position := self._liveness.timed_out(now):
             self._on_silence(position)
