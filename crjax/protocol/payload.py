@@ -6,7 +6,7 @@ and not an MPI tag, because mpi4jax needs its tag at compile time.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class WrongPayload(RunError):
     """A payload that belongs to another job or round than its receiver expected."""
 
 
+@lru_cache(maxsize=4)
 def make_label(job: int, round: int, attempt: int = 0) -> Label:
     number = job % 2**24 + (attempt % 2**8 << 24) + (round % 2**32 << 32)
     return list(number.to_bytes(LABEL_ENTRIES, "little"))
@@ -73,8 +74,9 @@ class Payload:
         end = buffer[last.start : last.stop + LABEL_ENTRIES]
         payload._labelled_end = np.empty_like(end) if payload._ends_apart else end
         payload._labelled_end[-LABEL_ENTRIES:] = 0
-        for index in range(len(pieces)):
-            post(payload.piece_to_send(index), partial(payload._on_arrival, index))
+        for index, piece in enumerate(pieces):
+            place = payload._labelled_end if piece is last else buffer[piece]
+            post(place, partial(payload._on_arrival, index))
         return payload
 
     @property

@@ -49,7 +49,7 @@ class OpenRound:
         self._broadcasts = Broadcasts(routing, model)
         self._reduction: Reduction | None = None
         self._reductions = 0
-        self._timers = Timers(self._due, LEAST_GRACE)
+        self._timers = Timers(LEAST_GRACE)
         self._joining: list[int] = []  # in the ledger, but not yet sent the model
         self._must_broadcast_again = False
         self._unheard: set[int] = set()
@@ -260,7 +260,7 @@ class OpenRound:
 
     def _review_overdue(self, now: float) -> None:
         awaited = self._reduction.awaited() if self._reduction else set()
-        for position, lateness in self._timers.overdue(now):
+        for position, lateness in self._timers.overdue(self._due, now):
             is_computing = self._ledger.first_claim(position) is not None
             if is_computing and self._is_timed:
                 self._ledger.review_overdue(position, now)

@@ -9,12 +9,11 @@ class Timers:
     """One timer for each worker. Its time is worked out late, since most rounds end before any.
 
     Args:
-        due: when a worker will be overdue, or None if nothing is expected of it.
         least_seconds: no worker is overdue sooner than this after a change that affects it.
     """
 
-    def __init__(self, due: Callable[[int], float | None], least_seconds: float) -> None:
-        self._due, self._least_seconds = due, least_seconds
+    def __init__(self, least_seconds: float) -> None:
+        self._least_seconds = least_seconds
         self._times: dict[int, float] = {}
         self._heap: list[tuple[float, int]] = []  # it also has times that have been replaced
         self._changed: set[int] = set()
@@ -33,16 +32,23 @@ class Timers:
         self._times[position] = time
         heapq.heappush(self._heap, (time, position))
 
-    def overdue(self, now: float) -> Iterator[tuple[int, float]]:
-        """The workers whose timers have run out, each with how long it has been overdue."""
+    def overdue(
+        self, due_at: Callable[[int], float | None], now: float
+    ) -> Iterator[tuple[int, float]]:
+        """The workers whose timers have run out, each with how long it has been overdue.
+
+        Args:
+            due_at: when a worker will be overdue, or None if nothing is expected of it. It is not
+                stored, since a reference cycle would keep the round's buffers from being reused.
+        """
         if now >= self._update_at:
             for position in sorted(self._changed):
-                if (due := self._due(position)) is not None:
+                if (due := due_at(position)) is not None:
                     self.set(position, due)
             self._changed, self._update_at = set(), math.inf
         while self._heap and self._heap[0][0] <= now:
             time, position = heapq.heappop(self._heap)
-            if self._times.get(position) != time or (due := self._due(position)) is None:
+            if self._times.get(position) != time or (due := due_at(position)) is None:
                 continue
             del self._times[position]
             if due > now:
