@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from crjax.coding.tree import Tree
 from crjax.errors import name_ranks
 from crjax.protocol.hedged.speed_estimator import WINDOW
 from crjax.schemes import HedgedReduce, Scheme
@@ -34,7 +33,7 @@ class Summary:
         self._parent_used: Counter[int] = Counter()  # steps in which the rank's parent was used
         self._parents: Sequence[int | None] = scheme.tree.parents
         self._heals: list[str] = []
-        self._slow, self._rescues = _SlowRanks(scheme.tree), 0
+        self._slow, self._rescues = _SlowRanks(), 0
 
     def add(self, metrics: Mapping[str, Any]) -> None:
         self._first = self._first or metrics
@@ -43,7 +42,7 @@ class Summary:
         self._last |= {**metrics, "loss": self._last["loss"]} if keeps_loss else metrics
         self._rounds.append(metrics["round_seconds"])
         if heal := metrics.get("heal"):
-            self._parents = self._slow.parents = heal["parents"]
+            self._parents = heal["parents"]
             moved = f"{heal['rows_moved']:,} rows moved in {duration(heal['seconds'])}"
             self._heals.append(
                 f"step {metrics['step']}: {describe_heal(heal, self._scheme)} ({moved})"
@@ -108,40 +107,33 @@ class _Episode:
     steps: int
     since: int
     rank: int
-    silent: bool
-    has_silent_children: bool = False
+    cause: str  # "computing", "link" or "silence"
     slowdowns: set[float] = field(default_factory=set, compare=False)
 
 
 class _SlowRanks:
     """Collects which ranks were slow, when and by how much, from a HedgedReduce run's metrics."""
 
-    def __init__(self, tree: Tree) -> None:
-        self.parents: Sequence[int | None] = tree.parents
+    def __init__(self) -> None:
         self._step = 0
-        self._open: dict[tuple[int, bool], _Episode] = {}  # by rank, and whether it is silent
+        self._open: dict[tuple[int, str], _Episode] = {}  # by rank and cause
         self._longest: list[_Episode] = []
         self._ended = 0
 
     def add(self, metrics: Mapping[str, Any]) -> None:
         """Extends the episodes that continue in this step, and closes the others."""
         self._step, earlier, self._open = metrics["step"], self._open, {}
-        silent = {found["rank"] for found in metrics["slow"] if found["slowdown"] is None}
-        parents_of_silent = {self.parents[rank] for rank in silent}
         for found in metrics["slow"]:
-            rank, since = found["rank"], found["since"]
-            if self.parents[rank] in silent:
-                continue  # it cannot be heard while its parent is silent
-            key = rank, rank in silent
-            new = _Episode(steps=0, since=since, rank=rank, silent=rank in silent)
+            cause = "link" if found.get("link") else "computing" if found["slowdown"] else "silence"
+            key = found["rank"], cause
+            new = _Episode(steps=0, since=found["since"], rank=found["rank"], cause=cause)
             episode = self._open[key] = earlier.pop(key, new)
-            episode.has_silent_children |= rank in parents_of_silent
             episode.steps = self._step + 1 - episode.since
             episode.slowdowns.add(round(found["slowdown"] or 0, 2))
         for episode in earlier.values():
             # A rank stops counting as slow only half a window after it has recovered.
-            episode.steps -= 0 if episode.silent else WINDOW // 2
-            slow = self._open.get((episode.rank, False))
+            episode.steps -= WINDOW // 2 if episode.cause == "computing" else 0
+            slow = self._open.get((episode.rank, "computing"))
             if episode.steps > 0 and not (slow and slow.since == episode.since):
                 self._longest = heapq.nlargest(_EPISODES_LISTED, [*self._longest, episode])
                 self._ended += 1
@@ -157,10 +149,11 @@ class _SlowRanks:
     def _describe(self, episode: _Episode) -> str:
         end = episode.since + episode.steps
         when = f"from step {episode.since}" + (f" to {end}" if end <= self._step else "")
-        if episode.silent:
-            below = " (nor those below it)" if episode.has_silent_children else ""
-            return f"rank {episode.rank} did not answer{below} {when}"
+        if episode.cause == "silence":
+            return f"rank {episode.rank} did not answer {when}"
         share = 1 / statistics.median(episode.slowdowns)
         part = f"{share:.0%}" if share >= 0.01 else "under 1%"
         speed = "half speed" if abs(share - 0.5) < 0.025 else f"{part} of the usual speed"
+        if episode.cause == "link":
+            return f"rank {episode.rank} was left out {when}, since its link ran at {speed}"
         return f"rank {episode.rank} ran at {speed} {when}"

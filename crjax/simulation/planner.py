@@ -96,7 +96,7 @@ def _trees(workers: int, least_stragglers: int) -> Iterator[Scheme]:
 def _hedged_trees(workers: int, stragglers: int, rows: float, model: TimeModel) -> list[Scheme]:
     """The HedgedReduce trees to try: those of the three best depths with no stragglers.
 
-    Among equally fast trees the widest is taken, since it spreads a rescue over the most workers.
+    Among equally fast trees the widest is taken, since it spreads the copies over the most workers.
     """
     no_delays = replace(model, delays=Delays())
     best: dict[int, tuple[float, int, int]] = {}

@@ -60,18 +60,15 @@ def test_no_other_choice_of_holders_ends_sooner(seed):
     blocks = choose.sample(range(4 * BLOCKS), 9)
     choices = {block: choose.sample(range(1, 5), choose.randint(1, 3)) for block in blocks}
 
-    empty = frozenset(choose.sample(blocks, choose.choice([0, 0, 3, 6])))
-    filled = [block for block in blocks if block not in empty]
-
     def end(ranks):
         return max(count * slowdowns[rank] for rank, count in Counter(ranks).items())
 
-    work = balance(choices, slowdowns, empty)
+    work = balance(choices, slowdowns)
     assert sorted(sum(work.values(), ())) == sorted(blocks)
     taken = {block: rank for rank, some in work.items() for block in some}
     assert all(taken[x] in choices[x] for x in blocks)
-    ways = itertools.product(*map(choices.get, filled))
-    assert end(map(taken.get, filled)) == min(map(end, ways))
+    ways = itertools.product(*map(choices.get, blocks))
+    assert end(map(taken.get, blocks)) == min(map(end, ways))
 
 
 def test_nothing_moves_without_stragglers_and_a_silent_rank_gets_nothing():
@@ -82,8 +79,9 @@ def test_nothing_moves_without_stragglers_and_a_silent_rank_gets_nothing():
     for groups in 3, 20, 45:
         empty = empty_blocks(20, groups)
         assert len(empty) == 20 * BLOCKS - groups
-        assert balance(choices, {}, empty) == balance(choices, {})
-        assert 7 not in balance(choices, {7: math.inf}, empty)
+        with_rows = {block: holders for block, holders in choices.items() if block not in empty}
+        assert all(x // BLOCKS + 1 == r for r, some in balance(with_rows, {}).items() for x in some)
+        assert 7 not in balance(with_rows, {7: math.inf})
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,8 @@
 import json
 import os
 import sys
+import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -87,6 +89,25 @@ def line_search(cluster):
     return relative_error(cluster.train(start, optax.lbfgs(), 25).params, np.linalg.lstsq(x, y)[0])
 
 
+def long_call(cluster):
+    """Rank 1 spends step 3 and later ones in a single call of the loss, unknown to crjax."""
+    release = Path(sys.argv[1]) / f"release-{cluster.transport}"
+
+    def wait(step):
+        while os.environ["OMPI_COMM_WORLD_RANK"] == "1" and step >= 3 and not release.exists():
+            time.sleep(0.01)
+
+    def loss_fn(params, batch, step):
+        jax.debug.callback(wait, step)
+        jax.debug.callback(partial(time.sleep, 1e-3 * len(batch[1])))
+        return (batch[0] @ params - batch[1]) ** 2
+
+    cluster.use(loss_fn, data, delays=None)
+    result = cluster.train(np.zeros(40), ADAM, 12)
+    release.touch()
+    return result.metrics[-1]
+
+
 def sizes(cluster):
     """Gradients of a few bytes, and in several segments; fewer rows than workers."""
 
@@ -104,6 +125,6 @@ def sizes(cluster):
 report = {}
 for transport in ("mpi4py", "mpi4jax"):
     with crjax.Cluster(network, data, TREE, delays=BAD_DAY, transport=transport) as cluster:
-        checks = [bad_day, few_groups, minibatches_keys_and_aux, line_search, sizes]
+        checks = [bad_day, few_groups, minibatches_keys_and_aux, line_search, long_call, sizes]
         report[transport] = {check.__name__: check(cluster) for check in checks}
 print("REPORT", json.dumps(report))

@@ -1,5 +1,7 @@
 """The protocol without MPI, under seeded schedules."""
 
+import gc
+import weakref
 from collections import Counter
 
 import numpy as np
@@ -37,11 +39,12 @@ def test_freezes_and_deaths_at_any_moment(first_seed):
 def test_rescues_freezes_and_deaths_at_any_moment(first_seed):
     outcomes = disturbed_runs("hr", range(first_seed, first_seed + 250))
     assert outcomes["covered"] > 100 and outcomes["waited"] > 10
-    assert min(outcomes[x] for x in ("rescue won", "rescue lost", "Cancel", "plan")) > 50
+    situations = ["rescue won", "rescue lost", "claim dropped", "Broadcast again", "Reduce again"]
+    assert min(outcomes[x] for x in [*situations, "two trees", "plan"]) > 50
 
 
-def test_a_parent_that_has_learned_a_very_long_lag_still_rescues_in_the_end():
-    assert disturbed_run("hr", 89_322)["covered"]
+def test_many_workers_that_return_do_not_make_the_timeout_endless():
+    assert disturbed_run("hr", 131)["covered"]
 
 
 def disturbed_runs(name, seeds):
@@ -67,17 +70,38 @@ def test_nothing_piles_up_for_a_frozen_rank_and_it_gets_its_work_back(seed):
     network.frozen, network.speeds = {2}, [1] * 4
     for round in range(100):
         assert network.reduce(round) == [1, 3]
-    assert len(network.control[0, 2]) <= 3
-    assert network.in_flight(0) <= 9
+    assert len(network.control[0, 2]) <= 5
+    assert network.in_flight(0) <= 30
     network.frozen = set()
     assert [1, 2, 3] in [network.reduce(round) for round in range(100, 110)]
 
 
-def test_no_request_queues_behind_a_model():
-    network, calls = Network(crjax.HedgedReduce(3, 1, 1), 0), []
+def test_no_claim_queues_behind_a_model():
+    network, calls = Network(crjax.HedgedReduce(3, 1, 1), 1), []
     port = network.ports[0]
     port.send_message = lambda peer, message: calls.append(type(message).__name__)
     port.send = lambda *arguments: calls.append("piece")
     network.root.begin(0, 0, np.ones(SIZE))
     network.root.advance(0.0)
-    assert calls[: calls.index("piece")].count("Request") == 3
+    assert calls[: calls.index("piece")].count("Broadcast") == 3
+
+
+def test_a_round_and_its_buffers_are_freed_without_a_garbage_collection():
+    network = Network(crjax.HedgedReduce(3, 1, 1), 1)
+    gc.disable()
+    try:
+        network.root.begin(0, 0, np.ones(SIZE))
+        network.root.advance(0.0)
+        first_round = weakref.ref(vars(network.root)["_round"])
+        assert network.reduce(1)
+        assert first_round() is None
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_children_of_a_frozen_parent_still_compute(seed):
+    network = Network(crjax.HedgedReduce(3, 2, 1), 3 * seed + 1)  # with rows in every block
+    network.frozen, network.speeds = {1}, [1] * 13
+    used = [network.reduce(round) for round in range(6)]
+    assert {4, 5, 6} <= set().union(*used) and all(1 not in x for x in used)

@@ -1,15 +1,14 @@
-"""What a HedgedReduce worker estimates its chunks to cost."""
+"""How a HedgedReduce worker cuts its claims into chunks, and what it says they cost."""
 
-import numpy as np
 import pytest
 from references import linear, problem
 
 import crjax
-from crjax.coding.placement import primary_blocks
+from crjax.coding.placement import empty_blocks, primary_blocks
 from crjax.gradient.prepared import prepare
 from crjax.gradient.problem import Problem
 from crjax.gradient.row_supply import RowSupply
-from crjax.runtime.block_chunks import BlockChunker
+from crjax.runtime.block_chunks import BlockChunker, Call
 
 
 def chunker_for(workers, position=1, **options):
@@ -19,35 +18,44 @@ def chunker_for(workers, position=1, **options):
         prepare(job, params).common_kernel(),
         RowSupply(job.sampler, data),
         job.sampler,
-        workers,
-        position,
-        [],
+        workers=workers,
+        own_blocks=primary_blocks(position),
+        own_chunks=[],
+        one_weight_lengths=(),
     )
 
 
-def test_a_slow_first_call_is_ignored_and_a_heal_keeps_the_costs():
-    chunker, called = chunker_for(4), set()
+def lengths(chunker, blocks):
+    return [len(chunk.ids) for chunk in chunker.chunks(tuple(blocks), step=0)]
 
-    def run(chunk):
-        first = len(chunk.ids) not in called
-        called.add(len(chunk.ids))
-        return 0.01 * len(chunk.ids) * (1 + 9 * first * (len(chunk.ids) > 16))
 
-    chunker.calibrate(run)
-    assert chunker.costs.chunks == pytest.approx({64: 0.64, 16: 0.16, 4: 0.04})
-    (healed := chunker_for(3)).inherit(chunker.costs)
-    lengths, seconds = np.transpose([*healed.costs.chunks.items()])
-    assert healed.calibrated and lengths.max() > 64 and seconds == pytest.approx(lengths / 100)
+@pytest.mark.parametrize(("overhead_rows", "expected"), [(0, [4, 4, 4]), (10, [16])])
+def test_it_pads_only_where_more_calls_would_cost_more(overhead_rows, expected):
+    chunker = chunker_for(4)
+    for slowdown in (50, 1, 3):  # a first call compiles, and rounds differ in speed
+        chunker.begin_round(0, ())
+        calls = [Call(rows, slowdown * (rows + overhead_rows), 0.0) for rows in (64, 4)]
+        cost = chunker.cost(calls, seconds=1.0)
+    assert (cost.blocks, cost.calls) == (17, 2)
+    assert cost.call_overhead == pytest.approx(overhead_rows / 4)
+    assert lengths(chunker, range(3)) == expected
+    assert lengths(chunker, range(16)) == [64]
+
+
+def test_on_busy_cores_it_goes_by_processor_time():
+    chunker = chunker_for(4)
+    for _ in range(2):
+        cost = chunker.cost([Call(64, 70.0, 66.0), Call(4, 60.0, 6.0)], seconds=130.0)
+    assert cost.call_overhead == pytest.approx(2 / 4)
 
 
 @pytest.mark.parametrize(
     ("group_size", "groups"), [(32, [1, 1, 2, 1, 1, 2]), (64, [0, 1, 1, 0, 1, 1])]
 )
 def test_with_few_groups_a_block_is_one_group_on_every_rank(group_size, groups):
+    empty = empty_blocks(6, 256 // group_size)
     for position, count in enumerate(groups, 1):
         chunker = chunker_for(6, position, group_size=group_size)
-        chunker.calibrate(lambda chunk: 0.01 * len(chunk.ids))
-        assert chunker.prepare(primary_blocks(position), 0, rescue=False).blocks == pytest.approx(
-            count
-        )
-        assert chunker.prepare((), 0, rescue=False).blocks == pytest.approx(1)
+        blocks = [block for block in primary_blocks(position) if block not in empty]
+        calls = [Call(rows, 1.0, 0.0) for rows in lengths(chunker, blocks)]
+        assert chunker.cost(calls, 1.0).blocks == max(count, 1)  # with none, it is a probe

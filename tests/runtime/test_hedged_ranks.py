@@ -50,3 +50,10 @@ def test_a_line_search_finds_the_least_squares(report):
 
 def test_tiny_and_large_gradients(report):
     assert report["sizes"] <= 1e-9
+
+
+def test_a_worker_answers_in_the_middle_of_a_long_call(report):
+    last = report["long_call"]
+    assert last["rows"][1] == 0 and min(last["rows"][3:5]) > 0  # its children go on
+    (slowdown,) = [slow["slowdown"] for slow in last["slow"] if slow["rank"] == 1]
+    assert slowdown is not None and slowdown > 2

@@ -83,9 +83,17 @@ def test_a_parent_that_cannot_decode_is_missing_too(float64, tree):
     value_and_grad = crjax.coded_value_and_grad(linear, data, tree())
     result = value_and_grad(params, missing=[4, 5])
     assert relative_error(result, full_batch(linear, params, data)) < 1e-12
-    assert 1 not in value_and_grad.used
+    assert (1 in value_and_grad.used) == (tree is crjax.HedgedReduce)  # which needs no decoding
     with pytest.raises(crjax.TooManyStragglers, match="does not hear from ranks 1, 2"):
         value_and_grad(params, missing=[4, 5, 2])
+
+
+def test_under_hedged_reduce_a_missing_parent_takes_no_child_along(float64):
+    params, data = problem(200)
+    value_and_grad = crjax.coded_value_and_grad(linear, data, crjax.HedgedReduce())
+    result = value_and_grad(params, missing=[1])
+    assert relative_error(result, full_batch(linear, params, data)) < 1e-12
+    assert value_and_grad.used == tuple(range(2, 13))
 
 
 def test_assert_exact_takes_hedged_reduce(float64):

@@ -8,8 +8,9 @@ from processes import metrics
 
 import crjax
 from crjax.cli.main import main
+from crjax.cli.summary import Summary
 from crjax.coding.placement import BLOCKS
-from crjax.simulation.delays import read_delays
+from crjax.simulation.delays import Delays, read_delays
 from crjax.simulation.events import EventClock
 from crjax.simulation.timing import TimeModel, mean_clock
 
@@ -25,23 +26,60 @@ def play(events, steps, scheme=SCHEME, groups=None, **network):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "event", "most"),
+    ("ranks", "event", "first", "later"),
     [
-        ([], {"slowdown": 2}, 1.001),
-        ([7], {"slowdown": 1.3}, 1.07),
-        ([7], {"slowdown": 2}, 1.07),
-        ([2], {"slowdown": 2}, 1.07),
-        ([7], {"slowdown": 10}, 1.07),
-        ([7], FROZEN, 1.07),
-        ([2], FROZEN, 1.4),
-        ([4, 5, 10, 15, 20], FROZEN, 1.75),
+        ([], {"slowdown": 2}, 1.005, 1.005),
+        ([7], {"slowdown": 1.3}, 1.3, 1.07),
+        ([7], {"slowdown": 2}, 1.3, 1.07),
+        ([2], {"slowdown": 2}, 1.3, 1.07),
+        ([7], {"slowdown": 10}, 1.3, 1.07),
+        ([7], FROZEN, 1.15, 1.07),
+        ([2], FROZEN, 1.15, 1.07),
+        ([4, 5, 10, 15, 20], FROZEN, 1.6, 1.4),
     ],
 )
-def test_it_settles_within_five_rounds(ranks, event, most):
+def test_a_lasting_straggler_costs_little_at_once_and_less_later(ranks, event, first, later):
     seconds, outcomes = play([{"ranks": ranks, "steps": [6, 99], **event}], 20)
-    assert max(seconds[:6]) == pytest.approx(1)
-    assert max(seconds[11:]) <= most
+    assert max(seconds[:6]) <= 1.005 and max(seconds[6:11]) <= first and max(seconds[11:]) <= later
     assert not any(outcome.rescued for outcome in outcomes[:6] + outcomes[11:])
+
+
+class Noisy(TimeModel):
+    """Every worker's slowdown is drawn anew in each step."""
+
+    def seconds_per_row(self, steps, workers):
+        return ROW_SECONDS * np.array([self.slowdowns(step, workers + 1) for step in steps])
+
+    def slowdowns(self, step, count):
+        random = np.random.default_rng(step)
+        draws = [random.lognormal(0, 0.2, count), 1 + random.exponential(1, count)]
+        draws += [1 + random.pareto(2.5, count), random.choice([1, 1, 1, 1, 4], count)]
+        return draws[self.seed]
+
+
+@pytest.mark.parametrize("distribution", range(4))
+def test_noise_that_is_new_in_each_round_costs_little_more_than_perfect_sharing(distribution):
+    model = Noisy(Delays(), message_seconds=0, seed=distribution)
+    seconds = EventClock(SCHEME, ROWS, model).round_seconds(30)[3:]
+    slowdowns = model.seconds_per_row(range(3, 30), 20)[:, 1:] / ROW_SECONDS
+    perfect = 20 / (1 / slowdowns).sum(axis=1)
+    assert perfect.mean() < seconds.mean() < 1.15 * perfect.mean()
+
+
+def test_short_rounds_get_one_claim_for_each_worker():
+    model = Noisy(Delays(), message_seconds=0)
+    clock, claims = EventClock(SCHEME, ROWS / 1000, model), []
+    send = clock.send_message
+    clock.send_message = lambda *sent: claims.append(type(sent[-1]).__name__) or send(*sent)
+    clock.round_seconds(10)
+    assert claims.count("ClaimDone") == 10 * 20
+
+
+@pytest.mark.parametrize("workers", [4, 12, 24])
+def test_a_round_on_slow_links_takes_little_more_than_two_transfers(workers):
+    model = TimeModel(Delays(shift=1e-6), message_seconds=1, downlink_seconds=1)
+    seconds = EventClock(crjax.HedgedReduce(3, workers=workers), ROWS, model).round_seconds(4)
+    assert 2 <= seconds[-1] < 2 * 1.25
 
 
 @pytest.mark.parametrize("event", [{"slowdown": 2}, {"slowdown": 10}, {"pause": 0.99}])
@@ -51,7 +89,7 @@ def test_a_rank_that_recovers_gets_its_work_back(rank, event):
     assert len(outcomes[19].work.get(rank, ())) <= BLOCKS * 0.6
     assert [found.position for found in outcomes[19].slow] == [rank]
     assert all(len(x.work[rank]) == BLOCKS and not x.slow for x in outcomes[25:])
-    assert max(seconds[25:]) == pytest.approx(1)
+    assert max(seconds[25:]) == pytest.approx(1, abs=0.005)
 
 
 @pytest.mark.parametrize("groups", [12, 20, 30, 70])
@@ -65,7 +103,7 @@ def test_with_few_groups_only_the_slow_are_blamed_and_they_get_their_work_back(r
 @pytest.mark.parametrize("rank", [1, 4, 5, 14, 20])
 def test_a_sudden_pause_is_rescued_in_its_own_round(rank):
     seconds, outcomes = play([{"ranks": [rank], "steps": [6, 7], "pause": 10}], 7)
-    assert seconds[6] <= 1.65
+    assert seconds[6] <= 1.2
     assert rank in outcomes[6].rescued and rank not in outcomes[6].work
 
 
@@ -82,7 +120,6 @@ def test_the_downlink_serves_one_child_at_a_time():
     assert mean_clock(crjax.MasterWorker(12), 1, model).round_seconds(1) == 12
     assert mean_clock(crjax.CodedReduce(3, 2, 0), 1, model).round_seconds(1) == 6
     assert mean_clock(crjax.CodedReduce(4, 2, 1), 1, model).round_seconds(1) == 4
-    assert EventClock(crjax.HedgedReduce(3, 2, 0), 1, model).round_seconds(1) == 6
 
 
 def test_the_shipped_stragglers_are_reported_and_drawn(tmp_path, capsys):
@@ -107,12 +144,24 @@ def test_the_shipped_stragglers_read_the_same_with_reproducible(tmp_path, capsys
 
 
 @pytest.mark.parametrize(
-    ("event", "below"), [("pause: 99", " (nor those below it)"), ("slowdown: 99", "")]
+    ("event", "report"), [("pause: 99", "did not answer from"), ("slowdown: 99", "ran at ")]
 )
-def test_a_silent_parent_takes_only_silent_children_along(event, below, tmp_path, capsys):
+def test_a_frozen_parent_is_told_from_a_slow_one_and_is_named_alone(
+    event, report, tmp_path, capsys
+):
     job = [f"delays.events=[{{ranks: [2], steps: [5, 30], {event}}}]", "steps=20", "model=logistic"]
     assert main(["simulate", "hedged", *job, f"output={tmp_path}"]) == 0
-    assert f"rank 2 did not answer{below} from step" in capsys.readouterr().out
+    assert f"rank 2 {report}" in capsys.readouterr().out
+    assert [slow["rank"] for slow in metrics(tmp_path)[-1]["slow"]] == [2]
+
+
+def test_the_summary_names_a_slow_link():
+    summary, slow = Summary(SCHEME), {"rank": 3, "slowdown": 5.0, "since": 0, "link": True}
+    line = {"step": 0, "loss": 1.0, "round_seconds": 1.0, "elapsed": 1.0, "used": [], "rescues": []}
+    summary.add(line | {"slow": [slow]})
+    assert summary.rows(dead=[])["slow"] == (
+        "rank 3 was left out from step 0, since its link ran at 20% of the usual speed"
+    )
 
 
 def test_a_rank_that_hardly_moves_is_not_said_to_stand_still(tmp_path, capsys):

@@ -98,7 +98,7 @@ def work(run: StoredRun) -> Figure:
     shown = run.mark_heals(axes)
     if rescues := [(line["step"], rank) for line in lines for rank in line["rescues"]]:
         dots = axes.scatter(*np.transpose(rescues), 14, "gold", edgecolors="k", linewidths=0.5)
-        dots.set_label("overdue: its siblings were asked")
+        dots.set_label("overdue: others were asked too")
         shown.append(dots)
     if shown:
         figure.legend(handles=shown, loc="outside lower center", ncols=2)
