@@ -108,7 +108,7 @@ class _Episode:
     since: int
     rank: int
     cause: str  # "computing", "link" or "silence"
-    slowdowns: set[float] = field(default_factory=set, compare=False)
+    slowdowns: Counter[float] = field(default_factory=Counter, compare=False)
 
 
 class _SlowRanks:
@@ -129,7 +129,7 @@ class _SlowRanks:
             new = _Episode(steps=0, since=found["since"], rank=found["rank"], cause=cause)
             episode = self._open[key] = earlier.pop(key, new)
             episode.steps = self._step + 1 - episode.since
-            episode.slowdowns.add(round(found["slowdown"] or 0, 2))
+            episode.slowdowns[round(found["slowdown"] or 0, 2)] += 1
         for episode in earlier.values():
             # A rank stops counting as slow only half a window after it has recovered.
             episode.steps -= WINDOW // 2 if episode.cause == "computing" else 0
@@ -151,7 +151,7 @@ class _SlowRanks:
         when = f"from step {episode.since}" + (f" to {end}" if end <= self._step else "")
         if episode.cause == "silence":
             return f"rank {episode.rank} did not answer {when}"
-        share = 1 / statistics.median(episode.slowdowns)
+        share = 1 / statistics.median(episode.slowdowns.elements())
         part = f"{share:.0%}" if share >= 0.01 else "under 1%"
         speed = "half speed" if abs(share - 0.5) < 0.025 else f"{part} of the usual speed"
         if episode.cause == "link":

@@ -280,6 +280,7 @@ class Pong(RoundMessage):
     """Shows that a worker is running, and names the latest round that it has begun."""
 
     has_model: bool
+    block_seconds: float  # how long it has had for each block of its first claim so far
     returned: Sequence[int]  # the claims that it gives back
 
 

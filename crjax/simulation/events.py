@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from crjax.coding.placement import BLOCKS
-from crjax.protocol.hedged.routes import SUM_LANES
+from crjax.protocol.hedged.routes import PIECE_SECONDS, SUM_LANES
 from crjax.protocol.messages import ComputeCost, NodeMessage
 from crjax.protocol.node import Arithmetic, Node, RoundModel, RoundResult, WorkerNode
 from crjax.protocol.plan import Plan
@@ -23,8 +23,8 @@ _Transfer = tuple[np.ndarray, Done | None]
 _Line = tuple[int, int, int]  # a source, a target and a lane
 _INSTANT = 1e-9
 ROOT_MESSAGE_SECONDS = 3e-5  # as experiments/benchmarks/root_cost.py measures it
-# The number of a routed payload's pieces, which is lower for many workers to save time.
-MOST_PIECES, LEAST_PIECES, PIECES_OF_ALL_WORKERS = 64, 8, 2048
+MOST_PIECES, PIECES_OF_ALL_WORKERS = 64, 4096  # a routed payload's, to bound the simulator's time
+LEAST_PIECES = 8  # the lowest that the second limit may go
 
 
 class EventClock:
@@ -47,12 +47,11 @@ class EventClock:
         root_message_seconds: float = ROOT_MESSAGE_SECONDS,
     ) -> None:
         workers, self._routed = range(1, scheme.workers + 1), scheme.nodes.chooses_routes
-        pieces = min(max(PIECES_OF_ALL_WORKERS // scheme.workers, LEAST_PIECES), MOST_PIECES)
         plan = Plan(
             scheme.tree,
             np.dtype(float),
-            model_pieces=_pieces(pieces if self._routed and model.downlink_seconds else 1),
-            sum_pieces=_pieces(pieces if self._routed and model.message_seconds else 1),
+            model_pieces=_pieces(model.downlink_seconds * self._routed, scheme.workers),
+            sum_pieces=_pieces(model.message_seconds * self._routed, scheme.workers),
             small=False,
             networked=bool(model.downlink_seconds or model.message_seconds),
             units=units,
@@ -212,8 +211,10 @@ class _SimulatedLink:
         self._clock.post((peer, self.position, lane), (piece, done), sending=False)
 
 
-def _pieces(count: int) -> list[slice]:
-    """Pieces of one number each."""
+def _pieces(payload_seconds: float, workers: int) -> list[slice]:
+    """Pieces of one number each, as many as a route cuts a payload into. Two edges share a link."""
+    most = min(max(PIECES_OF_ALL_WORKERS // workers, LEAST_PIECES), MOST_PIECES)
+    count = min(max(2 * round(payload_seconds / PIECE_SECONDS + 0.4), 1), most)
     return [slice(index, index + 1) for index in range(count)]
 
 

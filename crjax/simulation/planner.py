@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,12 @@ from crjax.schemes import (
     MasterWorker,
     Scheme,
 )
-from crjax.simulation.delays import Delays
 from crjax.simulation.events import EventClock
 from crjax.simulation.timing import TimeModel, mean_clock
 
 LISTED_TREES = 10
 MAX_HEDGED_WORKERS = 3000  # their state machines take about a second a round to simulate
+MOST_HEDGED_DEPTH = 3
 _FINALISTS = 25
 
 
@@ -61,15 +61,15 @@ def plan(
         )
         return heapq.nsmallest(_FINALISTS, found, key=_sort_key)
 
-    def best(schemes: Iterable[Scheme], count: int) -> list[Prediction]:
+    def best(schemes: Iterable[Scheme], listed: int) -> list[Prediction]:
         finalists = [found.scheme for found in ranked(schemes, screening_rounds)]
-        return ranked(finalists, len(seconds_per_row))[:count]
+        return ranked(finalists, len(seconds_per_row))[:listed]
 
     tolerances = _tolerances(workers, max(1, least_stragglers), workers)
     found = best(_trees(workers, least_stragglers), LISTED_TREES)
     found += best((GradientCoding(workers, stragglers) for stragglers in tolerances), 1)
     if 1 < workers <= MAX_HEDGED_WORKERS:
-        for scheme in _hedged_trees(workers, max(1, least_stragglers), rows, model):
+        for scheme in _hedged_trees(workers, max(1, least_stragglers)):
             seconds = EventClock(scheme, rows, model).round_seconds(hedged_rounds)
             found.append(Prediction(scheme, float(seconds.mean())))
     if least_stragglers == 0:
@@ -93,24 +93,19 @@ def _trees(workers: int, least_stragglers: int) -> Iterator[Scheme]:
                 yield scheme
 
 
-def _hedged_trees(workers: int, stragglers: int, rows: float, model: TimeModel) -> list[Scheme]:
-    """The HedgedReduce trees to try: those of the three best depths with no stragglers.
-
-    Among equally fast trees the widest is taken, since it spreads the copies over the most workers.
-    """
-    no_delays = replace(model, delays=Delays())
-    best: dict[int, tuple[float, int, int]] = {}
-    for fanout in [*_geometric_range(stragglers + 1, workers, workers), workers]:
-        plain = CodedReduce(fanout, stragglers=0, workers=workers)
-        seconds = mean_clock(plain, rows, no_delays).round_seconds(1)[0]
-        score = seconds, -min(plain.tree.child_counts), fanout
-        best[plain.depth] = min(score, best.get(plain.depth, score))
+def _hedged_trees(workers: int, stragglers: int) -> list[Scheme]:
+    """The HedgedReduce trees to try. A deeper one has more copies, and so shares work better."""
     found: dict[int, Scheme] = {}
-    for *_, fanout in sorted(best.values()):
+    for depth in range(1, MOST_HEDGED_DEPTH + 1):
+        fanout = next(n for n in count(stragglers + 1) if _tree_workers(n, depth) >= workers)
         scheme = HedgedReduce(fanout, stragglers=stragglers, workers=workers)
-        if len(found) < 3 and (stragglers + 1) ** scheme.depth <= max(workers // 4, stragglers + 1):
+        if (stragglers + 1) ** scheme.depth <= max(workers // 4, stragglers + 1):
             found.setdefault(scheme.depth, scheme)  # others would hold over a quarter of the rows
     return list(found.values())
+
+
+def _tree_workers(fanout: int, depth: int) -> int:
+    return sum(fanout**layer for layer in range(1, depth + 1))
 
 
 def _tolerances(children: int, least: int, workers: int) -> list[int]:

@@ -52,10 +52,10 @@ class Scenario:
     def counted(self, scheme):
         """The steps that count. Only hr adapts, so the others need few if nothing varies."""
         if self.pausing:
-            gap = 6 if scheme.name == "hr" else 3 if scheme.name == "cr" else 1
+            gap = {"hr": 6, "cr": 2, "rar": 1}[scheme.name]
             return range(FIRST, FIRST + gap * len(self.pausing), gap)
         if (self.slowdowns != self.slowdowns[0]).any():
-            return range(FIRST, FIRST + ROUNDS)
+            return range(FIRST, FIRST + (ROUNDS // 3 if scheme.name == "cr" else ROUNDS))
         return range(FIRST, FIRST + (15 if scheme.name == "hr" else 2))
 
 
@@ -170,13 +170,13 @@ with crjax.Cluster(loss_fn, data, SCHEMES["rar"], **options) as cluster:
     # The best of three, since the first rounds of a launch are slower.
     unit = min(measured(cluster, SCHEMES["rar"], Scenario()).mean() for _ in range(3))
     print(f"rar without stragglers: {unit * 1000:.1f} ms. Mean (and worst) rounds over that:")
-    for case in chosen_cases or cases:
-        row, texts = table.setdefault(case, {}), []
-        for name in chosen_schemes or SCHEMES:
+    for name in chosen_schemes or SCHEMES:
+        for case in chosen_cases or cases:
             ratios = measured(cluster, SCHEMES[name], cases[case]) / unit
-            row[name] = ratios.mean()
-            texts.append(f"{name} {ratios.mean():.2f} ({ratios.max():.2f})")
-        texts.append(f"hr simulated {simulated(cases[case]) / SHARE_SECONDS:.2f}")
-        print(f"{case}: {', '.join(texts)}", flush=True)
+            table.setdefault(case, {})[name] = ratios.mean()
+            text = f"{name}, {case}: {ratios.mean():.2f} ({ratios.max():.2f})"
+            if name == "hr":
+                text += f", simulated {simulated(cases[case]) / SHARE_SECONDS:.2f}"
+            print(text, flush=True)
 if not (chosen_cases or chosen_schemes):
     draw(table)

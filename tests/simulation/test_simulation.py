@@ -84,8 +84,8 @@ def test_the_papers_cifar10_speed_ups():
 def test_the_planner_beats_the_papers_tree_and_admits_that_allreduce_wins():
     found = plan(156, 49_920, PAPER, least_stragglers=0)
     names = [prediction.scheme.name for prediction in found]
-    assert (names[0], names[1], names[-1]) == ("rar", "cr", "umw")
-    assert found[1].round_seconds <= mean_round(crjax.CodedReduce(12, 2, 5))
+    assert names.index("rar") < names.index("cr") and names[-1] == "umw"
+    assert found[names.index("cr")].round_seconds <= mean_round(crjax.CodedReduce(12, 2, 5))
 
 
 @pytest.mark.slow

@@ -56,6 +56,7 @@ class History:
         self.work: Work = {position: blocks for position, blocks in with_rows.items() if blocks}
         """The queues with which a round begins."""
         self._computed: dict[int, tuple[float, float]] = {}  # this round's seconds and work
+        self._unfinished: dict[int, float] = {}
         self._planned_for: dict[int, float] = {}
         self._planning: Future[Work] | None = None
 
@@ -94,24 +95,22 @@ class History:
         weight = min(1.0, self._share / 8 / earlier_work) if earlier_work else 0.0
         return (weight * earlier_seconds + cost.seconds) / (weight * earlier_work + work)
 
+    def note_unfinished(self, position: int, block_seconds: float) -> None:
+        """Take how long a worker has needed so far for each block of a claim."""
+        self._unfinished[position] = max(block_seconds, self._unfinished.get(position, 0.0))
+
     def end_round(
-        self,
-        round: int,
-        step: int,
-        *,
-        silent: Collection[int],
-        least_block_seconds: dict[int, float],
-        model_seconds: dict[int, float],
+        self, round: int, step: int, silent: Collection[int], model_seconds: dict[int, float]
     ) -> None:
-        """Update the estimates. `least_block_seconds` is for workers that have finished nothing."""
+        """Update the estimates. `silent` are the workers that did not answer at the round's end."""
         timed = {position: seconds / work for position, (seconds, work) in self._computed.items()}
-        self._computed = {}
-        for position, seconds in least_block_seconds.items():
-            estimate = self.speeds.slowdowns.get(position, 1.0) * self.speeds.block_seconds
-            if position not in timed and (
-                seconds > estimate or (estimate == math.inf and seconds > 0)
-            ):
+        for position, seconds in self._unfinished.items():
+            # That is a lower bound, so it says something only if it exceeds the estimate.
+            slowdown = self.speeds.slowdowns.get(position, 1.0)
+            estimate = self.speeds.block_seconds * (slowdown if slowdown < math.inf else 1)
+            if position not in timed and seconds > estimate > 0:
                 timed[position] = seconds
+        self._computed, self._unfinished = {}, {}
         self.sizer.end_round([seconds / self.slowdown(x) for x, seconds in timed.items()])
         self.speeds.end_round(round, step, timed, silent)
         if model_seconds:

@@ -76,7 +76,6 @@ class _Account:
     accepted: list[Claim] = field(default_factory=list)
     held_back: Claim | None = None  # while it is unavailable: all its accepted blocks
     claims_ahead: bool = True
-    lost_pace: float = 0.0  # the slowest that it has been on a claim that was then dropped
 
     def free_at(self, now: float) -> float:
         """When it should finish its open claims. The later it is, the slower it must be."""
@@ -175,12 +174,6 @@ class Ledger:
     def set_speed(self, position: int, block_seconds: float) -> None:
         self._accounts[position].block_seconds = block_seconds
         self._to_serve[position] = None
-
-    def overdue_block_seconds(self, position: int, now: float) -> float:
-        """A lower bound on a worker's seconds for a block, from the claims it has not finished."""
-        account = self._accounts[position]
-        so_far = (now - account.started) / len(account.claims[0].blocks) if account.claims else 0
-        return max(account.lost_pace, so_far)
 
     def first_claim(self, position: int) -> ClaimTimes | None:
         """The times of the claim that a worker should be computing, if there is one."""
@@ -367,8 +360,6 @@ class Ledger:
             dropped, account.accepted, account.held_back = account.accepted, [], None
         else:
             if claim is account.claims[0]:
-                elapsed = now - account.started
-                account.lost_pace = max(account.lost_pace, elapsed / len(claim.blocks))
                 account.block_seconds, account.started = account.pace(now), now
             account.claims.remove(claim)
         changes = self._changes[claim.position]

@@ -27,6 +27,7 @@ PROBE = 0  # the number of a claim with no blocks, which only shows how fast a w
 GRACE_SHARE = 0.1  # of its expected duration: how late something may be before it is overdue
 LEAST_GRACE = 0.01  # seconds; below this, lateness is mostly the operating system's doing
 FIRST_GRACE = 0.5  # seconds, in a job's first round, of which little is known
+MODEL_GRACE = 0.3  # of the time that the model usually takes to arrive, for a first claim
 BUSY_CORES_GRACE = 0.5  # of the usual time for computing, when workers take turns on the cores
 QUIET_SHARE = 0.25  # of a round: how often the root pings the workers that have finished nothing
 GUESSED_BLOCK_SECONDS = 1.0  # until a job's first timing; only ratios of it are used
@@ -57,7 +58,6 @@ class OpenRound:
         usual = history.round_seconds.usual or math.inf
         self._ping_interval = max(QUIET_SHARE * usual, 2 * liveness.interval)
         self._next_pings = now + self._ping_interval
-        self._probed: set[int] = set()
         self._pinged_at: dict[int, float] = {}
         self._model_seconds: dict[int, float] = {}
         self._first_claims_done_at = now
@@ -97,7 +97,6 @@ class OpenRound:
         if block_seconds:
             self._ledger.set_speed(position, block_seconds)
         self._broadcasts.confirmed.add(position)
-        self._probed.discard(position)
         self._lately_done.add(position)
         if claim is None:
             return
@@ -160,7 +159,6 @@ class OpenRound:
             self.number,
             self._step,
             silent=self._liveness.silent,
-            least_block_seconds=self._least_block_seconds(now),
             model_seconds=self._model_seconds,
         )
         summary = WorkSummary(work, tuple(sorted(self._ledger.rescued)), history.slow_workers())
@@ -218,7 +216,6 @@ class OpenRound:
         for position in idle:
             if self._history.slowdown(position) > 1:  # or it would count as slow for good
                 claims[position] = [(PROBE, ())]
-                self._probed.add(position)
         self._broadcasts.start(workers, claims)
         for position in idle:
             self._liveness.ping(position, now)
@@ -253,6 +250,8 @@ class OpenRound:
         else:
             return None
         grace = max(FIRST_GRACE, seconds) if is_first else max(LEAST_GRACE, GRACE_SHARE * seconds)
+        if first and position not in self._model_seconds:
+            grace += MODEL_GRACE * history.model_seconds.get(position, 0.0)
         if history.sizer.cores_are_busy:
             usual = history.computing_seconds.usual
             return max(start + seconds, self._began + usual) + max(grace, BUSY_CORES_GRACE * usual)
@@ -280,18 +279,6 @@ class OpenRound:
         for position in self._ledger.positions - self._lately_done:
             self._liveness.ping(position, now)
         self._lately_done, self._next_pings = set(), now + self._ping_interval
-
-    def _least_block_seconds(self, now: float) -> dict[int, float]:
-        """For the workers that have finished nothing: how long a block must take them at least."""
-        if not self._is_timed:
-            return {}
-        unfinished = self._ledger.positions - self._model_seconds.keys() - self._liveness.silent
-        return {
-            position: now - self._began - self._history.model_seconds.get(position, 0.0)
-            if position in self._probed
-            else self._ledger.overdue_block_seconds(position, now)
-            for position in unfinished
-        }
 
 
 def _claim_blocks(claims: Sequence[Claim]) -> messages.ClaimBlocks:

@@ -43,6 +43,7 @@ class HedgedRoot(RootNode):
                 self._history.note_cost(peer, message.cost)
             case messages.Pong():
                 self._liveness.on_answer(peer, now)
+                self._history.note_unfinished(peer, message.block_seconds)
                 if round:
                     round.on_pong(peer, message, now)
             case messages.LinkTimes():

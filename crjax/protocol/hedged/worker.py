@@ -15,6 +15,7 @@ from crjax.protocol.plan import Plan
 # How long a worker puts off computing while its children are still taking the model. It relays
 # while it computes too, but more slowly.
 RELAY_FIRST_SECONDS = 0.02
+_NO_CLAIM = (-1, 0.0)
 
 
 class ClaimSums:
@@ -65,6 +66,7 @@ class HedgedWorker(WorkerNode):
         self._relays_until = -math.inf  # computing waits until then
         self._claims: dict[int, tuple[int, ...]] = {}  # those still to compute, in order
         self._computing: tuple[int, RoundModel] | None = None
+        self._first_claim_since = _NO_CLAIM  # its number, and since when it could be computed
         self._sums = ClaimSums(plan)
         self._sum_relay: SumRelay | None = None
         self._claims_in_sum: Collection[int] = ()
@@ -79,7 +81,7 @@ class HedgedWorker(WorkerNode):
             case messages.Reduce():
                 self._join_reduction(message)
             case messages.Ping():
-                self._answer_ping(message.recalls)
+                self._answer_ping(message.recalls, now)
             case messages.StopRounds():
                 self.stop()
             case _:
@@ -100,6 +102,8 @@ class HedgedWorker(WorkerNode):
                 self._model_relay = None
         if not self._model_relay or now >= self._relays_until:
             self._relays_until = -math.inf
+        if self.model and self._claims and self._first_claim_since[0] not in self._claims:
+            self._first_claim_since = next(iter(self._claims)), now
         if self._sum_relay:
             if self._sum_relay.own is None:
                 self._sum_relay.own = self._sums.sum_of(self._claims_in_sum)
@@ -154,7 +158,7 @@ class HedgedWorker(WorkerNode):
         if self._model_relay:
             self._model_relay.cancel()
         self.model = self._model_relay = self._computing = None
-        self._claims = {}
+        self._claims, self._first_claim_since = {}, _NO_CLAIM
         self._sums.clear()
 
     def _join_broadcast(self, message: messages.Broadcast) -> None:
@@ -195,12 +199,21 @@ class HedgedWorker(WorkerNode):
         if self._routing.sums.has_two_trees:
             self._timed_senders += self._sum_relay.senders
 
-    def _answer_ping(self, recalls: bool) -> None:
+    def _answer_ping(self, recalls: bool, now: float) -> None:
         """The root cannot simply drop a claim that it wants back: the worker may have begun it."""
         returned = list(self._claims)[1:] if recalls else []
         for number in returned:
             del self._claims[number]
-        pong = messages.Pong(self.plan.job, self._round, self.model is not None, returned)
+        number, since = self._first_claim_since
+        pong = messages.Pong(
+            self.plan.job,
+            self._round,
+            has_model=self.model is not None,
+            block_seconds=(now - since) / max(1, len(self._claims[number]))
+            if number in self._claims
+            else 0.0,
+            returned=returned,
+        )
         self.link.send_message(0, pong)
 
     def _cancel_reduction(self) -> None:
