@@ -66,11 +66,11 @@ class Scheme:
         return not any(isinstance(group, CodedGroup) for group in groups)
 
     def parent(self, rank: int) -> int | None:
-        """The rank that `rank` answers to; None for the root."""
+        """The parent of `rank` in the tree; None for the root."""
         return self.tree.parents[rank] if self._known(rank) else None
 
     def children(self, rank: int) -> tuple[int, ...]:
-        """The ranks that answer to `rank`."""
+        """The children of `rank` in the tree."""
         return tuple(self.tree.children(self._known(rank)))
 
     def allocate(self, rows: int) -> dict[int, Shard]:
@@ -200,9 +200,10 @@ class CodedReduce(Scheme):
 class HedgedReduce(Scheme):
     """CodedReduce's tree and guarantee, with each row computed once unless its worker is late.
 
-    Rows are held s+1 times under every parent, all with weight 1. The root moves work away from
-    ranks that stay slow, and a parent asks a child's siblings for its rows when it is overdue. The
-    load is 1/N, and a worker of layer l holds about (s+1)ˡ/N of the rows.
+    Rows are held s+1 times under every parent, all with weight 1. During each round the root moves
+    work from slow workers to others that hold the same rows. The load is 1/N, and a worker of layer
+    l holds about (s+1)ˡ/N of the rows. The tree only places the rows: models and sums travel along
+    routes that the root forms from the workers that answer.
 
     Args:
         fanout: children of a parent (n).

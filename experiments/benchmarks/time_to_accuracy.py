@@ -1,9 +1,10 @@
 """The seconds that each scheme takes to reach a test accuracy on MNIST, with stragglers.
 
-mpirun --oversubscribe --bind-to none -n 13 python time_to_accuracy.py [PATH]
+mpirun --oversubscribe --bind-to none -n 13 python time_to_accuracy.py [PATH] [TRACE.csv]
 
 Without a path, MNIST is downloaded. A row takes at least 1 ms, most of it spent sleeping, as if
-each worker had its own machine.
+each worker had its own machine. With a trace, the loss itself spends 1 ms times the trace's
+slowdown on a row, and there are no other stragglers.
 """
 
 import random
@@ -19,6 +20,7 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import optax  # noqa: E402
 from flax import nnx  # noqa: E402
+from slow_machines import read_trace, spend_time  # noqa: E402
 
 import crjax  # noqa: E402
 from crjax.data.public import read_public  # noqa: E402
@@ -32,12 +34,18 @@ SCHEMES = [
     crjax.AllReduce(12),
     crjax.IgnoreStragglers(12, 3),  # just enough for the two slow ranks and a pause
 ]
-mnist = read_public("mnist", Path(sys.argv[1]) if sys.argv[1:] else None)
+traces = [word for word in sys.argv[1:] if word.endswith(".csv")]
+mnist = read_public("mnist", next((Path(x) for x in sys.argv[1:] if x not in traces), None))
 
 
 @pure
 def loss_fn(model, batch):
     return cross_entropy(model(batch[0]), batch[1])
+
+
+def traced_loss(model, batch, frozen, step):
+    spend_time(frozen, step, batch[1])
+    return loss_fn(model, batch)
 
 
 @jax.jit
@@ -74,9 +82,16 @@ def train_to_target(cluster, seed):
     return len(seconds), sum(seconds)
 
 
-with crjax.Cluster(loss_fn, (mnist.features, mnist.labels), SCHEMES[0], batch_size=1200) as cluster:
-    for seed in SEEDS:
-        for scheme in SCHEMES:
-            cluster.use(scheme=scheme, delays=straggler_delays(seed))
+data, row_seconds = (
+    (mnist.features, mnist.labels),
+    1e-3 * read_trace(*traces, 12) if traces else None,
+)
+loss = traced_loss if traces else loss_fn
+with crjax.Cluster(loss, data, SCHEMES[0], batch_size=1200, frozen=row_seconds) as cluster:
+    for scheme in SCHEMES:
+        cluster.use(scheme=scheme)
+        for seed in SEEDS:
+            if not traces:
+                cluster.use(delays=straggler_delays(seed))
             steps, seconds = train_to_target(cluster, seed)
             print(f"seed {seed}, {scheme.name}: {steps} steps, {seconds:.1f} s", flush=True)
