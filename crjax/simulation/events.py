@@ -150,10 +150,9 @@ class EventClock:
         seconds = model.downlink_seconds / plan.model_size
         if is_sum:
             seconds = model.message_seconds / plan.sum_size
-        leaves = max(self.now, ports[source, False])
-        ports[source, False] = leaves + seconds
-        ports[target, True] = max(leaves, ports[target, True]) + seconds
-        return ports[target, True] + model.latency_seconds * is_sum
+        for port in (source, False), (target, True):
+            ports[port] = max(self.now, ports[port]) + seconds
+        return max(ports[source, False], ports[target, True]) + model.latency_seconds * is_sum
 
     def _spend_root_time(self) -> float:
         """Keep the root busy for one more message, and return when it is done with that."""

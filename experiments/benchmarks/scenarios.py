@@ -9,6 +9,7 @@ numbers choose among the schemes and the scenarios. With none, it draws docs/pic
 import math
 import sys
 import threading
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -121,6 +122,9 @@ def measured(cluster, scheme, scenario):
             timer.join()
         for rank in scenario.frozen:
             processes[rank].resume()
+    if scheme.name == "cr":  # a call that was not waited for would hold up the next scenario
+        longest = scenario.slowdowns.max() * SHARE_SECONDS * WORKERS * scheme.load
+        time.sleep(longest + PAUSE_SECONDS * bool(scenario.pausing))
     return np.array([result.metrics[step]["round_seconds"] for step in counted])
 
 

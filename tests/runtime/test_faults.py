@@ -84,7 +84,7 @@ def test_hedged_reduce_through_freezes_deaths_and_a_resume(config, tmp_path):
         training.signal(signal.SIGSTOP, 3)
         training.signal(signal.SIGKILL, 2)
         training.await_steps()
-        assert metrics(training.folder)[-1]["used"] == [1, 4]
+        assert metrics(training.folder)[-1]["used"] == [1, 4, 5]  # 5 is a child of the dead 2
         training.popen.terminate()
         training.finish(status=130, seconds=60)
     steps = f"steps={len(metrics(training.folder)) + 10}"

@@ -211,7 +211,9 @@ def test_after_an_error_no_worker_takes_an_old_model_for_the_new_one():
             deadline = time.monotonic() + DEADLINE
             with pytest.raises(crjax.WorkerError, match="too large"):
                 while time.monotonic() < deadline:
-                    cluster.value_and_grad(PARAMS | {"b": jax.numpy.asarray(999.0)})
+                    for _ in range(20):
+                        cluster.value_and_grad(PARAMS | {"b": jax.numpy.asarray(999.0)})
+                    time.sleep(0.2)  # rank 1 computes only if no newer model ends its pause
             params = PARAMS | {"b": jax.numpy.asarray(bias)}
             cluster.prepare(params)
             send(signal.SIGSTOP, cluster, 2)  # so that the next sum is rank 1's
