@@ -22,7 +22,7 @@ Action = Callable[[], None]
 _Transfer = tuple[np.ndarray, Done | None]
 _Line = tuple[int, int, int]  # a source, a target and a lane
 _INSTANT = 1e-9
-ROOT_MESSAGE_SECONDS = 3e-5  # as experiments/benchmarks/root_cost.py measures it
+ROOT_MESSAGE_SECONDS = 4e-5  # as experiments/benchmarks/root_cost.py measures it
 MOST_PIECES, PIECES_OF_ALL_WORKERS = 64, 4096  # a routed payload's, to bound the simulator's time
 LEAST_PIECES = 8  # the lowest that the second limit may go
 

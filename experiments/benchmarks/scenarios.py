@@ -3,7 +3,7 @@
 mpirun --oversubscribe --bind-to none -n 21 python scenarios.py [TRACE.csv] [NAME ...] [NUMBER ...]
 
 The loss itself spends the time (slow_machines.py), and ranks are frozen with SIGSTOP. Names and
-numbers choose among the schemes and the scenarios. With none, it draws docs/pictures/scenarios.png.
+numbers choose among the schemes and the scenarios. draw_scenarios.py draws the output.
 """
 
 import math
@@ -11,7 +11,6 @@ import sys
 import threading
 import time
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from crjax.runtime.launch.under_mpirun import serve_if_worker
 
@@ -20,7 +19,6 @@ serve_if_worker()
 import numpy as np  # noqa: E402
 import optax  # noqa: E402
 import psutil  # noqa: E402
-from matplotlib.figure import Figure  # noqa: E402
 from slow_machines import read_trace, spend_time  # noqa: E402
 
 import crjax  # noqa: E402
@@ -143,29 +141,7 @@ def simulated(scenario):
     return clock.round_seconds(counted[-1] + 1)[counted].mean()
 
 
-def draw(table):
-    figure = Figure(figsize=(8, 6.5), layout="constrained")
-    axes, edge = figure.subplots(), 10
-    styles = {
-        "rar": ("allreduce", "0.6"),
-        "cr": ("CodedReduce", "C1"),
-        "hr": ("HedgedReduce", "C0"),
-    }
-    for offset, (name, (label, colour)) in zip((-0.28, 0, 0.28), styles.items(), strict=True):
-        ratios = [row[name] for row in table.values()]
-        positions, widths = np.arange(len(table)) + offset, np.minimum(ratios, edge)
-        bars = axes.barh(positions, widths, 0.26, color=colour, label=label)
-        texts = [f"{ratio:.2f}" if ratio < math.inf else "never" for ratio in ratios]
-        axes.bar_label(bars, texts, padding=3, fontsize=8)
-    axes.set_yticks(range(len(table)), list(table))
-    axes.set(xlabel="round time, relative to allreduce without stragglers", xlim=(0, edge + 1))
-    axes.invert_yaxis()
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(Path(__file__).parents[2] / "docs/pictures/scenarios.png", dpi=100)
-
-
-cases, table, start = scenarios(), {}, np.zeros(FEATURES, np.float32)
+cases, start = scenarios(), np.zeros(FEATURES, np.float32)
 data = tuple(numbers.standard_normal(shape, np.float32) for shape in [(ROWS, FEATURES), ROWS])
 chosen_cases = [[*cases][int(word)] for word in words if word.isdigit()]
 chosen_schemes = [word for word in words if word in SCHEMES]
@@ -177,10 +153,7 @@ with crjax.Cluster(loss_fn, data, SCHEMES["rar"], **options) as cluster:
     for name in chosen_schemes or SCHEMES:
         for case in chosen_cases or cases:
             ratios = measured(cluster, SCHEMES[name], cases[case]) / unit
-            table.setdefault(case, {})[name] = ratios.mean()
             text = f"{name}, {case}: {ratios.mean():.2f} ({ratios.max():.2f})"
             if name == "hr":
                 text += f", simulated {simulated(cases[case]) / SHARE_SECONDS:.2f}"
             print(text, flush=True)
-if not (chosen_cases or chosen_schemes):
-    draw(table)

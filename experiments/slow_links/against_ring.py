@@ -2,7 +2,7 @@
 
 BURST=32kb bash slow_network.sh 13 none python against_ring.py [SCHEME ...]   # or 5, or 25 ranks
 
-Open MPI's allreduce uses its ring, which is its fastest algorithm here. To try another, set
+Open MPI's allreduce uses its ring algorithm. To try another, set
 OMPI_MCA_coll_tuned_allreduce_algorithm to its number; 0 is Open MPI's own choice.
 """
 

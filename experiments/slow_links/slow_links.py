@@ -1,7 +1,6 @@
 """Round times on rate-limited links. The limit is lifted while the shards are sent.
 
 bash slow_network.sh 85 none python slow_links.py schemes
-bash slow_network.sh 21 none python slow_links.py hedged
 bash slow_network.sh 21 none python slow_links.py reproducible
 BURST=64kb bash slow_network.sh 15 none python slow_links.py large
 """
@@ -85,22 +84,6 @@ def schemes():
                 report(f"{scheme}, {'with' if delays else 'no'} stragglers", lines)
 
 
-def hedged():
-    """Alternate hr, with no stragglers, and the same tree with no tolerance."""
-    params, data = papers_job()
-    hedging = crjax.HedgedReduce(4, stragglers=1, workers=workers)
-    lines = {hedging: [], crjax.CodedReduce(4, stragglers=0, workers=workers): []}
-    with crjax.Cluster(loss_fn, data, hedging) as cluster:
-        for _, scheme in itertools.product(range(2), lines):
-            cluster.use(scheme=scheme)
-            rounds = 75 if isinstance(scheme, crjax.HedgedReduce) else 21
-            lines[scheme] += last_rounds(cluster, params, SCHEMES_MBIT, rounds)
-    for scheme, rounds in lines.items():
-        report(scheme, rounds)
-    rescues = [bool(line["rescues"]) for line in lines[hedging]]
-    print(f"rescues in {sum(rescues)} of {len(rescues)} rounds")
-
-
 def reproducible():
     params, data = papers_job()
     scheme = crjax.CodedReduce(4, stragglers=1, workers=workers)
@@ -121,5 +104,5 @@ def large():
         report(scheme, last_rounds(cluster, params, LARGE_MBIT, 3))
 
 
-{"schemes": schemes, "hedged": hedged, "reproducible": reproducible, "large": large}[sys.argv[1]]()
+{"schemes": schemes, "reproducible": reproducible, "large": large}[sys.argv[1]]()
 set_rate("none")

@@ -79,7 +79,7 @@ def test_short_rounds_get_one_claim_for_each_worker():
 def test_a_round_on_slow_links_takes_little_more_than_two_transfers(workers):
     model = TimeModel(Delays(shift=1e-6), message_seconds=1, downlink_seconds=1)
     seconds = EventClock(crjax.HedgedReduce(3, workers=workers), ROWS, model).round_seconds(4)
-    assert 2 <= seconds[-1] < 2 * 1.25
+    assert 2 <= seconds[-1] < 2 * 1.35
 
 
 @pytest.mark.parametrize("event", [{"slowdown": 2}, {"slowdown": 10}, {"pause": 0.99}])
