@@ -1,4 +1,4 @@
-"""How long hr takes to compute new assignments for 1,000 workers.
+"""How long hr takes to compute new queues for 1,000 workers.
 
 python experiments/benchmarks/replanning.py
 """

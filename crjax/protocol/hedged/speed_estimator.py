@@ -57,7 +57,7 @@ class SpeedEstimator:
                 estimates[rank] = (
                     ratios[rank] if ratios.get(rank, 1) > LEAST_PROBED_SLOWDOWN else 1.0
                 )
-                # A rank that was merely overtaken by its rescuers has been slow all along.
+                # A rank that was silent only for a moment has been slow all along.
                 self._since[rank] = odd_since if step - odd_since <= WINDOW + 1 else step
                 del self._odd_since[rank]
             elif self._contradicts(window, estimate):
