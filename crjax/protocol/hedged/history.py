@@ -36,11 +36,11 @@ class History:
     """
 
     def __init__(self, plan: Plan, first_work: Work, submit: Submit) -> None:
-        self._submit, self._empty, workers = submit, plan.empty, plan.tree.workers
-        self._share = max(1, BLOCKS - len(self._empty) / workers)
-        self._workers = workers
+        workers, empty = plan.tree.workers, plan.empty
+        self._submit, self._workers = submit, workers
+        self._share = max(1, BLOCKS - len(empty) / workers)
         holders = enumerate(Placement.of(plan.tree).holders)
-        self._choices = {block: some for block, some in holders if block not in self._empty}
+        self._choices = {block: some for block, some in holders if block not in empty}
         self.speeds = SpeedEstimator(workers, self._share)
         self.sizer = ClaimSizer(workers, self._share)
         model_bytes = plan.model_size * plan.dtype.itemsize
@@ -91,7 +91,7 @@ class History:
         work = self.sizer.work_of(cost)
         earlier_seconds, earlier_work = self._computed.get(position, (0.0, 0.0))
         self._computed[position] = earlier_seconds + cost.seconds, earlier_work + work
-        # A short claim alone is a noisy measure.
+        # A short claim is a noisy measure, so up to an eighth of a share of earlier work counts.
         weight = min(1.0, self._share / 8 / earlier_work) if earlier_work else 0.0
         return (weight * earlier_seconds + cost.seconds) / (weight * earlier_work + work)
 

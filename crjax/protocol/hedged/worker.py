@@ -43,7 +43,7 @@ class ClaimSums:
         self._accepted.add(claim)
 
     def drop(self, claim: int) -> None:
-        """An accepted claim cannot be taken out of the total, so the root drops all or none."""
+        """Discard a claim's sum. If it is in the total, discard all of that, as the root does."""
         self.undecided.pop(claim, None)
         if claim in self._accepted:
             self._accepted, self._total = set(), None
@@ -56,14 +56,17 @@ class ClaimSums:
 
 
 class HedgedWorker(WorkerNode):
-    """It exchanges messages with the root alone, and payloads with whomever the root names."""
+    """A worker's state machine.
+
+    It exchanges messages with the root alone, and payloads with the workers that the root names.
+    """
 
     def __init__(self, link: Link, plan: Plan) -> None:
         super().__init__(link, plan, parent=0, children=range(0))
         self._routing = Routing(link, plan)
         self._round, self._step = -1, 0
         self._model_relay: ModelRelay | None = None
-        self._relays_until = -math.inf  # computing waits until then
+        self._relays_until: float | None = None  # if set, computing waits until then
         self._claims: dict[int, tuple[int, ...]] = {}  # those still to compute, in order
         self._computing: tuple[int, RoundModel] | None = None
         self._first_claim_since = _NO_CLAIM  # its number, and since when it could be computed
@@ -100,8 +103,8 @@ class HedgedWorker(WorkerNode):
                 self._relays_until = now + RELAY_FIRST_SECONDS
             if self.model and relay.done:
                 self._model_relay = None
-        if not self._model_relay or now >= self._relays_until:
-            self._relays_until = -math.inf
+        if self._relays_until is not None and (not self._model_relay or now >= self._relays_until):
+            self._relays_until = None
         if self.model and self._claims and self._first_claim_since[0] not in self._claims:
             self._first_claim_since = next(iter(self._claims)), now
         if self._sum_relay:
@@ -114,7 +117,7 @@ class HedgedWorker(WorkerNode):
 
     @property
     def deadline(self) -> float:
-        return self._relays_until if self._relays_until > -math.inf else math.inf
+        return math.inf if self._relays_until is None else self._relays_until
 
     @property
     def is_transferring(self) -> bool:
@@ -122,7 +125,7 @@ class HedgedWorker(WorkerNode):
 
     @property
     def wanted(self) -> RoundModel | None:
-        if not self.model or not self._claims or self._relays_until > -math.inf:
+        if not self.model or not self._claims or self._relays_until is not None:
             return None
         if self._computing is None:
             number, blocks = next(iter(self._claims.items()))
@@ -200,21 +203,26 @@ class HedgedWorker(WorkerNode):
             self._timed_senders += self._sum_relay.senders
 
     def _answer_ping(self, recalls: bool, now: float) -> None:
-        """The root cannot simply drop a claim that it wants back: the worker may have begun it."""
+        """Send a `Pong`, and if the root recalls them, give back the claims not yet begun."""
+        # The root cannot simply drop such a claim, since the worker may have begun it meanwhile.
         returned = list(self._claims)[1:] if recalls else []
         for number in returned:
             del self._claims[number]
-        number, since = self._first_claim_since
         pong = messages.Pong(
             self.plan.job,
             self._round,
             has_model=self.model is not None,
-            block_seconds=(now - since) / max(1, len(self._claims[number]))
-            if number in self._claims
-            else 0.0,
+            block_seconds=self._block_seconds_so_far(now),
             returned=returned,
         )
         self.link.send_message(0, pong)
+
+    def _block_seconds_so_far(self, now: float) -> float:
+        """How long each block of the first claim has taken so far, or 0 if there is none."""
+        number, since = self._first_claim_since
+        if number not in self._claims:
+            return 0.0
+        return (now - since) / max(1, len(self._claims[number]))
 
     def _cancel_reduction(self) -> None:
         if self._sum_relay:
