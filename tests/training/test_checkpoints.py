@@ -158,3 +158,11 @@ def test_odd_leaves_survive(tmp_path, way):
 def test_more_local_ranks_than_memory_holds():
     with pytest.raises(crjax.InputError, match="GB free"):
         crjax.Cluster(lambda w, x: w * x, np.ones(3), crjax.MasterWorker(50_000))
+
+
+def test_a_checkpoint_is_not_dropped_for_one_that_follows_at_once(tmp_path):
+    checkpoints, state = Checkpoints(tmp_path), first_state(1.0, optax.sgd(0.1), None)
+    checkpoints.save_soon(state)
+    checkpoints.save_soon(state._replace(step=3))
+    checkpoints.save_now(state._replace(step=4))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["3", "4"]

@@ -46,11 +46,12 @@ class Checkpoints:
         self._error: Exception | None = None
 
     def save_soon(self, state: TrainingState) -> None:
-        """Save in the background. If the disk lags, this state replaces one that still waits."""
+        """Save in the background. During another write, it replaces any state that still waits."""
         with self._lock:
-            self._pending = state
-            if self._thread is None:
-                self._thread = threading.Thread(target=self._write_pending)
+            if self._thread:
+                self._pending = state
+            elif state.step > self._newest:
+                self._thread = threading.Thread(target=self._write_in_turn, args=[state])
                 self._thread.start()
 
     def save_plain_copy(self, state: TrainingState) -> None:
@@ -163,18 +164,18 @@ class Checkpoints:
         )
         return sorted(paths, key=lambda path: (int(path.stem), path.is_dir()))
 
-    def _write_pending(self) -> None:
-        while True:
-            with self._lock:
-                state, self._pending = self._pending, None
-                if state is None:
-                    self._thread = None
-                    return
+    def _write_in_turn(self, state: TrainingState | None) -> None:
+        """Write this state, and then each one that has come in the meantime."""
+        while state is not None:
             try:
                 if state.step > self._newest and not self._error:
                     self._write(state)
             except Exception as error:
                 self._error = error
+            with self._lock:
+                state, self._pending = self._pending, None
+                if state is None:
+                    self._thread = None
 
     def _write(self, state: TrainingState) -> None:
         # Imported only now, because it would delay step 0.
