@@ -38,11 +38,18 @@ class CustomCode(ParentCode):
         self.exact, self.deadline = self._checked_attributes()
         self.matrix = self._checked_matrix(children)
         self._decodings: dict[tuple[tuple[int, ...], bool], dict[int, float] | None] = {}
+        self._choices: dict[tuple[tuple[int, ...], bool], list[int]] = {}
         super().__init__([_CustomGroup(self)])
 
     def choose(self, ready: Iterable[int], timed_out: bool = False) -> list[int]:
         """The first children in `ready` that suffice, or if none do, those that may be of use."""
-        ready = list(ready)
+        if (key := (tuple(ready), timed_out)) not in self._choices:
+            if len(self._choices) >= MOST_CACHED_DECODINGS:
+                self._choices = {}
+            self._choices[key] = self._first_that_suffice(list(key[0]), timed_out)
+        return list(self._choices[key])
+
+    def _first_that_suffice(self, ready: list[int], timed_out: bool) -> list[int]:
         if self.exact:
             useful = matrices.independent_rows(self.matrix, ready)
             if self.decode(useful, timed_out) is not None or self.decode(ready, timed_out) is None:
@@ -113,7 +120,7 @@ class CustomCode(ParentCode):
                 ) from error
             self._module_path = [*map(abspath, sys.path)]
         state = {name: value for name, value in vars(self).items() if name != "code"}
-        return state | {"_decodings": {}}
+        return state | {"_decodings": {}, "_choices": {}}
 
     def _decode_fewest(self, order: list[int]) -> dict[int, float] | None:
         def suffice(count: int) -> bool:

@@ -20,7 +20,7 @@ from timing import spread  # noqa: E402
 import crjax  # noqa: E402
 from crjax.runtime.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
 
-ROWS, FEATURES, OUTPUTS, REPETITIONS, ROUNDS = 12_000, 1000, (1, 50), 15, 8
+ROWS, FEATURES, OUTPUTS, REPETITIONS, ROUNDS = 12_000, 1000, (1, 50), 41, 8
 rank, ranks = machine.world_rank()
 SCHEMES = {
     "cr": crjax.CodedReduce(2, workers=ranks - 1),
@@ -44,10 +44,10 @@ def collective(name):
     return crjax.Collective(SCHEMES[name], np.array_split(data, ranks)[rank])
 
 
-def collective_round(name, w=None):
-    """Run on every rank. `Cluster` binds ranks to cores, which a program's own would not be."""
+def collective_round(name, is_bound, w=None):
+    """Run on every rank. `Cluster` binds ranks to cores, which `Collective` leaves to the user."""
     bound_to, tree, seconds = os.sched_getaffinity(0), collective(name), []
-    os.sched_setaffinity(0, ALL_CORES)
+    os.sched_setaffinity(0, bound_to if is_bound else ALL_CORES)
     began = time.perf_counter()
     for _ in tree.steps(ROUNDS):
         tree.reduce(weighted_sum, w)
@@ -68,9 +68,10 @@ with crjax.Cluster(loss_fn, data, SCHEMES["cr"], transport="mpi4py") as cluster:
         cluster.use(scheme=SCHEMES[name])
         w, times = np.zeros((FEATURES, outputs), np.float32), []
         for _ in range(REPETITIONS):
-            reference = cluster_round(cluster, w)
-            on_workers(partial(collective_round, name))
-            times.append((reference, collective_round(name, w)))
-        references, ours = np.transpose(times)
-        text = f"{np.median(references) * 1e3:.1f} ms, {spread(ours / references)}"
-        print(f"{name}, {w.size:,} parameters: {text}", flush=True)
+            times.append([cluster_round(cluster, w)])
+            for is_bound in True, False:
+                on_workers(partial(collective_round, name, is_bound))
+                times[-1].append(collective_round(name, is_bound, w))
+        references, bound, unbound = np.transpose(times)
+        text = f"bound {spread(bound / references)}, unbound {spread(unbound / references)}"
+        print(f"{name}, {w.size:,}: {np.median(references) * 1e3:.1f} ms, {text}", flush=True)

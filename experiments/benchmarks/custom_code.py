@@ -15,7 +15,7 @@ from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
 
-ROWS, FEATURES, OUTPUTS, REPETITIONS, ROUNDS = 3000, 1000, (1, 50), 9, 40
+ROWS, FEATURES, OUTPUTS, REPETITIONS, ROUNDS = 3000, 1000, (1, 50), 41, 25
 
 
 class Pairs(crjax.Code):

@@ -157,6 +157,25 @@ def numpy_in_float64():
     return [float(total[-1]) - 105 for total in found] if rank == 0 else None
 
 
+def kinds_of_function():
+    """Jitted functions that are compiled with the packing of their result, and some that cannot."""
+
+    def scaled(params, batch, weights):
+        return params["scale"] * (weights @ batch) * (1 + 0j * jax.random.normal(params["key"]))
+
+    def power(exponent, batch, weights):
+        return weights @ batch ** (exponent if exponent > 1 else 0)
+
+    params, totals = {"scale": jax.numpy.array(2.0), "key": jax.random.key(0)}, []
+    with crjax.Collective(SCHEMES["hr"], NUMBERS) as tree:
+        for step in tree.steps(12):  # more new functions than a worker compiles
+            fn = jax.jit(lambda p, x, w, step=step: step * scaled(p, x, w))
+            totals.append(tree.reduce(fn, params))
+        for step in tree.steps(2):
+            totals.append(tree.reduce(jax.jit(power, static_argnums=0), step + 1))
+    return [float(np.real(total)) for total in totals] if rank == 0 else None
+
+
 def approximate():
     scheme = crjax.GradientCoding(4, code=FirstFew(3))
     with crjax.Collective(scheme, NUMBERS, delays={"ranks": [2], "seconds": 1}) as tree:

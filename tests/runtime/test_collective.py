@@ -7,7 +7,7 @@ import pytest
 from processes import PROGRAMS, run, run_program
 
 QUICK = "exact", "frozen", "leaving", "refusals", "subcommunicators", "threads_left"
-LONG = "lagging", "own_messages", "numpy_in_float64", "approximate"
+LONG = "lagging", "own_messages", "numpy_in_float64", "kinds_of_function", "approximate"
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +110,11 @@ def test_the_programs_own_messages_go_on_between_the_calls(long_report):
 @pytest.mark.slow
 def test_numpy_keeps_its_float64(long_report):
     assert long_report["numpy_in_float64"][0] == pytest.approx([15e-9] * 4, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_jitted_functions_may_be_new_in_each_step_and_take_keys_or_static_numbers(long_report):
+    assert long_report["kinds_of_function"][0] == [*(210 * step for step in range(12)), 15, 1015]
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The program's own function as a `Kernel`, and the layout of its arguments and its result."""
+"""The layout of the arguments and the result of the program's own function, and its check."""
 
 import pickle
 from collections.abc import Callable, Sequence
@@ -11,18 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.dataset import take_unconverted
 from crjax.gradient.inputs import is_key, plain, plain_leaves
-from crjax.gradient.kernel import Kernel, KernelShapes, chunk_lengths
 from crjax.gradient.layout import Layout, Leaves, PyTree
 from crjax.gradient.objective import CHUNK_BYTES, FEWEST_CHUNK_ROWS
-from crjax.protocol.buffers import Segments, Vector, aligned
+from crjax.protocol.buffers import Segments, Vector
 from crjax.protocol.messages import ProgramPosition
 
 WeightedSum = Callable[[PyTree, PyTree, np.ndarray], PyTree]
 """The program's `fn(params, batch, weights)`."""
 SAMPLE_ROWS = 4  # on which rank 0 tries the function
 LINEARITY_TOLERANCE = 0.03  # bfloat16 passes, and a misuse of the weights is off by 0.14 or more
+_HOST_KINDS = ("numpy", "python")
 _POSITION = jax.ShapeDtypeStruct((len(ProgramPosition._fields),), np.dtype(np.int64))
 
 
@@ -49,15 +48,27 @@ class LeafForm(NamedTuple):
             kind = str(jax.random.key_impl(leaf)) if is_key(leaf) else "jax"
         return cls(name, array.shape, array.dtype, kind)
 
-    def restore(self, array: np.ndarray) -> Any:
-        """The values as a leaf of this kind."""
-        array = array.astype(self.dtype, copy=False)
-        if self.kind in ("numpy", "python"):
-            return array.item() if self.kind == "python" else array[()]
-        on_device = jax.device_put(array)
-        return (
-            on_device if self.kind == "jax" else jax.random.wrap_key_data(on_device, impl=self.kind)
-        )
+    def as_jax_leaf(self, array: jax.Array) -> jax.Array:
+        """The array, or the PRNG key whose data it is."""
+        is_plain = self.kind in (*_HOST_KINDS, "jax")
+        return array if is_plain else jax.random.wrap_key_data(array, impl=self.kind)
+
+
+_to_device = jax.jit(lambda arrays: arrays)  # several times quicker than `jax.device_put`
+
+
+def restore(forms: Sequence[LeafForm], arrays: Leaves) -> Leaves:
+    """The arrays as leaves of these forms."""
+    leaves = [x.astype(form.dtype, copy=False) for form, x in zip(forms, arrays, strict=True)]
+    for_jax = [x for form, x in zip(forms, leaves, strict=True) if form.kind not in _HOST_KINDS]
+    on_device = iter(_to_device(for_jax) if for_jax else ())
+
+    def restored(form: LeafForm, array: np.ndarray) -> Any:
+        if form.kind in _HOST_KINDS:
+            return array.item() if form.kind == "python" else array[()]
+        return form.as_jax_leaf(next(on_device))
+
+    return list(map(restored, forms, leaves))
 
 
 @dataclass(frozen=True)
@@ -101,7 +112,7 @@ class CallLayout:
         return ProgramPosition(*model[self.model.spans[-1]].view(_POSITION.dtype).tolist())
 
     def sum_leaves(self, sums: np.ndarray) -> Leaves:
-        return list(map(LeafForm.restore, self.sums, self.sum_layout.views(sums)))
+        return restore(self.sums, self.sum_layout.views(sums)[:-1])
 
     def chunk_rows(self, row_shapes: Sequence[jax.ShapeDtypeStruct]) -> int:
         """The rows of one call. As for a loss, a large model needs more to be worth a call."""
@@ -122,7 +133,7 @@ def try_function(
     def call(rows: np.ndarray, factor: float) -> PyTree:
         batch = jax.tree.map(lambda leaf: leaf[rows % len(leaf)], sample)
         result = fn(params, batch, (factor * (1 + rows / 8)).astype(weights_dtype))
-        return jax.tree.map(_not_reused, result)
+        return jax.tree.map(not_reused, result)
 
     whole = call(rows := np.arange(SAMPLE_ROWS), factor=1)
     sums = LeafForm.of_tree(whole, "fn's result")
@@ -165,70 +176,6 @@ def _check_linear(
             )
 
 
-class BoundFunction:
-    """On a worker: the function of the `reduce` that is going on, as a kernel calls it."""
-
-    def __init__(self, fn: WeightedSum, params: PyTree, batch_structure: PyTree) -> None:
-        self._fn, self._own_params, self._batch_structure = fn, params, batch_structure
-        self._checked_result: object = None
-        self._params: tuple[PyTree] | None = None  # rank 0's, which are the same in every call
-
-    def __call__(
-        self, layout: CallLayout, leaves: Leaves, batch: Leaves, weights: np.ndarray
-    ) -> Leaves:
-        """The segments of the sum over one chunk."""
-        for array in (*leaves, *batch):
-            array.flags.writeable = False  # they are used again, or are being passed on
-        if self._params is None:
-            restored = map(LeafForm.restore, layout.params, leaves)
-            self._params = (self._params_structure(layout).unflatten(restored),)
-        rows = self._batch_structure.unflatten(batch)
-        result = self._fn(self._params[0], rows, weights.astype(layout.weights_dtype))
-        values, structure = jax.tree.flatten(result)
-        if (form := (structure, *map(np.shape, values))) != self._checked_result:
-            name = "fn's result"
-            _check_same(name, LeafForm.of_tree(result, name), layout.sums, shapes=True)
-            self._checked_result = form
-        sums = [*map(_not_reused, values), weights.sum()]
-        return layout.sum_layout.gather(sums)
-
-    def _params_structure(self, layout: CallLayout) -> PyTree:
-        if self._own_params is None and layout.params_structure:
-            return unpack_structure(layout.params_structure)
-        _check_same(
-            "params", LeafForm.of_tree(self._own_params, "params"), layout.params, shapes=False
-        )
-        return jax.tree.structure(self._own_params)
-
-
-class FunctionKernel(Kernel):
-    """The `Kernel` for a function that need not be JAX's, so the rows stay as they were given."""
-
-    take_rows = staticmethod(take_unconverted)
-
-    def __init__(
-        self,
-        function: Callable[[], BoundFunction],
-        layout: CallLayout,
-        *,
-        chunk_rows: int,
-        most_rows: int,
-        blocks: int,
-    ) -> None:
-        lengths = chunk_lengths(most_rows, chunk_rows, group_size=None, blocks=blocks)
-        shapes = KernelShapes(layout.model, layout.sum_layout, lengths, 1, [], binned=False)
-        super().__init__(
-            lambda leaves, step, batch, ids, weights: function()(layout, leaves, batch, weights),
-            shapes,
-            frozen=(),
-        )
-        self._on_cpu = True  # the function moves its arguments to a device itself
-
-    def place(self, arrays: PyTree) -> PyTree:
-        """The arrays at addresses at which a jitted function takes them without a copy."""
-        return jax.tree.map(aligned, arrays)
-
-
 def pack_structure(structure: PyTree) -> bytes | None:
     """A pytree's structure for another rank, or None if it has a node that cannot be sent."""
     try:
@@ -242,20 +189,7 @@ def unpack_structure(packed: bytes | None) -> PyTree:
     return pickle.loads(packed)
 
 
-def _check_same(
-    what: str, own: Sequence[LeafForm], expected: Sequence[LeafForm], shapes: bool
-) -> None:
-    def described(forms: Sequence[LeafForm]) -> list[str]:
-        return [form.name + f" of shape {form.shape}" * shapes for form in forms]
-
-    if (here := described(own)) != (there := described(expected)):
-        ours, theirs = next(
-            (a, b) for a, b in zip([*here, "no more"], [*there, "no more"], strict=False) if a != b
-        )
-        raise InputError(f"This rank has {ours}, where rank 0 has {theirs}. Give {what} one form.")
-
-
-def _not_reused(leaf: Any) -> Any:
+def not_reused(leaf: Any) -> Any:
     """A leaf may be sent as it is, and `fn` may fill the same NumPy array again."""
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 

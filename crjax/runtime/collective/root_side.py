@@ -110,7 +110,7 @@ class RootSide:
 
     def reduce(self, position: ProgramPosition, fn: WeightedSum, params: PyTree) -> PyTree:
         layout, structure = self._layout_of(fn, params)
-        if layout != self._installed:
+        if layout is not self._installed and layout != self._installed:
             self._install(layout)
         sums, topology = self._sums.take(), self._setup.topology
         reduced = self._deadlines.await_round(
@@ -153,7 +153,8 @@ class RootSide:
 
     def _layout_of(self, fn: WeightedSum, params: PyTree) -> tuple[CallLayout, PyTree]:
         """The layout of this call and the structure of its result. A new kind of call is tried."""
-        key = _identity(fn), jax.tree.structure(params), LeafForm.of_tree(params, "params")
+        leaves, structure = jax.tree.flatten(params)
+        key = _identity(fn), structure, *map(_form_key, leaves)
         if key not in self._layouts:
             if len(self._layouts) >= MOST_LAYOUTS:
                 del self._layouts[next(iter(self._layouts))]
@@ -191,6 +192,13 @@ class RootSide:
         self._coordinator.begin(spec)
         self._deadlines.await_start(self._coordinator.ready)
         self._installed, self._sums = layout, Pool(layout.sum_layout.size, layout.dtype)
+
+
+def _form_key(leaf: object) -> Hashable:
+    """What decides a leaf's `LeafForm`, which takes much longer to make."""
+    if isinstance(leaf, jax.Array | np.ndarray):
+        return type(leaf), leaf.shape, leaf.dtype
+    return LeafForm.of_tree(leaf, "A leaf of params")
 
 
 def _identity(fn: object) -> Hashable:

@@ -16,7 +16,8 @@ from crjax.protocol.node import AllReduceStep, RoundModel, run_now
 from crjax.protocol.plan import Plan
 from crjax.runtime.arithmetic import CompiledArithmetic, settle_transport
 from crjax.runtime.collective.agreement import Setup
-from crjax.runtime.collective.function import BoundFunction, FunctionKernel, WeightedSum
+from crjax.runtime.collective.function import WeightedSum
+from crjax.runtime.collective.function_kernel import BoundFunction, FunctionKernel
 from crjax.runtime.collective.job import CollectiveJob
 from crjax.runtime.computation import Computation
 from crjax.runtime.failures import describe_failure
@@ -67,7 +68,7 @@ class _CollectiveState(WorkerState):
         transport: "MPITransport",
         setup: Setup,
         rows: list[np.ndarray],
-        function: Callable[[], BoundFunction],
+        function: BoundFunction,
     ) -> None:
         super().__init__(transport)
         self._setup, self._rows, self._function = setup, rows, function
@@ -99,12 +100,13 @@ class WorkerSide(Worker):
     closing_seconds: float | None = None
 
     def __init__(self, transport: "MPITransport", setup: Setup, rows: list[np.ndarray]) -> None:
-        state = _CollectiveState(transport, setup, rows, function=self._current_function)
+        self._function = BoundFunction(setup.structure)
+        state = _CollectiveState(transport, setup, rows, self._function)
         super().__init__(transport, state, submit=run_now)
-        self._may_use_thread, self._batch_structure = True, setup.structure
+        self._may_use_thread = True
         self._root_position = ProgramPosition()  # all earlier calls are over
         self._own_position = ProgramPosition()  # this program can make no earlier call
-        self._function: BoundFunction | None = None  # set while it is inside that call
+        self._last_read = 0, ProgramPosition()  # a round, and the position in its model
         self._progress_messages, self._declined_round = 0, 0
         self._error: BaseException | None = None
         self._has_reported, self._quiet_until = False, 0.0
@@ -118,11 +120,12 @@ class WorkerSide(Worker):
         return self._root_position.step
 
     def reduce(self, position: ProgramPosition, fn: WeightedSum, params: PyTree) -> None:
-        self._function = BoundFunction(fn, params, self._batch_structure)
+        self._function.bind(fn, params)
         try:
             self._work_until(lambda: self._root_position > position)
         finally:
-            self._function, self._own_position = None, position._replace(call=position.call + 1)
+            self._function.bind(None)
+            self._own_position = position._replace(call=position.call + 1)
 
     def end_loop(self, loop: int) -> None:
         self._own_position = ProgramPosition(loop, PROGRAM_END)
@@ -156,18 +159,16 @@ class WorkerSide(Worker):
             self._error = None
             raise error
 
-    def _current_function(self) -> BoundFunction:
-        assert self._function
-        return self._function
-
     def _position_of(self, model: RoundModel) -> ProgramPosition:
-        job = self._states[self._active_job].job
-        assert isinstance(job, CollectiveJob)
-        return job.layout.position_in(model.payload.vector)
+        if self._last_read[0] != model.round:  # the event loop asks many times in a round
+            job = self._states[self._active_job].job
+            assert isinstance(job, CollectiveJob)
+            self._last_read = model.round, job.layout.position_in(model.payload.vector)
+        return self._last_read[1]
 
     def _can_compute(self, model: RoundModel) -> bool:
-        is_in_open_call = self._function and self._root_position <= self._own_position
-        return bool(is_in_open_call) and self._position_of(model) == self._own_position
+        is_in_open_call = self._function.is_bound and self._root_position <= self._own_position
+        return is_in_open_call and self._position_of(model) == self._own_position
 
     def _decline_missed_call(self) -> None:
         """Let the node go on without a round whose call is over, or was not made on this rank."""
