@@ -16,6 +16,7 @@ from crjax.gradient.dataset import matching_columns
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
 from crjax.runtime.call_arguments import checked_step
+from crjax.runtime.hosts.host_list import HostsOption
 from crjax.runtime.launch.under_mpirun import serve_if_worker
 from crjax.runtime.mpi_reducer import MPIReducer
 from crjax.schemes import Scheme
@@ -44,6 +45,8 @@ class Cluster:
         timeout_seconds: a round that takes longer raises `TooManyStragglers`.
         survive_crashes: continue when ranks die, as long as the scheme can cover for them.
         heal: continue whichever workers die or stay silent, by forming a new tree over the rest.
+        hosts: where to start the workers: a list such as ["alpha:4", "beta:4"], the path of a
+            hostfile, or "slurm". With `heal`, hosts may be lost and may join.
 
     Examples:
         >>> import crjax, numpy as np, optax
@@ -75,6 +78,7 @@ class Cluster:
         timeout_seconds: float = 600.0,
         survive_crashes: bool = False,
         heal: bool = False,
+        hosts: HostsOption | None = None,
     ) -> None:
         own_data = serve_if_worker(partial(sample_digest, data))
         problem = Problem(
@@ -97,6 +101,7 @@ class Cluster:
             timeout_seconds=timeout_seconds,
             survive_crashes=survive_crashes,
             heal=heal,
+            hosts=hosts,
             data_digest=own_data,
         )
         self._reducer.start()

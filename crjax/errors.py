@@ -88,6 +88,12 @@ class WorkerError(RunError):
         crjax.errors.WorkerError: Rank 1 raised an exception...
     """
 
+    rank: int | None = None
+
+
+class RanksLost(RunError):
+    """An MPI job that has ended as a whole, or whose ranks have not started."""
+
 
 class WorkerDied(RunError):
     """A worker's process has ended, in a run that was not set up to survive that."""

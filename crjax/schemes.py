@@ -1,6 +1,7 @@
 """The schemes. Each is a tree with a code at every parent, an allocation, and its nodes."""
 
 import copy
+from collections.abc import Collection, Sequence
 from fractions import Fraction
 from functools import cache
 from typing import Any
@@ -12,6 +13,7 @@ from crjax.coding.allocation import Shard, allocate
 from crjax.coding.code_interface import Code, config_block
 from crjax.coding.codes import CodedGroup, Group, ParentCode, make_code
 from crjax.coding.custom_code import CustomCode
+from crjax.coding.host_positions import spread_over_hosts
 from crjax.coding.placement import Placement
 from crjax.coding.scheme_arguments import (
     CheckedCode,
@@ -128,6 +130,20 @@ class Scheme:
             f"heal forms new trees, and {self} has none. Use CodedReduce (cr) or HedgedReduce "
             "(hr), with depth=1 for a single layer; or survive_crashes in place of heal."
         )
+
+    def on_hosts(self, hosts: Sequence[str]) -> tuple["Scheme", Sequence[int]]:
+        """How to keep the copies of a row on different hosts, given the host of each worker.
+
+        Returns the scheme to run, and for each of its workers' positions an index into `hosts`.
+        Under a `Code` the workers keep their positions, since it may be made for their speeds.
+        """
+        if self.exact and self.stragglers and len(set(hosts)) > 1:
+            return self, spread_over_hosts(self.tree, hosts)
+        return self, range(self.workers)
+
+    def covers(self, missing: Collection[int]) -> bool:
+        """Whether the root gets its sum without the workers at these positions."""
+        return 0 in self.tree.decodings(missing)
 
     def _make_tree(self, code: CheckedCode, plain_sums: bool = False) -> Tree:
         """This scheme's tree with another code. Only a scheme that takes a `code` needs it."""
@@ -276,6 +292,17 @@ class HedgedReduce(Scheme):
         if workers == self.workers:
             return self
         return HedgedReduce(self.fanout, None, min(self.stragglers, workers - 1), workers=workers)
+
+    def on_hosts(self, hosts: Sequence[str]) -> tuple[Scheme, Sequence[int]]:
+        # Any two siblings share blocks, so the blocks have to move and not the workers.
+        placed = copy.copy(self)
+        placed.tree = self.tree.on_hosts(hosts)
+        return placed if len(set(hosts)) > 1 else self, range(self.workers)
+
+    def covers(self, missing: Collection[int]) -> bool:
+        if self.tree.hosts:
+            return Placement.of(self.tree).covers(missing)
+        return super().covers(missing)
 
 
 class GradientCoding(Scheme):

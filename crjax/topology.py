@@ -1,6 +1,6 @@
 """A scheme's tree, laid over ranks and rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypedDict
 
 from crjax.coding.allocation import Shard
@@ -12,7 +12,7 @@ from crjax.schemes import Scheme
 class Topology(NamedTuple):
     """Which rank has which position in a scheme's tree, and which shard it holds.
 
-    A position is the rank of the same number until a heal forms a tree over fewer ranks.
+    A position is the rank of the same number on one host, until a heal forms another tree.
     """
 
     scheme: Scheme
@@ -27,6 +27,13 @@ class Topology(NamedTuple):
         shards = {ranks[position]: sampler.shard_of_units(x) for position, x in units.items()}
         return cls(scheme, sampler, ranks, shards)
 
+    def on_hosts(self, hosts: Mapping[int, str]) -> "Topology":
+        """This topology with the copies of a row on different hosts. `hosts` is by rank."""
+        scheme, ranks = place_on_hosts(self.scheme, sorted(self.shards), hosts)
+        if scheme is self.scheme and ranks == [*self.ranks[1:]]:
+            return self
+        return Topology.of(scheme, self.sampler, (0, *ranks))
+
     def parents(self, workers: int) -> list[int | None]:
         """Each rank's parent: None for the root, and for those of `workers` that are left out."""
         placed = zip(self.ranks[1:], self.scheme.tree.parents[1:], strict=True)
@@ -36,7 +43,17 @@ class Topology(NamedTuple):
     def covers(self, missing: set[int]) -> bool:
         """Whether the root gets its sum without these ranks."""
         positions = {position for position, rank in enumerate(self.ranks) if rank in missing}
-        return 0 in self.scheme.tree.decodings(positions)
+        return self.scheme.covers(positions)
+
+
+def place_on_hosts(
+    scheme: Scheme, ranks: Sequence[int], hosts: Mapping[int, str]
+) -> tuple[Scheme, list[int]]:
+    """`Scheme.on_hosts` for these workers. Returns the scheme, and the ranks by position."""
+    if not hosts.keys() >= set(ranks):  # a rank has died before it could name its host
+        return scheme, list(ranks)
+    scheme, order = scheme.on_hosts([hosts[rank] for rank in ranks])
+    return scheme, [ranks[index] for index in order]
 
 
 class Heal(TypedDict):

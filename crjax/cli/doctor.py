@@ -8,7 +8,10 @@ import importlib.util
 import re
 import subprocess
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from os.path import isfile
 
 import crjax
 from crjax.errors import RunError
@@ -48,9 +51,14 @@ print(*MPI.Get_library_version().split(",")[0].splitlines()[0].split())
 """
 
 
-def doctor() -> int:
-    """Run every check, print the results, and return the command's exit status."""
+def doctor(hosts: Sequence[str] | None = None) -> int:
+    """Run every check, print the results, and return the command's exit status.
+
+    `hosts` has the entries of a list of hosts, or as its only word a hostfile or "slurm".
+    """
     ready = _check("packages", _packages, "See docs/install.md.") and _check_ranks()
+    if ready and hosts:
+        ready = _check_hosts(hosts)
     print("Ready to train." if ready else "Not ready: see the fixes above.")
     return 0 if ready else 1
 
@@ -73,6 +81,28 @@ def _check_ranks() -> bool:
         else:
             print(f"absent  mpi4jax   optional: runs use the mpi4py transport. {MPI4JAX_FIX}")
     return all(passed)
+
+
+def _check_hosts(words: Sequence[str]) -> bool:
+    """Probe each host, and then exchange a gradient with one worker on each that has passed."""
+    from crjax.runtime.hosts.host_list import read_hosts
+    from crjax.runtime.hosts.probe import Probe
+
+    is_list = len(words) > 1 or not (words[0] == "slurm" or "/" in words[0] or isfile(words[0]))
+    hosts = read_hosts(option := list(words) if is_list else words[0])
+    probes = {name: Probe(name, paths=[], in_slurm=hosts.in_slurm) for name in hosts.slots}
+
+    def probed(name: str) -> str:
+        while (answer := probes[name].answer()) is None:
+            time.sleep(0.02)
+        if answer.problem:
+            raise RunError(answer.problem)
+        return f"{name} answers, and has the same Python and packages"
+
+    if not all([_check("host", partial(probed, name), "") for name in probes]):
+        return False
+    fix = "Let the hosts and this machine reach one another by TCP (see docs/several-machines.md)."
+    return _check("hosts", partial(_exchange, "mpi4py", option, len(probes)), fix)
 
 
 def _check(name: str, probe: Callable[[], str], fix: str) -> bool:
@@ -166,14 +196,14 @@ def _mpi() -> str:
     return result.stdout.strip().strip("\0")
 
 
-def _exchange(transport: str) -> str:
+def _exchange(transport: str, hosts: list[str] | str | None = None, workers: int = 1) -> str:
     """Compute a small gradient on real ranks over this transport."""
     import numpy as np
 
     world = machine.world_rank()
-    workers = max(1, world.size - 1) if world else 1
-    scheme = crjax.MasterWorker(workers)
-    with crjax.Cluster(lambda w, x: w * x, np.arange(5.0), scheme, transport=transport) as cluster:
+    workers = max(1, world.size - 1) if world else workers
+    job = lambda w, x: w * x, np.arange(5.0), crjax.MasterWorker(workers)
+    with crjax.Cluster(*job, transport=transport, hosts=hosts) as cluster:
         _, gradient = cluster.value_and_grad(1.0)
     if gradient != 2:
         raise RunError(f"the ranks computed {gradient} where 2 is right")

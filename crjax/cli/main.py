@@ -76,7 +76,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     data.add_argument("--label", metavar="COLUMN", help="a name or an index; by default the last")
     data.add_argument("overrides", nargs="*", metavar="key=value", help="as missing=drop")
-    commands.add_parser("doctor", help="check MPI, its launcher, mpi4jax and JAX")
+    doctor = commands.add_parser("doctor", help="check MPI, its launcher, mpi4jax and JAX")
+    doctor.add_argument(
+        "--hosts", nargs="+", metavar="HOST", help="also check these hosts, a hostfile, or slurm"
+    )
     return parser
 
 
@@ -112,7 +115,7 @@ def _run(arguments: argparse.Namespace) -> int:
         case "doctor":
             from crjax.cli.doctor import doctor
 
-            return doctor()
+            return doctor(arguments.hosts)
         case "data":
             from crjax.cli.data import show
 

@@ -6,7 +6,7 @@ from crjax.gradient.problem import Problem
 from crjax.runtime.mpi_reducer import MPIReducer
 from crjax.simulation.delays import read_delays
 
-_FIXED_KEYS = {"transport", "timeout_seconds", "survive_crashes", "heal", "reproducible"}
+_FIXED_KEYS = {"transport", "timeout_seconds", "survive_crashes", "heal", "hosts", "reproducible"}
 
 
 class SharedRanks:
@@ -34,6 +34,7 @@ class SharedRanks:
             timeout_seconds=config.timeout_seconds,
             survive_crashes=config.survive_crashes,
             heal=config.heal,
+            hosts=config.hosts,
             prepared=prepared,
         )
         self._started_for = needs

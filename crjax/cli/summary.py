@@ -11,12 +11,13 @@ from typing import Any
 
 from crjax.errors import name_ranks
 from crjax.protocol.hedged.speed_estimator import WINDOW
+from crjax.runtime.hosts.host_list import name_hosts
 from crjax.schemes import HedgedReduce, Scheme
 from crjax.topology import describe_heal
 from crjax.training.progress import duration
 
 _LATE_SHARE = 0.9  # a worker is called late if it is left out of this share of the steps
-_HEALS_LISTED = 12
+_CHANGES_LISTED = 12
 _EPISODES_LISTED = 8
 
 
@@ -33,10 +34,13 @@ class Summary:
         self._parent_used: Counter[int] = Counter()  # steps in which the rank's parent was used
         self._parents: Sequence[int | None] = scheme.tree.parents
         self._heals: list[str] = []
+        self._hosts: list[str] = []
         self._slow, self._rescues = _SlowRanks(), 0
 
     def add(self, metrics: Mapping[str, Any]) -> None:
         self._first = self._first or metrics
+        if (hosts := metrics.get("hosts")) and hosts != self._last.get("hosts"):
+            self._hosts.append(f"from step {metrics['step']}: {name_hosts(hosts)}")
         # Under `sgd`, the last steps of an interrupted run may have no loss.
         keeps_loss = "loss" in self._last and math.isnan(metrics["loss"])
         self._last |= {**metrics, "loss": self._last["loss"]} if keeps_loss else metrics
@@ -47,6 +51,8 @@ class Summary:
             self._heals.append(
                 f"step {metrics['step']}: {describe_heal(heal, self._scheme)} ({moved})"
             )
+        if ranks := metrics.get("placement"):
+            self._parents = [rank["parent"] for rank in ranks]
         self._used.update(used := {0, *metrics["used"]})
         self._parent_used.update(
             rank for rank, parent in enumerate(self._parents) if parent in used
@@ -89,10 +95,10 @@ class Summary:
             rows["rescues"] = f"in {self._rescues} of {len(self._rounds)} steps"
         else:
             rows["late"] = self._late()
-        if more := len(self._heals[_HEALS_LISTED:]):
-            rows["healed"] = "\n".join([f"{more} earlier times", *self._heals[-_HEALS_LISTED:]])
-        elif self._heals:
-            rows["healed"] = "\n".join(self._heals)
+        for name, changes in ("hosts", self._hosts), ("healed", self._heals):
+            earlier = len(changes) - _CHANGES_LISTED
+            if lines := [f"{earlier} earlier times"] * (earlier > 0) + changes[-_CHANGES_LISTED:]:
+                rows[name] = "\n".join(lines)
         return rows | ({"dead": name_ranks(dead)} if dead else {})
 
     def _late(self) -> str:

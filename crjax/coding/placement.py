@@ -1,7 +1,8 @@
 """Which workers hold each block of rows under HedgedReduce."""
 
-from collections.abc import Iterable
-from functools import cached_property, lru_cache
+from collections.abc import Collection, Iterable, Iterator
+from functools import cache, cached_property, lru_cache
+from itertools import cycle
 
 import numpy as np
 
@@ -51,7 +52,8 @@ class Placement:
 
     At every parent on its way down, a block goes to s+1 children, unless the parent keeps it. The
     copies of one child's blocks are spread over all its siblings and the ranks below them, so that
-    they can all take a part of its work.
+    they can all take a part of its work. If the tree has hosts, the copies go to different ones
+    wherever that is possible.
     """
 
     def __init__(self, tree: Tree) -> None:
@@ -93,6 +95,10 @@ class Placement:
         """`held` as lists, which Python goes through faster."""
         return {rank: blocks.tolist() for rank, blocks in self.held.items()}
 
+    def covers(self, missing: Collection[int]) -> bool:
+        """Whether every block has a holder that is not one of these."""
+        return not any(all(rank in missing for rank in ranks) for ranks in self.holders)
+
     def allocate(self, rows: int) -> dict[int, Shard]:
         """The shard of each worker."""
         workers = self._tree.workers
@@ -112,16 +118,38 @@ class Placement:
         nth = np.arange(len(blocks)) - np.searchsorted(origins, origins)
         turns = nth[:, None] * self.stragglers + np.arange(self.stragglers)
         targets = ((origins[:, None] + 1 + turns % max(1, count - 1)) % count).ravel()
-        by_target = np.argsort(targets, kind="stable")
-        copies = np.repeat(blocks, self.stragglers)[by_target]
-        copy_cuts = np.searchsorted(targets[by_target], np.arange(count + 1))
-        own_cuts = np.searchsorted(origins, np.arange(count + 1))
-        given = {}
-        for index, (child, ranks) in enumerate(zip(children, subtrees, strict=True)):
-            own = slice(*own_cuts[index : index + 2])
-            extra = copies[slice(*copy_cuts[index : index + 2])]
-            given[child] = (
-                np.r_[blocks[own], extra],
-                np.r_[homes[own], np.resize(ranks, len(extra))],
-            )
-        return given
+        copy_homes = np.zeros_like(targets)
+        for ranks, copies in zip(subtrees, _indices_by_value(targets, count), strict=True):
+            copy_homes[copies] = np.resize(ranks, len(copies))
+        if self._tree.hosts and self.stragglers:
+            holders = np.c_[homes, copy_homes.reshape(len(blocks), self.stragglers)]
+            copy_homes = self._on_different_hosts(holders, subtrees)[:, 1:].ravel()
+        blocks, homes = np.r_[blocks, np.repeat(blocks, self.stragglers)], np.r_[homes, copy_homes]
+        given = zip(children, _indices_by_value(branch[homes], count), strict=True)
+        return {child: (blocks[indices], homes[indices]) for child, indices in given}
+
+    def _on_different_hosts(self, holders: np.ndarray, subtrees: list[list[int]]) -> np.ndarray:
+        """Replace each holder that shares a host with an earlier one of its block, if possible.
+
+        `holders` has a row for each block. A row's ranks are in different subtrees, and stay so.
+        """
+        host = dict(enumerate(self._tree.hosts, start=1))
+        branch = {rank: index for index, ranks in enumerate(subtrees) for rank in ranks}
+
+        @cache
+        def substitutes(hosts: frozenset[str], branches: frozenset[int]) -> Iterator[int]:
+            return cycle([x for x in branch if host[x] not in hosts and branch[x] not in branches])
+
+        rows = holders.tolist()
+        for ranks in rows:
+            for index in range(1, len(ranks)):
+                if host[ranks[index]] in (taken := frozenset(host[x] for x in ranks[:index])):
+                    others = frozenset(branch[x] for x in ranks if x != ranks[index])
+                    ranks[index] = next(substitutes(taken, others), ranks[index])
+        return np.array(rows, int).reshape(holders.shape)
+
+
+def _indices_by_value(values: np.ndarray, count: int) -> list[np.ndarray]:
+    """For each number below `count`, the indices at which `values` has it, in ascending order."""
+    order = np.argsort(values, kind="stable")
+    return np.split(order, np.searchsorted(values[order], np.arange(1, count)))

@@ -20,6 +20,9 @@ class Tree:
     `codes` has the code of each parent, in that order. A code's size is its number of children.
     """
 
+    hosts: Sequence[str] = ()
+    """Under HedgedReduce on several hosts: the host of each position from 1 on."""
+
     def __init__(self, codes: Sequence[ParentCode]) -> None:
         self.workers = sum(code.size for code in codes)
         self.codes = [*codes, *[_LEAF] * (self.workers + 1 - len(codes))]
@@ -131,6 +134,12 @@ class Tree:
             if by_child is not None:
                 found[position] = {children[index]: value for index, value in by_child.items()}
         return found
+
+    def on_hosts(self, hosts: Sequence[str]) -> "Tree":
+        """This tree, with these `hosts`."""
+        tree = copy.copy(self)
+        tree.hosts = tuple(hosts)
+        return tree
 
     def decoding_as(self, decodings: Mapping[int, Mapping[int, float]]) -> "Tree":
         """This tree, with parents that wait for just these children and use these coefficients."""

@@ -82,6 +82,10 @@ class RowSource:
             )
         return first
 
+    def paths(self) -> list[str]:
+        """The files that a worker has to be able to read, as far as they are known."""
+        return self._rows.paths() if isinstance(self._rows, Store) else []
+
     def check_same_here(self) -> None:
         """Raises unless this process reads the same sample as the one that pickled the source."""
         if not _are_close(self.sample, self.read(self._sample_rows)):

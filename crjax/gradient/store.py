@@ -20,6 +20,10 @@ class Store(ABC):
     def read(self, rows: np.ndarray) -> ArrayTree:
         """The rows with these ascending numbers."""
 
+    def paths(self) -> list[str]:
+        """The files that a worker has to be able to read."""
+        return []
+
 
 def spread_rows(length: int, blocks: int, block_rows: int) -> np.ndarray:
     """The row numbers in `blocks` runs of `block_rows` rows, spread evenly over `length` rows.

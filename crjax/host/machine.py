@@ -126,10 +126,10 @@ def gc_paused() -> Iterator[None]:
         gc.enable()
 
 
-def die_with_launcher() -> None:
-    """Have the kernel end this rank if its launcher is killed, even while the rank is frozen."""
+def die_with_launcher(by: signal.Signals = signal.SIGKILL) -> None:
+    """Have the kernel signal this rank when its launcher ends. SIGKILL also ends a frozen rank."""
     if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(by))
 
 
 def unlink_shared_memory() -> None:
@@ -141,6 +141,12 @@ def unlink_shared_memory() -> None:
         maps = Path("/proc/self/maps").read_text(errors="replace")
         for name in set(re.findall(r" (/dev/shm/mpich_\w+)$", maps, re.MULTILINE)):
             Path(name).unlink(missing_ok=True)
+
+
+def slurm_counts(text: str) -> list[int]:
+    """A number for each node. Slurm lists them as "4(x2),3" for 4, 4 and 3."""
+    listed = re.findall(r"(\d+)(?:\(x(\d+)\))?", text)
+    return [int(count) for count, nodes in listed for _ in range(int(nodes or 1))]
 
 
 @cache
@@ -159,9 +165,8 @@ def _job_cores() -> set[int]:
 
 
 def _slurm_tasks_here() -> int:
-    """The number of srun's tasks on this host. It lists them as "4(x2),3" for 4, 4 and 3."""
-    listed = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    tasks = [int(count) for count, nodes in listed for _ in range(int(nodes or 1))]
+    """The number of srun's tasks on this host."""
+    tasks = slurm_counts(os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     node = _env_int(("SLURM_NODEID",))
     return tasks[node] if node < len(tasks) else _env_int(("SLURM_NTASKS_PER_NODE",)) or 1
 

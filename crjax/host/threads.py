@@ -1,6 +1,7 @@
-"""A background thread for work that must not hold up the thread that passes messages."""
+"""Background threads for work that must not hold up the thread that passes messages."""
 
 import sys
+import threading
 from collections.abc import Callable
 from concurrent import futures  # its executor loads on first use, which an exiting Python forbids
 from typing import TypeVar
@@ -30,3 +31,17 @@ def _with_short_switch_interval(work: Callable[[], T]) -> T:
         return work()
     finally:
         sys.setswitchinterval(before)
+
+
+def in_daemon_thread(work: Callable[[], T]) -> futures.Future[T]:
+    """Run `work` in a new thread, for which the end of the program does not wait."""
+    future: futures.Future[T] = futures.Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future

@@ -16,7 +16,7 @@ from crjax.gradient.layout import PyTree, leaf_name
 from crjax.training.options import checked_folder
 from crjax.training.result import LoadedRun
 from crjax.training.storage.checkpoints import Checkpoints
-from crjax.training.storage.folder import read_manifest, read_metrics
+from crjax.training.storage.folder import is_abandoned, read_manifest, read_metrics
 from crjax.training.storage.leaves import Arrays
 
 
@@ -25,7 +25,7 @@ def load_run(folder: str | PathLike[str], like: PyTree = None) -> LoadedRun:
 
     Args:
         folder: the `output` of a run. If that is live or was killed, the parameters are those of
-            its newest checkpoint.
+            its newest checkpoint. A killed run could not record that, and gets the status "killed".
         like: a pytree or an NNX model with the structure of the run's. It is not changed.
 
     Returns:
@@ -44,8 +44,12 @@ def load_run(folder: str | PathLike[str], like: PyTree = None) -> LoadedRun:
         >>> folder.cleanup()
     """
     path = checked_folder("folder", folder)
+    was_abandoned = is_abandoned(path)
     manifest, metrics = read_manifest(path), read_metrics(path)
     step, params, state = _newest_arrays(path, has_ended=manifest.get("status") != "running")
+    # Asked before and after, since the run may have just ended, or just begun.
+    if manifest.get("status") == "running" and was_abandoned and is_abandoned(path):
+        manifest["status"] = "killed"
     if like is not None and not params:
         raise InputError(f"The run in {path} has saved no parameters yet. Leave like out.")
     return LoadedRun(

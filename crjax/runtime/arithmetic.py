@@ -89,14 +89,18 @@ class CompiledArithmetic(Arithmetic):
         self._use_mpi4jax, self._objective, self._batch_rows = use_mpi4jax, objective, batch_rows
         self.optimizer_step: OptimizerStep | None = None
         """Of the latest job, if its workers are to update the model themselves."""
-        self._sender: tuple[int, SendSum] | None = None  # with the channel that is compiled in
+        self._sender: tuple[tuple[int, int], SendSum] | None = (
+            None  # with the channel that is compiled in
+        )
         self._allreduce: _AllReduceAndUpdate | None = None
 
     def sum_sender(self, link: Link, plan: Plan, term_counts: Collection[int]) -> SendSum:
         if not self._use_mpi4jax:
             return super().sum_sender(link, plan, term_counts)
-        if self._sender is None or self._sender[0] != plan.channel:
-            self._sender = plan.channel, _mpi4jax_sender(self._transport, plan, term_counts)
+        parent = plan.ranks[plan.tree.parents[link.position]]
+        if self._sender is None or self._sender[0] != (plan.channel, parent):
+            sender = _mpi4jax_sender(self._transport, plan, parent, term_counts)
+            self._sender = (plan.channel, parent), sender
         return self._sender[1]
 
     def allreduce_step(self, plan: Plan) -> AllReduceStep:
@@ -115,11 +119,13 @@ class CompiledArithmetic(Arithmetic):
         return self._allreduce
 
 
-def _mpi4jax_sender(transport: "MPITransport", plan: Plan, term_counts: Collection[int]) -> SendSum:
-    """Decodes, adds and sends inside one jitted function."""
+def _mpi4jax_sender(
+    transport: "MPITransport", plan: Plan, parent: int, term_counts: Collection[int]
+) -> SendSum:
+    """Decodes, adds and sends to the rank `parent`, inside one jitted function."""
     import mpi4jax
 
-    parent, tag = plan.tree.parents[transport.rank], transport.tag_of(plan.channel)
+    tag = transport.tag_of(plan.channel)
 
     def decode_and_send(numbers: jax.Array, own: jax.Array, *pieces: jax.Array) -> jax.Array:
         """`numbers` holds a coefficient for each of `pieces`, and then any label."""

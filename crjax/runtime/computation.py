@@ -190,6 +190,5 @@ class Computation:
         job, transport = self._job, self._transport
         if not job.delays.has_compute_time:
             return 0.0
-        return job.delays.seconds_per_row(job.sampler.seed, step, transport.size - 1)[
-            transport.rank
-        ]
+        workers = job.scheme_workers or transport.size - 1
+        return job.delays.seconds_per_row(job.sampler.seed, step, workers)[transport.rank]

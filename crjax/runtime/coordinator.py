@@ -32,6 +32,10 @@ class Coordinator:
     changes, and a job may start without the ranks that the scheme can cover for.
 
     Times are by the root's clock.
+
+    Args:
+        workers: how many the root has. With `heal`, the scheme may have more.
+        hosts: by rank.
     """
 
     def __init__(
@@ -47,16 +51,20 @@ class Coordinator:
     ) -> None:
         self._root, self._workers, self._hosts, self._submit = root, workers, hosts, submit
         self._survive_crashes, self._heals = survive_crashes, heal
-        self.detector = FailureDetector(workers, timeout_seconds, answers_in_set_up=heal)
+        self.detector = FailureDetector(
+            workers, timeout_seconds, answers_in_set_up=heal, hosts=hosts
+        )
         self.topology: Topology | None = None
         self.heal: Heal | None = None
         """How the tree came to be as it is: a new object with each change, and None before any."""
         self._spec: JobSpec | None = None
+        self._fixed: Topology | None = None  # without `heal`: the job's only tree
         self._installed: dict[int, Installed] = {}
         self._active: set[int] = set()  # the ranks that take part in rounds
         self._change: Reconfiguration | None = None
         # Whether the active ranks hold this job, and nothing of a reconfiguration.
         self._is_installed = False
+        self._rows_moved = 0  # for the present tree
         self._speed = 0.0  # bytes a second, in the largest transfer that went at full speed
         self._speed_sample = 0  # the bytes of that transfer
         self._last_upload_time = 0.0  # when uploads last had a chance to start
@@ -65,6 +73,11 @@ class Coordinator:
         self._round_began: float | None = None  # None until the tree has the model
         self._outdated_since: float | None = None  # when the tree ceased to be the right one
         self._note_status(root.listen(0))
+
+    @property
+    def is_uploading(self) -> bool:
+        """Whether some worker has not yet taken all that it was sent."""
+        return bool(self._status.uploading)
 
     def stop(self) -> Waiting | None:
         """End the job, so that another can `begin`. Only allreduce has to wait for slow ranks."""
@@ -79,6 +92,7 @@ class Coordinator:
         if self._spec:
             spec.follow(self._spec)
         self._spec = spec
+        self._fixed = None if self._heals else self.first_tree(spec.full)
         self._usual_rounds.clear()
         self.detector.begin_job()
         self._note_status(self._root.start_monitoring())
@@ -120,6 +134,24 @@ class Coordinator:
                 self._usual_rounds.append(seconds)
         return answer
 
+    def first_tree(self, full: Topology) -> Topology:
+        """The tree with which a job starts if every worker is present."""
+        scheme = full.scheme.over(self._workers) if self._heals else full.scheme
+        fitted = full if scheme is full.scheme else Topology.of(scheme, full.sampler)
+        return fitted.on_hosts(self._hosts)
+
+    def record_heal(self, seconds: float) -> None:
+        """Make the present tree the latest `heal`, which has taken so long."""
+        assert self.topology and self._spec
+        self.heal = {
+            "workers": self.topology.scheme.workers,
+            "stragglers": self.topology.scheme.stragglers,
+            "parents": self.topology.parents(self._spec.full.scheme.workers),
+            "dead": sorted(self.detector.dead),
+            "rows_moved": self._rows_moved,
+            "seconds": seconds,
+        }
+
     def _note_status(self, status: WorkerStatus | None) -> None:
         if status is None:
             return
@@ -134,10 +166,10 @@ class Coordinator:
         assert self.topology
         return self.detector.absent | (self.topology.shards.keys() - self._active)
 
-    def _check_deaths(self, full: Topology) -> None:
+    def _check_deaths(self) -> None:
         """Raise if the deaths so far are more than the options allow for."""
-        dead = self.detector.dead
-        if self._heals:
+        dead, full = self.detector.dead, self._fixed
+        if full is None:
             self.detector.require_a_worker()
         elif dead and not self._survive_crashes:
             raise WorkerDied(f"Rank {min(dead)} died.")
@@ -152,12 +184,12 @@ class Coordinator:
 
         A rank that returns in the middle of one waits for the next.
         """
-        spec = self._spec
+        spec, fixed = self._spec, self._fixed
         assert spec
-        self._check_deaths(spec.full)
+        self._check_deaths()
         wanted = self.detector.present
-        if not self._heals and self.detector.absent and not spec.full.covers(self.detector.absent):
-            wanted = spec.full.shards.keys() - self.detector.dead  # it has to wait for them
+        if fixed and self.detector.absent and not fixed.covers(self.detector.absent):
+            wanted = fixed.shards.keys() - self.detector.dead  # it has to wait for them
         if self._change and not self._change.ranks <= wanted:
             self._give_up()
         up_to_date = wanted == self._active if self._heals else wanted <= self._active
@@ -166,7 +198,7 @@ class Coordinator:
         self._change = Reconfiguration(
             spec,
             wanted,
-            heal=self._heals,
+            fixed=fixed,
             installed=self._installed,
             last=self.topology,
             hosts=self._hosts,
@@ -221,7 +253,7 @@ class Coordinator:
         assert change
         self._root.switch(change.job.plan, change.job.nodes)
         self._installed |= change.installed()
-        self.topology, self._active = change.topology, change.ranks
+        self.topology, self._active, self._rows_moved = change.topology, change.ranks, change.rows
         left_out = change.job.plan.absent - self.detector.dead
         if self._heals or left_out:  # only then is anything sent a second time
             change.spec.data_checksums.record()
@@ -229,22 +261,19 @@ class Coordinator:
         else:
             self._note_status(self._root.stop_monitoring())
         if self._heals:
-            self._record_heal(change)
+            self._report_if_healed()
         elif left_out:
             log.warning("Going on without %s, which may catch up later.", name_ranks(left_out))
         self._is_installed, self._round_began, self._outdated_since = True, None, None
 
-    def _record_heal(self, change: Reconfiguration) -> None:
-        assert self._outdated_since is not None
-        full, scheme = change.spec.full, change.topology.scheme
-        parents = change.topology.parents(self._workers)
-        if parents != (self.heal["parents"] if self.heal else full.parents(self._workers)):
-            self.heal = {
-                "workers": scheme.workers,
-                "stragglers": scheme.stragglers,
-                "parents": parents,
-                "dead": sorted(self.detector.dead),
-                "rows_moved": change.rows,
-                "seconds": self._status.clock - self._outdated_since,
-            }
-            log.warning("Healed: a new tree of %s.", describe_heal(self.heal, full.scheme))
+    def _report_if_healed(self) -> None:
+        assert self.topology and self._spec and self._outdated_since is not None
+        full = self._spec.full.scheme
+        if self.heal:
+            is_new = self.topology.parents(full.workers) != self.heal["parents"]
+        else:
+            is_new = len(self._active) < self._workers
+        if is_new:
+            self.record_heal(self._status.clock - self._outdated_since)
+            assert self.heal
+            log.warning("Healed: a new tree of %s.", describe_heal(self.heal, full))

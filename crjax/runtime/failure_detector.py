@@ -30,9 +30,17 @@ class FailureDetector:
 
     Args:
         answers_in_set_up: whether workers answer heartbeats while they import and compile.
+        hosts: by rank.
     """
 
-    def __init__(self, workers: int, timeout_seconds: float, answers_in_set_up: bool) -> None:
+    def __init__(
+        self,
+        workers: int,
+        timeout_seconds: float,
+        answers_in_set_up: bool,
+        hosts: Mapping[int, str],
+    ) -> None:
+        self._hosts = {rank: host for rank, host in hosts.items() if rank}
         self._workers, self._longest_timeout = set(range(1, workers + 1)), timeout_seconds / 2
         self._answers_in_set_up = answers_in_set_up
         self._returns: Counter[int] = Counter()
@@ -123,13 +131,18 @@ class FailureDetector:
             if rank in self.failures:
                 continue
             for other, earlier in self.failures.items():
-                if earlier.machine_cause == failure.machine_cause:
+                if earlier.machine_cause == failure.machine_cause and self._are_apart(rank, other):
                     raise WorkerError(
                         f"Rank {rank} {failure.text.rstrip()}\n\nRank {other} failed with the same "
                         "kind of error, so its cause is not one machine."
                     )
             log.warning("Going on without rank %d, which %s", rank, failure.text.rstrip())
             self.failures[rank] = failure
+
+    def _are_apart(self, rank: int, other: int) -> bool:
+        """Whether two workers count as different machines, which all do if there is one host."""
+        is_one_host = len(set(self._hosts.values())) <= 1
+        return is_one_host or self._hosts.get(rank) != self._hosts.get(other)
 
     def _timeout(self, rank: int, starting: bool = False) -> float:
         if starting or self._round_seconds is None:

@@ -18,7 +18,6 @@ from crjax.gradient.objective import Objective, OptimizerStep
 from crjax.gradient.pickling import load_code
 from crjax.gradient.precompiled import Precompiled
 from crjax.gradient.row_supply import HeldRows, ReadAhead, RowSupply
-from crjax.host import machine
 from crjax.protocol.node import Nodes
 from crjax.protocol.plan import Plan
 from crjax.runtime.shard_store import ShardStore
@@ -51,6 +50,8 @@ class Job:
     transport: str = "mpi4py"
     """With "auto", mpi4jax where it works."""
     delays: Delays = field(default_factory=Delays)
+    scheme_workers: int = 0
+    """Those of the full scheme, which the delays are made for. The job may have fewer ranks."""
     timed: bool = False
     """Whether workers tell the root how long they compute."""
     settings: dict[str, object] = field(default_factory=jax_settings)
@@ -85,16 +86,16 @@ class Job:
 
 
 def plan_for(
-    topology: Topology, *, model: Layout, sum_layout: Layout, binned: bool = False
+    topology: Topology, *, model: Layout, sum_layout: Layout, networked: bool, binned: bool = False
 ) -> Plan:
-    """The plan of a job on real ranks."""
+    """The plan of a job on real ranks. It is `networked` if some of them do not share memory."""
     nodes = topology.scheme.nodes
     plan = Plan.make(
         topology.scheme.tree,
         dtype=model.dtype,
         model_segments=model.segments,
         sum_segments=sum_layout.segments,
-        networked=not machine.all_share_memory(),
+        networked=networked,
         binned=binned,
         labelled=not nodes.uses_collectives,
         routed=nodes.chooses_routes,

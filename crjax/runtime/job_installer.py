@@ -54,6 +54,7 @@ class JobInstaller:
     Args:
         may_fall_back: whether "mpi4jax" may give way to "mpi4py" if it fails on some worker.
         heal: whether jobs may later run on a smaller tree.
+        networked: whether some ranks do not share the caller's memory.
         data_digest: under a launcher, the digest of rank 0's data. The first job compares it with
             those of the data that the script passed on the other ranks.
         prepared: the first problem, if the caller has traced and checked it already.
@@ -65,19 +66,22 @@ class JobInstaller:
         *,
         may_fall_back: bool,
         heal: bool,
+        networked: bool,
         data_digest: bytes | None,
         prepared: PreparedProblem | None = None,
     ) -> None:
         self.transport, self._may_fall_back = transport, may_fall_back
         self._heal, self._data_digest = heal, data_digest
-        self._shares_kernels = True
+        self._networked = networked
+        self._shares_kernels = not networked  # another host may have another kind of CPU
         self._prepared = prepared
         # What the workers hold.
         self._version: Version | None = None
         self._code: JobCodeCache | None = None
         self._pickled_loss_digest: object = None
         self._update: Callable[..., PyTree] | None = None
-        self._trial_digests: dict[int, bytes] = {}
+        self._trial_digest: bytes | None = None  # of the first workers that ran the trial
+        self._repeats_trial = False  # whether workers that keep their code run it again
 
     def prepare(self, problem: Problem, params: PyTree, state: PyTree) -> PreparedProblem:
         """The problem, prepared with as much of the last one as still holds."""
@@ -101,7 +105,10 @@ class JobInstaller:
         """
         prepared, optimizer_step = request.prepared, request.optimizer_step
         holds_code = self._holds_code(prepared, optimizer_step)
-        self._version = None
+        has_same_frozen = bool(self._version and self._version.frozen == prepared.version.frozen)
+        if not (holds_code and has_same_frozen):  # the trial's result depends on both
+            self._trial_digest = None
+        self._version, self._repeats_trial = None, holds_code and not has_same_frozen
         if holds_code and self._code:
             self._validate(self._start(request, self._code, start), InputError)
         else:
@@ -128,7 +135,6 @@ class JobInstaller:
     def _install_code(self, request: JobRequest, start: StartJob) -> None:
         """Tracing and compiling come first, so that they overlap with the start of the ranks."""
         prepared, problem = request.prepared, request.prepared.problem
-        self._trial_digests = {}
         trial = _trial(request) if problem.reproducible else None
         code = JobCode(prepared.objective, request.optimizer_step, trial=trial)
         worth_sharing = problem.loss.properties.pure or prepared.objective.is_large
@@ -192,20 +198,22 @@ class JobInstaller:
         job = Job(
             nodes=problem.scheme.nodes,
             source=dump_code(source, "source") if source else None,
-            plan=_plan(prepared, problem.topology, last_step),
+            plan=self._plan(prepared, problem.topology, last_step),
             transport="auto" if self._may_fall_back else self.transport,
             frozen_leaves=len(problem.frozen_leaves),
             delays=request.delays,
             sampler=problem.sampler,
+            scheme_workers=problem.scheme.workers,
             timed=request.timed,
         )
 
         def job_for(topology: Topology) -> Job:
             with with_settings(job.settings):  # this runs in another thread
                 pickled = code.for_tree(prepared, topology)
-            plan = _plan(prepared, topology, last_step)
+            plan = self._plan(prepared, topology, last_step)
             return replace(job, plan=plan, sampler=topology.sampler, code=pickled)
 
+        trial = code.trial if self._repeats_trial else None
         return JobSpec(
             problem.topology,
             version=prepared.version,
@@ -213,8 +221,18 @@ class JobInstaller:
             frozen=problem.frozen_leaves,
             job_for=job_for,
             validate=self._validate,
-            code_update=dump_code(JobCode(optimizer_step=request.optimizer_step)),
+            code_update=dump_code(JobCode(optimizer_step=request.optimizer_step, trial=trial)),
         )
+
+    def _plan(self, prepared: PreparedProblem, topology: Topology, last_step: int | None) -> Plan:
+        plan = plan_for(
+            topology,
+            model=prepared.objective.model,
+            sum_layout=prepared.objective.sum_layout,
+            networked=self._networked,
+            binned=prepared.problem.reproducible,
+        )
+        return replace(plan, last_step=last_step)
 
     def _validate(self, answers: dict[int, Readiness], error: type[Exception] = RunError) -> None:
         """Raise unless these workers agree with the caller's loss, and with each other's rounding.
@@ -227,11 +245,9 @@ class JobInstaller:
                 f"The loss may not be the same on {name_ranks(differing)} as in the caller. "
                 "Start the ranks again, with the same code and versions on every host."
             )
-        self._trial_digests |= {
-            rank: answer.trial_digest for rank, answer in answers.items() if answer.trial_digest
-        }
-        most_common = statistics.mode(self._trial_digests.values() or [None])
-        if differing := [rank for rank, x in self._trial_digests.items() if x != most_common]:
+        digests = {rank: x.trial_digest for rank, x in answers.items() if x.trial_digest}
+        self._trial_digest = self._trial_digest or statistics.mode(digests.values() or [None])
+        if differing := [rank for rank, x in digests.items() if x != self._trial_digest]:
             raise error(
                 f"reproducible needs the same arithmetic everywhere, but a common group of rows "
                 f"gives another result on {name_ranks(differing)} than on the other workers. "
@@ -246,9 +262,3 @@ def _trial(request: JobRequest) -> tuple[np.ndarray, Chunk]:
     leaves = perturbed(objective.inputs, request.model_leaves, random, keep_signs=True)
     group = kernel.example(request.prepared.data, kernel.lengths[0])
     return np.concatenate(objective.model.gather(leaves)), group
-
-
-def _plan(prepared: PreparedProblem, topology: Topology, last_step: int | None) -> Plan:
-    objective, binned = prepared.objective, prepared.problem.reproducible
-    plan = plan_for(topology, model=objective.model, sum_layout=objective.sum_layout, binned=binned)
-    return replace(plan, last_step=last_step)

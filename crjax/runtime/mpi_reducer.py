@@ -1,9 +1,9 @@
 """The reducer that runs rounds on MPI ranks."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from crjax.errors import InputError, RunError, UnusableKernel, WorkerDied, WorkerError, flag, log
@@ -14,6 +14,7 @@ from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.gradient.source import source_of
+from crjax.host import machine
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol.buffers import Pool
 from crjax.protocol.messages import Readiness
@@ -21,12 +22,15 @@ from crjax.runtime.arithmetic import choose_transport
 from crjax.runtime.call_arguments import checked_timeout
 from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.failures import survival_advice
+from crjax.runtime.hosts.host_group import HostGroup, check_slots
+from crjax.runtime.hosts.host_list import HostsOption, read_hosts
 from crjax.runtime.job_installer import JobInstaller, JobRequest
-from crjax.runtime.launch.rank_group import RankGroup, check_ranks
+from crjax.runtime.launch.rank_group import RankGroup, RankOptions, check_ranks
 from crjax.runtime.reconfiguration import JobSpec
 from crjax.runtime.reducer import Round
 from crjax.runtime.round_checks import check_round
 from crjax.simulation.delays import Delays, read_delays
+from crjax.topology import Topology
 
 
 class MPIReducer:
@@ -49,29 +53,37 @@ class MPIReducer:
         timeout_seconds: float = 600.0,
         survive_crashes: bool = False,
         heal: bool = False,
+        hosts: HostsOption | None = None,
         data_digest: bytes | None = None,
         prepared: PreparedProblem | None = None,
     ) -> None:
         self._heal: bool = flag("heal", heal)
-        self._timeout_seconds: float = checked_timeout(timeout_seconds)
-        self._survive_crashes: bool = survive_crashes or heal
+        self._options = RankOptions(checked_timeout(timeout_seconds), survive_crashes or heal, heal)
+        self._hosts = None if hosts is None else read_hosts(hosts)
         self.problem = problem
         self.delays: Delays = read_delays(delays, problem.scheme.workers)
         self.timed: bool = False
         """Whether workers report how long they compute, for `compute_times`."""
         self.used: tuple[int, ...] = ()
         """The workers whose gradients went into the latest round."""
-        chosen = choose_transport(transport, self._survive_crashes, problem.reproducible)
+        chosen = choose_transport(transport, self._options.survive_crashes, problem.reproducible)
         self._installer: JobInstaller = JobInstaller(
             chosen,
             may_fall_back=(transport, chosen) == ("auto", "mpi4jax"),
             heal=self._heal,
+            networked=self._hosts is not None or not machine.all_share_memory(),
             data_digest=data_digest,
             prepared=prepared,
         )
-        check_ranks(problem.scheme.workers, self._survive_crashes, _bytes_on_workers(problem))
-        self._ranks: RankGroup | None = None
-        self._coordinator: Coordinator | None = None
+        workers = problem.scheme.workers
+        if self._hosts:
+            check_slots(self._hosts, workers, self._heal)
+        else:
+            check_ranks(workers, self._options.survive_crashes, _bytes_on_workers(problem))
+        self._ranks: RankGroup | HostGroup | None = None
+        self._connected: RankGroup | HostGroup | None = None  # it stays after `close`
+        self._fixed_coordinator: Coordinator | None = None  # that of a `RankGroup`
+        self._placement: tuple[Topology, dict[str, Any]] | None = None  # a tree, and its metrics
 
     @property
     def problem(self) -> Problem:
@@ -94,12 +106,10 @@ class MPIReducer:
 
     def start(self) -> None:
         """Start the ranks, or take the launcher's. It does not wait for them."""
-        self._ranks = self._ranks or RankGroup(
-            self.problem.scheme.workers,
-            timeout_seconds=self._timeout_seconds,
-            survive_crashes=self._survive_crashes,
-            heal=self._heal,
-        )
+        workers = self.problem.scheme.workers
+        if self._ranks is None and self._hosts:
+            self._ranks = HostGroup(self._hosts, workers, self._options, self._data_paths)
+        self._ranks = self._ranks or RankGroup(workers, self._options)
 
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
@@ -127,13 +137,16 @@ class MPIReducer:
 
     def describe_ranks(self) -> list[dict[str, Any]]:
         """`Problem.describe_ranks` for the current tree. It also works after `close`."""
-        if self._ranks or not self._coordinator:
+        if self._ranks or not self._connected:
             with self._using_ranks() as ranks:
                 self._connect(ranks)
-                self._processes = ranks.await_start(ranks.root.processes)
-        assert self._coordinator
-        healed = self._coordinator.topology if self._heal else None
-        return self.problem.describe_ranks(self._processes, healed)
+                ranks.connect()
+        assert self._connected and self._coordinator
+        processes, problem = self._connected.processes, self.problem
+        topology = self._coordinator.topology if self._heal else None
+        return problem.describe_ranks(
+            processes, topology or self._coordinator.first_tree(problem.topology)
+        )
 
     def compute_times(self) -> list[tuple[int, float]]:
         """With `timed`: the rows and the seconds of each computation that a worker has reported."""
@@ -185,10 +198,12 @@ class MPIReducer:
         sums = self._sums.take()
         model = prepared.objective.pack(params, self.problem.sent(state))
         with self._using_ranks() as ranks:
-            coordinator = self._connect(ranks)
+            reduce = self._connect(ranks).reduce
             reduced = ranks.await_round(
-                coordinator.reduce, model, step, evaluation_only=optimizer_step is None, out=sums
+                reduce, model, step, evaluation_only=optimizer_step is None, out=sums
             )
+        coordinator = self._coordinator
+        assert coordinator and coordinator.topology
         self.used = tuple(reduced.used)
         metrics = check_round(
             prepared,
@@ -199,7 +214,20 @@ class MPIReducer:
             topology=coordinator.topology,
         )
         heal = {"heal": coordinator.heal} if coordinator.heal else {}
-        return Round(prepared, sums, self.used, metrics | heal)
+        return Round(
+            prepared, sums, self.used, metrics | heal | self._host_metrics(coordinator.topology)
+        )
+
+    def _host_metrics(self, topology: Topology) -> dict[str, Any]:
+        """The metrics `hosts` and `placement`, unless the workers simply share one machine."""
+        if self._placement is None or self._placement[0] is not topology:
+            assert self._connected
+            ranks = self.problem.describe_ranks(self._connected.processes, topology)
+            hosts = Counter(x["host"] for x in ranks if x["parent"] is not None and x["host"])
+            is_spread = self._hosts or len({x["host"] for x in ranks[1:]} - {None}) > 1
+            metrics = {"hosts": dict(hosts), "placement": ranks} if is_spread else {}
+            self._placement = topology, metrics
+        return self._placement[1]
 
     def _start_job(self, spec: JobSpec) -> dict[int, Readiness]:
         """Stop the workers' job, send them this one, and wait for their answers."""
@@ -210,24 +238,35 @@ class MPIReducer:
             coordinator.begin(spec)
             return ranks.await_start(coordinator.ready)
 
-    def _connect(self, ranks: RankGroup) -> Coordinator:
-        """The coordinator. The first call makes it, and waits until the ranks have started."""
-        if self._coordinator is None:
-            ranks.await_start(partial(ranks.root.open, self._heal))
-            self._processes = ranks.await_start(ranks.root.processes)
-            self._coordinator = Coordinator(
-                ranks.root,
-                workers=self.problem.scheme.workers,
-                hosts={rank: host for rank, (host, _) in self._processes.items()},
-                timeout_seconds=self._timeout_seconds,
-                survive_crashes=self._survive_crashes,
-                heal=self._heal,
-                submit=BackgroundExecutor().submit,
-            )
-        return self._coordinator
+    def _connect(self, ranks: RankGroup | HostGroup) -> Coordinator | HostGroup:
+        """What runs jobs on the ranks. The first call waits until they have started."""
+        if self._connected is not ranks:
+            ranks.connect()
+            if isinstance(ranks, RankGroup):
+                self._fixed_coordinator = Coordinator(
+                    ranks.root,
+                    workers=self.problem.scheme.workers,
+                    hosts={rank: host for rank, (host, _) in ranks.processes.items()},
+                    submit=BackgroundExecutor().submit,
+                    **self._options._asdict(),
+                )
+            self._connected = ranks
+        runner = ranks if isinstance(ranks, HostGroup) else self._fixed_coordinator
+        assert runner
+        return runner
+
+    @property
+    def _coordinator(self) -> Coordinator | None:
+        """That of the latest round. With `hosts`, each launch has its own."""
+        ranks = self._connected
+        return ranks.coordinator if isinstance(ranks, HostGroup) else self._fixed_coordinator
+
+    def _data_paths(self) -> list[str]:
+        source = source_of(self.problem.arrays.tree)
+        return source.paths() if source else []
 
     @contextmanager
-    def _using_ranks(self) -> Iterator[RankGroup]:
+    def _using_ranks(self) -> Iterator[RankGroup | HostGroup]:
         """The ranks, for one exchange. If it is cut short, their state is unknown and they end."""
         if self._ranks is None:
             raise InputError("This cluster is closed. Start a new one.")

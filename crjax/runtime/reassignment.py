@@ -15,7 +15,7 @@ from crjax.coding.cells import Cells, cell_edges
 from crjax.coding.groups import GroupSampler
 from crjax.coding.minibatch import Sampler
 from crjax.schemes import Scheme
-from crjax.topology import Topology
+from crjax.topology import Topology, place_on_hosts
 
 CELLS_PER_WORKER, MOST_CELLS = 32, 2048
 DRAWS_PER_CELL = 32  # a shard's chunks need one more row with every cell
@@ -28,17 +28,20 @@ def reassign(
     ranks: Sequence[int],
     held: Mapping[int, Shard],
     last: Topology | None,
+    hosts: Mapping[int, str],
 ) -> Topology:
     """The topology of `scheme` over `ranks`, which may be fewer than it was made for.
 
     Args:
         held: the shard that each rank holds now.
         last: the topology from which most of those shards come.
+        hosts: by rank. Once each position has its host, only ranks of one host trade positions.
     """
     count, scheme = _count_cells(scheme, sampler), scheme.over(len(ranks))
+    placed = _keeping_positions(ranks, last.ranks) if held and last else sorted(ranks)
+    scheme, placed = place_on_hosts(scheme, placed, hosts)
     if not (held and last):
-        return Topology.of(scheme, sampler, (0, *sorted(ranks)))
-    placed = _keeping_positions(ranks, last.ranks)
+        return Topology.of(scheme, sampler, (0, *placed))
     # The job may draw other batches than the last tree's did, from the same shards.
     cells = last.sampler.cells if last.sampler.units == sampler.units else None
     best = Topology.of(scheme, replace(sampler, cells=cells), (0, *placed))
@@ -48,10 +51,12 @@ def reassign(
     needs = _shares(list(scheme.allocate(sampler.units).values()), edges)
     has = _shares([held.get(rank, Shard(())) for rank in placed], sampler.start_of(edges))
     order = cells.order if cells and len(cells.order) == count else np.arange(count)
-    for permutation in (np.arange(len(placed)), _best_match(needs, has[:, order])):
+    names = np.array([hosts.get(rank, "") for rank in placed])
+    may_take = names[:, None] == names
+    for permutation in (np.arange(len(placed)), _best_match(needs, has[:, order], may_take)):
         for _ in range(ITERATIONS):
             order = _best_match(needs.T, has[permutation].T)
-            permutation = _best_match(needs, has[:, order])
+            permutation = _best_match(needs, has[:, order], may_take)
         reordered = replace(sampler, cells=Cells(order, sampler.units))
         found = Topology.of(scheme, reordered, (0, *(placed[index] for index in permutation)))
         if (rows := rows_to_move(found, held)) < fewest:
@@ -86,8 +91,10 @@ def _shares(shards: list[Shard], edges: np.ndarray) -> np.ndarray:
     return np.diff([shard.count_before(edges) for shard in shards]) / np.diff(edges)
 
 
-def _best_match(needs: np.ndarray, has: np.ndarray) -> np.ndarray:
-    """For each row of `needs` a row of `has`, so that the pairs overlap as much as possible."""
+def _best_match(
+    needs: np.ndarray, has: np.ndarray, allowed: np.ndarray | bool = True
+) -> np.ndarray:
+    """For each row of `needs` an `allowed` row of `has`, so that the pairs overlap the most."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    return linear_sum_assignment(needs @ has.T, maximize=True)[1]
+    return linear_sum_assignment(np.where(allowed, needs @ has.T, -np.inf), maximize=True)[1]

@@ -86,8 +86,8 @@ class Reconfiguration:
     """Sends `ranks` what they lack for a job, while the tree that trains stays as it is.
 
     Args:
-        heal: whether to form a tree of just these ranks. Otherwise the tree stays the full one,
-            and the other ranks count as stragglers in it.
+        fixed: the tree to use, in which the other ranks count as stragglers. With None, as under
+            `heal`, a tree of just these ranks is formed.
         last: the tree whose shards most of the ranks hold.
     """
 
@@ -96,7 +96,7 @@ class Reconfiguration:
         spec: JobSpec,
         ranks: set[int],
         *,
-        heal: bool,
+        fixed: Topology | None,
         installed: Mapping[int, Installed],
         last: Topology | None,
         hosts: Mapping[int, str],
@@ -112,9 +112,8 @@ class Reconfiguration:
         }
 
         def form_tree() -> Topology:
-            if not heal:
-                return spec.full
-            return reassign(spec.full.scheme, spec.full.sampler, sorted(ranks), self._held, last)
+            scheme, sampler = spec.full.scheme, spec.full.sampler
+            return fixed or reassign(scheme, sampler, sorted(ranks), self._held, last, hosts)
 
         def make_job() -> Job:
             job = spec.job_for(self.topology)

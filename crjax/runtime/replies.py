@@ -31,6 +31,7 @@ class Waiting(NamedTuple):
 
     awaited: dict[int, list[int]]  # for each parent, the ranks that it waits for
     status: WorkerStatus | None = None
+    is_launching: bool = False  # with `hosts`: there are no ranks yet, so no round is going on
 
 
 class Reduced(NamedTuple):

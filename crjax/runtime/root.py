@@ -281,8 +281,15 @@ class Root:
             self._machine_failures[rank] = failure
         else:
             kind = UnusableKernel if failure.unusable_kernel else WorkerError
-            self._error = kind(f"Rank {rank} {failure.text}")
+            self._error = kind(f"Rank {rank}{self._on_host(rank)} {failure.text}")
+            self._error.rank = rank
             self._failed_jobs.add(job)
+
+    def _on_host(self, rank: int) -> str:
+        """Where a rank runs, as a message says it, if that is not on the root's host."""
+        own, _ = self._processes[0]
+        host, _ = self._processes.get(rank, (own, 0))
+        return "" if host == own else f", on the host {host},"
 
     def _running_children(self) -> set[int]:
         nodes = self._table.nodes.values()

@@ -10,17 +10,14 @@ from crjax.gradient.kernel import Kernel
 from crjax.gradient.pickling import dump_code
 from crjax.gradient.precompiled import Precompiled, begin_compiling
 from crjax.gradient.prepared import PreparedProblem
-from crjax.host import machine
 from crjax.runtime.job import JobCode
 from crjax.topology import Topology
 
 
 def may_share(prepared: PreparedProblem) -> bool:
-    """Whether a kernel that the root compiles would suit the workers."""
+    """Whether a kernel that the root compiles would suit workers on its own host."""
     problem = prepared.problem
-    # Another host may have another kind of CPU.
-    on_one_cpu = machine.all_share_memory() and jax.default_backend() == "cpu"
-    if not on_one_cpu or problem.scheme.nodes.uses_collectives:
+    if jax.default_backend() != "cpu" or problem.scheme.nodes.uses_collectives:
         return False
     # A shared kernel takes a weight for each row. A worker's own is faster if it can do with one.
     own_is_faster = prepared.objective.prefers_one_weight and problem.sampler.full_batch
@@ -44,7 +41,7 @@ class JobCodeCache:
         compiled: Callable[[], Precompiled] | None = None,
         recompile: bool,
     ) -> None:
-        self._trial = code.trial
+        self.trial = code.trial
         self._original = cache(
             lambda: dump_code(code._replace(objective=compiled()) if compiled else code)
         )
@@ -80,4 +77,4 @@ class JobCodeCache:
         if self._loss_fingerprint.mismatch(prepared.objective, None, frozen):
             return None
         compiled = begin_compiling(kernel, prepared.data, most_threads=1)
-        return dump_code(JobCode(compiled(), trial=self._trial)) if compiled else None
+        return dump_code(JobCode(compiled(), trial=self.trial)) if compiled else None

@@ -54,7 +54,7 @@ class TrainingLoop:
         self._last_finite = start  # the last state whose loss and gradient have proved finite
         self._writer, self._measurements = writer, measurements
         self._callback, self._in_lockstep = callback, in_lockstep
-        self._reported_heal: object = None
+        self._reported: dict[str, object] = {}
 
     def run(self, stepper: Stepper, on_metrics: Callable[[Metrics], None]) -> None:
         """Take the remaining steps. `on_metrics` gets each line once it is written, in any thread.
@@ -123,9 +123,10 @@ class TrainingLoop:
 
     def _commit(self, step: StepRecord, measured: Future[Metrics] | None) -> bool:
         """Make the step part of the run. Returns whether the callback has changed the problem."""
-        # Every round names the heal that formed its tree, and only the first step reports it.
-        if (heal := step.metrics.pop("heal", None)) is not self._reported_heal:
-            step.metrics["heal"] = self._reported_heal = heal
+        # Every round describes its tree, and only the first step on that tree reports it.
+        for key in "heal", "placement":
+            if (entry := step.metrics.pop(key, None)) and entry is not self._reported.get(key):
+                step.metrics[key] = self._reported[key] = entry
         if self._writer:
             step.metrics["elapsed"] += self._writer.elapsed_before
         if self._callback is None:

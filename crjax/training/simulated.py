@@ -23,7 +23,7 @@ _PROBLEM_OPTIONS = [
 ]
 _RUN_OPTIONS = [field.name for field in fields(RunOptions)]
 _TRAINING_OPTIONS = ["state", "update_state", "trainable", "validation", "callback", "progress"]
-_RANK_OPTIONS = ["timeout_seconds", "transport", "survive_crashes", "heal"]
+_RANK_OPTIONS = ["timeout_seconds", "transport", "survive_crashes", "heal", "hosts"]
 
 
 def simulate(
@@ -46,7 +46,7 @@ def simulate(
         network: how long messages take, as a dict like a config's `network` block. As there, a
             gradient takes 0.05 s unless `message_seconds` says otherwise.
         **options: as for `train`. No rank dies and nothing is sent, so `transport`,
-            `survive_crashes` and `heal` change nothing.
+            `survive_crashes`, `heal` and `hosts` change nothing.
 
     Returns:
         What `train` does, with `round_seconds` and `elapsed` on the virtual clock.

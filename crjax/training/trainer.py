@@ -169,8 +169,9 @@ class Trainer:
                 raise
             finally:
                 with interrupts.deferred():
-                    if on_end:
-                        on_end(error)
+                    with suppress(OSError):  # its output is gone if the launcher has ended
+                        if on_end:
+                            on_end(error)
                     self._reducer.problem = self._user_problem
                     if self._writer:
                         self._writer.finish(self.state, run_status(error), self._reducer.dead)

@@ -16,7 +16,7 @@ from crjax.topology import Topology
 
 def without(last, full, *lost):
     ranks = [rank for rank in last.shards if rank not in lost]
-    return reassign(full.scheme, full.sampler, ranks, last.shards, last)
+    return reassign(full.scheme, full.sampler, ranks, last.shards, last, hosts={})
 
 
 @pytest.mark.parametrize("seed", range(24))

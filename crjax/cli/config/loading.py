@@ -59,6 +59,8 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     for block, key in (config.data, "path"), (config, "validation"), (config, "start"):
         if isinstance(text := getattr(block, key), str):
             setattr(block, key, _absolute(text, path.parent))
+    if isinstance(config.hosts, str) and config.hosts != "slurm":
+        config.hosts = _absolute(config.hosts, path.parent)
     if config.delays and isinstance(text := config.delays.get("path"), str):
         config.delays["path"] = _absolute(text, path.parent)
     return config

@@ -56,6 +56,14 @@ def _code(value: object) -> object:
     return value
 
 
+def _hosts(value: object) -> object:
+    """Checks the form of `hosts`."""
+    is_list = isinstance(value, list) and all(isinstance(host, str) for host in value)
+    if not (value and (is_list or isinstance(value, str))):
+        raise ValueError("give a list such as [alpha:4, beta:4], the path of a hostfile, or slurm")
+    return value
+
+
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 CountOrZero = Annotated[int, Field(ge=0, lt=2**31)]
 Amount = Annotated[float, Field(ge=0)]
@@ -203,6 +211,7 @@ class Config(Section):
     reproducible: bool = False
     survive_crashes: bool = False
     heal: bool = False
+    hosts: Annotated[Any, AfterValidator(_hosts)] = None
     timeout_seconds: Annotated[float, Field(gt=0)] = 600.0
     transport: Literal["auto", "mpi4jax", "mpi4py"] = "auto"
     output: str | None = None

@@ -241,6 +241,9 @@ class _SourceStore(Store):
     def __len__(self) -> int:
         return len(self._source)
 
+    def paths(self) -> list[str]:
+        return self._source.paths()
+
     def read(self, rows: np.ndarray) -> ArrayTree:
         found = take(self._source.as_columns(), rows)
         return tuple(found) if isinstance(found, list) else found

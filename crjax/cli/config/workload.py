@@ -75,7 +75,7 @@ def build_workload(
     _resolve_length(config, rows=len(data.train[0]))
     is_own_model, grouped = ":" in config.model.name, config.group_size is not None
     scheme = scheme or MasterWorker(1)
-    local_workers = 0 if simulate or machine.world_rank() else scheme.workers
+    local_workers = 0 if simulate or config.hosts or machine.world_rank() else scheme.workers
     check_shapes = partial(_check_shapes, config, local_workers)
     module = _make_model(config, data, check_shapes)
     sample = take(data.train, slice(1))[0]

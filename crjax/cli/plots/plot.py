@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from crjax.cli.plots import comparisons, ranks
+from crjax.cli.plots import comparisons, hosts, ranks
 from crjax.cli.plots.comparisons import PlotOptions
 from crjax.cli.plots.stored import StoredRun
 from crjax.errors import InputError
@@ -37,6 +37,8 @@ def plot(arguments: Sequence[str], options: PlotOptions, output: str | None = No
         figures = {"used": ranks.used(run), "tree": ranks.tree(run)}
         if any("rows" in line for line in run.lines):
             figures["work"] = ranks.work(run)
+        if any("hosts" in line for line in run.lines):
+            figures["hosts"] = hosts.hosts(run)
         _report(run.path, _write(figures, run.path, options.formats))
 
 

@@ -1,6 +1,7 @@
 """Figures of one run's ranks: which were used, how much each computed, and what each holds."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,19 @@ def worker_statuses(run: StoredRun) -> np.ndarray:
 
     A resumed run may have had a larger tree before, whose workers are included.
     """
-    earlier = [len(heal["parents"]) - 1 for heal in run.heals]
+    placed = [
+        {"step": line["step"], "parents": [rank["parent"] for rank in line["placement"]]}
+        for line in run.lines
+        if "placement" in line
+    ]
+    # A resumed run on one host has no placement of its own.
+    placed += [
+        {"step": line["step"], "parents": run.scheme.tree.parents}
+        for before, line in pairwise(run.lines)
+        if "hosts" in before and "hosts" not in line
+    ]
+    trees = sorted([*placed, *run.heals], key=lambda tree: tree["step"])
+    earlier = [len(tree["parents"]) - 1 for tree in trees]
     workers = max(
         run.scheme.workers, *earlier, *(max(line["used"], default=0) for line in run.lines)
     )
@@ -35,9 +48,9 @@ def worker_statuses(run: StoredRun) -> np.ndarray:
     for index, line in enumerate(run.lines):
         used[[0, *line["used"]], index] = True
     found = _statuses_in_tree(run.scheme.tree.parents, used)
-    for heal in run.heals:  # each overwrites the last from its step on
-        steps = (heal["step"] <= run.steps) & (run.steps < heal.get("until", np.inf))
-        found[:, steps] = _statuses_in_tree(heal["parents"], used[:, steps])
+    for tree in trees:  # each overwrites the last from its step on
+        steps = (tree["step"] <= run.steps) & (run.steps < tree.get("until", np.inf))
+        found[:, steps] = _statuses_in_tree(tree["parents"], used[:, steps])
     return found
 
 
@@ -64,7 +77,7 @@ def used(run: StoredRun) -> Figure:
     )
     axes.yaxis.set_major_locator(MaxNLocator(16, integer=True))
     patches = [Patch(color=colour, label=label) for label, colour in _LEGEND.items()]
-    shown = [*patches, *run.mark_heals(axes)] if run.heals else patches[:ABSENT]
+    shown = [*patches, *run.mark_heals(axes)] if ABSENT in found or run.heals else patches[:ABSENT]
     figure.legend(handles=shown, loc="outside lower center", ncols=3)
     return figure
 
@@ -97,7 +110,7 @@ def work(run: StoredRun) -> Figure:
     above.set_title(f"{run.title}\nhow work moved between the ranks")
     image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, **_image_options(run, workers))
     figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
-    if run.heals:
+    if not in_tree.all():
         axes.set_facecolor(list(_LEGEND.values())[ABSENT])
     shown = run.mark_heals(axes)
     if rescues := [(line["step"], rank) for line in lines for rank in line["rescues"]]:
@@ -125,7 +138,8 @@ def tree(run: StoredRun) -> Figure:
         corner = [layer[parent], layer[parent], layer[rank]]
         left.plot(corner, [height[parent], height[rank], height[rank]], color="0.6", linewidth=0.8)
     left.scatter([layer[rank] for rank in order], range(len(order)), min(50, 1500 / len(order)))
-    left.set(xlabel="layer", ylabel="rank", xticks=range(scheme.tree.depth + 1))
+    name = "position" if run.manifest.get("hosts") else "rank"  # on several hosts they differ
+    left.set(xlabel="layer", ylabel=name, xticks=range(scheme.tree.depth + 1))
     ticks = (
         order
         if len(order) <= 32

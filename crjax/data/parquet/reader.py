@@ -140,6 +140,10 @@ class ParquetTable:
         """The values that a partition column takes, which are known without reading any row."""
         return [file.partition[name].as_py() for file in self._files]
 
+    def paths(self) -> list[str]:
+        """The files that are read when their rows are needed."""
+        return [str(Path(file.path).absolute()) for file in self._files if file.content is None]
+
     def path_of(self, group: int) -> str:
         return self._groups[group][0].path
 

@@ -26,6 +26,9 @@ class LabelledStore(Store):
     def __len__(self) -> int:
         return len(self.store)
 
+    def paths(self) -> list[str]:
+        return self.store.paths()
+
     def read(self, rows: np.ndarray) -> Examples:
         found = self.store.read(rows)
         if not isinstance(found, Mapping | tuple):  # one matrix
@@ -46,6 +49,9 @@ class ModelInputStore(Store):
 
     def __len__(self) -> int:
         return len(self.pairs)
+
+    def paths(self) -> list[str]:
+        return self.pairs.paths()
 
     def read(self, rows: np.ndarray) -> Examples:
         x, y = self.pairs.read(rows)
@@ -92,6 +98,9 @@ class RandomSubset(Store):
             return self.store.read(numbers)
         except Exception as error:
             raise ValueError(f"before a split it is row {numbers[0]}: {error}") from error
+
+    def paths(self) -> list[str]:
+        return self.store.paths()
 
     def store_rows(self, rows: np.ndarray) -> np.ndarray:
         """The numbers that these rows of the subset have in the underlying store."""

@@ -77,6 +77,9 @@ class MappedArray:
     def __len__(self) -> int:
         return int(self._starts[-1])
 
+    def paths(self) -> list[str]:
+        return [location.path for location in self._locations]
+
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         if len(self._locations) == 1:
             return self._array(0)[rows]
@@ -98,6 +101,7 @@ class ArrayStore(Store):
 
     def __init__(self, arrays: ArrayTree) -> None:
         lengths: dict[str, int] = {}
+        self._paths: list[str] = []
 
         def stored(array: Any, name: str) -> np.ndarray | MappedArray:
             if not isinstance(array, MappedArray):
@@ -107,6 +111,7 @@ class ArrayStore(Store):
                 on_disk = mapped_file(array) is not None
                 array = MappedArray([_locate(array)]) if on_disk else np.asarray(array)
             lengths[name] = len(array)
+            self._paths += array.paths() if isinstance(array, MappedArray) else []
             return array
 
         self._arrays = _map_arrays(stored, arrays)
@@ -117,6 +122,9 @@ class ArrayStore(Store):
 
     def __len__(self) -> int:
         return self._length
+
+    def paths(self) -> list[str]:
+        return self._paths
 
     def read(self, rows: np.ndarray) -> ArrayTree:
         return _map_arrays(lambda array, _: array[rows], self._arrays)

@@ -37,6 +37,9 @@ class ParquetStore(Store):
     def __len__(self) -> int:
         return int(self._starts[-1])
 
+    def paths(self) -> list[str]:
+        return self._table.paths()
+
     def read(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         parts = [(n, self._group(n).take(some)) for n, some in by_part(rows, self._starts)]
         return {

@@ -1,6 +1,7 @@
 """Checks each rank's arguments, and that all ranks agree on them. Any error is raised on all."""
 
 import hashlib
+import socket
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -37,6 +38,7 @@ _OPTIONS = (
 _REFUSED = {
     "heal": "the ranks belong to your program, and crjax cannot go on without one",
     "survive_crashes": "the ranks belong to your program, and crjax cannot go on without one",
+    "hosts": "the ranks belong to your program, and run where your launcher has put them",
     "reproducible": "crjax does not control how your function rounds",
     "group_size": "your function has to treat each row by itself",
     "frozen": "your function can close over any arrays",
@@ -70,6 +72,7 @@ class _Report(NamedTuple):
     rows: int = 0
     structure: bytes | None = None
     row_shapes: Sequence[tuple[tuple[int, ...], np.dtype]] = ()
+    host: str = ""
 
 
 def agree(
@@ -97,7 +100,7 @@ def agree(
     except Exception as error:
         cause = error
         report = _Report(str(error) if isinstance(error, InputError) else repr(error))
-    reports: list[_Report] = mpi.comm.allgather(report)
+    reports: list[_Report] = mpi.comm.allgather(report._replace(host=socket.gethostname()))
     _raise_errors(reports, cause)
     _check_agreement(reports)
     if scheme.workers + 1 != mpi.size:
@@ -113,8 +116,9 @@ def agree(
     first = next(x for x in reports if x.rows)
     if not first.structure and not all(x.rows for x in reports):
         raise InputError("A rank without rows cannot rebuild these. Use dicts, lists and tuples.")
+    sampler = make_sampler(sum(counts), group_size=None, **sampling)
     setup = Setup(
-        Topology.of(scheme, make_sampler(sum(counts), group_size=None, **sampling)),
+        Topology.of(scheme, sampler).on_hosts({rank: x.host for rank, x in enumerate(reports)}),
         row_counts=counts,
         structure=jax.tree.structure(rows) if count else unpack_structure(first.structure),
         row_shapes=[jax.ShapeDtypeStruct(*form) for form in first.row_shapes],

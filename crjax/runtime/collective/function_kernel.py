@@ -68,6 +68,7 @@ class BoundFunction:
             )
             if not is_traceable or len(self._compiled) >= MOST_COMPILED:
                 return None
+            assert self._fn is not None
             structures = self._params_structure(layout), self._batch_structure
             self._compiled[key] = jax.jit(partial(_traced_sum, self._fn, layout, structures))
         return self._compiled[key]

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from crjax.errors import InputError, RunError, WorkerError
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Version
+from crjax.host import machine
 from crjax.protocol import messages
 from crjax.protocol.buffers import Pool
 from crjax.protocol.messages import PROGRAM_END, Message, ProgramPosition
@@ -172,7 +174,12 @@ class RootSide:
                 "or use transport=auto."
             )
         job = CollectiveJob(
-            plan=plan_for(topology, model=layout.model, sum_layout=layout.sum_layout),
+            plan=plan_for(
+                topology,
+                model=layout.model,
+                sum_layout=layout.sum_layout,
+                networked=not machine.all_share_memory(),
+            ),
             nodes=topology.scheme.nodes,
             sampler=topology.sampler,
             frozen_leaves=0,
@@ -194,10 +201,10 @@ class RootSide:
         self._installed, self._sums = layout, Pool(layout.sum_layout.size, layout.dtype)
 
 
-def _form_key(leaf: object) -> Hashable:
+def _form_key(leaf: Any) -> Hashable:
     """What decides a leaf's `LeafForm`, which takes much longer to make."""
     if isinstance(leaf, jax.Array | np.ndarray):
-        return type(leaf), leaf.shape, leaf.dtype
+        return isinstance(leaf, jax.Array), leaf.shape, leaf.dtype
     return LeafForm.of_tree(leaf, "A leaf of params")
 
 

@@ -76,6 +76,7 @@ class _CollectiveState(WorkerState):
     def prepare(self, job: Job) -> Readiness:
         assert isinstance(job, CollectiveJob)
         setup, layout = self._setup, job.layout
+        assert [*job.plan.ranks] == [*setup.topology.ranks], "the ranks disagree on their positions"
         plan = replace(job.plan, tree=setup.topology.scheme.tree)
         self.job = replace(job, plan=plan, own_source=setup.source)
         self.store.shard = setup.topology.shards[self._transport.rank]

@@ -38,6 +38,12 @@ def open_mpi_version() -> int | None:
     return int(found[1]) if found else None
 
 
+def launcher_name() -> str:
+    """The MPI to which the launcher belongs."""
+    version = open_mpi_version()
+    return f"Open MPI {version}" if version else "MPICH" if _is_hydra() else "another MPI"
+
+
 def launch_command(ranks: int, survive_crashes: bool = False) -> list[str]:
     """The start of a command that runs `ranks` ranks on this machine."""
     command = [find_launcher(), "-n", str(ranks)]
@@ -73,9 +79,8 @@ def private_settings(folder: Path, ranks: int) -> dict[str, str]:
 
 def check_fault_tolerance() -> None:
     """Check that the launcher supports ULFM, without which a rank's death ends the job."""
-    if (version := open_mpi_version() or 0) < 5:
-        owner = f"Open MPI {version}" if version else "MPICH" if _is_hydra() else "another MPI"
-        raise InputError(NEEDS_ULFM.format(f"{find_launcher()} belongs to {owner}"))
+    if (open_mpi_version() or 0) < 5:
+        raise InputError(NEEDS_ULFM.format(f"{find_launcher()} belongs to {launcher_name()}"))
 
 
 def check_memory(ranks: int, shard_bytes: int = 0) -> None:
@@ -84,8 +89,8 @@ def check_memory(ranks: int, shard_bytes: int = 0) -> None:
     if needed > free:
         raise InputError(
             f"{ranks:,} ranks and their data need about {needed / 1e9:,.1f} GB, and this machine "
-            f"has {free / 1e9:,.1f} GB free. Use fewer workers, `crjax simulate`, or mpirun over "
-            "several hosts; or leave the rows on disk, with crjax.Source or a folder as data.path."
+            f"has {free / 1e9:,.1f} GB free. Use fewer workers, `crjax simulate`, or several "
+            "hosts; or leave the rows on disk, with crjax.Source or a folder as data.path."
         )
 
 

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from crjax.errors import InputError, RunError, TooManyStragglers, log, name_ranks
+from crjax.errors import InputError, RanksLost, TooManyStragglers, log, name_ranks
 from crjax.host import machine
 from crjax.protocol.buffers import Segments
 from crjax.runtime.launch.mpiexec import NEEDS_ULFM, check_fault_tolerance, check_memory
@@ -19,6 +20,14 @@ from crjax.runtime.root import Root
 WARN_SECONDS = 3.0  # between two warnings about a long round
 PROGRESS_SECONDS = 10.0  # between two log lines about a long start-up
 T = TypeVar("T")
+
+
+class RankOptions(NamedTuple):
+    """The options of `Cluster` that say what its ranks survive."""
+
+    timeout_seconds: float
+    survive_crashes: bool
+    heal: bool
 
 
 def check_ranks(workers: int, survive_crashes: bool, shard_bytes: int = 0) -> None:
@@ -54,7 +63,7 @@ class Deadlines:
                 logged = time.monotonic()
                 log.info("Still starting: %s", _describe(answer) or "the ranks are loading JAX")
             if time.monotonic() - began > max(self._timeout, MIN_START_SECONDS):
-                raise RunError(
+                raise RanksLost(
                     f"The ranks did not get ready in time: {_describe(answer) or 'MPI is stuck'}. "
                     "`crjax doctor` checks the set-up, and timeout_seconds allows for longer."
                 )
@@ -73,12 +82,14 @@ class Deadlines:
         usual = self._last_round  # a round as long as the last one needs no warning
         answer = reduce(model, step, evaluation_only, out)
         while isinstance(answer, Waiting):
+            if answer.is_launching:  # that has deadlines of its own
+                began = warned = time.monotonic()
             waited = time.monotonic() - began
             cause = _describe(answer) or "the last answers are just coming in"
             if waited > self._timeout:
                 raise TooManyStragglers(
                     f"Step {step} is not done after {waited:.0f} s: {cause}. "
-                    "Raise timeout_seconds, or use a scheme with more stragglers."
+                    f"{self._timeout_advice()}"
                 )
             if waited > 2 * usual and time.monotonic() - warned > WARN_SECONDS:
                 warned = time.monotonic()
@@ -87,6 +98,9 @@ class Deadlines:
         self._last_round = time.monotonic() - began
         return answer
 
+    def _timeout_advice(self) -> str:
+        return "Raise timeout_seconds, or use a scheme with more stragglers."
+
 
 class RankGroup(Deadlines):
     """The ranks of one cluster: those of the launcher if there is one, or else self-started ones.
@@ -94,23 +108,25 @@ class RankGroup(Deadlines):
     Creating the group starts the ranks, but does not wait for them.
     """
 
-    def __init__(
-        self, workers: int, timeout_seconds: float, survive_crashes: bool, heal: bool
-    ) -> None:
-        super().__init__(timeout_seconds)
+    def __init__(self, workers: int, options: RankOptions) -> None:
+        super().__init__(options.timeout_seconds)
+        self._heal = options.heal
+        self.processes: dict[int, tuple[str, int]] = {}
+        """After `connect`: each rank's host and process id."""
         self._owner: LauncherRanks | StartedRanks
         if machine.world_rank() is None:
             log.info("Starting %d ranks", workers + 1)
-            self._owner = StartedRanks(
-                workers + 1,
-                survive_crashes=survive_crashes,
-                timeout_seconds=timeout_seconds,
-                heal=heal,
-            )
+            self._owner = StartedRanks(workers + 1, **options._asdict())
         else:
-            self._owner = launcher_ranks(timeout_seconds)
+            self._owner = launcher_ranks(options.timeout_seconds)
             self._owner.acquire()
         self.root: Root | StartedRanks = self._owner.root
+
+    def connect(self) -> None:
+        """Wait until the ranks have started."""
+        if not self.processes:
+            self.await_start(partial(self.root.open, self._heal))
+        self.processes = self.await_start(self.root.processes)
 
     def close(self, reusable: bool = True) -> None:
         """End self-started ranks, or release the launcher's for the next cluster."""

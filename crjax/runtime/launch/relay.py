@@ -1,6 +1,7 @@
-"""The program that self-started ranks run: `python -m crjax.runtime.launch.relay FOLDER`.
+"""The program that self-started ranks run: `python -m crjax.runtime.launch.relay FOLDER WHERE`.
 
 Rank 0 becomes the relay, which runs `Root` for the caller outside the job. The others are workers.
+WHERE is "remote" if they may be on other hosts, and otherwise "local".
 """
 
 import sys
@@ -11,7 +12,7 @@ from crjax.host import machine
 from crjax.runtime.launch.under_mpirun import connect, serve_and_exit
 
 
-def relay(folder: Path) -> None:
+def relay(folder: Path, has_lease: bool) -> None:
     """Make the caller's calls on `Root`, until the caller ends the ranks."""
     machine.limit_threads()
     from crjax.host.memory import keep_freed_memory
@@ -20,7 +21,7 @@ def relay(folder: Path) -> None:
     from crjax.runtime.root import Root
 
     keep_freed_memory()
-    root = Root(connect())
+    root = Root(connect(has_lease))
     machine.unlink_shared_memory()  # these ranks end by SIGKILL
     caller = connect_to_caller(folder)
     while True:
@@ -43,7 +44,7 @@ def relay(folder: Path) -> None:
 
 if __name__ == "__main__":
     machine.die_with_launcher()
-    world = machine.world_rank()
+    world, is_remote = machine.world_rank(), sys.argv[2] == "remote"
     if world and world.rank > 0:
-        serve_and_exit()
-    relay(Path(sys.argv[1]))
+        serve_and_exit(has_lease=is_remote)
+    relay(Path(sys.argv[1]), has_lease=is_remote)

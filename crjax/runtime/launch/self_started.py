@@ -25,12 +25,13 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 import psutil
 
-from crjax.errors import RunError, WorkerDied, log
+from crjax.errors import RanksLost, RunError, WorkerDied, log
 from crjax.protocol.buffers import Segments
 from crjax.protocol.node import Nodes
 from crjax.protocol.plan import Plan
 from crjax.runtime.launch.mpiexec import launch_command, open_mpi_version, private_settings
 from crjax.runtime.launch.private_folder import listen, make_folder, map_vectors, reserve_vectors
+from crjax.runtime.launch.remote import RemoteHosts
 from crjax.runtime.replies import Reduced, Waiting
 from crjax.runtime.root import SLICE_SECONDS, Root
 
@@ -56,7 +57,11 @@ def _forwarded(
 
 
 class StartedRanks:
-    """Starts ranks on this machine, and forwards calls of `Root`'s methods to the relay."""
+    """Starts ranks, and forwards calls of `Root`'s methods to the relay.
+
+    Args:
+        hosts: where the workers run; by default on this machine, as the relay always does.
+    """
 
     start_monitoring = _forwarded(Root.start_monitoring)
     stop_monitoring = _forwarded(Root.stop_monitoring)
@@ -69,11 +74,17 @@ class StartedRanks:
     stop_for_next_job = _forwarded(Root.stop_for_next_job)
 
     def __init__(
-        self, ranks: int, survive_crashes: bool, timeout_seconds: float, heal: bool
+        self,
+        ranks: int,
+        survive_crashes: bool,
+        timeout_seconds: float,
+        heal: bool,
+        hosts: RemoteHosts | None = None,
     ) -> None:
-        self._ranks, self._command = ranks, launch_command(ranks, survive_crashes)
+        self._ranks, self._hosts = ranks, hosts
         self._answer_seconds = int(np.clip(timeout_seconds, MIN_ANSWER_SECONDS, 1e9))
-        self._relaunches, self._survive_crashes = RELAUNCHES * heal, survive_crashes
+        self._relaunches = RELAUNCHES if heal and not hosts else 0
+        self._survive_crashes = survive_crashes
         self.root = self
         self._connection: Connection | None = None
         self._launch()
@@ -85,13 +96,20 @@ class StartedRanks:
             undo.callback(shutil.rmtree, self._folder, ignore_errors=True)
             self._listener = undo.enter_context(listen(self._folder))
             self._log = undo.enter_context(tempfile.TemporaryFile())
-            relay = [sys.executable, "-P", "-m", "crjax.runtime.launch.relay", str(self._folder)]
+            if hosts := self._hosts:
+                launcher = hosts.launch_command(self._folder, self._survive_crashes)
+                settings = hosts.environment(self._folder)
+            else:
+                launcher = launch_command(self._ranks, self._survive_crashes)
+                settings = private_settings(self._folder, self._ranks)
+            common = [str(self._folder), "remote" if hosts else "local"]
+            relay = [sys.executable, "-P", "-m", "crjax.runtime.launch.relay", *common]
             watchdog = [sys.executable, "-P", str(Path(__file__).with_name("watchdog.py"))]
             self._watchdog = subprocess.Popen(
-                [*watchdog, str(os.getpid()), str(self._folder), *self._command, *relay],
+                [*watchdog, str(os.getpid()), *common, *launcher, *relay],
                 stdin=subprocess.PIPE,
                 stderr=self._log,
-                env={**os.environ, **private_settings(self._folder, self._ranks)},
+                env={**os.environ, **settings},
                 # Ctrl-C is for the caller, which then ends the ranks. No new session, or Linux may
                 # give one busy thread of the caller's as much time as all the ranks together.
                 process_group=0,
@@ -145,6 +163,12 @@ class StartedRanks:
             out[:] = self._sum
         return reply
 
+    def request_end(self) -> None:
+        """Have the watchdog begin to end the ranks. Any thread may call it, before `close`."""
+        assert self._watchdog.stdin
+        with suppress(OSError):  # they have ended already
+            os.write(self._watchdog.stdin.fileno(), b"end")
+
     def close(self, reusable: bool) -> None:
         """Kill every rank. They hold no state that is worth waiting for."""
         self._end()
@@ -159,7 +183,7 @@ class StartedRanks:
             self._connection.send((method, arguments, keywords))
             # Counted in slices, so that time in which this process was itself frozen is left out.
             if not any(self._connection.poll(1) for _ in range(self._answer_seconds)):
-                raise RunError(f"Rank 0 has not answered for {self._answer_seconds} seconds.")
+                raise RanksLost(f"Rank 0 has not answered for {self._answer_seconds} seconds.")
             answer = self._connection.recv()
         except (EOFError, OSError):
             raise self._exit_error() from None
@@ -170,9 +194,11 @@ class StartedRanks:
     def _exit_error(self) -> RunError:
         """The error that says why the ranks are gone, going by the launcher's output."""
         with suppress(subprocess.TimeoutExpired):
-            self._watchdog.wait(10)
+            self._watchdog.wait(1 if self._hosts else 10)  # it may wait for a host that is gone
         self._log.seek(0)
         log = self._log.read().decode(errors="replace").strip()
+        if self._hosts and (self._survive_crashes or "exited on" not in log):
+            return RanksLost(f"The launcher has ended.\n{log[-3000:]}".strip())
         if self._connection and self._survive_crashes:  # only the root's death ends such a job
             return RunError(f"Rank 0 died. {ROOT_DIED_ADVICE}")
         if found := re.search(r"rank (\d+) with PID.*?exited on\s+(signal [^.]*)", log, re.DOTALL):

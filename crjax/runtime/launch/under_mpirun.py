@@ -26,8 +26,11 @@ GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
 _calls_on_root = itertools.count()
 
 
-def connect() -> "MPITransport":
-    """Start MPI, wait for the other ranks, and check that MPI agrees with the launcher."""
+def connect(has_lease: bool = False) -> "MPITransport":
+    """Start MPI, wait for the other ranks, and check that MPI agrees with the launcher.
+
+    With `has_lease`, which all ranks must agree on, a worker ends once rank 0 has long been silent.
+    """
     machine.die_with_launcher()
     from mpi4py import MPI
 
@@ -49,6 +52,10 @@ def connect() -> "MPITransport":
             "that far."
         )
     transport = MPITransport()
+    if has_lease:
+        from crjax.runtime.launch.lease import start_lease
+
+        start_lease()
     machine.bind_to_core(transport.rank)
     return transport
 
@@ -68,7 +75,9 @@ def serve_if_worker(own_data: Callable[[], bytes | None] = lambda: None) -> byte
     return own_data() if next(_calls_on_root) == 0 else None
 
 
-def serve_and_exit(own_data: Callable[[], bytes | None] = lambda: None) -> NoReturn:
+def serve_and_exit(
+    own_data: Callable[[], bytes | None] = lambda: None, has_lease: bool = False
+) -> NoReturn:
     """Be a worker until rank 0 is done, and then end the process."""
     machine.limit_threads()
     # A signal to the whole job is meant for rank 0, which needs a moment to save. mpirun would cut
@@ -78,12 +87,12 @@ def serve_and_exit(own_data: Callable[[], bytes | None] = lambda: None) -> NoRet
     try:
         # ULFM protects a job only once MPI has started, so with it MPI starts first. Without it,
         # importing first makes use of the time in which rank 0 loads its data.
-        transport = connect() if machine.ulfm_enabled() else None
+        transport = connect(has_lease) if machine.ulfm_enabled() else None
         with machine.gc_paused():
             from crjax.runtime.worker import Worker
             from crjax.runtime.worker_state import WorkerState
 
-        transport = transport or connect()
+        transport = transport or connect(has_lease)
     except InputError:
         time.sleep(GRACE_SECONDS)  # rank 0 reports it, and must not be ended before it has
         os._exit(2)
@@ -176,6 +185,8 @@ def launcher_ranks(timeout_seconds: float = 0) -> LauncherRanks:
                 shutdown.set_exit_handler(shutdown.abort)  # the ranks may be half connected
                 raise
         shutdown.set_exit_handler(_connected[0].shut_down)
+        # Open MPI's launcher exits without a word to its ranks when it loses a host.
+        machine.die_with_launcher(by=signal.SIGTERM)
     return _connected[0]
 
 

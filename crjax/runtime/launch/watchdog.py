@@ -1,7 +1,8 @@
 """Runs a command, and leaves nothing of it behind when the caller ends, however that happens.
 
-Usage: python watchdog.py CALLER_PID FOLDER COMMAND... The caller holds the standard input open.
-This is a process of its own because a caller that gets SIGKILL cannot clean up.
+Usage: python watchdog.py CALLER_PID FOLDER local|remote COMMAND... The caller holds the standard
+input open, and "remote" says that the command starts processes on other hosts. This is a process
+of its own because a caller that gets SIGKILL cannot clean up.
 """
 
 import ctypes
@@ -20,6 +21,7 @@ from pathlib import Path
 
 import psutil
 
+REMOTE_END_SECONDS = 3.0  # a launcher that takes longer is waiting for a host that is cut off
 _PR_SET_CHILD_SUBREAPER = 36
 _CLONE_NEWUSER, _CLONE_NEWNET = 0x10000000, 0x40000000
 _SIOCSIFFLAGS, _IFF_UP = 0x8914, 1
@@ -55,12 +57,13 @@ def _unshare(flags: int) -> bool:
     return True
 
 
-def main(caller: int, folder: str, command: list[str]) -> None:
+def main(caller: int, folder: str, is_remote: bool, command: list[str]) -> None:
     """Run `command` until it or the caller ends, then kill all descendants and remove `folder`."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if the caller ignores it, no wait would work
     if sys.platform == "linux":  # adopt ranks whose launcher has died, to end and reap them
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
-        isolate_network()
+        if not is_remote:
+            isolate_network()
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the caller may want to save its work first
     # This group is in a terminal's background, and gets SIGHUP if the caller leaves it frozen.
     for number in signal.SIGTTIN, signal.SIGTTOU, signal.SIGHUP:
@@ -70,6 +73,10 @@ def main(caller: int, folder: str, command: list[str]) -> None:
         while launcher.poll() is None and os.getppid() == caller:
             if select.select([sys.stdin], [], [], 0.1)[0]:
                 break
+        if is_remote:  # only the launcher can end the remote ranks, and have their files removed
+            launcher.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                launcher.wait(REMOTE_END_SECONDS)
     finally:
         deadline = time.monotonic() + 10
         while time.monotonic() < deadline and (left := psutil.Process().children(recursive=True)):
@@ -81,4 +88,4 @@ def main(caller: int, folder: str, command: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2], sys.argv[3:])
+    main(int(sys.argv[1]), sys.argv[2], sys.argv[3] == "remote", sys.argv[4:])

@@ -10,6 +10,7 @@ import math
 import os
 import platform
 import threading
+import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -65,6 +66,16 @@ def read_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
+def is_abandoned(path: Path) -> bool:
+    """Whether no process holds the folder's lock. If that cannot be told, the answer is no."""
+    try:
+        with (path / "metrics.jsonl").open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
 def read_metrics(path: Path) -> list[dict[str, Any]]:
     """The complete lines of a run's metrics. A live or killed run may end in part of a line."""
     try:
@@ -118,12 +129,20 @@ class RunFolder:
         except OSError as error:
             raise _unwritable(path, error) from None
         try:
-            fcntl.flock(self._metrics, fcntl.LOCK_EX | fcntl.LOCK_NB)  # it ends with the process
+            self._lock()
         except BlockingIOError:
             self.close()
             raise InputError(f"A live run is using {path}. Stop it, or use output=.") from None
         except OSError:
             warnings.warn(f"{path} cannot be locked: start no second run in it.", stacklevel=1)
+
+    def _lock(self) -> None:
+        """Take the lock, which ends with the process. `is_abandoned` may hold it for a moment."""
+        try:
+            fcntl.flock(self._metrics, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(0.1)
+            fcntl.flock(self._metrics, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def rewind(self, step: int) -> float:
         """Drop the metrics from `step` on, and return the seconds that the earlier steps took."""

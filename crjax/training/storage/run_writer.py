@@ -89,6 +89,7 @@ class RunWriter:
             "heals": [
                 heal for heal in self.folder.manifest.get("heals", []) if heal["step"] < step
             ],
+            "hosts": [x for x in self.folder.manifest.get("hosts", []) if x["step"] < step],
         }
         for heal in self.folder.manifest["heals"]:
             heal["until"] = min(heal.get("until", step), step)
@@ -108,6 +109,8 @@ class RunWriter:
         if heal := metrics.get("heal"):
             heals = [*self.folder.manifest["heals"], {"step": metrics["step"], **heal}]
             self.folder.write_manifest(heals=heals, dead=heal["dead"])
+        if ranks := metrics.get("placement"):
+            self.folder.write_manifest(ranks=ranks, hosts=self._host_periods(metrics))
         if self._events:
             with self.folder.writing("tensorboard"):
                 self._events.log(plain_values(metrics))
@@ -134,6 +137,14 @@ class RunWriter:
                 self._events.close()
         self._events = None
         self.folder.close()
+
+    def _host_periods(self, metrics: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """The manifest's `hosts`, with an entry for this step if they have changed."""
+        periods = self.folder.manifest["hosts"]
+        if periods and periods[-1]["workers"] == metrics["hosts"]:
+            return periods
+        began = metrics["elapsed"] - metrics["round_seconds"]
+        return [*periods, {"step": metrics["step"], "elapsed": began, "workers": metrics["hosts"]}]
 
     def _save(self, state: TrainingState) -> None:
         if interrupts.terminated():  # the quick things first, for SIGKILL may follow at once

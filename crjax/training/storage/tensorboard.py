@@ -29,7 +29,8 @@ class EventWriter:
         self._write(first_step, session_log=SessionLog(status=SessionLog.START))
 
     def log(self, metrics: Mapping[str, Any]) -> None:
-        shown = {key: value for key, value in metrics.items() if key not in ("step", "elapsed")}
+        hidden = "step", "elapsed", "placement"
+        shown = {key: value for key, value in metrics.items() if key not in hidden}
         shown |= {key: len(shown[key]) for key in _RANK_LISTS if isinstance(shown.get(key), list)}
         if isinstance(heal := shown.get("heal"), Mapping):
             shown["heal"] = {**heal, "dead": len(heal["dead"]), "parents": None}

@@ -1,0 +1,191 @@
+"""Keeps track of which listed hosts can run workers: it probes them, and follows the hostfile."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from crjax.errors import InputError, log
+from crjax.runtime.hosts.host_list import HostList, Slots, read_hostfile
+from crjax.runtime.hosts.probe import Answer, Probe
+
+READ_SECONDS = 0.25  # between two readings of the hostfile
+SETTLE_SECONDS = 2.0  # for which it has to stay the same before a change counts
+MOST_UNSETTLED_SECONDS = 30.0  # a file that changes all the time is taken as it is
+LONGEST_RETRY_SECONDS = 120.0
+URGENT_RETRY_SECONDS = 1.0  # while no host is left
+STABLE_SECONDS = 300.0  # a host that has been usable for so long starts again with short delays
+
+
+@dataclass
+class _Host:
+    """What is known about one listed host."""
+
+    answer: Answer | None = None  # the latest
+    probe: Probe | None = None
+    failures: int = 0
+    changed_at: float = 0.0  # when it last became usable, or failed
+
+    @property
+    def hostname(self) -> str | None:
+        return self.answer.hostname if self.answer else None
+
+    @property
+    def retry_seconds(self) -> float:
+        """None after the first failure, and then twice as many with each."""
+        if self.failures < 2:
+            return 0.0
+        return min(LONGEST_RETRY_SECONDS, 2.0 ** min(self.failures - 1, 30))
+
+
+class HostfileFollower:
+    """Reads a hostfile again and again, and takes a change once it has settled.
+
+    A file that is missing, empty or malformed leaves the list as it was.
+    """
+
+    def __init__(self, hosts: HostList, now: Callable[[], float]) -> None:
+        self._path, self._now, self._read_at = hosts.hostfile, now, now()
+        self.slots: Slots = hosts.slots
+        self._latest: Slots | str = hosts.slots  # a text is an error
+        self._changed_at = self._unsettled_since = math.inf
+
+    def poll(self) -> None:
+        if self._path is None or (now := self._now()) < self._read_at + READ_SECONDS:
+            return
+        self._read_at = now
+        try:
+            found: Slots | str = read_hostfile(self._path)
+        except InputError as error:
+            found = str(error)
+        if found != self._latest:
+            self._latest, self._changed_at = found, now
+            self._unsettled_since = min(self._unsettled_since, now)
+        elif (
+            now >= self._changed_at + SETTLE_SECONDS
+            or now >= self._unsettled_since + MOST_UNSETTLED_SECONDS
+        ):
+            self._changed_at = self._unsettled_since = math.inf
+            if isinstance(found, str):
+                log.warning("%s The run keeps the hosts that were listed before.", found)
+            else:
+                self.slots = found
+
+
+class HostMonitor:
+    """A host is usable if it is listed, its last probe succeeded, and it has not been lost since.
+
+    Nothing happens between calls of `poll`, and none of them waits.
+
+    Args:
+        probe: starts a check of the host with this name.
+    """
+
+    def __init__(
+        self,
+        hosts: HostList,
+        probe: Callable[[str], Probe],
+        now: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._list, self._probe, self._now = HostfileFollower(hosts, now), probe, now
+        self._hosts = {name: _Host() for name in hosts.slots}
+        self._is_reporting = False
+
+    @property
+    def usable(self) -> Slots:
+        return {name: count for name, count in self._list.slots.items() if self.hostname(name)}
+
+    def hostname(self, name: str) -> str | None:
+        """What this host calls itself, or None if it is not usable."""
+        return self._hosts[name].hostname if name in self._hosts else None
+
+    @property
+    def is_probing(self) -> bool:
+        """Whether a host is being probed, other than one that has failed repeatedly."""
+        return any(x.probe and (x.hostname or x.failures < 2) for x in self._hosts.values())
+
+    @property
+    def confirmed(self) -> Slots:
+        """The usable hosts that are not being probed."""
+        return {name: count for name, count in self.usable.items() if not self._hosts[name].probe}
+
+    def problems(self) -> dict[str, Answer]:
+        """The answers of the listed hosts that are not usable."""
+        return {name: x.answer for name, x in self._hosts.items() if x.answer and not x.hostname}
+
+    def probe_and_wait(self, names: Iterable[str]) -> dict[str, Answer]:
+        """Probe these hosts, and return the `problems`. A set-up error ends the wait."""
+        self.recheck(names)
+        while any(host.probe for host in self._hosts.values()):
+            time.sleep(0.02)
+            self._collect_answers()
+            if any(answer.is_set_up_error for answer in self.problems().values()):
+                break
+        return self.problems()
+
+    def recheck(self, names: Iterable[str]) -> None:
+        """Probe these hosts now. They stay as usable as they are until they answer."""
+        for name in names:
+            if (host := self._hosts.get(name)) and not host.probe:
+                host.probe = self._probe(name)
+
+    def mark_lost(self, name: str, problem: str) -> None:
+        """Leave a host out, until a probe after its next delay succeeds."""
+        if self.hostname(name):
+            self._cancel(self._hosts[name])
+            self._note(name, Answer(problem=problem))
+
+    def poll(self) -> None:
+        """Take in the hostfile's changes and the probes' answers, and start the probes now due."""
+        self._is_reporting = True
+        self._list.poll()
+        for name in self._hosts.keys() - self._list.slots.keys():
+            self._cancel(self._hosts.pop(name))
+        self._hosts = {name: self._hosts.get(name) or _Host() for name in self._list.slots}
+        self._collect_answers()
+        longest, now = math.inf if self.usable else URGENT_RETRY_SECONDS, self._now()
+        self.recheck(
+            name
+            for name, host in self._hosts.items()
+            if not host.hostname and now >= host.changed_at + min(longest, host.retry_seconds)
+        )
+
+    def close(self) -> None:
+        for host in self._hosts.values():
+            self._cancel(host)
+
+    def _collect_answers(self) -> None:
+        for name, host in self._hosts.items():
+            if host.probe and (answer := host.probe.answer()):
+                host.probe = None
+                self._note(name, self._unless_listed_twice(name, answer))
+
+    def _unless_listed_twice(self, name: str, answer: Answer) -> Answer:
+        """Open MPI tells hosts apart by what they call themselves."""
+        for other, host in self._hosts.items():
+            if other != name and answer.hostname and host.hostname == answer.hostname:
+                problem = (
+                    f"The hosts {other} and {name} both call themselves {answer.hostname}. List a "
+                    "machine under one name, and give each machine its own host name."
+                )
+                return Answer(problem=problem, is_set_up_error=True)
+        return answer
+
+    def _note(self, name: str, answer: Answer) -> None:
+        host, now = self._hosts[name], self._now()
+        before, host.answer = host.answer, answer
+        was_usable = bool(before and before.hostname)
+        if answer.hostname:
+            host.changed_at = host.changed_at if was_usable else now
+            return
+        if was_usable and now > host.changed_at + STABLE_SECONDS:
+            host.failures = 0
+        host.failures, host.changed_at = host.failures + 1, now
+        is_news = was_usable or not before or (answer.is_set_up_error and answer != before)
+        if is_news and self._is_reporting:
+            log.warning("%s", answer.problem)
+
+    def _cancel(self, host: _Host) -> None:
+        if host.probe:
+            host.probe.cancel()
+        host.probe = None

@@ -1,0 +1,253 @@
+"""Decides when to start a launch on other hosts, and when it takes over from the current one."""
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+
+from crjax.errors import RanksLost, RunError, TooManyStragglers, WorkerError, log
+from crjax.runtime.hosts.host_list import Slots, name_hosts, share_out
+from crjax.runtime.hosts.host_monitor import HostMonitor
+from crjax.runtime.hosts.launch import Launch
+from crjax.runtime.launch.rank_group import RankOptions
+from crjax.runtime.launch.shutdown import MIN_START_SECONDS
+from crjax.runtime.reconfiguration import JobSpec
+
+LATE_PROBE_SECONDS = 1.0  # after a loss, a host that answers later joins in another launch
+RECHECK_SECONDS = 10.0  # between probes of the hosts of a launch that is not ready yet
+START_SECONDS = 60.0  # for MPI to start; it doubles with each launch that fails
+FIRST_ATTEMPTS = 4  # before any launch has worked
+LONGEST_RELAUNCH_SECONDS = 30.0  # after a launch that failed
+REPLACE_DEAD_SECONDS = 60.0  # a launch is replaced for single dead workers only from this age on
+
+
+class LaunchManager:
+    """Keeps a `current` launch on the usable hosts, and at most one next launch that gets ready.
+
+    Without `heal` there is only ever the first launch.
+
+    Args:
+        start: begins a launch with these slots, in which MPI may take so many seconds to start.
+        workers: the most that a launch has.
+    """
+
+    def __init__(
+        self,
+        monitor: HostMonitor,
+        start: Callable[[Slots, float], Launch],
+        *,
+        workers: int,
+        options: RankOptions,
+        now: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._monitor, self._start, self._now = monitor, start, now
+        self._workers, self._options = workers, options
+        self.current: Launch | None = None
+        self._latest: Launch | None = None
+        self._next: Launch | None = None
+        self._closing: list[Future[None]] = []
+        self._silent_hosts: set[str] = set()  # those of the current launch with no worker present
+        self._failures: list[str] = []  # of the launches since the last that took over
+        self._relaunch_at = self._recheck_at = 0.0
+        self._is_confirming = False  # whether the hosts are being probed for the next launch
+        # Each is the time since which something has been the case, or else infinity.
+        self._first_confirmed = math.inf  # one of those probes has succeeded
+        self._outdated_since = math.inf  # the current launch does not match the hosts
+        self._hostless_since = math.inf  # there is neither a launch nor a usable host
+        self._interrupted_since = math.inf  # a launch was lost, and no round has ended since
+
+    @property
+    def latest(self) -> Launch:
+        """The current launch, or while there is none the last one."""
+        assert self._latest
+        return self._latest
+
+    def start_first(self) -> None:
+        """Begin the first launch, on the hosts that have just been probed."""
+        self._start_next(self._monitor.usable)
+
+    def update(self, spec: JobSpec | None, is_between_rounds: bool) -> None:
+        """Take the next step towards a current launch that matches the hosts. It does not wait.
+
+        Args:
+            spec: the job that a launch needs before it may take over.
+        """
+        if self._options.heal:
+            self._monitor.poll()
+            self._note_silent_hosts()
+            self._plan_next()
+            self._check_deadlines()
+        if launch := self._next:
+            launch.is_in_background = self.current is not None
+            if self._is_ready(launch, spec) and (is_between_rounds or self._is_urgent):
+                self._take_over(launch, spec)
+
+    def lose_current(self, error: RunError) -> None:
+        """Give up the current launch, whose ranks are gone."""
+        log.warning("The workers' MPI job has ended, so they are started again.")
+        log.debug("%s", error)
+        self._interrupted_since = min(self._interrupted_since, self._now())
+        self._is_confirming = False  # earlier probes may have reached the host that is now lost
+        self._monitor.recheck(self._monitor.usable)
+        self._end_current()
+
+    def note_round(self) -> None:
+        self._interrupted_since = math.inf
+
+    def close(self) -> None:
+        """End every launch, and wait until that is done."""
+        self._end_next()
+        self._end_current()
+        wait(self._closing)
+
+    @property
+    def _is_urgent(self) -> bool:
+        """Whether a host has been lost, so that training may be at a standstill."""
+        return self.current is None or bool(self._silent_hosts)
+
+    def _note_silent_hosts(self) -> None:
+        if not (launch := self.current):
+            return
+        absent, before = launch.coordinator.detector.absent, self._silent_hosts
+        self._silent_hosts = {x for x in launch.slots if absent and launch.ranks_on(x) <= absent}
+        for host in self._silent_hosts - before:
+            self._monitor.mark_lost(host, f"No worker on the host {host} takes part any more.")
+        self._monitor.recheck(before - self._silent_hosts)
+
+    def _plan_next(self) -> None:
+        """Start a launch if one is needed, and give up one that no longer is."""
+        now, monitor = self._now(), self._monitor
+        if self.current and self._matches_hosts(self.current):
+            self._outdated_since, self._is_confirming = math.inf, False
+            self._end_next()
+            return
+        self._outdated_since = min(self._outdated_since, now)
+        if self._next and not self._fits(self._next):
+            self._end_next()
+        if self._next:
+            if now >= self._recheck_at:  # its launcher may wait for ever for a host that is cut off
+                self._recheck_at = now + RECHECK_SECONDS
+                monitor.recheck(self._next.slots)
+        elif not monitor.usable or now < self._relaunch_at:
+            self._is_confirming = False
+        elif not self._is_confirming:
+            self._is_confirming, self._first_confirmed = True, math.inf
+            monitor.recheck(monitor.usable)
+        elif monitor.confirmed:
+            self._first_confirmed = min(self._first_confirmed, now)
+            is_late = self._is_urgent and now >= self._first_confirmed + LATE_PROBE_SECONDS
+            if is_late or not monitor.is_probing:
+                self._start_next(monitor.confirmed)
+
+    def _fits(self, launch: Launch) -> bool:
+        """Whether all its hosts are usable, and have as many slots as it uses."""
+        usable = self._monitor.usable
+        return all(usable.get(host, 0) >= count for host, count in launch.slots.items())
+
+    def _matches_hosts(self, launch: Launch) -> bool:
+        """Whether it fits, and a new launch would have no more workers."""
+        lost = {rank for host in self._silent_hosts for rank in launch.ranks_on(host)}
+        if self._now() >= launch.began + REPLACE_DEAD_SECONDS:
+            lost |= launch.coordinator.detector.dead
+        possible = min(self._workers, sum(self._monitor.usable.values()))
+        return self._fits(launch) and sum(launch.slots.values()) - len(lost) >= possible
+
+    def _check_deadlines(self) -> None:
+        now, timeout = self._now(), self._options.timeout_seconds
+        is_hostless = not (self.current or self._next or self._monitor.usable)
+        if is_hostless and self._hostless_since == math.inf:
+            log.warning("No host is left. The run waits up to %.0f s for one.", timeout)
+        self._hostless_since = min(self._hostless_since, now) if is_hostless else math.inf
+        if now - self._hostless_since > timeout:
+            problems = " ".join(str(x.problem) for x in self._monitor.problems().values())
+            raise RunError(
+                f"No host has been usable for {timeout:.0f} s. {problems} Resume the run when one "
+                "is, or raise timeout_seconds."
+            )
+        longest = timeout + MIN_START_SECONDS
+        if not self.current and now - self._interrupted_since > longest:
+            raise RunError(
+                f"No launch of the workers has finished a round in {longest:.0f} s. "
+                f"`crjax doctor --hosts` checks the set-up. {''.join(self._failures[-1:])}"
+            )
+
+    def _start_next(self, usable: Slots) -> None:
+        seconds = START_SECONDS * 2 ** min(len(self._failures), 10)
+        slots = share_out(usable, self._workers)
+        self._next = self._start(slots, seconds if self._options.heal else math.inf)
+        self._is_confirming, self._recheck_at = False, self._now() + RECHECK_SECONDS
+
+    def _is_ready(self, launch: Launch, spec: JobSpec | None) -> bool:
+        """Whether the next launch can take over. One that has failed is given up."""
+        try:
+            if not launch.is_ready():
+                return False
+        except RunError as error:
+            self._on_failure(launch, error, is_outdated=launch.spec not in (spec, None))
+            return False
+        if spec and launch.spec is not spec:
+            launch.install(spec)
+            return False
+        return True
+
+    def _on_failure(self, launch: Launch, error: RunError, is_outdated: bool) -> None:
+        """Give up the next launch. Raises the error if another launch would not help."""
+        self._end_next()
+        if is_outdated:
+            return
+        is_last = not self._options.heal or (
+            not self._latest and len(self._failures) + 1 >= FIRST_ATTEMPTS
+        )
+        if is_last or not isinstance(error, RanksLost | TooManyStragglers | WorkerError):
+            raise error
+        self._note_failure(str(error))
+        if isinstance(error, WorkerError) and error.rank:
+            host = launch.processes[error.rank][0]
+            self._monitor.mark_lost(host, f"The host {host} cannot run the job. {error}")
+            return
+        log.warning("The workers did not start on %s. %s", name_hosts(launch.slots), error)
+        for host in launch.slots.keys() - (self._latest or launch).slots.keys():
+            self._monitor.mark_lost(host, f"The host {host} is new, and may be the cause.")
+
+    def _note_failure(self, text: str) -> None:
+        delay = min(LONGEST_RELAUNCH_SECONDS, 2 ** min(len(self._failures), 10) - 1)
+        self._failures.append(text)
+        self._relaunch_at = self._now() + delay
+
+    def _take_over(self, launch: Launch, spec: JobSpec | None) -> None:
+        """Make the next launch the current one, unless one of its hosts would compute wrongly."""
+        if spec and not self._validate(launch, spec):
+            self._end_next()
+            return
+        if self._latest:
+            log.warning("Training goes on with %s.", name_hosts(launch.slots))
+        if spec:
+            launch.coordinator.record_heal(max(0.0, self._now() - self._outdated_since))
+        self._end_current()
+        self.current = self._latest = launch
+        self._next, self._failures, self._outdated_since = None, [], math.inf
+
+    def _validate(self, launch: Launch, spec: JobSpec) -> bool:
+        """Whether every host's workers agree with the caller. Those that do not are left out."""
+        is_valid = True
+        for host in launch.slots:
+            ranks = launch.ranks_on(host) & launch.answers.keys()
+            try:
+                spec.validate({rank: launch.answers[rank] for rank in ranks})
+            except RunError as error:
+                self._monitor.mark_lost(host, f"The host {host} is left out. {error}")
+                self._note_failure(str(error))
+                is_valid = False
+        return is_valid
+
+    def _end_current(self) -> None:
+        self._end(self.current)
+        self.current, self._silent_hosts = None, set()
+
+    def _end_next(self) -> None:
+        self._end(self._next)
+        self._next = None
+
+    def _end(self, launch: Launch | None) -> None:
+        if launch:
+            self._closing = [*(x for x in self._closing if not x.done()), launch.close()]
