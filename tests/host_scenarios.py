@@ -241,14 +241,9 @@ def all_hosts_go_for_good(folder, scheme):
 
 @scenario
 def a_host_with_other_arithmetic_is_left_out(folder, scheme):
-    import jax
-
-    # Python runs such a file as it starts. It is laid over one that every environment has.
-    (hook := folder / "hook.pth").write_text(
-        "import os; os.environ['XLA_FLAGS'] = '--xla_cpu_max_isa=SSE4_2'\n"
-    )
-    (hidden,) = Path(jax.__file__).parents[1].glob("_virtualenv.pth")
-    subprocess.run(["ssh", "-n", "node2", "mount", "--bind", hook, hidden], check=True)
+    keys = Path("/run/cluster/node2.keys")
+    login = "export XLA_FLAGS=--xla_cpu_max_isa=SSE4_2; eval $SSH_ORIGINAL_COMMAND"
+    keys.write_text(f'command="{login}" {keys.read_text()}')
     (hostfile := folder / "hosts").write_text("node1\n")
     with Run(folder, scheme, str(hostfile)) as run:
         run.await_hosts("node1")

@@ -1,8 +1,8 @@
 """Which workers hold each block of rows under HedgedReduce."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable
 from functools import cache, cached_property, lru_cache
-from itertools import cycle
 
 import numpy as np
 
@@ -74,6 +74,8 @@ class Placement:
                 self.held[rank] = np.sort(blocks[homes == rank])
             if tree.children(rank):
                 given |= self._distribute(rank, blocks[homes != rank], homes[homes != rank])
+        if tree.hosts and self.stragglers:
+            self._copy_blocks_that_one_host_has_alone()
 
     @staticmethod
     @lru_cache(maxsize=4)
@@ -128,6 +130,18 @@ class Placement:
         given = zip(children, _indices_by_value(branch[homes], count), strict=True)
         return {child: (blocks[indices], homes[indices]) for child, indices in given}
 
+    def _copy_blocks_that_one_host_has_alone(self) -> None:
+        """Give each of them one more holder, since the tree had no place for it on another host."""
+        host = dict(enumerate(self._tree.hosts, start=1))
+        hosts_of: list[set[str]] = [set() for _ in range(self.blocks)]
+        for rank, blocks in self.held.items():
+            for block in blocks.tolist():
+                hosts_of[block].add(host[rank])
+        for block, hosts in enumerate(hosts_of):
+            if len(hosts) == 1 and (others := [x for x in host if host[x] not in hosts]):
+                rank = min(others, key=lambda other: len(self.held[other]))
+                self.held[rank] = np.union1d(self.held[rank], [block])
+
     def _on_different_hosts(self, holders: np.ndarray, subtrees: list[list[int]]) -> np.ndarray:
         """Replace each holder that shares a host with an earlier one of its block, if possible.
 
@@ -137,15 +151,19 @@ class Placement:
         branch = {rank: index for index, ranks in enumerate(subtrees) for rank in ranks}
 
         @cache
-        def substitutes(hosts: frozenset[str], branches: frozenset[int]) -> Iterator[int]:
-            return cycle([x for x in branch if host[x] not in hosts and branch[x] not in branches])
+        def substitutes(hosts: frozenset[str], branches: frozenset[int]) -> list[int]:
+            return [x for x in branch if host[x] not in hosts and branch[x] not in branches]
 
-        rows = holders.tolist()
+        rows, load = holders.tolist(), Counter(holders.ravel().tolist())
         for ranks in rows:
-            for index in range(1, len(ranks)):
-                if host[ranks[index]] in (taken := frozenset(host[x] for x in ranks[:index])):
-                    others = frozenset(branch[x] for x in ranks if x != ranks[index])
-                    ranks[index] = next(substitutes(taken, others), ranks[index])
+            for index, rank in enumerate(ranks):
+                if host[rank] in (taken := frozenset(host[x] for x in ranks[:index])):
+                    others = frozenset(branch[x] for x in ranks if x != rank)
+                    ranks[index] = min(
+                        substitutes(taken, others), key=load.__getitem__, default=rank
+                    )
+                    load[rank] -= 1
+                    load[ranks[index]] += 1
         return np.array(rows, int).reshape(holders.shape)
 
 

@@ -1,10 +1,9 @@
-"""In a cluster of two test hosts: the error that each wrong set-up gives, and how soon."""
+"""In a cluster of two test hosts: the error that each wrong set-up gives."""
 
 import json
 import subprocess
 import sys
 import tempfile
-import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,12 +17,12 @@ report = {}
 
 
 def attempt(name, hosts=("node1", "node2"), data=None, **options):
-    began, data = time.monotonic(), np.ones(4) if data is None else data
+    data = np.ones(4) if data is None else data
     try:
         scheme = crjax.CodedReduce(2, 1)
         crjax.Cluster(lambda w, x: w * x, data, scheme, hosts=list(hosts), **options).close()
     except crjax.InputError as error:
-        report[name] = str(error), time.monotonic() - began
+        report[name] = str(error)
 
 
 def on_node2(*command):

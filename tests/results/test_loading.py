@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from flax import nnx
 from processes import REPOSITORY, manifest, metrics
 
 import crjax
+from crjax.training.storage.folder import RunFolder
 
 TESTS = REPOSITORY / "tests"
 LIKE = {"a.b": [jnp.zeros(2, jnp.bfloat16), jnp.zeros(())], "c": jnp.zeros((1, 2))}
@@ -51,6 +52,9 @@ def test_a_killed_run_gives_its_checkpoint_and_not_the_file_of_an_earlier_end(sa
     (folder / "manifest.json").write_text(json.dumps(manifest(folder) | {"status": "running"}))
     np.savez(folder / "params.npz", c=np.zeros(9))
     assert_same(crjax.load_run(folder, like=LIKE).params, saved[1].params)
+    assert crjax.load_run(folder).manifest["status"] == "killed"
+    with closing(RunFolder(folder, resume=True)):
+        assert crjax.load_run(folder).manifest["status"] == "running"
     shutil.rmtree(folder / "checkpoints")
     assert len(crjax.load_run(folder).metrics) == 3
     with pytest.raises(crjax.InputError, match="no parameters yet"):

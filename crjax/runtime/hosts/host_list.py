@@ -36,7 +36,7 @@ class HostList:
 
 def read_hosts(hosts: HostsOption) -> HostList:
     """Check the `hosts` option, and read what it names."""
-    if hosts == "slurm":
+    if isinstance(hosts, str) and hosts == "slurm":
         return HostList(_slurm_slots(), in_slurm=True)
     if isinstance(hosts, str | os.PathLike):
         path = Path(os.path.expanduser(hosts)).absolute()

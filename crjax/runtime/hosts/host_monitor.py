@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from crjax.errors import InputError, log
@@ -128,6 +128,12 @@ class HostMonitor:
         for name in names:
             if (host := self._hosts.get(name)) and not host.probe:
                 host.probe = self._probe(name)
+
+    def restart_probes(self, names: Collection[str]) -> None:
+        """`recheck`, for hosts on which something has happened since any earlier probe began."""
+        for name in self._hosts.keys() & names:
+            self._cancel(self._hosts[name])
+        self.recheck(names)
 
     def mark_lost(self, name: str, problem: str) -> None:
         """Leave a host out, until a probe after its next delay succeeds."""

@@ -58,7 +58,7 @@ class Launch:
             survive_crashes=options.survive_crashes,
             timeout_seconds=options.timeout_seconds,
             heal=options.heal,
-            hosts=RemoteHosts(by_rank, in_slurm, silent_seconds),
+            hosts=RemoteHosts(by_rank, in_slurm, silent_seconds, start_seconds),
         )
         self.spec: JobSpec | None = None
         """The job that the thread has installed, or is installing."""

@@ -87,8 +87,8 @@ class LaunchManager:
         log.warning("The workers' MPI job has ended, so they are started again.")
         log.debug("%s", error)
         self._interrupted_since = min(self._interrupted_since, self._now())
-        self._is_confirming = False  # earlier probes may have reached the host that is now lost
-        self._monitor.recheck(self._monitor.usable)
+        self._is_confirming = False
+        self._monitor.restart_probes(self._monitor.usable)
         self._end_current()
 
     def note_round(self) -> None:
@@ -112,7 +112,7 @@ class LaunchManager:
         self._silent_hosts = {x for x in launch.slots if absent and launch.ranks_on(x) <= absent}
         for host in self._silent_hosts - before:
             self._monitor.mark_lost(host, f"No worker on the host {host} takes part any more.")
-        self._monitor.recheck(before - self._silent_hosts)
+        self._monitor.restart_probes(before - self._silent_hosts)
 
     def _plan_next(self) -> None:
         """Start a launch if one is needed, and give up one that no longer is."""
@@ -173,8 +173,9 @@ class LaunchManager:
 
     def _start_next(self, usable: Slots) -> None:
         seconds = START_SECONDS * 2 ** min(len(self._failures), 10)
-        slots = share_out(usable, self._workers)
-        self._next = self._start(slots, seconds if self._options.heal else math.inf)
+        if not self._options.heal:  # there is no second attempt
+            seconds = min(max(self._options.timeout_seconds, MIN_START_SECONDS), 1e8)
+        self._next = self._start(share_out(usable, self._workers), seconds)
         self._is_confirming, self._recheck_at = False, self._now() + RECHECK_SECONDS
 
     def _is_ready(self, launch: Launch, spec: JobSpec | None) -> bool:

@@ -1,16 +1,19 @@
 """Ends the workers of a host that is cut off from rank 0, since nobody else can reach them.
 
 A thread of rank 0 sends every worker an empty message once a second, whatever else that rank does.
-A thread of each worker ends it when those stop coming. Importing this module starts MPI.
+A thread of each worker ends it when those stop coming.
 """
 
 import os
+import select
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 import psutil
-from mpi4py import MPI
+
+from crjax.host import machine
 
 RENEWAL_SECONDS = 1.0
 MOST_MISSED = 30  # renewals are counted, and not seconds, since the worker may itself be frozen
@@ -18,13 +21,52 @@ DAEMON_SECONDS = 2.0  # for the launcher's daemon to clean up
 _TAG = 32766
 
 
-def start_lease() -> None:
-    """Start this rank's thread."""
-    if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
-        threading.Thread(target=_watch if MPI.COMM_WORLD.rank else _renew, daemon=True).start()
+def prepare_lease(start_seconds: float) -> Callable[[], None]:
+    """Call this before MPI starts, and its result once MPI has started on all ranks.
+
+    The ranks of this host end if that takes longer than `start_seconds`.
+    """
+    daemon, started = _launchers_daemon(), None
+    if daemon and machine.host_rank().rank == 0:
+        started = _end_unless_started(daemon, start_seconds)
+
+    def begin() -> None:
+        from mpi4py import MPI
+
+        if started is not None:
+            os.close(started)
+        if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
+            work = (lambda: _watch(daemon)) if MPI.COMM_WORLD.rank else _renew
+            threading.Thread(target=work, daemon=True).start()
+
+    return begin
+
+
+def _launchers_daemon() -> psutil.Process | None:
+    """The process that has started this rank, unless that is the launcher itself."""
+    with suppress(psutil.Error):
+        if (parent := psutil.Process(os.getppid())).name() == "prted":
+            return parent
+    return None
+
+
+def _end_unless_started(daemon: psutil.Process, seconds: float) -> int:
+    """A descriptor to close in time. A process waits for that, since MPI_Init holds the GIL."""
+    reading, writing = os.pipe()
+    if os.fork() == 0:
+        try:
+            os.close(writing)
+            if not select.select([reading], [], [], seconds)[0]:
+                _end_host(daemon)
+        finally:
+            os._exit(0)
+    os.close(reading)
+    return writing
 
 
 def _renew() -> None:
+    from mpi4py import MPI
+
     while True:
         for rank in range(1, MPI.COMM_WORLD.size):
             with suppress(MPI.Exception):  # the worker has died
@@ -32,7 +74,9 @@ def _renew() -> None:
         time.sleep(RENEWAL_SECONDS)
 
 
-def _watch() -> None:
+def _watch(daemon: psutil.Process | None) -> None:
+    from mpi4py import MPI
+
     missed = 0
     while missed < MOST_MISSED:
         time.sleep(RENEWAL_SECONDS)
@@ -41,10 +85,14 @@ def _watch() -> None:
             while MPI.COMM_WORLD.Iprobe(0, _TAG):
                 MPI.COMM_WORLD.Recv(bytearray(), 0, _TAG)
                 missed = 0
-    # The daemon that started this rank would try to reach the launcher for a quarter of an hour.
-    with suppress(psutil.Error):
-        if (daemon := psutil.Process(os.getppid())).name() == "prted":
-            daemon.terminate()
-            time.sleep(DAEMON_SECONDS)
-            daemon.kill()
+    if daemon:
+        _end_host(daemon)
     os._exit(1)
+
+
+def _end_host(daemon: psutil.Process) -> None:
+    """End the daemon and so its ranks. It would try to reach the launcher for 15 minutes."""
+    with suppress(psutil.Error):
+        daemon.terminate()
+        time.sleep(DAEMON_SECONDS)
+        daemon.kill()

@@ -1,18 +1,20 @@
-"""The program that self-started ranks run: `python -m crjax.runtime.launch.relay FOLDER WHERE`.
+"""The program that self-started ranks run: `python -m crjax.runtime.launch.relay FOLDER [SECONDS]`.
 
 Rank 0 becomes the relay, which runs `Root` for the caller outside the job. The others are workers.
-WHERE is "remote" if they may be on other hosts, and otherwise "local".
+SECONDS is given if they may be on other hosts, and is how long MPI may take to start there.
 """
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from crjax.errors import RunError
 from crjax.host import machine
+from crjax.runtime.launch.lease import prepare_lease
 from crjax.runtime.launch.under_mpirun import connect, serve_and_exit
 
 
-def relay(folder: Path, has_lease: bool) -> None:
+def relay(folder: Path, on_connected: Callable[[], None]) -> None:
     """Make the caller's calls on `Root`, until the caller ends the ranks."""
     machine.limit_threads()
     from crjax.host.memory import keep_freed_memory
@@ -21,7 +23,7 @@ def relay(folder: Path, has_lease: bool) -> None:
     from crjax.runtime.root import Root
 
     keep_freed_memory()
-    root = Root(connect(has_lease))
+    root = Root(connect(on_connected))
     machine.unlink_shared_memory()  # these ranks end by SIGKILL
     caller = connect_to_caller(folder)
     while True:
@@ -44,7 +46,8 @@ def relay(folder: Path, has_lease: bool) -> None:
 
 if __name__ == "__main__":
     machine.die_with_launcher()
-    world, is_remote = machine.world_rank(), sys.argv[2] == "remote"
+    on_connected = prepare_lease(float(sys.argv[2])) if sys.argv[2:] else lambda: None
+    world = machine.world_rank()
     if world and world.rank > 0:
-        serve_and_exit(has_lease=is_remote)
-    relay(Path(sys.argv[1]), has_lease=is_remote)
+        serve_and_exit(on_connected=on_connected)
+    relay(Path(sys.argv[1]), on_connected)

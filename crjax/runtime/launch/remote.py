@@ -30,6 +30,8 @@ class RemoteHosts(NamedTuple):
     """Each worker's host, or None for the caller's. Under Slurm they are in Slurm's order."""
     in_slurm: bool
     silent_seconds: int
+    start_seconds: float
+    """How long MPI may take to start, before the workers give up."""
 
     def launch_command(self, folder: Path, survive_crashes: bool) -> list[str]:
         """The start of a command that runs rank 0 here and the workers there."""

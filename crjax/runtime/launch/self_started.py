@@ -96,17 +96,17 @@ class StartedRanks:
             undo.callback(shutil.rmtree, self._folder, ignore_errors=True)
             self._listener = undo.enter_context(listen(self._folder))
             self._log = undo.enter_context(tempfile.TemporaryFile())
+            relay = [sys.executable, "-P", "-m", "crjax.runtime.launch.relay", str(self._folder)]
             if hosts := self._hosts:
                 launcher = hosts.launch_command(self._folder, self._survive_crashes)
-                settings = hosts.environment(self._folder)
+                where, settings = "remote", hosts.environment(self._folder)
+                relay.append(str(hosts.start_seconds))
             else:
                 launcher = launch_command(self._ranks, self._survive_crashes)
-                settings = private_settings(self._folder, self._ranks)
-            common = [str(self._folder), "remote" if hosts else "local"]
-            relay = [sys.executable, "-P", "-m", "crjax.runtime.launch.relay", *common]
+                where, settings = "local", private_settings(self._folder, self._ranks)
             watchdog = [sys.executable, "-P", str(Path(__file__).with_name("watchdog.py"))]
             self._watchdog = subprocess.Popen(
-                [*watchdog, str(os.getpid()), *common, *launcher, *relay],
+                [*watchdog, str(os.getpid()), str(self._folder), where, *launcher, *relay],
                 stdin=subprocess.PIPE,
                 stderr=self._log,
                 env={**os.environ, **settings},

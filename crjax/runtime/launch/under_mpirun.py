@@ -26,11 +26,8 @@ GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
 _calls_on_root = itertools.count()
 
 
-def connect(has_lease: bool = False) -> "MPITransport":
-    """Start MPI, wait for the other ranks, and check that MPI agrees with the launcher.
-
-    With `has_lease`, which all ranks must agree on, a worker ends once rank 0 has long been silent.
-    """
+def connect(on_connected: Callable[[], None] = lambda: None) -> "MPITransport":
+    """Start MPI, wait for the other ranks, and check that MPI agrees with the launcher."""
     machine.die_with_launcher()
     from mpi4py import MPI
 
@@ -52,10 +49,7 @@ def connect(has_lease: bool = False) -> "MPITransport":
             "that far."
         )
     transport = MPITransport()
-    if has_lease:
-        from crjax.runtime.launch.lease import start_lease
-
-        start_lease()
+    on_connected()
     machine.bind_to_core(transport.rank)
     return transport
 
@@ -76,7 +70,8 @@ def serve_if_worker(own_data: Callable[[], bytes | None] = lambda: None) -> byte
 
 
 def serve_and_exit(
-    own_data: Callable[[], bytes | None] = lambda: None, has_lease: bool = False
+    own_data: Callable[[], bytes | None] = lambda: None,
+    on_connected: Callable[[], None] = lambda: None,
 ) -> NoReturn:
     """Be a worker until rank 0 is done, and then end the process."""
     machine.limit_threads()
@@ -87,12 +82,12 @@ def serve_and_exit(
     try:
         # ULFM protects a job only once MPI has started, so with it MPI starts first. Without it,
         # importing first makes use of the time in which rank 0 loads its data.
-        transport = connect(has_lease) if machine.ulfm_enabled() else None
+        transport = connect(on_connected) if machine.ulfm_enabled() else None
         with machine.gc_paused():
             from crjax.runtime.worker import Worker
             from crjax.runtime.worker_state import WorkerState
 
-        transport = transport or connect(has_lease)
+        transport = transport or connect(on_connected)
     except InputError:
         time.sleep(GRACE_SECONDS)  # rank 0 reports it, and must not be ended before it has
         os._exit(2)

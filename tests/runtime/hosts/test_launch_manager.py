@@ -1,0 +1,200 @@
+"""When hosts are probed and launches replaced, with mock hosts and launches on a mock clock."""
+
+from concurrent.futures import Future
+from itertools import pairwise
+from types import SimpleNamespace
+
+import pytest
+
+from crjax.errors import RanksLost, RunError, WorkerError
+from crjax.runtime.hosts.host_list import read_hosts
+from crjax.runtime.hosts.host_monitor import HostMonitor
+from crjax.runtime.hosts.launch_manager import LaunchManager
+from crjax.runtime.hosts.probe import Answer
+from crjax.runtime.launch.rank_group import RankOptions
+
+TICK, START_SECONDS, SSH_SECONDS = 0.125, 5, 10
+
+
+class MockLaunch:
+    def __init__(self, world, slots):
+        self.world, self.slots, self.began, self.spec = world, slots, world.now, None
+        self.hosts = [host for host in slots for _ in range(slots[host])]
+        self.processes = {rank: (host, 0) for rank, host in enumerate(self.hosts, start=1)}
+        self.answers = {rank: host for rank, (host, _) in self.processes.items()}
+        detector = SimpleNamespace(absent=set(), dead=set())
+        self.coordinator = SimpleNamespace(detector=detector, record_heal=lambda seconds: None)
+        self.is_closed = False
+
+    def is_ready(self):
+        for host in self.slots.keys() & self.world.errors.keys():
+            error = self.world.errors[host]
+            error.rank = min(self.ranks_on(host))
+            raise error
+        return self.world.now >= self.began + START_SECONDS and not self.world.cut & {*self.slots}
+
+    def install(self, spec):
+        self.spec = spec
+
+    def ranks_on(self, host):
+        return {rank for rank, name in self.answers.items() if name == host}
+
+    def close(self):
+        self.is_closed = True
+        (future := Future()).set_result(None)
+        return future
+
+
+class World:
+    """Hosts that are `down` refuse a probe at once, and those that are `cut` let it time out."""
+
+    def __init__(self, folder, text, workers=6, errors=()):
+        self.now, self.down, self.cut, self.wrong = 0.0, set(), set(), set()
+        self.errors, self.launches, self.probes = dict(errors), [], []
+        self.hostfile, self.spec = folder / "hosts", SimpleNamespace(validate=self.validate)
+        self.hostfile.write_text(text)
+        hosts, now = read_hosts(self.hostfile), lambda: self.now
+        monitor = HostMonitor(hosts, self.probe, now)
+        monitor.probe_and_wait(hosts.slots)
+        options = RankOptions(timeout_seconds=60, survive_crashes=True, heal=True)
+        self.manager = LaunchManager(monitor, self.start, workers=workers, options=options, now=now)
+        self.manager.start_first()
+        self.wait(START_SECONDS + 1)
+
+    def probe(self, host):
+        self.probes.append((host, self.now))
+        due = self.now + SSH_SECONDS * (host in self.cut)
+        answer = Answer(problem="Down.") if host in self.down | self.cut else Answer(host)
+        return SimpleNamespace(answer=lambda: answer if self.now >= due else None, cancel=list)
+
+    def start(self, slots, start_seconds):
+        self.launches.append(MockLaunch(self, slots))
+        return self.launches[-1]
+
+    def validate(self, answers):
+        if self.wrong & {*answers.values()}:
+            raise RunError("Other arithmetic.")
+
+    def wait(self, seconds, is_between_rounds=True):
+        """Returns the slots of the current launch after so long."""
+        for _ in range(int(seconds / TICK)):
+            self.now += TICK
+            self.manager.update(self.spec, is_between_rounds)
+        assert sum(not launch.is_closed for launch in self.launches) <= 2
+        return self.manager.current and self.manager.current.slots
+
+    def kill(self, *hosts):
+        self.down |= {*hosts}
+        self.manager.lose_current(RanksLost())
+
+
+def test_changes_that_come_close_together_are_taken_as_one(tmp_path):
+    world = World(tmp_path, "a\nb")
+    for text in "", "a", "a\nb\nc slo", "a\nb\nc", "a\nc\nd:2":
+        world.hostfile.write_text(text)
+        world.wait(1.5)
+    assert world.wait(10) == {"a": 1, "c": 1, "d": 2} and len(world.launches) == 2
+
+
+@pytest.mark.parametrize("text", [None, "", "a slots="])
+def test_a_hostfile_that_stays_unreadable_changes_nothing_and_warns_once(tmp_path, caplog, text):
+    world = World(tmp_path, "a\nb")
+    world.hostfile.unlink() if text is None else world.hostfile.write_text(text)
+    assert world.wait(100) == {"a": 1, "b": 1} and len(world.launches) == 1
+    assert len(caplog.messages) == 1 and "keeps the hosts" in caplog.text
+
+
+def test_a_hostfile_that_never_settles_is_followed_all_the_same(tmp_path):
+    world = World(tmp_path, "a")
+    for second in range(45):
+        world.hostfile.write_text(f"a\nb slots={100 + second}")
+        world.wait(1)
+    assert world.wait(0) == {"a": 1, "b": 5}
+
+
+def test_a_launch_takes_over_only_between_rounds(tmp_path):
+    world = World(tmp_path, "a")
+    world.hostfile.write_text("a\nb")
+    assert world.wait(30, is_between_rounds=False) == {"a": 1}
+    assert world.wait(TICK) == {"a": 1, "b": 1} and world.launches[0].is_closed
+
+
+def test_a_host_beyond_the_workers_is_only_a_spare(tmp_path):
+    world = World(tmp_path, "a\nb", workers=2)
+    world.hostfile.write_text("c\na\nb")
+    assert world.wait(30) == {"a": 1, "b": 1}
+    world.kill("a")
+    assert world.wait(START_SECONDS + 1) == {"c": 1, "b": 1}
+
+
+def test_a_lost_host_is_retried_with_a_growing_delay_and_taken_back(tmp_path):
+    world = World(tmp_path, "a\nb")
+    world.kill("b")
+    assert world.wait(400) == {"a": 1}
+    delays = [round(b - a) for a, b in pairwise(at for host, at in world.probes if host == "b")]
+    assert delays[2:] == [2, 4, 8, 16, 32, 64, 120, 120]
+    world.down.clear()
+    assert world.wait(130) == {"a": 1, "b": 1}
+
+
+def test_a_restart_does_not_wait_for_a_host_that_is_cut_off(tmp_path):
+    world = World(tmp_path, "a\nb\nc")
+    world.cut.add("b")
+    world.kill("c")
+    assert world.wait(START_SECONDS + 2) == {"a": 1}
+
+
+def test_a_launch_that_hangs_on_a_host_is_given_up(tmp_path):
+    world = World(tmp_path, "a\nb\nc")
+    world.kill("c")
+    world.wait(2)
+    world.cut.add("b")
+    assert world.wait(30) == {"a": 1}
+
+
+def test_a_host_whose_workers_answer_again_in_time_needs_no_new_launch(tmp_path):
+    world = World(tmp_path, "a\nb")
+    world.cut.add("b")
+    world.launches[0].coordinator.detector.absent = {2}
+    world.wait(3)
+    world.cut.clear()
+    world.launches[0].coordinator.detector.absent = set()
+    assert world.wait(30) == {"a": 1, "b": 1} and world.manager.current is world.launches[0]
+
+
+def test_a_dead_worker_is_replaced_once_its_launch_is_a_minute_old(tmp_path):
+    world = World(tmp_path, "a:2")
+    detector = world.launches[0].coordinator.detector
+    detector.absent = detector.dead = {1}
+    assert world.wait(50) and len(world.launches) == 1
+    assert world.wait(15) and world.manager.current is world.launches[1]
+
+
+@pytest.mark.parametrize("error", [None, RanksLost("No MPI."), WorkerError("No module.")])
+def test_a_new_host_that_cannot_run_the_job_never_takes_part(tmp_path, error):
+    world = World(tmp_path, "a")
+    world.errors, world.wrong = ({"b": error}, set()) if error else ({}, {"b"})
+    world.hostfile.write_text("a\nb")
+    world.wait(300)
+    assert world.manager.current is world.launches[0] and 3 < len(world.launches) < 12
+
+
+def test_the_run_waits_for_a_host_until_the_timeout(tmp_path):
+    world = World(tmp_path, "a\nb")
+    world.kill("a", "b")
+    assert world.wait(55) is None
+    world.down.remove("b")
+    assert world.wait(START_SECONDS + 2) == {"b": 1}
+    world.kill("b")
+    with pytest.raises(RunError, match=r"No host has been usable for 60 s\. Down"):
+        world.wait(62)
+
+
+def test_launches_that_keep_failing_end_the_run(tmp_path):
+    with pytest.raises(RanksLost, match="No MPI"):
+        World(tmp_path, "a", errors={"a": RanksLost("No MPI.")})
+    world = World(tmp_path, "a")
+    world.errors["a"] = RanksLost("No MPI.")
+    world.kill()
+    with pytest.raises(RunError, match=r"No launch .* in 660 s.* No MPI"):
+        world.wait(670)
