@@ -20,7 +20,7 @@ from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
 
-HOSTS, REPETITIONS, STEPS = ["node1:2", "node2:2", "node3:2"], 21, 16
+HOSTS, REPETITIONS, STEPS = ["node1:2", "node2:2", "node3:2"], 15, 13
 SCHEMES = {
     "hr": crjax.HedgedReduce(2, workers=6),
     "cr": crjax.CodedReduce(2, workers=6),
@@ -29,17 +29,17 @@ SCHEMES = {
 
 
 def serve(name, hosts):
-    """For each line of the input, train a little and print the median round."""
+    """At each request, train a little and print the median round."""
     (params, data), optimizer = make_job(parameters=1_000_000, rows=240), optax.sgd(0.1)
     with crjax.Cluster(loss_fn, data, SCHEMES[name], hosts=hosts, heal=name != "rar") as cluster:
-        for _ in sys.stdin:
+        while sys.stdin.readline() == "train\n":
             lines = cluster.train(params, optimizer, STEPS).metrics[3:]
             print(np.median(np.diff([line["elapsed"] for line in lines])), flush=True)
 
 
 def turn(job):
     time.sleep(0.3)  # until the other job's ranks have stopped spinning
-    print(file=job.stdin, flush=True)
+    print("train", file=job.stdin, flush=True)
     return float(job.stdout.readline())
 
 
@@ -55,6 +55,8 @@ def compare(name):
         subprocess.Popen([*program, *HOSTS], **pipes) as ours,
     ):
         times = [[turn(theirs), turn(ours)] for _ in range(1 + REPETITIONS)][1:]
+        for job in theirs, ours:  # mpirun does not pass on the end of a pipe
+            print("end", file=job.stdin, flush=True)
     under_mpirun, with_hosts = np.transpose(times)
     text = f"{np.median(under_mpirun) * 1e3:.0f} ms, {spread(with_hosts / under_mpirun)}"
     print(f"{name}: {text}", flush=True)

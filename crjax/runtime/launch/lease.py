@@ -26,15 +26,15 @@ def prepare_lease(start_seconds: float) -> Callable[[], None]:
 
     The ranks of this host end if that takes longer than `start_seconds`.
     """
-    daemon, started = _launchers_daemon(), None
+    daemon, cancel = _launchers_daemon(), None
     if daemon and machine.host_rank().rank == 0:
-        started = _end_unless_started(daemon, start_seconds)
+        cancel = _end_host_later(daemon, start_seconds)
 
     def begin() -> None:
         from mpi4py import MPI
 
-        if started is not None:
-            os.close(started)
+        if cancel:
+            cancel()
         if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
             work = (lambda: _watch(daemon)) if MPI.COMM_WORLD.rank else _renew
             threading.Thread(target=work, daemon=True).start()
@@ -50,10 +50,10 @@ def _launchers_daemon() -> psutil.Process | None:
     return None
 
 
-def _end_unless_started(daemon: psutil.Process, seconds: float) -> int:
-    """A descriptor to close in time. A process waits for that, since MPI_Init holds the GIL."""
+def _end_host_later(daemon: psutil.Process, seconds: float) -> Callable[[], None]:
+    """Returns a function that cancels it. A process does the waiting, as MPI_Init holds the GIL."""
     reading, writing = os.pipe()
-    if os.fork() == 0:
+    if (child := os.fork()) == 0:
         try:
             os.close(writing)
             if not select.select([reading], [], [], seconds)[0]:
@@ -61,7 +61,13 @@ def _end_unless_started(daemon: psutil.Process, seconds: float) -> int:
         finally:
             os._exit(0)
     os.close(reading)
-    return writing
+
+    def cancel() -> None:
+        os.write(writing, b"started")  # closing is not enough if MPI has forked
+        os.close(writing)
+        os.waitpid(child, 0)
+
+    return cancel
 
 
 def _renew() -> None:
