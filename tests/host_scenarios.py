@@ -323,5 +323,27 @@ def a_host_is_killed_under_mpirun(folder, scheme):
     assert manifest(folder / "run")["hosts"][0]["workers"] == {"node1": 1, "node2": 1}
 
 
+@scenario
+def mpirun_is_restarted_by_the_loop_in_the_docs(folder, scheme):
+    page = (REPOSITORY / "docs" / "clusters.md").read_text()
+    loop = page.split("```bash\n")[1].split("```")[0]
+    delays = "{name: scripted, seconds_per_row: 0.0001}"
+    config = f"data: digits\nmodel: mlp\nsteps: 60\ndelays: {delays}\n"
+    (folder / "job.yaml").write_text(f"{config}scheme: {{name: {scheme}, fanout: 2}}")
+    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    with Process(["bash", "-c", loop], cwd=folder, env=as_root) as process:
+        process.until(lambda: len(metrics(folder / "runs" / "job")) > 10)
+        cluster("kill", "node2")
+        process.finish()
+    assert [line["step"] for line in metrics(folder / "runs" / "job")] == [*range(60)]
+
+
+@scenario
+def the_job_changes_while_hosts_come_and_go(folder, scheme):
+    command = sys.executable, PROGRAMS / "changing_on_hosts.py", scheme, folder / "hosts"
+    assert "all exact" in run(command)
+    await_no_process(*NODES)
+
+
 if __name__ == "__main__":
     SCENARIOS[sys.argv[1]](Path(sys.argv[3]), scheme=sys.argv[2])

@@ -5,6 +5,7 @@ import shlex
 import sys
 
 import pytest
+from host_scenarios import in_cluster, missing
 from processes import CRJAX, REPOSITORY, run
 
 README = REPOSITORY / "README.md"
@@ -88,6 +89,17 @@ def test_a_sweep_is_run_drawn_and_loaded(tmp_path):
 @pytest.mark.slow
 def test_the_collective_trains_under_mpirun(tmp_path):
     run_python(DOCS / "use-the-collective.md", tmp_path, ranks=4)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(bool(missing()), reason=f"the test cluster {missing()}")
+def test_the_runs_on_several_machines_finish(tmp_path):
+    page = DOCS / "several-machines.md"
+    (tmp_path / "page.py").write_text(*code_blocks(page, "python"))
+    script = f"cd {shlex.quote(str(tmp_path))}\n{code_blocks(page, 'sh')[0]}python page.py"
+    output = in_cluster("bash", "-ec", script, hosts=2)
+    assert re.search("ok +hosts .* 3 ranks exchanged", output)
+    assert "from step 0: node1:2, node2:2" in output
 
 
 @pytest.mark.slow

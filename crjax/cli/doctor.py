@@ -8,7 +8,6 @@ import importlib.util
 import re
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from os.path import isfile
@@ -84,25 +83,27 @@ def _check_ranks() -> bool:
 
 
 def _check_hosts(words: Sequence[str]) -> bool:
-    """Probe each host, and then exchange a gradient with one worker on each that has passed."""
+    """Probe each host, and then exchange a gradient with one worker on each."""
     from crjax.runtime.hosts.host_list import read_hosts
+    from crjax.runtime.hosts.host_monitor import HostMonitor
     from crjax.runtime.hosts.probe import Probe
 
     is_list = len(words) > 1 or not (words[0] == "slurm" or "/" in words[0] or isfile(words[0]))
     hosts = read_hosts(option := list(words) if is_list else words[0])
-    probes = {name: Probe(name, paths=[], in_slurm=hosts.in_slurm) for name in hosts.slots}
+    monitor = HostMonitor(hosts, partial(Probe, paths=[], in_slurm=hosts.in_slurm))
+    problems = monitor.probe_and_wait(hosts.slots)
 
     def probed(name: str) -> str:
-        while (answer := probes[name].answer()) is None:
-            time.sleep(0.02)
-        if answer.problem:
-            raise RunError(answer.problem)
+        if name in problems:
+            raise RunError(problems[name].problem)
         return f"{name} answers, and has the same Python and packages"
 
-    if not all([_check("host", partial(probed, name), "") for name in probes]):
+    for name in hosts.slots:
+        _check("host", partial(probed, name), "")
+    if problems:
         return False
     fix = "Let the hosts and this machine reach one another by TCP (see docs/several-machines.md)."
-    return _check("hosts", partial(_exchange, "mpi4py", option, len(probes)), fix)
+    return _check("hosts", partial(_exchange, "mpi4py", option, len(hosts.slots)), fix)
 
 
 def _check(name: str, probe: Callable[[], str], fix: str) -> bool:

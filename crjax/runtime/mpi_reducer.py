@@ -22,7 +22,7 @@ from crjax.runtime.arithmetic import choose_transport
 from crjax.runtime.call_arguments import checked_timeout
 from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.failures import survival_advice
-from crjax.runtime.hosts.host_group import HostGroup, check_slots
+from crjax.runtime.hosts.host_group import HostGroup
 from crjax.runtime.hosts.host_list import HostsOption, read_hosts
 from crjax.runtime.job_installer import JobInstaller, JobRequest
 from crjax.runtime.launch.rank_group import RankGroup, RankOptions, check_ranks
@@ -59,7 +59,6 @@ class MPIReducer:
     ) -> None:
         self._heal: bool = flag("heal", heal)
         self._options = RankOptions(checked_timeout(timeout_seconds), survive_crashes or heal, heal)
-        self._hosts = None if hosts is None else read_hosts(hosts)
         self.problem = problem
         self.delays: Delays = read_delays(delays, problem.scheme.workers)
         self.timed: bool = False
@@ -71,15 +70,16 @@ class MPIReducer:
             chosen,
             may_fall_back=(transport, chosen) == ("auto", "mpi4jax"),
             heal=self._heal,
-            networked=self._hosts is not None or not machine.all_share_memory(),
+            networked=hosts is not None or not machine.all_share_memory(),
             data_digest=data_digest,
             prepared=prepared,
         )
         workers = problem.scheme.workers
-        if self._hosts:
-            check_slots(self._hosts, workers, self._heal)
-        else:
+        self._hosts: HostGroup | None = None
+        if hosts is None:
             check_ranks(workers, self._options.survive_crashes, _bytes_on_workers(problem))
+        else:
+            self._hosts = HostGroup(read_hosts(hosts), workers, self._options, self._data_paths)
         self._ranks: RankGroup | HostGroup | None = None
         self._connected: RankGroup | HostGroup | None = None  # it stays after `close`
         self._fixed_coordinator: Coordinator | None = None  # that of a `RankGroup`
@@ -106,10 +106,10 @@ class MPIReducer:
 
     def start(self) -> None:
         """Start the ranks, or take the launcher's. It does not wait for them."""
-        workers = self.problem.scheme.workers
         if self._ranks is None and self._hosts:
-            self._ranks = HostGroup(self._hosts, workers, self._options, self._data_paths)
-        self._ranks = self._ranks or RankGroup(workers, self._options)
+            self._hosts.start()
+            self._ranks = self._hosts
+        self._ranks = self._ranks or RankGroup(self.problem.scheme.workers, self._options)
 
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None

@@ -26,7 +26,7 @@ SCHEMES = crjax.HedgedReduce(2, workers=6), crjax.CodedReduce(2, workers=6)
 
 
 def start(scheme, hosts, heal=True):
-    """A cluster whose round takes 0.5 s if all six workers take part."""
+    """A cluster in which each worker sleeps 0.5 s a round if all six take part."""
     delays = sleeping(0.5 / scheme.load, BATCH)
     return crjax.Cluster(
         loss_fn, DATA, scheme, batch_size=BATCH, delays=delays, hosts=hosts, heal=heal

@@ -16,7 +16,7 @@ from crjax.host import machine
 from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import Readiness
 from crjax.runtime.coordinator import Coordinator
-from crjax.runtime.hosts.host_list import HostList, name_hosts
+from crjax.runtime.hosts.host_list import HostList, Slots, name_hosts
 from crjax.runtime.hosts.host_monitor import HostMonitor
 from crjax.runtime.hosts.launch import Launch
 from crjax.runtime.hosts.launch_manager import LaunchManager
@@ -31,27 +31,11 @@ POLL_SECONDS = 0.01  # while there is no launch to call
 T = TypeVar("T")
 
 
-def check_slots(hosts: HostList, workers: int, heal: bool) -> None:
-    """Check that workers can be started on these hosts from here, and that they have room."""
-    if machine.world_rank():
-        raise InputError(
-            "hosts does not go with mpirun or srun, since crjax then starts the workers itself. "
-            "Run the program without a launcher, or leave hosts out."
-        )
-    check_launcher()
-    if (slots := sum(hosts.slots.values())) < workers and not heal:
-        raise InputError(
-            f"The scheme has {workers} workers, but the hosts have {slots} slot{'s' * (slots > 1)} "
-            f"({name_hosts(hosts.slots)}). Add hosts or slots, use fewer workers, or set heal=true "
-            "to start on the slots that there are."
-        )
-
-
 class HostGroup(Deadlines):
     """Starts workers on the listed hosts, and runs jobs on them with a `Coordinator`'s methods.
 
-    Creating it checks the hosts and begins the first launch. Later changes of the hosts are noticed
-    during its calls, each of which returns within about a second.
+    Creating it checks the hosts, and `start` begins the first launch. Later changes of the hosts are
+    noticed during its calls, each of which returns within about a second.
 
     Args:
         data_paths: gives the files that workers read.
@@ -68,10 +52,11 @@ class HostGroup(Deadlines):
         data_paths: Callable[[], Sequence[str]],
     ) -> None:
         super().__init__(options.timeout_seconds)
+        _check_launching(hosts, workers, options.heal)
         self._heal = options.heal
         self._monitor = HostMonitor(hosts, lambda name: Probe(name, data_paths(), hosts.in_slurm))
 
-        def start(slots: dict[str, int], start_seconds: float) -> Launch:
+        def start(slots: Slots, start_seconds: float) -> Launch:
             log.info("Starting workers on %s", name_hosts(slots))
             names = {name: self._monitor.hostname(name) for name in slots}
             return Launch(slots, names, options, hosts.in_slurm, start_seconds)
@@ -81,12 +66,10 @@ class HostGroup(Deadlines):
         self._is_running = False  # whether the caller has accepted that job, and begun its rounds
         self._model: Segments | None = None
         self._round_launch: Launch | None = None  # the one that has the open round's model
-        try:
-            self._check_hosts(hosts)
-            self._launches.start_first()
-        except BaseException:
-            self.close()
-            raise
+        self._check_hosts(hosts)
+
+    def start(self) -> None:
+        self._launches.start_first()
 
     @property
     def root(self) -> StartedRanks:
@@ -103,7 +86,7 @@ class HostGroup(Deadlines):
 
     def connect(self) -> None:
         """Wait until there is a launch whose ranks have started."""
-        self.await_start(lambda: self._on_current(lambda launch: None))
+        self.await_start(lambda: self._on_current(lambda launch: launch.root.processes()))
 
     def stop(self) -> Waiting | None:
         self._spec, self._is_running = None, False
@@ -138,16 +121,15 @@ class HostGroup(Deadlines):
         answer = self._on_current(reduce, is_between_rounds=model is not None)
         if isinstance(answer, Reduced):
             self._model = self._round_launch = None
-            self._launches.note_round()
         return answer
 
     def close(self, reusable: bool = True) -> None:
         """End every launch and probe, and wait until their processes are gone."""
-        self._monitor.close()
+        self._monitor.cancel_probes()
         self._launches.close()
 
     def _check_hosts(self, hosts: HostList) -> None:
-        problems = self._monitor.probe_and_wait(hosts.slots)
+        problems = self._monitor.probe_and_wait(hosts.slots, until_set_up_error=True)
         errors = [x.problem for x in problems.values() if x.is_set_up_error]
         silent = [x.problem for x in problems.values() if not x.is_set_up_error]
         if errors:
@@ -165,21 +147,16 @@ class HostGroup(Deadlines):
         launches = self._launches
         try:
             launches.update(self._spec if self._is_running else None, is_between_rounds)
-            if launches.current is None:
-                time.sleep(POLL_SECONDS)
-                return Waiting({}, is_launching=True)
-            try:
-                return call(launches.current)
-            except (RanksLost, TooManyStragglers) as error:
-                if not self._heal:
-                    raise
-                launches.lose_current(error)
-                return Waiting({}, is_launching=True)
+            if launches.current:
+                return launches.call_current(call)
         except RanksLost as error:
-            if not (lost := self._lost_hosts()):
+            if self._heal or not (lost := self._lost_hosts()):
                 raise
-            advice = "" if self._heal else " With heal=true, training goes on with the others."
-            raise RanksLost(f"A host was lost. {lost}{advice}") from error
+            raise RanksLost(
+                f"A host was lost. {lost} With heal=true, training goes on with the others."
+            ) from error
+        time.sleep(POLL_SECONDS)
+        return Waiting({}, is_launching=True)
 
     def _timeout_advice(self) -> str:
         return self._lost_hosts() or super()._timeout_advice()
@@ -188,3 +165,19 @@ class HostGroup(Deadlines):
         """Probe the hosts, and say which of them do not answer."""
         problems = self._monitor.probe_and_wait(self._monitor.usable)
         return " ".join(str(answer.problem) for answer in problems.values())
+
+
+def _check_launching(hosts: HostList, workers: int, heal: bool) -> None:
+    """Check that this process can start workers on other hosts, and that they have the slots."""
+    if machine.world_rank():
+        raise InputError(
+            "hosts does not go with mpirun or srun, since crjax then starts the workers itself. "
+            "Run the program without a launcher, or leave hosts out."
+        )
+    check_launcher()
+    if (slots := sum(hosts.slots.values())) < workers and not heal:
+        raise InputError(
+            f"The scheme has {workers} workers, but the hosts have {slots} slot{'s' * (slots > 1)} "
+            f"({name_hosts(hosts.slots)}). Add hosts or slots, use fewer workers, or set heal=true "
+            "to start on the slots that there are."
+        )

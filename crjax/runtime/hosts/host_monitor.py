@@ -5,15 +5,14 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
-from crjax.errors import InputError, log
-from crjax.runtime.hosts.host_list import HostList, Slots, read_hostfile
+from crjax.errors import log
+from crjax.runtime.hosts.host_list import HostList, Slots
+from crjax.runtime.hosts.hostfile_follower import HostfileFollower
 from crjax.runtime.hosts.probe import Answer, Probe
 
-READ_SECONDS = 0.25  # between two readings of the hostfile
-SETTLE_SECONDS = 2.0  # for which it has to stay the same before a change counts
-MOST_UNSETTLED_SECONDS = 30.0  # a file that changes all the time is taken as it is
 LONGEST_RETRY_SECONDS = 120.0
 URGENT_RETRY_SECONDS = 1.0  # while no host is left
+MOST_PROBES = 64  # at a time
 STABLE_SECONDS = 300.0  # a host that has been usable for so long starts again with short delays
 
 
@@ -22,7 +21,8 @@ class _Host:
     """What is known about one listed host."""
 
     answer: Answer | None = None  # the latest
-    probe: Probe | None = None
+    is_being_checked: bool = False
+    probe: Probe | None = None  # of that check, once its turn has come
     failures: int = 0
     changed_at: float = 0.0  # when it last became usable, or failed
 
@@ -32,50 +32,16 @@ class _Host:
 
     @property
     def retry_seconds(self) -> float:
-        """None after the first failure, and then twice as many with each."""
+        """The delay before the next probe: 0 after the first failure, and then growing."""
         if self.failures < 2:
             return 0.0
         return min(LONGEST_RETRY_SECONDS, 2.0 ** min(self.failures - 1, 30))
 
 
-class HostfileFollower:
-    """Reads a hostfile again and again, and takes a change once it has settled.
-
-    A file that is missing, empty or malformed leaves the list as it was.
-    """
-
-    def __init__(self, hosts: HostList, now: Callable[[], float]) -> None:
-        self._path, self._now, self._read_at = hosts.hostfile, now, now()
-        self.slots: Slots = hosts.slots
-        self._latest: Slots | str = hosts.slots  # a text is an error
-        self._changed_at = self._unsettled_since = math.inf
-
-    def poll(self) -> None:
-        if self._path is None or (now := self._now()) < self._read_at + READ_SECONDS:
-            return
-        self._read_at = now
-        try:
-            found: Slots | str = read_hostfile(self._path)
-        except InputError as error:
-            found = str(error)
-        if found != self._latest:
-            self._latest, self._changed_at = found, now
-            self._unsettled_since = min(self._unsettled_since, now)
-        elif (
-            now >= self._changed_at + SETTLE_SECONDS
-            or now >= self._unsettled_since + MOST_UNSETTLED_SECONDS
-        ):
-            self._changed_at = self._unsettled_since = math.inf
-            if isinstance(found, str):
-                log.warning("%s The run keeps the hosts that were listed before.", found)
-            else:
-                self.slots = found
-
-
 class HostMonitor:
     """A host is usable if it is listed, its last probe succeeded, and it has not been lost since.
 
-    Nothing happens between calls of `poll`, and none of them waits.
+    Nothing happens between its calls, and only `probe_and_wait` waits.
 
     Args:
         probe: starts a check of the host with this name.
@@ -102,32 +68,42 @@ class HostMonitor:
     @property
     def is_probing(self) -> bool:
         """Whether a host is being probed, other than one that has failed repeatedly."""
-        return any(x.probe and (x.hostname or x.failures < 2) for x in self._hosts.values())
+        return any(x.is_being_checked and (x.hostname or x.failures < 2) for x in self._hosts.values())
 
     @property
     def confirmed(self) -> Slots:
         """The usable hosts that are not being probed."""
-        return {name: count for name, count in self.usable.items() if not self._hosts[name].probe}
+        return {name: count for name, count in self.usable.items() if not self._hosts[name].is_being_checked}
 
     def problems(self) -> dict[str, Answer]:
         """The answers of the listed hosts that are not usable."""
         return {name: x.answer for name, x in self._hosts.items() if x.answer and not x.hostname}
 
-    def probe_and_wait(self, names: Iterable[str]) -> dict[str, Answer]:
-        """Probe these hosts, and return the `problems`. A set-up error ends the wait."""
-        self.recheck(names)
-        while any(host.probe for host in self._hosts.values()):
-            time.sleep(0.02)
-            self._collect_answers()
-            if any(answer.is_set_up_error for answer in self.problems().values()):
-                break
+    def probe_and_wait(
+        self, names: Iterable[str], until_set_up_error: bool = False
+    ) -> dict[str, Answer]:
+        """Probe these hosts, and return the `problems`. No probe goes on afterwards."""
+        try:
+            self.recheck(names)
+            while any(host.is_being_checked for host in self._hosts.values()):
+                time.sleep(0.02)
+                self._collect_answers()
+                if until_set_up_error and any(x.is_set_up_error for x in self.problems().values()):
+                    break
+                self._start_probes()
+        finally:
+            self.cancel_probes()
         return self.problems()
 
     def recheck(self, names: Iterable[str]) -> None:
-        """Probe these hosts now. They stay as usable as they are until they answer."""
+        """Probe these hosts, as soon as few enough others are probed.
+
+        They stay as usable as they are until they answer.
+        """
         for name in names:
-            if (host := self._hosts.get(name)) and not host.probe:
-                host.probe = self._probe(name)
+            if host := self._hosts.get(name):
+                host.is_being_checked = True
+        self._start_probes()
 
     def restart_probes(self, names: Collection[str]) -> None:
         """`recheck`, for hosts on which something has happened since any earlier probe began."""
@@ -156,14 +132,20 @@ class HostMonitor:
             if not host.hostname and now >= host.changed_at + min(longest, host.retry_seconds)
         )
 
-    def close(self) -> None:
+    def cancel_probes(self) -> None:
         for host in self._hosts.values():
             self._cancel(host)
+
+    def _start_probes(self) -> None:
+        waiting = [name for name, x in self._hosts.items() if x.is_being_checked and not x.probe]
+        free = MOST_PROBES - sum(host.probe is not None for host in self._hosts.values())
+        for name in sorted(waiting, key=lambda name: self._hosts[name].failures)[:free]:
+            self._hosts[name].probe = self._probe(name)
 
     def _collect_answers(self) -> None:
         for name, host in self._hosts.items():
             if host.probe and (answer := host.probe.answer()):
-                host.probe = None
+                host.probe, host.is_being_checked = None, False
                 self._note(name, self._unless_listed_twice(name, answer))
 
     def _unless_listed_twice(self, name: str, answer: Answer) -> Answer:
@@ -194,4 +176,4 @@ class HostMonitor:
     def _cancel(self, host: _Host) -> None:
         if host.probe:
             host.probe.cancel()
-        host.probe = None
+        host.probe, host.is_being_checked = None, False

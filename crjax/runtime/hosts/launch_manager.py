@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from typing import TypeVar
 
 from crjax.errors import RanksLost, RunError, TooManyStragglers, WorkerError, log
 from crjax.runtime.hosts.host_list import Slots, name_hosts, share_out
@@ -12,6 +13,7 @@ from crjax.runtime.hosts.launch import Launch
 from crjax.runtime.launch.rank_group import RankOptions
 from crjax.runtime.launch.shutdown import MIN_START_SECONDS
 from crjax.runtime.reconfiguration import JobSpec
+from crjax.runtime.replies import Waiting
 
 LATE_PROBE_SECONDS = 1.0  # after a loss, a host that answers later joins in another launch
 RECHECK_SECONDS = 10.0  # between probes of the hosts of a launch that is not ready yet
@@ -19,6 +21,7 @@ START_SECONDS = 60.0  # for MPI to start; it doubles with each launch that fails
 FIRST_ATTEMPTS = 4  # before any launch has worked
 LONGEST_RELAUNCH_SECONDS = 30.0  # after a launch that failed
 REPLACE_DEAD_SECONDS = 60.0  # a launch is replaced for single dead workers only from this age on
+T = TypeVar("T")
 
 
 class LaunchManager:
@@ -54,7 +57,7 @@ class LaunchManager:
         self._first_confirmed = math.inf  # one of those probes has succeeded
         self._outdated_since = math.inf  # the current launch does not match the hosts
         self._hostless_since = math.inf  # there is neither a launch nor a usable host
-        self._interrupted_since = math.inf  # a launch was lost, and no round has ended since
+        self._interrupted_since = math.inf  # a launch was lost, and no call has finished since
 
     @property
     def latest(self) -> Launch:
@@ -82,17 +85,24 @@ class LaunchManager:
             if self._is_ready(launch, spec) and (is_between_rounds or self._is_urgent):
                 self._take_over(launch, spec)
 
-    def lose_current(self, error: RunError) -> None:
-        """Give up the current launch, whose ranks are gone."""
-        log.warning("The workers' MPI job has ended, so they are started again.")
-        log.debug("%s", error)
-        self._interrupted_since = min(self._interrupted_since, self._now())
-        self._is_confirming = False
-        self._monitor.restart_probes(self._monitor.usable)
-        self._end_current()
-
-    def note_round(self) -> None:
-        self._interrupted_since = math.inf
+    def call_current(self, call: Callable[[Launch], T | Waiting]) -> T | Waiting:
+        """Make a call on the current launch. With `heal`, give that up if its ranks are gone."""
+        assert self.current
+        try:
+            answer = call(self.current)
+        except (RanksLost, TooManyStragglers) as error:
+            if not self._options.heal:
+                raise
+            log.warning("The workers' MPI job has ended, so they are started again.")
+            log.debug("%s", error)
+            self._interrupted_since = min(self._interrupted_since, self._now())
+            self._is_confirming = False
+            self._monitor.restart_probes(self._monitor.usable)
+            self._end_current()
+            return Waiting({}, is_launching=True)
+        if not isinstance(answer, Waiting):
+            self._interrupted_since = math.inf
+        return answer
 
     def close(self) -> None:
         """End every launch, and wait until that is done."""

@@ -17,6 +17,7 @@ from crjax.host import machine
 
 RENEWAL_SECONDS = 1.0
 MOST_MISSED = 30  # renewals are counted, and not seconds, since the worker may itself be frozen
+TRANSFER_BYTES = 4096  # between two renewals; an idle rank reads far less
 DAEMON_SECONDS = 2.0  # for the launcher's daemon to clean up
 _TAG = 32766
 
@@ -83,10 +84,12 @@ def _renew() -> None:
 def _watch(daemon: psutil.Process | None) -> None:
     from mpi4py import MPI
 
-    missed = 0
+    missed, received = 0, _bytes_read()
     while missed < MOST_MISSED:
         time.sleep(RENEWAL_SECONDS)
-        missed += 1
+        # On a slow link, a renewal may wait for a long time behind a model or an upload.
+        before, received = received, _bytes_read()
+        missed = 0 if received - before > TRANSFER_BYTES else missed + 1
         with suppress(MPI.Exception):  # rank 0 has died
             while MPI.COMM_WORLD.Iprobe(0, _TAG):
                 MPI.COMM_WORLD.Recv(bytearray(), 0, _TAG)
@@ -94,6 +97,13 @@ def _watch(daemon: psutil.Process | None) -> None:
     if daemon:
         _end_host(daemon)
     os._exit(1)
+
+
+def _bytes_read() -> int:
+    """How much this process has read so far, from sockets too, or 0 if the system does not say."""
+    with suppress(psutil.Error, AttributeError, NotImplementedError):
+        return psutil.Process().io_counters().read_chars
+    return 0
 
 
 def _end_host(daemon: psutil.Process) -> None:

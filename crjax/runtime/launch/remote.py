@@ -58,13 +58,14 @@ class RemoteHosts(NamedTuple):
             _KEEPALIVE_SECONDS
         )
         settings["oob_tcp_keepalive_probes"] = self.silent_seconds // _KEEPALIVE_SECONDS - 1
+        nodes = [*dict.fromkeys(filter(None, self.by_worker))]
         if self.in_slurm:
-            nodes = [*dict.fromkeys(filter(None, self.by_worker))]
             arguments = [*_users_words("plm_slurm_args"), f"--nodes={len(nodes)}"]
             arguments.append(f"--nodelist={','.join(nodes)}")
             return settings | {"plm": "slurm", "plm_slurm_args": " ".join(arguments)}
         agent, *arguments = _ssh()
         settings |= {"plm": "ssh", "plm_ssh_agent": agent, "plm_ssh_args": " ".join(arguments)}
+        settings["plm_ssh_num_concurrent"] = 1 + len(nodes)  # each session lasts as long as the job
         return settings | {"plm_ssh_no_tree_spawn": 1}  # so hosts need no keys for one another
 
 

@@ -89,8 +89,9 @@ class RunWriter:
             "heals": [
                 heal for heal in self.folder.manifest.get("heals", []) if heal["step"] < step
             ],
-            "hosts": [x for x in self.folder.manifest.get("hosts", []) if x["step"] < step],
         }
+        if periods := self.folder.manifest.get("hosts"):
+            self.folder.manifest["hosts"] = [x for x in periods if x["step"] < step]
         for heal in self.folder.manifest["heals"]:
             heal["until"] = min(heal.get("until", step), step)
         if self._tensorboard:
@@ -140,7 +141,7 @@ class RunWriter:
 
     def _host_periods(self, metrics: Mapping[str, Any]) -> list[dict[str, Any]]:
         """The manifest's `hosts`, with an entry for this step if they have changed."""
-        periods = self.folder.manifest["hosts"]
+        periods = self.folder.manifest.get("hosts", [])
         if periods and periods[-1]["workers"] == metrics["hosts"]:
             return periods
         began = metrics["elapsed"] - metrics["round_seconds"]

@@ -7,7 +7,9 @@ import pytest
 
 import crjax
 from crjax.cli.config.loading import SHIPPED, load_config
+from crjax.runtime.hosts.host_group import HostGroup
 from crjax.runtime.hosts.host_list import read_hosts, share_out
+from crjax.runtime.launch.rank_group import RankOptions
 from crjax.runtime.launch.remote import RemoteHosts, ssh_command
 
 
@@ -76,12 +78,10 @@ def test_other_values_that_are_refused(tmp_path, monkeypatch):
 
 
 def test_hosts_do_not_go_with_a_launcher(monkeypatch):
-    from crjax.runtime.hosts.host_group import check_slots
-
     monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "0")
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "3")
     with pytest.raises(crjax.InputError, match="hosts does not go with mpirun"):
-        check_slots(read_hosts(["a:2"]), workers=2, heal=False)
+        HostGroup(read_hosts(["localhost:2"]), 2, RankOptions(60, False, False), list)
 
 
 def test_a_config_takes_each_form(tmp_path, monkeypatch):

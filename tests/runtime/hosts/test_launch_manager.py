@@ -8,7 +8,7 @@ import pytest
 
 from crjax.errors import RanksLost, RunError, WorkerError
 from crjax.runtime.hosts.host_list import read_hosts
-from crjax.runtime.hosts.host_monitor import HostMonitor
+from crjax.runtime.hosts.host_monitor import MOST_PROBES, HostMonitor
 from crjax.runtime.hosts.launch_manager import LaunchManager
 from crjax.runtime.hosts.probe import Answer
 from crjax.runtime.launch.rank_group import RankOptions
@@ -84,8 +84,11 @@ class World:
         return self.manager.current and self.manager.current.slots
 
     def kill(self, *hosts):
+        def call(launch):
+            raise RanksLost
+
         self.down |= {*hosts}
-        self.manager.lose_current(RanksLost())
+        assert self.manager.call_current(call).is_launching
 
 
 def test_changes_that_come_close_together_are_taken_as_one(tmp_path):
@@ -135,6 +138,16 @@ def test_a_lost_host_is_retried_with_a_growing_delay_and_taken_back(tmp_path):
     assert delays[2:] == [2, 4, 8, 16, 32, 64, 120, 120]
     world.down.clear()
     assert world.wait(130) == {"a": 1, "b": 1}
+
+
+def test_only_so_many_hosts_are_probed_at_once(tmp_path):
+    world = World(tmp_path, "a")
+    world.cut = {f"host{number}" for number in range(200)}
+    world.hostfile.write_text("\n".join(["a", *world.cut]))
+    world.wait(SSH_SECONDS)
+    assert len(world.probes) == 1 + MOST_PROBES
+    world.wait(10 * SSH_SECONDS)
+    assert {host for host, _ in world.probes} == {"a", *world.cut}
 
 
 def test_a_restart_does_not_wait_for_a_host_that_is_cut_off(tmp_path):

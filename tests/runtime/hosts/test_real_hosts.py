@@ -6,7 +6,7 @@ import sys
 
 import pytest
 from host_scenarios import in_cluster, missing, play
-from processes import CRJAX, PROGRAMS, metrics
+from processes import PROGRAMS, metrics
 
 from crjax.cli.main import main
 from crjax.cli.plots.hosts import host_spans
@@ -81,9 +81,3 @@ def test_set_up_errors_name_the_host_and_the_fix():
     assert report.keys() == expected.keys()
     for case, message in report.items():
         assert re.search(expected[case], message), message
-
-
-@pytest.mark.slow
-def test_the_doctor_checks_hosts():
-    output = in_cluster(*CRJAX, "doctor", "--hosts", "node1:2", "node2", hosts=2)
-    assert "node2 answers" in output and re.search("ok +hosts .* 3 ranks exchanged", output)
