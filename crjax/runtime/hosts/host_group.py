@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from crjax.errors import InputError, RanksLost, TooManyStragglers, log
+from crjax.errors import InputError, RanksLost, log
 from crjax.host import machine
 from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import Readiness
@@ -34,8 +34,8 @@ T = TypeVar("T")
 class HostGroup(Deadlines):
     """Starts workers on the listed hosts, and runs jobs on them with a `Coordinator`'s methods.
 
-    Creating it checks the hosts, and `start` begins the first launch. Later changes of the hosts are
-    noticed during its calls, each of which returns within about a second.
+    Creating it checks the hosts, and `start` begins the first launch. Later changes of the hosts
+    are noticed during its calls, each of which returns within about a second.
 
     Args:
         data_paths: gives the files that workers read.

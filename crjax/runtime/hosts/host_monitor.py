@@ -68,12 +68,18 @@ class HostMonitor:
     @property
     def is_probing(self) -> bool:
         """Whether a host is being probed, other than one that has failed repeatedly."""
-        return any(x.is_being_checked and (x.hostname or x.failures < 2) for x in self._hosts.values())
+        return any(
+            x.is_being_checked and (x.hostname or x.failures < 2) for x in self._hosts.values()
+        )
 
     @property
     def confirmed(self) -> Slots:
         """The usable hosts that are not being probed."""
-        return {name: count for name, count in self.usable.items() if not self._hosts[name].is_being_checked}
+        return {
+            name: count
+            for name, count in self.usable.items()
+            if not self._hosts[name].is_being_checked
+        }
 
     def problems(self) -> dict[str, Answer]:
         """The answers of the listed hosts that are not usable."""

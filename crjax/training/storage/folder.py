@@ -101,6 +101,8 @@ def write_atomically(path: Path, content: str | memoryview) -> None:
 
 
 def _null_as_nan(line: dict[str, Any]) -> dict[str, Any]:
+    if line.keys() >= {"rank", "parent", "host"}:  # in a placement, null means that there is none
+        return line
     return {key: math.nan if value is None else value for key, value in line.items()}
 
 
