@@ -12,7 +12,7 @@ from crjax.schemes import Scheme
 class Topology(NamedTuple):
     """Which rank has which position in a scheme's tree, and which shard it holds.
 
-    A position is the rank of the same number on one host, until a heal forms another tree.
+    Each rank has the position of its own number, unless a heal or `on_hosts` has moved it.
     """
 
     scheme: Scheme

@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -45,6 +46,13 @@ class JobRequest:
     """Whether the workers report how long they compute."""
 
 
+@dataclass
+class _Trial:
+    """The result that all workers must get for one trial: that of the first ones to run it."""
+
+    digest: bytes | None = None
+
+
 class JobInstaller:
     """Keeps track of the version that the workers hold, and installs another when it is needed.
 
@@ -80,7 +88,7 @@ class JobInstaller:
         self._code: JobCodeCache | None = None
         self._pickled_loss_digest: object = None
         self._update: Callable[..., PyTree] | None = None
-        self._trial_digest: bytes | None = None  # of the first workers that ran the trial
+        self._trial = _Trial()
         self._repeats_trial = False  # whether workers that keep their code run it again
 
     def prepare(self, problem: Problem, params: PyTree, state: PyTree) -> PreparedProblem:
@@ -107,10 +115,10 @@ class JobInstaller:
         holds_code = self._holds_code(prepared, optimizer_step)
         has_same_frozen = bool(self._version and self._version.frozen == prepared.version.frozen)
         if not (holds_code and has_same_frozen):  # the trial's result depends on both
-            self._trial_digest = None
+            self._trial = _Trial()
         self._version, self._repeats_trial = None, holds_code and not has_same_frozen
         if holds_code and self._code:
-            self._validate(self._start(request, self._code, start), InputError)
+            _validate(self._start(request, self._code, start), self._trial, InputError)
         else:
             self._pickled_loss_digest = None
             self._install_code(request, start)
@@ -135,13 +143,13 @@ class JobInstaller:
     def _install_code(self, request: JobRequest, start: StartJob) -> None:
         """Tracing and compiling come first, so that they overlap with the start of the ranks."""
         prepared, problem = request.prepared, request.prepared.problem
-        trial = _trial(request) if problem.reproducible else None
+        trial = _trial_inputs(request) if problem.reproducible else None
         code = JobCode(prepared.objective, request.optimizer_step, trial=trial)
         worth_sharing = problem.loss.properties.pure or prepared.objective.is_large
         shares = self._shares_kernels and worth_sharing and may_share(prepared)
         if shares and (compiled := begin_compiling(prepared.common_kernel(), prepared.data)):
             cache = JobCodeCache(prepared, code, compiled=compiled, recompile=self._heal)
-            self._validate(self._start(request, cache, start), InputError)
+            _validate(self._start(request, cache, start), self._trial, InputError)
         else:
             self._install_pickled_loss(request, code, start)
 
@@ -155,7 +163,7 @@ class JobInstaller:
             answers = self._start(request, cache, start)
             found = {rank: answer.mismatch for rank, answer in answers.items() if answer.mismatch}
             if not found:
-                self._validate(answers, InputError)
+                _validate(answers, self._trial, InputError)
             return found
 
         expected = LossFingerprint.of(prepared.objective, request.optimizer_step, prepared.data)
@@ -220,7 +228,7 @@ class JobInstaller:
             data=prepared.data,
             frozen=problem.frozen_leaves,
             job_for=job_for,
-            validate=self._validate,
+            validate=partial(_validate, trial=self._trial, error=RunError),
             code_update=dump_code(JobCode(optimizer_step=request.optimizer_step, trial=trial)),
         )
 
@@ -234,28 +242,29 @@ class JobInstaller:
         )
         return replace(plan, last_step=last_step)
 
-    def _validate(self, answers: dict[int, Readiness], error: type[Exception] = RunError) -> None:
-        """Raise unless these workers agree with the caller's loss, and with each other's rounding.
 
-        The coordinator also calls it for ranks that join a running job. It is then too late to send
-        sample results, so `UNSURE` counts as a mismatch.
-        """
-        if differing := [rank for rank, answer in answers.items() if answer.mismatch]:
-            raise error(
-                f"The loss may not be the same on {name_ranks(differing)} as in the caller. "
-                "Start the ranks again, with the same code and versions on every host."
-            )
-        digests = {rank: x.trial_digest for rank, x in answers.items() if x.trial_digest}
-        self._trial_digest = self._trial_digest or statistics.mode(digests.values() or [None])
-        if differing := [rank for rank, x in digests.items() if x != self._trial_digest]:
-            raise error(
-                f"reproducible needs the same arithmetic everywhere, but a common group of rows "
-                f"gives another result on {name_ranks(differing)} than on the other workers. "
-                "Give all hosts one kind of CPU, the same versions and the same XLA_FLAGS."
-            )
+def _validate(answers: dict[int, Readiness], trial: _Trial, error: type[Exception]) -> None:
+    """Raise unless these workers agree with the caller's loss, and with each other's rounding.
+
+    It is also called for ranks that join a running job. It is then too late to send
+    sample results, so `UNSURE` counts as a mismatch.
+    """
+    if differing := [rank for rank, answer in answers.items() if answer.mismatch]:
+        raise error(
+            f"The loss may not be the same on {name_ranks(differing)} as in the caller. "
+            "Start the ranks again, with the same code and versions on every host."
+        )
+    digests = {rank: x.trial_digest for rank, x in answers.items() if x.trial_digest}
+    trial.digest = trial.digest or statistics.mode(digests.values() or [None])
+    if differing := [rank for rank, x in digests.items() if x != trial.digest]:
+        raise error(
+            f"reproducible needs the same arithmetic everywhere, but a common group of rows "
+            f"gives another result on {name_ranks(differing)} than on the other workers. "
+            "Give all hosts one kind of CPU, the same versions and the same XLA_FLAGS."
+        )
 
 
-def _trial(request: JobRequest) -> tuple[np.ndarray, Chunk]:
+def _trial_inputs(request: JobRequest) -> tuple[np.ndarray, Chunk]:
     """A model and a group of rows, for which all workers must get bitwise identical sums."""
     objective, kernel = request.prepared.objective, request.prepared.common_kernel()
     random = np.random.default_rng(0)

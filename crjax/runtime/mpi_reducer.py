@@ -82,7 +82,7 @@ class MPIReducer:
             self._hosts = HostGroup(read_hosts(hosts), workers, self._options, self._data_paths)
         self._ranks: RankGroup | HostGroup | None = None
         self._connected: RankGroup | HostGroup | None = None  # it stays after `close`
-        self._fixed_coordinator: Coordinator | None = None  # that of a `RankGroup`
+        self._only_coordinator: Coordinator | None = None  # that of a `RankGroup`
         self._placement: tuple[Topology, dict[str, Any]] | None = None  # a tree, and its metrics
 
     @property
@@ -189,6 +189,8 @@ class MPIReducer:
                 timed=self.timed,
             )
             self._installer.install(request, self._start_job)
+            if self._hosts:
+                self._hosts.accept_job()
         return prepared
 
     def _reduce(
@@ -243,7 +245,7 @@ class MPIReducer:
         if self._connected is not ranks:
             ranks.connect()
             if isinstance(ranks, RankGroup):
-                self._fixed_coordinator = Coordinator(
+                self._only_coordinator = Coordinator(
                     ranks.root,
                     workers=self.problem.scheme.workers,
                     hosts={rank: host for rank, (host, _) in ranks.processes.items()},
@@ -251,7 +253,7 @@ class MPIReducer:
                     **self._options._asdict(),
                 )
             self._connected = ranks
-        runner = ranks if isinstance(ranks, HostGroup) else self._fixed_coordinator
+        runner = ranks if isinstance(ranks, HostGroup) else self._only_coordinator
         assert runner
         return runner
 
@@ -259,7 +261,7 @@ class MPIReducer:
     def _coordinator(self) -> Coordinator | None:
         """That of the latest round. With `hosts`, each launch has its own."""
         ranks = self._connected
-        return ranks.coordinator if isinstance(ranks, HostGroup) else self._fixed_coordinator
+        return ranks.coordinator if isinstance(ranks, HostGroup) else self._only_coordinator
 
     def _data_paths(self) -> list[str]:
         source = source_of(self.problem.arrays.tree)

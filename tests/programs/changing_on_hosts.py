@@ -36,11 +36,15 @@ def check_until(*hosts, changes_frozen=False):
         time.sleep(0.1)
 
 
-hostfile.write_text("node1")
+hostfile.write_text("node1\nnode2")
 options = {"hosts": hostfile, "heal": True, "reproducible": True, "frozen": scale}
 with crjax.Cluster(loss_fn, data, scheme, **options) as ranks:
+    ranks.prepare(params)
+    cluster("kill", "node2")
+    while ranks.ranks[2]["host"]:  # so a launch is replaced before the job's first round
+        time.sleep(0.1)
     check_until("node1")
-    hostfile.write_text("node1\nnode2")
+    cluster("boot", "node2")
     check_until("node1", "node2", changes_frozen=True)
     hostfile.write_text("node1\nnode2\nnode3")
     check_until("node1", "node2", "node3")

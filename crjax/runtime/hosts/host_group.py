@@ -63,7 +63,7 @@ class HostGroup(Deadlines):
 
         self._launches = LaunchManager(self._monitor, start, workers=workers, options=options)
         self._spec: JobSpec | None = None
-        self._is_running = False  # whether the caller has accepted that job, and begun its rounds
+        self._is_accepted = False  # whether the caller has validated the answers to that job
         self._model: Segments | None = None
         self._round_launch: Launch | None = None  # the one that has the open round's model
         self._check_hosts(hosts)
@@ -89,7 +89,7 @@ class HostGroup(Deadlines):
         self.await_start(lambda: self._on_current(lambda launch: launch.root.processes()))
 
     def stop(self) -> Waiting | None:
-        self._spec, self._is_running = None, False
+        self._spec, self._is_accepted = None, False
         return self._on_current(lambda launch: launch.coordinator.stop(), is_between_rounds=True)
 
     def begin(self, spec: JobSpec) -> None:
@@ -106,12 +106,16 @@ class HostGroup(Deadlines):
 
         return self._on_current(ready)
 
+    def accept_job(self) -> None:
+        """After `ready`: the job is to run, so every later launch needs it before it takes over."""
+        self._is_accepted = True
+
     def reduce(
         self, model: Segments | None, step: int, evaluation_only: bool, out: np.ndarray
     ) -> Reduced | Waiting:
         """`Coordinator.reduce`. A launch that takes over in mid-round begins the round again."""
         if model is not None:
-            self._model, self._round_launch, self._is_running = model, None, True
+            self._model, self._round_launch = model, None
 
         def reduce(launch: Launch) -> Reduced | Waiting:
             unsent = None if launch is self._round_launch else self._model
@@ -146,7 +150,7 @@ class HostGroup(Deadlines):
         """Make a call on the current launch, if there is one and it has not been lost."""
         launches = self._launches
         try:
-            launches.update(self._spec if self._is_running else None, is_between_rounds)
+            launches.update(self._spec if self._is_accepted else None, is_between_rounds)
             if launches.current:
                 return launches.call_current(call)
         except RanksLost as error:

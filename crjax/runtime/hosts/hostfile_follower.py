@@ -8,7 +8,7 @@ from crjax.runtime.hosts.host_list import HostList, Slots, read_hostfile
 
 READ_SECONDS = 0.25  # between two readings of the hostfile
 SETTLE_SECONDS = 2.0  # for which it has to stay the same before a change counts
-MOST_UNSETTLED_SECONDS = 30.0  # a file that changes all the time is taken as it is
+MOST_UNSETTLED_SECONDS = 30.0  # after which it counts as soon as two readings agree
 
 
 class HostfileFollower:

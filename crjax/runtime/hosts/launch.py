@@ -28,12 +28,12 @@ class Launch:
     Its workers are numbered from 1, host by host. It shares no process and no connection with any
     other launch, so a worker of one can never contribute to a round of another.
 
-    Until `is_ready`, only its thread may use the ranks.
+    Unless it `is_idle`, only its thread may use the ranks.
 
     Args:
         slots: how many workers to start on each host.
         hostnames: what each host calls itself.
-        start_seconds: how long MPI may take to start. It waits for ever for a rank that has died.
+        start_seconds: how long MPI may take to start, since it waits for ever for a dead rank.
     """
 
     coordinator: Coordinator
@@ -63,20 +63,20 @@ class Launch:
         self.spec: JobSpec | None = None
         """The job that the thread has installed, or is installing."""
         self.answers: dict[int, Readiness] = {}
-        """The workers' answers to that job."""
+        """The workers' answers to that job, until they have been validated."""
         self.is_in_background = True
         """Whether another launch is training, whose transfers its uploads must not crowd out."""
         self._is_closed = False
         self._task = in_daemon_thread(partial(self._connect, start_seconds))
 
-    def is_ready(self) -> bool:
+    def is_idle(self) -> bool:
         """Whether the thread is done. It raises the thread's exception, if there was one."""
         if self._task.done():
             self._task.result()
         return self._task.done()
 
     def install(self, spec: JobSpec) -> None:
-        """Once `is_ready`: have the thread send the workers this job, which they then compile."""
+        """Once it `is_idle`: have the thread send the workers this job, which they then compile."""
         self.spec, self._task = spec, in_daemon_thread(partial(self._install, spec))
 
     def ranks_on(self, host: str) -> set[int]:

@@ -51,13 +51,14 @@ class LaunchManager:
         self._closing: list[Future[None]] = []
         self._silent_hosts: set[str] = set()  # those of the current launch with no worker present
         self._failures: list[str] = []  # of the launches since the last that took over
+        self._suspects: list[str] = []  # the new hosts of those launches, in the order to try them
         self._relaunch_at = self._recheck_at = 0.0
         self._is_confirming = False  # whether the hosts are being probed for the next launch
         # Each is the time since which something has been the case, or else infinity.
         self._first_confirmed = math.inf  # one of those probes has succeeded
         self._outdated_since = math.inf  # the current launch does not match the hosts
         self._hostless_since = math.inf  # there is neither a launch nor a usable host
-        self._interrupted_since = math.inf  # a launch was lost, and no call has finished since
+        self._interrupted_since = math.inf  # hosts were lost, and no call has finished since
 
     @property
     def latest(self) -> Launch:
@@ -73,7 +74,8 @@ class LaunchManager:
         """Take the next step towards a current launch that matches the hosts. It does not wait.
 
         Args:
-            spec: the job that a launch needs before it may take over.
+            spec: the job that a launch needs before it may take over. With None, the caller is
+                about to install another job.
         """
         if self._options.heal:
             self._monitor.poll()
@@ -82,7 +84,7 @@ class LaunchManager:
             self._check_deadlines()
         if launch := self._next:
             launch.is_in_background = self.current is not None
-            if self._is_ready(launch, spec) and (is_between_rounds or self._is_urgent):
+            if self._can_take_over(launch, spec) and (is_between_rounds or self._is_urgent):
                 self._take_over(launch, spec)
 
     def call_current(self, call: Callable[[Launch], T | Waiting]) -> T | Waiting:
@@ -99,9 +101,14 @@ class LaunchManager:
             self._is_confirming = False
             self._monitor.restart_probes(self._monitor.usable)
             self._end_current()
+            if self._next and self._next.slots.keys() & self._suspects:
+                self._end_next()
             return Waiting({}, is_launching=True)
         if not isinstance(answer, Waiting):
             self._interrupted_since = math.inf
+        elif self._silent_hosts and self._next:
+            self._interrupted_since = min(self._interrupted_since, self._now())
+            return answer._replace(is_launching=True)
         return answer
 
     def close(self) -> None:
@@ -127,12 +134,12 @@ class LaunchManager:
     def _plan_next(self) -> None:
         """Start a launch if one is needed, and give up one that no longer is."""
         now, monitor = self._now(), self._monitor
-        if self.current and self._matches_hosts(self.current):
+        if self.current and self._is_up_to_date(self.current):
             self._outdated_since, self._is_confirming = math.inf, False
             self._end_next()
             return
         self._outdated_since = min(self._outdated_since, now)
-        if self._next and not self._fits(self._next):
+        if self._next and not self._has_its_slots(self._next):
             self._end_next()
         if self._next:
             if now >= self._recheck_at:  # its launcher may wait for ever for a host that is cut off
@@ -149,18 +156,18 @@ class LaunchManager:
             if is_late or not monitor.is_probing:
                 self._start_next(monitor.confirmed)
 
-    def _fits(self, launch: Launch) -> bool:
+    def _has_its_slots(self, launch: Launch) -> bool:
         """Whether all its hosts are usable, and have as many slots as it uses."""
         usable = self._monitor.usable
         return all(usable.get(host, 0) >= count for host, count in launch.slots.items())
 
-    def _matches_hosts(self, launch: Launch) -> bool:
-        """Whether it fits, and a new launch would have no more workers."""
+    def _is_up_to_date(self, launch: Launch) -> bool:
+        """Whether it has its slots, and a new launch would have no more workers."""
         lost = {rank for host in self._silent_hosts for rank in launch.ranks_on(host)}
         if self._now() >= launch.began + REPLACE_DEAD_SECONDS:
             lost |= launch.coordinator.detector.dead
         possible = min(self._workers, sum(self._monitor.usable.values()))
-        return self._fits(launch) and sum(launch.slots.values()) - len(lost) >= possible
+        return self._has_its_slots(launch) and sum(launch.slots.values()) - len(lost) >= possible
 
     def _check_deadlines(self) -> None:
         now, timeout = self._now(), self._options.timeout_seconds
@@ -175,41 +182,49 @@ class LaunchManager:
                 "is, or raise timeout_seconds."
             )
         longest = timeout + MIN_START_SECONDS
-        if not self.current and now - self._interrupted_since > longest:
+        if now - self._interrupted_since > longest:
             raise RunError(
                 f"No launch of the workers has finished a round in {longest:.0f} s. "
                 f"`crjax doctor --hosts` checks the set-up. {''.join(self._failures[-1:])}"
             )
 
     def _start_next(self, usable: Slots) -> None:
-        seconds = START_SECONDS * 2 ** min(len(self._failures), 10)
-        if not self._options.heal:  # there is no second attempt
-            seconds = min(max(self._options.timeout_seconds, MIN_START_SECONDS), 1e8)
-        self._next = self._start(share_out(usable, self._workers), seconds)
+        seconds = min(max(self._options.timeout_seconds, MIN_START_SECONDS), 1e8)
+        if self._options.heal:  # another attempt can follow
+            seconds = min(seconds, START_SECONDS * 2 ** min(len(self._failures), 30))
+        # One at a time, so that a host on which MPI cannot start does not keep the others out.
+        suspects = [host for host in self._suspects if host in usable]
+        may_try_one = self.current is not None or len(suspects) == len(usable)
+        slots = {x: count for x, count in usable.items() if x not in suspects[may_try_one:]}
+        self._next = self._start(share_out(slots, self._workers), seconds)
         self._is_confirming, self._recheck_at = False, self._now() + RECHECK_SECONDS
 
-    def _is_ready(self, launch: Launch, spec: JobSpec | None) -> bool:
-        """Whether the next launch can take over. One that has failed is given up."""
+    def _can_take_over(self, launch: Launch, spec: JobSpec | None) -> bool:
+        """Advance the next launch, or give it up if it has failed. Returns whether it is ready."""
         try:
-            if not launch.is_ready():
+            if not launch.is_idle():
                 return False
         except RunError as error:
             self._on_failure(launch, error, is_outdated=launch.spec not in (spec, None))
             return False
+        if not self._validate(launch):
+            self._end_next()
+            return False
         if spec and launch.spec is not spec:
             launch.install(spec)
             return False
-        return True
+        # Without a job its hosts are unchecked, and a bad one would fail the caller's next job.
+        return launch.spec is not None or self.current is None
 
     def _on_failure(self, launch: Launch, error: RunError, is_outdated: bool) -> None:
         """Give up the next launch. Raises the error if another launch would not help."""
         self._end_next()
-        if is_outdated:
-            return
-        is_last = not self._options.heal or (
-            not self._latest and len(self._failures) + 1 >= FIRST_ATTEMPTS
-        )
-        if is_last or not isinstance(error, RanksLost | TooManyStragglers | WorkerError):
+        if not isinstance(error, RanksLost | TooManyStragglers | WorkerError):
+            if is_outdated:  # the caller may have changed that job's arrays since
+                return
+            raise error
+        is_last_attempt = not self._latest and len(self._failures) + 1 >= FIRST_ATTEMPTS
+        if is_last_attempt or not self._options.heal:
             raise error
         self._note_failure(str(error))
         if isinstance(error, WorkerError) and error.rank:
@@ -217,7 +232,9 @@ class LaunchManager:
             self._monitor.mark_lost(host, f"The host {host} cannot run the job. {error}")
             return
         log.warning("The workers did not start on %s. %s", name_hosts(launch.slots), error)
-        for host in launch.slots.keys() - (self._latest or launch).slots.keys():
+        new = [host for host in launch.slots if host not in (self._latest or launch).slots]
+        self._suspects = [*(host for host in self._suspects if host not in new), *new]
+        for host in new:
             self._monitor.mark_lost(host, f"The host {host} is new, and may be the cause.")
 
     def _note_failure(self, text: str) -> None:
@@ -226,10 +243,6 @@ class LaunchManager:
         self._relaunch_at = self._now() + delay
 
     def _take_over(self, launch: Launch, spec: JobSpec | None) -> None:
-        """Make the next launch the current one, unless one of its hosts would compute wrongly."""
-        if spec and not self._validate(launch, spec):
-            self._end_next()
-            return
         if self._latest:
             log.warning("Training goes on with %s.", name_hosts(launch.slots))
         if spec:
@@ -237,14 +250,21 @@ class LaunchManager:
         self._end_current()
         self.current = self._latest = launch
         self._next, self._failures, self._outdated_since = None, [], math.inf
+        if launch.slots.keys() & self._suspects:  # the others may now be tried together again
+            self._suspects = []
 
-    def _validate(self, launch: Launch, spec: JobSpec) -> bool:
-        """Whether every host's workers agree with the caller. Those that do not are left out."""
-        is_valid = True
-        for host in launch.slots:
-            ranks = launch.ranks_on(host) & launch.answers.keys()
+    def _validate(self, launch: Launch) -> bool:
+        """Whether its workers' new answers agree with the caller. A host that differs is left out.
+
+        No job may follow before this check, since workers compare only code that is new to them.
+        """
+        answers, launch.answers, is_valid = launch.answers, {}, True
+        for host in launch.slots if answers else ():
+            assert launch.spec
             try:
-                spec.validate({rank: launch.answers[rank] for rank in ranks})
+                launch.spec.validate(
+                    {x: answers[x] for x in launch.ranks_on(host) & answers.keys()}
+                )
             except RunError as error:
                 self._monitor.mark_lost(host, f"The host {host} is left out. {error}")
                 self._note_failure(str(error))

@@ -12,6 +12,7 @@ from crjax.runtime.hosts.host_monitor import MOST_PROBES, HostMonitor
 from crjax.runtime.hosts.launch_manager import LaunchManager
 from crjax.runtime.hosts.probe import Answer
 from crjax.runtime.launch.rank_group import RankOptions
+from crjax.runtime.replies import Waiting
 
 TICK, START_SECONDS, SSH_SECONDS = 0.125, 5, 10
 
@@ -21,12 +22,12 @@ class MockLaunch:
         self.world, self.slots, self.began, self.spec = world, slots, world.now, None
         self.hosts = [host for host in slots for _ in range(slots[host])]
         self.processes = {rank: (host, 0) for rank, host in enumerate(self.hosts, start=1)}
-        self.answers = {rank: host for rank, (host, _) in self.processes.items()}
+        self.answers = {}
         detector = SimpleNamespace(absent=set(), dead=set())
         self.coordinator = SimpleNamespace(detector=detector, record_heal=lambda seconds: None)
         self.is_closed = False
 
-    def is_ready(self):
+    def is_idle(self):
         for host in self.slots.keys() & self.world.errors.keys():
             error = self.world.errors[host]
             error.rank = min(self.ranks_on(host))
@@ -34,10 +35,12 @@ class MockLaunch:
         return self.world.now >= self.began + START_SECONDS and not self.world.cut & {*self.slots}
 
     def install(self, spec):
+        """As on real ranks, only the first job shows which hosts compute wrongly."""
+        self.answers = {x: None if self.spec else host for x, (host, _) in self.processes.items()}
         self.spec = spec
 
     def ranks_on(self, host):
-        return {rank for rank, name in self.answers.items() if name == host}
+        return {rank for rank, name in enumerate(self.hosts, start=1) if name == host}
 
     def close(self):
         self.is_closed = True
@@ -190,6 +193,36 @@ def test_a_new_host_that_cannot_run_the_job_never_takes_part(tmp_path, error):
     world.hostfile.write_text("a\nb")
     world.wait(300)
     assert world.manager.current is world.launches[0] and 3 < len(world.launches) < 12
+
+
+@pytest.mark.parametrize("is_wrong", [False, True])
+def test_a_host_is_checked_although_the_job_changes_in_every_step(tmp_path, is_wrong):
+    world = World(tmp_path, "a")
+    world.wrong = {"b"} if is_wrong else set()
+    world.hostfile.write_text("a\nb")
+    for step in range(400):
+        world.spec = SimpleNamespace(validate=world.validate, step=step) if step % 2 else None
+        world.wait(TICK)
+        assert not is_wrong or world.manager.current.slots == {"a": 1}
+    assert is_wrong or world.manager.current.slots == {"a": 1, "b": 1}
+
+
+def test_a_host_on_which_mpi_does_not_start_keeps_no_other_out(tmp_path):
+    world = World(tmp_path, "a", errors={"b": RanksLost("No MPI.")})
+    world.hostfile.write_text("a\nb\nc\nd")
+    assert world.wait(120) == {"a": 1, "c": 1, "d": 1}
+    world.kill("a")
+    assert world.wait(START_SECONDS + 2) == {"c": 1, "d": 1}
+
+
+def test_a_round_has_no_timeout_while_a_launch_replaces_silent_hosts(tmp_path):
+    world = World(tmp_path, "a\nb", workers=1)
+    assert not world.manager.call_current(lambda launch: Waiting({})).is_launching
+    world.cut.add("a")
+    world.launches[0].coordinator.detector.absent = {1}
+    world.wait(2)
+    assert world.manager.call_current(lambda launch: Waiting({})).is_launching
+    assert world.wait(START_SECONDS + 1, is_between_rounds=False) == {"b": 1}
 
 
 def test_the_run_waits_for_a_host_until_the_timeout(tmp_path):
