@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from crjax.errors import InputError, RunError, log
 from crjax.host import machine
+from crjax.host.threads import in_daemon_thread
 from crjax.runtime.launch import exit_status, shutdown
 
 if TYPE_CHECKING:
@@ -180,9 +181,25 @@ def launcher_ranks(timeout_seconds: float = 0) -> LauncherRanks:
                 shutdown.set_exit_handler(shutdown.abort)  # the ranks may be half connected
                 raise
         shutdown.set_exit_handler(_connected[0].shut_down)
-        # Open MPI's launcher exits without a word to its ranks when it loses a host.
-        machine.die_with_launcher(by=signal.SIGTERM)
+        _save_and_die_with_launcher()
     return _connected[0]
+
+
+def _save_and_die_with_launcher() -> None:
+    """When the launcher ends, send this rank SIGTERM, and SIGKILL once it has had time to save.
+
+    Open MPI's launcher exits without signalling its ranks when it loses a host.
+    """
+    launcher = os.getppid()
+
+    def kill_later() -> None:
+        while os.getppid() == launcher:
+            time.sleep(1)
+        time.sleep(SAVE_SECONDS)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    in_daemon_thread(kill_later)
+    machine.die_with_launcher(by=signal.SIGTERM)
 
 
 def on_workers(call: Callable[[], object]) -> None:

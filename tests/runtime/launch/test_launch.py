@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from processes import CRJAX, PROGRAMS, Process, manifest, metrics, run
+from processes import CRJAX, PROGRAMS, Process, checkpoint_steps, manifest, metrics, run
 
 import crjax
 from crjax.runtime.launch import mpiexec
@@ -41,6 +41,15 @@ with crjax.Cluster(loss, np.ones(4), crjax.CodedReduce(2, 1, 1), timeout_seconds
     for _ in range(50):
         value, _ = cluster.value_and_grad(3.0)
 print("the loss is", value)
+"""
+IGNORING_SIGTERM = """
+import signal, time, numpy as np, crjax
+from crjax.runtime.launch import under_mpirun
+under_mpirun.SAVE_SECONDS = 1
+with crjax.Cluster(lambda w, x: w * x, np.ones(4), crjax.MasterWorker(1), transport="mpi4py"):
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    print("running", flush=True)
+    time.sleep(600)
 """
 UNPATCHED = """
 import sys
@@ -314,3 +323,21 @@ def test_sigterm_to_rank_0_saves_and_sets_the_jobs_status():
         os.kill(manifest("run")["ranks"][0]["pid"], signal.SIGTERM)
         process.finish(status=130, seconds=60)
     assert Path("run", "checkpoints", str(len(metrics("run")))).is_dir()
+
+
+@pytest.mark.slow
+def test_rank_0_saves_when_its_launcher_is_killed():
+    with Process([*TRAIN, "steps=1e9"], ranks=3) as process:
+        process.until(lambda: metrics("run"))
+        process.popen.kill()
+        process.finish(status=-signal.SIGKILL)
+    assert manifest("run")["status"] == "interrupted"
+    assert checkpoint_steps(Path("run"))[-1] == len(metrics("run"))
+
+
+@pytest.mark.slow
+def test_a_rank_0_that_ignores_sigterm_does_not_outlive_its_launcher():
+    with Process([sys.executable, "-c", IGNORING_SIGTERM], ranks=2) as process:
+        process.until(lambda: "running" in process.output)
+        process.popen.kill()
+        process.finish(status=-signal.SIGKILL)
