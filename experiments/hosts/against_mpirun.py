@@ -20,7 +20,7 @@ from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
 
-HOSTS, REPETITIONS, STEPS = ["node1:2", "node2:2", "node3:2"], 15, 13
+HOSTS, REPETITIONS, STEPS = ["node1:2", "node2:2", "node3:2"], 41, 13
 SCHEMES = {
     "hr": crjax.HedgedReduce(2, workers=6),
     "cr": crjax.CodedReduce(2, workers=6),
