@@ -326,6 +326,7 @@ def test_sigterm_to_rank_0_saves_and_sets_the_jobs_status():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not OPEN_MPI, reason="MPICH's launcher leaves its ranks no time to save")
 def test_rank_0_saves_when_its_launcher_is_killed():
     with Process([*TRAIN, "steps=1e9"], ranks=3) as process:
         process.until(lambda: metrics("run"))
