@@ -49,7 +49,9 @@ def test_the_papers_allocation(k):
 
 
 @pytest.mark.parametrize("code", ["auto", "cyclic"])
-@pytest.mark.parametrize("fanout", range(2, 13))
+@pytest.mark.parametrize(
+    "fanout", [*range(2, 8), *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 13))]
+)
 def test_load_is_theorem_1(fanout, code):
     for depth, stragglers in itertools.product([1, 2, 3], range(fanout)):
         scheme = crjax.CodedReduce(fanout, depth, stragglers, code)
@@ -112,7 +114,10 @@ def test_bad_schemes_name_the_fix(arguments, message):
         crjax.CodedReduce(**arguments)
 
 
-@pytest.mark.parametrize(("fanout", "stragglers"), [(2, 1), (3, 1), (4, 0), (6, 2), (5, 4)])
+@pytest.mark.parametrize(
+    ("fanout", "stragglers"),
+    [(3, 1), (4, 0), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(2, 1), (6, 2), (5, 4)])],
+)
 def test_every_number_of_workers_gives_an_exact_balanced_scheme(fanout, stragglers):
     random = np.random.default_rng(0)
     for workers in range(max(2, stragglers + 1), 201):

@@ -35,7 +35,10 @@ def test_load_and_storage():
         assert other.storage == other.load
 
 
-@pytest.mark.parametrize(("fanout", "stragglers"), [(2, 1), (3, 1), (4, 0), (6, 2), (5, 4)])
+@pytest.mark.parametrize(
+    ("fanout", "stragglers"),
+    [(3, 1), (4, 0), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(2, 1), (6, 2), (5, 4)])],
+)
 def test_any_s_children_of_every_parent_may_be_missing(fanout, stragglers):
     sample = random.Random(0).sample
     for workers in range(stragglers + 1, 70):

@@ -70,6 +70,7 @@ def test_unsplittable_losses_are_refused_even_at_zero(loss_fn, message):
     ],
     ids=["at its optimum", "squeeze", "own penalty", "narrow domain", "bfloat16 inside"],
 )
+@pytest.mark.slow
 def test_awkward_but_splittable_losses_are_accepted(loss_fn):
     w = jnp.ones((6, 3))
     grads = crjax.coded_value_and_grad(loss_fn, (X, LABELS), SCHEME)(w)[1]
@@ -102,6 +103,7 @@ def test_auxiliary_values_are_exact_means(float64):
         crjax.coded_value_and_grad(lambda w, y: (w * y, y.sum()), Y, SCHEME, has_aux=True)(1.0)
 
 
+@pytest.mark.slow
 def test_bfloat16_parameters_are_sent_as_float32():
     params, data = problem(100)
     params = jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), params)
@@ -164,11 +166,12 @@ def fit(loss_fn, params, optimizer, data, steps, penalty=None):
     [
         optax.chain(optax.clip_by_global_norm(0.1), optax.adamw(0.1)),
         optax.polyak_sgd(),
-        pytest.param(optax.lbfgs(), marks=pytest.mark.slow),
+        optax.lbfgs(),
         optax.chain(optax.sgd(1), optax.scale_by_backtracking_linesearch(10, store_grad=True)),
     ],
     ids=["chain", "polyak", "lbfgs", "backtracking"],
 )
+@pytest.mark.slow
 def test_optimizers_take_the_steps_that_they_take_in_plain_jax(optimizer, float64):
     def objective(w):
         return jnp.mean((X @ w - Y) ** 2)

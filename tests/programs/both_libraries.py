@@ -1,6 +1,10 @@
-"""What training must give with mpi4py and with mpi4jax, in one launch of 7 ranks."""
+"""What training must give with mpi4py and with mpi4jax, in one launch of 7 ranks.
+
+The argument chooses the schemes: "coded" or "baselines".
+"""
 
 import json
+import sys
 from contextlib import suppress
 
 import jax
@@ -68,17 +72,27 @@ BASELINES = [
     crjax.AllReduce(6),
     crjax.IgnoreStragglers(6, 2),
 ]
-expected, report = one_process(), {}
-for transport in ("mpi4py", "mpi4jax"):
+
+
+def coded(transport):
     cyclic, used = train(STAR, transport, LATE)
     calm, late = (train(TREE, transport, delays)[0] for delays in (None, LATE))
-    report[transport] = {
+    return {
         "cyclic": relative_error(cyclic, expected),
         "repetition": relative_error(late, expected),
         "identical": jax.tree.all(jax.tree.map(np.array_equal, calm, late)),
         "used": used,
         "sizes": sizes(transport),
+    }
+
+
+def baselines(transport):
+    return {
         "rar alone": allreduce_alone(transport),
         **{scheme.name: baseline(scheme, transport) for scheme in BASELINES},
     }
-print("REPORT", json.dumps(report))
+
+
+expected = one_process()
+measure = {"coded": coded, "baselines": baselines}[sys.argv[1]]
+print("REPORT", json.dumps({name: measure(name) for name in ("mpi4py", "mpi4jax")}))

@@ -12,7 +12,7 @@ import crjax
 
 
 @pytest.mark.parametrize("name", ["cr", "hr"])
-@pytest.mark.parametrize("first_seed", range(0, 200, 100))
+@pytest.mark.parametrize("first_seed", [0, pytest.param(100, marks=pytest.mark.slow)])
 def test_any_order_gives_the_right_sum_and_ends_with_nothing_in_flight(name, first_seed):
     for seed in range(first_seed, first_seed + 100):
         network = Network(random_scheme(name, seed), seed)

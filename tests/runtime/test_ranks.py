@@ -8,7 +8,7 @@ from processes import PROGRAMS, run, run_program
 
 @pytest.fixture(scope="module")
 def contract():
-    return run_program("both_libraries.py", ranks=7)
+    return run_program("both_libraries.py", "coded", ranks=7)
 
 
 @pytest.mark.parametrize("transport", ["mpi4py", "mpi4jax"])
@@ -41,21 +41,27 @@ def test_an_exception_ends_the_run_and_is_shown_once(ranks):
     assert "ZeroDivisionError: no luck" in output.split("Rank 2 raised")[1]
 
 
+@pytest.fixture(scope="module")
+def baselines():
+    return run_program("both_libraries.py", "baselines", ranks=7)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("transport", ["mpi4py", "mpi4jax"])
 class TestBaselines:
     @pytest.mark.parametrize("name", ["gc", "umw", "rar"])
-    def test_exact_ones_end_where_optax_does(self, contract, transport, name):
-        assert contract[transport][name]["error"] <= 1e-9
+    def test_exact_ones_end_where_optax_does(self, baselines, transport, name):
+        assert baselines[transport][name]["error"] <= 1e-9
 
-    def test_who_waits_for_a_pausing_worker(self, contract, transport):
-        waits = {name: contract[transport][name]["waits"] for name in ("gc", "umw", "rar", "sgd")}
+    def test_who_waits_for_a_pausing_worker(self, baselines, transport):
+        waits = {name: baselines[transport][name]["waits"] for name in ("gc", "umw", "rar", "sgd")}
         assert waits == {"gc": False, "umw": True, "rar": True, "sgd": False}
 
-    def test_sgd_ends_elsewhere(self, contract, transport):
-        assert contract[transport]["sgd"]["error"] > 1e-4
+    def test_sgd_ends_elsewhere(self, baselines, transport):
+        assert baselines[transport]["sgd"]["error"] > 1e-4
 
-    def test_allreduce_outside_training_and_after_an_early_stop(self, contract, transport):
-        assert contract[transport]["rar alone"] <= 1e-9
+    def test_allreduce_outside_training_and_after_an_early_stop(self, baselines, transport):
+        assert baselines[transport]["rar alone"] <= 1e-9
 
 
 @pytest.mark.slow

@@ -31,6 +31,7 @@ def test_with_every_other_option(seed, float64):
     assert bits(found) == bits(alone(case.params, step=case.step, state=case.state))
 
 
+@pytest.mark.slow
 def test_float32_on_any_tree_and_closer_than_without():
     params, data = problem(5000)
     data = tuple(column.astype(np.float32) for column in data)

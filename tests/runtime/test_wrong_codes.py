@@ -42,6 +42,7 @@ def test_in_one_process(scheme, rows):
         crjax.coded_value_and_grad(linear, DATA, scheme)(PARAMS)
 
 
+@pytest.mark.slow
 def test_on_real_ranks():
     with crjax.Cluster(linear, DATA, counting_twice(), timeout_seconds=60) as cluster:
         with pytest.raises(crjax.RunError, match="sum is over 48 rows of 24"):

@@ -110,6 +110,7 @@ def test_a_sudden_pause_is_rescued_in_its_own_round(rank):
     assert rank in outcomes[6].rescued and rank not in outcomes[6].work
 
 
+@pytest.mark.slow
 def test_slow_links_are_not_taken_for_slow_ranks():
     network = {"message_seconds": 0.5, "downlink_seconds": 0.5}
     seconds, outcomes = play([], 20, **network)
@@ -125,6 +126,7 @@ def test_the_downlink_serves_one_child_at_a_time():
     assert mean_clock(crjax.CodedReduce(4, 2, 1), 1, model).round_seconds(1) == 4
 
 
+@pytest.mark.slow
 def test_the_shipped_stragglers_are_reported_and_drawn(tmp_path, capsys):
     assert main(["simulate", "hedged", f"output={tmp_path}"]) == 0
     summary, lines = capsys.readouterr().out, metrics(tmp_path)
@@ -186,6 +188,7 @@ def test_plan_says_which_scheme_suits_and_why(settings, verdict, capsys):
     assert verdict in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_plan_for_hr_is_what_simulate_then_finds(tmp_path, capsys):
     assert main(["plan", "hedged", "--json"]) == 0
     best = json.loads(capsys.readouterr().out)[0]

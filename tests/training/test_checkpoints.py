@@ -88,6 +88,7 @@ def test_a_later_format_is_refused(folder, capsys):
     assert "Upgrade" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_divergence_stops_the_run_where_a_lower_rate_can_continue(tmp_path, capsys):
     job = tmp_path, "dtype=float32", "steps=100", "checkpoint_every=1"
     assert simulate(*job, "optimizer={name: sgd, learning_rate: 100}") == 1
@@ -119,6 +120,7 @@ sys.exit(main())
 
 
 @pytest.mark.parametrize("name", ["lr[1]", "lr*", "lr?", "lr\\1"])
+@pytest.mark.slow
 def test_a_folder_with_a_glob_character_resumes(tmp_path, name, capsys):
     assert simulate(tmp_path / name, "steps=3") == simulate(tmp_path / name, "resume=true") == 0
     assert "at step 3" in capsys.readouterr().out
@@ -155,6 +157,7 @@ def test_odd_leaves_survive(tmp_path, way):
     assert restored.params["half"].dtype == jnp.bfloat16
 
 
+@pytest.mark.slow
 def test_more_local_ranks_than_memory_holds():
     with pytest.raises(crjax.InputError, match="GB free"):
         crjax.Cluster(lambda w, x: w * x, np.ones(3), crjax.MasterWorker(50_000))

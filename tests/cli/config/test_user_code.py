@@ -109,6 +109,7 @@ def test_a_built_in_model_with_groups_and_frozen_layers_on_ranks(job, tmp_path):
         ("batch_size=1000", "only 160 rows"),
     ],
 )
+@pytest.mark.slow
 def test_refusals_come_before_any_rank(job, tmp_path, overrides, message, capsys):
     assert main(["train", *job, *overrides.split()]) == 2
     assert message in capsys.readouterr().err

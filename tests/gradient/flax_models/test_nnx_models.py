@@ -126,6 +126,7 @@ def ratio_of_its_own_mask(model, x):
         (ratio_of_its_own_mask, "crjax.Weighted"),
     ],
 )
+@pytest.mark.slow
 def test_randomness_does_not_hide_that_a_loss_mixes_rows(loss, message):
     with pytest.raises(crjax.InputError, match=message):
         adapted(loss, Noisy())[1](0)
@@ -135,12 +136,12 @@ def test_randomness_does_not_hide_that_a_loss_mixes_rows(loss, message):
     ("loss", "make"),
     [
         (plain, lambda: attention(rate=0.0)),
-        (plain, lambda: evaluating(Stacked())),
-        (nnx.jit(plain), lambda: evaluating(attention())),
-        (nnx.remat(plain), lambda: evaluating(attention())),
+        pytest.param(plain, lambda: evaluating(Stacked()), marks=pytest.mark.slow),
+        pytest.param(nnx.jit(plain), lambda: evaluating(attention()), marks=pytest.mark.slow),
+        pytest.param(nnx.remat(plain), lambda: evaluating(attention()), marks=pytest.mark.slow),
         (nnx.jit(plain), lambda: evaluating(nnx.BatchNorm(4, rngs=nnx.Rngs(0)))),
-        (reseeding, attention),
-        (passing, attention),
+        pytest.param(reseeding, attention, marks=pytest.mark.slow),
+        pytest.param(passing, attention, marks=pytest.mark.slow),
     ],
 )
 def test_streams_that_are_not_drawn_from_pass_quietly(loss, make):
@@ -191,6 +192,7 @@ def test_a_model_that_needs_an_arrays_values_keeps_them():
 
 @pytest.mark.parametrize("grouped", [False, True])
 @pytest.mark.parametrize("make", [attention, Noisy, Stacked])
+@pytest.mark.slow
 def test_a_configs_model_gets_new_masks_for_each_call(make, grouped):
     def twice(model, batch):
         return np.concatenate([model(batch), model(batch)])

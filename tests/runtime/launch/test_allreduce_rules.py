@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 from processes import run
 
 from crjax.runtime.launch.allreduce_rules import allreduce_settings
@@ -19,6 +20,7 @@ for size in 1000, 300_000:
 """
 
 
+@pytest.mark.slow
 def test_small_sums_are_added_linearly_and_large_ones_are_not(tmp_path):
     def algorithms(ranks_share_cores):
         settings = allreduce_settings(tmp_path, ranks_share_cores)

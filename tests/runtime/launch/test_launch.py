@@ -182,13 +182,9 @@ def test_a_command_that_never_needs_its_ranks(words, status, said):
 
 
 @pytest.mark.parametrize(
-    ("statement", "status"),
-    [
-        ("sys.exit(3)", 3),
-        pytest.param("raise SystemExit(4)", 4, marks=pytest.mark.slow),
-        pytest.param("pass", 0, marks=pytest.mark.slow),
-    ],
+    ("statement", "status"), [("sys.exit(3)", 3), ("raise SystemExit(4)", 4), ("pass", 0)]
 )
+@pytest.mark.slow
 def test_a_lagging_rank_costs_neither_the_status_nor_an_open_file(statement, status):
     run([*LEAVING, "end", statement, "mpi"], status=status, ranks=3)
     assert Path("result.txt").read_text() == "kept"
@@ -223,6 +219,7 @@ def test_a_frozen_rank_and_an_unclosed_cluster_do_not_turn_a_failure_into_a_succ
     assert "Close each Cluster before the program exits" in output
 
 
+@pytest.mark.slow
 def test_importing_and_a_healthy_run_patch_nothing():
     assert "untouched" in run([sys.executable, "-c", UNPATCHED], status=5, ranks=2)
 
