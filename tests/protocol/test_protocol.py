@@ -33,8 +33,9 @@ def test_freezes_and_deaths_at_any_moment(first_seed):
     assert outcomes["covered"] > 100 and outcomes["waited"] > 10
 
 
+# experiments/soaks/schedules.py runs many more seeds.
 @pytest.mark.parametrize(
-    "first_seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(250, 5000, 250))]
+    "first_seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(250, 1000, 250))]
 )
 def test_rescues_freezes_and_deaths_at_any_moment(first_seed):
     outcomes = disturbed_runs("hr", range(first_seed, first_seed + 250))
