@@ -32,7 +32,9 @@ BAD_DAY = {
     "name": "scripted",
     "seconds_per_row": 4e-4,
     "events": [
-        {"ranks": [3], "steps": [3, 20], "slowdown": 4},
+        # A busy machine adds time to every rank, which can halve the measured slowdown. Below 3,
+        # the best plan for `few_groups` still gives this rank a group.
+        {"ranks": [3], "steps": [3, 20], "slowdown": 8},
         {"ranks": [2], "steps": [22, 23], "pause": 0.3},
         {"ranks": [4], "steps": [35, 36], "pause": 0.3},
     ],
