@@ -95,4 +95,4 @@ def baselines(transport):
 
 expected = one_process()
 measure = {"coded": coded, "baselines": baselines}[sys.argv[1]]
-print("REPORT", json.dumps({name: measure(name) for name in ("mpi4py", "mpi4jax")}))
+print("REPORT", json.dumps({transport: measure(transport) for transport in ("mpi4py", "mpi4jax")}))

@@ -7,24 +7,24 @@ from processes import PROGRAMS, run, run_program
 
 
 @pytest.fixture(scope="module")
-def contract():
+def coded():
     return run_program("both_libraries.py", "coded", ranks=7)
 
 
 @pytest.mark.parametrize("transport", ["mpi4py", "mpi4jax"])
 class TestTransport:
-    def test_fifty_steps_equal_one_process_optax(self, contract, transport):
-        assert contract[transport]["cyclic"] <= 1e-9
-        assert contract[transport]["repetition"] <= 1e-9
+    def test_fifty_steps_equal_one_process_optax(self, coded, transport):
+        assert coded[transport]["cyclic"] <= 1e-9
+        assert coded[transport]["repetition"] <= 1e-9
 
-    def test_repetition_is_bit_identical_whoever_straggles(self, contract, transport):
-        assert contract[transport]["identical"]
+    def test_repetition_is_bit_identical_whoever_straggles(self, coded, transport):
+        assert coded[transport]["identical"]
 
-    def test_stragglers_are_left_out(self, contract, transport):
-        assert contract[transport]["used"].count([1, 4, 5, 6]) > 25
+    def test_stragglers_are_left_out(self, coded, transport):
+        assert coded[transport]["used"].count([1, 4, 5, 6]) > 25
 
-    def test_tiny_and_large_gradients(self, contract, transport):
-        assert contract[transport]["sizes"] <= 1e-9
+    def test_tiny_and_large_gradients(self, coded, transport):
+        assert coded[transport]["sizes"] <= 1e-9
 
 
 def test_a_death_costs_no_message_of_the_living():

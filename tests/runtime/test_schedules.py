@@ -32,7 +32,7 @@ def test_deaths_freezes_and_thaws_at_any_moment(name):
 
 
 @pytest.mark.parametrize("name", ["cr", "hr"])
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 34), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(4), range(4, 34)])
 @pytest.mark.slow
 def test_without_heal_new_jobs_go_on_while_ranks_freeze_and_thaw(name, seeds):
     seen = sum((catching_up_run(name, seed) for seed in seeds), Counter())
