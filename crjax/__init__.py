@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from crjax.schemes import MasterWorker as MasterWorker
     from crjax.training.simulated import simulate as simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 
 _MODULES = {
     "cluster": "Cluster train",

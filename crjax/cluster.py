@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
 from os import PathLike
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Self
@@ -11,7 +10,6 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.checks.rank_data import sample_digest
 from crjax.gradient.dataset import matching_columns
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
@@ -80,7 +78,7 @@ class Cluster:
         heal: bool = False,
         hosts: HostsOption | None = None,
     ) -> None:
-        own_data = serve_if_worker(partial(sample_digest, data))
+        is_on_every_rank = serve_if_worker(data)
         problem = Problem(
             loss_fn,
             data,
@@ -102,20 +100,22 @@ class Cluster:
             survive_crashes=survive_crashes,
             heal=heal,
             hosts=hosts,
-            data_digest=own_data,
+            compares_data=is_on_every_rank,
         )
         self._reducer.start()
 
     @property
     def value_and_grad(self) -> Any:
-        """`f(params, step=0, state=None)`: the mean loss over `rows(step)`, and its gradient."""
+        """`f(params, step=None, state=None)`: the mean loss over `rows(step)`, and its gradient."""
 
         def function(
-            params: PyTree, step: int = 0, *, state: PyTree = None
+            params: PyTree, step: int | None = None, *, state: PyTree = None
         ) -> tuple[PyTree, PyTree]:
-            step = checked_step(step, function="cluster.value_and_grad", made_by="Cluster")
-            self._reducer.problem.loss.require("state", state)
+            problem = self._reducer.problem
+            step = checked_step(step, problem, function="cluster.value_and_grad", made_by="Cluster")
+            problem.loss.require("state", state)
             round = self._reducer.reduce(params, step, state)
+            round.prepared.check_if_due(params, step, state)
             return round.prepared.value_and_grad(round.sums)
 
         vars(function).update(rows=self.rows, groups=self.groups, keys=self.keys)

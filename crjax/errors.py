@@ -61,6 +61,10 @@ class CodeError(RunError, InputError):
     """A user's `Code` that returns something wrong. It may do so in mid-run."""
 
 
+class Disagreement(RunError, InputError):
+    """A check has found that workers would not compute what plain JAX does in the caller."""
+
+
 class Stop(Exception):
     """Raised in a callback: the run ends after this step, and returns its result.
 
@@ -80,9 +84,11 @@ class WorkerError(RunError):
 
     Examples:
         >>> import crjax, numpy as np, os
-        >>> def loss_fn(w, x, caller=os.getpid()):
-        ...     return 1 / (os.getpid() == caller) * w * x  # on a worker, a division by zero
-        >>> with crjax.Cluster(loss_fn, np.ones(3), crjax.MasterWorker(1)) as cluster:
+        >>> class Rows(list):
+        ...     def __getitem__(self, i, caller=os.getpid()):
+        ...         return i / (os.getpid() == caller)  # on a worker, a division by zero
+        >>> data = crjax.Source(Rows(range(3)))
+        >>> with crjax.Cluster(lambda w, x: w * x, data, crjax.MasterWorker(1)) as cluster:
         ...     cluster.value_and_grad(1.0)
         Traceback (most recent call last):
         crjax.errors.WorkerError: Rank 1 raised an exception...
@@ -97,10 +103,6 @@ class RanksLost(RunError):
 
 class WorkerDied(RunError):
     """A worker's process has ended, in a run that was not set up to survive that."""
-
-
-class UnusableKernel(WorkerError):
-    """The kernel that the root compiled cannot be sent to the workers, or does not run there."""
 
 
 def whole_number(name: str, value: object, least: int) -> int:

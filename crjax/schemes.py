@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from crjax.coding.allocation import Shard, allocate
 from crjax.coding.code_interface import Code, config_block
-from crjax.coding.codes import CodedGroup, Group, ParentCode, make_code
+from crjax.coding.codes import MAX_AUTO_AMPLIFICATION, CodedGroup, Group, ParentCode, make_code
 from crjax.coding.custom_code import CustomCode
 from crjax.coding.host_positions import spread_over_hosts
 from crjax.coding.placement import Placement
@@ -29,6 +29,8 @@ from crjax.protocol.allreduce import AllReduceNodes
 from crjax.protocol.coded import CodedNodes
 from crjax.protocol.hedged.nodes import HedgedNodes
 from crjax.protocol.node import Nodes
+
+MOST_ROUNDING_ERROR = 1e-3  # that decoding may cause, as a part of the gradient
 
 
 class Scheme:
@@ -120,6 +122,17 @@ class Scheme:
             )
         plain.tree = self._make_tree("repetition")
         return plain
+
+    def for_precision(self, epsilon: float) -> "Scheme":
+        """This scheme for a loss whose coarsest floats have this spacing.
+
+        If its cyclic groups would magnify that rounding too much, `auto` does without them. That
+        includes those which a heal may form.
+        """
+        code = self._settings.get("code")
+        error = epsilon * max(self.tree.amplification, MAX_AUTO_AMPLIFICATION)
+        is_too_coarse = isinstance(code, str) and code == "auto" and error > MOST_ROUNDING_ERROR
+        return self.with_plain_sums() if is_too_coarse and not self.plain_sums else self
 
     def over(self, workers: int) -> "Scheme":
         """This scheme rebuilt for `workers` workers, with a lower tolerance if too few remain.

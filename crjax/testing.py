@@ -11,9 +11,8 @@ import numpy as np
 
 from crjax.errors import RunError
 from crjax.gradient.dataset import row_bytes
-from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import PyTree, leaf_name
-from crjax.gradient.reference import Verifier, lowest_precision, widened
+from crjax.gradient.layout import PyTree, leaf_name, widened
+from crjax.gradient.reference import Verifier
 from crjax.host.memory import require_memory
 from crjax.runtime.local_reducer import coded_value_and_grad
 from crjax.schemes import Scheme
@@ -70,9 +69,8 @@ def assert_exact(
     expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
     if tolerance is None:
-        arguments = Arguments(params, problem.sent(state), problem.frozen)
-        bits = lowest_precision(problem.loss, arguments, prepared.data)
-        tolerance = 1e-9 if bits >= 64 else 1e-4 if bits >= 32 else 5e-2
+        epsilon = prepared.objective.epsilon(prepared.traced.platforms)
+        tolerance = 1e-9 if epsilon < 1e-10 else 1e-4 if epsilon < 1e-5 else 5e-2
 
     def compare(grads: PyTree, missing: list[int]) -> None:
         __tracebackhide__ = True
@@ -84,7 +82,7 @@ def assert_exact(
                     f"{error:.2e}, and the tolerance is {tolerance:.0e}. " + _likely_cause(scheme)
                 )
 
-    for missing in _missing_sets(scheme, patterns):
+    for missing in _missing_sets(prepared.problem.scheme, patterns):
         try:
             compare(coded(params, missing, step, state=state)[1], missing)
         except RunError as refusal:

@@ -34,6 +34,14 @@ class Topology(NamedTuple):
             return self
         return Topology.of(scheme, self.sampler, (0, *ranks))
 
+    def usual_shards(self) -> list[tuple[Shard, int]]:
+        """`usual_shard` of each worker, by position."""
+        nodes, workers = self.scheme.nodes, self.scheme.workers
+        return [
+            usual_shard(self.shards[rank], nodes.usual_blocks(position), self.sampler, workers)
+            for position, rank in enumerate(self.ranks[1:], start=1)
+        ]
+
     def parents(self, workers: int) -> list[int | None]:
         """Each rank's parent: None for the root, and for those of `workers` that are left out."""
         placed = zip(self.ranks[1:], self.scheme.tree.parents[1:], strict=True)
@@ -44,6 +52,13 @@ class Topology(NamedTuple):
         """Whether the root gets its sum without these ranks."""
         positions = {position for position, rank in enumerate(self.ranks) if rank in missing}
         return self.scheme.covers(positions)
+
+
+def usual_shard(
+    held: Shard, blocks: Sequence[int] | None, sampler: Sampler, workers: int
+) -> tuple[Shard, int]:
+    """The rows that a worker computes when nobody is late, and in how many blocks it gets them."""
+    return (sampler.shard_of_blocks(blocks, workers), len(blocks)) if blocks else (held, 1)
 
 
 def place_on_hosts(

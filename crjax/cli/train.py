@@ -15,7 +15,13 @@ from crjax.cli.config.loading import dump_config
 from crjax.cli.config.optimizers import make_optimizer
 from crjax.cli.config.schema import Config
 from crjax.cli.config.schemes import build_scheme, time_model
-from crjax.cli.config.workload import Workload, build_workload, make_problem, run_options
+from crjax.cli.config.workload import (
+    Workload,
+    build_workload,
+    has_own_code,
+    make_problem,
+    run_options,
+)
 from crjax.cli.display import print_rows, showing_log
 from crjax.cli.measures import ConfigMeasurements
 from crjax.cli.shared_ranks import SharedRanks
@@ -87,7 +93,8 @@ class Experiment:
             def on_begin(folder: RunFolder) -> None:
                 _write_config_files(folder, config, workload)
                 if not quiet:
-                    _print_header(config, workload, scheme, reducer.transport, trainer.state.step)
+                    as_run = reducer.problem.scheme
+                    _print_header(config, workload, as_run, reducer.transport, trainer.state.step)
                 if isinstance(reducer, MPIReducer) and trainer.state.step < trainer.total_steps:
                     reducer.start()
 
@@ -176,9 +183,10 @@ def _identity(config: Config, problem: Problem, fresh: TrainingState) -> RunIden
     model = config.model_dump(mode="json", include={"model", "loss", "dtype"})
     model |= config.model_dump(include={"group_size", "trainable"}, exclude_none=True)
     # The config fixes a built-in model and loss, so only the user's own code has to be traced.
-    has_own_code = config.loss or ":" in config.model.name
     return RunIdentity.of(
         data=problem.data,
         model=model.pop("model") | model,
-        loss_sha256=loss_digest(problem, fresh.params, fresh.state) if has_own_code else None,
+        loss_sha256=loss_digest(problem, fresh.params, fresh.state)
+        if has_own_code(config)
+        else None,
     )

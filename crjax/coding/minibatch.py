@@ -133,6 +133,12 @@ class Sampler:
         """This step's indices, in ascending order."""
         return np.arange(self.rows) if self.full_batch else _drawn(self, step)
 
+    def some_rows(self, step: int, count: int, sample: int = 0) -> np.ndarray:
+        """`count` of this step's rows, drawn at random. They repeat only if the step has fewer."""
+        size, random = self.size_at(step), np.random.default_rng([self.seed, 8, step, sample])
+        places = np.resize(random.choice(size, min(size, count), replace=False), count)
+        return self.ids(places if self.full_batch else self.draw(step)[places])
+
     def minibatch(self, step: int) -> np.ndarray:
         """Compute this step's indices, in any order. `draw` sorts and caches them."""
         edges = np.arange(self.size + 1) * self.rows // self.size

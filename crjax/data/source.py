@@ -5,7 +5,6 @@ This is the only module of the package that imports JAX.
 
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -49,7 +48,7 @@ class Source(RowSource):
     ) -> None:
         keys = [columns] if isinstance(columns, str) else columns and list(columns)
         indexable = _indexable(rows, keys, split)
-        _warn_of_fixed_augmentation(rows)
+        _refuse_fixed_augmentation(rows)
         super().__init__(indexable, keys)
 
 
@@ -108,18 +107,17 @@ def _indexable(rows: object, columns: Sequence[str] | None, split: str | None) -
     return rows
 
 
-def _warn_of_fixed_augmentation(rows: object) -> None:
-    """Warns if `rows` is a Grain dataset that draws random numbers from a row's index.
+def _refuse_fixed_augmentation(rows: object) -> None:
+    """Raises if `rows` is a Grain dataset that draws random numbers from a row's index.
 
     Grain varies such draws by giving each epoch indices of its own. A source is always asked for
     the same indices, so every epoch would get the same draws.
     """
     if "grain" in sys.modules and _draws_by_index(rows):
-        warnings.warn(
+        raise InputError(
             "This Grain dataset uses random_map or an RngPool, whose random numbers depend only on "
-            "the row's index, so each row gets the same augmentation in every epoch. For new "
-            "draws at every step, augment in the loss, with its `keys` parameter.",
-            stacklevel=3,
+            "the row's index, so each row would get the same augmentation in every epoch. Remove "
+            "that transformation, and augment in the loss, with its `keys` parameter."
         )
 
 

@@ -29,6 +29,7 @@ class Inputs:
     Attributes:
         trained: the number of leaves of the parameters.
         sent: the number of leaves of the parameters and the state, which are sent in every round.
+        names: the path of each parameter.
         dtypes: the user's dtype for each parameter.
         dtype: the float type in which parameters and sums are sent.
         shapes: the shape and dtype of each entry of the list.
@@ -40,6 +41,7 @@ class Inputs:
         self._structure: PyTree = jax.tree.structure(arguments)
         self._impls = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves]
         self.dtypes = [np.dtype(_dtype(leaf)) for leaf in jax.tree.leaves(arguments.params)]
+        self.names = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(arguments.params)]
         self.trained, self.sent = len(self.dtypes), len(jax.tree.leaves(arguments[:2]))
         self.dtype = np.dtype("f8" if any(jnp.finfo(x).bits == 64 for x in self.dtypes) else "f4")
         shapes = [jax.ShapeDtypeStruct(np.shape(x), _dtype(x)) for x in plain_leaves(arguments)]

@@ -2,7 +2,7 @@
 
 import linecache
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import takewhile
 from pathlib import Path
@@ -128,16 +128,20 @@ def source_lines(equation: JaxprEqn | None) -> str:
 
 def reads(function: Callable[..., PyTree], leaves: Leaves, *others: PyTree) -> list[bool]:
     """For each of `leaves`: whether the result of `function(leaves, *others)` depends on it."""
-    jaxpr = jax.make_jaxpr(function)(leaves, *others).jaxpr
+    jaxpr = jax.make_jaxpr(function)(leaves, *others)
+    return needed_for(jaxpr, range(len(jaxpr.out_avals)))[1][: len(leaves)]
+
+
+def needed_for(closed: ClosedJaxpr, outputs: Collection[int]) -> tuple[Jaxpr, list[bool]]:
+    """The part of a jaxpr that gives these outputs, and for each input whether it reads that."""
     # Equations without results, such as prints, are dropped: their operands would count as read.
-    silent = jaxpr.replace(eqns=[eqn for eqn in jaxpr.eqns if eqn.outvars and jaxpr.outvars])
-    return dce_jaxpr(silent, [True] * len(jaxpr.outvars))[1][: len(leaves)]
+    jaxpr = closed.jaxpr.replace(eqns=[eqn for eqn in closed.eqns if eqn.outvars and outputs])
+    return dce_jaxpr(jaxpr, [index in outputs for index in range(len(jaxpr.outvars))])
 
 
-def changes(function: Callable[..., Leaves], leaves: Leaves, *others: PyTree) -> list[bool]:
-    """For each of `leaves`: whether `function(leaves, *others)` returns a new value for it."""
-    jaxpr = jax.make_jaxpr(function)(leaves, *others).jaxpr
-    pairs = zip(_sources(jaxpr), jaxpr.invars, strict=False)
+def changes(closed: ClosedJaxpr) -> list[bool]:
+    """For each of the first inputs: whether the output at its index is a new value."""
+    pairs = zip(_sources(closed.jaxpr), closed.jaxpr.invars, strict=False)
     return [source is not old for source, old in pairs]
 
 

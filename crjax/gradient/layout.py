@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from crjax.protocol.buffers import ALIGNMENT, Segments
 
@@ -80,6 +81,11 @@ class Layout:
             return flat
         padding = -len(flat) % max(1, self.dtype.itemsize // flat.dtype.itemsize)
         return (numpy.pad(flat, (0, padding)) if padding else flat).view(self.dtype)
+
+
+def widened(leaf: ArrayLike) -> np.ndarray:
+    """The array in float64, or in complex128."""
+    return np.asarray(leaf, np.complex128 if np.iscomplexobj(leaf) else np.float64)
 
 
 def leaf_name(path: jax.tree_util.KeyPath) -> str:

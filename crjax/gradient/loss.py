@@ -14,12 +14,21 @@ from jax.typing import ArrayLike
 from crjax.errors import InputError
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import Array, PyTree
-from crjax.gradient.weighted import as_ratios
+from crjax.gradient.weighted import as_terms
 
 _MODE_PARAMETERS = ("train", "training")
 
 LossFunction = Callable[..., PyTree]
 """A function of (params, batch), and perhaps of keys, step, state and frozen."""
+
+
+class ForwardUpdate(NamedTuple):
+    """How the root repeats the changes that a model's forward pass makes to its own variables."""
+
+    function: LossFunction
+    """Takes the loss's arguments, and returns the parameters and the model's state after it."""
+    with_model_state: Callable[[PyTree, PyTree], PyTree]
+    """Puts that state into the whole state."""
 
 
 class LossProperties(NamedTuple):
@@ -31,8 +40,6 @@ class LossProperties(NamedTuple):
 
     takes: frozenset[str]
     """Which of keys, step, state and frozen it has parameters for."""
-    pure: bool = False
-    """Whether it has no side effects, so that the root may compile it for all ranks."""
     for_checks: LossFunction | None = None
     """The function that is checked for mixed rows in its place. It is set for a loss that uses
     only the key of its first row, and so has to be called on one row at a time."""
@@ -40,6 +47,8 @@ class LossProperties(NamedTuple):
     """Selects the part of the state that it needs."""
     for_validation: LossFunction | None = None
     """The same loss with its model in evaluation mode."""
+    after_forward: ForwardUpdate | None = None
+    """Set if its model's forward pass changes variables in a way that no row affects."""
 
 
 def properties_of(function: LossFunction) -> LossProperties:
@@ -66,11 +75,6 @@ def with_properties(function: LossFunction, properties: LossProperties) -> LossF
     """Attach `properties` to the function, and return it."""
     vars(function)["crjax_properties"] = properties
     return function
-
-
-def pure(loss_fn: LossFunction) -> LossFunction:
-    """Mark the function as having no side effects, and return it."""
-    return with_properties(loss_fn, properties_of(loss_fn)._replace(pure=True))
 
 
 def row_keys(seed: int, step: ArrayLike, rows: Array) -> jax.Array:
@@ -120,14 +124,18 @@ class Loss:
     def __call__(
         self, arguments: Arguments, batch: PyTree, step: ArrayLike, rows: Array
     ) -> tuple[PyTree, PyTree]:
-        """The loss and its aux (None without `has_aux`), with each `Weighted` as a `Ratio`."""
+        """The loss and its aux (None without `has_aux`), with each `Weighted` as `Terms`."""
+        result = self.call(arguments.params, batch, self.offered(arguments, step, rows))
+        return as_terms(split_aux(result, self.has_aux), len(rows))
+
+    def offered(self, arguments: Arguments, step: ArrayLike, rows: Array) -> dict[str, PyTree]:
+        """The values for the function's further parameters."""
         offered = {"state": arguments.state, "frozen": arguments.frozen}
         if "step" in self.properties.takes:
             offered["step"] = jnp.asarray(step).astype(int)  # signed, so that it can be subtracted
         if "keys" in self.properties.takes:
             offered["keys"] = row_keys(self.seed, step, rows)
-        result = self.call(arguments.params, batch, offered)
-        return as_ratios(split_aux(result, self.has_aux), len(rows))
+        return offered
 
     def call(self, params: PyTree, batch: PyTree, offered: dict[str, PyTree]) -> PyTree:
         """Call the function with those of the `offered` arguments that it takes."""
@@ -166,6 +174,7 @@ def in_mode(loss_fn: LossFunction, training: bool) -> LossFunction:
     The parameter is False in validation. In training it keeps its default, or is True without one.
     Call this before the loss is pickled: after that, a jitted function does not show what it wraps.
     """
+    loss_fn = _without_jit(loss_fn)
     try:
         # The first two get the parameters and the batch, whatever their names.
         further = list(inspect.signature(loss_fn).parameters.values())[2:]
@@ -176,7 +185,7 @@ def in_mode(loss_fn: LossFunction, training: bool) -> LossFunction:
         for parameter in further
         if _is_mode_flag(parameter) and (not training or parameter.default is parameter.empty)
     }
-    return partial(_without_jit(loss_fn), **flags) if flags else loss_fn
+    return partial(loss_fn, **flags) if flags else loss_fn
 
 
 def _is_mode_flag(parameter: inspect.Parameter) -> bool:
@@ -190,6 +199,7 @@ def _is_mode_flag(parameter: inspect.Parameter) -> bool:
 def _without_jit(function: LossFunction) -> LossFunction:
     """The function inside `jax.jit` or `nnx.jit`, which would turn a bool into a tracer.
 
+    It would also repeat an earlier trace, with the values that global variables had then.
     The loss is compiled all the same, as a part of its gradient.
     """
     if type(function) is partial:

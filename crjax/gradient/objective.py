@@ -1,8 +1,8 @@
 """A user's loss as a weighted sum over rows, with flat vectors in and out."""
 
+import copy
 import itertools
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,32 +13,31 @@ from jax.typing import ArrayLike
 from crjax.gradient import jaxprs
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments, Inputs, plain_leaves
+from crjax.gradient.kernel import FEWEST_CHUNK_ROWS, chunk_rows
 from crjax.gradient.layout import Array, Layout, Leaves, PyTree
 from crjax.gradient.loss import Loss
 from crjax.gradient.outputs import infer_outputs
-from crjax.gradient.weighted import Ratio, divided
+from crjax.gradient.precision import epsilon_of
+from crjax.gradient.weighted import divided, loss_terms
 from crjax.protocol.buffers import Segments
 
-CHUNK_BYTES = 6 << 20  # so that a chunk's activations are still in the cache in the backward pass
-MOST_CHUNK_BYTES = 256 << 20
-FEWEST_CHUNK_ROWS = 64  # below this, matrix products run far from their peak
-LARGE_ENTRIES = 2_000_000  # a loss with more entries in its inputs gets cheaper checks at start-up
 
+class SplitSums(NamedTuple):
+    """A vector of sums over rows, taken apart."""
 
-class OptimizerStep(NamedTuple):
-    """The optimizer of a training loop, for workers that apply the update themselves."""
-
-    update: Callable[..., PyTree]  # (params, state, loss, grads) -> (params, state, ...)
-    state: PyTree
-    last_step: int
+    gradients: list[Leaves]  # one for each of the loss's numerators
+    values: Leaves  # the leaves of (loss, aux)
+    weight: Array  # the sum of the rows' weights
 
 
 class Objective:
-    """A traced loss, as pure functions that sum it and its gradient over weighted rows.
+    """A loss as pure functions that sum it and its gradient over weighted rows.
 
-    This is all that a worker needs to know about the loss. It holds neither data nor parameters.
-    Its functions take the `leaves` that `inputs` describes, the leaves of a `batch`, the `step`,
-    and the `ids` that number the batch's rows in the data.
+    It holds neither data nor parameters. Its functions take the `leaves` that `inputs` describes,
+    the `step`, the leaves of a `batch`, and the `ids` that number the batch's rows in the data.
+
+    The terms of a loss may have different denominators, which no worker knows. So the sums hold
+    the gradient of each term's numerator, and the root divides and adds them.
 
     Args:
         batch_sizes: the numbers of rows that a step can have.
@@ -48,12 +47,10 @@ class Objective:
 
     Attributes:
         model: the layout of the parameters and the state, as the root sends them.
-        sum_layout: the layout of the weighted sums of the gradient, of (loss, aux), and of the
-            number 1, as workers send them.
+        sum_layout: the layout of the `SplitSums`, as workers send them.
         per_row: for each leaf of (loss, aux), whether it has one entry a row.
-        weighted: whether the loss is a `Weighted`.
-        coarsest_bits: the width of the least precise float that the loss computes with.
-        prime_rows: a prime number of rows that divides no dimension of any array in the loss.
+        loss_leaves: how many of those leaves belong to the loss.
+        may_overflow: whether the loss computes with floats of a small range, such as float16.
         chunk_rows: the number of rows that a kernel call should take.
     """
 
@@ -69,62 +66,104 @@ class Objective:
         self.loss, self.batch_sizes = loss, batch_sizes
         self.copies, self.binned_rows = copies, binned_rows
         self.batch_structure: PyTree = jax.tree.structure(data)
+        self._row_shapes = batch_shapes(jax.tree.leaves(data), 1)
         inputs = self.inputs = Inputs(arguments)
         self.dtype = inputs.dtype
         self.model = Layout(inputs.shapes[: inputs.sent], self.dtype)
-        jaxpr, self.per_row, outputs = infer_outputs(loss, arguments, data, batch_sizes)
-        self.weighted = isinstance(outputs[0], Ratio)
-        floats = jaxprs.floats(jaxpr)
-        self.coarsest_bits: int = floats[0].bits
+        jaxpr, self.per_row, outputs, self.loops_over_rows = infer_outputs(
+            loss, arguments, data, batch_sizes
+        )
+        self._jaxpr = jaxpr
         equations = list(jaxprs.equations(jaxpr))
         self.has_custom_vjp = any("custom_vjp" in equation.primitive.name for equation in equations)
         self.uses_xla_generator = any(map(jaxprs.uses_xla_generator, equations))
-        self.prime_rows = _prime_dividing_none({n for x in jaxprs.arrays(jaxpr) for n in x.shape})
-        self._may_overflow = any(float(info.max) < 1e30 for info in floats)
+        self._lengths = {length for array in jaxprs.arrays(jaxpr) for length in array.shape}
+        self.may_overflow = any(float(info.max) < 1e30 for info in jaxprs.floats(jaxpr))
         self._outputs: PyTree = jax.tree.structure(outputs)
         self._means = [*map(inputs.widened, jax.tree.leaves(outputs))]
+        self._find_numerators(outputs[0])
+        gradients = inputs.shapes[: inputs.trained] * len(self._numerators)
         count = jax.ShapeDtypeStruct((), self.dtype)
-        self.sum_layout = Layout(
-            [*inputs.shapes[: inputs.trained], *self._means, count], self.dtype
-        )
-        self.chunk_rows = self._chunk_rows(data)
+        self.sum_layout = Layout([*gradients, *self._means, count], self.dtype)
+        self.chunk_rows = self._chunk_rows()
+
+    def _find_numerators(self, loss: PyTree) -> None:
+        """Find which of the loss's leaves get a gradient of their own.
+
+        The leaves are each ratio's numerator and denominator, and then the rest.
+        """
+        terms = loss_terms(loss)
+        self._ratios, self.loss_leaves = len(terms.ratios), len(jax.tree.leaves(terms))
+        self._numerators = list(range(0, self.loss_leaves, 2))
+        self._penalty: int | None = None  # the leaf of a rest that no row affects
+        if terms.ratios and terms.rest is not None:
+            rest = self._numerators[-1]
+            *from_arrays, _, from_ids = jaxprs.needed_for(self._jaxpr, [rest])[1]
+            if not (from_ids or any(from_arrays[len(self.inputs.shapes) :])):
+                self._penalty = rest
+        if self._penalty and self._ratios == 1:
+            del self._numerators[1]  # it joins the ratio: Σw·v/Σw + p = (Σw·v + p·Σw)/Σw
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "jitted"}
+        return vars(self) | {"_jaxpr": None}  # only the caller needs it, and it cannot be pickled
 
-    @cached_property
-    def jitted(self) -> jax.stages.Wrapped:
-        """`coded_gradient` under `jit`. It is kept, so that each shape is compiled only once."""
-        return jax.jit(self.coded_gradient)
-
-    @property
-    def is_large(self) -> bool:
-        """Whether the model is large enough for its checks and compilation to delay the start."""
-        return sum(leaf.size for leaf in self.inputs.shapes) > LARGE_ENTRIES
+    def with_loss(self, loss: Loss) -> "Objective":
+        """This objective for another loss, whose outputs have the same shapes."""
+        other = copy.copy(self)
+        vars(other).update(vars(self), loss=loss)
+        return other
 
     @property
     def prefers_one_weight(self) -> bool:
         """Whether `coded_gradient` is quicker with one weight for all rows."""
-        grouped = self.loss.group_size or self.binned_rows
-        return not (all(self.per_row) or grouped or self.loss.properties.for_checks)
+        return self._takes_whole_chunks and not (self._takes_row_weights or self.binned_rows)
+
+    def prime_rows(self, most: int = 0) -> int:
+        """A prime number of rows from 5 up that divides no dimension of any array in the loss.
+
+        It is the largest up to `most`, or else the least.
+        """
+        candidates = itertools.chain(range(most, 4, -1), itertools.count(5))
+        primes = (n for n in candidates if all(n % factor for factor in range(2, n)))
+        return next(n for n in primes if all(length % n for length in self._lengths if length))
+
+    def epsilon(self, platforms: Collection[str], with_aux: bool = False) -> float:
+        """The spacing of the coarsest floats among the parameters and the gradient's results.
+
+        Data that is only moved or widened does not count.
+        """
+        outputs = range(len(self.per_row) if with_aux else self.loss_leaves)
+        traces = [jaxprs.needed_for(self._jaxpr, outputs)[0]]
+        if self.has_custom_vjp:  # any other backward pass computes in its forward pass's types
+            ids = np.zeros(self.loss.group_size or 2, np.uint32)
+            arguments = self.inputs.shapes, 0, batch_shapes(self._row_shapes, len(ids)), ids
+            weight = np.ones((), self.dtype)
+            both = jax.make_jaxpr(lambda *x: self._gradients(*x)[0])(*arguments, weight)
+            traces.append(jaxprs.needed_for(both, range(len(both.out_avals)))[0])
+        of_params = [float(jnp.finfo(dtype).eps) for dtype in self.inputs.dtypes]
+        return max(*of_params, *(epsilon_of(trace, platforms) for trace in traces))
 
     def pack(self, params: PyTree, state: PyTree = None) -> Segments:
         """The parameters and the state as the vector that the root sends in each round."""
         return Segments(self.model.gather(jax.tree.leaves(params) + plain_leaves(state)))
 
-    def batch_values(
-        self, leaves: Leaves, batch: Leaves, step: ArrayLike, ids: Array
-    ) -> list[jax.Array]:
-        """The leaves of (loss, aux) for one batch. Those marked `per_row` have a row axis."""
-        arguments, rows = self.inputs.arguments(leaves), self.batch_structure.unflatten(batch)
-        outputs = jax.tree.leaves(self.loss(arguments, rows, step, ids))
+    def as_values(self, outputs: PyTree, rows: int) -> list[jax.Array]:
+        """The leaves of a batch's (loss, aux), widened. Those marked `per_row` have a row axis."""
+        leaves = zip(jax.tree.leaves(outputs), self.per_row, self._means, strict=True)
         return [
-            jnp.asarray(value, like.dtype).reshape((len(ids),) * per_row + like.shape)
-            for value, per_row, like in zip(outputs, self.per_row, self._means, strict=True)
+            jnp.asarray(value, like.dtype).reshape((rows,) * per_row + like.shape)
+            for value, per_row, like in leaves
         ]
 
+    def batch_values(
+        self, leaves: Leaves, step: ArrayLike, batch: Leaves, ids: Array
+    ) -> list[jax.Array]:
+        """`as_values` of the loss for one batch."""
+        arguments, rows = self.inputs.arguments(leaves), self.batch_structure.unflatten(batch)
+        return self.as_values(self.loss(arguments, rows, step, ids), len(ids))
+
     def split_values(
-        self, leaves: Leaves, batch: Leaves, step: ArrayLike, ids: Array
+        self, leaves: Leaves, step: ArrayLike, batch: Leaves, ids: Array
     ) -> list[jax.Array]:
         """The leaves of (loss, aux) for each row or group alone, stacked along a first axis."""
         size = self.loss.group_size
@@ -132,7 +171,7 @@ class Objective:
         def alone(rows: Leaves, ids: Array) -> list[jax.Array]:
             if not size:
                 *rows, ids = (jnp.broadcast_to(x, (self.copies, *x.shape)) for x in [*rows, ids])
-            return self.batch_values(leaves, rows, step, ids)
+            return self.batch_values(leaves, step, rows, ids)
 
         if size:
             *batch, ids = (x.reshape(len(x) // size, size, *x.shape[1:]) for x in [*batch, ids])
@@ -153,10 +192,9 @@ class Objective:
         if self.loss.group_size:
             whole = len(ids) <= self.loss.group_size
         else:
-            together = self.copies == 1 and not self.loss.properties.for_checks
-            whole = together and (all(self.per_row) or weights.ndim == 0)
+            whole = self._takes_whole_chunks and (self._takes_row_weights or weights.ndim == 0)
         weights = jnp.broadcast_to(weights, ids.shape)
-        values = (self.batch_values if whole else self.split_values)(leaves, batch, step, ids)
+        values = (self.batch_values if whole else self.split_values)(leaves, step, batch, ids)
         sums = [
             jnp.tensordot(weights.reshape(len(value), -1).sum(1), value, 1, precision="highest")
             if per_row or not whole
@@ -169,81 +207,97 @@ class Objective:
         self, leaves: Leaves, step: ArrayLike, batch: Leaves, ids: Array, weights: Array
     ) -> list[jax.Array]:
         """The segments of the sum Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows."""
-        trained = self.inputs.trained
+        gradients, sums = self._gradients(leaves, step, batch, ids, weights)
+        weight = jnp.broadcast_to(weights, ids.shape).sum()
+        return self.sum_layout.gather([*itertools.chain(*gradients), *sums, weight], jnp)
 
-        def weighted(params: Leaves) -> tuple[jax.Array, PyTree]:
-            sums, values = self.sums(params + leaves[trained:], step, batch, ids, weights)
-            divisor = self._divisor(values)
-            return sums[0] / divisor, (sums, divisor)
+    def split_sums(self, sums: Array) -> SplitSums:
+        """The parts of a vector of sums, without a copy."""
+        (*parts, weight), trained = self.sum_layout.views(sums), self.inputs.trained
+        end = trained * len(self._numerators)
+        gradients = [parts[start : start + trained] for start in range(0, end, trained)]
+        return SplitSums(gradients, parts[end:], weight)
 
-        grads, (sums, divisor) = jax.grad(weighted, has_aux=True)(leaves[:trained])
-        if self._may_overflow:
-            grads = [grad * divisor for grad in grads]
-        return self.sum_layout.gather(
-            [*grads, *sums, jnp.broadcast_to(weights, ids.shape).sum()], jnp
-        )
+    def gradient(self, gradients: list[Leaves], values: Leaves, rows: ArrayLike) -> Leaves:
+        """The mean loss's gradient from those of the numerators, given the sums over `rows`."""
+        divisors = [*loss_terms(self._outputs.unflatten(values)[0]).divisors(), rows]
+        terms = [
+            [leaf / divisor for leaf in gradient]
+            for gradient, divisor in zip(gradients, divisors, strict=False)
+        ]
+        return [sum(leaves[1:], leaves[0]) for leaves in zip(*terms, strict=True)]
 
     def outputs(self, sums: Leaves, rows: ArrayLike) -> tuple[jax.Array, PyTree]:
         """The mean loss and aux, from the leaves of their sums over `rows` rows."""
         return divided(self._outputs.unflatten(sums), rows)
 
-    @property
-    def weight_entry(self) -> int:
-        """Where the sums have the total of the weights of a `Weighted` loss."""
-        return self.sum_layout.spans[self.inputs.trained + 1].start
+    def weight_totals(self, sums: np.ndarray) -> list[np.ndarray]:
+        """Views of the denominators in the sums. The loss has no mean if all of them are 0."""
+        if self.loss_leaves % 2 and not self._penalty:  # the rest is a mean over the rows
+            return []
+        first = self.inputs.trained * len(self._numerators) + 1
+        return [sums[span] for span in self.sum_layout.spans[first : first + 2 * self._ratios : 2]]
 
     def means(self, sums: jax.Array, rows: int | None) -> tuple[jax.Array, PyTree, PyTree]:
         """The mean loss, aux and gradient, from sums over `rows` rows, or as many as they count."""
-        (*parts, counted), trained = self.sum_layout.views(sums), self.inputs.trained
+        gradients, values, counted = self.split_sums(sums)
         count = jnp.maximum(counted, 1) if rows is None else rows
-        loss, aux = self.outputs(parts[trained:], count)
-        weight = parts[trained + 1] if self.weighted else count
-        return loss, aux, self.inputs.params([leaf / weight for leaf in parts[:trained]])
+        loss, aux = self.outputs(values, count)
+        return loss, aux, self.inputs.params(self.gradient(gradients, values, count))
 
-    def apply_update(
-        self,
-        optimizer_step: OptimizerStep,
-        leaves: Leaves,
-        state: PyTree,
-        sums: jax.Array,
-        rows: int | None,
-    ) -> tuple[list[jax.Array], PyTree]:
-        """The segments of the next model, and the optimizer's next state."""
-        loss, _, grads = self.means(sums, rows)
-        params, state, *_ = optimizer_step.update(self.inputs.params(leaves), state, loss, grads)
-        return self.model.gather(jax.tree.leaves(params), jnp), state
+    @property
+    def _takes_whole_chunks(self) -> bool:
+        """Whether the loss may get all the rows of a chunk in one call."""
+        return self.copies == 1 and not (self.loss.group_size or self.loss.properties.for_checks)
 
-    def _divisor(self, values: Leaves) -> ArrayLike:
-        """What the sum is divided by during the backward pass, so that float16 cannot overflow."""
-        if not self._may_overflow:
+    @property
+    def _takes_row_weights(self) -> bool:
+        """Whether the results of one such call can be weighted row by row."""
+        return all(x or leaf == self._penalty for leaf, x in enumerate(self.per_row))
+
+    def _gradients(
+        self, leaves: Leaves, step: ArrayLike, batch: Leaves, ids: Array, weights: Array
+    ) -> tuple[list[Leaves], Leaves]:
+        """The gradient of each numerator's weighted sum, and the leaves of `sums`."""
+        trained = self.inputs.trained
+
+        def numerator(params: Leaves, leaf: int) -> tuple[jax.Array, PyTree]:
+            sums, values = self.sums(params + leaves[trained:], step, batch, ids, weights)
+            total, scale = sums[leaf], self._scale(values, leaf)
+            if self._penalty and self._penalty not in self._numerators:
+                total += sums[1] * values[self._penalty].mean()
+            return total / scale, (sums, scale)
+
+        gradients = []
+        for leaf in self._numerators:  # XLA computes their common forward pass only once
+            grads, (sums, scale) = jax.grad(numerator, has_aux=True)(leaves[:trained], leaf)
+            gradients.append([grad * scale for grad in grads] if self.may_overflow else grads)
+        return gradients, sums
+
+    def _scale(self, values: Leaves, leaf: int) -> ArrayLike:
+        """What a numerator is divided by in the backward pass, so that float16 cannot overflow."""
+        if not self.may_overflow:
             return 1
         # The chunk's mean weight serves as an estimate of the whole batch's.
-        weight = jnp.abs(values[1]).mean() if self.weighted else 0
+        weight = jnp.abs(values[leaf + 1]).mean() if leaf < 2 * self._ratios else 0
         return max(self.batch_sizes) * jnp.where(weight > 0, weight, 1).astype(self.dtype)
 
-    def _chunk_rows(self, data: PyTree) -> int:
+    def _chunk_rows(self) -> int:
         """The rows of a chunk, from the memory that the backward pass needs for each row."""
         group, trained = self.loss.group_size or 1, self.inputs.trained
-        ids = np.zeros(self.prime_rows * group, np.uint32)
+        prime = self.prime_rows()
+        ids = np.zeros(prime * group, np.uint32)
 
         def kept_for_backward(leaves: Leaves, batch: Leaves) -> PyTree:
             def losses(params: Leaves) -> PyTree:
-                return self.split_values(params + leaves[trained:], batch, 0, ids)[0]
+                return self.split_values(params + leaves[trained:], 0, batch, ids)[0]
 
             return jax.vjp(losses, leaves[:trained])[1]
 
-        batch = batch_shapes(jax.tree.leaves(data), len(ids))
+        batch = batch_shapes(self._row_shapes, len(ids))
         kept = jax.tree.leaves(jax.eval_shape(kept_for_backward, self.inputs.shapes, batch))
-        sizes = (x.size * x.dtype.itemsize for x in kept if x.size % self.prime_rows == 0)
-        row_bytes = max(sum(sizes) // len(ids), 64)
-        # Each chunk also writes a whole gradient, so large models want larger chunks.
-        wanted = max(CHUNK_BYTES, 16 * self.model.size * self.dtype.itemsize)
+        sizes = (x.size * x.dtype.itemsize for x in kept if x.size % prime == 0)
+        row_bytes = sum(sizes) // len(ids)
         # Several large groups at once take 1.5 times as long as one after the other.
-        rows = max(wanted // row_bytes, 1 if self.loss.group_size else FEWEST_CHUNK_ROWS)
-        return max(1, min(rows, MOST_CHUNK_BYTES // row_bytes))
-
-
-def _prime_dividing_none(lengths: set[int]) -> int:
-    """The least prime from 5 up that divides none of the lengths."""
-    primes = (n for n in itertools.count(5) if all(n % factor for factor in range(2, n)))
-    return next(n for n in primes if all(length % n for length in lengths if length))
+        fewest = 1 if self.loss.group_size else FEWEST_CHUNK_ROWS
+        return chunk_rows(row_bytes, self.model.size * self.dtype.itemsize, fewest)

@@ -11,9 +11,10 @@ from jax.extend.core import ClosedJaxpr
 from crjax.errors import InputError
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments
+from crjax.gradient.jaxprs import equations
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
-from crjax.gradient.weighted import Ratio
+from crjax.gradient.weighted import Ratio, loss_terms
 
 _MOST_TRIED_ROWS = 1024
 _MOST_TRIED_NUMBERS = 8
@@ -32,6 +33,8 @@ class LossOutputs(NamedTuple):
     """For each leaf of (loss, aux): whether it has one entry a row."""
     means: PyTree
     """The shapes of (loss, aux), once they are averaged over the rows."""
+    loops_over_rows: bool
+    """Whether its trace gets longer with each row, as that of a Python loop does."""
 
 
 def infer_outputs(
@@ -52,13 +55,14 @@ def infer_outputs(
     rows = loss.group_size or 2
     try:
         jaxpr, shapes = trace(rows)
-        other_rows, other_shapes = _trace_another_size(trace, loss.group_size, batch_sizes)
+        other_rows, other = _trace_another_size(trace, loss.group_size, batch_sizes)
     except Exception as error:
         if not isinstance(error, InputError) and not loss.group_size:
             _note_fixed_size(error, trace, batch_sizes)
         raise
-    other_shapes = shapes if other_shapes is None else other_shapes
-    value = shapes[0].totals if isinstance(shapes[0], Ratio) else shapes[0]
+    other_jaxpr, other_shapes = other or (jaxpr, shapes)
+    terms = loss_terms(shapes[0])
+    value = terms.ratios[0].totals if terms.ratios else terms.rest
     loss_shape = getattr(value, "shape", None)
     if loss_shape not in [(), (rows,), (rows, 1)] or not jnp.issubdtype(value.dtype, jnp.floating):
         raise InputError(
@@ -72,43 +76,48 @@ def infer_outputs(
     )
     per_row, means = [], []
     leaves = zip(*map(jax.tree.leaves, (shapes, other_shapes, in_ratios)), strict=True)
-    for index, (leaf, other, in_ratio) in enumerate(leaves):
-        grows, is_loss = leaf.shape != other.shape, index == 0
-        if grows and (leaf.shape[:1], other.shape) != ((rows,), (other_rows, *leaf.shape[1:])):
+    for index, (leaf, larger, in_ratio) in enumerate(leaves):
+        grows, is_loss = leaf.shape != larger.shape, index == 0
+        if grows and (leaf.shape[:1], larger.shape) != ((rows,), (other_rows, *leaf.shape[1:])):
             raise InputError(
                 f"For a batch of {other_rows} rows the loss returns a value of shape "
-                f"{other.shape}. Make it a mean over the rows, or give it one entry a row on its "
+                f"{larger.shape}. Make it a mean over the rows, or give it one entry a row on its "
                 "first axis."
             )
         has_row_axis = grows or in_ratio or (is_loss and loss_shape != ())
         mean_shape = leaf.shape[1:] if has_row_axis else leaf.shape
         per_row.append(has_row_axis)
         means.append(jax.ShapeDtypeStruct(() if is_loss else mean_shape, leaf.dtype))
-    return LossOutputs(jaxpr, per_row, jax.tree.unflatten(jax.tree.structure(shapes), means))
+    return LossOutputs(
+        jaxpr,
+        per_row,
+        means=jax.tree.unflatten(jax.tree.structure(shapes), means),
+        loops_over_rows=len([*equations(other_jaxpr)]) > len([*equations(jaxpr)]),
+    )
 
 
 def _trace_another_size(
     trace: _TraceForRows, group_size: int | None, batch_sizes: Sequence[int]
-) -> tuple[int, PyTree]:
-    """A second number of rows and the loss's shapes for it, or None if it takes no other number."""
+) -> tuple[int, tuple[ClosedJaxpr, PyTree] | None]:
+    """A second number of rows and the loss's trace for it, or None if it takes no other number."""
     rows = group_size or 2
     try:
-        return 2 * rows, trace(2 * rows)[1]
+        return 2 * rows, trace(2 * rows)
     except Exception:
         if not group_size:
             raise
-    other_rows, shapes = rows, None
+    other_rows, traced = rows, None
     for size in batch_sizes:
         if last_group := size % rows:
             try:
-                other_rows, shapes = last_group, trace(last_group)[1]
+                other_rows, traced = last_group, trace(last_group)
             except Exception as error:
                 raise InputError(
                     f"The loss takes only groups of {rows} rows, and the last of a batch of "
                     f"{size} has {last_group}. Use a batch_size that group_size divides, and "
                     "by epochs or for validation such a number of rows."
                 ) from error
-    return other_rows, shapes
+    return other_rows, traced
 
 
 def _note_fixed_size(error: Exception, trace: _TraceForRows, batch_sizes: Sequence[int]) -> None:

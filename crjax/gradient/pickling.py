@@ -1,17 +1,16 @@
-"""Pickles the user's code for the workers, with the pytree classes that it defines."""
+"""Pickles what cannot be exported, such as a source or a loss with a callback, for the workers."""
 
 import dataclasses
-import hashlib
 import importlib
 import io
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
-from jax._src import tree_util
+from jax.tree_util import GetAttrKey, is_tree_node
 
 from crjax.errors import InputError
 
@@ -23,18 +22,20 @@ class _Pickler(cloudpickle.Pickler):
         self.file = io.BytesIO()
         super().__init__(self.file)
         self.classes: list[type] = []
+        self.examples: dict[type, object] = {}
 
     def reducer_override(self, value: object) -> Any:
         if isinstance(value, jax.tree_util.PyTreeDef):
             # JAX's own pickling would insist on the way in which each class was registered here.
             structure: Any = value
-            return _structure, (structure.node_data(), structure.children())
+            return jax.tree.structure, (structure.unflatten([0] * structure.num_leaves),)
+        self.examples.setdefault(type(value), value)
         if location := _sentinel_location(value):
             return _sentinel, location
         reduced: Any = super().reducer_override(value)
         if isinstance(value, type) and reduced is not NotImplemented:
             self.classes.append(value)
-            if dataclasses.is_dataclass(value) and value in _registry() and len(value.__mro__) > 2:
+            if dataclasses.is_dataclass(value) and is_tree_node(value) and len(value.__mro__) > 2:
                 reduced[1][3].update(_field_declarations(value))
         return reduced
 
@@ -71,16 +72,6 @@ def _sentinel(module: str, name: str) -> object:
     return getattr(importlib.import_module(module), name)
 
 
-def _structure(node: object, children: list[object]) -> object:
-    kind: Any = jax.tree_util.PyTreeDef
-    return kind.from_node_data_and_children(jax.tree_util.default_registry, node, children)
-
-
-def _registry() -> dict[type, Any]:
-    # JAX has no public way to ask how a class was registered.
-    return getattr(tree_util, "_registry", {})
-
-
 def dump_code(value: object, what: str = "loss") -> bytes:
     """Pickle a value for `load_code`. `what` names it in the error if that fails.
 
@@ -90,8 +81,12 @@ def dump_code(value: object, what: str = "loss") -> bytes:
     try:
         first_pass, pickler = _Pickler(), _Pickler()
         first_pass.dump(value)
-        known = [(kind, _registry().get(kind)) for kind in first_pass.classes]
-        registrations = [_Registration(kind, x.to_iter, x.from_iter) for kind, x in known if x]
+        registrations = [
+            _Registration(kind, _child_attributes(kind, first_pass.examples.get(kind)))
+            for kind in first_pass.classes
+            if is_tree_node(kind) and not issubclass(kind, tuple)
+            if kind in first_pass.examples or dataclasses.is_dataclass(kind)
+        ]
         pickler.dump([*registrations, value])
         return pickler.file.getvalue()
     except Exception as error:
@@ -101,32 +96,50 @@ def dump_code(value: object, what: str = "loss") -> bytes:
         ) from error
 
 
-def fingerprint(value: object) -> object:
-    """A digest of code and all the values that it refers to. Unpicklable code equals no other."""
-    pickler = _Pickler()
-    try:
-        pickler.dump(value)
-    except Exception:
-        return object()
-    return hashlib.sha256(pickler.file.getbuffer()).digest()
-
-
 def load_code(code: bytes) -> Any:
     """The value that `dump_code` pickled."""
     return pickle.loads(code)[-1]
+
+
+def _child_attributes(kind: type, example: object) -> list[str]:
+    """The attributes in which a pytree class keeps its children, in their order.
+
+    JAX has no public way to ask how a class was registered, so this looks at an instance.
+    """
+    if example is None:
+        example = _instance(kind, dict.fromkeys(field.name for field in dataclasses.fields(kind)))
+    node: Any = jax.tree.structure(example, is_leaf=lambda child: child is not example)
+    children = [object() for _ in range(node.num_leaves)]
+    names = {id(value): name for name, value in vars(node.unflatten(children)).items()}
+    if not all(id(child) in names for child in children):
+        raise TypeError(f"the pytree class {kind.__name__} has to be defined in a module")
+    return [names[id(child)] for child in children]
 
 
 class _Registration(NamedTuple):
     """Registers a class while it is unpickled, ahead of the tree structures that name it."""
 
     kind: type
-    flatten: Callable
-    unflatten: Callable
+    children: list[str]
 
     def __reduce__(self) -> tuple[Callable, tuple]:
         return _register, tuple(self)
 
 
-def _register(kind: type, flatten: Callable, unflatten: Callable) -> None:
-    if kind not in _registry():
-        jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+def _instance(kind: type, attributes: dict[str, Any]) -> object:
+    """An instance with these attributes, made without the class's `__init__`."""
+    instance: object = object.__new__(kind)
+    vars(instance).update(attributes)
+    return instance
+
+
+def _register(kind: type, children: list[str]) -> None:
+    def flatten(node: object) -> tuple[list[tuple[GetAttrKey, object]], tuple]:
+        static = tuple(item for item in vars(node).items() if item[0] not in children)
+        return [(GetAttrKey(name), vars(node)[name]) for name in children], static
+
+    def unflatten(static: tuple, values: Iterable[object]) -> object:
+        return _instance(kind, dict(static) | dict(zip(children, values, strict=True)))
+
+    if not is_tree_node(kind):
+        jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)

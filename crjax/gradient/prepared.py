@@ -1,38 +1,27 @@
 """A problem whose loss has been traced and checked for parameters of particular shapes."""
 
-import warnings
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from crjax.coding.groups import GroupSampler
 from crjax.coding.minibatch import FROM_STEP_0
+from crjax.errors import Disagreement
 from crjax.gradient.checks.batch_memory import check_gradient_fits
-from crjax.gradient.checks.splitting import Recheck, make_objective
+from crjax.gradient.checks.comparison import Schedule
+from crjax.gradient.data_identity import DataIdentity
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.inputs import Arguments, signature
+from crjax.gradient.inputs import Arguments, plain_leaves, signature
 from crjax.gradient.jaxprs import jax_settings
-from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
 from crjax.gradient.problem import Problem, Version, new_version_number
-from crjax.schemes import Scheme
-from crjax.topology import Topology
-
-MOST_ERROR_WITHOUT_WARNING = 1e-3
-
-
-class TracedLoss(NamedTuple):
-    """The part of a prepared problem that new data or frozen arrays of the same shapes can keep."""
-
-    version: int
-    traced_for: tuple[object, ...]  # the shapes and settings that it depends on
-    objective: Objective
-    means: Callable[[np.ndarray | jax.Array], tuple[jax.Array, PyTree, PyTree]]
-    recheck: Recheck
+from crjax.gradient.source import READS_DIFFER, source_of
+from crjax.gradient.traced_function import own_platform
+from crjax.gradient.traced_loss import TracedLoss
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +33,21 @@ class PreparedProblem:
     """
 
     problem: Problem
+    """With the scheme that runs, whose code may depend on the precision of the loss."""
     version: Version
     """Like the problem's, but its `code` also changes with the shapes."""
     data: PyTree
     """The problem's data as arrays, with its tables in the form that the loss takes."""
     by_name: bool
     """Whether those tables are dicts of their columns, and not matrices."""
-    shapes: Hashable
-    """The structure, shapes and dtypes of the parameters and of the state that is sent."""
+    source_identity: DataIdentity | None
+    """If the data is a source: what every worker has to find in it."""
+    call: Hashable
+    """The shapes of the parameters and of the state, JAX's settings and the platforms."""
+    traced_for: tuple[object, ...]
+    """All that `traced` depends on, apart from the variables that the loss reads."""
     traced: TracedLoss
+    _checks: Schedule = field(default_factory=Schedule)
 
     @property
     def objective(self) -> Objective:
@@ -67,16 +62,40 @@ class PreparedProblem:
         loss, aux, grads = self.means(sums)
         return (loss, aux) if self.problem.has_aux else loss, grads
 
-    def common_kernel(self, topology: Topology | None = None) -> Kernel:
-        """A kernel whose chunk lengths suit every worker of a tree, by default the full one."""
-        scheme, sampler, ranks, shards = topology or self.problem.topology
-        most_rows, blocks = 0, 1
-        for position, rank in enumerate(ranks[1:], start=1):
-            shard = shards[rank]
-            if usual := scheme.nodes.usual_blocks(position):
-                shard, blocks = sampler.shard_of_blocks(usual, scheme.workers), len(usual)
-            most_rows = max(most_rows, sampler.max_rows(shard))
-        return Kernel.of(self.objective, most_rows, blocks, self.problem.frozen_leaves)
+    def check(self, params: PyTree, step: int, state: PyTree) -> bool:
+        """`GradientCheck.run` for this step, unless the checks are off."""
+        if self.traced.check is None:
+            return True
+        problem = self.problem
+        leaves = plain_leaves((params, problem.sent(state))) + problem.frozen_leaves
+        return self.traced.check.run(leaves, step, problem.sampler, self.data)
+
+    def check_if_due(self, params: PyTree, step: int, state: PyTree) -> None:
+        """Call this for every gradient. It checks the first, and then ever fewer."""
+        self._checks.run_if_due(partial(self.check, params, step, state))
+
+    def after_forward(self, params: PyTree, step: int, state: PyTree) -> tuple[PyTree, PyTree]:
+        """The parameters and the state as this step's forward pass leaves them."""
+        problem, update = self.problem, self.problem.loss.properties.after_forward
+        if update is None:
+            return params, state
+        arguments = Arguments(params, problem.sent(state), problem.frozen)
+        rows = problem.loss.group_size or problem.sampler.size_at(step)
+        params, model_state = self._after_forward(arguments, step, rows)
+        return params, update.with_model_state(state, model_state)
+
+    @cached_property
+    def _after_forward(self) -> Callable[[Arguments, int, int], PyTree]:
+        loss, data = self.problem.loss, self.data
+
+        def without_rows(arguments: Arguments, step: int, rows: int) -> PyTree:
+            assert loss.properties.after_forward
+            # No row affects the result, so the compiler drops all that uses these.
+            batch = jax.tree.map(jnp.zeros_like, batch_shapes(data, rows))
+            offered = loss.offered(arguments, step, jnp.zeros(rows, np.uint32))
+            return loss.properties.after_forward.function(arguments.params, batch, **offered)
+
+        return jax.jit(without_rows, static_argnums=2)
 
 
 def prepare(
@@ -86,14 +105,16 @@ def prepare(
     *,
     earlier: PreparedProblem | None = None,
     one_process: bool = False,
+    platforms: Collection[str] = (),
 ) -> PreparedProblem:
     """Trace and check the problem's loss for parameters and a state of these shapes.
 
     Args:
         earlier: the caller's previous result, which serves as a cache. It is returned as it is for
-            the same version and shapes. Its objective is kept if only the values of the data or of
-            the frozen arrays differ.
+            the same version and shapes. Its traced loss is kept if only the values of the data or
+            of the frozen arrays differ, and the loss still gives the same program.
         one_process: whether the workers run one after the other, and so need less memory.
+        platforms: those of the workers, where they are not this process's.
 
     Raises:
         InputError: if the loss cannot be split over workers, or a step does not fit in memory.
@@ -103,8 +124,9 @@ def prepare(
         shapes = signature((params, sent))
     except TypeError:
         shapes = None  # some leaf is no array, and `Objective` will say which
+    call = shapes, *jax_settings().values(), *platforms
     same_problem = earlier is not None and earlier.problem.version == problem.version
-    if earlier and same_problem and earlier.shapes == shapes:
+    if earlier and same_problem and earlier.call == call:
         return earlier
     check_gradient_fits(problem.sampler, problem.scheme, one_process)
     if earlier and same_problem and earlier.by_name:
@@ -113,47 +135,41 @@ def prepare(
         data, by_name = problem.arrays_for(params, state)
         same_form = by_name == problem.arrays.by_name
         rows_version = problem.version.rows if same_form else new_version_number()
-    arguments = Arguments(params, sent, problem.frozen)
+    if earlier and earlier.version.rows == rows_version:
+        identity = earlier.source_identity
+    else:
+        identity = identify_source(data)
     traced_for = (
         problem.version.code,
-        shapes,
+        call,
         signature(problem.frozen),
         jax.tree.flatten(batch_shapes(data, 1)),
         problem.sampler.counting_from(FROM_STEP_0),  # no compiled code depends on the start
-        jax_settings(),
     )
-    traced = earlier.traced if earlier else None
-    if not (traced and traced.traced_for == traced_for and traced.recheck(arguments, data)):
-        traced = _trace(problem, arguments, data, traced_for)
-    version = problem.version._replace(
-        number=new_version_number(), code=traced.version, rows=rows_version
-    )
-    return PreparedProblem(problem, version, data, by_name, shapes=shapes, traced=traced)
-
-
-def _trace(
-    problem: Problem, arguments: Arguments, data: PyTree, traced_for: tuple[object, ...]
-) -> TracedLoss:
-    sampler, is_binned = problem.sampler, problem.reproducible
-    objective, recheck = make_objective(
-        problem.loss,
-        arguments,
+    if earlier and earlier.traced_for == traced_for and earlier.traced.holds_for(problem.loss):
+        traced = earlier.traced
+    else:
+        arguments = Arguments(params, sent, problem.frozen)
+        traced = TracedLoss.of(problem, arguments, data, (own_platform(), *platforms), one_process)
+    return PreparedProblem(
+        problem.with_scheme(traced.scheme),
+        problem.version._replace(
+            number=new_version_number(), code=traced.version, rows=rows_version
+        ),
         data,
-        check=problem.check_loss,
-        batch_sizes=(sampler.size, sampler.last_size),
-        binned_rows=sampler.group_size if is_binned and isinstance(sampler, GroupSampler) else None,
+        by_name,
+        source_identity=identity,
+        call=call,
+        traced_for=traced_for,
+        traced=traced,
     )
-    _warn_of_rounding(problem.scheme, objective.dtype)
-    rows = sampler.fixed_size if problem.scheme.exact else None
-    means = jax.jit(lambda sums: objective.means(sums, rows))
-    return TracedLoss(new_version_number(), traced_for, objective, means, recheck)
 
 
-def _warn_of_rounding(scheme: Scheme, dtype: np.dtype) -> None:
-    growth = scheme.tree.amplification
-    if (error := growth * np.finfo(dtype).eps) > MOST_ERROR_WITHOUT_WARNING:
-        warnings.warn(
-            f"{scheme} can magnify rounding error {growth:.0e} times, to {error:.0e} of the "
-            f"gradient in {dtype}. Use float64, or the repetition code.",
-            stacklevel=2,
-        )
+def identify_source(data: PyTree) -> DataIdentity | None:
+    """The identity of a source, which must give the same rows twice. None for data in memory."""
+    if not source_of(data):
+        return None
+    identity = DataIdentity.of(data)
+    if part := identity.difference(data):
+        raise Disagreement(READS_DIFFER.format(part=part))
+    return identity

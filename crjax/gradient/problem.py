@@ -1,5 +1,6 @@
 """The immutable description of what is computed: a loss, its data, a scheme and their options."""
 
+import copy
 import itertools
 import re
 from collections.abc import Hashable, Iterator, Mapping
@@ -153,6 +154,18 @@ class Problem:
         _initialize(new, version=version)
         return new
 
+    def reread(self) -> "Problem":
+        """This problem with its loss, data and frozen arrays as they are now."""
+        return self.changed(loss_fn=self.loss_fn, data=self.data, frozen=self.frozen)
+
+    def with_scheme(self, scheme: Scheme) -> "Problem":
+        """This version of the problem, under its scheme with another code."""
+        if scheme is self.scheme:
+            return self
+        new = copy.copy(self)
+        _initialize(new, scheme=scheme, shards=Topology.of(scheme, self.sampler).shards)
+        return new
+
     def wrapped(self, loss_fn: LossFunction, frozen: PyTree, wrapper: int) -> "Problem":
         """This problem as a model's adapter computes it, with a loss that returns an aux.
 
@@ -205,6 +218,11 @@ class Problem:
     def draws(self) -> bool:
         """Whether steps differ in their minibatches or keys."""
         return not self.sampler.full_batch or "keys" in self.loss.properties.takes
+
+    @property
+    def needs_step(self) -> bool:
+        """Whether a gradient is defined only for a given step."""
+        return self.batch_size is not None or bool(self.loss.properties.takes & {"keys", "step"})
 
     def sent(self, state: PyTree) -> PyTree:
         """The part of the state that the loss takes, and that workers get in every round."""

@@ -29,14 +29,14 @@ class SelectedRows(NamedTuple):
 class RowSupply:
     """Selects a step's rows in a process that has all the data.
 
-    `sample` holds rows with which to compile a kernel, or to time it.
+    `leaves` are its arrays or columns. `sample` has rows with which to compile or time a kernel.
     """
 
     reads_ahead = False
 
     def __init__(self, sampler: Sampler, data: PyTree) -> None:
         self._sampler = sampler
-        self._leaves = self.sample = jax.tree.leaves(data)
+        self.leaves = self.sample = jax.tree.leaves(data)
 
     @property
     def has_rows(self) -> bool:
@@ -49,7 +49,7 @@ class RowSupply:
         else:
             _, positions, weights = locate_rows(shard, self._sampler.draw(step))
         ids = self._sampler.ids(positions)
-        return SelectedRows(self._leaves, self._indices(positions, ids), ids, weights)
+        return SelectedRows(self.leaves, self._indices(positions, ids), ids, weights)
 
     def expect(self, step: int, shard: Shard) -> None:
         """Announce the rows that a later step is likely to pick, so that they can be read ahead."""

@@ -15,6 +15,10 @@ from crjax.gradient.data_checks import refuse_masked
 from crjax.gradient.layout import PyTree
 from crjax.gradient.store import Store, holds_exactly, spread_rows
 
+READS_DIFFER = (
+    "The source gives other values when {part} is read again, so its holders would not agree on "
+    "it. Draw random changes in the loss, from its `keys` parameter."
+)
 # The methods that read many rows at once: PyTorch's and Hugging Face's, and Grain's.
 _BATCHED_READS = ("__getitems__", "_getitems")
 _READ_LOCK = threading.RLock()  # a source may seek in a file that it shares with another
@@ -70,29 +74,19 @@ class RowSource:
     def sample(self) -> list[np.ndarray]:
         """The first, middle and last rows, which are pickled with the source.
 
-        Reading them also checks that a row gives the same values each time it is read.
+        Reading them also shows whether the data set's method for many rows can be used, and gives
+        an early error if every read gives other values.
         """
         first = self._read_singly(self._sample_rows)
         if self._batch_method and not _are_close(first, self.read(self._sample_rows)):
             self._batch_method = None  # a subclass has overridden only `__getitem__`
         if not _are_close(first, self.read(self._sample_rows)):
-            raise InputError(
-                "The source gives other values when a row is read again, so its holders would not "
-                "agree on it. Draw random changes in the loss, from its `keys` parameter."
-            )
+            raise InputError(READS_DIFFER.format(part="a row"))
         return first
 
     def paths(self) -> list[str]:
         """The files that a worker has to be able to read, as far as they are known."""
         return self._rows.paths() if isinstance(self._rows, Store) else []
-
-    def check_same_here(self) -> None:
-        """Raises unless this process reads the same sample as the one that pickled the source."""
-        if not _are_close(self.sample, self.read(self._sample_rows)):
-            raise InputError(
-                f"The source's rows {self._sample_rows.tolist()} are not what the caller read. "
-                "Keep the same files on every host, and let a row depend on nothing but its number."
-            )
 
     @property
     def _sample_rows(self) -> np.ndarray:

@@ -112,20 +112,13 @@ class ProgramFailed(Message):
 # Between the root and each worker, about a job.
 
 
-class Mismatch(NamedTuple):
-    """How a worker's loss differs from the caller's."""
-
-    evidence: str
-    constant: int | None = None  # the index of the trace's constant that differs, if one does
-
-
 class Readiness(NamedTuple):
     """What a worker found while it prepared for a job."""
 
-    mismatch: Mismatch | None = None  # how its loss differs from the caller's
+    refusal: str | None = None  # why it would compute something else; it follows "Rank 3 runs"
     fallback: str | None = None  # why it does without mpi4jax
     trial_digest: bytes | None = None  # with `reproducible`: of its sum over a common group of rows
-    data_digest: bytes | None = None  # under a launcher: of the data that its own script passed
+    other_platform: str | None = None  # its own, if the job's program was not exported for that
 
 
 class Failure(NamedTuple):
@@ -134,7 +127,6 @@ class Failure(NamedTuple):
     text: str  # what follows "Rank 3" in the error message
     machine_cause: str | None = None
     """For an error that one machine may have alone, such as a full disk: which error it is."""
-    unusable_kernel: bool = False  # the worker cannot run the kernel that the root compiled
 
 
 @message
@@ -174,6 +166,13 @@ class ComputeTime(JobMessage):
     round: int
     rows: int
     seconds: float
+
+
+@message
+class RowsRead(JobMessage):
+    """What the worker has found in a few rows of its source, for the caller to compare."""
+
+    summaries: bytes  # pickled, so that the root need not import what they are made of
 
 
 @message

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.errors import InputError, suggestion
-from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import Objective, OptimizerStep
+from crjax.gradient.layout import Layout, Leaves
+from crjax.gradient.worker_update import WorkerUpdate
 from crjax.protocol.buffers import Pool, Segments, Terms, Vector, combine
 from crjax.protocol.node import AllReduceStep, Arithmetic, Link, SendSum
 from crjax.protocol.payload import LABEL_ENTRIES, Label
@@ -70,53 +70,40 @@ def _try_mpi4jax() -> None:
 
 
 class CompiledArithmetic(Arithmetic):
-    """The arithmetic for one objective. Later jobs with that objective reuse what it compiled.
+    """A worker's arithmetic. A later job that needs the same functions reuses them."""
 
-    Args:
-        objective: None if the root compiled it, which it never does for allreduce.
-        batch_rows: the rows of every batch, if they are all alike.
-    """
-
-    def __init__(
-        self,
-        transport: Transport,
-        *,
-        use_mpi4jax: bool,
-        objective: Objective | None,
-        batch_rows: int | None,
-    ) -> None:
+    def __init__(self, transport: Transport) -> None:
         self._transport = cast("MPITransport", transport)
-        self._use_mpi4jax, self._objective, self._batch_rows = use_mpi4jax, objective, batch_rows
-        self.optimizer_step: OptimizerStep | None = None
-        """Of the latest job, if its workers are to update the model themselves."""
-        self._sender: tuple[tuple[int, int], SendSum] | None = (
-            None  # with the channel that is compiled in
-        )
-        self._allreduce: _AllReduceAndUpdate | None = None
+        self.use("mpi4py")
+        # Each with all that is compiled into it.
+        self._sender: tuple[object, SendSum] | None = None
+        self._allreduce: tuple[object, _AllReduceAndUpdate] | None = None
+
+    def use(
+        self, library: str, update: WorkerUpdate | None = None, model: Layout | None = None
+    ) -> None:
+        """Take the next job's transport, and any update that is to be applied to such a model."""
+        self._use_mpi4jax, self._update, self._model = library == "mpi4jax", update, model
 
     def sum_sender(self, link: Link, plan: Plan, term_counts: Collection[int]) -> SendSum:
         if not self._use_mpi4jax:
             return super().sum_sender(link, plan, term_counts)
         parent = plan.ranks[plan.tree.parents[link.position]]
-        if self._sender is None or self._sender[0] != (plan.channel, parent):
-            sender = _mpi4jax_sender(self._transport, plan, parent, term_counts)
-            self._sender = (plan.channel, parent), sender
+        key = plan.channel, parent, set(term_counts), plan.sum_pieces, plan.dtype
+        if self._sender is None or self._sender[0] != key:
+            self._sender = key, _mpi4jax_sender(self._transport, plan, parent, term_counts)
         return self._sender[1]
 
     def allreduce_step(self, plan: Plan) -> AllReduceStep:
-        assert self._objective
-        if self._allreduce is None:
-            self._allreduce = _AllReduceAndUpdate(
-                self._transport,
-                plan,
-                use_mpi4jax=self._use_mpi4jax,
-                objective=self._objective,
-                optimizer_step=self.optimizer_step,
-                batch_rows=self._batch_rows,
+        update = self._update
+        key = self._use_mpi4jax, update and update.function.digest, plan.sum_pieces, plan.sum_dtype
+        if self._allreduce is None or self._allreduce[0] != key:
+            step = _AllReduceAndUpdate(
+                self._transport, plan, self._use_mpi4jax, update, self._model
             )
-        elif self.optimizer_step:
-            self._allreduce.optimizer_state = self.optimizer_step.state
-        return self._allreduce
+            self._allreduce = key, step
+        self._allreduce[1].optimizer_state = update.state if update else []
+        return self._allreduce[1]
 
 
 def _mpi4jax_sender(
@@ -163,51 +150,47 @@ class _AllReduceAndUpdate:
         self,
         transport: "MPITransport",
         plan: Plan,
-        *,
         use_mpi4jax: bool,
-        objective: Objective,
-        optimizer_step: OptimizerStep | None,
-        batch_rows: int | None,
+        update: WorkerUpdate | None,
+        model: Layout | None,
     ) -> None:
         self._transport, self._plan, self._use_mpi4jax = transport, plan, use_mpi4jax
-        self._views, self._totals = objective.model.views, Pool(plan.sum_size, plan.sum_dtype)
-        self.optimizer_state = optimizer_step.state if optimizer_step else None
+        self._model, self._totals = model if update else None, Pool(plan.sum_size, plan.sum_dtype)
+        self.optimizer_state: Leaves = update.state if update else []
 
         def finish_step(
-            leaves: list[jax.Array], state: PyTree, pieces: Sequence[jax.Array]
-        ) -> tuple[list[jax.Array], PyTree, jax.Array]:
-            """The next model's segments, the optimizer's next state, and the count of rows."""
+            leaves: Leaves, state: Leaves, pieces: Sequence[jax.Array]
+        ) -> tuple[Leaves, jax.Array]:
+            """The results of the update, and the count of rows."""
             if use_mpi4jax:
                 import mpi4jax
                 from mpi4py import MPI
 
                 pieces = [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in pieces]
-            if optimizer_step is None:
-                return [], state, pieces[-1][-1]
-            sums = jnp.concatenate(pieces)
-            segments, state = objective.apply_update(
-                optimizer_step, leaves, state, sums, batch_rows
-            )
-            return segments, state, pieces[-1][-1]
+            if update is None:
+                return [], pieces[-1][-1]
+            return update.function.plain(leaves, state, jnp.concatenate(pieces)), pieces[-1][-1]
 
-        if not plan.binned:
-            leaves = self._views(np.empty(plan.model_size, plan.dtype))
-            self._finish_step = quick_jit(
-                finish_step, [(leaves, self.optimizer_state, self._empty_pieces())]
-            )
+        self._finish_step = None
+        if use_mpi4jax or update:
+            leaves = self._model.views(np.empty(plan.model_size, plan.dtype)) if self._model else []
+            example = leaves, self.optimizer_state, self._empty_pieces()
+            self._finish_step = quick_jit(finish_step, [example])
 
     def __call__(self, model: Vector, pieces: list[np.ndarray], update: bool) -> Vector | None:
         if not self._use_mpi4jax:
             addends, pieces = pieces, self._empty_pieces()
             for addend, total in zip(addends, pieces, strict=True):
                 self._transport.allreduce(addend, total)
-        if self._plan.binned:
-            return None  # only the root updates, with the very function that other schemes use
-        segments, state, count = self._finish_step(self._views(model), self.optimizer_state, pieces)
-        if np.isnan(count) or not update:
+        if self._finish_step is None:
             return None
-        self.optimizer_state = state
-        return Segments(list(map(np.asarray, segments)))
+        leaves = self._model.views(model) if self._model else []
+        results, count = self._finish_step(leaves, self.optimizer_state, pieces)
+        if np.isnan(count) or not (update and self._model):
+            return None
+        segments = len(self._model.segments)
+        self.optimizer_state = results[segments:]
+        return Segments(list(map(np.asarray, results[:segments])))
 
     def _empty_pieces(self) -> list[np.ndarray]:
         vector = self._totals.take()

@@ -1,13 +1,13 @@
 """Cuts a HedgedReduce worker's claims into chunks, and measures what its calls cost."""
 
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from statistics import median
 from typing import NamedTuple
 
 from crjax.coding.minibatch import Sampler
 from crjax.coding.placement import BLOCKS, empty_blocks
-from crjax.gradient.kernel import Chunk, Kernel
+from crjax.gradient.kernel import Chunk, ChunkKind, Kernel
 from crjax.gradient.row_supply import RowSupply
 from crjax.protocol.hedged.claim_sizing import BUSY_CORES
 from crjax.protocol.messages import ComputeCost
@@ -67,7 +67,6 @@ class BlockChunker:
     Args:
         own_blocks: those that the worker computes when there are no stragglers.
         own_chunks: theirs, if they are the same in every step.
-        one_weight_lengths: the lengths for which the kernel is also compiled with a single weight.
     """
 
     def __init__(
@@ -79,12 +78,10 @@ class BlockChunker:
         workers: int,
         own_blocks: Sequence[int],
         own_chunks: Sequence[Chunk],
-        one_weight_lengths: Collection[int],
     ) -> None:
         self._kernel, self._supply, self._sampler, self._workers = kernel, supply, sampler, workers
         empty = empty_blocks(workers, sampler.units)
         self._own_blocks, self._own_chunks = set(own_blocks) - empty, own_chunks
-        self._one_weight_lengths = one_weight_lengths
         self._block_rows = sampler.size / (BLOCKS * workers - len(empty))
         self._overhead = CallOverhead(guess=self._block_rows)
 
@@ -99,17 +96,16 @@ class BlockChunker:
         kernel = self._kernel
         if not blocks:
             if self._supply.has_rows:
-                yield kernel.example(self._supply.sample, kernel.lengths[-1])
+                shortest = ChunkKind(kernel.lengths[-1], one_weight=kernel.shapes.binned)
+                yield kernel.example(self._supply.sample, shortest)
             return
         if self._own_chunks and self._own_blocks.issubset(blocks):
             yield from self._own_chunks
             if not (blocks := tuple(block for block in blocks if block not in self._own_blocks)):
                 return
         selected = self._supply.pick(step, self._sampler.shard_of_blocks(blocks, self._workers))
-        rows = len(selected.ids) - len(selected.ids) % kernel.group
-        for chunk in kernel.chunks(selected, self._cheapest(rows, kernel.lengths)):
-            has_one_weight = len(chunk.ids) in self._one_weight_lengths and chunk.weights.all()
-            yield chunk._replace(weights=chunk.weights[0, ...]) if has_one_weight else chunk
+        lengths = kernel.cheapest_lengths(len(selected.ids), call_rows=self._overhead.rows)
+        yield from kernel.chunks(selected, lengths)
 
     def cost(self, calls: Sequence[Call], seconds: float) -> ComputeCost:
         """The cost of a claim that has taken so long, and these calls."""
@@ -121,12 +117,3 @@ class BlockChunker:
             call_overhead=None if overhead is None else overhead / self._block_rows,
             core_seconds=sum(call.core_seconds for call in calls),
         )
-
-    def _cheapest(self, rows: int, lengths: Sequence[int]) -> list[int]:
-        """Chunks for these rows. What the longest leave is padded to one more, or cut shorter."""
-        longest, *shorter = lengths
-        whole, rest = divmod(rows, longest)
-        if not rest:
-            return [longest] * whole
-        endings = [[longest], self._cheapest(rest, shorter)] if shorter else [[longest]]
-        return [longest] * whole + min(endings, key=lambda x: sum(x) + len(x) * self._overhead.rows)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sized
 import numpy as np
 
 from crjax.errors import InputError, whole_number
+from crjax.gradient.problem import Problem
 
 _MOST_SHOWN = 10
 
@@ -29,8 +30,15 @@ def checked_missing(missing: Iterable[int], workers: int) -> set[int]:
     return ranks
 
 
-def checked_step(step: int, function: str, made_by: str) -> int:
+def checked_step(step: int | None, problem: Problem, function: str, made_by: str) -> int:
     """The step of a call to `function`, whose data was given to `made_by`."""
+    if step is None and problem.needs_step:
+        raise InputError(
+            f"{function} needs the step, which decides the minibatch and what the loss gets as "
+            f"keys or step. Call {function}(params, step=step), with a new step for each update."
+        )
+    if step is None:
+        return 0
     is_single_value = isinstance(step, str) or getattr(step, "shape", None) == ()
     if isinstance(step, Sized) and not is_single_value:
         raise InputError(

@@ -1,12 +1,16 @@
-"""Making sure that arrays which are sent again are still what the other workers were sent.
+"""Tells whether the caller's arrays are still what the workers were sent.
 
-The root keeps no copy of the caller's arrays, and the caller can change them in place.
+The root keeps no copy of those arrays, and the caller can change them in place.
 """
 
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import cast
 
+import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from crjax.errors import RunError
 
@@ -19,39 +23,62 @@ class Checksums:
 
     Args:
         name: the argument that the arrays came from, "data" or "frozen".
-        arrays: with None in place of one that cannot change.
+        flat: whether each entry counts as a row.
     """
 
-    def __init__(self, name: str, arrays: Sequence[Rows | None]) -> None:
-        self._name, self._arrays = name, arrays
-        self._recorded: dict[int, np.ndarray] | None = None
+    def __init__(self, name: str, leaves: Sequence[ArrayLike], flat: bool = False) -> None:
+        self._name, self._leaves, self._is_sent = name, leaves, False
+        self._arrays = [_mutable_rows(leaf, flat) for leaf in leaves]
+        self.form = [(np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves]
+        """The shapes and dtypes in which the arrays are sent."""
 
-    def record(self) -> None:
-        """Take the checksums, unless that has been done."""
-        if self._recorded is None:
-            self._recorded = {
-                index: _checksums(array, range(-(-len(array) // _block_rows(array))))
-                for index, array in enumerate(self._arrays)
-                if array is not None
-            }
+    @cached_property
+    def contents(self) -> list[Hashable]:
+        """What is equal for arrays with the same values, as they were when it was first read."""
+        return [
+            id(leaf) if array is None else _checksums(array, _blocks(array)).tobytes()
+            for leaf, array in zip(self._leaves, self._arrays, strict=True)
+        ]
+
+    def equals(self, other: "Checksums") -> bool:
+        return self is other or (self.form == other.form and self.contents == other.contents)
+
+    def note_sent(self) -> None:
+        """Take the checksums, with which whatever is sent from now on has to agree."""
+        self._is_sent = bool(self.contents)
 
     def check(self, index: int, rows: np.ndarray | slice) -> None:
-        """Raise if these rows of array number `index` have changed since `record`."""
+        """Raise if these rows of array number `index` have changed since `note_sent`."""
         array = self._arrays[index]
-        if self._recorded is None or array is None:
+        if not self._is_sent or array is None:
             return
         size = _block_rows(array)
         if isinstance(rows, slice):
             blocks = np.arange(rows.start // size, -(-min(rows.stop, len(array)) // size))
         else:
             blocks = np.unique(rows // size)
-        if not np.array_equal(_checksums(array, blocks.tolist()), self._recorded[index][blocks]):
+        recorded = np.frombuffer(cast(bytes, self.contents[index]), np.uint32)
+        if not np.array_equal(_checksums(array, blocks.tolist()), recorded[blocks]):
             raise RunError(
                 f"An array in {self._name} has changed in place since the workers got it. Some "
                 "of it has to be sent again now, and the gradient would mix old and new values. "
                 f"Pass a copy as {self._name}, or call cluster.use({self._name}=...) after each "
                 "change."
             )
+
+
+def _mutable_rows(leaf: ArrayLike, flat: bool) -> Rows | None:
+    """A view of the leaf's rows. A JAX array cannot change, and gives None."""
+    if isinstance(leaf, jax.Array):
+        return None
+    array = np.asarray(leaf)
+    if not flat:
+        return array
+    return array.reshape(-1) if array.flags.c_contiguous else array.flat
+
+
+def _blocks(array: Rows) -> range:
+    return range(-(-len(array) // _block_rows(array)))
 
 
 def _block_rows(array: Rows) -> int:

@@ -1,22 +1,27 @@
 """A worker's own gradient computation in one job, with the delays that the job injects."""
 
-import hashlib
 import math
+import pickle
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Protocol
 
-from crjax.gradient.kernel import Chunk, Kernel
-from crjax.gradient.objective import Objective
-from crjax.gradient.precompiled import Precompiled
-from crjax.host import machine
-from crjax.protocol.buffers import Segments, Vector
-from crjax.protocol.messages import ComputeCost, ComputeTime
+from crjax.gradient.checks.comparison import Schedule
+from crjax.gradient.data_identity import summarize
+from crjax.gradient.kernel import Chunk, ChunkKind, Kernel
+from crjax.host import compile_cache, machine
+from crjax.protocol.buffers import Segments
+from crjax.protocol.messages import ComputeCost, ComputeTime, RowsRead
 from crjax.protocol.node import RoundModel
 from crjax.protocol.transport import Transport
 from crjax.runtime.block_chunks import BlockChunker, Call
 from crjax.runtime.job import Job
 from crjax.runtime.shard_store import ShardStore
+from crjax.topology import usual_shard
+
+REPORTED_ROWS = 8
 
 
 class Messages(Protocol):
@@ -29,49 +34,27 @@ class Messages(Protocol):
         """Sleep without handling any, as a frozen rank would."""
 
 
-class KernelFactory(Protocol):
-    """Makes the kernel of a worker that computes up to `most_rows` rows, in so many `blocks`."""
-
-    def __call__(self, *, most_rows: int, blocks: int) -> Kernel: ...
-
-
 class _NotWanted(Exception):
     """Ends a computation during an injected delay."""
 
 
 class Computation:
-    """Runs the kernel over a worker's rows. Creating it compiles all that it will need."""
+    """Runs the kernel over a worker's rows."""
 
     def __init__(
-        self,
-        job: Job,
-        code: Objective | Precompiled | KernelFactory,
-        *,
-        store: ShardStore,
-        transport: Transport,
+        self, job: Job, kernel: Kernel, *, store: ShardStore, transport: Transport
     ) -> None:
         self._job, self._transport, self._shard = job, transport, store.shard
-        sampler, workers = job.sampler, job.plan.tree.workers
-        position = job.plan.ranks.index(transport.rank)
-        blocks = job.nodes.usual_blocks(position)
-        usual = sampler.shard_of_blocks(blocks, workers) if blocks else store.shard
-        most_rows, parts = sampler.max_rows(usual), len(blocks) if blocks else 1
-        if isinstance(code, Precompiled):
-            kernel = code.load(store.frozen)
-        elif isinstance(code, Objective):
-            kernel = Kernel.of(code, most_rows, blocks=parts, frozen=store.frozen)
-        else:
-            kernel = code(most_rows=most_rows, blocks=parts)
         self._kernel, self._supply = kernel, job.row_supply(store)
+        sampler, workers = job.sampler, job.plan.tree.workers
+        blocks = job.nodes.usual_blocks(job.plan.ranks.index(transport.rank))
+        usual, _ = usual_shard(store.shard, blocks, sampler, workers)
+        self._lengths = kernel.cheapest_lengths(sampler.max_rows(usual))
         self._usual_chunks: list[Chunk] | None = None  # kept if they are the same in every step
-        self._one_weight_lengths: set[int] = set()
         if sampler.full_batch and job.holds_rows:
-            even = isinstance(code, Objective) and code.prefers_one_weight
-            even &= len({rows.weight for rows in usual.ranges}) == 1
-            cut = kernel.one_weight_chunks if even else kernel.chunks
-            self._usual_chunks = kernel.place(list(cut(self._supply.pick(0, usual))))
-            if even and blocks:
-                self._one_weight_lengths = {len(self._usual_chunks[0].ids), *kernel.lengths[1:2]}
+            selected = self._supply.pick(0, usual)
+            chunks = kernel.chunks(selected, kernel.unpadded_lengths(selected))
+            self._usual_chunks = kernel.place(list(chunks))
         self._chunker: BlockChunker | None = None  # for a scheme whose rounds ask for blocks
         if blocks:
             self._chunker = BlockChunker(
@@ -81,20 +64,27 @@ class Computation:
                 workers=workers,
                 own_blocks=blocks,
                 own_chunks=self._usual_chunks or [],
-                one_weight_lengths=self._one_weight_lengths,
             )
-        if isinstance(code, Objective):
-            self._compile()
-        self._round = -1
+        self._round, self._reports = -1, Schedule()
         per_core = machine.workers_per_core()
         self._workers_per_core = per_core if per_core > 1 else 0.0
 
-    def trial_digest(self, model: Vector, group: Chunk) -> bytes:
-        """A digest of the sum over a group of rows. Adding it twice also compiles the addition."""
-        total = self._kernel.run(model, 0, [group, group])
-        assert total
-        digests = (hashlib.sha256(part.data).digest() for part in total.parts)
-        return hashlib.sha256(b"".join(digests)).digest()
+    def compile(self) -> None:
+        """Compile the kernel for each kind of chunk that a step may bring."""
+        kernel, shapes, ranges = self._kernel, self._kernel.shapes, self._shard.ranges
+        chunks = {chunk.kind: chunk for chunk in self._usual_chunks or []}
+        if ranges and (self._chunker or self._usual_chunks is None):
+            lengths = shapes.lengths if self._chunker else self._lengths
+            if ranges[-1].stop == self._job.sampler.rows:
+                lengths = [*lengths, *shapes.last_group_lengths]
+            kinds = [ChunkKind(rows, shapes.binned) for rows in lengths]
+            kinds += [ChunkKind(rows, True) for rows in shapes.one_weight_lengths & set(lengths)]
+            chunks |= {kind: kernel.example(self._supply.sample, kind) for kind in set(kinds)}
+        in_order, rank = deque(sorted(chunks)), self._transport.rank
+        in_order.rotate(rank)  # so that workers which take turns begin with different kinds
+        for kind in in_order:
+            with compile_cache.in_turn(f"{kind.rows}-{kind.one_weight}"):
+                kernel.compile(chunks[kind])
 
     def compute(
         self, model: RoundModel, messages: Messages
@@ -104,6 +94,8 @@ class Computation:
         The sum is None if it ceased to be wanted.
         """
         began, is_first, self._round = time.monotonic(), self._round < model.round, model.round
+        if is_first and not self._job.holds_rows:
+            self._reports.run_if_due(partial(self._report_rows, model.step))
         if is_first and self._chunker:
             self._chunker.begin_round(model.step, model.blocks or ())
         if is_first and (seconds := self._job.delays.pause(self._transport.rank, model.step)):
@@ -131,7 +123,7 @@ class Computation:
         if self._usual_chunks is None:
             selected = self._supply.pick(model.step, self._shard)
             self._supply.expect(model.step + 1, self._shard)
-            chunks, rows = self._kernel.chunks(selected), len(selected.ids)
+            chunks, rows = self._kernel.chunks(selected, self._lengths), len(selected.ids)
         else:
             chunks, rows = self._usual_chunks, len(self._shard)
         running = time.monotonic()
@@ -158,19 +150,11 @@ class Computation:
                 raise _NotWanted
             calls.append(Call(len(chunk.ids), time.monotonic() - began, core_seconds))
 
-    def _compile(self) -> None:
-        """Compile the kernel for one chunk of each kind that a step may bring."""
-        kernel, ranges = self._kernel, self._shard.ranges
-        chunks = list(self._usual_chunks or [])
-        if ranges and (self._chunker or self._usual_chunks is None):
-            has_last_group = ranges[-1].stop == self._job.sampler.rows
-            lengths = [*kernel.lengths, *(kernel.last_group_lengths if has_last_group else [])]
-            chunks += [kernel.example(self._supply.sample, length) for length in lengths]
-        for length in self._one_weight_lengths:
-            chunk = kernel.example(self._supply.sample, length)
-            chunks.append(chunk._replace(weights=chunk.weights[0, ...]))
-        for chunk in {chunk.kind: chunk for chunk in chunks}.values():
-            kernel.lower(chunk).compile()
+    def _report_rows(self, step: int) -> bool:
+        """Tell the root what a few of the step's rows are in this worker's source."""
+        found = summarize(self._supply.leaves, self._job.sampler.some_rows(step, REPORTED_ROWS))
+        self._transport.send_message(0, RowsRead(self._job.plan.job, pickle.dumps(found)))
+        return True
 
     def _add_delay(self, began: float, rows: int, step: int, messages: Messages) -> bool:
         """Wait until these rows have taken as long as the injected slowness requires.

@@ -255,10 +255,9 @@ class Coordinator:
         self._installed |= change.installed()
         self.topology, self._active, self._rows_moved = change.topology, change.ranks, change.rows
         left_out = change.job.plan.absent - self.detector.dead
-        if self._heals or left_out:  # only then is anything sent a second time
-            change.spec.data_checksums.record()
-            change.spec.frozen_checksums.record()
-        else:
+        change.spec.data_checksums.note_sent()
+        change.spec.frozen_checksums.note_sent()
+        if not (self._heals or left_out):
             self._note_status(self._root.stop_monitoring())
         if self._heals:
             self._report_if_healed()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from jax.errors import JaxRuntimeError
 
-from crjax.errors import InputError, UnusableKernel
+from crjax.errors import InputError
 from crjax.protocol.messages import Failure
 from crjax.schemes import Scheme
 
@@ -25,8 +25,7 @@ def describe_failure(error: BaseException, loading_rows: bool = False) -> Failur
     else:
         lines = "".join(traceback.format_exception(error))
         text = f"raised an exception.\n\n{lines[-TRACEBACK_CHARACTERS:]}"
-    cause = machine_cause(error)
-    return Failure(text, cause, unusable_kernel=isinstance(error, UnusableKernel) and not cause)
+    return Failure(text, machine_cause(error))
 
 
 def machine_cause(error: BaseException) -> str | None:

@@ -1,5 +1,6 @@
 """What the root sends a worker after its rows: the code, the tree, and how to run them."""
 
+import hashlib
 import importlib
 import os
 import sys
@@ -10,14 +11,16 @@ import jax
 import numpy as np
 
 from crjax.coding.minibatch import Sampler
-from crjax.gradient.checks.agreement import LossFingerprint
+from crjax.errors import Disagreement
+from crjax.gradient.data_identity import SAME_ROWS_ADVICE, DataIdentity, RowSummary, summary_of
 from crjax.gradient.jaxprs import jax_settings
-from crjax.gradient.kernel import Chunk
+from crjax.gradient.kernel import Chunk, Kernel
 from crjax.gradient.layout import Layout
-from crjax.gradient.objective import Objective, OptimizerStep
 from crjax.gradient.pickling import load_code
-from crjax.gradient.precompiled import Precompiled
+from crjax.gradient.program import Program
 from crjax.gradient.row_supply import HeldRows, ReadAhead, RowSupply
+from crjax.gradient.traced_function import PICKLED_LOSS_ADVICE
+from crjax.gradient.worker_update import WorkerUpdate
 from crjax.protocol.node import Nodes
 from crjax.protocol.plan import Plan
 from crjax.runtime.shard_store import ShardStore
@@ -25,13 +28,42 @@ from crjax.simulation.delays import Delays
 from crjax.topology import Topology
 
 
-class JobCode(NamedTuple):
-    """The part of a job that may need the user's modules."""
+class Trial(NamedTuple):
+    """A model and a chunk that every worker computes, for what a program does not fix.
 
-    objective: Objective | Precompiled | None = None  # None: the last job's, as it is compiled
-    optimizer_step: OptimizerStep | None = None
-    loss_fingerprint: LossFingerprint | None = None
-    trial: tuple[np.ndarray, Chunk] | None = None  # with `reproducible`: a model and a group
+    Under `reproducible` that is the rounding, and for a pickled loss the Python code that it calls.
+    """
+
+    model: np.ndarray
+    chunk: Chunk
+    expected: RowSummary | None = None  # for a pickled loss: the caller's `summary`
+    tolerance: float = 0.0
+
+    def summary(self, kernel: Kernel) -> RowSummary:
+        """A few numbers that stand for the chunk's sum."""
+        return summary_of([np.concatenate(kernel.call(self.model, 0, self.chunk))[:-1]])
+
+    def run(self, kernel: Kernel) -> bytes | None:
+        """On a worker: raise unless it gets what is expected. Binned sums give a digest."""
+        if self.expected and not self.expected.matches(self.summary(kernel), self.tolerance):
+            raise Disagreement(
+                f"the loss gets other results from the same rows. {PICKLED_LOSS_ADVICE}"
+            )
+        if not kernel.shapes.binned:
+            return None
+        total = kernel.run(self.model, 0, [self.chunk] * 2)  # twice, to compile the addition too
+        assert total
+        return hashlib.sha256(
+            b"".join(hashlib.sha256(x.data).digest() for x in total.parts)
+        ).digest()
+
+
+class JobCode(NamedTuple):
+    """The part of a job that stays the same on every tree."""
+
+    program: Program
+    update: WorkerUpdate | None
+    trial: Trial | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,9 +76,11 @@ class Job:
     frozen_leaves: int
     """How many frozen arrays the loss takes."""
     code: bytes = b""
-    """A `JobCode`, pickled apart so that a failure to load it can be reported as the user's."""
+    """A `JobCode`, pickled apart since it may need `module_path`. Empty if the worker has it."""
     source: bytes | None = None
-    """The source, pickled in the same way, if the workers read their rows themselves."""
+    """The source and its `DataIdentity`, pickled likewise, if workers read their own rows."""
+    script_data: DataIdentity | None = None
+    """Under a launcher: what the script has passed as data on rank 0."""
     transport: str = "mpi4py"
     """With "auto", mpi4jax where it works."""
     delays: Delays = field(default_factory=Delays)
@@ -80,8 +114,9 @@ class Job:
         """On a worker, after `load_code`: where it finds the rows of a step."""
         if self.source is None:
             return HeldRows(self.sampler, store.leaves, store.shard)
-        source = load_code(self.source)
-        source.check_same_here()
+        source, identity = load_code(self.source)
+        if part := identity.difference(source.as_columns()):
+            raise Disagreement(f"{part} is not what the caller has read. {SAME_ROWS_ADVICE}")
         return ReadAhead(self.sampler, source)
 
 

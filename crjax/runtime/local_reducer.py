@@ -9,10 +9,11 @@ import numpy as np
 from crjax.coding.tree import Decodings
 from crjax.errors import TooManyStragglers, name_ranks
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.prepared import PreparedProblem, prepare
 from crjax.gradient.problem import Problem
+from crjax.gradient.program import shapes_for_tree
 from crjax.gradient.row_supply import RowSupply
+from crjax.gradient.worker_update import OptimizerStep
 from crjax.protocol.buffers import Segments, as_floats
 from crjax.protocol.local_round import run_local_round
 from crjax.protocol.node import WorkSummary
@@ -38,13 +39,19 @@ class LocalReducer:
         self._prepared: PreparedProblem | None = None
 
     def __call__(
-        self, params: PyTree, missing: Iterable[int] = (), step: int = 0, *, state: PyTree = None
+        self,
+        params: PyTree,
+        missing: Iterable[int] = (),
+        step: int | None = None,
+        *,
+        state: PyTree = None,
     ) -> tuple[PyTree, PyTree]:
         """The loss and its gradient, where the ranks in `missing` never answer."""
         ranks = checked_missing(missing, self.scheme.workers)
-        step = checked_step(step, function="f", made_by="coded_value_and_grad")
+        step = checked_step(step, self.problem, function="f", made_by="coded_value_and_grad")
         self.problem.loss.require("state", state)
         round = self.reduce(params, step, state, missing=ranks)
+        round.prepared.check_if_due(params, step, state)
         return round.prepared.value_and_grad(round.sums)
 
     def prepare(
@@ -53,16 +60,19 @@ class LocalReducer:
         earlier = self._prepared or self._given
         prepared = prepare(self.problem, params, state, earlier=earlier, one_process=True)
         if prepared is not self._prepared:
-            self._prepared, self._kernel = prepared, prepared.common_kernel()
+            problem, objective = prepared.problem, prepared.objective
+            program = prepared.traced.program(shapes_for_tree(objective, problem.topology))
+            self._prepared, self.scheme = prepared, problem.scheme
+            self._kernel = program.kernel(problem.frozen_leaves)
             plan = Plan.make(
                 self.scheme.tree,
-                dtype=prepared.objective.dtype,
+                dtype=objective.dtype,
                 model_segments=[slice(0, 1)],  # the kernel takes the real model directly
-                sum_segments=prepared.objective.sum_layout.segments,
+                sum_segments=objective.sum_layout.segments,
                 networked=False,
-                binned=self.problem.reproducible,
+                binned=problem.reproducible,
             )
-            self._plan = replace(plan, small=True, units=self.problem.sampler.units)
+            self._plan = replace(plan, small=True, units=problem.sampler.units)
         return prepared
 
     def reduce(
@@ -82,11 +92,11 @@ class LocalReducer:
             summary: who is to compute which blocks, as a simulation has found.
             decodings: those of a custom code, as a simulation has found them.
         """
-        problem, nodes = self.problem, self.scheme.nodes
+        prepared, plan = self.prepare(params, state), self._plan
+        problem, nodes = prepared.problem, self.scheme.nodes
         missing = set(missing)
         decodings = decodings or self._decodings(missing)
         workers = nodes.workers_used(self.scheme.tree, missing, decodings)
-        prepared, plan = self.prepare(params, state), self._plan
         if is_custom := self.scheme.has_custom_code:  # it may count the workers that it leaves out
             plan = replace(plan, tree=plan.tree.decoding_as(decodings))
         model = prepared.objective.pack(params, problem.sent(state))
@@ -167,7 +177,7 @@ def coded_value_and_grad(
         batch_size: rows in a step; by default all of them.
         seed: for minibatches and keys.
         has_aux: the loss returns (loss, aux), where aux holds means or values per row.
-        check_loss: refuse a loss that is not a mean over independent rows.
+        check_loss: refuse a loss that is not a mean over independent rows, now or later.
         group_size: the loss gets so many rows at a time, and may mix them. The objective is the
             mean of the groups' losses, by their rows.
         frozen: a pytree that the loss gets as `frozen`, traced and with no gradient.
@@ -177,9 +187,10 @@ def coded_value_and_grad(
             stragglers. Rows go in groups of `group_size`, or of about √batch_size.
 
     Returns:
-        `f(params, missing=(), step=0, state=None)`, which is over `f.rows(step)` in the groups
-        `f.groups(step)`. `state` is like `frozen`, but may change from call to call. A parent that
-        cannot decode without the ranks in `missing` is missing too; if the root cannot, it raises
+        `f(params, missing=(), step=None, state=None)`, which is over `f.rows(step)` in the groups
+        `f.groups(step)`. It needs `step` if there is a `batch_size`, or if the loss takes `keys` or
+        `step`. `state` is like `frozen`, but may change from call to call. A parent that cannot
+        decode without the ranks in `missing` is missing too; if the root cannot, it raises
         `TooManyStragglers`.
 
     Examples:

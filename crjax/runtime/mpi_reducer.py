@@ -6,14 +6,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from crjax.errors import InputError, RunError, UnusableKernel, WorkerDied, WorkerError, flag, log
-from crjax.gradient.dataset import row_bytes
+from crjax.errors import Disagreement, InputError, RunError, WorkerDied, WorkerError, flag, log
+from crjax.gradient.data_identity import DataIdentity
+from crjax.gradient.dataset import as_rows, row_bytes
 from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.gradient.source import source_of
+from crjax.gradient.worker_update import OptimizerStep
 from crjax.host import machine
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol.buffers import Pool
@@ -28,7 +29,7 @@ from crjax.runtime.job_installer import JobInstaller, JobRequest
 from crjax.runtime.launch.rank_group import RankGroup, RankOptions, check_ranks
 from crjax.runtime.reconfiguration import JobSpec
 from crjax.runtime.reducer import Round
-from crjax.runtime.round_checks import check_round
+from crjax.runtime.round_checks import check_round, check_rows_read
 from crjax.simulation.delays import Delays, read_delays
 from crjax.topology import Topology
 
@@ -40,7 +41,8 @@ class MPIReducer:
     takes up the current `delays` and `timed`.
 
     Args:
-        data_digest, prepared: as for `JobInstaller`. The other options are `Cluster`'s.
+        compares_data: whether the workers' own scripts have passed data too, under a launcher.
+        prepared: as for `JobInstaller`. The other options are `Cluster`'s.
     """
 
     now = staticmethod(time.perf_counter)
@@ -54,7 +56,7 @@ class MPIReducer:
         survive_crashes: bool = False,
         heal: bool = False,
         hosts: HostsOption | None = None,
-        data_digest: bytes | None = None,
+        compares_data: bool = False,
         prepared: PreparedProblem | None = None,
     ) -> None:
         self._heal: bool = flag("heal", heal)
@@ -71,7 +73,7 @@ class MPIReducer:
             may_fall_back=(transport, chosen) == ("auto", "mpi4jax"),
             heal=self._heal,
             networked=hosts is not None or not machine.all_share_memory(),
-            data_digest=data_digest,
+            script_data=_identity(problem.data) if compares_data else None,
             prepared=prepared,
         )
         workers = problem.scheme.workers
@@ -115,11 +117,21 @@ class MPIReducer:
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
     ) -> PreparedProblem:
         optimizer_step = self._for_workers(optimizer_step, state)
-        try:
-            return self._prepare(params, state, optimizer_step)
-        except UnusableKernel as error:
-            self._installer.stop_sharing_kernels(error)
-            return self._prepare(params, state, optimizer_step)
+        while True:  # it takes a second try if workers have another kind of device
+            prepared = self._installer.prepare(self.problem, params, state)
+            if self._installer.is_installed(prepared, optimizer_step):
+                return prepared
+            self._sums = Pool(prepared.objective.sum_layout.size, prepared.objective.dtype)
+            request = JobRequest(
+                prepared,
+                optimizer_step,
+                model_leaves=plain_leaves((params, self.problem.sent(state))),
+                delays=self.delays,
+                timed=self.timed,
+            )
+            self._installer.install(request, self._start_job)
+            if self._hosts and self._installer.is_installed(prepared, optimizer_step):
+                self._hosts.accept_job()
 
     def reduce(
         self,
@@ -128,12 +140,33 @@ class MPIReducer:
         state: PyTree = None,
         optimizer_step: OptimizerStep | None = None,
     ) -> Round:
-        optimizer_step = self._for_workers(optimizer_step, state)
+        prepared = self.prepare(params, state, optimizer_step)
+        updates = self._for_workers(optimizer_step, state) and self._installer.workers_update
+        sums = self._sums.take()
+        model = prepared.objective.pack(params, self.problem.sent(state))
+        with self._using_ranks() as ranks:
+            reduce = self._connect(ranks).reduce
+            reduced = ranks.await_round(reduce, model, step, evaluation_only=not updates, out=sums)
+        coordinator = self._coordinator
+        assert coordinator and coordinator.topology
+        self.used = tuple(reduced.used)
         try:
-            return self._reduce(params, step, state, optimizer_step)
-        except UnusableKernel as error:
-            self._installer.stop_sharing_kernels(error)
-            return self._reduce(params, step, state, optimizer_step)
+            check_rows_read(prepared.data, reduced.rows_read, ranks.processes)
+        except Disagreement:
+            self._installer.forget_job()  # so that a later call is not accepted unchecked
+            raise
+        metrics = check_round(
+            prepared,
+            step=step,
+            sums=sums,
+            summary=reduced.summary,
+            decodings=reduced.decodings,
+            topology=coordinator.topology,
+        )
+        heal = {"heal": coordinator.heal} if coordinator.heal else {}
+        return Round(
+            prepared, sums, self.used, metrics | heal | self._host_metrics(coordinator.topology)
+        )
 
     def describe_ranks(self) -> list[dict[str, Any]]:
         """`Problem.describe_ranks` for the current tree. It also works after `close`."""
@@ -142,7 +175,7 @@ class MPIReducer:
                 self._connect(ranks)
                 ranks.connect()
         assert self._connected and self._coordinator
-        processes, problem = self._connected.processes, self.problem
+        processes, problem = self._connected.processes, self._installer.as_run(self.problem)
         topology = self._coordinator.topology if self._heal else None
         return problem.describe_ranks(
             processes, topology or self._coordinator.first_tree(problem.topology)
@@ -173,52 +206,8 @@ class MPIReducer:
             return None
         # Only the root knows the next state, and only it turns binned sums into floats.
         needs_root = problem.sent(state) is not None or problem.reproducible
+        needs_root |= problem.loss.properties.after_forward is not None
         return None if needs_root else optimizer_step
-
-    def _prepare(
-        self, params: PyTree, state: PyTree, optimizer_step: OptimizerStep | None
-    ) -> PreparedProblem:
-        prepared = self._installer.prepare(self.problem, params, state)
-        if not self._installer.is_installed(prepared, optimizer_step):
-            self._sums = Pool(prepared.objective.sum_layout.size, prepared.objective.dtype)
-            request = JobRequest(
-                prepared,
-                optimizer_step,
-                model_leaves=plain_leaves((params, self.problem.sent(state))),
-                delays=self.delays,
-                timed=self.timed,
-            )
-            self._installer.install(request, self._start_job)
-            if self._hosts:
-                self._hosts.accept_job()
-        return prepared
-
-    def _reduce(
-        self, params: PyTree, step: int, state: PyTree, optimizer_step: OptimizerStep | None
-    ) -> Round:
-        prepared = self._prepare(params, state, optimizer_step)
-        sums = self._sums.take()
-        model = prepared.objective.pack(params, self.problem.sent(state))
-        with self._using_ranks() as ranks:
-            reduce = self._connect(ranks).reduce
-            reduced = ranks.await_round(
-                reduce, model, step, evaluation_only=optimizer_step is None, out=sums
-            )
-        coordinator = self._coordinator
-        assert coordinator and coordinator.topology
-        self.used = tuple(reduced.used)
-        metrics = check_round(
-            prepared,
-            step=step,
-            sums=sums,
-            summary=reduced.summary,
-            decodings=reduced.decodings,
-            topology=coordinator.topology,
-        )
-        heal = {"heal": coordinator.heal} if coordinator.heal else {}
-        return Round(
-            prepared, sums, self.used, metrics | heal | self._host_metrics(coordinator.topology)
-        )
 
     def _host_metrics(self, topology: Topology) -> dict[str, Any]:
         """The metrics `hosts` and `placement`, unless the workers simply share one machine."""
@@ -283,6 +272,10 @@ class MPIReducer:
             if isinstance(error, WorkerDied):
                 raise WorkerDied(f"{error} {survival_advice(self.problem.scheme)}") from None
             raise
+
+
+def _identity(data: PyTree) -> DataIdentity:
+    return DataIdentity.of(as_rows(data, by_name=True)[0])
 
 
 def _bytes_on_workers(problem: Problem) -> int:

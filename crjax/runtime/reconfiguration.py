@@ -9,18 +9,16 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax.typing import ArrayLike
 
 from crjax.coding.allocation import Shard
 from crjax.gradient.layout import PyTree
-from crjax.gradient.pickling import dump_code
 from crjax.gradient.problem import Version
 from crjax.gradient.source import source_of
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Submit
-from crjax.runtime.checksums import Checksums, Rows
-from crjax.runtime.job import Job, JobCode
+from crjax.runtime.checksums import Checksums
+from crjax.runtime.job import Job
 from crjax.runtime.reassignment import reassign, rows_to_move
 from crjax.runtime.replies import NextJob, WorkerStatus
 from crjax.runtime.shard_store import (
@@ -43,35 +41,37 @@ class JobSpec:
     """What a job consists of, whichever ranks it is installed on."""
 
     full: Topology  # over all the workers
-    version: Version  # tells which rows and frozen arrays a worker can keep from an earlier job
+    version: Version  # shows, with no checksum, that rows or frozen arrays are an earlier job's
     data: PyTree
     frozen: list[ArrayLike]
-    job_for: Callable[[Topology], Job]  # may take as long as compiling
+    job_for: Callable[[Topology], Job]
     validate: Callable[[dict[int, Readiness]], None]
     """Raises if the workers of a new tree do not compute what the caller would."""
-    code_update: bytes = dump_code(JobCode())
-    """Sent in place of the job's code to a worker that has compiled that code already."""
     data_checksums: Checksums = field(init=False)
     frozen_checksums: Checksums = field(init=False)
 
     def __post_init__(self) -> None:
         rows = [] if source_of(self.data) else jax.tree.leaves(self.data)
         self.data_checksums = Checksums("data", rows)
-        self.frozen_checksums = Checksums("frozen", [*map(_mutable_entries, self.frozen)])
+        self.frozen_checksums = Checksums("frozen", self.frozen, flat=True)
 
     def follow(self, earlier: "JobSpec") -> None:
-        """Keep the checksums of the arrays that workers keep from the `earlier` job."""
-        if self.version.rows == earlier.version.rows:
-            self.data_checksums = earlier.data_checksums
-        if self.version.frozen == earlier.version.frozen:
-            self.frozen_checksums = earlier.frozen_checksums
+        """Keep the checksums of the arrays that are the same version as the `earlier` job's."""
+        rows, frozen = earlier.data_checksums, earlier.frozen_checksums
+        if (self.version.rows, self.data_checksums.form) == (earlier.version.rows, rows.form):
+            self.data_checksums = rows
+        if (self.version.frozen, self.frozen_checksums.form) == (
+            earlier.version.frozen,
+            frozen.form,
+        ):
+            self.frozen_checksums = frozen
 
-
-def _mutable_entries(leaf: object) -> Rows | None:
-    """A flat view of a NumPy array. JAX arrays and numbers cannot change, and give None."""
-    if not isinstance(leaf, np.ndarray):
-        return None
-    return leaf.reshape(-1) if leaf.flags.c_contiguous else leaf.flat
+    def has_rows_of(self, other: "JobSpec") -> bool:
+        """Whether a worker can keep the rows that it has from that job."""
+        ours, theirs = self.full.sampler, other.full.sampler
+        same_order = (type(ours), ours.seed) == (type(theirs), theirs.seed)
+        in_memory = not source_of(self.data)
+        return same_order and in_memory and self.data_checksums.equals(other.data_checksums)
 
 
 class Installed(NamedTuple):
@@ -79,7 +79,6 @@ class Installed(NamedTuple):
 
     spec: JobSpec
     shard: Shard
-    code: bytes
 
 
 class Reconfiguration:
@@ -108,7 +107,7 @@ class Reconfiguration:
         self._held = {
             rank: previous.shard
             for rank, previous in self._installed.items()
-            if previous.spec.version.rows == spec.version.rows and not source_of(spec.data)
+            if spec.has_rows_of(previous.spec)
         }
 
         def form_tree() -> Topology:
@@ -126,7 +125,7 @@ class Reconfiguration:
         has_frozen = {
             rank
             for rank, previous in self._installed.items()
-            if previous.spec.version.frozen == spec.version.frozen
+            if spec.frozen_checksums.equals(previous.spec.frozen_checksums)
         }
         self._lacking_frozen = sorted(ranks - has_frozen)
         self._frozen_parts = frozen_updates(
@@ -161,7 +160,7 @@ class Reconfiguration:
     def installed(self) -> dict[int, Installed]:
         """What each rank has once it is ready."""
         shards = self.topology.shards
-        return {rank: Installed(self.spec, shards[rank], self.job.code) for rank in self.ranks}
+        return {rank: Installed(self.spec, shards[rank]) for rank in self.ranks}
 
     def give_up(self) -> None:
         self._job.cancel()
@@ -226,6 +225,6 @@ class Reconfiguration:
             )
         while not self.planned:
             yield None
-        code = spec.code_update if previous and previous.code is self.job.code else self.job.code
+        code = b"" if previous and previous.spec is spec else self.job.code
         self._job_in_flight.add(rank)
         yield replace(self.job, code=code)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
+from crjax.gradient.worker_update import OptimizerStep
 
 
 class Round(NamedTuple):

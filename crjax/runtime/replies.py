@@ -1,5 +1,6 @@
 """What `Root` returns to the caller, who may be in another process."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from crjax.coding.tree import Decodings
@@ -44,3 +45,4 @@ class Reduced(NamedTuple):
     summary: WorkSummary | None
     status: WorkerStatus | None
     decodings: Decodings | None = None
+    rows_read: Sequence[tuple[int, bytes]] = ()  # the ranks and contents of new `RowsRead` messages

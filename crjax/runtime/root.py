@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from crjax.errors import UnusableKernel, WorkerError
+from crjax.errors import WorkerError
 from crjax.host.process_identity import ProcessIdentity, kill_if_local
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol import messages
@@ -92,6 +92,7 @@ class Root:
         self._plan: Plan | None = None
         self._node: RootNode | None = None  # None once the job has stopped
         self._compute_times: list[tuple[int, float]] = []
+        self._rows_read: list[tuple[int, bytes]] = []  # since the last round ended
         self._blocked: dict[int, list[int]] = {}
         # The next job.
         self._next_job = 1
@@ -166,7 +167,7 @@ class Root:
         assert plan.job == self._next_job
         if self._node:
             self._node.stop()
-        self._plan, self._job, self._compute_times = plan, plan.job, []
+        self._plan, self._job, self._compute_times, self._rows_read = plan, plan.job, [], []
         self._base_jobs |= dict.fromkeys(set(plan.ranks[1:]) - plan.absent, plan.job)
         self._binned_sum = np.empty(plan.sum_size * plan.binned, plan.sum_dtype)
         self.new_job()
@@ -195,7 +196,8 @@ class Root:
                 if plan.binned:
                     as_floats(self._binned_sum, out)
                 used = sorted(plan.ranks[position] for position in result.used)
-                return Reduced(used, result.summary, self._status_if_needed(), result.decodings)
+                status, rows_read, self._rows_read = self._status_if_needed(), self._rows_read, []
+                return Reduced(used, result.summary, status, result.decodings, rows_read)
             self._wait()
         self._raise_error()
         awaited = [plan.ranks[position] for position in node.awaited_children()]
@@ -265,6 +267,8 @@ class Root:
                 self._on_failure(peer, message.job, message.failure)
             case messages.ComputeTime() if message.job == self._job:
                 self._compute_times.append((message.rows, message.seconds))
+            case messages.RowsRead() if message.job == self._job:
+                self._rows_read.append((peer, message.summaries))
             case messages.Blocked() if message.round == self._round:
                 self._blocked[peer] = message.ranks
 
@@ -280,8 +284,7 @@ class Root:
         if self._heal and failure.machine_cause:
             self._machine_failures[rank] = failure
         else:
-            kind = UnusableKernel if failure.unusable_kernel else WorkerError
-            self._error = kind(f"Rank {rank}{self._on_host(rank)} {failure.text}")
+            self._error = WorkerError(f"Rank {rank}{self._on_host(rank)} {failure.text}")
             self._error.rank = rank
             self._failed_jobs.add(job)
 

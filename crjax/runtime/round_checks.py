@@ -1,12 +1,16 @@
 """The root's checks of each round's sum, and the metrics of who computed what."""
 
+import pickle
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from crjax.coding.matrices import RELATIVE_TOLERANCE
 from crjax.coding.tree import Decodings
-from crjax.errors import NoWeight, RunError
+from crjax.errors import Disagreement, NoWeight, RunError
+from crjax.gradient.data_identity import SAME_ROWS_ADVICE, differing_row, summarize
+from crjax.gradient.layout import PyTree
 from crjax.gradient.prepared import PreparedProblem
 from crjax.protocol.node import WorkSummary
 from crjax.runtime.row_weights import row_weights
@@ -41,13 +45,14 @@ def check_round(
         chunk_rows=objective.chunk_rows,
         workers=prepared.problem.scheme.workers,
     )
-    if objective.weighted and sums[objective.weight_entry] == 0:
+    totals = objective.weight_totals(sums)
+    if totals and not any(totals):
         if not (decodings and metrics.get("decoding_error")):
             raise NoWeight(
                 f"The weights of the Weighted loss add up to 0 over step {step}'s batch, so it has "
                 "no mean. Check the mask, drop the rows that have no weight, or raise batch_size."
             )
-        sums[objective.weight_entry] = 1  # the code has lost those rows, so the gradient is 0
+        totals[0][:] = 1  # the code has lost those rows, so the gradient is 0
     return metrics
 
 
@@ -90,6 +95,22 @@ def check_sums(
         raise error
     sums[-1] = rows  # free of a code's rounding
     return _work_metrics(topology, workers, step, summary) if summary else metrics
+
+
+def check_rows_read(
+    data: PyTree, reports: Sequence[tuple[int, bytes]], processes: Mapping[int, tuple[str, int]]
+) -> None:
+    """Raise unless the rows that workers have reported from their source are the caller's too."""
+    if not reports:
+        return
+    by_rank = [(rank, pickle.loads(summaries)) for rank, summaries in reports]
+    own = summarize(data, {row for _, summaries in by_rank for row in summaries})
+    for rank, summaries in by_rank:
+        if row := differing_row(own, summaries):
+            raise Disagreement(
+                f"Rank {rank} runs on the host {processes[rank][0]}, where {row} of the source is "
+                f"not what the caller reads. {SAME_ROWS_ADVICE}"
+            )
 
 
 def _rounding_error(

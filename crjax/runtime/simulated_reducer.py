@@ -6,9 +6,9 @@ import socket
 import numpy as np
 
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
+from crjax.gradient.worker_update import OptimizerStep
 from crjax.runtime.local_reducer import LocalReducer
 from crjax.runtime.reducer import Round
 from crjax.simulation.events import EventClock
@@ -41,11 +41,19 @@ class SimulatedReducer:
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
     ) -> PreparedProblem:
-        return self._local.prepare(params, state, optimizer_step)
+        prepared = self._local.prepare(params, state, optimizer_step)
+        # The precision of the loss may have changed the code.
+        if prepared.problem.scheme is not self._timed_problem.scheme:
+            self._set_clock(prepared.problem)
+        return prepared
 
     def _install(self, problem: Problem, prepared: PreparedProblem | None = None) -> None:
-        self._local, model = LocalReducer(problem, prepared), self._model
-        scheme, sampler = problem.scheme, problem.sampler
+        self._local = LocalReducer(problem, prepared)
+        self._set_clock(problem)
+
+    def _set_clock(self, problem: Problem) -> None:
+        scheme, sampler, model = problem.scheme, problem.sampler, self._model
+        self._timed_problem = problem
         held = np.array([0, *map(len, problem.shards.values())])
         shard_rows = held * sampler.size / sampler.rows
         self._clock: Clock | EventClock
@@ -63,6 +71,7 @@ class SimulatedReducer:
         state: PyTree = None,
         optimizer_step: OptimizerStep | None = None,
     ) -> Round:
+        self.prepare(params, state)
         if isinstance(self._clock, EventClock):
             seconds, result = self._clock.play(step)
             self._seconds += seconds
@@ -84,4 +93,4 @@ class SimulatedReducer:
 
     def describe_ranks(self) -> list[dict[str, object]]:
         ranks, here = range(self.problem.scheme.workers + 1), (socket.gethostname(), os.getpid())
-        return self.problem.describe_ranks(dict.fromkeys(ranks, here))
+        return self._timed_problem.describe_ranks(dict.fromkeys(ranks, here))

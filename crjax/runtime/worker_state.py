@@ -1,18 +1,20 @@
 """All that a worker holds for one job, which it builds from the root's uploads."""
 
 import copy
+import socket
 from collections.abc import Callable
-from functools import cache
 from typing import Self
 
-from crjax.gradient.objective import Objective
-from crjax.gradient.precompiled import Precompiled
+from crjax.errors import Disagreement
+from crjax.gradient.dataset import as_rows
+from crjax.gradient.layout import PyTree
+from crjax.gradient.traced_function import own_platform
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Link, WorkerNode
 from crjax.protocol.transport import Transport
 from crjax.runtime.arithmetic import CompiledArithmetic, settle_transport
 from crjax.runtime.computation import Computation
-from crjax.runtime.job import Job
+from crjax.runtime.job import Job, JobCode
 from crjax.runtime.shard_store import ShardStore, StoreUpdate
 
 
@@ -20,17 +22,15 @@ class WorkerState:
     """A worker's rows, frozen arrays and compiled code.
 
     Args:
-        data_digest: gives a digest of the data that this rank's own script passed.
+        script_data: what this rank's own script has passed as data, under a launcher.
     """
 
     job: Job
-    _code: Objective | Precompiled
-    _arithmetic: CompiledArithmetic
+    _code: JobCode
 
-    def __init__(
-        self, transport: Transport, data_digest: Callable[[], bytes | None] = lambda: None
-    ) -> None:
-        self._transport, self._data_digest = transport, cache(data_digest)
+    def __init__(self, transport: Transport, script_data: PyTree = None) -> None:
+        self._transport, self._script_data = transport, script_data
+        self._arithmetic = CompiledArithmetic(transport)
         self.store = ShardStore()
         self.computation: Computation | None = None
         """None before the job has come, and after an exception. The node then only relays."""
@@ -54,29 +54,44 @@ class WorkerState:
         return None
 
     def prepare(self, job: Job) -> Readiness:
-        """Load the job's code, compare it with the caller's, and compile it."""
-        store = self.store
+        """Load the job's program and compile it, unless this worker has to refuse the job."""
         library, fallback = settle_transport(job.transport)
-        code, mismatch = job.load_code(), None
-        store.frozen = store.frozen[: job.frozen_leaves]
-        if code.loss_fingerprint and isinstance(code.objective, Objective):
-            mismatch = code.loss_fingerprint.mismatch(
-                code.objective, code.optimizer_step, store.frozen
+        self._arithmetic.use(library)
+        self.store.frozen = self.store.frozen[: job.frozen_leaves]
+        code = self._code = job.load_code() if job.code else self._code
+        host, platform = socket.gethostname(), own_platform()
+        if platform not in code.program.platforms:
+            refusal = (
+                f"on the host {host}, whose devices are of a kind ({platform}) that no worker had "
+                "when the job began. Start the run again."
             )
-        if code.objective:
-            self._code = code.objective
-            self._arithmetic = CompiledArithmetic(
-                self._transport,
-                use_mpi4jax=library == "mpi4jax",
-                objective=code.objective if isinstance(code.objective, Objective) else None,
-                batch_rows=job.sampler.fixed_size,
-            )
-        self._arithmetic.optimizer_step = code.optimizer_step
-        computation = Computation(job, self._code, store=store, transport=self._transport)
-        trial_digest = computation.trial_digest(*code.trial) if code.trial else None
+            return Readiness(refusal, fallback, other_platform=platform)
+        try:
+            self._check_script_data(job)
+            kernel = code.program.kernel(self.store.frozen)
+            computation = Computation(job, kernel, store=self.store, transport=self._transport)
+            computation.compile()
+            trial_digest = code.trial.run(kernel) if code.trial else None
+        except Disagreement as error:
+            return Readiness(f"on the host {host}, where {error}", fallback)
+        self._arithmetic.use(library, code.update, kernel.model)
         self.computation = computation
-        return Readiness(mismatch, fallback, trial_digest, self._data_digest())
+        return Readiness(fallback=fallback, trial_digest=trial_digest)
 
     def make_node(self, link: Link) -> WorkerNode:
         """This worker's state machine for the job."""
         return self.job.nodes.worker(link, self.job.plan, self._arithmetic)
+
+    def _check_script_data(self, job: Job) -> None:
+        if job.script_data is None:
+            return
+        try:
+            own = as_rows(self._script_data, by_name=True)[0]
+        except (ValueError, TypeError):  # None, or whatever else stands in for no data
+            return
+        if part := job.script_data.difference(own):
+            raise Disagreement(
+                f"the script has passed other data than on rank 0: {part} differs. crjax trains "
+                "only on rank 0's data, so pass all of it there, and the same or None elsewhere. "
+                "For each rank to bring its own part, use crjax.Collective."
+            )

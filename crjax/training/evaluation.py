@@ -10,11 +10,11 @@ from crjax.errors import InputError
 from crjax.gradient.dataset import as_rows, matching_columns
 from crjax.gradient.inputs import Arguments, Leaves, plain_leaves
 from crjax.gradient.kernel import Kernel
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import PyTree, widened
 from crjax.gradient.objective import Objective
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
-from crjax.gradient.reference import widened
+from crjax.gradient.program import shapes_for_rows
 from crjax.gradient.row_supply import SelectedRows
 from crjax.training.metrics_writer import IsWanted, Measurement
 from crjax.training.optimizers import evaluation_point
@@ -30,11 +30,11 @@ class Evaluator:
     """
 
     def __init__(self, objective: Objective, leaves: Leaves, data: PyTree, max_rows: int) -> None:
-        self._objective, self._kernel = objective, Kernel.of(objective, max_rows)
-        self.chunk_rows = self._kernel.lengths[0]
+        self._objective, shapes = objective, shapes_for_rows(objective, max_rows)
         self._sums = jax.jit(lambda *inputs: objective.sums(*inputs)[0])
-        for length in self._kernel.lengths + self._kernel.last_group_lengths:
-            self._sums.lower(leaves, np.uint32(0), *self._kernel.example(data, length)).compile()
+        self._kernel, self.chunk_rows = Kernel(lambda _: self._sums, shapes), shapes.lengths[0]
+        for kind in shapes.kinds:
+            self._sums.lower(leaves, np.uint32(0), *self._kernel.example(data, kind)).compile()
 
     def means(
         self,

@@ -50,6 +50,7 @@ def train_on(
     if state is None and isinstance(options.start, Result):
         state = options.start.state
     _check_state(reducer.problem, state, update_state, is_saved=bool(options.output))
+    reducer.problem = reducer.problem.reread()  # the program may have changed any of it in place
     if (sampling := options.sampling(reducer.problem.sampling)) != reducer.problem.sampling:
         reducer.problem = reducer.problem.changed(sampling=sampling)
     trainer = Trainer(

@@ -59,5 +59,5 @@ def changed_by_steps(
         before = jax.tree.unflatten(structure, leaves)
         return jax.tree.leaves(trial_update(optimizer, names, params, before, params)[1])
 
-    flags = jax.tree.unflatten(structure, changes(step, leaves, state.params))
+    flags = jax.tree.unflatten(structure, changes(jax.make_jaxpr(step)(leaves, state.params)))
     return jax.tree.map(lambda _: True, state)._replace(optimizer=flags)

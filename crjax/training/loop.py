@@ -54,6 +54,7 @@ class TrainingLoop:
         self._last_finite = start  # the last state whose loss and gradient have proved finite
         self._writer, self._measurements = writer, measurements
         self._callback, self._in_lockstep = callback, in_lockstep
+        self._last_step: StepRecord | None = None  # the last that was committed
         self._reported: dict[str, object] = {}
 
     def run(self, stepper: Stepper, on_metrics: Callable[[Metrics], None]) -> None:
@@ -65,9 +66,12 @@ class TrainingLoop:
         max_pending = _steps_that_fit_in_memory(self.state)
         metrics_writer = self._metrics_writer = MetricsWriter(self._writer, on_metrics, max_pending)
         try:
-            self._take_steps(stepper, max_pending=1 if self._in_lockstep else max_pending)
-        except Stop:
-            metrics_writer.cancel_measurements()
+            try:
+                self._take_steps(stepper, max_pending=1 if self._in_lockstep else max_pending)
+            except Stop:
+                metrics_writer.cancel_measurements()
+            if self._last_step:
+                self._last_step.check()
         except KeyboardInterrupt:
             metrics_writer.cancel_measurements()
             raise
@@ -123,6 +127,9 @@ class TrainingLoop:
 
     def _commit(self, step: StepRecord, measured: Future[Metrics] | None) -> bool:
         """Make the step part of the run. Returns whether the callback has changed the problem."""
+        if self._last_step and self._last_step.prepared.traced is not step.prepared.traced:
+            self._last_step.check()  # it was the last with its loss
+        self._last_step = step
         # Every round describes its tree, and only the first step on that tree reports it.
         for key in "heal", "placement":
             if (entry := step.metrics.pop(key, None)) and entry is not self._reported.get(key):

@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from crjax.errors import NotFinite, log
 from crjax.gradient.inputs import all_finite
 from crjax.gradient.layout import PyTree
-from crjax.gradient.objective import OptimizerStep
 from crjax.gradient.one_thread import on_one_thread, uncommitted
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
+from crjax.gradient.worker_update import OptimizerStep
 from crjax.runtime.reducer import Reducer, Round
 from crjax.training.optimizers import differentiable, extra_arguments, same_values
 
@@ -53,6 +53,10 @@ class StepRecord(NamedTuple):
     sums: np.ndarray
     """The sums that the root decoded for the parameters of `before`."""
     metrics: Metrics
+
+    def check(self) -> None:
+        """Compare the workers' program with `jax.grad`, at this step's parameters and rows."""
+        self.prepared.check(self.before.params, self.before.step, self.before.state)
 
 
 class _Update(NamedTuple):
@@ -92,7 +96,6 @@ class Stepper(ABC):
         self.reducer, self.total_steps = reducer, total_steps
         self._optimizer, self._keywords = optimizer, keywords
         self._penalty, self._advance_state = penalty, advance_state
-        # A plain function, because AllReduce sends it to the workers.
         self._update = partial(_apply_optimizer, optimizer, keywords, penalty)
         self._start_time: float | None = None
         self._latest: TrainingState | None = None
@@ -113,13 +116,17 @@ class Stepper(ABC):
         with on_one_thread(reproducible := self.reducer.problem.reproducible):
             before = uncommitted(state) if reproducible and not continues else state
             round_began = self.reducer.now()
-            round, update, aux = self._reduce_and_update(before, continues)
+            round = self._reduce(before, continues)
+            params, loss_state = round.prepared.after_forward(
+                before.params, before.step, before.state
+            )
+            update, aux = self._apply(round, params, before)
             self._check_finite(before, update)
-            loss_state = before.state
             if self._advance_state:
                 loss_state, aux = self._advance_state(loss_state, update.params, aux)
             loss = float(np.asarray(update.loss))
             metrics = self._metrics(before.step, round, loss, aux, round_began)
+        round.prepared.check_if_due(before.params, before.step, before.state)
         self._latest = TrainingState(
             before.step + 1, update.params, optimizer=update.optimizer_state, state=loss_state
         )
@@ -129,13 +136,12 @@ class Stepper(ABC):
     def _prepare(self, like: TrainingState) -> PreparedProblem: ...
 
     @abstractmethod
-    def _reduce_and_update(
-        self, state: TrainingState, continues: bool
-    ) -> tuple[Round, _Update, PyTree]:
-        """The round at `state`, the optimizer's update, and the loss's aux.
+    def _reduce(self, state: TrainingState, continues: bool) -> Round:
+        """The round at `state`. `continues` says whether that is the last step's, unedited."""
 
-        `continues` says whether `state` is the unedited result of the previous step.
-        """
+    @abstractmethod
+    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[_Update, PyTree]:
+        """The optimizer's update of `params` with that round's gradient, and the loss's aux."""
 
     def _metrics(self, step: int, round: Round, loss: float, aux: PyTree, began: float) -> Metrics:
         problem, now = self.reducer.problem, self.reducer.now()
@@ -195,16 +201,16 @@ class _SingleRoundStepper(Stepper):
         self._compile(prepared, like)
         return prepared
 
-    def _reduce_and_update(
-        self, state: TrainingState, continues: bool
-    ) -> tuple[Round, _Update, PyTree]:
-        reducer = self.reducer
-        round = reducer.reduce(state.params, state.step, state.state, self._optimizer_step(state))
+    def _reduce(self, state: TrainingState, continues: bool) -> Round:
+        optimizer_step = self._optimizer_step(state)
+        return self.reducer.reduce(state.params, state.step, state.state, optimizer_step)
+
+    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[_Update, PyTree]:
         self._compile(round.prepared, state)  # a callback may have changed the problem
-        update, aux = self._update_from_sums(state.params, state.optimizer, round.sums)
-        if reducer.problem.scheme.nodes.uses_collectives:
-            self._workers_copy = reducer.problem, jax.tree.leaves(update.params)
-        return round, update, aux
+        update, aux = self._update_from_sums(params, state.optimizer, round.sums)
+        if self.reducer.problem.scheme.nodes.uses_collectives:
+            self._workers_copy = self.reducer.problem, jax.tree.leaves(update.params)
+        return update, aux
 
     def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
         if prepared.version.code == self._code_version:
@@ -253,22 +259,21 @@ class _LineSearchStepper(Stepper):
     def _prepare(self, like: TrainingState) -> PreparedProblem:
         return self.reducer.prepare(like.params, like.state)
 
-    def _reduce_and_update(
-        self, state: TrainingState, continues: bool
-    ) -> tuple[Round, _Update, PyTree]:
-        def objective(params: PyTree) -> tuple[jax.Array, PyTree]:
-            trial = self._round_at(params, state)
-            loss, _, grads = trial.prepared.means(trial.sums)
-            return _with_penalty(self._penalty, params, loss, grads)
-
+    def _reduce(self, state: TrainingState, continues: bool) -> Round:
         if not continues:
             self._cached = None
-        round = self._round_at(state.params, state)
+        return self._round_at(state.params, state)
+
+    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[_Update, PyTree]:
+        def objective(point: PyTree) -> tuple[jax.Array, PyTree]:
+            trial = self._round_at(point, state)
+            loss, _, grads = trial.prepared.means(trial.sums)
+            return _with_penalty(self._penalty, point, loss, grads)
+
         loss, aux, grads = round.prepared.means(round.sums)
         with jax.disable_jit():
             value_fn = differentiable(objective)
-            update = self._update(state.params, state.optimizer, loss, grads, value_fn=value_fn)
-        return round, update, aux
+            return self._update(params, state.optimizer, loss, grads, value_fn=value_fn), aux
 
     def _round_at(self, params: PyTree, state: TrainingState) -> Round:
         prepared = self.reducer.prepare(params, state.state)

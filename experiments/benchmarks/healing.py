@@ -66,7 +66,7 @@ def moved(cluster, heal):
 
 if "RESTART" in os.environ:
     with start(9) as cluster:
-        cluster.value_and_grad(w)
+        cluster.value_and_grad(w, step=0)
         print(time.time(), flush=True)
     sys.exit()
 

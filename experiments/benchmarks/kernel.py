@@ -23,6 +23,7 @@ from crjax import models  # noqa: E402
 from crjax.gradient.flax_models.nnx_adapter import NnxAdapter  # noqa: E402
 from crjax.gradient.prepared import prepare  # noqa: E402
 from crjax.gradient.problem import Problem  # noqa: E402
+from crjax.gradient.program import shapes_for_tree  # noqa: E402
 from crjax.gradient.row_supply import SelectedRows  # noqa: E402
 from crjax.host.memory import keep_freed_memory  # noqa: E402
 from crjax.protocol.buffers import aligned_empty  # noqa: E402
@@ -52,7 +53,9 @@ def our_gradient(loss_fn, model, data, group_size):
     training = NnxAdapter(problem, model)
     problem, params, state = training.adapt(problem), training.params, training.state
     prepared = prepare(problem, params, state)
-    objective, kernel = prepared.objective, prepared.common_kernel()
+    objective = prepared.objective
+    program = prepared.traced.program(shapes_for_tree(objective, problem.topology))
+    kernel = program.kernel(problem.frozen_leaves)
     ids = np.arange(problem.sampler.rows)
     weights = random.normal(size=len(ids) // kernel.group).repeat(kernel.group)
     chunks = jax.device_put(

@@ -27,7 +27,6 @@ from slow_machines import read_trace, spend_time  # noqa: E402
 
 import crjax  # noqa: E402
 from crjax.data.public import read_public  # noqa: E402
-from crjax.gradient.loss import pure  # noqa: E402
 from crjax.models import MLP, cross_entropy  # noqa: E402
 
 TARGET, MOST_STEPS, SEEDS = 0.92, 150, range(3)
@@ -41,7 +40,6 @@ traces = [word for word in sys.argv[1:] if word.endswith(".csv")]
 mnist = read_public("mnist", next((Path(x) for x in sys.argv[1:] if x not in traces), None))
 
 
-@pure
 def loss_fn(model, batch):
     return cross_entropy(model(batch[0]), batch[1])
 

@@ -51,7 +51,7 @@ def first_gradient(length):
     jax.clear_caches()
     rows, began = Generated(length), time.perf_counter()
     with crjax.Cluster(loss_fn, crjax.Source(rows), TREE, batch_size=192) as cluster:
-        grads, seconds = cluster.value_and_grad(PARAMS)[1], time.perf_counter() - began
+        grads, seconds = cluster.value_and_grad(PARAMS, 0)[1], time.perf_counter() - began
         memory = psutil.Process(cluster.ranks[1]["pid"]).memory_info().rss
     return seconds, memory, error(grads, np.array([rows[row] for row in cluster.rows()]))
 

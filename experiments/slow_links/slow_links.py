@@ -25,7 +25,6 @@ import optax  # noqa: E402
 import crjax  # noqa: E402
 from crjax.cli.compare import five_schemes  # noqa: E402
 from crjax.data.builtin import synthetic  # noqa: E402
-from crjax.gradient.loss import pure  # noqa: E402
 
 SCHEMES_MBIT, LARGE_MBIT = 10, 200
 PAPER_DELAYS = {"name": "shifted_exponential", "shift": 5e-5, "rate": 2e4}
@@ -33,7 +32,6 @@ TREES = {84: (4, 3, 1), 156: (12, 2, 3), 12: (3, 2, 1)}  # fanout, depth and str
 workers = machine.world_rank().size - 1
 
 
-@pure  # lets the root compile for all workers, as it does for the built-in models
 def loss_fn(params, batch):
     return 0.5 * (batch[0] @ params["w"] + params["b"] - batch[1]) ** 2
 

@@ -59,7 +59,7 @@ def test_a_loss_may_be_written_for_one_size_of_group():
     expected = np.mean([group.reshape(5, 2).sum(1).max() for group in found.groups(0)])
     assert found(1.0, [3])[1] == pytest.approx(expected)
     with pytest.raises(crjax.InputError, match="a batch_size that group_size divides"):
-        coded(loss_fn=found.problem.loss_fn, group_size=10, batch_size=25)(1.0)
+        coded(loss_fn=found.problem.loss_fn, group_size=10, batch_size=25)(1.0, step=0)
 
 
 def test_padding_is_whole_groups_so_that_it_is_never_nan():

@@ -16,6 +16,7 @@ from zoo import LABELS, SPLITTABLE, X, Y, cross_entropy, reference
 import crjax
 from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import as_rows
+from crjax.gradient.program import shapes_for_tree
 from crjax.runtime.shard_store import ShardStore, shard_updates
 from crjax.training.step import first_state, take_steps
 
@@ -83,7 +84,8 @@ def test_users_models_are_accepted_in_float32(make):
     loss_fn, params, data = make()
     coded = crjax.coded_value_and_grad(loss_fn, data, SCHEME)
     assert (
-        relative_error(coded(params, [1, 7]), reference(loss_fn, params, data, coded.keys())) < 1e-5
+        relative_error(coded(params, [1, 7], 0), reference(loss_fn, params, data, coded.keys()))
+        < 1e-5
     )
 
 
@@ -129,7 +131,7 @@ def test_a_minibatch_is_exact_and_never_recompiles(float64):
         SCHEME,
         batch_size=60,
     )
-    coded(params)
+    coded(params, step=0)
     compiled = len(traces)
     for step in range(12):
         rows = coded.rows(step)
@@ -137,7 +139,11 @@ def test_a_minibatch_is_exact_and_never_recompiles(float64):
         expected = full_batch(linear, params, (x[rows], y[rows]))
         assert relative_error(coded(params, [step + 1], step), expected) < 1e-12
     assert len(traces) == compiled
-    assert coded.prepare(params).common_kernel().lengths[0] <= 60 * SCHEME.load + 4
+    prepared = coded.prepare(params)
+    assert (
+        shapes_for_tree(prepared.objective, prepared.problem.topology).lengths[0]
+        <= 60 * SCHEME.load + 4
+    )
 
 
 def test_every_row_is_equally_likely():

@@ -2,7 +2,6 @@
 
 import time
 import tracemalloc
-import warnings
 
 import jax
 import numpy as np
@@ -169,7 +168,7 @@ def test_integers_in_row_0_widen_only_if_later_rows_need_it(rows, dtype):
     assert (found.tolist(), found.dtype) == (rows, dtype)
 
 
-def test_random_augmentation_in_grain_gives_a_warning():
+def test_random_augmentation_in_grain_is_refused():
     import grain
 
     class Noise(grain.transforms.RandomMap):
@@ -194,7 +193,6 @@ def test_random_augmentation_in_grain_gives_a_warning():
         grain.MapDataset.mix([plain, noisy.map(abs)[:4]]).shuffle(1),
         grain.MapDataset.source(Wrapper(noisy)),
     ):
-        with pytest.warns(UserWarning, match="same augmentation in every epoch.*`keys`"):
+        with pytest.raises(crjax.InputError, match=r"same augmentation in every epoch.*`keys`"):
             crjax.Source(rows)
-    with warnings.catch_warnings(action="error"):
-        assert len(crjax.Source(grain.MapDataset.mix([plain, plain]))) == 16
+    assert len(crjax.Source(grain.MapDataset.mix([plain, plain]))) == 16

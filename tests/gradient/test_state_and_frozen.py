@@ -27,7 +27,7 @@ def test_changing_state_and_step_never_recompiles():
         return state * w * (step - 5) + 0 * x[:, 0]
 
     coded = crjax.coded_value_and_grad(loss_fn, X, SCHEME)
-    coded(1.0, state=1.0)
+    coded(1.0, step=0, state=1.0)
     compiled = len(traces)
     for step, state in enumerate([0.5, np.float32(2), jnp.asarray(3.0), np.asarray(4.0)]):
         assert coded(1.0, step=step, state=state)[1] == pytest.approx(state * (step - 5))
@@ -88,7 +88,7 @@ def test_parameters_that_only_have_those_names_are_left_alone(loss_fn):
 )
 def test_misuse_names_the_fix(loss_fn, frozen, state, message):
     with pytest.raises(crjax.InputError, match=message):
-        crjax.coded_value_and_grad(loss_fn, X, SCHEME, frozen=frozen)(1.0, state=state)
+        crjax.coded_value_and_grad(loss_fn, X, SCHEME, frozen=frozen)(1.0, step=0, state=state)
 
 
 def test_assert_exact_takes_every_option():

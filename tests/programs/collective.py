@@ -1,11 +1,14 @@
 """`crjax.Collective` in a program that every rank runs. The arguments name the cases to run."""
 
+import dataclasses
 import json
 import os
 import signal
 import sys
 import threading
 import time
+from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,6 +17,7 @@ from references import full_batch, network, problem, relative_error, take
 from user_codes import FirstFew, Pairs, weights_of
 
 import crjax
+from crjax.runtime.coordinator import Coordinator
 
 jax.config.update("jax_enable_x64", True)
 world = MPI.COMM_WORLD
@@ -168,12 +172,84 @@ def kinds_of_function():
 
     params, totals = {"scale": jax.numpy.array(2.0), "key": jax.random.key(0)}, []
     with crjax.Collective(SCHEMES["hr"], NUMBERS) as tree:
-        for step in tree.steps(12):  # more new functions than a worker compiles
+        for step in tree.steps(12):  # a new function in each step
             fn = jax.jit(lambda p, x, w, step=step: step * scaled(p, x, w))
             totals.append(tree.reduce(fn, params))
         for step in tree.steps(2):
             totals.append(tree.reduce(jax.jit(power, static_argnums=0), step + 1))
     return [float(np.real(total)) for total in totals] if rank == 0 else None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Power:
+    scale: float
+    exponent: int = dataclasses.field(metadata={"static": True})
+
+
+def changing_calls():
+    """Calls that look alike, but differ in their results. The rows are 1 to 12."""
+    rows, scheme = np.arange(3.0 * rank - 2, 3.0 * rank + 1) if rank else None, SCHEMES["hr"]
+
+    def loss_sum(params, batch, weights):
+        return weights @ (params[0] * batch + params[1]) ** 2
+
+    def typed(dtype, params, batch, weights):
+        return (weights @ (batch + 1e-6)).astype(dtype)
+
+    def powers(params, batch, weights):
+        return params.scale * weights @ batch**params.exponent
+
+    jitted, jitted_powers = [jax.jit(loss_sum), jax.jit(jax.grad(loss_sum))], jax.jit(powers)
+    found = {"grad": [], "types": [], "static": []}
+    with crjax.Collective(scheme, rows) as tree:
+        for step in tree.steps(3):
+            for fn in *jitted, jax.jit(loss_sum), jax.jit(jax.grad(loss_sum)):
+                found["grad"].append(np.asarray(tree.reduce(fn, np.array([1.0, 0.0]))).tolist())
+            for dtype in np.float16, np.float64:
+                total = tree.reduce(partial(typed, dtype), None)
+                found["types"].append(rank or (total.dtype.name, float(total)))
+            stale = None if rank % 2 else Power(np.ones(()), 1)
+            params = stale if rank else Power(np.ones(()), step + 1)
+            found["static"].append([tree.reduce(fn, params) for fn in (powers, jitted_powers)])
+    return found
+
+
+def unweighted_at_zero():
+    """The errors of a function that ignores the weights, if params are 0 in the first steps."""
+
+    def error(zero_steps, steps):
+        try:
+            with crjax.Collective(SCHEMES["gc"], NUMBERS) as tree:
+                for step in tree.steps(steps):
+                    tree.reduce(unweighted, float(step >= zero_steps))
+        except crjax.InputError as error:
+            return step, str(error)
+        finally:
+            world.Barrier()
+
+    def unweighted(params, batch, weights):
+        return np.sum(params * batch**2)
+
+    return [error(1, 9), error(5, 9)]
+
+
+def two_shapes_while_frozen():
+    """Rank 2 is frozen from step 1 on. No call may then begin a job, which would wait for it."""
+    pid, wide, totals = world.allgather(os.getpid())[2], np.ones(3000, np.float32), []
+    begin = mock.patch.object(Coordinator, "begin", autospec=True, side_effect=Coordinator.begin)
+    with begin as begun, crjax.Collective(SCHEMES["cr"], NUMBERS) as tree:
+        for step in tree.steps(4):
+            if rank == 0 and step == 1:
+                os.kill(pid, signal.SIGSTOP)
+                begun.reset_mock()
+            first = tree.reduce(lambda p, x, w: (p * w.sum()).astype(np.float32), wide)
+            second = tree.reduce(lambda p, x, w: {"sum": w @ x, "z": 1j * w.sum()}, None)
+            totals.append(rank or [first.mean(), second["sum"], second["z"].imag])
+    if rank == 0:
+        os.kill(pid, signal.SIGCONT)
+    world.Barrier()
+    return totals, begun.call_count
 
 
 def approximate():
@@ -227,6 +303,11 @@ def refusals():
         "type": attempt(data=NUMBERS.astype("f4" if rank == 0 else "f8")),
         "seed": attempt(seed=rank // 4),
         "source": attempt(data=None if rank == 1 else crjax.Source(np.ones(4))),
+        "other rows": attempt(data=crjax.Source([0.0, 1.0, 2.0, float(rank == 3), 4.0, 5.0])),
+        "rounding": attempt(
+            crjax.GradientCoding(4, 2, [[1, 0], [0, 1], [1, 0.01], [0.01, 1]]),
+            fn=lambda p, x, w: jax.numpy.bfloat16(w @ x),
+        ),
         "text": attempt(data=np.array(["a"]) if rank == 4 else NUMBERS),
         "no rows": attempt(data=None),
         "size": attempt(crjax.MasterWorker(3)),

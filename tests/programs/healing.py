@@ -20,10 +20,19 @@ def kill(rank):
     os.kill(cluster.ranks[rank]["pid"], signal.SIGKILL)
 
 
+def traced_by_workers(params, batch):
+    jax.debug.callback(lambda: None)  # so that it is pickled
+    return linear(params, batch)
+
+
+def failing(params, batch):
+    return traced_by_workers(params, batch) * (1 / (os.environ["PMIX_RANK"] == "0"))
+
+
 def deadly(params, batch):
     if os.environ["PMIX_RANK"] == "6":
         os.kill(os.getpid(), signal.SIGKILL)  # as it compiles the first job
-    return linear(params, batch)
+    return traced_by_workers(params, batch)
 
 
 def check():
@@ -50,7 +59,6 @@ with crjax.Cluster(deadly, data, crjax.HedgedReduce(2, 2, 1), heal=True) as clus
             if turn == 0 and index < 2:
                 kill(1 + index)
     plain = {"batch_size": None, "group_size": None, "frozen": None, "has_aux": False}
-    failing = lambda w, x: linear(w, x) * (1 / (os.environ["PMIX_RANK"] == "0"))  # noqa: E731
     cluster.use(failing, data, crjax.CodedReduce(2, 2, 1), sampling="random", **plain)
     try:
         cluster.prepare(params)

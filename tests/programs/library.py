@@ -19,6 +19,7 @@ report = {"errors": {}}
 
 
 def fails_on_rank_3(params, batch):
+    jax.debug.callback(lambda: None)  # so that it is pickled, and each worker traces it
     if os.environ.get("OMPI_COMM_WORLD_RANK") == "3":
         raise LookupError("only here")
     return loss_fn(params, batch)

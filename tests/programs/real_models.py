@@ -79,7 +79,7 @@ def kept_at_the_root():
 
 
 def large_and_frozen(solve):
-    """The root compiles this for all, unless it calls a library."""
+    """With `solve`, the exported program calls LAPACK."""
 
     def loss_fn(w, batch, frozen):
         matrix = frozen["table"][-4:] + 9 * jnp.eye(4)
@@ -89,7 +89,7 @@ def large_and_frozen(solve):
     frozen, w = {"table": random.normal(size=(600_000, 4)), "shift": 2}, np.ones(4)
     cluster.use(loss_fn, scheme=HEDGED, has_aux=False, frozen=frozen)
     expected = jax.grad(lambda w: loss_fn(w, take(data, cluster.rows(0)), frozen).mean())(w)
-    return relative_error(cluster.value_and_grad(w)[1], expected)
+    return relative_error(cluster.value_and_grad(w, 0)[1], expected)
 
 
 def without_weight():
@@ -97,7 +97,7 @@ def without_weight():
     try:
         cluster.train(1.0, ADAM, 5)
     except crjax.RunError as error:
-        return str(error), len(error.result.metrics), float(cluster.value_and_grad(1.0)[1])
+        return str(error), len(error.result.metrics), float(cluster.value_and_grad(1.0, 0)[1])
 
 
 def refusal(**options):

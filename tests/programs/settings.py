@@ -2,12 +2,13 @@
 
 import os
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+flag = False
 l2 = 0.0
-rare_weight = 1.0
 rate = 0.1
-squared = False
 shift = 0.0
 table = np.ones(100_000)
 copy = "beside the script"
@@ -19,3 +20,12 @@ def rank():
 
 def shifted(x):
     return x + np.float32(shift)
+
+
+def ramped(w, x, step):
+    return (w - x) ** 2 + (jnp.minimum(step / 100, 1) * w**2 if flag else 0)
+
+
+def printing(w, x):
+    jax.debug.callback(lambda _: None, w)
+    return w * x + l2 * w**2

@@ -7,6 +7,7 @@ import crjax
 from crjax.coding.placement import empty_blocks, primary_blocks
 from crjax.gradient.prepared import prepare
 from crjax.gradient.problem import Problem
+from crjax.gradient.program import shapes_for_tree
 from crjax.gradient.row_supply import RowSupply
 from crjax.runtime.block_chunks import BlockChunker, Call
 
@@ -14,14 +15,14 @@ from crjax.runtime.block_chunks import BlockChunker, Call
 def chunker_for(workers, position=1, **options):
     params, data = problem(256)
     job = Problem(linear, data, crjax.HedgedReduce(2, workers=workers), check_loss=False, **options)
+    prepared = prepare(job, params)
     return BlockChunker(
-        prepare(job, params).common_kernel(),
+        prepared.traced.program(shapes_for_tree(prepared.objective, job.topology)).kernel([]),
         RowSupply(job.sampler, data),
         job.sampler,
         workers=workers,
         own_blocks=primary_blocks(position),
         own_chunks=[],
-        one_weight_lengths=(),
     )
 
 

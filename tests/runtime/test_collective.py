@@ -6,7 +6,8 @@ import sys
 import pytest
 from processes import PROGRAMS, run, run_program
 
-QUICK = "exact", "frozen", "leaving", "refusals", "subcommunicators", "threads_left"
+QUICK = ["exact", "frozen", "leaving", "refusals", "subcommunicators", "changing_calls"]
+QUICK += ["unweighted_at_zero", "two_shapes_while_frozen", "threads_left"]
 LONG = "lagging", "own_messages", "numpy_in_float64", "kinds_of_function", "approximate"
 
 
@@ -29,6 +30,30 @@ def test_a_frozen_rank_holds_up_neither_the_rounds_nor_the_end(report):
     assert len(report["frozen"][0]) == 8
     for error, used in report["frozen"][0].values():
         assert error < 1e-9 and 2 not in used
+
+
+def test_a_jitted_function_and_its_gradient_each_give_their_sum(report):
+    assert report["changing_calls"][0]["grad"] == [650, [1300, 156]] * 6
+
+
+def test_two_partials_of_one_function_each_keep_their_type(report):
+    half, double = ["float16", 78], ["float64", pytest.approx(78 + 12e-6, abs=1e-11)]
+    assert report["changing_calls"][0]["types"] == [half, double] * 3
+
+
+def test_workers_get_the_static_fields_of_rank_0(report):
+    assert report["changing_calls"][0]["static"] == [[78, 78], [650, 650], [6084, 6084]]
+
+
+def test_a_function_that_ignores_the_weights_is_refused_as_soon_as_that_shows(report):
+    errors = report["unweighted_at_zero"][0]
+    assert [step for step, _ in errors] == [1, 5]
+    assert all("is not a weighted sum over the rows" in message for _, message in errors)
+
+
+def test_calls_of_two_shapes_share_one_job_and_so_wait_for_no_frozen_rank(report):
+    totals, jobs_begun = report["two_shapes_while_frozen"][0]
+    assert totals == [[15, 105, 15]] * 4 and jobs_begun == 0
 
 
 def test_two_subcommunicators_run_side_by_side(report):
@@ -70,6 +95,7 @@ def test_a_round_that_cannot_end_times_out_on_rank_0_and_ends_the_other_loops(re
         ("type", r"rank 0 has float32\[\]"),
         ("seed", "seed: rank 4 has 1"),
         ("source", "rank 1 has no rows"),
+        ("other rows", "On rank 3: On the host .*, row 3 is not what rank 0 has read"),
         ("text", "On rank 4: data holds <U1"),
         ("no rows", "No rank has any rows"),
         ("size", "has 5 ranks, but the scheme has 3 workers"),
@@ -88,6 +114,7 @@ def test_wrong_arguments_are_refused_on_every_rank(report, case, message):
         ("unweighted", "not a weighted sum"),
         ("mean", "not a weighted sum"),
         ("normalized", "not a weighted sum"),
+        ("rounding", "is bfloat16, whose rounding .* can magnify"),
         ("whole numbers", "Return floats"),
         ("result", r"Rank 2 .*shape \(2,\), where rank 0 has .*\(1,\)"),
     ],

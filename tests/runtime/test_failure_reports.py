@@ -13,11 +13,11 @@ from crjax.runtime.failures import machine_cause, survival_advice
 def test_a_change_of_any_one_row_is_noticed_when_that_row_is_sent(shape):
     array = np.asfortranarray(np.random.default_rng(0).normal(size=shape))
     checksums = Checksums("data", [array])
-    checksums.record()
+    checksums.note_sent()
     for row in 0, len(array) // 2, len(array) - 1:
         checksums.check(0, slice(0, len(array) + 5))
         old, array[row] = array[row].copy(), 0
-        checksums.record()  # the first record stands
+        checksums.note_sent()  # the first record stands
         for rows in np.array([row]), slice(row, row + 1):
             with pytest.raises(crjax.RunError, match="changed in place"):
                 checksums.check(0, rows)

@@ -11,7 +11,7 @@ from processes import run
 from references import PAPER_B, full_batch, linear, logistic_rows, network, problem, relative_error
 
 import crjax
-from crjax.gradient import objective
+from crjax.gradient import kernel
 from crjax.protocol.node import WorkSummary
 from crjax.runtime.round_checks import check_round
 
@@ -136,7 +136,7 @@ def test_compiles_once():
 
 
 def test_chunks_and_padding_keep_a_loss_that_is_nan_at_zero_finite(float64, monkeypatch):
-    monkeypatch.setattr(objective, "MOST_CHUNK_BYTES", 500)
+    monkeypatch.setattr(kernel, "MOST_CHUNK_BYTES", 500)
     x = np.linspace(1, 2, 101)
 
     def loss_fn(w, x):

@@ -90,7 +90,7 @@ def test_a_train_state_as_the_parameters(f):
 
 def notes_of(loss_fn, error_type, data=X, **options):
     with pytest.raises(error_type) as error:
-        crjax.coded_value_and_grad(loss_fn, data, SCHEME, **options)(1.0)
+        crjax.coded_value_and_grad(loss_fn, data, SCHEME, **options)(1.0, step=0)
     return " ".join(getattr(error.value, "__notes__", []))
 
 

@@ -65,7 +65,7 @@ class TestBaselines:
 
 
 @pytest.mark.slow
-def test_ranks_that_each_pass_their_own_part_of_the_data_get_a_warning():
-    (warning,) = run_program("own_data.py", "parts", ranks=3)
-    assert "other data on ranks 1, 2" in warning and "Only rank 0's data is trained on" in warning
-    assert run_program("own_data.py", "alike", ranks=3) == []
+def test_ranks_that_each_pass_their_own_part_of_the_data_are_refused():
+    first, second, *later = run_program("own_data.py", "parts", ranks=3)
+    assert first == second and "wrong on ranks 1, 2" in first and "use crjax.Collective" in first
+    assert later == [1, 1] and run_program("own_data.py", "alike", ranks=3) == [5.5, 5.5, 1, 1]

@@ -107,6 +107,7 @@ def test_a_worker_that_hangs_in_its_set_up_is_left_out_and_taken_back(healing, t
             time.sleep(0.05)
 
     def hanging_loss(params, batch):
+        jax.debug.callback(lambda: None)  # so that it is pickled, and each worker traces it
         if os.environ.get("PMIX_RANK") == "2":
             hang()
         return linear(params, batch)
@@ -171,7 +172,7 @@ def test_rows_that_changed_in_place_are_never_mixed_with_the_old_ones():
 
 def test_a_frozen_array_that_changed_in_place_is_not_sent_to_a_rank_that_returns():
     x, frozen, scheme = np.zeros(40), np.zeros(()), crjax.CodedReduce(2, 1, 1)
-    with crjax.Cluster(squared, x, scheme, frozen=0.0, heal=True, timeout_seconds=12) as cluster:
+    with crjax.Cluster(squared, x, scheme, frozen=5.0, heal=True, timeout_seconds=12) as cluster:
         cluster.prepare(0.0)
         send(signal.SIGSTOP, cluster, 1)
         cluster.use(frozen=frozen)

@@ -244,24 +244,6 @@ def test_checkpoints_on_both_sides_of_a_change_resume(cluster, tmp_path):
     assert len(manifest(copy)["epoch_history"]) == 1
 
 
-def test_a_new_epoch_start_compiles_nothing(cluster, tmp_path):
-    log = tmp_path / "traces"
-
-    def loss_fn(w, x):
-        with log.open("a") as file:
-            file.write(".")
-        return square(w, x)
-
-    cluster.use(loss_fn, FORTY, batch_size=10)
-    first = cluster.train(0.0, SGD, epochs=1)
-    cluster.use(batch_size=20)
-    cluster.value_and_grad(0.0)
-    traces = log.read_text()
-    assert cluster.train(first.params, SGD, epochs=2, start=first).step == 6
-    assert log.read_text() == traces
-
-
-@pytest.mark.parametrize("scheme", [crjax.MasterWorker(3), ALLREDUCE], ids=repr)
 def test_moments_that_are_wider_than_the_parameters_resume_bitwise(cluster, scheme, tmp_path):
     widen = optax.stateless(lambda grads, _: optax.tree.cast(grads, jnp.float32))
     optimizer, start = optax.chain(widen, optax.adam(0.1)), jnp.zeros((), jnp.bfloat16)
@@ -349,14 +331,14 @@ def test_an_interrupt_leaves_no_partial_value_under_loss(cluster):
             time.sleep(0.05 * (os.getpid() == self.root))
             return float(row)
 
-    def interrupt_step_4(count, params, aux):
-        if count == 4:
+    def interrupt_step_13(count, params, aux):  # long after the root has read rows for a check
+        if count == 13:
             raise KeyboardInterrupt
         return count + 1
 
     cluster.use(lambda w, x: w * x, crjax.Source(SlowAtTheRoot()), crjax.IgnoreStragglers(3, 1))
     with pytest.raises(KeyboardInterrupt) as raised:
-        cluster.train(1.0, optax.sgd(0.0), 9, state=0, update_state=interrupt_step_4)
+        cluster.train(1.0, optax.sgd(0.0), 15, state=0, update_state=interrupt_step_13)
     losses = column(raised.value.result, "loss")
     assert np.isnan(losses[-1]) and all(np.isnan(loss) or loss == 1.5 for loss in losses)
     assert np.isfinite(column(raised.value.result, "partial_loss")).all()

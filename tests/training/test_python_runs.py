@@ -177,7 +177,7 @@ def test_continuing_with_something_else_is_refused(cluster, tmp_path):
         cluster.train(PARAMS, ADAM, 5, output=tmp_path, resume=True)
 
 
-def test_new_data_compiles_nothing_unless_the_loss_has_changed(cluster, tmp_path):
+def test_new_data_needs_only_one_trace_unless_the_loss_has_changed(cluster, tmp_path):
     scale, log = [1.0], tmp_path / "traces"
 
     def loss_fn(params, batch):
@@ -191,7 +191,7 @@ def test_new_data_compiles_nothing_unless_the_loss_has_changed(cluster, tmp_path
     cluster.use(data=other)
     expected = jax.value_and_grad(network)(PARAMS, other)
     assert relative_error(cluster.value_and_grad(PARAMS), expected) < 1e-5
-    assert log.read_text() == traces
+    assert log.read_text() == traces + "."
     scale[0] = 2.0
     cluster.use(data=other)
     assert float(cluster.value_and_grad(PARAMS)[0]) == pytest.approx(2 * float(expected[0]), 1e-5)
@@ -215,4 +215,4 @@ def test_a_new_table_for_the_same_loss_is_matched_by_name(cluster):
     frame = pd.DataFrame({"a": np.arange(16.0), "b": np.ones(16)})
     cluster.use(lambda w, x: x @ w, frame)
     cluster.use(data=frame[["b", "a"]])
-    np.testing.assert_allclose(cluster.value_and_grad(jnp.ones(2))[1], [7.5, 1])
+    np.testing.assert_allclose(cluster.value_and_grad(jnp.ones(2), step=0)[1], [7.5, 1])

@@ -200,6 +200,7 @@ class Config(Section):
     trainable: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
     seed: CountOrZero = 0
     dtype: Literal["float32", "float64"] = "float32"
+    check_loss: bool = True
     verify_every: CountOrZero = 0
     validation: Annotated[Any, AfterValidator(_validation)] = None
     evaluate_every: CountOrZero = 10

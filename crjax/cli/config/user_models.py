@@ -12,7 +12,14 @@ from crjax.cli.config.factories import import_named, parameters_of
 from crjax.errors import InputError, suggestion
 from crjax.gradient.flax_models.forward_pass import ForwardPass
 from crjax.gradient.flax_models.model_loss import loss_of_arrays, seeding_per_call
-from crjax.gradient.flax_models.nnx_models import holds_arrays, names_of, split_nnx, with_names
+from crjax.gradient.flax_models.nnx_models import (
+    NO_CHANGES,
+    Changes,
+    holds_arrays,
+    names_of,
+    split_nnx,
+    with_names,
+)
 from crjax.gradient.flax_models.pytree_models import (
     UNGROUPED_BATCH_NORM,
     freeze,
@@ -66,13 +73,19 @@ def adapt_model(
 
 
 def with_frozen(
-    module: object, whole: SplitModel, *, trained: Collection[str] | None, traced: bool
+    module: object,
+    whole: SplitModel,
+    *,
+    trained: Collection[str] | None,
+    traced: bool,
+    changes: Changes = NO_CHANGES,
 ) -> SplitModel:
     """`adapt_model`'s result `whole`, in which only the paths in `trained` (or all) are trained.
 
-    Unless `traced`, the frozen arrays become constants in the loss's code.
+    Unless `traced`, the frozen arrays become constants in the loss's code. `changes` are those of
+    an NNX module's forward pass.
     """
-    if trained is None and traced:
+    if trained is None and traced and changes == NO_CHANGES:
         return whole
     if not isinstance(module, nnx.Module):
         return freeze(whole, trained=trained, traced=traced)
@@ -81,6 +94,7 @@ def with_frozen(
         trainable=None if trained is None else with_names(trained),
         with_statistics=whole.arguments.state is not None,
         traced=traced and holds_arrays,
+        changes=changes,
     )
 
 
@@ -104,16 +118,23 @@ def adapt_loss(function: LossFunction, model: SplitModel, *, grouped: bool) -> L
 
         seeding = seeding._replace(bind=bind_params)
     loss = Loss(_loss_of_model(function), has_aux=False, seed=0)
-    return loss_of_arrays(loss, seeding, in_two_parts=False)
+    return loss_of_arrays(loss, model, seeding, in_two_parts=False)
 
 
-def warn_of_lost_changes(
-    function: LossFunction, module: nnx.Module, data: PyTree, group_size: int | None
-) -> None:
-    """Warn if the module's forward pass changes variables that training does not keep."""
-    if _style_of(function) != "params":  # such a loss has no module to call
-        loss = Loss(_loss_of_model(function), has_aux=False, seed=0, group_size=group_size)
-        ForwardPass(loss, Arguments(module), data).warn_of_lost_changes()
+def forward_changes(
+    function: LossFunction, module: object, data: PyTree, group_size: int | None
+) -> Changes:
+    """The variables of an NNX module that the config's loss changes by calling it."""
+    if not isinstance(module, nnx.Module) or _style_of(function) == "params":
+        return NO_CHANGES
+    loss = Loss(_loss_of_model(function), has_aux=False, seed=0, group_size=group_size)
+    changes = ForwardPass(loss, Arguments(module), data).changes()
+    if changes.by_rows and not group_size and names_of(module, nnx.RngKey):
+        raise InputError(
+            f"The model's forward pass changes {min(changes.by_rows)} by the rows, and the model "
+            "has random streams. In a config, that needs group_size and an nnx.BatchStat."
+        )
+    return changes
 
 
 def _style_of(function: LossFunction) -> _Style:

@@ -1,7 +1,8 @@
 """Building a config's data, model and loss, and checking them before any rank starts."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, cast
@@ -20,10 +21,10 @@ from crjax.coding.groups import make_sampler
 from crjax.data.prepare import Prepared
 from crjax.errors import InputError
 from crjax.gradient.dataset import take
+from crjax.gradient.flax_models.nnx_models import NO_CHANGES
 from crjax.gradient.flax_models.split_model import SplitModel
 from crjax.gradient.jaxprs import unoptimized_jit
 from crjax.gradient.layout import PyTree, leaf_name
-from crjax.gradient.loss import pure
 from crjax.gradient.prepared import PreparedProblem, prepare
 from crjax.gradient.problem import Problem
 from crjax.host import machine
@@ -90,8 +91,15 @@ def build_workload(
     function = import_named(config.loss, "loss") if config.loss else row_loss
     penalty = partial(_l2_penalty, ties=ties, l2=config.model.l2) if config.model.l2 else None
 
+    changes = NO_CHANGES
+    if is_own_model:
+        with _as_users_error():
+            changes = user_models.forward_changes(function, module, data.train, config.group_size)
+
     def build(traced: bool) -> Workload:
-        model = user_models.with_frozen(module, whole, trained=trained, traced=traced)
+        model = user_models.with_frozen(
+            module, whole, trained=trained, traced=traced, changes=changes
+        )
         return Workload(
             data=data,
             notes=notes,
@@ -103,8 +111,8 @@ def build_workload(
         )
 
     workload = build(traced=True)
-    if not (is_own_model or config.loss):
-        return replace(workload, loss_fn=pure(workload.loss_fn))
+    if not has_own_code(config):
+        return workload
     if is_own_model:
         check_shapes(workload.params)
     try:
@@ -114,15 +122,16 @@ def build_workload(
             raise
         # The model may need the values of a frozen array to be traced.
         workload = _with_checked_loss(config, build(traced=False), scheme, simulate)
-    if is_own_model and isinstance(module, nnx.Module):
-        user_models.warn_of_lost_changes(function, module, data.train, config.group_size)
     return workload
 
 
-def make_problem(
-    config: Config, workload: Workload, scheme: Scheme, *, check_loss: bool = False
-) -> Problem:
-    """The workload under this scheme. `build_workload` has already checked a user's loss."""
+def has_own_code(config: Config) -> bool:
+    """Whether the config names a model or a loss of the user's."""
+    return bool(config.loss) or ":" in config.model.name
+
+
+def make_problem(config: Config, workload: Workload, scheme: Scheme) -> Problem:
+    """The workload under this scheme. The built-in models and losses need no checks."""
     return Problem(
         workload.loss_fn,
         workload.data.train,
@@ -130,7 +139,7 @@ def make_problem(
         batch_size=config.batch_size,
         seed=config.seed,
         has_aux=workload.state is not None,
-        check_loss=check_loss,
+        check_loss=config.check_loss and has_own_code(config),
         group_size=config.group_size,
         frozen=workload.model.arguments.frozen,
         sampling=config.sampling,
@@ -190,14 +199,21 @@ def _with_checked_loss(
     config: Config, workload: Workload, scheme: Scheme, simulate: bool
 ) -> Workload:
     """The workload with `checked` set, or an InputError if workers cannot share its loss."""
-    try:
-        problem = make_problem(config, workload, scheme, check_loss=True)
+    with _as_users_error():
+        problem = make_problem(config, workload, scheme)
         checked = prepare(problem, workload.params, workload.state, one_process=simulate)
+    return replace(workload, checked=checked)
+
+
+@contextmanager
+def _as_users_error() -> Iterator[None]:
+    """Report an exception in the user's model or loss as an `InputError`."""
+    try:
+        yield
     except InputError:
         raise
     except Exception as error:
         raise user_error("The model or its loss", error) from None
-    return replace(workload, checked=checked)
 
 
 def _l2_penalty(params: PyTree, ties: Ties, l2: float) -> jax.Array:

@@ -3,11 +3,12 @@
 Nothing is computed. The loss is traced for a batch whose length is a prime that divides no other
 dimension, so a value's shape tells whether it has a row axis. Once rows have been summed, the sum
 may pass only through operations that are linear in it. Then the result for a batch is the mean of
-the results for its single rows, and the batch can be split over workers.
+the results for its single rows, and the batch can be split over workers. The same holds for a sum
+of two arrays whose rows are in different orders.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import jax.numpy as jnp
@@ -15,9 +16,11 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
+from crjax.gradient.checks.row_order import LOST, RowOrder, Shape, combines_rows, order_after
 from crjax.gradient.jaxprs import AnyJaxpr, dtype_of, inner_jaxprs, is_from_jax, opened, shape_of
 
-Shape = tuple[int, ...]
+CONSTANT_GENERATOR = "constant"
+"""The tag of a random generator that gives every row of a draw the same numbers."""
 
 
 class Dependence(IntEnum):
@@ -48,6 +51,12 @@ class TracedValue:
     """Whether that equation is a sum, minimum or maximum over the rows."""
     cause: JaxprEqn | None = None
     """The equation that gave it its dependence, whose source lines an error message shows."""
+    order: RowOrder | None = None
+    """Where its rows are, if they are not in the order of the batch."""
+    only_rows: frozenset[int] | None = None
+    """The rows that it depends on, if a slice has left out the others."""
+    combines_rows: bool = False
+    """Whether it comes from arrays whose rows were in different orders."""
 
     @property
     def primitive_name(self) -> str:
@@ -145,12 +154,14 @@ class RowFlow:
         elif len(bodies) == 1 and _is_call(equation, bodies[0]):
             return self.analyze_body(bodies[0], operands, equation, cause)
         else:
-            shapes = map(shape_of, equation.outvars)
-            results = [self._result(name, operands, shape, equation, cause) for shape in shapes]
+            results = [
+                self._result(name, operands, shape_of(result), equation, cause, index)
+                for index, result in enumerate(equation.outvars)
+            ]
         for result_index, value in enumerate(results):
             value.equation, value.operands, value.result_index = equation, operands, result_index
             if len(self.tape) in self._constant_reductions:
-                value.dependence, value.reduces_rows = Dependence.NONE, False
+                value.dependence, value.reduces_rows, value.order = Dependence.NONE, False, None
             self.tape.append(value)
         return results
 
@@ -199,13 +210,18 @@ class RowFlow:
         shape: Shape,
         equation: JaxprEqn,
         cause: JaxprEqn,
+        index: int = 0,
     ) -> TracedValue:
-        """One result of the primitive `name`. Control flow is treated as a `select_n`."""
+        """Result `index` of the primitive `name`. Control flow is treated as a `select_n`."""
         value = _combined(operands, shape)
+        if value.only_rows and len(value.only_rows) == self._rows:
+            value.only_rows = None
         if name in _RESHAPES and _is_scalar(operands[0], 0):
             value.constant = 0
         if name == "mul" and any(_is_scalar(operand, 0) for operand in operands):
             return TracedValue(Dependence.NONE, shape, constant=0)  # a term that is switched off
+        if self._draws_rows_from_one_key(name, shape, equation):
+            return TracedValue(Dependence.MIXED, shape, varies=True, cause=cause)
         if name == "random_bits" and value.dependence is Dependence.NONE and self._row_axes(shape):
             # Each row has random numbers of its own.
             return TracedValue(Dependence.PER_ROW, shape, varies=True, cause=cause)
@@ -216,12 +232,53 @@ class RowFlow:
         elif value.dependence is Dependence.MIXED:
             value.dependence = _dependence_after_mixing(name, operands, equation)
         elif not _is_linear(name, operands, equation):
-            value.dependence, value.cause = Dependence.MIXED, cause
+            value.dependence = Dependence.MIXED
+            value.cause = value.cause if value.combines_rows else cause
         elif value.dependence is Dependence.PER_ROW:
-            value.dependence = self._dependence_after_rows(name, operands, shape, equation)
-            value.cause = cause
-            value.reduces_rows = name in _SUMS | _EXTREMES and not self._row_axes(shape)
+            self._follow_rows(value, name, operands, equation, cause, index)
         return value
+
+    def _draws_rows_from_one_key(self, name: str, shape: Shape, equation: JaxprEqn) -> bool:
+        """Whether a row's random numbers depend on its place in the batch."""
+        if name not in ("random_bits", "random_split"):
+            return False
+        key = equation.invars[0]
+        is_usual = dtype_of(key).name != f"key<{CONSTANT_GENERATOR}>"
+        return is_usual and self._row_axes(shape) > self._row_axes(shape_of(key))
+
+    def _follow_rows(
+        self,
+        value: TracedValue,
+        name: str,
+        operands: list[TracedValue],
+        equation: JaxprEqn,
+        cause: JaxprEqn,
+        index: int,
+    ) -> None:
+        """Fill in a result whose operands are at most `PER_ROW`."""
+        with_rows = [x for x in operands if x.dependence is Dependence.PER_ROW]
+        if value.order or name in ("rev", "slice", "split", "concatenate"):
+            orders = [x.order or RowOrder.usual(x.shape, self._rows) for x in with_rows]
+            if combines_rows(name, equation.params, orders):
+                sums = [
+                    replace(x, dependence=Dependence.SUM) if x in with_rows else x for x in operands
+                ]
+                is_linear = _is_linear(name, sums, equation)
+                value.dependence = Dependence.SUM if is_linear else Dependence.MIXED
+                value.cause, value.combines_rows = cause, True
+                return
+            order = order_after(name, equation.params, orders, value.shape, index)
+            value.order = None if order == RowOrder.usual(value.shape, self._rows) else order
+            if order is not LOST and len(rows := frozenset(order.rows)) < self._rows:
+                if value.only_rows != rows:
+                    value.only_rows, value.cause = rows, cause
+                return
+            if not any(self._row_axes(x.shape) for x in [value, *with_rows]):
+                value.dependence = Dependence.UNKNOWN
+                return
+        value.dependence = self._dependence_after_rows(name, operands, value.shape, equation)
+        value.cause = cause
+        value.reduces_rows = name in _SUMS | _EXTREMES and not self._row_axes(value.shape)
 
     def _dependence_after_rows(
         self, name: str, operands: list[TracedValue], shape: Shape, equation: JaxprEqn
@@ -269,7 +326,16 @@ def _combined(values: Sequence[TracedValue], shape: Shape) -> TracedValue:
     independent = TracedValue(Dependence.NONE, ())
     highest = max(values, key=lambda value: value.dependence, default=independent)
     varies = any(value.varies for value in values)
-    return TracedValue(highest.dependence, shape, varies=varies, cause=highest.cause)
+    rows = [value.only_rows for value in values if value.dependence is not Dependence.NONE]
+    return TracedValue(
+        highest.dependence,
+        shape,
+        varies=varies,
+        cause=highest.cause,
+        order=LOST if any(value.order for value in values) else None,
+        only_rows=frozenset().union(*filter(None, rows)) if rows and all(rows) else None,
+        combines_rows=highest.combines_rows,
+    )
 
 
 def _is_scalar(value: TracedValue, *numbers: float) -> bool:

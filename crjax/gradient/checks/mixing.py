@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.gradient.checks.flow import Dependence, RowFlow, TracedValue
-from crjax.gradient.dataset import batch_shapes, take
+from crjax.gradient.dataset import take
 from crjax.gradient.jaxprs import source_lines
 from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.objective import Objective
+from crjax.gradient.program import input_shapes
 from crjax.gradient.source import source_of
 
 _ENTRIES_AT_A_TIME = 1 << 23
+_LONG_BATCH_ROWS = 1009
 _LEAST_DRAWS = 10_000  # a random mask counts as having a fixed size if it has in so many draws
 
 
@@ -46,15 +48,28 @@ def find_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> MixingRep
     Args:
         leaves: the values of the objective's inputs.
     """
-    rows, shapes, columns = objective.prime_rows, objective.inputs.shapes, jax.tree.leaves(data)
-    step, ids = (jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(), (rows,)])
-    jaxpr = jax.make_jaxpr(objective.batch_values)(shapes, batch_shapes(columns, rows), step, ids)
+    short = objective.prime_rows()
+    long = objective.prime_rows(most=min(_LONG_BATCH_ROWS, max(objective.batch_sizes)))
+    if objective.loops_over_rows or long == short:
+        return _analyze(objective, short, leaves, data)
+    # Only a long batch shows a slice such as x[:32], but the data is quicker to try with a short.
+    report = _analyze(objective, long, None, data)
+    if not report.mixing:
+        return report
+    with_data = _analyze(objective, short, leaves, data)
+    return with_data if with_data.mixing or with_data.relies_on_data else report
+
+
+def _analyze(objective: Objective, rows: int, leaves: Leaves | None, data: PyTree) -> MixingReport:
+    """`find_mixing` for a batch of so many rows. Without `leaves`, it does not look at the data."""
+    shapes, columns = input_shapes(objective, data, rows), jax.tree.leaves(data)
+    jaxpr = jax.make_jaxpr(lambda *inputs: objective.batch_values(*inputs))(*shapes)
     inputs = [
         TracedValue(Dependence.NONE, leaf.shape, varies=index < objective.inputs.sent)
-        for index, leaf in enumerate(shapes)
+        for index, leaf in enumerate(objective.inputs.shapes)
     ]
-    inputs += [TracedValue(Dependence.PER_ROW, (rows, *column.shape[1:])) for column in columns]
-    inputs += [TracedValue(Dependence.NONE, ()), TracedValue(Dependence.PER_ROW, (rows,))]
+    inputs.append(TracedValue(Dependence.NONE, ()))
+    inputs += [TracedValue(Dependence.PER_ROW, x.shape) for x in jax.tree.leaves(shapes[2:])]
     constant_reductions: set[int] = set()
     while True:
         flow = RowFlow(rows, constant_reductions)
@@ -64,6 +79,7 @@ def find_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> MixingRep
             for index, (value, per_row) in enumerate(zip(outputs, objective.per_row, strict=True))
             if value.dependence is Dependence.MIXED
             or (per_row and value.dependence is Dependence.SUM)
+            or len(value.only_rows or ()) > 1  # one row may be from a column of equal values
         ]
         if not mixed:
             return MixingReport(None, relies_on_data=bool(constant_reductions))
@@ -73,7 +89,7 @@ def find_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> MixingRep
             index
             for index, value in enumerate(flow.tape)
             if value.reduces_rows and not value.varies and value in ancestors
-            if _same_for_every_row(value, flow.tape, inputs, leaves, columns)
+            if leaves is not None and _same_for_every_row(value, flow.tape, inputs, leaves, columns)
         }
         if not newly_constant:
             mixing = Mixing(mixed[0], source_lines(output.cause))
@@ -103,15 +119,15 @@ def _same_for_every_row(
     For each row, it computes the reduction, and only what that needs, on a batch of copies of it.
 
     Args:
-        inputs: the jaxpr's, which stand for `leaves`, the `columns`, the step and the row numbers.
+        inputs: the jaxpr's, which stand for `leaves`, the step, the `columns` and the row numbers.
     """
     rows = len(columns[0])
     if source_of(columns) and rows > _LEAST_DRAWS:
         return False  # too many to read them all
     needed = _ancestors([reduction])
-    *arrays, step_input, ids_input = inputs
-    fixed = {value: leaf for value, leaf in zip(arrays, leaves, strict=False) if value in needed}
-    column_inputs = zip(arrays[len(arrays) - len(columns) :], columns, strict=True)
+    step_input, *arrays, ids_input = inputs[len(leaves) :]
+    fixed = {value: leaf for value, leaf in zip(inputs, leaves, strict=False) if value in needed}
+    column_inputs = zip(arrays, columns, strict=True)
     read = {value: column for value, column in column_inputs if value in needed}
 
     def for_one_row(

@@ -1,19 +1,18 @@
 """Finding out, from shapes alone, what a forward pass does with an NNX model's variables."""
 
-import warnings
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from flax.nnx.filterlib import Filter
 
 from crjax.errors import InputError
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.flax_models.nnx_models import holds_arrays, is_statistic, names_of
+from crjax.gradient.flax_models.nnx_models import Changes, holds_arrays, is_statistic, names_of
 from crjax.gradient.flax_models.split_model import named_arrays
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.jaxprs import changes, reads
-from crjax.gradient.layout import PyTree
+from crjax.gradient.jaxprs import changes, needed_for
+from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.loss import Loss
 
 
@@ -21,62 +20,75 @@ class ForwardPass:
     """A trace of a loss of (NNX model, batch). The model is given as `arguments.params`."""
 
     def __init__(self, loss: Loss, arguments: Arguments, data: PyTree) -> None:
-        self._loss, self._model, self._rows = loss, arguments.params, loss.group_size or 2
+        self._loss, self._model, self._data = loss, arguments.params, data
         self._state_and_frozen = arguments._replace(params=None)
-        self._batch = batch_shapes(data, self._rows)
+        self._streams = names_of(self._model, nnx.RngKey)
         self.traced: Filter = holds_arrays
         """The frozen variables that can be traced. A model may need the values of a mask."""
         try:
-            self._changed = self._changed_variables(holds_arrays)
+            self._trace(holds_arrays)
         except InputError:
             raise
         except Exception:
             self.traced = nnx.Param
-            self._changed = self._changed_variables((nnx.Param, nnx.BatchStat, nnx.RngState))
+            self._trace((nnx.Param, nnx.BatchStat, nnx.RngState))
 
     def draws(self) -> bool:
         """Whether the loss takes random numbers from one of the model's own streams."""
-        if not (streams := names_of(self._model, nnx.RngKey)):
-            return False
+        loss_outputs = range(len(self._names), len(self._jaxpr.out_avals))
+        return self._reads_a_stream(needed_for(self._jaxpr, loss_outputs)[1])
 
-        def outputs(leaves: list[jax.Array], given: Arguments, batch: PyTree) -> PyTree:
-            return self._run(leaves, given, batch)[0]
+    def changes(self) -> Changes:
+        """The variables that the forward pass changes.
 
-        is_read = reads(outputs, self._leaves, self._state_and_frozen, self._batch)
-        names = {name for name, flag in zip(self._names, is_read, strict=True) if flag}
-        return not names.isdisjoint(streams)
+        Raises:
+            InputError: if the rows decide a change that is not a mean over them.
+        """
+        ignored = names_of(self._model, (nnx.RngState, nnx.Intermediate))
+        variables = enumerate(zip(self._names, changes(self._jaxpr), strict=False))
+        changed = {name: i for i, (name, is_new) in variables if is_new and name not in ignored}
+        statistics = names_of(self._model, is_statistic)
+        may_average = (
+            statistics if self._loss.group_size else names_of(self._model, nnx.Not(nnx.Param))
+        )
+        by_rows = {name for name, index in changed.items() if self._reads_rows(index)}
+        for name, index in changed.items():
+            old, new = self._jaxpr.in_avals[index], self._jaxpr.out_avals[index]
+            is_mean = name in may_average and jnp.issubdtype(old.dtype, jnp.inexact)
+            if new.shape != old.shape or (name in by_rows and not is_mean):
+                raise InputError(
+                    f"The model's forward pass changes {name} in a way that depends on the rows, "
+                    "which are on different workers. crjax can keep only a mean of such changes: "
+                    "make it an nnx.BatchStat of floats, or return it as aux for update_state. If "
+                    "it need not be kept, make it an nnx.Intermediate."
+                )
+        return Changes(by_rows=frozenset(by_rows), at_root=frozenset(changed.keys() - by_rows))
 
-    def warn_of_lost_changes(self) -> None:
-        """Warn if the forward pass changes variables that do not come back from the workers."""
-        kept = names_of(self._model, (nnx.RngState, self._loss.group_size and is_statistic))
-        if names := [name for name in self._changed if name not in kept]:
-            more = f" and {len(names) - 3} more" * (len(names) > 3)
-            warnings.warn(
-                f"The model's forward pass changes {', '.join(names[:3])}{more}. Only gradients "
-                "come back from workers, and with group_size each nnx.BatchStat, so such changes "
-                "are lost after every step. Freeze them, as model.eval() does, or keep them in "
-                "train's state.",
-                stacklevel=2,
-            )
+    def _reads_rows(self, output: int) -> bool:
+        """Whether the output depends on the rows, or on their random numbers."""
+        is_read = needed_for(self._jaxpr, [output])[1]
+        row_inputs = len(jax.tree.leaves(self._data)) + 1  # the batch, and the rows' numbers
+        return any(is_read[-row_inputs:]) or self._reads_a_stream(is_read)
 
-    def _changed_variables(self, traced: Filter) -> list[str]:
-        """Trace the loss as a function of these variables, and name those that it changes."""
-        self._graph, state, *self._constants = nnx.split(self._model, traced, ...)
-        self._leaves, self._structure = jax.tree.flatten(state)
+    def _reads_a_stream(self, is_read: list[bool]) -> bool:
+        return any(
+            x and name in self._streams for name, x in zip(self._names, is_read, strict=False)
+        )
+
+    def _trace(self, traced: Filter) -> None:
+        """Trace the new values of these variables, and then the loss's outputs."""
+        graph, state, *constants = nnx.split(self._model, traced, ...)
+        leaves, structure = jax.tree.flatten(state)
         self._names = list(named_arrays(state))
 
-        def after(leaves: list[jax.Array], given: Arguments, batch: PyTree) -> list[jax.Array]:
-            new = named_arrays(nnx.state(self._run(leaves, given, batch)[1]))
-            return [new.get(name, old) for name, old in zip(self._names, leaves, strict=True)]
+        def run(
+            leaves: Leaves, given: Arguments, step: int, batch: PyTree, ids: jax.Array
+        ) -> PyTree:
+            model = nnx.merge(graph, jax.tree.unflatten(structure, leaves), *constants, copy=True)
+            outputs = self._loss(given._replace(params=model), batch, step, ids)
+            new = named_arrays(nnx.state(model))
+            return [new.get(name, x) for name, x in zip(self._names, leaves, strict=True)], outputs
 
-        is_changed = changes(after, self._leaves, self._state_and_frozen, self._batch)
-        return [name for name, flag in zip(self._names, is_changed, strict=True) if flag]
-
-    def _run(
-        self, leaves: list[jax.Array], given: Arguments, batch: PyTree
-    ) -> tuple[PyTree, nnx.Module]:
-        """The loss's outputs, and the model as the loss leaves it."""
-        state = jax.tree.unflatten(self._structure, leaves)
-        model = nnx.merge(self._graph, state, *self._constants, copy=True)
-        ids = np.arange(self._rows, dtype=np.uint32)
-        return self._loss(given._replace(params=model), batch, 0, ids), model
+        ids = np.arange(self._loss.group_size or 2, dtype=np.uint32)
+        batch = batch_shapes(self._data, len(ids))
+        self._jaxpr = jax.make_jaxpr(run)(leaves, self._state_and_frozen, 0, batch, ids)

@@ -15,11 +15,27 @@ from typing import NamedTuple
 import jax
 import jax.extend.random
 import jax.numpy as jnp
+from flax import nnx
 
-from crjax.gradient.flax_models.split_model import Bind, BoundModel, SplitModel, statistics_changes
+from crjax.gradient.checks.flow import CONSTANT_GENERATOR
+from crjax.gradient.flax_models.split_model import (
+    Bind,
+    BoundModel,
+    SplitModel,
+    named_arrays,
+    statistics_changes,
+    with_arrays,
+)
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
-from crjax.gradient.loss import Loss, LossFunction, LossProperties, split_aux, with_properties
+from crjax.gradient.loss import (
+    ForwardUpdate,
+    Loss,
+    LossFunction,
+    LossProperties,
+    split_aux,
+    with_properties,
+)
 
 # Numbers to fold into a key count down from here, since `split` may use those from 0 upwards.
 _FOLD_LIMIT = 2**32
@@ -91,7 +107,9 @@ def key_for_call(key: jax.Array, call: int) -> jax.Array:
     return jax.random.fold_in(key, _FOLD_LIMIT - call) if call else key
 
 
-def loss_of_arrays(loss: Loss, seeding: Seeding, *, in_two_parts: bool) -> LossFunction:
+def loss_of_arrays(
+    loss: Loss, model: SplitModel, seeding: Seeding, *, in_two_parts: bool
+) -> LossFunction:
     """The loss as a function of (trained parameters, batch), with `state` and `frozen` keywords.
 
     With `in_two_parts`, its state, frozen tree and aux are each a `UserAndModel`. Otherwise they
@@ -102,9 +120,12 @@ def loss_of_arrays(loss: Loss, seeding: Seeding, *, in_two_parts: bool) -> LossF
 
     def in_mode(training: bool, held_out: LossFunction | None) -> LossFunction:
         evaluate = partial(_evaluate, loss, in_two_parts, training)
-        properties = LossProperties(
-            takes, pure=loss.properties.pure, select_state=sent, for_validation=held_out
-        )
+        properties = LossProperties(takes, select_state=sent, for_validation=held_out)
+        if training and model.changed_at_root:
+            function = partial(_after_forward, loss, model.bind, model.changed_at_root)
+            properties = properties._replace(
+                after_forward=ForwardUpdate(function, _with_model_part)
+            )
         if seeding.for_checks:
             for_checks = with_properties(partial(evaluate, seeding.for_checks), properties)
             properties = properties._replace(for_checks=for_checks)
@@ -124,11 +145,7 @@ def _evaluate(
     batch: PyTree,
     **given: PyTree,
 ) -> PyTree:
-    def parts(name: str) -> UserAndModel:
-        tree = given.get(name)
-        return tree if isinstance(tree, UserAndModel) else UserAndModel(own=None, model=tree)
-
-    state, frozen = parts("state"), parts("frozen")
+    state, frozen = _parts(given.get("state")), _parts(given.get("frozen"))
     bound = bind(Arguments(params, state.model, frozen.model), given.get("keys"), training)
     if not training:
         loss = replace(loss, training=False)
@@ -138,6 +155,25 @@ def _evaluate(
     if in_two_parts:
         return value, UserAndModel(own=aux, model=changes)
     return value if changes is None else (value, changes)
+
+
+def _after_forward(
+    loss: Loss, bind: Bind, changed: frozenset[str], params: PyTree, batch: PyTree, **given: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The parameters and the model's state, with the `changed` leaves as the loss leaves them."""
+    state, frozen = _parts(given.get("state")), _parts(given.get("frozen"))
+    model = bind(Arguments(params, state.model, frozen.model), None, True).model
+    loss.call(model, batch, given | {"state": state.own, "frozen": frozen.own})
+    new = {name: leaf for name, leaf in named_arrays(nnx.state(model)).items() if name in changed}
+    return with_arrays(params, new), with_arrays(state.model, new)
+
+
+def _parts(tree: PyTree) -> UserAndModel:
+    return tree if isinstance(tree, UserAndModel) else UserAndModel(own=None, model=tree)
+
+
+def _with_model_part(state: PyTree, part: PyTree) -> PyTree:
+    return state._replace(model=part) if isinstance(state, UserAndModel) else part
 
 
 def _state_to_send(loss_takes_state: bool, state: UserAndModel) -> UserAndModel | None:
@@ -165,5 +201,6 @@ def _constant_generator() -> Hashable:
         split=usual.split,
         random_bits=bits,
         fold_in=usual.fold_in,
-        name="level",
+        name=CONSTANT_GENERATOR,
+        tag=CONSTANT_GENERATOR,
     )

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from flax import nnx
 from flax.nnx.filterlib import Filter
 
+from crjax.errors import InputError
 from crjax.gradient.flax_models.forward_pass import ForwardPass
 from crjax.gradient.flax_models.model_loss import UserAndModel, loss_of_arrays, seeding_per_loss
 from crjax.gradient.flax_models.nnx_models import split_nnx, trained_part
 from crjax.gradient.flax_models.split_model import updated_statistics
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
-from crjax.gradient.pickling import fingerprint
 from crjax.gradient.problem import Problem, new_version_number
 
 
@@ -23,27 +23,31 @@ class NnxAdapter:
     ) -> None:
         self._given_model, self._given_state, self._trainable = model, state, trainable
         forward = self._forward_pass(problem)
-        forward.warn_of_lost_changes()
-        self._draws, self._traced_loss = forward.draws(), _loss_version(problem)
+        self._draws, self._changes, self._traced_for = forward.draws(), forward.changes(), problem
         self._split = split_nnx(
             model,
             trainable=trainable,
             with_statistics=bool(problem.group_size),
             traced=forward.traced,
+            changes=self._changes,
         )
         self.params: PyTree = self._split.arguments.params
         self.state: PyTree = UserAndModel(own=state, model=self._split.arguments.state)
-        self._version, self._has_adapted = new_version_number(), False
+        self._version = new_version_number()
 
     def adapt(self, problem: Problem) -> Problem:
-        # A callback may have set another loss, which draws random numbers where the first did not.
-        if self._has_adapted and self._traced_loss != _loss_version(problem):
-            self._draws = self._forward_pass(problem).draws()
-            self._traced_loss = _loss_version(problem)
-        self._has_adapted = True
+        if problem is not self._traced_for:  # a callback may have set another loss
+            forward = self._forward_pass(problem)
+            for before, now in zip(self._changes, forward.changes(), strict=True):
+                if names := now - before:
+                    raise InputError(
+                        f"The new loss changes {min(names)} of the model, which the run's first "
+                        "loss did not. Continue with it in another train, with start=result."
+                    )
+            self._draws, self._traced_for = forward.draws(), problem
         seeding = seeding_per_loss(self._split, draws=self._draws)
         return problem.wrapped(
-            loss_fn=loss_of_arrays(problem.loss, seeding, in_two_parts=True),
+            loss_fn=loss_of_arrays(problem.loss, self._split, seeding, in_two_parts=True),
             frozen=UserAndModel(own=problem.frozen, model=self._split.arguments.frozen),
             wrapper=self._version,
         )
@@ -76,8 +80,3 @@ class NnxAdapter:
         data = problem.arrays_for(model, state).tree
         arguments = Arguments(model, state=problem.sent(state), frozen=problem.frozen)
         return ForwardPass(problem.loss, arguments, data)
-
-
-def _loss_version(problem: Problem) -> object:
-    """Changes with the loss, and with the variables that it reads."""
-    return problem.version.code, fingerprint(problem.loss_fn)

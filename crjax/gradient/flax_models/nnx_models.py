@@ -21,6 +21,18 @@ from crjax.gradient.inputs import Arguments, is_array
 from crjax.gradient.layout import PyTree
 
 
+class Changes(NamedTuple):
+    """The paths of the leaves that a model's forward pass changes."""
+
+    by_rows: frozenset[str] = frozenset()
+    """Their new values depend on the rows, so workers send the mean change."""
+    at_root: frozenset[str] = frozenset()
+    """No row affects them, as with a counter or `nnx.SpectralNorm`, so the root computes them."""
+
+
+NO_CHANGES = Changes()
+
+
 def holds_arrays(path: PathParts, variable: object) -> bool:
     """An NNX filter for the variables that can be traced."""
     return all(map(is_array, jax.tree.leaves(variable)))
@@ -52,6 +64,7 @@ def split_nnx(
     trainable: Filter = None,
     with_statistics: bool,
     traced: Filter = holds_arrays,
+    changes: Changes = NO_CHANGES,
 ) -> SplitModel:
     """Take the model apart. A part of its `arguments` that would be empty is None.
 
@@ -60,6 +73,8 @@ def split_nnx(
         with_statistics: whether running statistics are updated. If not, they are frozen.
         traced: picks the frozen variables that the loss gets as arguments. The others become
             constants in its code, which suits a model that needs their values to be traced.
+        changes: those that are not trained join the statistics in the state. Their first values
+            stay among the frozen arrays, which identify a run.
     """
     try:
         graph, *states = nnx.split(
@@ -78,12 +93,18 @@ def split_nnx(
     params, statistics, streams, frozen, constants = states
     if trainable is not None and not jax.tree.leaves(params):
         raise InputError(f"trainable={trainable!r} picks none of the model's parameters. Widen it.")
-    structure = _NnxStructure(graph, streams=streams, constants=constants)
+    is_changed = with_names(changes.by_rows | changes.at_root)
+    state = nnx.merge_state(
+        statistics, *(nnx.filter_state(x, is_changed) for x in (frozen, constants))
+    )
+    averaged = named_arrays(state).keys() - changes.at_root
+    structure = _NnxStructure(graph, streams, constants, averaged=frozenset(averaged))
     return SplitModel(
-        Arguments(params, state=in_precision_of(params, statistics) or None, frozen=frozen or None),
+        Arguments(params, state=in_precision_of(params, state) or None, frozen=frozen or None),
         bind=structure.bind,
         all_params=structure.all_params,
         has_randomness=bool(jax.tree.leaves(streams)),
+        changed_at_root=changes.at_root,
     )
 
 
@@ -98,19 +119,21 @@ class _NnxStructure(NamedTuple):
     graph: nnx.GraphDef
     streams: nnx.State
     constants: nnx.State
+    averaged: frozenset[str]  # the leaves of the state whose mean change the workers send
 
     def bind(self, arguments: Arguments, key: jax.Array | None, training: bool) -> BoundModel:
         model = self._merge(arguments, self.streams if key is None else self._reseeded(key))
         if not training:
             model.eval()
-        return BoundModel(model, statistics=partial(nnx.state, model, is_statistic))
+        return BoundModel(model, statistics=partial(nnx.state, model, with_names(self.averaged)))
 
     def all_params(self, arguments: Arguments) -> PyTree:
         return nnx.state(self._merge(arguments, self.streams), nnx.Param)
 
     def _merge(self, arguments: Arguments, streams: nnx.State) -> nnx.Module:
-        states = (part for part in arguments if part is not None)
-        return nnx.merge(self.graph, *states, streams, self.constants, copy=True)
+        parts = self.constants, streams, arguments.frozen, arguments.state, arguments.params
+        state = nnx.merge_state(*(part for part in parts if part is not None))  # the last wins
+        return nnx.merge(self.graph, state, copy=True)
 
     def _reseeded(self, key: jax.Array) -> nnx.State:
         """The random streams, each with its own part of `key`."""

@@ -37,6 +37,8 @@ class SplitModel(NamedTuple):
     all_params: Callable[[Arguments], PyTree]
     """Returns the trained and the frozen parameters as one pytree."""
     has_randomness: bool
+    changed_at_root: frozenset[str] = frozenset()
+    """The leaves that the forward pass of an NNX model changes in a way that no row affects."""
 
 
 def named_arrays(tree: PyTree) -> dict[str, jax.Array]:
@@ -47,23 +49,37 @@ def named_arrays(tree: PyTree) -> dict[str, jax.Array]:
 def in_precision_of(params: PyTree, statistics: PyTree) -> PyTree:
     """The statistics in float64 if the parameters are, since Flax always makes them float32."""
     wide = any(getattr(leaf, "dtype", None) == "float64" for leaf in jax.tree.leaves(params))
-    return jax.tree.map(lambda leaf: leaf.astype(float), statistics) if wide else statistics
+
+    def widen(leaf: PyTree) -> PyTree:
+        return leaf.astype(float) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+
+    return jax.tree.map(widen, statistics) if wide else statistics
 
 
-def statistics_changes(before: PyTree, after: PyTree) -> list[jax.Array]:
-    """The difference in each leaf, in at least 32 bits."""
-    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
-    return [new.astype(jnp.promote_types(new.dtype, "float32")) - old for old, new in pairs]
+def statistics_changes(before: PyTree, after: PyTree) -> dict[str, jax.Array]:
+    """The difference in each leaf that `after` has, in at least 32 bits."""
+    old = named_arrays(before)
+    return {
+        name: new.astype(jnp.promote_types(new.dtype, "float32")) - old[name]
+        for name, new in named_arrays(after).items()
+    }
 
 
 @jax.jit
-def updated_statistics(statistics: PyTree, changes: list[jax.Array]) -> PyTree:
+def updated_statistics(statistics: PyTree, changes: dict[str, jax.Array]) -> PyTree:
     """The statistics plus their changes, unless a change is not finite.
 
     An optimizer may skip a step that is not finite, and the statistics must then survive it too.
     """
-    leaves, structure = jax.tree.flatten(statistics)
-    finite = all_finite(changes)
-    pairs = zip(leaves, changes, strict=True)
-    new = [jnp.where(finite, old + change, old).astype(old.dtype) for old, change in pairs]
-    return jax.tree.unflatten(structure, new)
+    old, finite = named_arrays(statistics), all_finite(changes)
+    new = {name: jnp.where(finite, old[name] + x, old[name]) for name, x in changes.items()}
+    return with_arrays(statistics, new)
+
+
+def with_arrays(tree: PyTree, arrays: dict[str, jax.Array]) -> PyTree:
+    """The tree with these values, in its own dtypes, for the leaves that have their names."""
+
+    def replace(path: jax.tree_util.KeyPath, leaf: jax.Array) -> jax.Array:
+        return jnp.asarray(arrays.get(leaf_name(path), leaf), jnp.result_type(leaf))
+
+    return jax.tree.map_with_path(replace, tree)

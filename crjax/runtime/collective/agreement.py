@@ -1,6 +1,7 @@
 """Checks each rank's arguments, and that all ranks agree on them. Any error is raised on all."""
 
 import hashlib
+import pickle
 import socket
 import statistics
 from collections.abc import Mapping, Sequence
@@ -12,13 +13,14 @@ import numpy as np
 
 from crjax.coding.groups import make_sampler
 from crjax.errors import InputError, name_ranks, suggestion
-from crjax.gradient.checks.rank_data import sample_digest
+from crjax.gradient.data_identity import SAME_ROWS_ADVICE
 from crjax.gradient.dataset import as_rows
 from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.prepared import identify_source
 from crjax.gradient.source import RowSource, is_table, source_of
 from crjax.runtime.arithmetic import choose_transport
 from crjax.runtime.call_arguments import checked_timeout
-from crjax.runtime.collective.function import pack_structure, unpack_structure
+from crjax.runtime.collective.call_layout import pack_structure
 from crjax.schemes import Scheme
 from crjax.simulation.delays import Delays, read_delays
 from crjax.topology import Topology
@@ -109,7 +111,8 @@ def agree(
             f"{scheme.workers} workers and a root. Use `mpirun -n {scheme.workers + 1}`, or a "
             "scheme with one worker for each rank but 0."
         )
-    source = source_of(rows)
+    if source := source_of(rows):
+        _check_same_source(mpi, rows)
     counts = [len(source), *[0] * scheme.workers] if source else [x.rows for x in reports]
     if not any(counts):
         raise InputError("No rank has any rows. Pass arrays with one row per example.")
@@ -120,7 +123,7 @@ def agree(
     setup = Setup(
         Topology.of(scheme, sampler).on_hosts({rank: x.host for rank, x in enumerate(reports)}),
         row_counts=counts,
-        structure=jax.tree.structure(rows) if count else unpack_structure(first.structure),
+        structure=jax.tree.structure(rows) if count else pickle.loads(first.structure or b""),
         row_shapes=[jax.ShapeDtypeStruct(*form) for form in first.row_shapes],
         source=source,
         delays=checked_delays,
@@ -128,6 +131,23 @@ def agree(
         timeout_seconds=timeout_seconds,
     )
     return setup, jax.tree.leaves(rows)
+
+
+def _check_same_source(mpi: "MPITransport", columns: PyTree) -> None:
+    """Raise on every rank unless all of them read what rank 0 does."""
+    identity, error = None, None
+    try:
+        identity = None if mpi.rank else identify_source(columns)
+    except (InputError, OSError) as raised:
+        error = str(raised)
+    identity = mpi.comm.bcast(identity)
+    try:
+        if mpi.rank and identity and (part := identity.difference(columns)):
+            host = socket.gethostname()
+            error = f"On the host {host}, {part} is not what rank 0 has read. {SAME_ROWS_ADVICE}"
+    except OSError as raised:
+        error = str(raised)
+    _raise_errors(mpi.comm.allgather(_Report(error)), cause=None)
 
 
 def _check_options(mpi: "MPITransport", scheme: Scheme, unsupported: Mapping[str, object]) -> None:
@@ -179,7 +199,7 @@ def _report_of_rows(rows: PyTree, count: int, settings: dict[str, str]) -> _Repo
     leaves, structure = jax.tree.flatten(rows)
     form = str(jax.tree.map(lambda leaf: f"{leaf.dtype.name}{list(leaf.shape[1:])}", rows))
     if source_of(rows):
-        form = f"a Source of {count} rows, {form}, sample {(sample_digest(rows) or b'').hex()[:8]}"
+        form = f"a Source of {count} rows, {form}"
     shapes = [(leaf.shape[1:], leaf.dtype.newbyteorder("=")) for leaf in leaves]
     return _Report(None, settings | {_ROWS: form}, count, pack_structure(structure), shapes)
 

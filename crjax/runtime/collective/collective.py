@@ -103,7 +103,7 @@ class Collective:
             fn: `fn(params, batch, weights)` returns Σⱼ weights[j] · (something of row j), as a
                 pytree of float or complex arrays. It may be jitted JAX or plain NumPy. Each rank
                 calls its own, perhaps several times. Padding rows have the weight 0.
-            params: a pytree of arrays. On a worker only its structure counts, and it may be None.
+            params: a pytree of arrays. A worker gets rank 0's, and may pass None.
 
         Raises:
             RunError: on rank 0, if a worker has raised an exception or the round has timed out.

@@ -1,200 +1,140 @@
-"""The layout of the arguments and the result of the program's own function, and its check."""
+"""On rank 0: tries the program's own function, for the form of its result and to check it."""
 
-import pickle
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.errors import InputError
-from crjax.gradient.inputs import is_key, plain, plain_leaves
-from crjax.gradient.layout import Layout, Leaves, PyTree
-from crjax.gradient.objective import CHUNK_BYTES, FEWEST_CHUNK_ROWS
-from crjax.protocol.buffers import Segments, Vector
-from crjax.protocol.messages import ProgramPosition
+from crjax.errors import Disagreement, InputError
+from crjax.gradient.checks.comparison import (
+    Difference,
+    Rounding,
+    Schedule,
+    Sums,
+    Verdict,
+    compare,
+    part_weights,
+    with_noise,
+)
+from crjax.gradient.inputs import plain
+from crjax.gradient.layout import Leaves, PyTree, widened
+from crjax.gradient.precision import BFLOAT16_EPSILON
+from crjax.runtime.collective.call_layout import (
+    Call,
+    LeafForm,
+    float_dtype,
+    pack_structure,
+    restore,
+    structure_text,
+)
 
 WeightedSum = Callable[[PyTree, PyTree, np.ndarray], PyTree]
 """The program's `fn(params, batch, weights)`."""
-SAMPLE_ROWS = 4  # on which rank 0 tries the function
-LINEARITY_TOLERANCE = 0.03  # bfloat16 passes, and a misuse of the weights is off by 0.14 or more
-_HOST_KINDS = ("numpy", "python")
-_POSITION = jax.ShapeDtypeStruct((len(ProgramPosition._fields),), np.dtype(np.int64))
+SAMPLE_ROWS = 32  # that rank 0 holds
+TRIED_ROWS = 4  # of those, in one call
 
 
-class LeafForm(NamedTuple):
-    """A leaf of the parameters or of the sum, without its values."""
+class TriedFunction:
+    """One function object of the program. `sample` is a batch of rows to try it on."""
 
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    kind: str  # "jax", "numpy", "python", or the name of a PRNG key's implementation
+    def __init__(self, fn: WeightedSum, sample: PyTree) -> None:
+        if not callable(fn):
+            raise InputError(f"fn is {fn!r:.60}. Pass a function of (params, batch, weights).")
+        self._fn, self._sample = fn, sample
+        self._last: tuple[Call, PyTree] | None = None
+        self._checks, self._random = Schedule(), np.random.default_rng(0)
 
-    @classmethod
-    def of_tree(cls, tree: PyTree, name: str) -> tuple["LeafForm", ...]:
-        leaves = jax.tree.leaves_with_path(tree)
-        return tuple(cls._of(name + jax.tree_util.keystr(path), leaf) for path, leaf in leaves)
+    def describe(self, params: PyTree) -> tuple[Call, PyTree]:
+        """The call at these parameters, and the structure of its result.
 
-    @classmethod
-    def _of(cls, name: str, leaf: Any) -> "LeafForm":
-        array: Any = plain(leaf) if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        if array.dtype.kind in "OSUMm":
-            raise InputError(f"{name} is {leaf!r:.60}. Every leaf must be an array or a number.")
-        kind = "python" if type(leaf) in (bool, int, float, complex) else "numpy"
-        if isinstance(leaf, jax.Array):
-            kind = str(jax.random.key_impl(leaf)) if is_key(leaf) else "jax"
-        return cls(name, array.shape, array.dtype, kind)
+        JAX fixes the result of a jitted function by the form of its arguments. Any other function
+        may return anything, and so is called each time.
+        """
+        leaves, structure = jax.tree.flatten(params)
+        forms = tuple(LeafForm.of(leaf, "params") for leaf in leaves)
+        packed = pack_structure(structure) or structure_text(structure)
+        is_fixed = is_jitted(self._fn) and all(form.kind != "python" for form in forms)
+        if self._last and is_fixed and self._last[0][:2] == (forms, packed):
+            return self._last
+        dtype = float_dtype([leaf.dtype for leaf in (*forms, *jax.tree.leaves(self._sample))])
+        result = self._call(params, np.arange(TRIED_ROWS), np.ones(TRIED_ROWS, dtype))
+        names, sums = result_forms(result)
+        if not sums:
+            raise InputError("fn returns no array. Let it return the weighted sums.")
+        for name, leaf in zip(names, sums, strict=True):
+            if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+                raise InputError(
+                    f"{name} holds {leaf.dtype} values, but weights need not be whole numbers. "
+                    "Return floats, and count rows as weights.sum()."
+                )
+        call = Call(forms, packed, sums, names, dtype)
+        if self._last and self._last[0] != call:  # it may be another function in all but name
+            self._checks = Schedule()
+        self._last = call, jax.tree.structure(result)
+        return self._last
 
-    def as_jax_leaf(self, array: jax.Array) -> jax.Array:
-        """The array, or the PRNG key whose data it is."""
-        is_plain = self.kind in (*_HOST_KINDS, "jax")
-        return array if is_plain else jax.random.wrap_key_data(array, impl=self.kind)
+    def check_if_due(self, params: PyTree, call: Call) -> None:
+        """Call this for every `reduce`. It checks the first, and then ever fewer."""
+        self._checks.run_if_due(partial(self.check, params, call))
 
+    def check(self, params: PyTree, call: Call) -> bool:
+        """Raise unless the sum over a few rows is that of two padded and weighted halves.
 
-_to_device = jax.jit(lambda arrays: arrays)  # several times quicker than `jax.device_put`
+        Returns whether that has shown anything.
+        """
+        dtypes = [leaf.dtype for leaf in (*call.params, *call.sums, *jax.tree.leaves(self._sample))]
+        samples = self._random.permutation(SAMPLE_ROWS).reshape(-1, TRIED_ROWS)
 
+        def evaluate(sample: int, noise: float) -> Sums:
+            point, rows = _with_noise(params, call, noise), samples[sample % len(samples)]
 
-def restore(forms: Sequence[LeafForm], arrays: Leaves) -> Leaves:
-    """The arrays as leaves of these forms."""
-    leaves = [x.astype(form.dtype, copy=False) for form, x in zip(forms, arrays, strict=True)]
-    for_jax = [x for form, x in zip(forms, leaves, strict=True) if form.kind not in _HOST_KINDS]
-    on_device = iter(_to_device(for_jax) if for_jax else ())
+            def total(rows: np.ndarray, row_weights: list[float]) -> Leaves:
+                result = self._call(point, rows, np.array(row_weights, call.weights_dtype))
+                if result_forms(result) != (call.sum_names, call.sums):
+                    raise Disagreement(_NOT_A_SUM.format(what="fn's result"))
+                return [widened(leaf) / row_weights[0] for leaf in jax.tree.leaves(result)]
 
-    def restored(form: LeafForm, array: np.ndarray) -> Any:
-        if form.kind in _HOST_KINDS:
-            return array.item() if form.kind == "python" else array[()]
-        return form.as_jax_leaf(next(on_device))
+            weights = part_weights(2, may_overflow=np.float16 in dtypes, noise=noise)
+            halves = zip((rows[:3], rows[:0:-1]), weights, strict=True)
+            parts = [total(half, [weight, weight, 0]) for half, weight in halves]
+            return Sums(total(rows, [1] * TRIED_ROWS), parts)
 
-    return list(map(restored, forms, leaves))
+        # Only the function knows which precision it computes in.
+        with np.errstate(all="ignore"):
+            found = compare(evaluate, Rounding.of(BFLOAT16_EPSILON), groups=[slice(None)])
+        if isinstance(found, Difference):
+            raise Disagreement(_NOT_A_SUM.format(what=call.sum_names[found.leaf]))
+        return found is Verdict.AGREE
 
-
-@dataclass(frozen=True)
-class CallLayout:
-    """How the parameters of a `reduce` and its sum lie in flat vectors. Rank 0 decides that.
-
-    A model ends in the position of its call, so that no worker takes it for that of another.
-    """
-
-    params: tuple[LeafForm, ...]
-    sums: tuple[LeafForm, ...]
-    weights_dtype: np.dtype
-    params_structure: bytes | None = field(compare=False)
-    """For the workers that pass None as their parameters."""
-
-    @cached_property
-    def dtype(self) -> np.dtype:
-        return _float_dtype([leaf.dtype for leaf in self.sums])
-
-    @cached_property
-    def model(self) -> Layout:
-        leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.params]
-        return Layout([*leaves, _POSITION], self.dtype)
-
-    @cached_property
-    def sum_layout(self) -> Layout:
-        """The leaves in the vector's precision, and then the sum of the weights."""
-        complex_dtype = np.result_type(self.dtype, np.complex64)
-        leaves = [
-            jax.ShapeDtypeStruct(
-                leaf.shape, complex_dtype if leaf.dtype.kind == "c" else self.dtype
-            )
-            for leaf in self.sums
-        ]
-        return Layout([*leaves, jax.ShapeDtypeStruct((), self.dtype)], self.dtype)
-
-    def pack(self, params: PyTree, position: ProgramPosition) -> Segments:
-        return Segments(self.model.gather([*plain_leaves(params), position]))
-
-    def position_in(self, model: Vector) -> ProgramPosition:
-        return ProgramPosition(*model[self.model.spans[-1]].view(_POSITION.dtype).tolist())
-
-    def sum_leaves(self, sums: np.ndarray) -> Leaves:
-        return restore(self.sums, self.sum_layout.views(sums)[:-1])
-
-    def chunk_rows(self, row_shapes: Sequence[jax.ShapeDtypeStruct]) -> int:
-        """The rows of one call. As for a loss, a large model needs more to be worth a call."""
-        row_bytes = max(64, sum(leaf.size * leaf.dtype.itemsize for leaf in row_shapes))
-        wanted = max(CHUNK_BYTES, 16 * self.sum_layout.size * self.dtype.itemsize)
-        return max(FEWEST_CHUNK_ROWS, wanted // row_bytes)
+    def _call(self, params: PyTree, rows: np.ndarray, weights: np.ndarray) -> PyTree:
+        batch = jax.tree.map(lambda leaf: leaf[rows % len(leaf)], self._sample)
+        return self._fn(params, batch, weights)
 
 
-def try_function(
-    fn: WeightedSum, params: PyTree, sample: PyTree, check: bool
-) -> tuple[CallLayout, PyTree]:
-    """On rank 0: call `fn` on a few rows, for its layout and the structure of its result."""
-    if not callable(fn):
-        raise InputError(f"fn is {fn!r:.60}. Pass a function of (params, batch, weights).")
-    forms = LeafForm.of_tree(params, "params")
-    weights_dtype = _float_dtype([leaf.dtype for leaf in (*forms, *jax.tree.leaves(sample))])
-
-    def call(rows: np.ndarray, factor: float) -> PyTree:
-        batch = jax.tree.map(lambda leaf: leaf[rows % len(leaf)], sample)
-        result = fn(params, batch, (factor * (1 + rows / 8)).astype(weights_dtype))
-        return jax.tree.map(not_reused, result)
-
-    whole = call(rows := np.arange(SAMPLE_ROWS), factor=1)
-    sums = LeafForm.of_tree(whole, "fn's result")
-    if not sums:
-        raise InputError("fn returns no array. Let it return the weighted sums.")
-    for leaf in sums:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            raise InputError(
-                f"{leaf.name} holds {leaf.dtype} values, but weights need not be whole numbers. "
-                "Return floats, and count rows as weights.sum()."
-            )
-    if check:
-        first, second = np.split(rows, 2)
-        _check_linear(sums, whole, [(call(first, 2), 2), (call(second, 4), 4)])
-    layout = CallLayout(forms, sums, weights_dtype, pack_structure(jax.tree.structure(params)))
-    return layout, jax.tree.structure(whole)
+_NOT_A_SUM = (
+    "{what} is not a weighted sum over the rows, so the total would be wrong: a few rows give "
+    "another result than their two halves. Multiply each row's term by its weight, and divide by "
+    "`count` only on rank 0. If fn draws random numbers, pass check_loss=False."
+)
 
 
-def _check_linear(
-    forms: Sequence[LeafForm], whole: PyTree, halves: list[tuple[PyTree, int]]
-) -> None:
-    """Raise unless the sum over the rows is that of two halves, whose weights were multiplied."""
-    totals = [np.asarray(leaf, complex) for leaf in jax.tree.leaves(whole)]
-    parts = [
-        [np.asarray(x, complex) / factor for x in jax.tree.leaves(half)] for half, factor in halves
-    ]
-    sizes = [sum(map(np.linalg.norm, leaves)) for leaves in zip(totals, *parts, strict=True)]
-    # A leaf that should be zero holds only the rounding errors of the others.
-    floor = 1e-4 * max((size for size in sizes if np.isfinite(size)), default=0)
-    for form, size, total, first, second in zip(forms, sizes, totals, *parts, strict=True):
-        is_alike = total.shape == first.shape == second.shape
-        if not is_alike or np.linalg.norm(total - first - second) > LINEARITY_TOLERANCE * max(
-            size, floor
-        ):
-            raise InputError(
-                f"{form.name} is not a weighted sum over the rows, so the total would be wrong: "
-                f"{SAMPLE_ROWS} rows give another result than their two halves. Multiply each "
-                "row's term by its weight, and divide by `count` only on rank 0. If fn draws "
-                "random numbers, pass check_loss=False."
-            )
+def is_jitted(fn: object) -> bool:
+    return isinstance(fn, jax.stages.Wrapped)
 
 
-def pack_structure(structure: PyTree) -> bytes | None:
-    """A pytree's structure for another rank, or None if it has a node that cannot be sent."""
-    try:
-        return pickle.dumps(structure)
-    except Exception:
-        return None
+def result_forms(result: PyTree) -> tuple[tuple[str, ...], tuple[LeafForm, ...]]:
+    """The name and the form of each leaf of a function's result."""
+    leaves = jax.tree.leaves_with_path(result)
+    names = tuple(f"fn's result{jax.tree_util.keystr(path)}" for path, _ in leaves)
+    return names, tuple(LeafForm.of(leaf, "fn's result") for _, leaf in leaves)
 
 
-def unpack_structure(packed: bytes | None) -> PyTree:
-    assert packed
-    return pickle.loads(packed)
-
-
-def not_reused(leaf: Any) -> Any:
-    """A leaf may be sent as it is, and `fn` may fill the same NumPy array again."""
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-
-def _float_dtype(dtypes: Sequence[np.dtype]) -> np.dtype:
-    """float32 if that is as precise as all the floats among these, and otherwise float64."""
-    bits = [jnp.finfo(dtype).bits for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
-    return np.dtype(np.float32 if bits and max(bits) <= 32 else np.float64)
+def _with_noise(params: PyTree, call: Call, size: float) -> PyTree:
+    if not size:
+        return params
+    leaves, structure = jax.tree.flatten(params)
+    noisy: list[Any] = [with_noise(np.asarray(plain(leaf)), size) for leaf in leaves]
+    return jax.tree.unflatten(structure, restore(call.params, noisy))

@@ -1,7 +1,11 @@
-"""The program's own function as a worker's `Kernel`."""
+"""The program's own function as a worker's `RowSum`."""
 
+import pickle
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import zip_longest
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +13,21 @@ import numpy as np
 
 from crjax.errors import InputError
 from crjax.gradient.dataset import take_unconverted
-from crjax.gradient.kernel import Kernel, KernelShapes, chunk_lengths
-from crjax.gradient.layout import Array, Leaves, PyTree
+from crjax.gradient.kernel import Kernel, KernelShapes
+from crjax.gradient.layout import Array, Layout, Leaves, PyTree
+from crjax.gradient.traced_function import MOST_KEPT
 from crjax.protocol.buffers import aligned
-from crjax.runtime.collective.function import (
+from crjax.runtime.collective.call_layout import (
     CallLayout,
     LeafForm,
-    WeightedSum,
-    not_reused,
+    layout_in,
     restore,
-    unpack_structure,
+    structure_text,
 )
+from crjax.runtime.collective.function import WeightedSum, is_jitted, result_forms
 
-# A program may call `jax.jit` anew in every step, and must not pay for a compilation each time.
-MOST_COMPILED = 8
-_ChunkSum = Callable[[Leaves, Leaves, Array], Leaves]
-"""Gets the model's leaves, a chunk's rows and their weights, and returns the sum's segments."""
+_ChunkSum = Callable[[Leaves, Array], Leaves]
+"""Gets a chunk's rows and their weights, and returns the sum's segments."""
 
 
 class BoundFunction:
@@ -38,8 +41,8 @@ class BoundFunction:
         self._batch_structure = batch_structure
         self._fn: WeightedSum | None = None
         self._own_params: PyTree = None
-        self._chunk_sum: _ChunkSum | None = None  # for this `reduce`
-        self._compiled: dict[Hashable, _ChunkSum] = {}
+        self._chunk_sum: tuple[Layout, _ChunkSum] | None = None  # for this `reduce`, in one job
+        self._recent: OrderedDict[Hashable, Any] = OrderedDict()
 
     @property
     def is_bound(self) -> bool:
@@ -49,55 +52,72 @@ class BoundFunction:
         """Take the arguments of a `reduce`, or with None drop them at its end."""
         self._fn, self._own_params, self._chunk_sum = fn, params, None
 
-    def __call__(self, layout: CallLayout, leaves: Leaves, batch: Leaves, weights: Array) -> Leaves:
-        """The segments of the sum over one chunk."""
-        params = leaves[:-1]  # the last leaf is the position of the call
-        if self._chunk_sum is None:
-            self._chunk_sum = self._compiled_sum(layout) or self._python_sum(layout, params)
-        return self._chunk_sum(params, batch, weights)
+    def __call__(
+        self, job: Layout, leaves: Leaves, step: int, batch: Leaves, ids: Array, weights: Array
+    ) -> Leaves:
+        """A `RowSum` whose only leaf is the model's vector. `job` is the layout of its result."""
+        if self._chunk_sum is None or self._chunk_sum[0] is not job:
+            layout = layout_in(leaves[0])
+            params = layout.params_leaves(leaves[0])
+            if jitted := self._jitted_sum(layout, job):
+                self._chunk_sum = job, partial(jitted, params)
+            else:
+                self._chunk_sum = job, self._python_sum(layout, job, params)
+        return self._chunk_sum[1](batch, weights)
 
-    def _compiled_sum(self, layout: CallLayout) -> _ChunkSum | None:
-        """The function and the packing under one `jit`, or None if that would change anything."""
-        # The compiled function refers to `fn`, so no other object can get its id.
-        key = id(self._fn), layout, layout.params_structure, jax.tree.structure(self._own_params)
-        if key not in self._compiled:
-            is_traceable = (
-                isinstance(self._fn, jax.stages.Wrapped)
-                and all(form.kind != "python" for form in layout.params)  # it may be static
-                and jax.dtypes.canonicalize_dtype(layout.dtype) == layout.dtype
-            )
-            if not is_traceable or len(self._compiled) >= MOST_COMPILED:
-                return None
-            assert self._fn is not None
-            structures = self._params_structure(layout), self._batch_structure
-            self._compiled[key] = jax.jit(partial(_traced_sum, self._fn, layout, structures))
-        return self._compiled[key]
+    def _jitted_sum(self, layout: CallLayout, job: Layout) -> Callable[..., Leaves] | None:
+        """The function and the packing under one `jit`, or None if that would change anything.
 
-    def _python_sum(self, layout: CallLayout, leaves: Leaves) -> _ChunkSum:
-        """The function at these parameters, which are the same for every chunk of a round."""
-        fn, checked = self._fn, set[Hashable]()
-        params = self._params_structure(layout).unflatten(
-            restore(layout.params, _read_only(leaves))
+        It is made when a function comes again, since a program may call `jax.jit` in every step.
+        """
+        is_traceable = (
+            is_jitted(self._fn)
+            and isinstance(layout.call.params_structure, bytes)
+            and all(form.kind != "python" for form in layout.call.params)  # it may be static
+            and jax.dtypes.canonicalize_dtype(layout.dtype) == layout.dtype
         )
+        if not is_traceable:
+            return None
+        key = self._fn, layout, job
+        if key in self._recent:
+            self._recent.move_to_end(key)
+            return self._recent[key]
+        assert self._fn
+        structures = self._params_structure(layout), self._batch_structure
+        self._recent[key] = jax.jit(partial(_traced_sum, self._fn, layout, job, structures))
+        if len(self._recent) > MOST_KEPT:
+            self._recent.popitem(last=False)
+        return None
 
-        def chunk_sum(_: Leaves, batch: Leaves, weights: Array) -> Leaves:
+    def _python_sum(self, layout: CallLayout, job: Layout, leaves: Leaves) -> _ChunkSum:
+        """The function at these parameters, which are the same for every chunk of a round."""
+        fn, call, checked = self._fn, layout.call, set[Hashable]()
+        params = self._params_structure(layout).unflatten(restore(call.params, _read_only(leaves)))
+
+        def chunk_sum(batch: Leaves, weights: Array) -> Leaves:
             assert fn is not None
             rows = self._batch_structure.unflatten(_read_only(batch))
-            result = fn(params, rows, np.array(weights, layout.weights_dtype))
+            result = fn(params, rows, np.array(weights, call.weights_dtype))
             values, structure = jax.tree.flatten(result)
             if (form := (structure, *map(np.shape, values))) not in checked:
                 _check_result(result, layout)
                 checked.add(form)
-            return layout.sum_layout.gather([*map(not_reused, values), weights.sum()])
+            # A leaf may be sent as it is, and `fn` may fill the same NumPy array again.
+            values = [x.copy() if isinstance(x, np.ndarray) else x for x in values]
+            return layout.pack_sums([*values, weights.sum()], job, np)
 
         return chunk_sum
 
     def _params_structure(self, layout: CallLayout) -> PyTree:
-        if self._own_params is None and layout.params_structure:
-            return unpack_structure(layout.params_structure)
-        forms = LeafForm.of_tree(self._own_params, "params")
-        _check_same("params", forms, layout.params, shapes=False)
-        return jax.tree.structure(self._own_params)
+        """Rank 0's, or this rank's own if that cannot be sent and the two look the same."""
+        if isinstance(theirs := layout.call.params_structure, bytes):
+            return pickle.loads(theirs)
+        if structure_text(own := jax.tree.structure(self._own_params)) != theirs:
+            raise InputError(
+                f"Rank 0's params have the structure {theirs}, which cannot be pickled, and this "
+                f"rank's have {structure_text(own)}. Pass params of that structure on every rank."
+            )
+        return own
 
 
 class FunctionKernel(Kernel):
@@ -105,22 +125,8 @@ class FunctionKernel(Kernel):
 
     take_rows = staticmethod(take_unconverted)
 
-    def __init__(
-        self,
-        function: BoundFunction,
-        layout: CallLayout,
-        *,
-        chunk_rows: int,
-        most_rows: int,
-        blocks: int,
-    ) -> None:
-        lengths = chunk_lengths(most_rows, chunk_rows, group_size=None, blocks=blocks)
-        shapes = KernelShapes(layout.model, layout.sum_layout, lengths, 1, [], binned=False)
-        super().__init__(
-            lambda leaves, step, batch, ids, weights: function(layout, leaves, batch, weights),
-            shapes,
-            frozen=(),
-        )
+    def __init__(self, function: BoundFunction, shapes: KernelShapes) -> None:
+        super().__init__(lambda _: partial(function, shapes.sum_layout), shapes)
         self._on_cpu = True  # the function moves its arguments to a device itself
 
     def place(self, arrays: PyTree) -> PyTree:
@@ -131,34 +137,33 @@ class FunctionKernel(Kernel):
 def _traced_sum(
     fn: Callable[..., PyTree],
     layout: CallLayout,
+    job: Layout,
     structures: tuple[PyTree, PyTree],
     leaves: Leaves,
     batch: Leaves,
     weights: jax.Array,
 ) -> Leaves:
-    """A `_ChunkSum` for `jit`. `structures` are those of the parameters and of a batch."""
-    params = structures[0].unflatten(map(LeafForm.as_jax_leaf, layout.params, leaves))
-    dtype = jax.dtypes.canonicalize_dtype(layout.weights_dtype)
+    """A chunk's sum, for `jit`. `structures` are those of the parameters and of a batch."""
+    params = structures[0].unflatten(map(LeafForm.as_jax_leaf, layout.call.params, leaves))
+    dtype = jax.dtypes.canonicalize_dtype(layout.call.weights_dtype)
     result = fn(params, structures[1].unflatten(batch), weights.astype(dtype))
     _check_result(result, layout)
-    return layout.sum_layout.gather([*jax.tree.leaves(result), weights.sum()], jnp)
+    return layout.pack_sums([*jax.tree.leaves(result), weights.sum()], job, jnp)
 
 
 def _check_result(result: PyTree, layout: CallLayout) -> None:
-    _check_same("fn's result", LeafForm.of_tree(result, "fn's result"), layout.sums, shapes=True)
+    def described(names: Sequence[str], forms: Sequence[LeafForm]) -> list[str]:
+        return [f"{name} of shape {form.shape}" for name, form in zip(names, forms, strict=True)]
 
-
-def _check_same(
-    what: str, own: Sequence[LeafForm], expected: Sequence[LeafForm], shapes: bool
-) -> None:
-    def described(forms: Sequence[LeafForm]) -> list[str]:
-        return [form.name + f" of shape {form.shape}" * shapes for form in forms]
-
-    if (here := described(own)) != (there := described(expected)):
-        ours, theirs = next(
-            (a, b) for a, b in zip([*here, "no more"], [*there, "no more"], strict=False) if a != b
-        )
-        raise InputError(f"This rank has {ours}, where rank 0 has {theirs}. Give {what} one form.")
+    here, there = (
+        described(*result_forms(result)),
+        described(layout.call.sum_names, layout.call.sums),
+    )
+    for ours, theirs in zip_longest(here, there, fillvalue="no more"):
+        if ours != theirs:
+            raise InputError(
+                f"This rank has {ours}, where rank 0 has {theirs}. Give fn's result one form."
+            )
 
 
 def _read_only(arrays: Leaves) -> Leaves:

@@ -3,18 +3,19 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from crjax.gradient.layout import Layout
 from crjax.gradient.row_supply import ReadAhead, RowSupply
 from crjax.gradient.source import RowSource
-from crjax.runtime.collective.function import CallLayout
 from crjax.runtime.job import Job
 from crjax.runtime.shard_store import ShardStore
 
 
 @dataclass(frozen=True, kw_only=True)
 class CollectiveJob(Job):
-    """Tells a worker the layout of the calls to come. The worker adds its own tree and source."""
+    """Tells a worker the vectors of the calls to come. The worker adds its own tree and source."""
 
-    layout: CallLayout
+    sum_layout: Layout
+    chunk_rows: int
     own_source: RowSource | None = None
 
     @property

@@ -1,16 +1,17 @@
 """Rank 0's side of a collective, which runs the rounds and tells the workers where it stands."""
 
-from collections import Counter
-from collections.abc import Hashable
+from collections import Counter, OrderedDict
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from crjax.errors import InputError, RunError, WorkerError
-from crjax.gradient.layout import PyTree
+from crjax.gradient.dataset import row_bytes
+from crjax.gradient.kernel import chunk_rows
+from crjax.gradient.layout import Layout, PyTree
 from crjax.gradient.problem import Version
 from crjax.host import machine
 from crjax.protocol import messages
@@ -19,17 +20,40 @@ from crjax.protocol.messages import PROGRAM_END, Message, ProgramPosition
 from crjax.protocol.node import run_now
 from crjax.protocol.transport import Transport
 from crjax.runtime.collective.agreement import Setup
-from crjax.runtime.collective.function import CallLayout, LeafForm, WeightedSum, try_function
+from crjax.runtime.collective.call_layout import Call, float_dtype, layout_of
+from crjax.runtime.collective.function import TriedFunction, WeightedSum
 from crjax.runtime.collective.job import CollectiveJob
 from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.job import plan_for
 from crjax.runtime.launch.rank_group import Deadlines
 from crjax.runtime.reconfiguration import JobSpec
 from crjax.runtime.root import Root
-from crjax.runtime.round_checks import check_sums
+from crjax.runtime.round_checks import check_rows_read, check_sums
 
 MOST_UNSEEN = 2 * messages.PROGRESS_PER_RECEIPT  # so that nothing piles up for a frozen worker
-MOST_LAYOUTS = 64
+MOST_FUNCTIONS = 32
+MOST_ROUNDING_ERROR = 0.1  # that a code may make of the rounding of a function's result
+
+
+class _Vectors(NamedTuple):
+    """The layouts of a job's two vectors."""
+
+    model: Layout
+    sums: Layout
+
+    @classmethod
+    def for_calls(cls, calls: list[Call]) -> "_Vectors":
+        """The longest of each, in the widest dtype."""
+        dtype = float_dtype([leaf.dtype for call in calls for leaf in call.sums])
+        layouts = [layout_of(call, dtype) for call in calls]
+        return cls(
+            max((layout.model for layout in layouts), key=lambda model: model.size),
+            max((layout.sum_layout for layout in layouts), key=lambda sums: sums.size),
+        )
+
+    def fits_as(self, other: "_Vectors") -> bool:
+        """Whether a job with the other vectors would be the same."""
+        return [(x.dtype, x.segments) for x in self] == [(x.dtype, x.segments) for x in other]
 
 
 class _AnnouncingRoot(Root):
@@ -87,7 +111,7 @@ class RootSide:
         self._root, self._deadlines = _AnnouncingRoot(transport), Deadlines(setup.timeout_seconds)
         self.closing_seconds: float | None = min(setup.timeout_seconds, 1e8)
         self._root.open(heal=False)
-        processes = self._deadlines.await_start(self._root.processes)
+        processes = self._processes = self._deadlines.await_start(self._root.processes)
         self._coordinator = Coordinator(
             self._root,
             workers=transport.size - 1,
@@ -98,38 +122,50 @@ class RootSide:
             submit=run_now,
         )
         self._version = Version.new()
-        self._layouts: dict[Hashable, tuple[CallLayout, PyTree]] = {}
-        self._installed: CallLayout | None = None
+        self._functions: OrderedDict[int, TriedFunction] = OrderedDict()  # by id, the latest last
+        self._calls: dict[Call, None] = {}  # the latest different ones of this loop
+        self._is_last_step = False
+        self._vectors: _Vectors | None = None  # of the installed job
         self.used: tuple[int, ...] = ()
         self.decoding_error: float | None = None
 
     def next_step(self, loop: int, after: int, steps: int) -> int | None:
         self._root.check()
+        self._is_last_step = after + 2 == steps
+        if after < 0:
+            self._calls = {}
         if after + 1 >= steps:
             return None
         self._root.announce(ProgramPosition(loop, after + 1))
         return after + 1
 
     def reduce(self, position: ProgramPosition, fn: WeightedSum, params: PyTree) -> PyTree:
-        layout, structure = self._layout_of(fn, params)
-        if layout is not self._installed and layout != self._installed:
-            self._install(layout)
+        function = self._tried(fn)
+        call, structure = function.describe(params)
+        if self._check_function and self._is_last_step:
+            function.check(params, call)
+        elif self._check_function:
+            function.check_if_due(params, call)
+        vectors = self._vectors_for(call)
+        layout = layout_of(call, vectors.sums.dtype)
         sums, topology = self._sums.take(), self._setup.topology
         reduced = self._deadlines.await_round(
             self._coordinator.reduce,
-            layout.pack(params, position),
+            layout.pack_model(params, position, vectors.model),
             position.step,
             evaluation_only=True,
             out=sums,
         )
         self._root.announce(position._replace(call=position.call + 1))
+        if source := self._setup.source:
+            check_rows_read(source.as_columns(), reduced.rows_read, self._processes)
         metrics = check_sums(
             topology,
             step=position.step,
             sums=sums,
             summary=reduced.summary,
             decodings=reduced.decodings,
-            chunk_rows=layout.chunk_rows(self._setup.row_shapes),
+            chunk_rows=self._chunk_rows,
             workers=topology.scheme.workers,
         )
         self.used, self.decoding_error = tuple(reduced.used), metrics.get("decoding_error")
@@ -153,31 +189,50 @@ class RootSide:
                 return True
         return False
 
-    def _layout_of(self, fn: WeightedSum, params: PyTree) -> tuple[CallLayout, PyTree]:
-        """The layout of this call and the structure of its result. A new kind of call is tried."""
-        leaves, structure = jax.tree.flatten(params)
-        key = _identity(fn), structure, *map(_form_key, leaves)
-        if key not in self._layouts:
-            if len(self._layouts) >= MOST_LAYOUTS:
-                del self._layouts[next(iter(self._layouts))]
-            self._layouts[key] = try_function(fn, params, self._sample, self._check_function)
-        return self._layouts[key]
+    def _tried(self, fn: WeightedSum) -> TriedFunction:
+        # It refers to `fn`, so no other object can get that id.
+        if id(fn) not in self._functions:
+            self._functions[id(fn)] = TriedFunction(fn, self._sample)
+        self._functions.move_to_end(id(fn))
+        if len(self._functions) > MOST_FUNCTIONS:
+            self._functions.popitem(last=False)
+        return self._functions[id(fn)]
 
-    def _install(self, layout: CallLayout) -> None:
-        setup, topology = self._setup, self._setup.topology
-        if (
-            setup.transport == "mpi4jax"
-            and jax.dtypes.canonicalize_dtype(layout.dtype) != layout.dtype
-        ):
+    def _vectors_for(self, call: Call) -> _Vectors:
+        """Those of a job that fits this call and the loop's earlier ones. It may install one."""
+        if call not in self._calls:
+            self._check_rounding(call)
+            self._calls = dict.fromkeys([*self._calls, call][-MOST_FUNCTIONS:])
+            wanted = _Vectors.for_calls([*self._calls])
+            if not (self._vectors and self._vectors.fits_as(wanted)):
+                self._install(wanted)
+        assert self._vectors
+        return self._vectors
+
+    def _check_rounding(self, call: Call) -> None:
+        """The rows have been placed by now, so the code cannot change with the precision."""
+        scheme = self._setup.topology.scheme
+        for name, leaf in zip(call.sum_names, call.sums, strict=True):
+            error = scheme.tree.amplification * float(jnp.finfo(leaf.dtype).eps)
+            if error > MOST_ROUNDING_ERROR and not scheme.has_unit_weights:
+                raise InputError(
+                    f"{name} is {leaf.dtype}, whose rounding {scheme} can magnify to {error:.0%} "
+                    'of the sum. Compute in float32, or use HedgedReduce or code="repetition".'
+                )
+
+    def _install(self, vectors: _Vectors) -> None:
+        setup, topology, dtype = self._setup, self._setup.topology, vectors.sums.dtype
+        if setup.transport == "mpi4jax" and jax.dtypes.canonicalize_dtype(dtype) != dtype:
             raise InputError(
                 "fn returns float64, which mpi4jax would round to float32. Enable jax_enable_x64, "
                 "or use transport=auto."
             )
+        self._chunk_rows = chunk_rows(row_bytes(self._sample), vectors.sums.size * dtype.itemsize)
         job = CollectiveJob(
             plan=plan_for(
                 topology,
-                model=layout.model,
-                sum_layout=layout.sum_layout,
+                model=vectors.model,
+                sum_layout=vectors.sums,
                 networked=not machine.all_share_memory(),
             ),
             nodes=topology.scheme.nodes,
@@ -185,7 +240,8 @@ class RootSide:
             frozen_leaves=0,
             transport=setup.transport,
             delays=setup.delays,
-            layout=layout,
+            sum_layout=vectors.sums,
+            chunk_rows=self._chunk_rows,
         )
         spec = JobSpec(
             topology,
@@ -198,25 +254,4 @@ class RootSide:
         self._deadlines.await_start(self._coordinator.stop)
         self._coordinator.begin(spec)
         self._deadlines.await_start(self._coordinator.ready)
-        self._installed, self._sums = layout, Pool(layout.sum_layout.size, layout.dtype)
-
-
-def _form_key(leaf: Any) -> Hashable:
-    """What decides a leaf's `LeafForm`, which takes much longer to make."""
-    if isinstance(leaf, jax.Array | np.ndarray):
-        return isinstance(leaf, jax.Array), leaf.shape, leaf.dtype
-    return LeafForm.of_tree(leaf, "A leaf of params")
-
-
-def _identity(fn: object) -> Hashable:
-    """What a function is known by. A lambda or a partial may be created anew in every step."""
-    if isinstance(fn, partial):
-        return _identity(fn.func)
-    if hasattr(fn, "__wrapped__"):
-        return _identity(fn.__wrapped__)
-    if not hasattr(fn, "__code__"):
-        return type(fn).__qualname__
-    cells = (cell.cell_contents for cell in getattr(fn, "__closure__", None) or ())
-    with suppress(ValueError):  # a cell that has no value yet
-        return fn.__code__, *(getattr(value, "__code__", None) for value in cells)
-    return fn.__code__
+        self._vectors, self._sums = vectors, Pool(vectors.sums.size, dtype)

@@ -7,6 +7,7 @@ import numpy as np
 from crjax.coding.allocation import RowRange, Shard
 from crjax.errors import RunError, name_ranks
 from crjax.gradient.layout import Leaves
+from crjax.gradient.store import spread_rows
 from crjax.protocol.buffers import aligned_empty
 from crjax.protocol.plan import LARGEST_PIECE_BYTES
 from crjax.protocol.transport import UPLOAD_CHANNEL, Transport
@@ -16,11 +17,12 @@ from crjax.runtime.launch.shutdown import MIN_START_SECONDS
 
 
 def distribute_rows(transport: Transport, setup: Setup, own_leaves: Leaves) -> list[np.ndarray]:
-    """The leaves of this worker's shard, or on rank 0 those of the first few rows.
+    """The leaves of this worker's shard, or on rank 0 those of a few rows from all over the data.
 
     With a source nothing is sent, and a worker gets no leaves.
     """
-    sample = Shard((RowRange(0, min(SAMPLE_ROWS, sum(setup.row_counts)), 1.0),))
+    rows = spread_rows(sum(setup.row_counts), blocks=SAMPLE_ROWS, block_rows=1).tolist()
+    sample = Shard(tuple(RowRange(row, row + 1, 1.0) for row in rows))
     if setup.source:
         return [] if transport.rank else setup.source.read(sample.rows)
     shards = {0: sample, **setup.topology.shards}

@@ -2,20 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from crjax.gradient.layout import PyTree
+from crjax.gradient.kernel import KernelShapes, chunk_lengths
+from crjax.gradient.layout import Layout, PyTree
 from crjax.protocol import messages
-from crjax.protocol.buffers import Pool, Vector
 from crjax.protocol.messages import PROGRAM_END, Message, ProgramPosition, Readiness
-from crjax.protocol.node import AllReduceStep, RoundModel, run_now
-from crjax.protocol.plan import Plan
-from crjax.runtime.arithmetic import CompiledArithmetic, settle_transport
+from crjax.protocol.node import RoundModel, run_now
+from crjax.runtime.arithmetic import settle_transport
 from crjax.runtime.collective.agreement import Setup
+from crjax.runtime.collective.call_layout import position_in
 from crjax.runtime.collective.function import WeightedSum
 from crjax.runtime.collective.function_kernel import BoundFunction, FunctionKernel
 from crjax.runtime.collective.job import CollectiveJob
@@ -30,32 +29,6 @@ if TYPE_CHECKING:
 
 # A loop may have ended by an exception, which makes a better report once it leaves the with block.
 UNWINDING_SECONDS = 1.0
-
-
-class _SumsOnly(CompiledArithmetic):
-    """The arithmetic of a worker that never updates the model itself."""
-
-    def allreduce_step(self, plan: Plan) -> AllReduceStep:
-        totals, transport = Pool(plan.sum_size, plan.sum_dtype), self._transport
-
-        def with_mpi4py(model: Vector, pieces: list[np.ndarray], update: bool) -> None:
-            total = totals.take()
-            for addend, span in zip(pieces, plan.sum_pieces, strict=True):
-                transport.allreduce(addend, total[span])
-
-        if not self._use_mpi4jax:
-            return with_mpi4py
-        import mpi4jax
-        from mpi4py import MPI
-
-        jitted = jax.jit(
-            lambda xs: [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in xs]
-        )
-
-        def with_mpi4jax(model: Vector, pieces: list[np.ndarray], update: bool) -> None:
-            jax.block_until_ready(jitted(pieces))
-
-        return with_mpi4jax
 
 
 class _CollectiveState(WorkerState):
@@ -75,24 +48,24 @@ class _CollectiveState(WorkerState):
 
     def prepare(self, job: Job) -> Readiness:
         assert isinstance(job, CollectiveJob)
-        setup, layout = self._setup, job.layout
+        setup = self._setup
         assert [*job.plan.ranks] == [*setup.topology.ranks], "the ranks disagree on their positions"
         plan = replace(job.plan, tree=setup.topology.scheme.tree)
         self.job = replace(job, plan=plan, own_source=setup.source)
         self.store.shard = setup.topology.shards[self._transport.rank]
         self.store.leaves = self._rows
-        use_mpi4jax = settle_transport(job.transport)[0] == "mpi4jax"
-        if use_mpi4jax and jax.dtypes.canonicalize_dtype(layout.dtype) != layout.dtype:
+        library, _ = settle_transport(job.transport)
+        if library == "mpi4jax" and jax.dtypes.canonicalize_dtype(plan.dtype) != plan.dtype:
             raise RuntimeError("The sums are float64, so enable jax_enable_x64 on this rank too.")
-        self._arithmetic = _SumsOnly(
-            self._transport, use_mpi4jax=use_mpi4jax, objective=None, batch_rows=None
-        )
-        chunk_rows = layout.chunk_rows(setup.row_shapes)
-        kernel = partial(FunctionKernel, self._function, layout, chunk_rows=chunk_rows)
+        self._arithmetic.use(library)
+        usual, blocks = setup.topology.usual_shards()[plan.ranks.index(self._transport.rank) - 1]
+        lengths = chunk_lengths(job.sampler.max_rows(usual), job.chunk_rows, None, blocks)
+        model = Layout([jax.ShapeDtypeStruct((plan.model_size,), plan.dtype)], plan.dtype)
+        kernel = FunctionKernel(self._function, KernelShapes(model, job.sum_layout, lengths))
         self.computation = Computation(
             self.job, kernel, store=self.store, transport=self._transport
         )
-        return Readiness(None, None, None, None)
+        return Readiness()
 
 
 class WorkerSide(Worker):
@@ -162,9 +135,9 @@ class WorkerSide(Worker):
 
     def _position_of(self, model: RoundModel) -> ProgramPosition:
         if self._last_read[0] != model.round:  # the event loop asks many times in a round
-            job = self._states[self._active_job].job
-            assert isinstance(job, CollectiveJob)
-            self._last_read = model.round, job.layout.position_in(model.payload.vector)
+            plan = self._states[self._active_job].job.plan
+            position = position_in(model.payload.vector, plan.model_size, plan.dtype)
+            self._last_read = model.round, position
         return self._last_read[1]
 
     def _can_compute(self, model: RoundModel) -> bool:

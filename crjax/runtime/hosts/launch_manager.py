@@ -254,10 +254,7 @@ class LaunchManager:
             self._suspects = []
 
     def _validate(self, launch: Launch) -> bool:
-        """Whether its workers' new answers agree with the caller. A host that differs is left out.
-
-        No job may follow before this check, since workers compare only code that is new to them.
-        """
+        """Whether its workers agree with the caller. A host that differs is left out."""
         answers, launch.answers, is_valid = launch.answers, {}, True
         for host in launch.slots if answers else ():
             assert launch.spec

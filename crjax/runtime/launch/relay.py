@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from crjax.errors import RunError
-from crjax.host import machine
+from crjax.host import compile_cache, machine
 from crjax.runtime.launch.lease import prepare_lease
 from crjax.runtime.launch.under_mpirun import connect, serve_and_exit
 
@@ -49,5 +49,7 @@ if __name__ == "__main__":
     on_connected = prepare_lease(float(sys.argv[2])) if sys.argv[2:] else lambda: None
     world = machine.world_rank()
     if world and world.rank > 0:
+        if not sys.argv[2:]:
+            compile_cache.share_in(Path(sys.argv[1]))
         serve_and_exit(on_connected=on_connected)
     relay(Path(sys.argv[1]), on_connected)

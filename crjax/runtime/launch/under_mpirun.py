@@ -55,24 +55,23 @@ def connect(on_connected: Callable[[], None] = lambda: None) -> "MPITransport":
     return transport
 
 
-def serve_if_worker(own_data: Callable[[], bytes | None] = lambda: None) -> bytes | None:
+def serve_if_worker(own_data: object = None) -> bool:
     """Under a launcher, every rank but 0 becomes a worker here, and never returns.
 
-    `own_data` gives a digest of the data that this rank's script passed. Rank 0's first call
-    returns its own digest, since that is the call which the workers have made too.
+    `own_data` is what this rank's script has passed as data. Rank 0's first call returns True,
+    since that is the call which the workers have made too.
     """
     if (world := machine.world_rank()) is None or world.size == 1:
-        return None
+        return False
     if world.rank > 0:
         serve_and_exit(own_data)
     if not _connected:  # the workers now wait for this rank, even if it never needs them
         shutdown.set_exit_handler(_release_waiting_workers)
-    return own_data() if next(_calls_on_root) == 0 else None
+    return next(_calls_on_root) == 0
 
 
 def serve_and_exit(
-    own_data: Callable[[], bytes | None] = lambda: None,
-    on_connected: Callable[[], None] = lambda: None,
+    own_data: object = None, on_connected: Callable[[], None] = lambda: None
 ) -> NoReturn:
     """Be a worker until rank 0 is done, and then end the process."""
     machine.limit_threads()

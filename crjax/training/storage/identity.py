@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.errors import BadRow
-from crjax.gradient.checks.agreement import ROWS, trace_of
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments, Leaves, plain_leaves
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
 from crjax.gradient.source import RowSource, source_of
 from crjax.gradient.store import spread_rows
+from crjax.training.storage.trace_digest import trace_digest
 
 _BLOCK_BYTES = 16 << 20
+_TRACED_ROWS = 8
 _SOURCE_BLOCKS, _SOURCE_BLOCK_ROWS = 16, 64
 _SOURCE_BLOCK_BYTES = 1 << 20  # large rows make shorter blocks, so that a run starts soon
 
@@ -69,7 +70,7 @@ def loss_digest(problem: Problem, params: PyTree, state: PyTree) -> str | None:
     It is None for a loss that cannot be traced. The run itself then explains why.
     """
     loss = replace(problem.loss, seed=0)  # another seed is not another loss
-    rows = loss.group_size or ROWS
+    rows = loss.group_size or _TRACED_ROWS
 
     def value(arguments: Arguments, batch: PyTree, step: jax.Array, ids: jax.Array) -> PyTree:
         return loss(arguments, batch, step, ids)[0]
@@ -82,13 +83,9 @@ def loss_digest(problem: Problem, params: PyTree, state: PyTree) -> str | None:
         data = problem.arrays_for(params, state).tree
         arguments = jax.tree.map(shape_of, Arguments(params, problem.sent(state), problem.frozen))
         batch = batch_shapes(data, rows)
-        trace = trace_of(value, (arguments, batch, np.uint32(0), np.zeros(rows, np.uint32)))
+        return trace_digest(value, (arguments, batch, np.uint32(0), np.zeros(rows, np.uint32)))
     except Exception:
         return None
-    found = hashlib.sha256(trace.program)
-    for constant in trace.constants:
-        found.update(constant.entries.tobytes())
-    return found.hexdigest()
 
 
 def _block_digests(source: RowSource) -> list[str | None]:

@@ -76,7 +76,7 @@ def _inferred_type(stored: np.ndarray, first: ArrayLike) -> LeafType:
 def named_leaves(state: TrainingState) -> dict[str, PyTree]:
     """The leaves under the names that they have in a checkpoint."""
     leaves = jax.tree.leaves_with_path(state)
-    return {leaf_name(path).replace("/", "."): leaf for path, leaf in leaves}
+    return {_name(path): leaf for path, leaf in leaves}
 
 
 def stored_form(leaf: ArrayLike) -> np.ndarray:
@@ -95,7 +95,9 @@ def restored_state(
         InputError: if the names or shapes differ, or such dtypes do without `may_convert`.
     """
     named = named_leaves(like)
-    _check_shapes(arrays, named)
+    # Earlier releases kept only the statistics among a model's variables, and froze the others.
+    unsaved = _model_variables(like) - arrays.keys()
+    _check_shapes(arrays, {name: leaf for name, leaf in named.items() if name not in unsaved})
     change = _dtype_change(arrays, types, named)
     if change and not may_convert:
         raise InputError(
@@ -104,7 +106,7 @@ def restored_state(
         )
 
     def restored(name: str, first: PyTree) -> ArrayLike:
-        if name not in arrays:  # an empty array
+        if name not in arrays:  # an empty array, or a variable that was frozen
             return first
         stored = arrays[name]
         if is_key(first):
@@ -120,6 +122,18 @@ def restored_state(
 
     leaves = [restored(name, leaf) for name, leaf in named.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)._replace(step=int(arrays["step"]))
+
+
+def _model_variables(state: TrainingState) -> set[str]:
+    """The names of the leaves of the loss's state that are NNX variables."""
+    paths = (
+        path for path, _ in jax.tree.leaves_with_path(state._replace(params=None, optimizer=None))
+    )
+    return {_name(path) for path in paths if path[-1] == jax.tree_util.GetAttrKey("value")}
+
+
+def _name(path: jax.tree_util.KeyPath) -> str:
+    return leaf_name(path).replace("/", ".")
 
 
 def _check_shapes(arrays: Arrays, named: dict[str, PyTree]) -> None:

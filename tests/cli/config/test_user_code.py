@@ -117,16 +117,22 @@ def test_refusals_come_before_any_rank(job, tmp_path, overrides, message, capsys
 
 
 @pytest.mark.slow
-def test_state_that_a_model_changes_gets_a_warning(job, capsys, recwarn):
-    assert main(["simulate", *job, "model=my_module:Counting", "steps=1"]) == 0
-    said = capsys.readouterr().err + "".join(str(warning.message) for warning in recwarn)
-    assert "forward pass changes calls" in said
+def test_a_counter_of_a_model_with_dropout_advances(job, tmp_path):
+    assert main(["simulate", *job, "model=my_module:Counting", "steps=3"]) == 0
+    assert np.load(tmp_path / "run" / "state.npz")["calls"] == 3
 
 
 def test_the_loss_is_traced_for_one_objective(job, monkeypatch):
-    made, make_objective = [], prepared.make_objective
+    checks, trace = [], prepared.TracedLoss.of
     monkeypatch.setattr(
-        prepared, "make_objective", lambda *a, **k: made.append(k) or make_objective(*a, **k)
+        prepared.TracedLoss,
+        "of",
+        lambda x, *others: checks.append(x.check_loss) or trace(x, *others),
     )
     assert main(["simulate", *job, "model=logistic", "loss=my_module:smoothed", "steps=1"]) == 0
-    assert [options["check"] for options in made] == [True]
+    assert checks == [True]
+
+
+def test_check_loss_switches_the_checks_off(job):
+    summed = ["simulate", *job, "model=logistic", "loss=my_module:summed", "steps=1"]
+    assert main(summed) == 2 and main([*summed, "check_loss=false"]) == 0

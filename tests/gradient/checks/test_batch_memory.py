@@ -47,7 +47,7 @@ def set_free_memory(monkeypatch, size):
 def test_a_batch_that_cannot_be_listed_is_refused_at_its_first_use(options, message, monkeypatch):
     set_free_memory(monkeypatch, 100_000)
     f = crjax.coded_value_and_grad(mean, crjax.Source(Ones(100_000)), SCHEME, **options)
-    for use in (lambda: f(1.0), f.rows, f.keys, f.groups):
+    for use in (lambda: f(1.0, step=0), f.rows, f.keys, f.groups):
         with pytest.raises(crjax.InputError, match=message):
             use()
 

@@ -11,7 +11,6 @@ import pytest
 from references import full_batch, relative_error
 
 import crjax
-from crjax.gradient import objective
 
 SCHEME = crjax.CodedReduce(3, 1, 1)
 random = np.random.default_rng(0)
@@ -106,7 +105,44 @@ def rare_random_mask(w, batch, keys):
     return jnp.sum(mask * row_losses(w, batch)) / mask.sum()  # here
 
 
+def neighbours(w, batch):
+    p = batch["x"] @ w
+    return row_losses(w, batch) + 1e-9 * jnp.sum((p - jnp.roll(p, 1, 0)) ** 2, 1)  # here
+
+
+def differences(w, batch):
+    p = (batch["x"] @ w).T
+    steps = p[:, 1:] - p[:, :-1]  # here
+    return row_losses(w, batch).mean() + 1e-9 * jnp.mean(steps**2)
+
+
+def a_rare_rows_neighbour(w, batch):
+    return row_losses(w, batch) * jnp.roll(batch["rare"], 1)  # here
+
+
+def slight_mixup(w, batch):
+    x = 0.9999 * batch["x"] + 0.0001 * batch["x"][::-1]  # here
+    return jnp.mean((x @ w) ** 2)
+
+
+def first_rows_only(w, batch):
+    x = batch["x"][:100]  # here
+    return jnp.mean((x @ w) ** 2)
+
+
+def faint_noise_from_one_key(w, batch):
+    noise = jax.random.normal(jax.random.key(0), batch["x"].shape)  # here
+    return jnp.mean(((batch["x"] + 1e-6 * noise) @ w) ** 2)
+
+
+def one_key_split_by_position(w, batch, keys):
+    own = jax.random.split(keys[0], len(keys))  # here
+    return row_losses(w, batch) * jax.vmap(jax.random.uniform)(own)
+
+
 MIXING = [
+    *(neighbours, differences, a_rare_rows_neighbour, slight_mixup, first_rows_only),
+    *(faint_noise_from_one_key, one_key_split_by_position),
     *(weighted, masked, mean_where, average, balanced, rmse_in_bfloat16, worst_row, hazards, pairs),
     *(switched_by_a_rare_row, mask_that_moves_with_the_parameters, inside_a_loop),
     *(carried_round_a_loop, rare_random_mask),
@@ -118,7 +154,7 @@ def test_mixing_is_refused_with_its_line(loss_fn):
     lines, first = inspect.getsourcelines(loss_fn)
     line = first + next(index for index, text in enumerate(lines) if "# here" in text)
     with pytest.raises(crjax.InputError, match=rf"test_mixing.py, line {line}: .*# here"):
-        crjax.coded_value_and_grad(loss_fn, DATA, SCHEME)(W)
+        crjax.coded_value_and_grad(loss_fn, DATA, SCHEME)(W, step=0)
 
 
 def test_batch_norm_is_refused_in_bfloat16():
@@ -155,18 +191,16 @@ def normalized_backward(z):
 normalized_backward.defvjp(lambda z: (z, None), lambda _, g: (g / jnp.linalg.norm(g),))
 
 
-@pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize(
     ("loss_fn", "message"),
     [
         (lambda w, b: row_losses(w, b).sum(), "is a sum"),
-        (lambda w, b: row_losses(w, b) * jnp.roll(b["rare"], 1), "The loss mixes"),
+        (lambda w, b: row_losses(w, b) * jnp.arange(len(b["x"])), "The loss mixes"),
         (lambda w, b: (normalized_backward(b["x"] @ w) ** 2).mean(), "backward pass mixes"),
     ],
-    ids=["sum", "a rare row's neighbour", "backward pass"],
+    ids=["sum", "a row's place", "backward pass"],
 )
-def test_numbers_show_what_the_trace_does_not(loss_fn, message, large, monkeypatch):
-    monkeypatch.setattr(objective, "LARGE_ENTRIES", 0 if large else 1000)
+def test_numbers_show_what_the_trace_does_not(loss_fn, message):
     with pytest.raises(crjax.InputError, match=message):
         crjax.coded_value_and_grad(loss_fn, DATA, SCHEME)(W)
 
@@ -198,6 +232,20 @@ def two_views(w, batch):
     return optax.cosine_distance(first, second).mean()
 
 
+def in_pieces(w, batch):
+    pieces = [batch["x"][start : start + 25] @ w for start in range(0, len(batch["x"]), 25)]
+    return jnp.mean((jnp.concatenate(pieces)[:, 0] - batch["y"]) ** 2)
+
+
+def sorted_first(w, batch):
+    order = jnp.argsort(batch["x"][:, 0])[::-1]
+    return jnp.mean((batch["x"][order] @ w[:, 0] - batch["y"][order]) ** 2)
+
+
+def row_by_row(w, batch):
+    return sum(jnp.sum((x @ w) ** 2) for x in batch["x"]) / len(batch["x"])
+
+
 def printing(w, batch):
     jax.debug.callback(lambda _: None, row_losses(w, batch).std())
     return row_losses(w, batch)
@@ -210,15 +258,23 @@ SPLITTING = {
     "a squared norm": lambda w, b: 0.5 * jnp.linalg.norm(b["x"] @ w) ** 2 / len(b["x"]),
     "a Gram matrix": lambda w, b: jnp.trace(w.T @ (b["x"].T @ b["x"] / len(b["x"])) @ w),
     "a diagonal": lambda w, b: jnp.diag((b["x"] @ w) @ (b["x"] @ w).T).mean(),
+    "all rows reversed": lambda w, b: jnp.mean(row_losses(w, b)[::-1] * b["y"][::-1]),
+    "reversed and back": lambda w, b: ((b["x"][::-1] @ w)[::-1, 0] - b["y"]) ** 2,
+    "rolled and back": lambda w, b: jnp.roll(jnp.roll(b["x"], 1, 0) @ w, -1, 0)[:, 0] * b["y"],
+    "rolled along a row": lambda w, b: jnp.mean(jnp.roll(b["x"], 1, 1) @ w * b["x"][:, :0:-1]),
+    "a sum with a rolled copy": lambda w, b: jnp.mean(b["y"] + jnp.roll(row_losses(w, b), 1)),
+    "a constant column": lambda w, b: row_losses(w, b) * jnp.exp(b["full"][:1].max()),
     "nanmean": lambda w, b: jnp.nanmean(squares(w, b)),
     "nan_to_num": lambda w, b: jnp.nan_to_num(squares(w, b).mean()),
     "a term switched off": lambda w, b: squares(w, b).mean() + 0.0 * squares(w, b).std(),
     "a mean added to rows": lambda w, b: jnp.mean(row_losses(w, b) + (b["x"] @ w).mean()),
     "a learned weight": lambda w, b: jnp.exp(w[0, 0]) * squares(w, b).mean() - w[0, 0],
     "lax.map": lambda w, b: jax.lax.map(lambda x: jnp.sum((x @ w) ** 2), b["x"]).mean(),
+    "lax.map in batches": lambda w, b: jax.lax.map(jnp.sum, squares(w, b), batch_size=7).mean(),
+    "a slice that keeps all rows": lambda w, b: row_losses(w, b)[:100].mean(),
     "cond": lambda w, b: jax.lax.cond(w[0, 0] > 0, jnp.mean, jnp.mean, squares(w, b)),
     **{f.__name__: f for f in (softmax_by_hand, recurrent, own_loop_for_each_row)},
-    **{f.__name__: f for f in (two_views, printing)},
+    **{f.__name__: f for f in (two_views, printing, in_pieces, sorted_first, row_by_row)},
 }
 
 
@@ -235,7 +291,7 @@ def test_a_random_mask_of_one_size_is_accepted():
         return jnp.sum(mask * squares(w, batch)) / mask.sum()
 
     coded = crjax.coded_value_and_grad(loss_fn, DATA, SCHEME)
-    assert relative_error(coded(W)[1], jax.grad(loss_fn)(W, DATA, coded.keys())) < 1e-5
+    assert relative_error(coded(W, step=0)[1], jax.grad(loss_fn)(W, DATA, coded.keys())) < 1e-5
 
 
 @pytest.mark.parametrize("scale", [1.0, 1024.0], ids=["plain", "loss scaling"])

@@ -1,15 +1,17 @@
-"""The default tolerance of `assert_exact` follows the lowest precision that a loss rounds to."""
+"""The code `auto` and the tolerance of `assert_exact` follow the precision that a loss has."""
+
+from functools import partial
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+from references import relative_error
 
 import crjax
-from crjax.gradient.inputs import Arguments
-from crjax.gradient.loss import Loss
-from crjax.gradient.reference import lowest_precision
+from crjax.gradient.precision import epsilon_of
 
 SCHEME = crjax.CodedReduce(3, 1, 1)
 X = np.random.default_rng(0).normal(size=(90, 4)).astype(np.float32)
@@ -69,5 +71,57 @@ def test_only_rounding_lowers_the_precision(loss_fn, params_dtype, data_dtype, b
     def with_aux(w, x):
         return loss_fn(w, x).real.mean(), x.astype(BF16).mean()
 
-    loss, params = Loss(with_aux, has_aux=True, seed=0), jnp.ones((), params_dtype)
-    assert lowest_precision(loss, Arguments(params), X.astype(data_dtype)) == bits
+    f = crjax.coded_value_and_grad(
+        with_aux, X.astype(data_dtype), SCHEME, has_aux=True, check_loss=False
+    )
+    epsilon = f.prepare(jnp.ones((), params_dtype)).objective.epsilon(["cpu"])
+    assert {2.0**-52: 64, 2.0**-23: 32, 2.0**-10: 16, 2.0**-7: 16}[epsilon] == bits
+
+
+def dense(w, x, **options):
+    return jnp.mean(jnp.tanh(jnp.dot(x.astype(w.dtype), w, **options)).astype(F32) ** 2)
+
+
+@pytest.mark.parametrize("inside", [False, True], ids=["parameters", "only inside the loss"])
+def test_auto_chooses_its_code_by_the_precision_of_the_loss(inside):
+    scheme, w = (
+        crjax.GradientCoding(12, 6),
+        jnp.asarray(X[:4], BF16).astype(F32 if inside else BF16),
+    )
+    f = crjax.coded_value_and_grad(lambda w, x: dense(w.astype(BF16), x), X, scheme)
+    exact = jax.grad(dense)(w.astype(F32), X)
+    for first in range(1, 8):
+        assert relative_error(f(w, range(first, first + 6))[1], exact) < 0.01
+    assert f.scheme.load == 1
+    f = crjax.coded_value_and_grad(dense, X, scheme)
+    assert relative_error(f(w.astype(F32), range(1, 7))[1], exact) < 1e-4
+    assert f.scheme.load == scheme.load < 1
+
+
+@pytest.mark.slow
+def test_the_chosen_code_is_simulated_and_runs_on_real_ranks():
+    job = dense, jnp.asarray(X[:4], BF16), optax.sgd(0.1), X, SCHEME, 2
+    delays = {"name": "trace", "seconds_per_row": 0.001, "slowdowns": [[1, 1, 1]]}
+    simulated = crjax.simulate(*job, delays=delays, network={"message_seconds": 0})
+    assert simulated.metrics[0]["round_seconds"] == pytest.approx(0.001 * len(X))
+    with crjax.Cluster(dense, X, SCHEME) as cluster:
+        assert relative_error(cluster.train(*job[1:3], 2).params, simulated.params) < 0.01
+        assert [rank["rows"] for rank in cluster.ranks] == [0, 90, 90, 90]
+
+
+@pytest.mark.parametrize(
+    ("precision", "platform", "epsilon"),
+    [
+        (None, "cpu", 2.0**-23),
+        (None, "cuda", 2.0**-10),
+        ("high", "cuda", 2.0**-10),
+        ("highest", "cuda", 2.0**-23),
+        (None, "tpu", 2.0**-7),
+        ("BF16_BF16_F32", "cpu", 2.0**-7),
+        ("F32_F32_F32", "cuda", 2.0**-23),
+    ],
+)
+def test_a_matrix_product_may_round_its_float32_operands(precision, platform, epsilon):
+    jaxpr = jax.make_jaxpr(partial(dense, precision=precision))(X[:4], X)
+    assert epsilon_of(jaxpr, [platform]) == epsilon
+    assert SCHEME.for_precision(epsilon).has_unit_weights == (epsilon > 1e-6)

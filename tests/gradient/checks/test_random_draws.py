@@ -25,7 +25,7 @@ def generator(request):
 
 def assert_one_gradient(f, params, state=None):
     """Returns the gradient, which is the same whoever is missing."""
-    first, *others = (f(params, [rank], state=state)[1] for rank in (1, 2, 3))
+    first, *others = (f(params, [rank], 0, state=state)[1] for rank in (1, 2, 3))
     assert max(relative_error(other, first) for other in others) < 1e-5
     return first
 

@@ -88,7 +88,7 @@ def test_workers_draw_what_the_caller_would(cluster, setting, value):
         cluster.use(loss_fn)
         noise = jnp.stack([jax.random.normal(key) for key in cluster.keys(0)])
         expected = jax.grad(lambda w: squared(w * noise, X).mean())(1.0)
-        assert relative_error(cluster.value_and_grad(1.0)[1], expected) < 1e-5
+        assert relative_error(cluster.value_and_grad(1.0, 0)[1], expected) < 1e-5
     finally:
         jax.config.update(setting, before)
 
@@ -114,4 +114,4 @@ def test_a_batch_size_mends_a_full_batch_that_is_too_large(cluster, monkeypatch)
     with pytest.raises(crjax.InputError, match="Pass a batch_size"):
         cluster.train(0.0, optax.sgd(0.1), steps=1)
     cluster.use(batch_size=8)
-    assert cluster.value_and_grad(0.0) == (1, -2)
+    assert cluster.value_and_grad(0.0, 0) == (1, -2)

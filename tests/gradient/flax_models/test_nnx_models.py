@@ -45,15 +45,6 @@ class Stacked(nnx.Module):
         return step(x, self.layers)
 
 
-class Counting(nnx.Module):
-    def __init__(self):
-        self.scale, self.calls = nnx.Param(jnp.ones(4)), nnx.Variable(jnp.zeros(()))
-
-    def __call__(self, x):
-        self.calls[...] += 1
-        return x * self.scale
-
-
 def plain(model, x):
     return model(x).mean()
 
@@ -150,12 +141,6 @@ def test_streams_that_are_not_drawn_from_pass_quietly(loss, make):
         warnings.simplefilter("always", UserWarning)
         assert not adapted(loss, model)[0].problem.loss.properties.for_checks
     assert not [w.message for w in caught if w.category is UserWarning]
-
-
-@pytest.mark.parametrize("loss", [plain, nnx.jit(plain)])
-def test_other_state_that_changes_gets_a_warning(loss):
-    with pytest.warns(UserWarning, match=r"changes calls\. "):
-        adapted(loss, Counting())
 
 
 def test_only_what_is_trainable_is_sent_in_a_round():

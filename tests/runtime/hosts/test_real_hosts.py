@@ -64,6 +64,13 @@ def test_under_mpirun_a_frozen_host_takes_no_row_with_it():
 
 
 @pytest.mark.slow
+def test_hosts_need_no_module_of_the_users_but_the_same_files():
+    report = report_of(in_cluster(sys.executable, PROGRAMS / "differing_hosts.py", hosts=2))
+    assert report["gradients"] == [-39] * 5 and report["trained"] == report["equal copies"] == 19.5
+    assert re.search(r"on the host node2, where the file /run/.*/x-1\.npy is not", report["stale"])
+
+
+@pytest.mark.slow
 def test_set_up_errors_name_the_host_and_the_fix():
     report = report_of(in_cluster(sys.executable, PROGRAMS / "host_errors.py", hosts=2))
     expected = {
