@@ -22,6 +22,7 @@ from crjax.gradient.problem import Problem, Version, new_version_number
 from crjax.gradient.source import READS_DIFFER, source_of
 from crjax.gradient.traced_function import own_platform
 from crjax.gradient.traced_loss import TracedLoss
+from crjax.protocol.node import Submit
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,9 @@ class PreparedProblem:
 
     def check_if_due(self, params: PyTree, step: int, state: PyTree) -> None:
         """Call this for every gradient. It checks the first, and then ever fewer."""
-        self._checks.run_if_due(partial(self.check, params, step, state))
+        if self.traced.check:
+            check = partial(self.check, params, step, state)
+            self._checks.run_if_due(check, self.traced.check.seconds)
 
     def after_forward(self, params: PyTree, step: int, state: PyTree) -> tuple[PyTree, PyTree]:
         """The parameters and the state as this step's forward pass leaves them."""
@@ -106,6 +109,7 @@ def prepare(
     earlier: PreparedProblem | None = None,
     one_process: bool = False,
     platforms: Collection[str] = (),
+    submit: Submit | None = None,
 ) -> PreparedProblem:
     """Trace and check the problem's loss for parameters and a state of these shapes.
 
@@ -115,6 +119,8 @@ def prepare(
             of the frozen arrays differ, and the loss still gives the same program.
         one_process: whether the workers run one after the other, and so need less memory.
         platforms: those of the workers, where they are not this process's.
+        submit: runs the first comparison with `jax.grad` in another thread. Its outcome is then
+            `traced.first_check`, which the caller has to wait for.
 
     Raises:
         InputError: if the loss cannot be split over workers, or a step does not fit in memory.
@@ -150,7 +156,9 @@ def prepare(
         traced = earlier.traced
     else:
         arguments = Arguments(params, sent, problem.frozen)
-        traced = TracedLoss.of(problem, arguments, data, (own_platform(), *platforms), one_process)
+        traced = TracedLoss.of(
+            problem, arguments, data, (own_platform(), *platforms), one_process, submit
+        )
     return PreparedProblem(
         problem.with_scheme(traced.scheme),
         problem.version._replace(

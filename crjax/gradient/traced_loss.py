@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import Future
+from functools import partial
 
 import jax
 
@@ -11,6 +13,7 @@ from crjax.gradient.checks.gradient_check import GradientCheck
 from crjax.gradient.checks.trace_rules import check_trace
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments, plain_leaves
+from crjax.gradient.jaxprs import jax_settings, with_settings
 from crjax.gradient.kernel import ChunkKind, KernelShapes
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
@@ -18,6 +21,7 @@ from crjax.gradient.objective import Objective
 from crjax.gradient.problem import Problem, new_version_number
 from crjax.gradient.program import Program, shapes_for_tree, trace_kernel
 from crjax.gradient.traced_function import TracedFunction
+from crjax.protocol.node import Submit
 from crjax.schemes import MOST_ROUNDING_ERROR
 
 
@@ -27,6 +31,7 @@ class TracedLoss:
     Args:
         platforms: those that it has to run on, this process's first.
         one_process: whether this process also computes the rounds.
+        submit: runs the first comparison in another thread. By default, it runs at once.
         copies: as for `Objective`.
 
     Attributes:
@@ -34,6 +39,7 @@ class TracedLoss:
         scheme: the problem's, with the code that suits the precision of the loss.
         means: gives the mean loss, aux and gradient from a round's sums.
         check: None if the problem's `check_loss` is off.
+        first_check: the outcome of the first comparison, if that was left to `submit`.
 
     Raises:
         InputError: if the loss cannot be split over workers.
@@ -46,6 +52,7 @@ class TracedLoss:
         data: PyTree,
         platforms: Sequence[str],
         one_process: bool,
+        submit: Submit | None,
         copies: int,
     ) -> None:
         self.version, self.platforms = new_version_number(), platforms
@@ -71,13 +78,18 @@ class TracedLoss:
         self._shortest = kind = ChunkKind(shapes.lengths[-1], one_weight=shapes.binned)
         kernel = self._function(kind)
         self.check: GradientCheck | None = None
+        self.first_check: Future[None] | None = None
         if problem.check_loss:
             if checked.loss is not loss:
                 kernel = trace_kernel(checked, self._row_shapes, kind, platforms)
             # Unless this process is the workers too, it calls the kernel only a few times.
             jitted = kernel.jitted if one_process and checked.loss is loss else kernel.unoptimized
             self.check = GradientCheck(checked, jitted, kind, data, platforms)
-            self.check.run_first(leaves, sampler, data)
+            run_first = partial(self.check.run_first, leaves, sampler, data)
+            if submit:
+                self.first_check = submit(with_settings(jax_settings())(run_first))
+            else:
+                run_first()
 
     @classmethod
     def of(
@@ -87,19 +99,20 @@ class TracedLoss:
         data: PyTree,
         platforms: Sequence[str],
         one_process: bool,
+        submit: Submit | None,
     ) -> "TracedLoss":
         """Trace the loss, with two copies of a row in place of one if that is needed.
 
         A loss that calls `squeeze()` may fail on a batch of one row, or misread it.
         """
         try:
-            traced = cls(problem, arguments, data, platforms, one_process, copies=1)
+            traced = cls(problem, arguments, data, platforms, one_process, submit, copies=1)
         except Exception as error:
             is_refusal = isinstance(error, InputError)
             if problem.loss.group_size or (is_refusal and not isinstance(error, Disagreement)):
                 raise
             try:
-                traced = cls(problem, arguments, data, platforms, one_process, copies=2)
+                traced = cls(problem, arguments, data, platforms, one_process, submit, copies=2)
             except Exception as second_error:
                 raise (error if is_refusal else second_error) from None
         traced.report_rounding(problem)

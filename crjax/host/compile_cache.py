@@ -8,8 +8,9 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from crjax.host import machine
 
@@ -34,10 +35,17 @@ def in_turn(name: str) -> Iterator[None]:
         yield
         return
     deadline = time.monotonic() + LONGEST_WAIT
-    with open(_folder / f"{name}.lock", "w") as lock:
-        while time.monotonic() < deadline:
-            with suppress(BlockingIOError):
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            time.sleep(POLL_SECONDS)
+    with open(_folder / f"{name}.lock", "w") as file:
+        if not _lock(file, fcntl.LOCK_EX):
+            # Once the first is done, all the others may read the cache at the same time.
+            while not _lock(file, fcntl.LOCK_SH) and time.monotonic() < deadline:
+                time.sleep(POLL_SECONDS)
         yield
+
+
+def _lock(file: IO[str], kind: int) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

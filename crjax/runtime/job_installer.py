@@ -20,6 +20,7 @@ from crjax.gradient.program import Program, shapes_for_tree
 from crjax.gradient.source import source_of
 from crjax.gradient.traced_function import TracedFunction
 from crjax.gradient.worker_update import OptimizerStep, WorkerUpdate, trace_update
+from crjax.host.threads import BackgroundExecutor
 from crjax.protocol.messages import Readiness
 from crjax.runtime.job import Job, JobCode, Trial, plan_for
 from crjax.runtime.reconfiguration import JobSpec
@@ -70,6 +71,7 @@ class JobInstaller:
         self._heal, self._networked = heal, networked
         self._script_data, self._prepared = script_data, prepared
         self._platforms: list[str] = []  # those of the workers that are not the caller's
+        self._background, self._first_check_failed = BackgroundExecutor(), False
         # What the workers hold.
         self._version: Version | None = None
         self._update_for: tuple[int, Callable[..., PyTree]] | None = None  # a traced loss's version
@@ -82,8 +84,12 @@ class JobInstaller:
 
     def prepare(self, problem: Problem, params: PyTree, state: PyTree) -> PreparedProblem:
         """The problem, prepared with as much of the last one as still holds."""
+        earlier, platforms = self._prepared, self._platforms
+        # The first comparison with `jax.grad` runs while the workers load their rows and compile.
+        submit = None if self._first_check_failed else self._background.submit
+        self._first_check_failed = False
         self._prepared = prepare(
-            problem, params, state, earlier=self._prepared, platforms=self._platforms
+            problem, params, state, earlier=earlier, platforms=platforms, submit=submit
         )
         return self._prepared
 
@@ -100,8 +106,9 @@ class JobInstaller:
     def install(self, request: JobRequest, start: StartJob) -> None:
         """Start a job on the workers.
 
-        If some of them turn out to have another kind of device, the job is not installed, and the
-        next `prepare` traces the loss for that kind too.
+        In two cases the job is not installed, and the caller has to `prepare` again. If workers
+        have another kind of device, that traces the loss for their kind too. If the loss has failed
+        its first comparison, that repeats the comparison, and finds a remedy or raises the error.
 
         Raises:
             Disagreement: if the workers would not compute what the caller does.
@@ -111,6 +118,9 @@ class JobInstaller:
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
             log.warning("Continuing with transport=mpi4py, because %s", reasons[0])
             self.transport, self._may_fall_back = "mpi4py", False
+        if (first_check := request.prepared.traced.first_check) and first_check.exception():
+            self._prepared, self._first_check_failed = None, True
+            return
         if others := {answer.other_platform for answer in answers.values()} - {None}:
             self._platforms += sorted(map(str, others))
             return

@@ -117,7 +117,7 @@ class MPIReducer:
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
     ) -> PreparedProblem:
         optimizer_step = self._for_workers(optimizer_step, state)
-        while True:  # it takes a second try if workers have another kind of device
+        while True:  # `install` may ask for another try
             prepared = self._installer.prepare(self.problem, params, state)
             if self._installer.is_installed(prepared, optimizer_step):
                 return prepared

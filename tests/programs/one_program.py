@@ -223,6 +223,19 @@ def wrong_later():
         return isinstance(error, crjax.InputError), error.result.step, str(error)
 
 
+def first_comparison():
+    """Its failure is mended for one loss, and stays for another."""
+
+    def squeezing(w, x):
+        logits = (x[:, None] * w).squeeze()
+        return jnp.mean(jax.nn.log_softmax(logits.reshape(len(logits), -1))[:, 0])
+
+    def summing(w, x):
+        return jnp.sum(w * x)
+
+    return outcome(squeezing, jnp.arange(3.0)), outcome(summing), outcome(summing)
+
+
 def masked_terms():
     def loss_fn(w, x):
         return crjax.Weighted((w * x) ** 2, x > 0) - crjax.Weighted(w * x, x > 1) / 2 + w**2

@@ -14,7 +14,7 @@ from processes import CRJAX, PROGRAMS, metrics, run, run_program
 from crjax.runtime.arithmetic import settle_transport
 
 QUICK = "changed_module", "repeated_trains", "wrong_later", "masked_terms", "sources"
-LONG = "reuse", "callbacks", "optimizers", "pytree_classes"
+LONG = "first_comparison", "reuse", "callbacks", "optimizers", "pytree_classes"
 
 
 @pytest.fixture(scope="module")
@@ -82,6 +82,12 @@ def test_auto_continues_without_an_mpi4jax_that_does_not_load(report, output):
 def test_workers_compile_a_program_once_and_import_neither_flax_nor_optax(long_report, scheme):
     first, again, other = long_report["reuse"][scheme]
     assert first > 0 and again == 0 and other > 0
+
+
+@pytest.mark.slow
+def test_the_first_comparison_beside_the_workers_start_is_waited_for(long_report):
+    error, *refusals = long_report["first_comparison"]
+    assert are_small([error]) and all("is a sum over the batch" in text for text in refusals)
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ SAMPLES = 8  # the most sets of rows that one comparison tries
 DIFFERING_SAMPLES = 3  # fewer may be rounding, which can flip a ReLU or a top-k
 SMALL_LEAF = 0.01  # a leaf is measured against at least this part of its group of leaves
 LEAST_SIZE = 1e-25  # and against this, since float32 may underflow on the way to less
-FREE_SECONDS = 0.25  # beyond this, checks may take only `TIME_SHARE` of a run
+FREE_SECONDS = 0.5  # beyond this, checks may take only `TIME_SHARE` of a run
 TIME_SHARE = 0.01
 _NOISE_PERIOD = 4099  # a prime, so that the repeated noise lines up with no axis of an array
 
@@ -131,18 +131,19 @@ def with_noise(leaf: np.ndarray, size: float) -> np.ndarray:
 class Schedule:
     """Runs a check at the first call, and then whenever the number of calls has doubled.
 
-    A check that is due waits while the checks after the first have taken too much of the time.
+    A check that is due waits if the checks after the first would take too much of the time.
     """
 
     def __init__(self) -> None:
         self._calls, self._due, self._spent = 0, 0, 0.0
         self._began = time.monotonic()
 
-    def run_if_due(self, check: Callable[[], bool]) -> None:
-        """`check` returns whether it has shown anything. If not, it stays due."""
+    def run_if_due(self, check: Callable[[], bool], seconds: float = 0.0) -> None:
+        """`check` takes about `seconds`, and stays due unless it returns that it was conclusive."""
         if self._calls >= self._due:
             now = time.monotonic()
-            if self._spent <= FREE_SECONDS + TIME_SHARE * (now - self._began):
+            allowed = FREE_SECONDS + TIME_SHARE * (now - self._began)
+            if not self._calls or self._spent + seconds <= allowed:
                 if check():
                     self._due = max(1, 2 * self._calls)
                 if self._calls:

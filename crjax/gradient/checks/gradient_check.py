@@ -7,6 +7,7 @@ is not linear.
 """
 
 import operator
+import time
 from collections.abc import Sequence
 from functools import partial
 
@@ -74,7 +75,10 @@ class GradientCheck:
         self._part_rows, self._rows = _sample_sizes(objective, kind.rows)
         self._parts = max(2, self._rows // self._part_rows)
         shapes = input_shapes(objective, data, self._rows)
-        self._reference = TracedFunction(partial(_plain_jax, objective), shapes, platforms[:1])
+        reference = TracedFunction(partial(_plain_jax, objective), shapes, platforms[:1])
+        self._reference = reference.unoptimized
+        self.seconds = 0.0
+        """An estimate of the time that a comparison takes once it is compiled."""
 
     def run(self, leaves: Leaves, step: int, sampler: Sampler, data: PyTree) -> bool:
         """Compare at these inputs of the objective. Returns whether that has shown anything.
@@ -119,7 +123,7 @@ class GradientCheck:
         """The gradient's leaves, and then the means of those of (loss, aux)."""
         objective, kind = self._objective, self._kind
         ids = ids.astype(np.uint32)
-        whole = self._reference.unoptimized(leaves, np.uint32(step), batch, ids)
+        whole = self._reference(leaves, np.uint32(step), batch, ids)
         # A single group goes into each of the parts.
         places = np.resize(np.arange(len(ids)), (self._parts, self._part_rows))
         parts = []
@@ -127,7 +131,9 @@ class GradientCheck:
             padded = np.resize(rows, kind.rows)
             row_weights = weight * (1 if kind.one_weight else np.arange(kind.rows) < len(rows))
             chunk = take(batch, padded), ids[padded], np.asarray(row_weights, objective.dtype)
+            began = time.monotonic()
             sums = np.concatenate(self._kernel(leaves, np.uint32(step), *chunk))
+            self.seconds = (self._parts + 1) * (time.monotonic() - began)
             parts.append(objective.split_sums(sums / weight))
         totals = [sum(values) for values in zip(*(part.values for part in parts), strict=True)]
         return Sums(
