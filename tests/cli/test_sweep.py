@@ -58,6 +58,7 @@ def test_a_wrong_grid_is_refused_before_it_starts(tmp_path, capsys, overrides, m
     assert message in capsys.readouterr().err and not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_failed_runs_are_recorded_and_finished_ones_are_not_repeated(tmp_path, capsys):
     command = ["sweep", "job.yaml", "scheme.code=auto,'=cmd()'", "seed=0,1", "--simulate"]
     assert main(command) == 1

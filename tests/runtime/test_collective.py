@@ -6,9 +6,9 @@ import sys
 import pytest
 from processes import PROGRAMS, run, run_program
 
-QUICK = ["exact", "frozen", "leaving", "refusals", "subcommunicators", "changing_calls"]
-QUICK += ["unweighted_at_zero", "two_shapes_while_frozen", "threads_left"]
-LONG = "lagging", "own_messages", "numpy_in_float64", "kinds_of_function", "approximate"
+QUICK = ["exact", "frozen", "leaving", "refusals", "subcommunicators", "threads_left"]
+LONG = ["lagging", "own_messages", "numpy_in_float64", "kinds_of_function", "approximate"]
+LONG += ["changing_calls", "unweighted_at_zero", "two_shapes_while_frozen"]
 
 
 @pytest.fixture(scope="module")
@@ -32,27 +32,32 @@ def test_a_frozen_rank_holds_up_neither_the_rounds_nor_the_end(report):
         assert error < 1e-9 and 2 not in used
 
 
-def test_a_jitted_function_and_its_gradient_each_give_their_sum(report):
-    assert report["changing_calls"][0]["grad"] == [650, [1300, 156]] * 6
+@pytest.mark.slow
+def test_a_jitted_function_and_its_gradient_each_give_their_sum(long_report):
+    assert long_report["changing_calls"][0]["grad"] == [650, [1300, 156]] * 6
 
 
-def test_two_partials_of_one_function_each_keep_their_type(report):
+@pytest.mark.slow
+def test_two_partials_of_one_function_each_keep_their_type(long_report):
     half, double = ["float16", 78], ["float64", pytest.approx(78 + 12e-6, abs=1e-11)]
-    assert report["changing_calls"][0]["types"] == [half, double] * 3
+    assert long_report["changing_calls"][0]["types"] == [half, double] * 3
 
 
-def test_workers_get_the_static_fields_of_rank_0(report):
-    assert report["changing_calls"][0]["static"] == [[78, 78], [650, 650], [6084, 6084]]
+@pytest.mark.slow
+def test_workers_get_the_static_fields_of_rank_0(long_report):
+    assert long_report["changing_calls"][0]["static"] == [[78, 78], [650, 650], [6084, 6084]]
 
 
-def test_a_function_that_ignores_the_weights_is_refused_as_soon_as_that_shows(report):
-    errors = report["unweighted_at_zero"][0]
+@pytest.mark.slow
+def test_a_function_that_ignores_the_weights_is_refused_as_soon_as_that_shows(long_report):
+    errors = long_report["unweighted_at_zero"][0]
     assert [step for step, _ in errors] == [1, 5]
     assert all("is not a weighted sum over the rows" in message for _, message in errors)
 
 
-def test_calls_of_two_shapes_share_one_job_and_so_wait_for_no_frozen_rank(report):
-    totals, jobs_begun = report["two_shapes_while_frozen"][0]
+@pytest.mark.slow
+def test_calls_of_two_shapes_share_one_job_and_so_wait_for_no_frozen_rank(long_report):
+    totals, jobs_begun = long_report["two_shapes_while_frozen"][0]
     assert totals == [[15, 105, 15]] * 4 and jobs_begun == 0
 
 

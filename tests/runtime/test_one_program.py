@@ -13,8 +13,9 @@ from processes import CRJAX, PROGRAMS, metrics, run, run_program
 
 from crjax.runtime.arithmetic import settle_transport
 
-QUICK = "changed_module", "repeated_trains", "wrong_later", "masked_terms", "sources"
-LONG = "first_comparison", "reuse", "callbacks", "optimizers", "pytree_classes"
+QUICK = "changed_module", "wrong_later", "masked_terms"
+LONG = ["repeated_trains", "sources", "first_comparison", "reuse", "callbacks", "optimizers"]
+LONG += ["pytree_classes"]
 
 
 @pytest.fixture(scope="module")
@@ -23,8 +24,7 @@ def output(tmp_path_factory):
     folder = tmp_path_factory.mktemp("broken")
     (folder / "mpi4jax.py").write_text("raise ValueError('incompatible with the framework')")
     path = os.pathsep.join(map(str, [folder, PROGRAMS.parent]))
-    env = {"PYTHONPATH": path, "PYTHONHASHSEED": "random"}
-    return run([sys.executable, PROGRAMS / "one_program.py", *QUICK], env=env)
+    return run([sys.executable, PROGRAMS / "one_program.py", *QUICK], env={"PYTHONPATH": path})
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def report(output):
 
 @pytest.fixture(scope="module")
 def long_report():
-    return run_program("one_program.py", *LONG)
+    return run_program("one_program.py", *LONG, env={"PYTHONHASHSEED": "random"})
 
 
 def are_small(errors):
@@ -47,12 +47,14 @@ def test_what_the_script_has_changed_in_a_module_reaches_the_workers(report):
     assert len(errors) == 4 and are_small(errors.values()), errors
 
 
-def test_each_train_and_its_validation_use_the_globals_as_they_are(report):
-    assert report["repeated_trains"]["globals"] == [[4, 16], [2, 8], [1, 4]]
+@pytest.mark.slow
+def test_each_train_and_its_validation_use_the_globals_as_they_are(long_report):
+    assert long_report["repeated_trains"]["globals"] == [[4, 16], [2, 8], [1, 4]]
 
 
-def test_each_train_uses_the_arrays_as_they_are(report):
-    found = report["repeated_trains"]
+@pytest.mark.slow
+def test_each_train_uses_the_arrays_as_they_are(long_report):
+    found = long_report["repeated_trains"]
     assert [found[x] for x in ("in place", "replaced", "frozen", "closed over")] == [-4, 7, 14, 15]
 
 
@@ -65,8 +67,9 @@ def test_a_sum_of_masked_terms_is_exact_under_each_kind_of_scheme(report):
     assert len(report["masked_terms"]) == 3 and are_small(report["masked_terms"])
 
 
-def test_a_source_whose_rows_differ_between_processes_is_refused(report):
-    found, host = report["sources"], socket.gethostname()
+@pytest.mark.slow
+def test_a_source_whose_rows_differ_between_processes_is_refused(long_report):
+    found, host = long_report["sources"], socket.gethostname()
     assert found["same"] is None
     assert re.search(rf"on the host {host}, where row \d*3 is not what the caller", found["hash"])
     assert re.search(rf"on the host {host}, where row \d+ of the source is not", found["later"])

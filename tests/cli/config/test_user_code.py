@@ -133,6 +133,7 @@ def test_the_loss_is_traced_for_one_objective(job, monkeypatch):
     assert checks == [True]
 
 
+@pytest.mark.slow
 def test_check_loss_switches_the_checks_off(job):
     summed = ["simulate", *job, "model=logistic", "loss=my_module:summed", "steps=1"]
     assert main(summed) == 2 and main([*summed, "check_loss=false"]) == 0

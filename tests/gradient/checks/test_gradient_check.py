@@ -122,6 +122,7 @@ def test_a_backward_pass_that_clips_is_refused(w, options):
         f(jnp.full(4, w))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [jnp.sign, jax.nn.relu, lambda g: g / jnp.linalg.norm(g)])
 def test_any_other_backward_pass_that_is_not_linear_is_refused(rule):
     with pytest.raises(crjax.InputError, match="backward pass"):
@@ -187,6 +188,7 @@ def test_a_loss_that_misreads_one_row_gets_two_copies_of_it():
     assert relative_error(found, full_batch(loss_fn, w, X)) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [jnp.square, jnp.abs])
 def test_a_run_that_fits_every_row_exactly_is_not_stopped(distance, checked_steps):
     def loss_fn(w, batch):
@@ -198,12 +200,14 @@ def test_a_run_that_fits_every_row_exactly_is_not_stopped(distance, checked_step
     assert all(f(best, step=step)[0] < 1e-4 for step in range(33)) and len(checked_steps) >= 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-32, 1e-35, 1e-37, 1e35, 1e37])
 def test_gradients_near_the_ends_of_float32_are_not_refused(scale):
     f = crjax.coded_value_and_grad(lambda w, x: scale * jnp.tanh(x @ w), X / 9, TREE)
     assert np.isfinite(f(jnp.ones(4))[1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-3, 1e-4, 1e-5])
 def test_a_float16_backward_pass_that_underflows_is_not_refused(scale, checked_steps):
     def loss_fn(w, x):
@@ -257,7 +261,7 @@ def draw_correct_loss(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))]
+    "seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 24))]
 )
 def test_no_correct_loss_is_refused(seed, checked_steps):
     loss_fn, params, data = draw_correct_loss(seed)

@@ -121,6 +121,7 @@ def optimizer():
     return SGD
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("update", "first", "group_size", "message"),
     [
