@@ -104,7 +104,10 @@ ARITHMETIC = {
 }
 
 
-@pytest.mark.parametrize("name", ARITHMETIC)
+@pytest.mark.parametrize(
+    "name",
+    [*[*ARITHMETIC][:4], *(pytest.param(x, marks=pytest.mark.slow) for x in [*ARITHMETIC][4:])],
+)
 def test_arithmetic_acts_on_the_whole_batchs_means(name, float64):
     expected = jax.value_and_grad(lambda w: ARITHMETIC[name](masked, w, X).mean())(2.0)
     assert relative_error(gradient(partial(ARITHMETIC[name], Weighted)), expected) < 1e-12

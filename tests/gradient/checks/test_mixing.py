@@ -278,13 +278,17 @@ SPLITTING = {
 }
 
 
-@pytest.mark.parametrize("name", SPLITTING)
+@pytest.mark.parametrize(
+    "name",
+    [*[*SPLITTING][:3], *(pytest.param(x, marks=pytest.mark.slow) for x in [*SPLITTING][3:])],
+)
 def test_what_only_looks_like_mixing_is_accepted_and_right(name):
     data = jax.tree.map(lambda column: jnp.asarray(column[:60]), DATA)
     found = crjax.coded_value_and_grad(SPLITTING[name], data, SCHEME)(W, [2])
     assert relative_error(found, full_batch(SPLITTING[name], W, data)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_random_mask_of_one_size_is_accepted():
     def loss_fn(w, batch, keys):
         mask = jax.vmap(lambda key: jax.random.permutation(key, 3) < 2)(keys)
@@ -294,6 +298,7 @@ def test_a_random_mask_of_one_size_is_accepted():
     assert relative_error(coded(W, step=0)[1], jax.grad(loss_fn)(W, DATA, coded.keys())) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1024.0], ids=["plain", "loss scaling"])
 @pytest.mark.parametrize("reduce", [jnp.mean, jnp.ravel])
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.float32])
