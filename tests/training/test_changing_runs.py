@@ -244,6 +244,7 @@ def test_checkpoints_on_both_sides_of_a_change_resume(cluster, tmp_path):
     assert len(manifest(copy)["epoch_history"]) == 1
 
 
+@pytest.mark.parametrize("scheme", [crjax.MasterWorker(3), ALLREDUCE], ids=repr)
 def test_moments_that_are_wider_than_the_parameters_resume_bitwise(cluster, scheme, tmp_path):
     widen = optax.stateless(lambda grads, _: optax.tree.cast(grads, jnp.float32))
     optimizer, start = optax.chain(widen, optax.adam(0.1)), jnp.zeros((), jnp.bfloat16)
