@@ -235,7 +235,7 @@ class Kernel:
 
 
 def _cheapest(rows: int, lengths: Sequence[int], overhead: float) -> list[int]:
-    """Chunks for these rows. What the longest leave is padded to one more, or cut shorter."""
+    """Chunk lengths for these rows. A remainder gets one padded chunk, or several shorter ones."""
     longest, *shorter = lengths
     whole, rest = divmod(rows, longest)
     if not rest:

@@ -16,7 +16,7 @@ from crjax.gradient.layout import PyTree
 from crjax.gradient.store import Store, holds_exactly, spread_rows
 
 READS_DIFFER = (
-    "The source gives other values when {part} is read again, so its holders would not agree on "
+    "The source gives other values when {part} is read again, so workers would not agree on "
     "it. Draw random changes in the loss, from its `keys` parameter."
 )
 # The methods that read many rows at once: PyTorch's and Hugging Face's, and Grain's.

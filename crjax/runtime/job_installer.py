@@ -132,7 +132,7 @@ class JobInstaller:
         self._version = None
 
     def _spec(self, request: JobRequest) -> JobSpec:
-        """All tracing comes here, so that it overlaps with the start of the ranks."""
+        """The job for a request. It traces the program now, while the ranks are starting."""
         prepared, problem = request.prepared, request.prepared.problem
         objective, source = prepared.objective, source_of(prepared.data)
         shapes = shapes_for_tree(

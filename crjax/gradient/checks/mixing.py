@@ -52,7 +52,8 @@ def find_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> MixingRep
     long = objective.prime_rows(most=min(_LONG_BATCH_ROWS, max(objective.batch_sizes)))
     if objective.loops_over_rows or long == short:
         return _analyze(objective, short, leaves, data)
-    # Only a long batch shows a slice such as x[:32], but the data is quicker to try with a short.
+    # Only a long batch shows a slice such as x[:32]. Trying the data's values takes longer the
+    # longer the batch is, so that uses the short one.
     report = _analyze(objective, long, None, data)
     if not report.mixing:
         return report

@@ -10,7 +10,7 @@ from crjax.errors import InputError, whole_number
 from crjax.gradient.layout import PyTree
 from crjax.protocol.messages import ProgramPosition
 from crjax.runtime.collective.agreement import agree
-from crjax.runtime.collective.function import WeightedSum
+from crjax.runtime.collective.function import UserFunction
 from crjax.runtime.collective.root_side import RootSide
 from crjax.runtime.collective.rows import distribute_rows
 from crjax.runtime.collective.session import Session
@@ -96,7 +96,7 @@ class Collective:
         """
         return self._loop(whole_number("The number of steps", n, least=0))
 
-    def reduce(self, fn: WeightedSum, params: PyTree) -> PyTree:
+    def reduce(self, fn: UserFunction, params: PyTree) -> PyTree:
         """Run one round at rank 0's `params`. Returns the sum on rank 0, and None elsewhere.
 
         Args:

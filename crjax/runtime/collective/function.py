@@ -31,7 +31,7 @@ from crjax.runtime.collective.call_layout import (
     structure_text,
 )
 
-WeightedSum = Callable[[PyTree, PyTree, np.ndarray], PyTree]
+UserFunction = Callable[[PyTree, PyTree, np.ndarray], PyTree]
 """The program's `fn(params, batch, weights)`."""
 SAMPLE_ROWS = 32  # that rank 0 holds
 TRIED_ROWS = 4  # of those, in one call
@@ -40,7 +40,7 @@ TRIED_ROWS = 4  # of those, in one call
 class TriedFunction:
     """One function object of the program. `sample` is a batch of rows to try it on."""
 
-    def __init__(self, fn: WeightedSum, sample: PyTree) -> None:
+    def __init__(self, fn: UserFunction, sample: PyTree) -> None:
         if not callable(fn):
             raise InputError(f"fn is {fn!r:.60}. Pass a function of (params, batch, weights).")
         self._fn, self._sample = fn, sample

@@ -24,7 +24,7 @@ from crjax.runtime.collective.call_layout import (
     restore,
     structure_text,
 )
-from crjax.runtime.collective.function import WeightedSum, is_jitted, result_forms
+from crjax.runtime.collective.function import UserFunction, is_jitted, result_forms
 
 _ChunkSum = Callable[[Leaves, Array], Leaves]
 """Gets a chunk's rows and their weights, and returns the sum's segments."""
@@ -39,7 +39,7 @@ class BoundFunction:
 
     def __init__(self, batch_structure: PyTree) -> None:
         self._batch_structure = batch_structure
-        self._fn: WeightedSum | None = None
+        self._fn: UserFunction | None = None
         self._own_params: PyTree = None
         self._chunk_sum: tuple[Layout, _ChunkSum] | None = None  # for this `reduce`, in one job
         self._recent: OrderedDict[Hashable, Any] = OrderedDict()
@@ -48,7 +48,7 @@ class BoundFunction:
     def is_bound(self) -> bool:
         return self._fn is not None
 
-    def bind(self, fn: WeightedSum | None, params: PyTree = None) -> None:
+    def bind(self, fn: UserFunction | None, params: PyTree = None) -> None:
         """Take the arguments of a `reduce`, or with None drop them at its end."""
         self._fn, self._own_params, self._chunk_sum = fn, params, None
 

@@ -21,7 +21,7 @@ from crjax.protocol.node import run_now
 from crjax.protocol.transport import Transport
 from crjax.runtime.collective.agreement import Setup
 from crjax.runtime.collective.call_layout import Call, float_dtype, layout_of
-from crjax.runtime.collective.function import TriedFunction, WeightedSum
+from crjax.runtime.collective.function import TriedFunction, UserFunction
 from crjax.runtime.collective.job import CollectiveJob
 from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.job import plan_for
@@ -32,7 +32,7 @@ from crjax.runtime.round_checks import check_rows_read, check_sums
 
 MOST_UNSEEN = 2 * messages.PROGRESS_PER_RECEIPT  # so that nothing piles up for a frozen worker
 MOST_FUNCTIONS = 32
-MOST_ROUNDING_ERROR = 0.1  # that a code may make of the rounding of a function's result
+REFUSED_ROUNDING_ERROR = 0.1  # relative, in a sum, after a code has magnified it
 
 
 class _Vectors(NamedTuple):
@@ -51,7 +51,7 @@ class _Vectors(NamedTuple):
             max((layout.sum_layout for layout in layouts), key=lambda sums: sums.size),
         )
 
-    def fits_as(self, other: "_Vectors") -> bool:
+    def has_same_segments(self, other: "_Vectors") -> bool:
         """Whether a job with the other vectors would be the same."""
         return [(x.dtype, x.segments) for x in self] == [(x.dtype, x.segments) for x in other]
 
@@ -139,7 +139,7 @@ class RootSide:
         self._root.announce(ProgramPosition(loop, after + 1))
         return after + 1
 
-    def reduce(self, position: ProgramPosition, fn: WeightedSum, params: PyTree) -> PyTree:
+    def reduce(self, position: ProgramPosition, fn: UserFunction, params: PyTree) -> PyTree:
         function = self._tried(fn)
         call, structure = function.describe(params)
         if self._check_function and self._is_last_step:
@@ -189,7 +189,7 @@ class RootSide:
                 return True
         return False
 
-    def _tried(self, fn: WeightedSum) -> TriedFunction:
+    def _tried(self, fn: UserFunction) -> TriedFunction:
         # It refers to `fn`, so no other object can get that id.
         if id(fn) not in self._functions:
             self._functions[id(fn)] = TriedFunction(fn, self._sample)
@@ -204,7 +204,7 @@ class RootSide:
             self._check_rounding(call)
             self._calls = dict.fromkeys([*self._calls, call][-MOST_FUNCTIONS:])
             wanted = _Vectors.for_calls([*self._calls])
-            if not (self._vectors and self._vectors.fits_as(wanted)):
+            if not (self._vectors and self._vectors.has_same_segments(wanted)):
                 self._install(wanted)
         assert self._vectors
         return self._vectors
@@ -214,7 +214,7 @@ class RootSide:
         scheme = self._setup.topology.scheme
         for name, leaf in zip(call.sum_names, call.sums, strict=True):
             error = scheme.tree.amplification * float(jnp.finfo(leaf.dtype).eps)
-            if error > MOST_ROUNDING_ERROR and not scheme.has_unit_weights:
+            if error > REFUSED_ROUNDING_ERROR and not scheme.has_unit_weights:
                 raise InputError(
                     f"{name} is {leaf.dtype}, whose rounding {scheme} can magnify to {error:.0%} "
                     'of the sum. Compute in float32, or use HedgedReduce or code="repetition".'

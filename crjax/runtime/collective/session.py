@@ -15,7 +15,7 @@ from typing import Protocol
 from crjax.errors import InputError, log
 from crjax.gradient.layout import PyTree
 from crjax.protocol.messages import ProgramPosition
-from crjax.runtime.collective.function import WeightedSum
+from crjax.runtime.collective.function import UserFunction
 from crjax.runtime.launch import exit_status, shutdown
 from crjax.runtime.message_thread import MessageThread
 
@@ -31,7 +31,7 @@ class Side(Protocol):
     def next_step(self, loop: int, after: int, steps: int) -> int | None:
         """Begin the loop's next step and return it, or None if the loop is over."""
 
-    def reduce(self, position: ProgramPosition, fn: WeightedSum, params: PyTree) -> PyTree: ...
+    def reduce(self, position: ProgramPosition, fn: UserFunction, params: PyTree) -> PyTree: ...
 
     def end_loop(self, loop: int) -> None: ...
 

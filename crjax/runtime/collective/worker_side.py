@@ -15,7 +15,7 @@ from crjax.protocol.node import RoundModel, run_now
 from crjax.runtime.arithmetic import settle_transport
 from crjax.runtime.collective.agreement import Setup
 from crjax.runtime.collective.call_layout import position_in
-from crjax.runtime.collective.function import WeightedSum
+from crjax.runtime.collective.function import UserFunction
 from crjax.runtime.collective.function_kernel import BoundFunction, FunctionKernel
 from crjax.runtime.collective.job import CollectiveJob
 from crjax.runtime.computation import Computation
@@ -93,7 +93,7 @@ class WorkerSide(Worker):
         self._own_position = ProgramPosition(loop, self._root_position.step)
         return self._root_position.step
 
-    def reduce(self, position: ProgramPosition, fn: WeightedSum, params: PyTree) -> None:
+    def reduce(self, position: ProgramPosition, fn: UserFunction, params: PyTree) -> None:
         self._function.bind(fn, params)
         try:
             self._work_until(lambda: self._root_position > position)
