@@ -104,8 +104,14 @@ def long_call(cluster):
         jax.debug.callback(partial(time.sleep, 1e-3 * len(batch[1])))
         return (batch[0] @ params - batch[1]) ** 2
 
+    def stop_once_reported(metrics, params):
+        # Each round shows only a lower bound, so the estimate rises over a number of rounds.
+        slowdowns = {slow["rank"]: slow["slowdown"] for slow in metrics["slow"]}
+        if metrics["step"] >= 11 and (slowdowns.get(1) or 0) > 2:
+            raise crjax.Stop
+
     cluster.use(loss_fn, data, delays=None)
-    result = cluster.train(np.zeros(40), ADAM, 12)
+    result = cluster.train(np.zeros(40), ADAM, 200, callback=stop_once_reported)
     release.touch()
     return result.metrics[-1]
 
