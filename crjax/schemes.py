@@ -1,6 +1,7 @@
 """The schemes. Each is a tree with a code at every parent, an allocation, and its nodes."""
 
 import copy
+import warnings
 from collections.abc import Collection, Sequence
 from fractions import Fraction
 from functools import cache
@@ -30,7 +31,9 @@ from crjax.protocol.coded import CodedNodes
 from crjax.protocol.hedged.nodes import HedgedNodes
 from crjax.protocol.node import Nodes
 
-MOST_ROUNDING_ERROR = 1e-3  # that decoding may cause, as a part of the gradient
+# Rounding errors that decoding may cause, as parts of the gradient.
+MOST_ROUNDING_ERROR = 1e-3  # beyond it, `auto` changes its code, and a chosen code gets a warning
+REFUSED_ROUNDING_ERROR = 0.1
 
 
 class Scheme:
@@ -133,6 +136,20 @@ class Scheme:
         error = epsilon * max(self.tree.amplification, MAX_AUTO_AMPLIFICATION)
         is_too_coarse = isinstance(code, str) and code == "auto" and error > MOST_ROUNDING_ERROR
         return self.with_plain_sums() if is_too_coarse and not self.plain_sums else self
+
+    def check_precision(self, epsilon: float, subject: str) -> None:
+        """Refuse or warn if decoding magnifies the rounding of floats of this spacing too much."""
+        growth = self.tree.amplification
+        if growth == 1 or growth * epsilon <= MOST_ROUNDING_ERROR:
+            return
+        message = (
+            f"{self} can magnify the rounding of {subject} {growth:.3g} times, to "
+            f"{growth * epsilon:.1%} of the sum. Compute with more precision, or use HedgedReduce "
+            'or code="repetition".'
+        )
+        if growth * epsilon > REFUSED_ROUNDING_ERROR:
+            raise InputError(message)
+        warnings.warn(message, stacklevel=2)
 
     def over(self, workers: int) -> "Scheme":
         """This scheme rebuilt for `workers` workers, with a lower tolerance if too few remain.

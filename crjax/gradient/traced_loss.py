@@ -1,6 +1,5 @@
 """A loss that has been traced and checked, from which the workers' program is put together."""
 
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import Future
 from functools import partial
@@ -22,7 +21,6 @@ from crjax.gradient.problem import Problem, new_version_number
 from crjax.gradient.program import Program, shapes_for_tree, trace_kernel
 from crjax.gradient.traced_function import TracedFunction
 from crjax.protocol.node import Submit
-from crjax.schemes import MOST_ROUNDING_ERROR
 
 
 class TracedLoss:
@@ -115,7 +113,9 @@ class TracedLoss:
                 traced = cls(problem, arguments, data, platforms, one_process, submit, copies=2)
             except Exception as second_error:
                 raise (error if is_refusal else second_error) from None
-        traced.report_rounding(problem)
+        if traced.scheme.tree.amplification < problem.scheme.tree.amplification:
+            log.info("For the precision of this loss, code=auto uses only repetition groups.")
+        traced.scheme.check_precision(traced._epsilon, "this loss")
         return traced
 
     def program(self, shapes: KernelShapes) -> Program:
@@ -134,18 +134,6 @@ class TracedLoss:
             return False
         # A digest does not cover the Python code that a pickled function calls.
         return function.is_exported and function.digest == self._function(kind).digest
-
-    def report_rounding(self, problem: Problem) -> None:
-        """Tell the user if the precision has changed the code, or is too low for a chosen one."""
-        growth = self.scheme.tree.amplification
-        if growth < problem.scheme.tree.amplification:
-            log.info("For the precision of this loss, code=auto uses only repetition groups.")
-        if growth > 1 and growth * self._epsilon > MOST_ROUNDING_ERROR:
-            warnings.warn(
-                f"{self.scheme} can magnify rounding error {growth:.0e} times, to "
-                f"{growth * self._epsilon:.0e} of the gradient. Use float64, or code=auto.",
-                stacklevel=2,
-            )
 
     def _function(self, kind: ChunkKind) -> TracedFunction:
         if kind not in self._functions:

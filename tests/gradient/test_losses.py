@@ -217,7 +217,7 @@ def test_lbfgs_reaches_scikit_learns_optimum(float64):
 def test_assert_exact_names_the_leaf_and_the_pattern():
     params, data = problem(30)
     crjax.testing.assert_exact(linear, params, data, SCHEME)
-    shaky = crjax.CodedReduce(3, 1, 1, code=[[1, 0], [0, 1], [1, 1e-7]])  # ill-conditioned
+    shaky = crjax.CodedReduce(3, 1, 1, code=[[1, 0], [0, 1], [1, 1e-5]])  # ill-conditioned
     with pytest.raises(AssertionError, match=r"missing=\[2\], the gradient of '[bw]'"):
         crjax.testing.assert_exact(linear, params, data, shaky)
     with pytest.raises(AssertionError, match=r"missing=\[\], the gradient of 'params'"):

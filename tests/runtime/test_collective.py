@@ -119,7 +119,7 @@ def test_wrong_arguments_are_refused_on_every_rank(report, case, message):
         ("unweighted", "not a weighted sum"),
         ("mean", "not a weighted sum"),
         ("normalized", "not a weighted sum"),
-        ("rounding", "is bfloat16, whose rounding .* can magnify"),
+        ("rounding", "can magnify the rounding of .*, in bfloat16,"),
         ("whole numbers", "Return floats"),
         ("result", r"Rank 2 .*shape \(2,\), where rank 0 has .*\(1,\)"),
     ],

@@ -32,7 +32,6 @@ from crjax.runtime.round_checks import check_rows_read, check_sums
 
 MOST_UNSEEN = 2 * messages.PROGRESS_PER_RECEIPT  # so that nothing piles up for a frozen worker
 MOST_FUNCTIONS = 32
-REFUSED_ROUNDING_ERROR = 0.1  # relative, in a sum, after a code has magnified it
 
 
 class _Vectors(NamedTuple):
@@ -213,12 +212,7 @@ class RootSide:
         """The rows have been placed by now, so the code cannot change with the precision."""
         scheme = self._setup.topology.scheme
         for name, leaf in zip(call.sum_names, call.sums, strict=True):
-            error = scheme.tree.amplification * float(jnp.finfo(leaf.dtype).eps)
-            if error > REFUSED_ROUNDING_ERROR and not scheme.has_unit_weights:
-                raise InputError(
-                    f"{name} is {leaf.dtype}, whose rounding {scheme} can magnify to {error:.0%} "
-                    'of the sum. Compute in float32, or use HedgedReduce or code="repetition".'
-                )
+            scheme.check_precision(float(jnp.finfo(leaf.dtype).eps), f"{name}, in {leaf.dtype},")
 
     def _install(self, vectors: _Vectors) -> None:
         setup, topology, dtype = self._setup, self._setup.topology, vectors.sums.dtype

@@ -98,6 +98,15 @@ def test_auto_chooses_its_code_by_the_precision_of_the_loss(inside):
     assert f.scheme.load == scheme.load < 1
 
 
+def test_a_chosen_code_is_refused_if_it_magnifies_the_rounding_too_much():
+    w = jnp.asarray(X[:4], BF16)
+    with pytest.raises(crjax.InputError, match="can magnify the rounding of this loss"):
+        crjax.coded_value_and_grad(dense, X, crjax.GradientCoding(12, 6, "cyclic"))(w)
+    with pytest.warns(UserWarning, match="can magnify the rounding of this loss"):
+        gradient = crjax.coded_value_and_grad(dense, X, crjax.GradientCoding(3, 1, "cyclic"))(w)[1]
+    assert relative_error(gradient, jax.grad(dense)(w.astype(F32), X)) < 0.03
+
+
 @pytest.mark.slow
 def test_the_chosen_code_is_simulated_and_runs_on_real_ranks():
     job = dense, jnp.asarray(X[:4], BF16), optax.sgd(0.1), X, SCHEME, 2
