@@ -1,20 +1,20 @@
 """`Cluster` and `train`: exact gradients, and whole runs, on real ranks."""
 
+import copy
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from os import PathLike
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 
-from crjax.errors import InputError
+from crjax.errors import InputError, whole_number
 from crjax.gradient.dataset import matching_columns
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
+from crjax.options import ClusterOptions, ProblemOptions, TrainOptions, pick, takes
 from crjax.runtime.call_arguments import checked_step
-from crjax.runtime.hosts.host_list import HostsOption
 from crjax.runtime.launch.under_mpirun import serve_if_worker
 from crjax.runtime.mpi_reducer import MPIReducer
 from crjax.schemes import Scheme
@@ -22,11 +22,9 @@ from crjax.simulation.delays import read_delays
 
 if TYPE_CHECKING:
     import optax
-    from flax.nnx.filterlib import Filter
 
-    from crjax.training.adapters import UpdateState
     from crjax.training.result import Result
-    from crjax.training.trainer import Callback
+    from crjax.training.storage.epoch_history import StepsTaken
 
 
 class Cluster:
@@ -36,15 +34,8 @@ class Cluster:
     continues with the program, and the other ranks stay in this call and serve it until it exits.
 
     Args:
-        loss_fn, data, scheme, batch_size, seed, has_aux, check_loss, group_size, frozen, sampling,
-            reproducible: as for `coded_value_and_grad`.
-        delays: stragglers to inject, as a dict like a config's `delays` block.
-        transport: "auto", "mpi4jax" or "mpi4py".
-        timeout_seconds: a round that takes longer raises `TooManyStragglers`.
-        survive_crashes: continue when ranks die, as long as the scheme can cover for them.
-        heal: continue whichever workers die or stay silent, by forming a new tree over the rest.
-        hosts: where to start the workers: a list such as ["alpha:4", "beta:4"], the path of a
-            hostfile, or "slurm". With `heal`, hosts may be lost and may join.
+        loss_fn, data, scheme: as for `coded_value_and_grad`.
+        **options: those of `crjax.options.ProblemOptions` and `ClusterOptions`.
 
     Examples:
         >>> import crjax, numpy as np, optax
@@ -57,52 +48,18 @@ class Cluster:
         6.0 -4.0 1.0
     """
 
+    @takes(ProblemOptions, ClusterOptions)
     def __init__(
-        self,
-        loss_fn: Callable[..., PyTree],
-        data: PyTree,
-        scheme: Scheme,
-        *,
-        batch_size: int | None = None,
-        seed: int = 0,
-        has_aux: bool = False,
-        check_loss: bool = True,
-        group_size: int | None = None,
-        frozen: PyTree = None,
-        sampling: str | None = None,
-        reproducible: bool = False,
-        delays: Mapping[str, Any] | None = None,
-        transport: str = "auto",
-        timeout_seconds: float = 600.0,
-        survive_crashes: bool = False,
-        heal: bool = False,
-        hosts: HostsOption | None = None,
+        self, loss_fn: Callable[..., PyTree], data: PyTree, scheme: Scheme, **options: Any
     ) -> None:
         is_on_every_rank = serve_if_worker(data)
-        problem = Problem(
-            loss_fn,
-            data,
-            scheme,
-            batch_size=batch_size,
-            seed=seed,
-            has_aux=has_aux,
-            check_loss=check_loss,
-            group_size=group_size,
-            frozen=frozen,
-            sampling=sampling,
-            reproducible=reproducible,
-        )
         self._reducer = MPIReducer(
-            problem,
-            delays=delays,
-            transport=transport,
-            timeout_seconds=timeout_seconds,
-            survive_crashes=survive_crashes,
-            heal=heal,
-            hosts=hosts,
+            Problem(loss_fn, data, scheme, **pick(ProblemOptions, options)),
+            ClusterOptions(**pick(ClusterOptions, options)),
             compares_data=is_on_every_rank,
         )
         self._reducer.start()
+        self._steps_taken: StepsTaken | None = None  # by the latest `train`
 
     @property
     def value_and_grad(self) -> Any:
@@ -116,61 +73,32 @@ class Cluster:
             problem.loss.require("state", state)
             round = self._reducer.reduce(params, step, state)
             round.prepared.check_if_due(params, step, state)
+            if self._steps_taken:
+                self._steps_taken.forget(step)
             return round.prepared.value_and_grad(round.sums)
 
         vars(function).update(rows=self.rows, groups=self.groups, keys=self.keys)
         return function
 
+    @takes(TrainOptions)
     def train(
         self,
         params: PyTree,
         optimizer: "optax.GradientTransformation",
         steps: int | None = None,
         *,
-        callback: "Callback | None" = None,
-        state: PyTree = None,
-        update_state: "UpdateState | None" = None,
-        trainable: "Filter" = None,
-        epochs: int | None = None,
-        validation: PyTree = None,
-        evaluate_every: int = 10,
-        start: "Result | str | PathLike[str] | None" = None,
-        output: str | PathLike[str] | None = None,
-        resume: bool = False,
-        checkpoint_every: int = 100,
-        tensorboard: bool = False,
-        progress: bool | None = None,
         sampling: str | None = None,
+        **options: Any,
     ) -> "Result":
         """`crjax.train` on these ranks, which stay up afterwards."""
         # Imported here, because workers import this module too, and need no optax.
-        from crjax.training.from_python import train_on
-        from crjax.training.options import RunOptions, checked_output, checked_start
+        from crjax.training.trainer import Trainer
 
-        options = RunOptions(
-            steps=steps,
-            epochs=epochs,
-            start=checked_start(start),
-            output=checked_output(output),
-            resume=resume,
-            checkpoint_every=checkpoint_every,
-            evaluate_every=evaluate_every,
-            tensorboard=tensorboard,
-        )
         if sampling is not None and sampling != self._reducer.problem.sampling:
             self.use(sampling=sampling)
-        return train_on(
-            self._reducer,
-            params,
-            optimizer,
-            options,
-            state=state,
-            update_state=update_state,
-            trainable=trainable,
-            validation=validation,
-            callback=callback,
-            progress=progress,
-        )
+        trainer = Trainer(self._reducer, params, optimizer, steps=steps, **options)
+        self._steps_taken = trainer.steps_taken
+        return trainer.run()
 
     def use(
         self,
@@ -214,16 +142,16 @@ class Cluster:
         self._reducer.prepare(params, state)
 
     def rows(self, step: int = 0) -> np.ndarray:
-        """The rows that this step's gradient is over."""
-        return self._reducer.problem.rows(step)
+        """The rows that the latest `train` used in this step, or else those that it would get."""
+        return self._problem_at(step).rows(step)
 
     def groups(self, step: int = 0) -> list[np.ndarray]:
         """Those rows, as the loss gets them at a time. Without groups, each by itself."""
-        return self._reducer.problem.groups(step)
+        return self._problem_at(step).groups(step)
 
     def keys(self, step: int = 0) -> jax.Array:
         """The keys that a loss with a `keys` parameter gets for `rows(step)`."""
-        return self._reducer.problem.keys(step)
+        return self._problem_at(step).keys(step)
 
     @property
     def scheme(self) -> Scheme:
@@ -254,6 +182,13 @@ class Cluster:
         """End the ranks. Leaving the `with` block does so too."""
         self._reducer.close()
 
+    def _problem_at(self, step: int) -> Problem:
+        problem = copy.copy(self._reducer.problem)
+        if self._steps_taken:
+            step = whole_number("step", step, least=0)
+            problem.sampler = self._steps_taken.sampler_of(step) or problem.sampler
+        return problem
+
     def __enter__(self) -> Self:
         return self
 
@@ -261,6 +196,7 @@ class Cluster:
         self.close()
 
 
+@takes(ProblemOptions, ClusterOptions, TrainOptions)
 def train(
     loss_fn: Callable[..., PyTree],
     params: PyTree,
@@ -268,20 +204,6 @@ def train(
     data: PyTree,
     scheme: Scheme,
     steps: int | None = None,
-    *,
-    callback: "Callback | None" = None,
-    state: PyTree = None,
-    update_state: "UpdateState | None" = None,
-    trainable: "Filter" = None,
-    epochs: int | None = None,
-    validation: PyTree = None,
-    evaluate_every: int = 10,
-    start: "Result | str | PathLike[str] | None" = None,
-    output: str | PathLike[str] | None = None,
-    resume: bool = False,
-    checkpoint_every: int = 100,
-    tensorboard: bool = False,
-    progress: bool | None = None,
     **options: Any,
 ) -> "Result":
     """Minimise the mean loss with an optax optimizer, on ranks that end when it returns.
@@ -295,21 +217,7 @@ def train(
             anew in each step, and whose BatchNorm statistics follow the mean over the groups.
         optimizer: any of optax's that takes a mean gradient.
         steps: the run's length, including steps before `start` or a checkpoint; by default 100.
-        epochs: in place of `steps`. Each takes every row once, in a new order.
-        callback: called as `callback(metrics, params)` after each step. It may raise `Stop`.
-        state: a pytree that the loss gets as `state`, traced and with no gradient.
-        update_state: after each step, `state = update_state(state, params, aux)`.
-        trainable: an NNX filter for what is trained; by default `nnx.Param`.
-        validation: more data, whose loss and aux go into the metrics of some steps.
-        evaluate_every: the steps between validations. With 0, they are at the ends of epochs.
-            The last step is always validated.
-        start: an earlier result, or a run's folder, to continue from.
-        output: a folder for the metrics and checkpoints. Without one, nothing is written.
-        resume: continue from that folder's newest checkpoint, if it has one.
-        checkpoint_every: steps between checkpoints. There is always one at the end.
-        tensorboard: also write event files into the folder.
-        progress: whether to show the run's progress; by default on a terminal and in a notebook.
-        **options: as for `Cluster`.
+        **options: those of `Cluster`, and those of `crjax.options.TrainOptions`.
 
     Returns:
         A result with the trained `params`, the last `state` and `optimizer_state`, the next `step`,
@@ -322,22 +230,6 @@ def train(
         >>> print(result.params, [line["loss"] for line in result.metrics])
         2.0 [6.0, 2.0]
     """
-    with Cluster(loss_fn, data, scheme, **options) as cluster:
-        return cluster.train(
-            params,
-            optimizer,
-            steps,
-            callback=callback,
-            state=state,
-            update_state=update_state,
-            trainable=trainable,
-            epochs=epochs,
-            validation=validation,
-            evaluate_every=evaluate_every,
-            start=start,
-            output=output,
-            resume=resume,
-            checkpoint_every=checkpoint_every,
-            tensorboard=tensorboard,
-            progress=progress,
-        )
+    for_cluster = pick(ProblemOptions, options) | pick(ClusterOptions, options)
+    with Cluster(loss_fn, data, scheme, **for_cluster) as cluster:
+        return cluster.train(params, optimizer, steps, **pick(TrainOptions, options))

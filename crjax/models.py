@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jax.typing import DTypeLike
 
@@ -111,7 +112,7 @@ def cross_entropy(logits: jax.Array, labels: jax.Array) -> jax.Array:
     return -jnp.where(chosen, jax.nn.log_softmax(logits), 0).sum(axis=-1)
 
 
-def predicted_class(logits: jax.Array) -> jax.Array:
+def predicted_class(logits: np.ndarray) -> np.ndarray:
     """Each row's most likely class, for logits as `cross_entropy` takes them."""
     return logits.reshape(-1) > 0 if logits.size == len(logits) else logits.argmax(axis=-1)
 

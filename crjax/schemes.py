@@ -144,7 +144,7 @@ class Scheme:
             return
         message = (
             f"{self} can magnify the rounding of {subject} {growth:.3g} times, to "
-            f"{growth * epsilon:.1%} of the sum. Compute with more precision, or use HedgedReduce "
+            f"{growth * epsilon:.1%} of the sum. Use float32 or float64, or else HedgedReduce "
             'or code="repetition".'
         )
         if growth * epsilon > REFUSED_ROUNDING_ERROR:

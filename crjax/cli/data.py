@@ -2,19 +2,21 @@
 
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from crjax.cli.config.loading import reading_options
+from crjax.cli.config.rows import as_data_set
 from crjax.cli.config.schema import DataConfig
+from crjax.cli.config.streamed import from_folder
 from crjax.data.load import load_data
-from crjax.data.prepare import checked
-from crjax.data.table import Table
+from crjax.data.prepare import DataSet, checked
 from crjax.errors import printable
 
 _MAX_LISTED = 20
+_SAMPLED_ROWS = 4096
 
 
 def show(path: str, label: str | None, overrides: list[str]) -> None:
@@ -22,43 +24,33 @@ def show(path: str, label: str | None, overrides: list[str]) -> None:
     options = reading_options(overrides)
     if label is not None:
         options["label"] = label
-    if os.path.isdir(Path(path).expanduser()):
-        facts = {"folder": path} | _folder_facts(path, options)
-    else:
-        facts = {"file": path} | _table_facts(load_data(path, **options))
+    settings, is_folder = DataConfig(path=path, **options), os.path.isdir(Path(path).expanduser())
+    found = from_folder(Path(path), settings) if is_folder else load_data(path, **options)
+    facts = {"folder" if is_folder else "file": path} | _facts(as_data_set(found, settings))
     encoding = sys.stdout.encoding or "utf-8"
     for name, fact in facts.items():
         line = f"{name:<10}{printable(fact, 2000)}"
         print(line.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _folder_facts(path: str, options: dict[str, Any]) -> dict[str, str]:
-    """The lines to print for a folder. Rows that stay on disk are described from a sample."""
-    from crjax.cli.config.streamed import from_folder, sample_table  # it imports JAX
-
-    found = from_folder(Path(path), DataConfig(path=path, **options))
-    if isinstance(found, Table):
-        return _table_facts(found)
-    sample = sample_table(found)
-    facts = _table_facts(sample) | {"rows": str(len(found.train))}
-    if found.test is not None:
-        facts["test rows"] = str(len(found.test))
-    if len(sample.labels) < len(found.train):
-        facts["sample"] = f"the range and the labels above are those of {len(sample.labels)} rows"
-    return facts
-
-
-def _table_facts(table: Table) -> dict[str, str]:
-    x, y = checked(table.features, table.labels, "training")
-    facts = {"read as": "; ".join(table.notes), "rows": str(len(x))}
-    if table.test_features is not None and table.test_labels is not None:
-        facts["test rows"] = str(len(checked(table.test_features, table.test_labels, "test")[0]))
+def _facts(data: DataSet) -> dict[str, str]:
+    """The lines to print. Rows that stay on disk are described from a sample."""
+    x, y = data.splits["training"].sample(_SAMPLED_ROWS)
+    if x.dtype.kind == "O":  # numbers that were saved as text
+        with suppress(TypeError, ValueError):
+            x = x.astype(float)
+    x, y = checked(x, y, "training")
+    facts = {"read as": "; ".join(data.notes), "rows": str(len(data.splits["training"]))}
+    if "test" in data.splits:
+        facts["test rows"] = str(len(data.splits["test"]))
     facts["features"] = f"{' x '.join(map(str, x.shape[1:]))}, from {x.min():g} to {x.max():g}"
-    if names := table.feature_names:
+    if names := data.feature_names:
         more = len(names) - _MAX_LISTED
         facts["names"] = ", ".join(map(printable, names[:_MAX_LISTED]))
         facts["names"] += f" and {more} more" * (more > 0)
     facts["labels"] = _describe_labels(y)
+    if len(y) < len(data.splits["training"]):
+        facts["sample"] = f"the range and the labels above are those of {len(y)} rows"
     return facts
 
 

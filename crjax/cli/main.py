@@ -65,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--simulate", action="store_true", help="on a virtual clock")
     sweep = with_config("sweep", "run every combination of values such as seed=0,1,2")
     sweep.add_argument("--simulate", action="store_true", help="on a virtual clock")
+    sweep.add_argument("--target", metavar="METRIC=VALUE", help="add the time to reach it")
     plan = with_config("plan", "rank the exact schemes for these workers by round time")
     plan.add_argument("--min-stragglers", type=int, default=0, metavar="K", help="least tolerance")
     plan.add_argument("--measure", action="store_true", help="fit the time model on real ranks")
@@ -136,15 +137,17 @@ def _run(arguments: argparse.Namespace) -> int:
         case "sweep":
             from crjax.cli.config.loading import find_config, reach_user_code
             from crjax.cli.sweep import sweep
+            from crjax.cli.sweep_table import Target
 
             reach_user_code(path := find_config(arguments.config))
-            return DONE if sweep(path, arguments.overrides, arguments.simulate) else FAILED
+            target = None if arguments.target is None else Target.parse(arguments.target)
+            return DONE if sweep(path, arguments.overrides, arguments.simulate, target) else FAILED
         case _:
-            _run_config(arguments)
+            return _run_config(arguments)
     return DONE
 
 
-def _run_config(arguments: argparse.Namespace) -> None:
+def _run_config(arguments: argparse.Namespace) -> int:
     """Run one of the commands that take a config."""
     from crjax.cli.config.loading import find_config, load_config, reach_user_code
 
@@ -159,12 +162,13 @@ def _run_config(arguments: argparse.Namespace) -> None:
         case "compare":
             from crjax.cli.compare import compare
 
-            compare(config, path.stem, arguments.simulate)
+            return DONE if compare(config, path.stem, arguments.simulate) else FAILED
         case _:
             with machine.gc_paused():
                 from crjax.cli.train import train
 
             train(config, path.stem, simulate=arguments.command == "simulate")
+    return DONE
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

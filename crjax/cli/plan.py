@@ -4,10 +4,11 @@ import json
 import sys
 from contextlib import closing
 
-from crjax.cli.config.schema import Config
+from crjax.cli.config.schema import Config, SchemeConfig
 from crjax.cli.config.schemes import count_workers, time_model
 from crjax.cli.display import describe_scheme, print_table
 from crjax.errors import InputError
+from crjax.options import DEFAULT_STEPS
 from crjax.schemes import AllReduce, HedgedReduce, MasterWorker
 from crjax.simulation import planner
 from crjax.simulation.timing import TimeModel, fastest_allreduce, mean_clock
@@ -31,7 +32,8 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
             "or state it, as in 'delays={name: scripted, seconds_per_row: 1e-4}'."
         )
     rows = config.batch_size or config.data.rows or _count_rows(config)
-    found = planner.plan(workers, rows, model, least_stragglers, config.steps)
+    steps = config.steps or DEFAULT_STEPS
+    found = planner.plan(workers, rows, model, least_stragglers, steps)
     print(_describe_inputs(workers, rows, model), file=sys.stderr if as_json else sys.stdout)
     if as_json:
         entries = [
@@ -51,7 +53,7 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
     algorithm = fastest_allreduce(workers, model).algorithm
     print(f"The time of rar is that of Open MPI's fastest algorithm for this job, {algorithm}.")
     if least_stragglers:
-        rounds = min(config.steps if model.delays.is_scripted else 1000, 10_000_000 // workers)
+        rounds = min(steps if model.delays.is_scripted else 1000, 10_000_000 // workers)
         rar = mean_clock(AllReduce(workers), rows, model).round_seconds(rounds).mean()
         if rar < seconds:
             print(f"rar would win, at {duration(rar)} a round, but it tolerates no straggler.")
@@ -85,22 +87,27 @@ def _explain_best(found: list[planner.Prediction], rows: float, model: TimeModel
 def _count_rows(config: Config) -> int:
     from crjax.cli.config.rows import load_rows
 
-    return len(load_rows(config).data.train[0])
+    return len(load_rows(config).train[0])
 
 
 def _measure_time_model(config: Config, workers: int) -> TimeModel:
     """Measures the config's computing and message times on real ranks."""
-    from crjax.cli.config.workload import build_workload, make_problem
+    from crjax.cli.config.workload import build_workload
     from crjax.cli.shared_ranks import SharedRanks
     from crjax.runtime.measure_timing import measure
 
-    work = build_workload(config)
-    config.heal = False  # the measurement runs on a star, which has no tree to heal
+    star = SchemeConfig(name="umw", workers=workers)  # it has no tree to heal
+    config = config.model_copy(
+        update={"scheme": star, "heal": False, "output": None, "resume": False}
+    )
+    workload = build_workload(config)
     print(f"Measuring on {workers + 1} ranks", file=sys.stderr)
-    with closing(SharedRanks()) as ranks:
-        star = ranks.reducer(config, make_problem(config, work, MasterWorker(workers)))
-        star.start()
-        return measure(star, work.params, work.state)
+    with closing(SharedRanks(simulate=False)) as ranks:
+        reducer = ranks.real_reducer(config, workload.problem())
+        trainer = workload.trainer(reducer, keep_best=None, tensorboard=False)
+        reducer.problem = trainer.problem
+        reducer.start()
+        return measure(reducer, trainer.fresh.params, trainer.fresh.state)
 
 
 def _describe_inputs(workers: int, rows: float, model: TimeModel) -> str:

@@ -62,7 +62,7 @@ class Summary:
             self._rescues += bool(metrics["rescues"])
         if "gradient_error" in metrics:
             self._errors.append(metrics["gradient_error"])
-        if "decoding_error" in metrics:
+        if not self._scheme.exact:
             self._decoding_errors.append(metrics["decoding_error"])
 
     def rows(self, dead: list[int]) -> dict[str, str]:

@@ -3,33 +3,29 @@
 import fcntl
 import json
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from crjax.cli.config.grid import Grid
-from crjax.cli.config.loading import parse_override
+from crjax.cli.config.grid import Combination
+from crjax.cli.sweep_table import Target, results_text, summary
 from crjax.errors import InputError, RunError
-from crjax.results.spreadsheet import csv_text
-from crjax.training.storage.folder import read_manifest, read_metrics, write_atomically
+from crjax.training.storage import older_folders
+from crjax.training.storage.folder import write_atomically
+from crjax.training.storage.stored_run import StoredRun, holds_run
 
 FORMAT = 1
-_LAST_VALUES = ("loss", "validation_loss", "validation_accuracy", "test_accuracy")
-_COLUMNS = ("status", "steps", "seconds", "round_seconds", *_LAST_VALUES, "decoding_error", "error")
 
 
 class SweepFolder:
-    """An open sweep folder, which is locked against other sweeps.
+    """An open sweep folder, which is locked against other sweeps."""
 
-    Args:
-        digests: by the name of each run's folder, a digest of its config. A folder that holds a run
-            of another config is refused.
-    """
-
-    def __init__(self, path: Path, digests: Mapping[str, str]) -> None:
-        self.path, self._digests = path, digests
-        self._results: dict[str, dict[str, Any]] = {}
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.runs: dict[str, Combination] = {}
+        """By the names of their folders: those that have begun, and those that `add` has added."""
+        self._errors: dict[str, str] = {}
+        self._results: dict[tuple[str, Target | None], dict[str, Any]] = {}
         try:
             path.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(path, os.O_RDONLY)
@@ -37,8 +33,7 @@ class SweepFolder:
             raise InputError(f"Cannot write to {path}: {error.strerror}. Use output=.") from None
         try:
             self._take_lock()
-            self._runs = self._read_record()
-            self._check_same_runs()
+            self._read_record()
         except BaseException:
             self.close()
             raise
@@ -46,40 +41,40 @@ class SweepFolder:
     def close(self) -> None:
         os.close(self._lock)
 
-    def begin(self, name: str) -> None:
-        """Record that this run has begun, which takes back an earlier error."""
-        self._record(name, error="")
+    def add(self, grid: Sequence[Combination]) -> list[str]:
+        """Add these runs, and return their names. One that the folder has keeps its name."""
+        earlier, names = dict(self.runs), []
+        swept = {key for run in earlier.values() for key in run.swept}
+        for combination in grid:
+            same = (name for name, run in earlier.items() if combination.is_same(run))
+            combination = combination.also_sweeping(swept)
+            names.append(next(same, combination.name))
+            self.runs[names[-1]] = combination
+        return names
 
-    def record_error(self, name: str, text: str) -> None:
-        self._record(name, error=" ".join(text.split()))
+    def run_folders(self) -> list[Path]:
+        return [self.path / name for name in self.runs if holds_run(self.path / name)]
 
-    def is_finished(self, name: str) -> bool:
-        return self.result(name)["status"] == "finished"
+    def record(self, name: str, error: str) -> None:
+        """Record why a run has failed, or with "" that it has begun."""
+        self._errors[name] = " ".join(error.split())
+        self._results = {key: row for key, row in self._results.items() if key[0] != name}
+        self._write_record()
 
-    def result(self, name: str) -> dict[str, Any]:
+    def result(self, name: str, target: Target | None = None) -> dict[str, Any]:
         """A run's row of the table."""
-        if name not in self._results:
-            error = self._runs.get(name, {}).get("error", "")
+        if (name, target) not in self._results:
+            error = self._errors.get(name, "")
             result: dict[str, Any] = {"status": "not run", "error": error}
-            with suppress(InputError):  # it has no folder yet
-                status = read_manifest(self.path / name).get("status", "interrupted")
-                result |= _summary(read_metrics(self.path / name))
-                result["status"] = "interrupted" if status == "running" else status
-            self._results[name] = result | ({"status": "failed"} if error else {})
-        return self._results[name]
+            if holds_run(self.path / name):
+                result |= summary(StoredRun(self.path / name), target)
+            self._results[name, target] = result | ({"status": "failed"} if error else {})
+        return self._results[name, target]
 
-    def write_results(self, grid: Grid) -> None:
-        rows = (
-            [
-                x.name,
-                *map(_cell, x.values, x.values.values()),
-                *map(self.result(x.name).get, _COLUMNS),
-            ]
-            for x in grid.combinations
-        )
-        # A swept key may have the name of a result, as `steps` and `loss` do.
-        keys = [f"config.{key}" if key in _COLUMNS else key for key in grid.keys]
-        self._write("results.csv", csv_text(["run", *keys, *_COLUMNS], rows))
+    def write_results(self, target: Target | None) -> None:
+        self._write_record()  # which tells that results.csv is the sweep's
+        results = {name: self.result(name, target) for name in self.runs}
+        self._write("results.csv", results_text(self.runs, results, target))
 
     def _take_lock(self) -> None:
         try:
@@ -91,54 +86,35 @@ class SweepFolder:
         except OSError:
             pass  # each run warns that its folder cannot be locked
 
-    def _read_record(self) -> dict[str, dict[str, str]]:
+    def _read_record(self) -> None:
         file = self.path / "sweep.json"
         if not file.exists():
-            if any(not entry.name.startswith(".") for entry in self.path.iterdir()):
-                raise InputError(f"{self.path} is not empty, and holds no sweep. Use output=.")
-            return {}
+            for name in "results.csv", "manifest.json":
+                if (self.path / name).exists():
+                    raise InputError(f"{self.path} has a {name} that is no sweep's. Use output=.")
+            return
         try:
             record = json.loads(file.read_bytes())
-            if record["format"] == FORMAT:
-                return {name: dict(entry) for name, entry in record["runs"].items()}
+            if record["format"] != FORMAT:
+                raise InputError(f"{file} is from a later crjax. Upgrade to read it.")
+            for name, entry in record["runs"].items():
+                if holds_run(self.path / name):
+                    swept = entry.get("swept", older_folders.swept_values(name))
+                    self.runs[name] = Combination(dict(swept), list(entry.get("overrides", ())))
+                    self._errors[name] = entry["error"]
+        except InputError:
+            raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{file} cannot be read. Restore it, or use output=.") from None
-        raise InputError(f"{file} is from a later crjax. Upgrade to read it.")
 
-    def _check_same_runs(self) -> None:
-        for name, digest in self._digests.items():
-            has_begun = (self.path / name / "manifest.json").exists()
-            if has_begun and self._runs.get(name, {}).get("config") != digest:
-                raise InputError(
-                    f"{self.path / name} holds a run with other settings, and is never "
-                    "overwritten. Use the earlier config and flags, or another output=."
-                )
-
-    def _record(self, name: str, error: str) -> None:
-        self._runs[name] = {"config": self._digests.get(name, ""), "error": error}
-        self._results.pop(name, None)
-        self._write("sweep.json", json.dumps({"format": FORMAT, "runs": self._runs}, indent=1))
+    def _write_record(self) -> None:
+        runs = {
+            x: run._asdict() | {"error": self._errors.get(x, "")} for x, run in self.runs.items()
+        }
+        self._write("sweep.json", json.dumps({"format": FORMAT, "runs": runs}, indent=1))
 
     def _write(self, name: str, text: str) -> None:
         try:
             write_atomically(self.path / name, text)
         except OSError as error:
             raise RunError(f"Cannot write {self.path / name}: {error.strerror}.") from None
-
-
-def _cell(key: str, text: str) -> object:
-    """A swept value: a number as such, and anything else as it was typed."""
-    value = parse_override(f"{key}={text}")[1]
-    return value if type(value) in (int, float, str) else text
-
-
-def _summary(lines: list[dict[str, Any]]) -> dict[str, Any]:
-    if not lines:
-        return {}
-    seconds = sum(line["round_seconds"] for line in lines)
-    summary = {"steps": len(lines), "seconds": seconds, "round_seconds": seconds / len(lines)}
-    for line in lines:
-        summary |= {key: line[key] for key in _LAST_VALUES if key in line}
-    if errors := [line["decoding_error"] for line in lines if "decoding_error" in line]:
-        summary["decoding_error"] = sum(errors) / len(errors)
-    return summary

@@ -1,20 +1,107 @@
-"""Preparing a table for a model: checking, splitting and scaling it, and numbering classes."""
+"""Preparing data for a model, in memory or on disk: its splits, classes, scaling and dtypes."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from crjax.data.table import Table
 from crjax.errors import InputError
 from crjax.gradient.data_checks import refuse_masked
+from crjax.gradient.store import holds_exactly
 
 Examples = tuple[np.ndarray, np.ndarray]
 """Features and their labels."""
-_Rows = TypeVar("_Rows")
 _BLOCK_ROWS = 1024
+
+
+class Conversion(NamedTuple):
+    """How rows become a model's examples."""
+
+    dtypes: tuple[DTypeLike, DTypeLike]
+    classes: np.ndarray | None
+    scaling: dict[str, np.ndarray]
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> Examples:
+        """Raises a ValueError, which says what is wrong with a row."""
+        if self.classes is not None:
+            numbers = np.searchsorted(self.classes, y).clip(max=len(self.classes) - 1)
+            if unknown := y[self.classes[numbers] != y][:1].tolist():
+                raise ValueError(
+                    f"its label {unknown[0]!r} is no known class. List all in data.classes"
+                )
+            y = numbers
+        typed = _scaled(x, self.scaling, self.dtypes[0]), np.asarray(y, self.dtypes[1])
+        for found, part in zip((x, y), typed, strict=True):
+            if not np.isfinite([part.min(), part.max()]).all():
+                raise ValueError("it holds NaN or infinity")
+            if part.dtype.kind == "i" and not holds_exactly(part.dtype, found):
+                raise ValueError(
+                    f"the model gets {part.dtype} values, which cannot hold this row's"
+                )
+        return typed
+
+
+class Split(ABC):
+    """Rows with their labels, such as the training rows."""
+
+    labels: np.ndarray
+    """Those from which the classes are found."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def sample(self, rows: int = 1) -> Examples:
+        """Some rows as they were read: all that are in memory, or else about so many."""
+
+    @abstractmethod
+    def draw(self, count: int, random: np.random.Generator, seed: int) -> tuple["Split", "Split"]:
+        """`count` random rows, and the rest, both in their order. It uses `random` or `seed`."""
+
+    @abstractmethod
+    def converted(self, conversion: Conversion) -> Examples: ...
+
+
+class ArraySplit(Split):
+    """A split in memory."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray) -> None:
+        self._features, self.labels = x, y
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def sample(self, rows: int = 1) -> Examples:
+        return self._features, self.labels
+
+    def draw(self, count: int, random: np.random.Generator, seed: int) -> tuple[Split, Split]:
+        x, y, drawn = self._features, self.labels, random.permutation(len(self)) < count
+        return ArraySplit(x[drawn], y[drawn]), ArraySplit(x[~drawn], y[~drawn])
+
+    def converted(self, conversion: Conversion) -> Examples:
+        try:
+            return conversion(self._features, self.labels)
+        except ValueError as error:
+            raise InputError(f"A row cannot be used: {error}.") from None
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """Data as it was opened."""
+
+    splits: dict[str, Split]
+    """The split "training", and perhaps "test"."""
+    read_held_out: Callable[[Path, str | None], Split]
+    """Opens other rows with the same columns, from a path and the name of a split in it."""
+    notes: list[str]
+    feature_names: list[str] | None = None
+    true_weights: np.ndarray | None = None
+    validation_split: str | None = None
+    """The name of a Parquet folder's own validation split."""
 
 
 @dataclass(frozen=True)
@@ -23,121 +110,84 @@ class Prepared:
 
     train: Examples
     test: Examples | None
+    validation: Examples | None
     classes: np.ndarray | None
     """The labels in sorted order, whose positions the examples hold; None for regression."""
     scaling: dict[str, np.ndarray]
     """`mean` and `scale`, if the features were standardized."""
-    validation: Examples | None = None
+    notes: list[str]
+    """How the data was read."""
+    feature_names: list[str] | None
+    true_weights: np.ndarray | None
+    """For synthetic data: the model that made the labels."""
 
 
 def prepare(
-    table: Table,
+    data: DataSet,
     *,
-    classify: bool | None,
+    classes: np.ndarray | None,
     rows: int | None,
     test_fraction: float,
+    validation_fraction: float,
     standardize: bool,
     dtype: DTypeLike,
+    keep_integers: bool,
     seed: int,
-    keep_integers: bool = False,
-    validation: Table | float | None = None,
 ) -> Prepared:
-    """Checks, splits and converts a table in memory.
+    """Holds out test rows and then validation rows, and converts all the splits.
 
     Args:
-        table: the data as it was read.
-        classify: whether the labels are classes. With None, their values decide.
-        rows: how many random rows to train on, or None for all.
-        test_fraction: the share of the rows to test on, if the table has no test split.
+        rows: how many random rows to train on, or None for all that remain.
+        test_fraction: the share of the rows to test on, if the data has no test split.
+        validation_fraction: the share of the remaining rows to validate on.
         standardize: whether to give each feature mean 0 and variance 1 over the training rows.
         dtype: the model's floating-point type.
-        seed: for drawing the splits.
         keep_integers: whether integers stay integers, as tokens must.
-        validation: a table to validate on, or the share of the rows to hold out for that.
     """
-    splits = {"training": checked(table.features, table.labels, "training")}
-    if table.test_features is not None and table.test_labels is not None:
-        splits["test"] = checked(table.test_features, table.test_labels, "test")
-    if isinstance(validation, Table):
-        splits["validation"] = checked(validation.features, validation.labels, "validation")
-    for name, (x, _) in splits.items():
-        if (shape := splits["training"][0].shape[1:]) != x.shape[1:]:
+    splits, random = dict(data.splits), np.random.default_rng([seed, 2])
+    shapes = {name: split.sample()[0].shape[1:] for name, split in splits.items()}
+    for name, shape in shapes.items():
+        if shape != shapes["training"]:
             raise InputError(
-                f"Training rows have shape {shape} and {name} rows {x.shape[1:]}. Make them alike."
+                f"Training rows have shape {shapes['training']} and {name} rows {shape}. "
+                "Make them alike."
             )
-    classes = find_classes([labels for _, labels in splits.values()], classify)
-    random = np.random.default_rng([seed, 2])
-    splits |= draw_splits(
-        splits["training"],
-        len(splits["training"][1]),
-        draw=lambda examples, count, _: _draw(examples, count, random),
-        test_fraction=0.0 if "test" in splits else test_fraction,
-        validation_fraction=validation if isinstance(validation, float) else 0.0,
-        training_rows=rows,
+    training = splits["training"]
+    held_out = (
+        ("test", "data.test_fraction", test_fraction),
+        ("validation", "validation", validation_fraction),
     )
-    train = splits["training"]
-    scaling = _scaling(train[0]) if standardize else {}
-    x_dtype, y_dtype = (model_dtype(values, dtype, keep_integers) for values in train)
-    ready = {
-        name: (_scaled(x, scaling, dtype if scaling else x_dtype), _encoded(y, classes, y_dtype))
-        for name, (x, y) in splits.items()
-    }
+    for offset, (name, key, fraction) in enumerate(held_out):
+        if fraction and name not in splits:
+            count = max(1, round(fraction * len(training)))
+            if count >= len(training):
+                raise InputError(f"{key} leaves no rows to train on. Use a smaller one.")
+            splits[name], training = training.draw(count, random, seed + offset)
+    if rows is not None and rows > len(training):
+        raise InputError(
+            f"data.rows is {rows}, but there are only {len(training)} training rows. "
+            "Lower it, or use all of them with data.rows=null."
+        )
+    if rows is not None and rows < len(
+        training
+    ):  # not the first rows, since files are often sorted
+        training, _ = training.draw(rows, random, seed + len(held_out))
+    x, y = training.sample()
+    scaling = _scaling(x) if standardize else {}
+    x_dtype = np.int32 if keep_integers and x.dtype.kind in "iu" and not scaling else dtype
+    y_dtype = np.int32 if classes is not None or (keep_integers and y.dtype.kind in "iu") else dtype
+    conversion = Conversion((x_dtype, y_dtype), classes, scaling)
+    ready = {name: x.converted(conversion) for name, x in (splits | {"training": training}).items()}
     return Prepared(
         train=ready["training"],
         test=ready.get("test"),
         validation=ready.get("validation"),
         classes=classes,
         scaling=scaling,
+        notes=data.notes,
+        feature_names=data.feature_names,
+        true_weights=data.true_weights,
     )
-
-
-def draw_splits(
-    rows: _Rows,
-    length: int,
-    *,
-    draw: Callable[[_Rows, int, str], tuple[_Rows, _Rows]],
-    test_fraction: float,
-    validation_fraction: float,
-    training_rows: int | None,
-) -> dict[str, _Rows]:
-    """Holds out test rows and then validation rows, and draws the training rows from the rest.
-
-    Args:
-        rows: the rows to split, in memory or on disk.
-        length: how many they are.
-        draw: `draw(rows, count, split)` returns `count` random rows for a split, and the others.
-        test_fraction: the share of the rows to test on, or 0 for no test split.
-        validation_fraction: the share of the remaining rows to validate on, or 0 for none.
-        training_rows: how many rows to train on, or None for all that remain.
-
-    Returns:
-        The split "training", and "test" and "validation" if they were asked for.
-    """
-    splits = {}
-    for split, key, fraction in (
-        ("test", "data.test_fraction", test_fraction),
-        ("validation", "validation", validation_fraction),
-    ):
-        if fraction:
-            count = max(1, round(fraction * length))
-            if count >= length:
-                raise InputError(f"{key} leaves no rows to train on. Use a smaller one.")
-            splits[split], rows = draw(rows, count, split)
-            length -= count
-    if training_rows is not None and training_rows > length:
-        raise InputError(
-            f"data.rows is {training_rows}, but there are only {length} training rows. "
-            "Lower it, or use all of them with data.rows=null."
-        )
-    if training_rows is not None and training_rows < length:
-        # Not the first rows, because files are often sorted.
-        rows, _ = draw(rows, training_rows, "training")
-    return splits | {"training": rows}
-
-
-def model_dtype(values: np.ndarray, dtype: DTypeLike, keep_integers: bool) -> DTypeLike:
-    """The dtype in which a model gets these values: `dtype`, or int32 for integers that stay so."""
-    return np.int32 if keep_integers and values.dtype.kind in "iu" else dtype
 
 
 def checked(x: np.ndarray, y: np.ndarray, split: str) -> Examples:
@@ -196,13 +246,6 @@ def find_classes(labels: list[np.ndarray], classify: bool | None) -> np.ndarray 
     return classes
 
 
-def _draw(examples: Examples, count: int, random: np.random.Generator) -> tuple[Examples, Examples]:
-    """`count` random rows, and the rest, both in their original order."""
-    x, y = examples
-    drawn = random.permutation(len(y)) < count
-    return (x[drawn], y[drawn]), (x[~drawn], y[~drawn])
-
-
 def _scaling(x: np.ndarray) -> dict[str, np.ndarray]:
     """Each feature's mean, and its standard deviation, or 1 if it is constant."""
     mean = x.mean(axis=0, dtype=np.float64)
@@ -219,8 +262,3 @@ def _scaled(x: np.ndarray, scaling: dict[str, np.ndarray], dtype: DTypeLike) -> 
         block = slice(start, start + _BLOCK_ROWS)
         scaled[block] = (x[block] - scaling["mean"]) / scaling["scale"]
     return scaled
-
-
-def _encoded(y: np.ndarray, classes: np.ndarray | None, dtype: DTypeLike) -> np.ndarray:
-    """The number of each label's class, or for a regression the labels in `dtype`."""
-    return y.astype(dtype) if classes is None else np.searchsorted(classes, y).astype(np.int32)

@@ -21,10 +21,14 @@ def refuse_masked(name: str, value: object) -> None:
         )
 
 
-def require_training_columns(
+def match_columns(
     names: Sequence[object], needed: Sequence[object], allowed: Sequence[object], where: str
-) -> None:
-    """Raises unless held-out rows have every `needed` column, and no name outside `allowed`."""
+) -> list[int]:
+    """The position in `names` of each `needed` column of held-out rows.
+
+    Raises:
+        InputError: if one is absent, or if a name is outside `allowed` or occurs twice.
+    """
     absent = sorted(map(repr, set(needed).difference(names)))
     extra = sorted(map(repr, set(names).difference(allowed)))
     if absent or extra:
@@ -34,17 +38,6 @@ def require_training_columns(
             f"{where} needs the columns of the training data, but it {' and '.join(faults)}. "
             "Give both the same columns, in any order."
         )
-
-
-def match_columns(
-    names: Sequence[object], needed: Sequence[object], allowed: Sequence[object], where: str
-) -> list[int]:
-    """The position in `names` of each `needed` column.
-
-    Raises:
-        InputError: as `require_training_columns` does, or if a name occurs twice.
-    """
-    require_training_columns(names, needed, allowed, where)
     positions = {name: position for position, name in enumerate(names)}
     if len(positions) < len(names) or len(set(needed)) < len(needed):
         raise InputError(

@@ -7,10 +7,10 @@ import hashlib
 import os
 import time
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ import numpy as np
 
 from crjax.errors import BadRow
 from crjax.gradient.dataset import row_bytes, take_unconverted
-from crjax.gradient.layout import PyTree
+from crjax.gradient.inputs import plain_leaves
+from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.source import source_of
 
 HASHED_BYTES = 1 << 30  # of all files together; beyond this, evenly spread parts of each
@@ -29,6 +30,7 @@ SAME_ROWS_ADVICE = (
     "hash() of a string differs between processes, and random changes belong in the loss's `keys`."
 )
 _PART_BYTES = 1 << 20
+_ROWS_BESIDE_FILES = 8
 _ROWS_AT_A_TIME, _BYTES_AT_A_TIME = 32, 16 << 20
 _TOLERANCE = 1e-6  # another CPU may round the last digits of a computed float in another way
 
@@ -48,6 +50,8 @@ class RowSummary(NamedTuple):
 
 RowSummaries = dict[int, RowSummary]
 """By the row's number."""
+Fingerprint = dict[str, Any]
+"""What a run folder stores to recognize arrays or a source, wherever their files are."""
 
 
 class _File(NamedTuple):
@@ -79,19 +83,7 @@ class DataIdentity:
                 for path, status in statuses.items()
             }
             return cls(_form(data), files, rows={})
-        length = len(jax.tree.leaves(data)[0])
-        # At random, since a regular stride can miss a pattern such as every tenth row.
-        drawn = np.random.default_rng(0).choice(length, min(length, SAMPLED_ROWS), replace=False)
-        ids, deadline = (
-            [*dict.fromkeys([0, length - 1, *drawn])],
-            time.monotonic() + SAMPLED_SECONDS,
-        )
-        rows: RowSummaries = {}
-        for start in range(0, len(ids), _ROWS_AT_A_TIME):
-            rows |= summarize(data, ids[start : start + _ROWS_AT_A_TIME])
-            if time.monotonic() > deadline:
-                break
-        return cls(_form(data), files={}, rows=rows)
+        return cls(_form(data), files={}, rows=_sample(data, SAMPLED_ROWS))
 
     def difference(self, data: PyTree) -> str | None:
         """The part of `data` that is not what this identity describes, or None if there is none."""
@@ -102,6 +94,42 @@ class DataIdentity:
             if status != file.status and _file_digest(path, status, file.most_bytes) != file.digest:
                 return f"the file {path}"
         return differing_row(self.rows, summarize(data, self.rows, all_readable=True))
+
+
+def fingerprint(tree: PyTree) -> Fingerprint:
+    """The fingerprint of a pytree of arrays, or of a source's columns."""
+    if not source_of(tree):
+        leaves = [np.asarray(leaf) for leaf in plain_leaves(tree)]
+        summary = summary_of(_blocks(leaves))
+        return {"form": _form(leaves), "sha256": digest(leaves), "summary": summary}
+    identity = DataIdentity.of(tree)
+    # The same files give other rows if other columns or another split are read.
+    rows = identity.rows or _sample(tree, _ROWS_BESIDE_FILES)
+    files = [file.digest.hex() for file in identity.files.values()]
+    return {"form": identity.form, "files": files, "rows": [*rows.items()]}
+
+
+def has_fingerprint(tree: PyTree, stored: Fingerprint, found: Fingerprint, exact: bool) -> bool:
+    """Whether `tree`, whose own fingerprint is `found`, is what `stored` was taken of.
+
+    Unless `exact`, arrays may differ in their rounding. A source's rows always may.
+    """
+    if stored["form"] != found["form"] or stored.get("files") != found.get("files"):
+        return False
+    if "rows" in stored:
+        rows = {row: RowSummary(*summary) for row, summary in stored["rows"]}
+        ours = dict(found["rows"])
+        return not differing_row(rows, ours | summarize(tree, rows.keys() - ours.keys()))
+    is_close = not exact and found["summary"].matches(RowSummary(*stored["summary"]))
+    return is_close or stored["sha256"] == found["sha256"]
+
+
+def digest(tree: PyTree) -> str:
+    """The SHA-256 of all the entries of these arrays."""
+    found = hashlib.sha256()
+    for block in _blocks(plain_leaves(tree)):
+        found.update(block.view("u1").data)
+    return found.hexdigest()
 
 
 def summarize(data: PyTree, ids: Iterable[int], all_readable: bool = False) -> RowSummaries:
@@ -146,9 +174,32 @@ def summary_of(row: Iterable[np.ndarray]) -> RowSummary:
     return RowSummary(checksum, projections, sizes)
 
 
+def _sample(data: PyTree, count: int) -> RowSummaries:
+    """The summaries of about `count` rows, or of as many as can be read in `SAMPLED_SECONDS`."""
+    length, deadline = len(jax.tree.leaves(data)[0]), time.monotonic() + SAMPLED_SECONDS
+    # At random, since a regular stride can miss a pattern such as every tenth row.
+    drawn = np.random.default_rng(0).choice(length, min(length, count), replace=False)
+    ids = [*dict.fromkeys([0, length - 1, *drawn])]
+    rows: RowSummaries = {}
+    for start in range(0, len(ids), _ROWS_AT_A_TIME):
+        rows |= summarize(data, ids[start : start + _ROWS_AT_A_TIME])
+        if time.monotonic() > deadline:
+            break
+    return rows
+
+
+def _blocks(leaves: Leaves) -> Iterator[np.ndarray]:
+    """All the entries, in flat arrays that are small enough to copy."""
+    for leaf in map(np.atleast_1d, leaves):
+        rows = max(1, _PART_BYTES // max(1, leaf[:1].nbytes))
+        for start in range(0, len(leaf), rows):
+            yield np.ascontiguousarray(leaf[start : start + rows]).ravel()
+
+
 @lru_cache(maxsize=16)
 def _factors(size: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(-1, 1, size)
+    # NumPy promises the same numbers in all its versions only for this generator.
+    return np.random.RandomState(0).uniform(-1, 1, size)
 
 
 def _form(data: PyTree) -> str:

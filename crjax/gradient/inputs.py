@@ -92,6 +92,12 @@ def all_finite(tree: PyTree, numpy: ModuleType = jnp) -> Array | bool:
         return sum(numpy.sum(0 * leaf) for leaf in jax.tree.leaves(tree)) == 0
 
 
+def squared_norm(tree: PyTree) -> jax.Array:
+    """The sum of the squared magnitudes of all entries, in at least 32 bits."""
+    leaves = (x.astype(jnp.promote_types(x.dtype, "float32")) for x in jax.tree.leaves(tree))
+    return jnp.asarray(sum(jnp.sum(jnp.real(leaf * jnp.conj(leaf))) for leaf in leaves))
+
+
 def is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 

@@ -88,6 +88,20 @@ def widened(leaf: ArrayLike) -> np.ndarray:
     return np.asarray(leaf, np.complex128 if np.iscomplexobj(leaf) else np.float64)
 
 
+def named_arrays(tree: PyTree, separator: str = "/") -> dict[str, PyTree]:
+    """The leaves under their paths, such as `layers/0/kernel`.
+
+    Two paths may read alike, as "a/b" and "a", "b" do. The later one then gets an apostrophe.
+    """
+    named = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = leaf_name(path).replace("/", separator)
+        while name in named:
+            name += "'"
+        named[name] = leaf
+    return named
+
+
 def leaf_name(path: jax.tree_util.KeyPath) -> str:
     """A leaf's path, joined by slashes, without the `value` in which NNX wraps its arrays."""
     if path and path[-1] == jax.tree_util.GetAttrKey("value"):

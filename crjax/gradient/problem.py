@@ -1,4 +1,4 @@
-"""The immutable description of what is computed: a loss, its data, a scheme and their options."""
+"""The description of what is computed: a loss, its data, a scheme and their options."""
 
 import copy
 import itertools
@@ -20,6 +20,7 @@ from crjax.gradient.inputs import Arguments, check_arrays, plain_leaves
 from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.loss import Loss, LossFunction, row_keys
 from crjax.gradient.source import is_table
+from crjax.options import ProblemOptions
 from crjax.schemes import Scheme
 from crjax.topology import Topology
 
@@ -66,12 +67,12 @@ class DataArrays(NamedTuple):
     """Whether each table, such as a DataFrame, is a dict of its columns. If not, it is a matrix."""
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
+@dataclass(eq=False)
+class Problem(ProblemOptions):
     """A loss, its data, a scheme and their options, checked and given a `version`.
 
-    The arguments are those of `coded_value_and_grad`. A problem never changes: `changed` returns
-    another. Whatever depends on the shapes of the parameters is in a `PreparedProblem`.
+    The arguments are those of `coded_value_and_grad`. A problem is never modified: `changed`
+    returns another. What depends on the shapes of the parameters is in a `PreparedProblem`.
     """
 
     loss_fn: LossFunction
@@ -79,14 +80,6 @@ class Problem:
     """As the user gave it. `arrays` has it converted."""
     scheme: Scheme
     _: KW_ONLY
-    batch_size: int | None = None
-    seed: int = 0
-    has_aux: bool = False
-    check_loss: bool = True
-    group_size: int | None = None
-    frozen: PyTree = None
-    sampling: str | None = None
-    reproducible: bool = False
     epoch_start: EpochStart = FROM_STEP_0
     """Where epochs are counted from. A run sets it when it continues in another order of rows."""
 
@@ -104,7 +97,7 @@ class Problem:
         if not isinstance(self.scheme, Scheme):
             raise InputError(f"scheme is {self.scheme!r}. Pass one such as crjax.CodedReduce().")
         if flag("reproducible", self.reproducible):
-            _initialize(self, scheme=self.scheme.with_plain_sums())
+            self.scheme = self.scheme.with_plain_sums()
         arrays, rows = _as_arrays(self.data)
         sampler = make_sampler(
             rows,
@@ -121,14 +114,9 @@ class Problem:
         loss = Loss(self.loss_fn, has_aux=self.has_aux, seed=self.seed, group_size=group_size)
         loss.require("frozen", self.frozen)
         check_arrays("frozen", self.frozen)
-        _initialize(
-            self,
-            arrays=arrays,
-            loss=loss,
-            sampler=sampler,
-            shards=Topology.of(self.scheme, sampler).shards,
-            frozen_leaves=plain_leaves(self.frozen),
-        )
+        self.arrays, self.loss, self.sampler = arrays, loss, sampler
+        self.shards = Topology.of(self.scheme, sampler).shards
+        self.frozen_leaves = plain_leaves(self.frozen)
 
     def changed(self, **changes: Any) -> "Problem":
         """A new problem with other arguments, whose version keeps the parts that are unchanged.
@@ -138,9 +126,7 @@ class Problem:
         new = replace(self, **changes)
         if "epoch_start" not in changes and new.sampler != self.sampler:
             # The old start belongs to another order of the rows.
-            _initialize(
-                new, epoch_start=FROM_STEP_0, sampler=new.sampler.counting_from(FROM_STEP_0)
-            )
+            new.epoch_start, new.sampler = FROM_STEP_0, new.sampler.counting_from(FROM_STEP_0)
         version = new.version
         if changes and changes.keys() <= {"data", "frozen", "epoch_start"}:
             version = version._replace(code=self.version.code)
@@ -150,8 +136,8 @@ class Problem:
             version = version._replace(rows=self.version.rows)
         if "frozen" not in changes:
             version = version._replace(frozen=self.version.frozen)
-            _initialize(new, frozen_leaves=self.frozen_leaves)
-        _initialize(new, version=version)
+            new.frozen_leaves = self.frozen_leaves
+        new.version = version
         return new
 
     def reread(self) -> "Problem":
@@ -163,7 +149,7 @@ class Problem:
         if scheme is self.scheme:
             return self
         new = copy.copy(self)
-        _initialize(new, scheme=scheme, shards=Topology.of(scheme, self.sampler).shards)
+        new.scheme, new.shards = scheme, Topology.of(scheme, self.sampler).shards
         return new
 
     def wrapped(self, loss_fn: LossFunction, frozen: PyTree, wrapper: int) -> "Problem":
@@ -176,9 +162,7 @@ class Problem:
         """
         new = self.changed(loss_fn=loss_fn, has_aux=True, frozen=frozen)
         frozen_version = self.version.frozen, wrapper
-        _initialize(
-            new, version=new.version._replace(code=self.version.code, frozen=frozen_version)
-        )
+        new.version = new.version._replace(code=self.version.code, frozen=frozen_version)
         return new
 
     def arrays_for(self, params: PyTree, state: PyTree) -> DataArrays:
@@ -254,12 +238,6 @@ class Problem:
                 {"rank": rank, "parent": parent, "host": host, "pid": pid, "rows": rows}
             )
         return described
-
-
-def _initialize(problem: Problem, **fields: object) -> None:
-    """Set fields of a problem that is still being constructed."""
-    for name, value in fields.items():
-        object.__setattr__(problem, name, value)
 
 
 def _has_tables(data: PyTree) -> bool:

@@ -1,4 +1,4 @@
-"""A step's loss and gradient by plain JAX over the whole batch, with no shards or decoding."""
+"""A step's gradient by plain JAX over the whole batch, with no shards or decoding."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,19 +11,19 @@ from crjax.gradient.dataset import take
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree, widened
 from crjax.gradient.prepared import PreparedProblem
-from crjax.gradient.weighted import Terms, divided, loss_terms
+from crjax.gradient.weighted import Terms, loss_terms
 
 SLICE_ROWS = 2048  # bounds the root's memory; the slices' gradients add up to the full batch's
 
 
 class Verifier:
-    """Computes a step's loss and gradient with `jax.grad` alone, to compare a round's result with.
+    """Computes a step's gradient with `jax.grad` alone, to compare a round's result with.
 
     It takes the rows group by group, or without groups `slice_rows` at a time.
     """
 
     def __init__(self, prepared: PreparedProblem, slice_rows: int = SLICE_ROWS) -> None:
-        def sums(
+        def batch_sums(
             params: PyTree, others: Arguments, batch: PyTree, step: int, ids: jax.Array
         ) -> Terms:
             """The sums of the loss's terms over a batch."""
@@ -33,6 +33,17 @@ class Verifier:
                 rest = len(ids) * jnp.mean(rest, dtype=jnp.promote_types(rest.dtype, "float32"))
             return Terms(jax.tree.map(jnp.sum, ratios), rest)
 
+        def sums_row_by_row(
+            params: PyTree, others: Arguments, batch: PyTree, step: int, ids: jax.Array
+        ) -> Terms:
+            rows, ids = jax.tree.map(lambda leaf: leaf[:, None], (batch, ids))
+            each = jax.vmap(batch_sums, (None, None, 0, None, 0))(params, others, rows, step, ids)
+            return jax.tree.map(jnp.sum, each)
+
+        # A model that draws random numbers is seeded by the first row that it gets.
+        loss = prepared.problem.loss
+        sums = sums_row_by_row if loss.properties.for_checks and not loss.group_size else batch_sums
+
         def share_of_mean(params: PyTree, divisors: list[float], *inputs: PyTree) -> PyTree:
             # The division goes inside the gradient, so that float16 sees the whole batch's scale.
             numerators = jax.tree.leaves(sums(params, *inputs))[::2]
@@ -40,10 +51,6 @@ class Verifier:
 
         self._prepared, self._slice_rows = prepared, slice_rows
         self._sums, self._grad = jax.jit(sums), jax.jit(jax.grad(share_of_mean))
-
-    def loss(self, params: PyTree, step: int, state: PyTree = None) -> float:
-        rows = self._prepared.problem.sampler.size_at(step)
-        return float(divided(self._total(partial(self._sums, params), step, state), rows))
 
     def gradient(self, params: PyTree, step: int, state: PyTree = None) -> PyTree:
         """The gradient of the step's mean loss, added up in 64 bits."""

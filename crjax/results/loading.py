@@ -2,31 +2,33 @@
 
 import sys
 import warnings
-import zipfile
+from collections.abc import Collection
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.errors import InputError
-from crjax.gradient.layout import PyTree, leaf_name
+from crjax.errors import InputError, flag, printable
+from crjax.gradient.layout import PyTree, named_arrays
 from crjax.training.options import checked_folder
 from crjax.training.result import LoadedRun
-from crjax.training.storage.checkpoints import Checkpoints
-from crjax.training.storage.folder import is_abandoned, read_manifest, read_metrics
+from crjax.training.storage import older_folders
+from crjax.training.storage.identity import base_arrays, other_base
 from crjax.training.storage.leaves import Arrays
+from crjax.training.storage.stored_run import SavedArrays, StoredRun
 
 
-def load_run(folder: str | PathLike[str], like: PyTree = None) -> LoadedRun:
+def load_run(folder: str | PathLike[str], like: PyTree = None, *, best: bool = False) -> LoadedRun:
     """Read a run's folder. It runs none of the run's code, and changes nothing in the folder.
 
     Args:
         folder: the `output` of a run. If that is live or was killed, the parameters are those of
             its newest checkpoint. A killed run could not record that, and gets the status "killed".
-        like: a pytree or an NNX model with the structure of the run's. It is not changed.
+        like: a pytree or an NNX model with the structure of the run's, and with its frozen
+            parameters. It is not changed.
+        best: read the parameters that the option `keep_best` has kept, in place of the last.
 
     Returns:
         A result with the run's `metrics`, `manifest`, `step`, `params` and `state`. With `like`,
@@ -43,100 +45,63 @@ def load_run(folder: str | PathLike[str], like: PyTree = None) -> LoadedRun:
         1.0 2 finished 1.0
         >>> folder.cleanup()
     """
-    path = checked_folder("folder", folder)
-    was_abandoned = is_abandoned(path)
-    manifest, metrics = read_manifest(path), read_metrics(path)
-    step, params, state = _newest_arrays(path, has_ended=manifest.get("status") != "running")
-    # Asked before and after, since the run may have just ended, or just begun.
-    if manifest.get("status") == "running" and was_abandoned and is_abandoned(path):
-        manifest["status"] = "killed"
-    if like is not None and not params:
-        raise InputError(f"The run in {path} has saved no parameters yet. Leave like out.")
+    run = StoredRun(checked_folder("folder", folder))
+    saved = run.best_arrays() if flag("best", best) else run.newest_arrays()
+    if like is not None and not saved.params:
+        raise InputError(f"The run in {run.path} has saved no parameters yet. Leave like out.")
     return LoadedRun(
-        params=params if like is None else _filled(like, params, state, path),
-        metrics=metrics,
-        state=state or None,
-        step=step,
+        params=saved.params if like is None else _filled(like, saved, run),
+        metrics=run.metrics,
+        state=saved.state or None,
+        step=saved.step,
         optimizer_state=None,
         origin=None,
-        transport=manifest.get("transport"),
-        folder=path.absolute(),
-        manifest=manifest,
+        transport=run.manifest.get("transport"),
+        folder=run.path.absolute(),
+        manifest=run.manifest,
+        is_best=best,
     )
 
 
-def _newest_arrays(path: Path, has_ended: bool) -> tuple[int, Arrays, Arrays]:
-    """The step, the parameters and the state. A run updates its .npz files only as it ends."""
-    checkpoints, saved = Checkpoints(path / "checkpoints"), path / "params.npz"
-    if has_ended and saved.exists() and not checkpoints.has_newer_copy():
-        step = checkpoints.newest_step()
-        step = len(read_metrics(path)) if step is None else step
-        return step, _read_arrays(saved), _read_arrays(path / "state.npz")
-    arrays = checkpoints.newest_arrays()
-
-    def part(name: str) -> Arrays:
-        found = {key: array for key, array in arrays.items() if key.split(".")[0] == name}
-        return {key.partition(".")[2].replace(".", "/") or "params": x for key, x in found.items()}
-
-    return int(arrays.get("step", 0)), part("params"), part("state")
-
-
-def _read_arrays(path: Path) -> Arrays:
-    if not path.exists():
-        return {}
-    try:
-        with np.load(path, allow_pickle=False) as arrays:
-            return dict(arrays)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} cannot be read ({error}). Restore it.") from None
-
-
-def _filled(like: PyTree, params: Arrays, state: Arrays, path: Path) -> PyTree:
+def _filled(like: PyTree, saved: SavedArrays, run: StoredRun) -> PyTree:
     """`like` with the stored arrays. Leaves that were not trained keep their values."""
-    # Statistics are under `model/` in a run from Python, and Linen's are a collection of their own.
-    is_config = (path / "config.yaml").exists()
     statistics = {
-        name.removeprefix("" if is_config else "model/"): array
-        for name, array in state.items()
-        if is_config or name.startswith("model/")
+        name.removeprefix("model/"): array
+        for name, array in saved.state.items()
+        if name.startswith("model/")
     }
-    nnx = sys.modules.get("flax.nnx")
+    nnx, stored = sys.modules.get("flax.nnx"), saved.params
     if nnx and isinstance(like, nnx.Module):
-        model, stored = nnx.clone(like), params | statistics
-        nnx.update(model, _with_arrays(nnx.state(model), stored, path))
-        _warn_of_unstored(nnx.state(model, nnx.Param), stored, path)
+        model = nnx.clone(like)
+        filled, others = _with_arrays(nnx.state(model), stored | statistics, run)
+        nnx.update(model, filled)
+        _check_frozen(others, named_arrays(nnx.state(model, nnx.Param)).keys(), run)
         return model
-    if is_config and hasattr(like, "keys") and "params" in like:
-        params = {f"params/{name}": array for name, array in params.items()}
-        params |= {f"batch_stats/{name}": array for name, array in statistics.items()}
-    filled = _with_arrays(like, params, path)
-    if missing := _unstored(like, params):
-        if not is_config:  # a plain pytree is trained as a whole
-            raise _does_not_fit(path, f"it has no {missing[0]}", params)
-        _warn_of_unstored(like, params, path)
+    if run.config and hasattr(like, "keys") and "params" in like:  # a Linen model's variables
+        stored = {f"params/{name}": array for name, array in stored.items()}
+        stored |= {f"batch_stats/{name}": array for name, array in statistics.items()}
+    filled, others = _with_arrays(like, stored, run)
+    if others and not run.config:  # a plain pytree is trained as a whole
+        raise _does_not_fit(run, f"it has no {min(others)}", stored)
+    _check_frozen(others, others.keys(), run)
     return filled
 
 
-def _with_arrays(tree: PyTree, stored: Arrays, path: Path) -> PyTree:
-    unused = {_key(name): name for name in stored}
-
-    def replace(leaf_path: jax.tree_util.KeyPath, leaf: Any) -> Any:
-        if (name := unused.pop(_key(leaf_name(leaf_path)), None)) is None:
-            return leaf
-        if stored[name].shape != np.shape(leaf):
-            problem = f"{name} has the shape {stored[name].shape} there, and {np.shape(leaf)} here"
-            raise _does_not_fit(path, problem, stored)
-        return _as_leaf(stored[name], leaf)
-
-    filled = jax.tree.map_with_path(replace, tree)
+def _with_arrays(tree: PyTree, stored: Arrays, run: StoredRun) -> tuple[PyTree, dict[str, Any]]:
+    """The tree with the stored arrays, and by name its leaves for which there is none."""
+    leaves, unused, others = named_arrays(tree), dict(stored), dict[str, Any]()
+    for name, leaf in leaves.items():
+        key = name if name in stored else older_folders.name_in_checkpoint(name)
+        if key not in unused or (key != name and key in leaves):
+            others |= {name: leaf} if np.size(leaf) else {}
+        elif (array := unused.pop(key)).shape == np.shape(leaf):
+            leaves[name] = _as_leaf(array, leaf)
+        else:
+            problem = f"{name} has the shape {array.shape} there, and {np.shape(leaf)} here"
+            raise _does_not_fit(run, problem, stored)
     if unused:
-        raise _does_not_fit(path, f"like has no {min(unused.values())}", stored)
-    return filled
-
-
-def _key(name: str) -> str:
-    """A name as far as a checkpoint keeps it, which writes slashes as dots."""
-    return name.replace(".", "/")
+        raise _does_not_fit(run, f"like has no {min(unused)}", stored)
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves.values()), others
 
 
 def _as_leaf(array: np.ndarray, like: Any) -> Any:
@@ -149,25 +114,26 @@ def _as_leaf(array: np.ndarray, like: Any) -> Any:
     return jnp.asarray(array) if fits and not isinstance(like, np.ndarray) else array
 
 
-def _unstored(tree: PyTree, stored: Arrays) -> list[str]:
-    keys = set(map(_key, stored))
-    names = (leaf_name(path) for path, leaf in jax.tree.leaves_with_path(tree) if np.size(leaf))
-    return [name for name in names if _key(name) not in keys]
-
-
-def _warn_of_unstored(tree: PyTree, stored: Arrays, path: Path) -> None:
-    if names := _unstored(tree, stored):
-        more = f" and {len(names) - 1} more" * (len(names) > 1)
+def _check_frozen(unstored: dict[str, Any], parameters: Collection[str], run: StoredRun) -> None:
+    """Refuse leaves that the run had frozen with other values than those of `like`."""
+    identity = run.first_identity or {}
+    if name := other_base(identity, base_arrays(unstored)):
+        raise InputError(
+            f"like does not fit the run in {run.path}, which had other values in the frozen "
+            f"parameter {name}. Build it as for that run, with the same seed or pretrained weights."
+        )
+    known = identity.get("base", {})
+    unknown = [x for x in unstored if x in parameters and x.removeprefix("params/") not in known]
+    if unknown:
         warnings.warn(
-            f"The run in {path} did not train {names[0]}{more}, so the values are those of like. "
-            "That is right only if they were frozen in the run, with the same values.",
+            f"The run in {run.path} did not train {printable(', '.join(unknown), 200)}, and has no "
+            "record of their values. Those of like are right only if the run had the same.",
             stacklevel=4,
         )
 
 
-def _does_not_fit(path: Path, problem: str, stored: Arrays) -> InputError:
-    listed = ", ".join(list(stored)[:6]) + ", ..." * (len(stored) > 6)
+def _does_not_fit(run: StoredRun, problem: str, stored: Arrays) -> InputError:
     return InputError(
-        f"like does not fit the run in {path}: {problem}. Build it as for that run, whose arrays "
-        f"are {listed}."
+        f"like does not fit the run in {run.path}: {problem}. Build it as for that run, whose "
+        f"arrays are {printable(', '.join(stored), 200)}."
     )

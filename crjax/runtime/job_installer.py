@@ -54,7 +54,6 @@ class JobInstaller:
         networked: whether some ranks do not share the caller's memory.
         script_data: under a launcher, the data that rank 0's script has passed. Until a job is
             accepted, the workers compare it with what their own scripts have passed.
-        prepared: the first problem, if the caller has traced and checked it already.
     """
 
     def __init__(
@@ -65,11 +64,11 @@ class JobInstaller:
         heal: bool,
         networked: bool,
         script_data: DataIdentity | None,
-        prepared: PreparedProblem | None = None,
     ) -> None:
         self.transport, self._may_fall_back = transport, may_fall_back
         self._heal, self._networked = heal, networked
-        self._script_data, self._prepared = script_data, prepared
+        self._script_data = script_data
+        self._prepared: PreparedProblem | None = None
         self._platforms: list[str] = []  # those of the workers that are not the caller's
         self._background, self._first_check_failed = BackgroundExecutor(), False
         # What the workers hold.

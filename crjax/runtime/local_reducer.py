@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from crjax.gradient.problem import Problem
 from crjax.gradient.program import shapes_for_tree
 from crjax.gradient.row_supply import RowSupply
 from crjax.gradient.worker_update import OptimizerStep
+from crjax.options import ProblemOptions, takes
 from crjax.protocol.buffers import Segments, as_floats
 from crjax.protocol.local_round import run_local_round
 from crjax.protocol.node import WorkSummary
@@ -29,13 +31,11 @@ class LocalReducer:
 
     now = staticmethod(time.perf_counter)
 
-    def __init__(self, problem: Problem, prepared: PreparedProblem | None = None) -> None:
-        """`prepared` is the problem, if the caller has traced and checked it already."""
+    def __init__(self, problem: Problem) -> None:
         self.problem, self.scheme = problem, problem.scheme
         self.rows, self.groups, self.keys = problem.rows, problem.groups, problem.keys
         self.used: tuple[int, ...] = ()
         """The workers whose gradients went into the latest result."""
-        self._given = prepared
         self._prepared: PreparedProblem | None = None
 
     def __call__(
@@ -57,8 +57,7 @@ class LocalReducer:
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
     ) -> PreparedProblem:
-        earlier = self._prepared or self._given
-        prepared = prepare(self.problem, params, state, earlier=earlier, one_process=True)
+        prepared = prepare(self.problem, params, state, earlier=self._prepared, one_process=True)
         if prepared is not self._prepared:
             problem, objective = prepared.problem, prepared.objective
             program = prepared.traced.program(shapes_for_tree(objective, problem.topology))
@@ -148,19 +147,9 @@ class LocalReducer:
         return decodings
 
 
+@takes(ProblemOptions)
 def coded_value_and_grad(
-    loss_fn: Callable[..., PyTree],
-    data: PyTree,
-    scheme: Scheme,
-    *,
-    batch_size: int | None = None,
-    seed: int = 0,
-    has_aux: bool = False,
-    check_loss: bool = True,
-    group_size: int | None = None,
-    frozen: PyTree = None,
-    sampling: str | None = None,
-    reproducible: bool = False,
+    loss_fn: Callable[..., PyTree], data: PyTree, scheme: Scheme, **options: Any
 ) -> LocalReducer:
     """Like `jax.value_and_grad` of the mean loss, computed by the scheme's nodes in this process.
 
@@ -174,17 +163,7 @@ def coded_value_and_grad(
             `training` keeps its default, or gets True if it has none.
         data: a pytree of arrays with the same first dimension, or a `Source`.
         scheme: who computes what, and how each parent decodes.
-        batch_size: rows in a step; by default all of them.
-        seed: for minibatches and keys.
-        has_aux: the loss returns (loss, aux), where aux holds means or values per row.
-        check_loss: refuse a loss that is not a mean over independent rows, now or later.
-        group_size: the loss gets so many rows at a time, and may mix them. The objective is the
-            mean of the groups' losses, by their rows.
-        frozen: a pytree that the loss gets as `frozen`, traced and with no gradient.
-        sampling: "random", the default, draws each batch anew. "epochs" takes every row once in
-            ⌈rows / batch_size⌉ steps, and then again in another order.
-        reproducible: bitwise identical results for every scheme, number of workers and set of
-            stragglers. Rows go in groups of `group_size`, or of about √batch_size.
+        **options: those of `crjax.options.ProblemOptions`.
 
     Returns:
         `f(params, missing=(), step=None, state=None)`, which is over `f.rows(step)` in the groups
@@ -201,17 +180,4 @@ def coded_value_and_grad(
         >>> print(loss, gradient, f.used)
         6.0 -4.0 (2, 5)
     """
-    problem = Problem(
-        loss_fn,
-        data,
-        scheme,
-        batch_size=batch_size,
-        seed=seed,
-        has_aux=has_aux,
-        check_loss=check_loss,
-        group_size=group_size,
-        frozen=frozen,
-        sampling=sampling,
-        reproducible=reproducible,
-    )
-    return LocalReducer(problem)
+    return LocalReducer(Problem(loss_fn, data, scheme, **options))

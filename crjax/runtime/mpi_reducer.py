@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,7 @@ from crjax.gradient.source import source_of
 from crjax.gradient.worker_update import OptimizerStep
 from crjax.host import machine
 from crjax.host.threads import BackgroundExecutor
+from crjax.options import ClusterOptions
 from crjax.protocol.buffers import Pool
 from crjax.protocol.messages import Readiness
 from crjax.runtime.arithmetic import choose_transport
@@ -24,7 +25,7 @@ from crjax.runtime.call_arguments import checked_timeout
 from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.failures import survival_advice
 from crjax.runtime.hosts.host_group import HostGroup
-from crjax.runtime.hosts.host_list import HostsOption, read_hosts
+from crjax.runtime.hosts.host_list import read_hosts
 from crjax.runtime.job_installer import JobInstaller, JobRequest
 from crjax.runtime.launch.rank_group import RankGroup, RankOptions, check_ranks
 from crjax.runtime.reconfiguration import JobSpec
@@ -40,29 +41,20 @@ class MPIReducer:
     `problem` may be replaced between rounds. The next round then installs a new job, which also
     takes up the current `delays` and `timed`.
 
-    Args:
-        compares_data: whether the workers' own scripts have passed data too, under a launcher.
-        prepared: as for `JobInstaller`. The other options are `Cluster`'s.
+    `compares_data` says whether the workers' own scripts have passed data too, under a launcher.
     """
 
     now = staticmethod(time.perf_counter)
 
     def __init__(
-        self,
-        problem: Problem,
-        delays: Mapping[str, Any] | None = None,
-        transport: str = "auto",
-        timeout_seconds: float = 600.0,
-        survive_crashes: bool = False,
-        heal: bool = False,
-        hosts: HostsOption | None = None,
-        compares_data: bool = False,
-        prepared: PreparedProblem | None = None,
+        self, problem: Problem, options: ClusterOptions, compares_data: bool = False
     ) -> None:
-        self._heal: bool = flag("heal", heal)
-        self._options = RankOptions(checked_timeout(timeout_seconds), survive_crashes or heal, heal)
+        heal, hosts, transport = flag("heal", options.heal), options.hosts, options.transport
+        self._heal: bool = heal
+        timeout_seconds = checked_timeout(options.timeout_seconds)
+        self._options = RankOptions(timeout_seconds, options.survive_crashes or heal, heal)
         self.problem = problem
-        self.delays: Delays = read_delays(delays, problem.scheme.workers)
+        self.delays: Delays = read_delays(options.delays, problem.scheme.workers)
         self.timed: bool = False
         """Whether workers report how long they compute, for `compute_times`."""
         self.used: tuple[int, ...] = ()
@@ -74,7 +66,6 @@ class MPIReducer:
             heal=self._heal,
             networked=hosts is not None or not machine.all_share_memory(),
             script_data=_identity(problem.data) if compares_data else None,
-            prepared=prepared,
         )
         workers = problem.scheme.workers
         self._hosts: HostGroup | None = None
@@ -82,6 +73,7 @@ class MPIReducer:
             check_ranks(workers, self._options.survive_crashes, _bytes_on_workers(problem))
         else:
             self._hosts = HostGroup(read_hosts(hosts), workers, self._options, self._data_paths)
+        self._has_started = False
         self._ranks: RankGroup | HostGroup | None = None
         self._connected: RankGroup | HostGroup | None = None  # it stays after `close`
         self._only_coordinator: Coordinator | None = None  # that of a `RankGroup`
@@ -107,15 +99,18 @@ class MPIReducer:
         return tuple(sorted(self._coordinator.detector.dead)) if self._coordinator else ()
 
     def start(self) -> None:
-        """Start the ranks, or take the launcher's. It does not wait for them."""
-        if self._ranks is None and self._hosts:
+        """Start the ranks, or take the launcher's, unless that was done. It does not wait."""
+        if self._has_started:
+            return
+        self._has_started = True
+        if self._hosts:
             self._hosts.start()
-            self._ranks = self._hosts
-        self._ranks = self._ranks or RankGroup(self.problem.scheme.workers, self._options)
+        self._ranks = self._hosts or RankGroup(self.problem.scheme.workers, self._options)
 
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
     ) -> PreparedProblem:
+        self.start()
         optimizer_step = self._for_workers(optimizer_step, state)
         while True:  # `install` may ask for another try
             prepared = self._installer.prepare(self.problem, params, state)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.flax_models.split_model import updated_statistics
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
 
@@ -36,11 +35,14 @@ class ModelAdapter(Protocol):
     def params_of(self, model: PyTree) -> PyTree:
         """The parameters of a model that `model` returned."""
 
-    def user_part(self, state_or_aux: PyTree) -> PyTree:
-        """The part of a state or an aux that belongs to the user, and not to the model."""
+    def values_of(self, model: PyTree) -> PyTree:
+        """All the arrays that decide what a model computes, trained or not."""
+
+    def user_part(self, state: PyTree) -> PyTree:
+        """The part of a state that belongs to the user, and not to the model."""
 
     def next_state(
-        self, state: PyTree, params: PyTree, aux: PyTree, update_state: UpdateState | None
+        self, update_state: UpdateState | None, state: PyTree, params: PyTree, aux: PyTree
     ) -> PyTree:
         """The state after a step that gave these parameters and this aux."""
 
@@ -60,28 +62,16 @@ class PytreeAdapter:
     def params_of(self, model: PyTree) -> PyTree:
         return model
 
-    def user_part(self, state_or_aux: PyTree) -> PyTree:
-        return state_or_aux
+    def values_of(self, model: PyTree) -> PyTree:
+        return model
+
+    def user_part(self, state: PyTree) -> PyTree:
+        return state
 
     def next_state(
-        self, state: PyTree, params: PyTree, aux: PyTree, update_state: UpdateState | None
+        self, update_state: UpdateState | None, state: PyTree, params: PyTree, aux: PyTree
     ) -> PyTree:
         return update_state(state, params, aux) if update_state else state
-
-
-class SplitModelAdapter(PytreeAdapter):
-    """The `ModelAdapter` for a model that has been taken apart already, as a config's has.
-
-    Its state is the model's running statistics, or None, and the loss's aux is their change.
-    """
-
-    def user_part(self, state_or_aux: PyTree) -> None:
-        return None
-
-    def next_state(
-        self, state: PyTree, params: PyTree, aux: PyTree, update_state: UpdateState | None
-    ) -> PyTree:
-        return None if state is None else updated_statistics(state, aux)
 
 
 def adapter_for(

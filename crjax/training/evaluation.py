@@ -1,13 +1,15 @@
-"""Forward passes at the root: over the validation rows, and over the whole batch of a step."""
+"""What the root measures beside the rounds: validation, and checks on a step's whole batch."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
 from crjax.errors import InputError
 from crjax.gradient.dataset import as_rows, matching_columns
+from crjax.gradient.flax_models.split_model import own_part
 from crjax.gradient.inputs import Arguments, Leaves, plain_leaves
 from crjax.gradient.kernel import Kernel
 from crjax.gradient.layout import PyTree, widened
@@ -15,10 +17,11 @@ from crjax.gradient.objective import Objective
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.gradient.program import shapes_for_rows
+from crjax.gradient.reference import Verifier
 from crjax.gradient.row_supply import SelectedRows
 from crjax.training.metrics_writer import IsWanted, Measurement
 from crjax.training.optimizers import evaluation_point
-from crjax.training.step import Metrics, Penalty, StepRecord, TrainingState, as_lists
+from crjax.training.step import Metrics, StepRecord, TrainingState, as_lists
 
 _CHUNKS_AT_A_TIME = 64  # so that no array has an entry for each row of a source
 
@@ -64,15 +67,32 @@ class Evaluator:
         return float(loss), aux
 
 
+class GradientError:
+    """Measures `gradient_error`: the distance of a step's gradient from `jax.grad`'s."""
+
+    _prepared: PreparedProblem | None = None
+
+    def measurement(self, step: StepRecord) -> Measurement:
+        if step.prepared is not self._prepared:
+            self._prepared, self._verifier = step.prepared, Verifier(step.prepared)
+        verifier, before = self._verifier, step.before
+
+        def measure(is_wanted: IsWanted) -> Metrics:
+            grads, state = (
+                step.prepared.means(step.sums)[2],
+                step.prepared.problem.sent(before.state),
+            )
+            return {
+                "gradient_error": verifier.gradient_error(before.params, grads, before.step, state)
+            }
+
+        return measure
+
+
 class BatchLoss:
-    """Measures `loss` and `aux` over a step's whole batch, for a scheme that leaves out rows.
+    """Measures `loss` and `aux` over a step's whole batch, for a scheme that leaves out rows."""
 
-    `user_part` picks the part of the aux that goes into the metrics.
-    """
-
-    def __init__(self, user_part: Callable[[PyTree], PyTree], penalty: Penalty | None) -> None:
-        self._user_part, self._penalty = user_part, penalty
-        self._code_version: int | None = None
+    _code_version: int | None = None
 
     def prepare(self, prepared: PreparedProblem, like: TrainingState) -> None:
         """Compile for this problem, unless that is done."""
@@ -97,9 +117,8 @@ class BatchLoss:
             leaves = _input_leaves(problem, before.params, before.state)
             if (means := evaluator.means(leaves, before.step, data, [rows], is_wanted)) is None:
                 return {}
-            loss, aux = means[0], self._user_part(means[1])
-            penalty = float(self._penalty(before.params)) if self._penalty else 0.0
-            return {"loss": loss + penalty} | ({} if aux is None else {"aux": as_lists(aux)})
+            loss, aux = means[0], own_part(means[1])
+            return {"loss": loss} | ({} if aux is None else {"aux": as_lists(aux)})
 
         return measure
 
@@ -107,12 +126,12 @@ class BatchLoss:
 class Validation:
     """Measures `validation_loss` and `validation_aux` on held-out rows, in evaluation mode.
 
-    A group consists of consecutive rows. `user_part` picks the part of the aux for the metrics.
+    A group consists of consecutive rows.
     """
 
-    def __init__(self, data: PyTree, user_part: Callable[[PyTree], PyTree]) -> None:
+    def __init__(self, data: PyTree) -> None:
         as_rows(data, by_name=True, name="validation")  # it refuses what is no data
-        self._given, self._user_part = data, user_part
+        self._given = data
         self._code_version: int | None = None
         self._training_data: PyTree = None
 
@@ -129,22 +148,34 @@ class Validation:
             self._evaluator = _validation_evaluator(prepared, like, data)
             self._data, self._code_version = data, prepared.version.code
 
-    def measurement(self, step: StepRecord) -> Measurement:
-        """The work of validating the parameters that this step ends with."""
+    def measurement(self, step: StepRecord, point: PyTree, state: PyTree) -> Measurement:
+        """The work of validating the parameters and the state that this step ends with."""
         self.prepare(step.prepared, step.after)
-        evaluator, data, after = self._evaluator, self._data, step.after
+        evaluator, data, number = self._evaluator, self._data, step.before.step
+        leaves = _input_leaves(step.prepared.problem, point, state)
 
         def measure(is_wanted: IsWanted) -> Metrics:
-            point = evaluation_point(after.params, after.optimizer)
-            leaves = _input_leaves(step.prepared.problem, point, after.state)
             rows, stride = _row_count(data), _CHUNKS_AT_A_TIME * evaluator.chunk_rows
             parts = (np.arange(at, min(at + stride, rows)) for at in range(0, rows, stride))
-            if (means := evaluator.means(leaves, step.before.step, data, parts, is_wanted)) is None:
+            if (means := evaluator.means(leaves, number, data, parts, is_wanted)) is None:
                 return {}
-            metrics, aux = {"validation_loss": means[0]}, self._user_part(means[1])
+            metrics, aux = {"validation_loss": means[0]}, own_part(means[1])
             return metrics | ({} if aux is None else {"validation_aux": as_lists(aux)})
 
         return measure
+
+
+def user_measurement(
+    evaluate: Callable[[PyTree, PyTree], Mapping[str, Any]], params: PyTree, state: PyTree
+) -> Measurement:
+    """The work of the option `evaluate`."""
+
+    def measure(is_wanted: IsWanted) -> Metrics:
+        if not isinstance(metrics := evaluate(params, state), Mapping):
+            raise InputError(f"evaluate returned {metrics!r:.60}. Return a dict of metrics.")
+        return dict(metrics)
+
+    return measure
 
 
 def _validation_evaluator(

@@ -9,10 +9,7 @@ import jax
 import numpy as np
 import optax
 
-from crjax.gradient.jaxprs import changes
 from crjax.gradient.layout import PyTree
-from crjax.training.optimizers import extra_arguments, trial_update
-from crjax.training.step import TrainingState
 
 _INJECTED = (optax.InjectHyperparamsState, optax.InjectStatefulHyperparamsState)
 _STATES_WITH_SETTINGS = (*_INJECTED, optax.contrib.ScheduleFreeState)
@@ -46,18 +43,3 @@ def with_new_settings(state: PyTree, before: list[jax.Array], first_state: PyTre
         return new if is_setting and not np.array_equal(next(old_values), new) else now
 
     return jax.tree.map(choose, settings_mask(first_state), state, first_state)
-
-
-def changed_by_steps(
-    optimizer: optax.GradientTransformation, state: TrainingState
-) -> TrainingState:
-    """`state` with True for each leaf that the optimizer's update may change."""
-    leaves, structure = jax.tree.flatten(state.optimizer)
-    names = extra_arguments(optimizer, state.params)
-
-    def step(leaves: list[jax.Array], params: PyTree) -> list[jax.Array]:
-        before = jax.tree.unflatten(structure, leaves)
-        return jax.tree.leaves(trial_update(optimizer, names, params, before, params)[1])
-
-    flags = jax.tree.unflatten(structure, changes(jax.make_jaxpr(step)(leaves, state.params)))
-    return jax.tree.map(lambda _: True, state)._replace(optimizer=flags)

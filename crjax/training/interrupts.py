@@ -1,4 +1,4 @@
-"""Handling Ctrl-C and SIGTERM, so that either ends a run with its work saved."""
+"""Handling Ctrl-C and the signals that end a job, so that each ends a run with its work saved."""
 
 import signal
 import threading
@@ -6,38 +6,41 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# A closed terminal sends SIGHUP, and schedulers warn of a time limit with the last three.
+_TERMINATING = (signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
 _caught: list[int] = []
 _deferring: list[bool] = []
 
 
 @contextmanager
-def handled(signals: Sequence[int] = _SIGNALS) -> Iterator[None]:
-    """Inside this block, the first of these signals raises KeyboardInterrupt."""
-    before = [signal.signal(number, _on_signal) for number in signals]
+def handled(always: Sequence[int] = (signal.SIGINT, signal.SIGTERM)) -> Iterator[None]:
+    """Inside this block, the first signal raises KeyboardInterrupt.
+
+    A signal that the program handles or ignores, as under nohup, is left alone unless in `always`.
+    """
+    before = {number: signal.signal(number, _on_signal) for number in {*always, *_unhandled()}}
     try:
         yield
     finally:
         _caught.clear()
-        for number, handler in zip(signals, before, strict=True):
-            signal.signal(number, handler)
+        for number, handler in before.items():
+            if signal.getsignal(number) is _on_signal:
+                signal.signal(number, handler)
 
 
 @contextmanager
 def handled_if_default() -> Iterator[None]:
-    """Like `handled`, but a program's own handlers stay, and SIGTERM still ends the process."""
-    usual = signal.SIG_DFL, signal.default_int_handler
-    free = [number for number in _SIGNALS if signal.getsignal(number) in usual]
-    if not free or threading.current_thread() is not threading.main_thread():
+    """Like `handled`, but a program's own handlers stay, and a signal still ends the process."""
+    if not _unhandled() or threading.current_thread() is not threading.main_thread():
         yield
         return
-    with handled(free):
+    with handled(always=()):
         try:
             yield
         finally:
-            if terminated():
-                signal.signal(signal.SIGTERM, signal.SIG_DFL)
-                signal.raise_signal(signal.SIGTERM)
+            if number := terminating_signal():
+                signal.signal(number, signal.SIG_DFL)
+                signal.raise_signal(number)
         check()
 
 
@@ -57,9 +60,14 @@ def check() -> None:
         raise KeyboardInterrupt
 
 
-def terminated() -> bool:
-    """Whether SIGTERM has been caught."""
-    return signal.SIGTERM in _caught
+def terminating_signal() -> int | None:
+    """A signal that has been caught, other than that of Ctrl-C."""
+    return next((number for number in _caught if number in _TERMINATING), None)
+
+
+def _unhandled() -> list[int]:
+    usual = signal.SIG_DFL, signal.default_int_handler
+    return [x for x in (signal.SIGINT, *_TERMINATING) if signal.getsignal(x) in usual]
 
 
 def _on_signal(number: int, frame: FrameType | None) -> None:

@@ -3,95 +3,80 @@
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
 
 from crjax.gradient.jaxprs import jax_settings, with_settings
-from crjax.training.step import Metrics, StepRecord, TrainingState
-from crjax.training.storage.run_writer import RunWriter
+from crjax.training.step import Metrics, StepRecord
+from crjax.training.storage.run_writer import RunWriter, Save
+
+MOST_HELD_STEPS = 2  # whose parameters wait to be measured or saved
 
 IsWanted = Callable[[], bool]
-"""Returns False once a measurement has been cancelled."""
+"""Returns False once the measurements have been cancelled."""
 Measurement = Callable[[IsWanted], Metrics]
 """Work that adds to a step's metrics, such as validation. If cancelled, it may return nothing."""
 
 
-class WriteFailure(NamedTuple):
-    """The first error in the thread, and the state up to which everything has been written."""
-
-    error: Exception
-    state: TrainingState
-
-
 class MetricsWriter:
-    """Runs measurements and writes metrics in one thread, in the order in which they are given.
+    """Runs measurements and writes metrics in one thread, in the order of the steps.
 
-    `on_metrics` gets each line once it is written. At most `max_backlog` lines wait for the thread.
+    `on_metrics` gets each line once it is written.
     """
 
-    def __init__(
-        self, writer: RunWriter | None, on_metrics: Callable[[Metrics], None], max_backlog: int
-    ) -> None:
-        self._writer, self._on_metrics, self._max_backlog = writer, on_metrics, max_backlog
+    def __init__(self, writer: RunWriter | None, on_metrics: Callable[[Metrics], None]) -> None:
+        self._writer, self._on_metrics = writer, on_metrics
         self._thread = ThreadPoolExecutor(1)
-        self._backlog: deque[Future[None]] = deque()
+        self._last: Future[None] | None = None
+        self._holding: deque[Future[None]] = deque()
         self._settings = jax_settings()
-        self._cancellations = 0
-        self.failure: WriteFailure | None = None
+        self._is_cancelled = False
+        self._error: BaseException | None = None
 
-    def measure(self, measurements: list[Measurement]) -> Future[Metrics] | None:
-        """Start the measurements of one step. Returns None if there are none."""
-        cancellations = self._cancellations
+    def write(self, step: StepRecord, measurements: list[Measurement]) -> None:
+        """Write the step's metrics with those of the measurements, and then what else is due."""
+        saves = self._writer.saves_due(step) if self._writer else []
+        if not (self._writer or measurements) and (not self._last or self._last.done()):
+            self._write(step.metrics, [], [])  # quicker than waking the thread
+            return
+        self._last = self._thread.submit(self._write, step.metrics, measurements, saves)
+        if measurements or saves:
+            self._holding.append(self._last)
 
-        def is_wanted() -> bool:
-            return self._cancellations == cancellations
+    def wait_for_room(self) -> None:
+        """Wait if the thread holds too many steps, and raise any error that occurred in it."""
+        while len(self._holding) > MOST_HELD_STEPS:
+            self._holding.popleft().result()
+        self.raise_error()
 
-        def measure_all() -> Metrics:
-            metrics: Metrics = {}
-            with with_settings(self._settings):
-                for measurement in measurements:
-                    metrics |= measurement(is_wanted) if is_wanted() else {}
-            return metrics
-
-        return self._thread.submit(measure_all) if measurements else None
+    def raise_error(self) -> None:
+        if self._error:
+            raise self._error
 
     def cancel_measurements(self) -> None:
-        """Cancel all the measurements that have been started so far."""
-        self._cancellations += 1
-
-    def write(self, step: StepRecord, measured: Future[Metrics] | None) -> None:
-        """Write the step's metrics, with those of `measured` once they are there."""
-        if self._writer or measured or self._backlog:
-            task = self._thread.submit(self._write, step.metrics, step.before, measured)
-            self._backlog.append(task)
-        else:
-            self._write(step.metrics, step.before, None)  # quicker than waking the thread
-
-    def limit_backlog(self) -> None:
-        """Wait if the thread lags too far, and raise any error that occurred in it."""
-        backlog = self._backlog
-        while backlog and (backlog[0].done() or len(backlog) > self._max_backlog):
-            backlog.popleft().result()
-        if self.failure:
-            raise self.failure.error
+        self._is_cancelled = True
 
     def finish(self) -> None:
         """Wait until every line is written, and end the thread."""
         try:
-            for task in self._backlog:
-                task.result()
+            if self._last:
+                self._last.result()
         finally:
-            self.cancel_measurements()
+            self.cancel_measurements()  # in case that wait was interrupted
             self._thread.shutdown()
 
-    def _write(
-        self, metrics: Metrics, before: TrainingState, measured: Future[Metrics] | None
-    ) -> None:
-        if self.failure:
-            return
+    def _is_wanted(self) -> bool:
+        return not (self._is_cancelled or self._error)
+
+    def _write(self, metrics: Metrics, measurements: list[Measurement], saves: list[Save]) -> None:
+        # A line is written even if it could not be measured, since its step has been taken.
         try:
-            metrics |= measured.result() if measured else {}
+            for measurement in measurements:
+                with with_settings(self._settings):
+                    metrics.update(measurement(self._is_wanted) if self._is_wanted() else {})
+        except BaseException as error:
+            self._error = self._error or error
+        try:
             if self._writer:
-                self._writer.add(metrics, before)
+                self._writer.add(metrics, saves)
             self._on_metrics(metrics)
         except Exception as error:
-            self.failure = WriteFailure(error, state=before)
+            self._error = self._error or error

@@ -1,45 +1,52 @@
-"""The options that say how long a run is, where it starts and what it writes."""
+"""Checking the options of `train`, and what follows from them for a run's length and order."""
 
+import math
+import numbers
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
-import optax
-
 from crjax.coding.minibatch import Sampler
 from crjax.errors import InputError, whole_number
-from crjax.training.result import LoadedRun, Result, state_after
-from crjax.training.step import TrainingState
+from crjax.options import DEFAULT_STEPS, TrainOptions
+from crjax.training.result import LoadedRun, Result
 from crjax.training.storage.epoch_history import EpochHistory
-from crjax.training.storage.run_writer import state_in
+from crjax.training.storage.stored_run import StoredRun, holds_run
 
-DEFAULT_STEPS = 100
+_URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")  # a `Path` has already dropped the second slash
 
 
-@dataclass(kw_only=True)
-class RunOptions:
-    """The arguments of `crjax.train` that are config keys too, checked. See that function."""
+@dataclass(kw_only=True, eq=False)
+class CheckedOptions(TrainOptions):
+    """`TrainOptions` whose values have been checked, and whose folders are paths."""
 
-    steps: int | None = None
-    epochs: int | None = None
-    start: Result | Path | None = None
     output: Path | None = None
-    resume: bool = False
-    checkpoint_every: int = 100
-    evaluate_every: int = 10
-    tensorboard: bool = False
+    start: Result | Path | None = None
 
     def __post_init__(self) -> None:
         if self.steps is not None and self.epochs is not None:
             raise InputError("Both steps and epochs are given. Keep one of the two.")
-        for name in "steps", "epochs", "checkpoint_every", "evaluate_every":
-            if (value := getattr(self, name)) is not None or name.endswith("every"):
-                setattr(self, name, whole_number(name, value, least=0))
+        for name in "steps", "epochs", "checkpoint_every", "evaluate_every", "verify_every":
+            if getattr(self, name) is not None or name.endswith("every"):
+                setattr(self, name, whole_number(name, getattr(self, name), least=0))
+        seconds = self.checkpoint_seconds
+        if not isinstance(seconds, numbers.Real) or not 0 <= seconds <= math.inf:
+            raise InputError(f"checkpoint_seconds is {seconds!r}. Use a number, 0 or more.")
+        if not isinstance(self.keep_best, str | None):
+            raise InputError(f'keep_best is {self.keep_best!r}. Name a metric, such as "loss".')
         for name in "resume", "tensorboard":
             if not isinstance(value := getattr(self, name), bool):
                 raise InputError(f"{name} is {value!r}. Use True or False; output is the folder.")
-            if value and self.output is None:
-                raise InputError(f"{name}=true needs the run's folder. Add output=FOLDER.")
+        for name in "resume", "tensorboard", "keep_best":
+            if getattr(self, name) and self.output is None:
+                raise InputError(f"{name} needs the run's folder. Add output=FOLDER.")
+        for name, arguments in ("callback", "metrics, params"), ("evaluate", "params, state"):
+            if (value := getattr(self, name)) is not None and not callable(value):
+                raise InputError(f"{name} is {value!r}. Pass a function of ({arguments}).")
+        if self.output is not None:
+            self.output = checked_folder("output", self.output)
+        self.start = _checked_start(self.start)
 
     def sampling(self, given: str | None) -> str | None:
         """The sampling to use. If none is given, a run that continues one by epochs keeps that."""
@@ -47,9 +54,8 @@ class RunOptions:
             raise InputError("epochs takes each row once, and sampling is random. Remove one.")
         if given or self.epochs is not None:
             return given or "epochs"
-        resumed = EpochHistory.stored_in(self.output if self.resume else None)
-        earlier = resumed if resumed.periods else self.earlier_history(resuming=False)
-        return "epochs" if earlier.order else None
+        resuming = bool(self.resume and self.output and holds_run(self.output))
+        return "epochs" if self.earlier_history(resuming=resuming).order else None
 
     def total_steps(self, sampler: Sampler) -> int:
         """The number of steps, including those that an earlier run took."""
@@ -63,22 +69,13 @@ class RunOptions:
             return step % self.evaluate_every == 0 or step == total - 1
         return sampler.ends_epoch(step) or step == total - 1
 
-    def state_of_start(
-        self, fresh: TrainingState, optimizer: optax.GradientTransformation
-    ) -> TrainingState:
-        """The state that `start` names, or `fresh` without one."""
-        if isinstance(self.start, Result):
-            return state_after(self.start, fresh)
-        return state_in(self.start, fresh, optimizer) if self.start else fresh
-
     def earlier_history(self, *, resuming: bool) -> EpochHistory:
         """The epoch history of the run that is continued: the one in `output`, or `start`."""
-        if resuming:
-            return EpochHistory.stored_in(self.output)
-        if isinstance(self.start, Result):
-            assert self.start.origin
-            return self.start.origin.history
-        return EpochHistory.stored_in(self.start)
+        earlier = self.output if resuming else self.start
+        if isinstance(earlier, Result):
+            assert earlier.origin
+            return earlier.origin.history
+        return EpochHistory.of(StoredRun(earlier).manifest) if earlier else EpochHistory()
 
     def check_length(self, done: int, sampler: Sampler) -> None:
         """Refuse to continue a run that has already done more steps than it is to have."""
@@ -91,22 +88,26 @@ class RunOptions:
             )
 
 
-def checked_output(output: object) -> Path | None:
-    """The user's `output` as a path."""
-    return None if output is None else checked_folder("output", output)
-
-
-def checked_start(start: object) -> Result | Path | None:
-    """The user's `start` as a result or a path."""
-    if isinstance(start, LoadedRun):
-        return start.folder
-    if start is None or isinstance(start, Result):
-        return start
-    return checked_folder("start", start, wanted="a result of train, or a run's folder")
-
-
 def checked_folder(name: str, value: object, wanted: str = "a folder's path") -> Path:
     """The argument called `name` as a path."""
     if not isinstance(value, str | os.PathLike) or value == "":
         raise InputError(f"{name} is {value!r:.60}. Pass {wanted}.")
+    if _URL.match(os.fspath(value)):
+        raise InputError(
+            f"{name} is the URL {os.fspath(value)}, and crjax uses only folders of the file "
+            "system. Give a path, such as that of a mounted bucket."
+        )
     return Path(value).expanduser()
+
+
+def _checked_start(start: object) -> Result | Path | None:
+    if isinstance(start, LoadedRun):
+        if start.is_best:
+            raise InputError(
+                "start is a run's best parameters, which have no optimizer state. Pass them as "
+                "params, and leave start out."
+            )
+        return start.folder
+    if start is None or isinstance(start, Result):
+        return start
+    return checked_folder("start", start, wanted="a result of train, or a run's folder")

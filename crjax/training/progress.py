@@ -26,10 +26,10 @@ def is_interactive() -> bool:
 
 
 class Progress:
-    """Displays the steps' metrics. If `transient`, it prints no lines and removes its bar."""
+    """Displays the steps' metrics."""
 
-    def __init__(self, transient: bool = False) -> None:
-        self._interactive, self._transient = is_interactive(), transient
+    def __init__(self) -> None:
+        self._interactive = is_interactive()
         self._bar: tqdm[Never] | None = None
         self._latest: dict[str, Any] = {}
         self._last_line_time = time.monotonic()
@@ -45,14 +45,13 @@ class Progress:
                     total=total_steps,
                     unit="step",
                     file=sys.stdout,
-                    leave=not self._transient,
                 )
             self._bar.total = total_steps  # a callback may have changed it
             self._bar.set_description_str(self._describe(), refresh=False)
             self._bar.update()
             return
         due = step % max(1, total_steps // 10) == 0 or step == total_steps - 1
-        if not self._transient and (due or time.monotonic() - self._last_line_time > LINE_SECONDS):
+        if due or time.monotonic() - self._last_line_time > LINE_SECONDS:
             self._last_line_time = time.monotonic()
             print(f"step {step:>{len(str(total_steps))}}  {self._describe()}", flush=True)
 

@@ -1,18 +1,13 @@
-"""The result of `crjax.train`, and continuing a run from it."""
+"""The result of `crjax.train`."""
 
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from crjax.errors import InputError
 from crjax.gradient.layout import PyTree
-from crjax.training.hyperparams import with_new_settings
-from crjax.training.optimizers import evaluation_point, same_values
-from crjax.training.step import Metrics, TrainingState
+from crjax.training.step import Metrics
 from crjax.training.storage.epoch_history import EpochHistory
 
 
@@ -50,37 +45,4 @@ class LoadedRun(Result):
 
     folder: Path
     manifest: dict[str, Any] = field(repr=False)
-
-
-def state_after(result: Result, fresh: TrainingState) -> TrainingState:
-    """The state from which to continue a result: `fresh`, with its step and optimizer state."""
-    assert result.origin
-    point, optimizer_state = result.origin.point, result.optimizer_state
-    if _shapes((point, optimizer_state)) != _shapes((fresh.params, fresh.optimizer)):
-        raise InputError(
-            "start is from a run with another kind of optimizer, or other trained parameters. "
-            "Pass the same, or leave start out to begin at step 0 with a new optimizer state."
-        )
-    ended_at = evaluation_point(point, optimizer_state)
-    untouched = same_values(fresh.params, _in_dtypes_of(fresh.params, ended_at))
-    if not untouched:
-        warnings.warn(
-            f"params are not those of the result that is given as start, so step {result.step} "
-            "begins from params, with the result's optimizer state. To continue where that run "
-            "ended, pass result.params.",
-            stacklevel=2,
-        )
-    return fresh._replace(
-        step=result.step,
-        params=_in_dtypes_of(fresh.params, point) if untouched else fresh.params,
-        optimizer=with_new_settings(optimizer_state, result.origin.first_settings, fresh.optimizer),
-    )
-
-
-def _in_dtypes_of(like: PyTree, params: PyTree) -> PyTree:
-    return jax.tree.map(lambda model, leaf: leaf.astype(model.dtype), like, params)
-
-
-def _shapes(tree: PyTree) -> tuple[object, ...]:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, *map(np.shape, leaves)
+    is_best: bool = field(default=False, repr=False)

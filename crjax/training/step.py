@@ -3,7 +3,7 @@
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,21 +14,21 @@ import optax
 from jax.typing import ArrayLike
 
 from crjax.errors import NotFinite, log
-from crjax.gradient.inputs import all_finite
+from crjax.gradient.flax_models.split_model import own_part
+from crjax.gradient.inputs import all_finite, squared_norm
 from crjax.gradient.layout import PyTree
 from crjax.gradient.one_thread import on_one_thread, uncommitted
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.gradient.worker_update import OptimizerStep
 from crjax.runtime.reducer import Reducer, Round
-from crjax.training.optimizers import differentiable, extra_arguments, same_values
+from crjax.training.optimizers import differentiable, evaluation_point, extra_arguments, same_values
+from crjax.training.ties import Ties
 
 Metrics = dict[str, Any]
 """One step's line of metrics. A callback may add values of any type."""
-Penalty = Callable[[PyTree], jax.Array]
-"""A term of the objective that depends on the parameters alone, and that the root adds."""
-AdvanceState = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
-"""Maps (state, new parameters, aux) to the next state, and the aux that goes into the metrics."""
+NextState = Callable[[PyTree, PyTree, PyTree], PyTree]
+"""Maps (state, new parameters, aux) to the next state."""
 
 
 class TrainingState(NamedTuple):
@@ -64,8 +64,9 @@ class _Update(NamedTuple):
 
     params: PyTree
     optimizer_state: PyTree
-    loss: jax.Array  # with the penalty
+    loss: jax.Array
     is_finite: ArrayLike  # whether the loss and the gradient were
+    squared_norms: jax.Array | None = None  # of the gradient, the parameters and their change
 
 
 def first_state(
@@ -90,13 +91,13 @@ class Stepper(ABC):
         *,
         keywords: tuple[str, ...],
         total_steps: int,
-        penalty: Penalty | None,
-        advance_state: AdvanceState | None,
+        ties: Ties,
+        next_state: NextState,
     ) -> None:
         self.reducer, self.total_steps = reducer, total_steps
         self._optimizer, self._keywords = optimizer, keywords
-        self._penalty, self._advance_state = penalty, advance_state
-        self._update = partial(_apply_optimizer, optimizer, keywords, penalty)
+        self._next_state, self._squared_norms = next_state, jax.jit(partial(_squared_norms, ties))
+        self._update = partial(_apply_optimizer, optimizer, keywords)
         self._start_time: float | None = None
         self._latest: TrainingState | None = None
         self._has_warned = False
@@ -122,10 +123,12 @@ class Stepper(ABC):
             )
             update, aux = self._apply(round, params, before)
             self._check_finite(before, update)
-            if self._advance_state:
-                loss_state, aux = self._advance_state(loss_state, update.params, aux)
-            loss = float(np.asarray(update.loss))
-            metrics = self._metrics(before.step, round, loss, aux, round_began)
+            is_finite = np.asarray(update.is_finite)  # quicker than JAX's own conversion
+            if not is_finite and same_values(params, update.params):  # the optimizer has skipped it
+                update, loss_state = update._replace(params=before.params), before.state
+            elif is_finite or all_finite(aux):
+                loss_state = self._next_state(loss_state, update.params, aux)
+            metrics = self._metrics(before.step, round, update, own_part(aux), round_began)
         round.prepared.check_if_due(before.params, before.step, before.state)
         self._latest = TrainingState(
             before.step + 1, update.params, optimizer=update.optimizer_state, state=loss_state
@@ -143,13 +146,19 @@ class Stepper(ABC):
     def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[_Update, PyTree]:
         """The optimizer's update of `params` with that round's gradient, and the loss's aux."""
 
-    def _metrics(self, step: int, round: Round, loss: float, aux: PyTree, began: float) -> Metrics:
+    def _metrics(
+        self, step: int, round: Round, update: _Update, aux: PyTree, began: float
+    ) -> Metrics:
+        loss = float(np.asarray(update.loss))
+        gradient, size, change = np.asarray(update.squared_norms).tolist()
         problem, now = self.reducer.problem, self.reducer.now()
         if self._start_time is None:
             self._start_time = began
-        metrics: Metrics = {"step": step, "loss": loss}
+        metrics: Metrics = {"step": step, "loss": loss, "gradient_norm": math.sqrt(gradient)}
         metrics |= {"round_seconds": now - began, "elapsed": now - self._start_time}
-        metrics |= {"used": list(round.used), **round.metrics}
+        metrics |= {"used": list(round.used), "decoding_error": 0.0, **round.metrics}
+        if size:
+            metrics["relative_change"] = change / size
         if problem.sampler.epochs:
             metrics["epoch"] = problem.sampler.epoch_position(step)[0]
         if not problem.scheme.exact:
@@ -161,7 +170,7 @@ class Stepper(ABC):
 
     def _check_finite(self, before: TrainingState, update: _Update) -> None:
         step = before.step
-        if np.asarray(update.is_finite):  # quicker than JAX's own conversion
+        if np.asarray(update.is_finite):
             # A bad update shows in the next step's loss, but the last step has no next one.
             if step < self.total_steps - 1 or all_finite(jax.device_get(update.params), np):
                 return
@@ -179,7 +188,6 @@ class Stepper(ABC):
         trial = _apply_optimizer(
             self._optimizer,
             self._keywords,
-            penalty=None,
             params=state.params,
             optimizer_state=state.optimizer,
             loss=jnp.nan,
@@ -189,7 +197,7 @@ class Stepper(ABC):
 
 
 class _SingleRoundStepper(Stepper):
-    """Takes steps of one round. The means, penalty and update are one compiled pass over sums."""
+    """Takes steps of one round. The means and the update are one compiled pass over sums."""
 
     _code_version: int | None = None
     _workers_copy: tuple[Problem, list[jax.Array]] | None = None
@@ -215,12 +223,13 @@ class _SingleRoundStepper(Stepper):
     def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
         if prepared.version.code == self._code_version:
             return
-        update = self._update
+        apply_optimizer, squared_norms = self._update, self._squared_norms
 
         @jax.jit
         def update_from_sums(params: PyTree, state: PyTree, sums: jax.Array) -> PyTree:
             loss, aux, grads = prepared.means(sums)
-            return update(params, state, loss, grads), aux
+            update = apply_optimizer(params, state, loss, grads)
+            return update._replace(squared_norms=squared_norms(params, state, grads, update)), aux
 
         sums = np.empty(prepared.objective.sum_layout.size, prepared.objective.dtype)
         update_from_sums.lower(like.params, like.optimizer, sums).compile()
@@ -268,12 +277,14 @@ class _LineSearchStepper(Stepper):
         def objective(point: PyTree) -> tuple[jax.Array, PyTree]:
             trial = self._round_at(point, state)
             loss, _, grads = trial.prepared.means(trial.sums)
-            return _with_penalty(self._penalty, point, loss, grads)
+            return loss, grads
 
         loss, aux, grads = round.prepared.means(round.sums)
         with jax.disable_jit():
             value_fn = differentiable(objective)
-            return self._update(params, state.optimizer, loss, grads, value_fn=value_fn), aux
+            update = self._update(params, state.optimizer, loss, grads, value_fn=value_fn)
+        norms = self._squared_norms(params, state.optimizer, grads, update)
+        return update._replace(squared_norms=norms), aux
 
     def _round_at(self, params: PyTree, state: TrainingState) -> Round:
         prepared = self.reducer.prepare(params, state.state)
@@ -293,8 +304,8 @@ def make_stepper(
     params: PyTree,
     *,
     total_steps: int,
-    penalty: Penalty | None = None,
-    advance_state: AdvanceState | None = None,
+    ties: Ties,
+    next_state: NextState,
 ) -> Stepper:
     """The stepper that suits this optimizer, which is tried on the shapes of `params`."""
     keywords = extra_arguments(optimizer, params)
@@ -304,32 +315,9 @@ def make_stepper(
         optimizer,
         keywords=keywords,
         total_steps=total_steps,
-        penalty=penalty,
-        advance_state=advance_state,
+        ties=ties,
+        next_state=next_state,
     )
-
-
-def take_steps(
-    reducer: Reducer,
-    optimizer: optax.GradientTransformation,
-    state: TrainingState,
-    total_steps: int,
-    penalty: Penalty | None = None,
-    advance_state: AdvanceState | None = None,
-) -> Iterator[StepRecord]:
-    """The steps from `state` up to `total_steps`, with no folder, validation or callback."""
-    stepper = make_stepper(
-        reducer,
-        optimizer,
-        state.params,
-        total_steps=total_steps,
-        penalty=penalty,
-        advance_state=advance_state,
-    )
-    stepper.prepare(state)
-    while state.step < total_steps:
-        yield (step := stepper.step(state))
-        state = step.after
 
 
 def as_lists(aux: PyTree) -> PyTree:
@@ -337,33 +325,33 @@ def as_lists(aux: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
 
 
-def _with_penalty(
-    penalty: Penalty | None, params: PyTree, loss: PyTree, grads: PyTree
-) -> tuple[jax.Array, PyTree]:
-    if penalty is None:
-        return loss, grads
-    extra, extra_grads = jax.value_and_grad(penalty)(params)
-    return loss + extra, jax.tree.map(jnp.add, grads, extra_grads)
+def _squared_norms(
+    ties: Ties, params: PyTree, optimizer_state: PyTree, grads: PyTree, update: _Update
+) -> jax.Array:
+    old = evaluation_point(params, optimizer_state)
+    new = evaluation_point(update.params, update.optimizer_state)
+    sized = ties.summed(grads), *map(ties.without_copies, (old, optax.tree.sub(new, old)))
+    return jnp.stack([squared_norm(tree) for tree in sized])
 
 
 def _apply_optimizer(
     optimizer: optax.GradientTransformation,
     keywords: tuple[str, ...],
-    penalty: Penalty | None,
     params: PyTree,
     optimizer_state: PyTree,
     loss: ArrayLike,
     grads: PyTree,
     value_fn: Callable[[PyTree], jax.Array] | None = None,
 ) -> _Update:
-    """Add the penalty, and update the parameters. `keywords` are those that the optimizer needs."""
-    value, grads = _with_penalty(penalty, params, loss, grads)
+    """Update the parameters. `keywords` are those that the optimizer needs."""
     grads = jax.tree.map(jnp.conj, grads)  # optax descends along this, for complex parameters
-    offered = {"value": value, "grad": grads, "value_fn": value_fn}
+    offered = {"value": loss, "grad": grads, "value_fn": value_fn}
     extra = {name: offered[name] for name in keywords}
     updates, optimizer_state = optimizer.update(grads, optimizer_state, params, **extra)
     params = optax.apply_updates(params, updates)
-    return _Update(params, optimizer_state, loss=value, is_finite=all_finite((value, grads)))
+    return _Update(
+        params, optimizer_state, loss=jnp.asarray(loss), is_finite=all_finite((loss, grads))
+    )
 
 
 def _not_finite(step: int, loss: float, gradient_is_finite: bool) -> NotFinite:

@@ -55,10 +55,10 @@ class Ties:
 
         def update(grads: PyTree, state: PyTree, params: PyTree, **extra: PyTree) -> PyTree:
             if "grad" in extra:
-                extra["grad"] = self._summed(extra["grad"])
+                extra["grad"] = self.summed(extra["grad"])
             if value_fn := extra.get("value_fn"):
                 extra["value_fn"] = lambda params: value_fn(self.equalized(params))
-            updates, state = inner.update(self._summed(grads), state, params, **extra)
+            updates, state = inner.update(self.summed(grads), state, params, **extra)
             return self.equalized(updates), self._equalized_averages(state)
 
         return optax.GradientTransformationExtraArgs(inner.init, update)  # type: ignore[arg-type]
@@ -108,7 +108,7 @@ class Ties:
 
         return jax.tree.map_with_path(changed, tree) if self.copies else tree
 
-    def _summed(self, grads: PyTree) -> PyTree:
+    def summed(self, grads: PyTree) -> PyTree:
         """The whole gradient in each first leaf, and zeros in its copies."""
         leaves = dict(jax.tree.leaves_with_path(grads))
         for copy, first in self.copies.items():

@@ -1,40 +1,39 @@
-"""The one way to run: `crjax.train` and configs both build the arguments of a `Trainer`."""
+"""The one way to run: `crjax.train`, `crjax.simulate` and configs all use a `Trainer`."""
 
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, closing, nullcontext, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 import optax
 
-from crjax.errors import InputError, Stop
+from crjax.errors import InputError, Stop, log
+from crjax.gradient.inputs import check_arrays, refuse_train_state
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
 from crjax.runtime.reducer import Reducer
-from crjax.training import interrupts
-from crjax.training.adapters import ModelAdapter, UpdateState, copy_of_state
+from crjax.simulation.delays import Delays
+from crjax.training import interrupts, repeated_draws
+from crjax.training.adapters import adapter_for, copy_of_state
+from crjax.training.continuing import require_result, state_after
 from crjax.training.edited_params import edited_params
-from crjax.training.evaluation import BatchLoss, Validation
+from crjax.training.evaluation import BatchLoss, GradientError, Validation, user_measurement
 from crjax.training.hyperparams import setting_values
 from crjax.training.loop import TrainingLoop
 from crjax.training.metrics_writer import Measurement
 from crjax.training.optimizers import evaluation_point
-from crjax.training.options import RunOptions
+from crjax.training.options import CheckedOptions
+from crjax.training.progress import Progress, is_interactive
 from crjax.training.result import Result, ResumeInfo
-from crjax.training.step import (
-    Metrics,
-    Penalty,
-    StepRecord,
-    TrainingState,
-    first_state,
-    make_stepper,
-)
-from crjax.training.storage.folder import RunFolder
-from crjax.training.storage.identity import RunIdentity
+from crjax.training.step import Metrics, StepRecord, TrainingState, first_state, make_stepper
+from crjax.training.storage.best_params import require_metric
+from crjax.training.storage.epoch_history import StepsTaken
+from crjax.training.storage.identity import FROM_PYTHON, RunDescription, RunIdentity
+from crjax.training.storage.restoring import compare, started_state
 from crjax.training.storage.run_writer import RunWriter
+from crjax.training.storage.stored_run import StoredRun
 from crjax.training.ties import Ties
-
-Callback = Callable[[Metrics, PyTree], object]
-"""The user's `callback(metrics, params)`."""
 
 
 class RunReducer(Reducer, Protocol):
@@ -45,6 +44,9 @@ class RunReducer(Reducer, Protocol):
 
     @problem.setter
     def problem(self, problem: Problem) -> None: ...
+
+    @property
+    def delays(self) -> Delays: ...
 
     @property
     def transport(self) -> str: ...
@@ -58,218 +60,202 @@ class RunReducer(Reducer, Protocol):
 class Trainer:
     """One training run on a reducer's problem, with real or simulated ranks.
 
-    Making one finds the state to start from, and locks the run's folder until `close`. If that is
-    refused, the folder stays as it was.
-
     The reducer computes the adapter's version of the problem. Before and after the run, and during
     a callback, it holds the user's version.
 
     Args:
-        identity: describes the run for its folder, given the adapted problem and the state before
-            step 0. A folder with another identity is not resumed.
-        update_state, validation, callback: as for `crjax.train`.
-        penalty: is added to the loss at the root.
-        ties: the tied parameters; by default those found in the adapter's.
-        more_measurements: gives further work for a step's metrics. Its second argument says
-            whether the step is one of those that `evaluate_every` picks.
+        params, optimizer, **given: as for `crjax.train`.
+        description: what the run's folder records beyond those.
     """
 
     def __init__(
         self,
         reducer: RunReducer,
-        adapter: ModelAdapter,
+        params: PyTree,
         optimizer: optax.GradientTransformation,
-        options: RunOptions,
-        *,
-        identity: Callable[[Problem, TrainingState], RunIdentity],
-        update_state: UpdateState | None = None,
-        validation: PyTree = None,
-        callback: Callback | None = None,
-        penalty: Penalty | None = None,
-        ties: Ties | None = None,
-        more_measurements: Callable[[StepRecord, bool], list[Measurement]] | None = None,
+        description: RunDescription = FROM_PYTHON,
+        **given: Any,
     ) -> None:
-        self._reducer, self._adapter, self._options = reducer, adapter, options
-        self._callback, self._penalty = callback, penalty
-        self._more_measurements = more_measurements
-        self._ties = ties or Ties.of(adapter.params)
+        options = CheckedOptions(**given)
+        refuse_train_state(params)
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise InputError(f"optimizer is {optimizer!r}. Pass optax.adam(0.1), or its like.")
+        if options.state is None and isinstance(options.start, Result):
+            options.state = options.start.state
+        _check_state(reducer.problem, options)
+        problem = reducer.problem.reread()  # the program may have changed any of it in place
+        if (sampling := options.sampling(problem.sampling)) != problem.sampling:
+            problem = problem.changed(sampling=sampling)
+        self._reducer, self._options, self._description = reducer, options, description
+        self._params = params
+        self._adapter = adapter = adapter_for(problem, params, options.state, options.trainable)
+        self._ties = Ties.of(adapter.params)
         self._optimizer = self._ties.optimizer(optimizer)
-        self._user_problem = reducer.problem
-        self.problem: Problem = adapter.adapt(reducer.problem)
+        self._user_problem = reducer.problem = problem
+        self.problem: Problem = adapter.adapt(problem)
         """The problem that the steps compute."""
-        self._batch_loss = BatchLoss(adapter.user_part, penalty)
-        self._validation = None if validation is None else Validation(validation, adapter.user_part)
-
-        in_lockstep = callback is not None and adapter.user_part(adapter.state) is not None
-        is_read_later = options.output or validation is not None or not self.problem.scheme.exact
-        self._update_state = update_state
-        # In lockstep the loop makes the copies, so that the callback's object stays the state.
-        if update_state and is_read_later and not in_lockstep:
-            self._update_state = _on_a_copy(update_state)
-
-        fresh = first_state(adapter.params, self._optimizer, adapter.state)
-        evaluation_point(fresh.params, fresh.optimizer)  # it may refuse, and should before any step
-        self._first_settings = setting_values(fresh.optimizer)
+        self.fresh: TrainingState = first_state(adapter.params, self._optimizer, adapter.state)
+        """The state before step 0."""
+        evaluation_point(self.fresh.params, self.fresh.optimizer)  # it may refuse
+        self._first_settings = setting_values(self.fresh.optimizer)
+        self.steps_taken = StepsTaken()
+        self._batch_loss, self._gradient_error = BatchLoss(), GradientError()
+        self._validation = None if options.validation is None else Validation(options.validation)
         self._writer: RunWriter | None = None
-        if options.output:
-            self._writer = RunWriter(
-                options.output,
-                resume=options.resume,
-                checkpoint_every=options.checkpoint_every,
-                tensorboard=options.tensorboard,
-            )
-        try:
-            start = self._find_start(fresh, identity)
-        except BaseException:
-            self.close()
-            raise
-        self.total_steps: int = options.total_steps(self.problem.sampler)
-        """The length of the run. By epochs, it changes if a callback changes the batch size."""
-        self._loop = TrainingLoop(
-            start,
-            self._writer,
-            measurements=self._measurements,
-            callback=self._call_back if callback else None,
-            in_lockstep=in_lockstep,
-        )
 
-    @property
-    def state(self) -> TrainingState:
-        """Where the run stands."""
-        return self._loop.state
+    def difference_from(self, stored: StoredRun) -> str | None:
+        """How a stored run's identity differs from this run's, in words, or None."""
+        return compare(stored, self._identity(), self.fresh, self._optimizer)[0]
 
-    def run(
-        self,
-        on_metrics: Callable[[Metrics], None],
-        *,
-        on_begin: Callable[[RunFolder], None] | None = None,
-        on_end: Callable[[BaseException | None], None] | None = None,
-    ) -> None:
+    def run(self) -> Result:
         """Take the remaining steps, and save the last state however the run ends.
 
-        Args:
-            on_metrics: gets each step's metrics once they are written, in any thread.
-            on_begin: for a caller that has checked the loss itself, and adds files to the folder.
-                The run then begins to write at once, and calls this before it uses the ranks, which
-                a run with no steps left never does. Without it, the folder stays as it is until
-                the ranks have accepted the loss.
-            on_end: gets the error that ended the steps, or None, before the last state is saved.
+        The folder stays as it was until the ranks have accepted the loss.
         """
-        with interrupts.handled_if_default() if self._writer else nullcontext():
-            self._reducer.problem, error = self.problem, None
+        options, metrics = self._options, list[Metrics]()
+        with ExitStack() as stack:
+            if options.output:
+                writer = RunWriter(options.output, options, self._identity())
+                self._writer = stack.enter_context(closing(writer))
+            self._loop = TrainingLoop(
+                self._find_start(),
+                self._writer,
+                measurements=self._measurements,
+                callback=self._call_back if options.callback else None,
+            )
+            del self.fresh  # its optimizer state may be large
+            draws = repeated_draws.first_draws(self.problem)
+            repeated_draws.warn_if_draws_repeat(self._loop.state, draws)
+            display = None
+            if options.progress or (options.progress is None and is_interactive()):
+                display = stack.enter_context(closing(Progress()))
+
+            def on_metrics(line: Metrics) -> None:
+                metrics.append(line)
+                if display:
+                    display.show(line, self._total_steps)
+
             try:
-                if on_begin and self._writer:
-                    self._begin_writing(self._writer)
-                    on_begin(self._writer.folder)
-                if not on_begin or self.state.step < self.total_steps:
-                    self._prepare()
-                    self._loop.run(self._stepper, on_metrics)
-            except BaseException as raised:
-                error = raised
+                self._take_steps_and_save(on_metrics)
+            except BaseException as error:
+                vars(error)["result"] = self._result(metrics)
+                error.add_note("The exception's `result` holds the parameters and metrics so far.")
+                raise
+            finally:
+                self.steps_taken.count = self._loop.state.step
+                repeated_draws.remember_end(self._loop.state, draws)
+        return self._result(metrics)
+
+    def _take_steps_and_save(self, on_metrics: Callable[[Metrics], None]) -> None:
+        writer, loop, status = self._writer, self._loop, "failed"
+        if writer and writer.finished_steps == loop.state.step == self._total_steps:
+            return
+        with interrupts.handled_if_default() if writer else nullcontext():
+            self._reducer.problem = self.problem
+            try:
+                self._prepare()
+                loop.run(self._stepper, on_metrics)
+                status = "finished"
+            except KeyboardInterrupt:
+                status = "interrupted"
                 raise
             finally:
                 with interrupts.deferred():
-                    with suppress(OSError):  # its output is gone if the launcher has ended
-                        if on_end:
-                            on_end(error)
                     self._reducer.problem = self._user_problem
-                    if self._writer:
-                        self._writer.finish(self.state, run_status(error), self._reducer.dead)
-                error = None  # or this frame and the error would keep each other alive
+                    if writer:
+                        entries = {"dead": self._reducer.dead, "total_steps": self._total_steps}
+                        writer.finish(loop.state, status, entries)
 
-    def result(self, metrics: list[Metrics]) -> Result:
-        """The run as it stands, as `crjax.train` returns it."""
-        state = self.state
-        return Result(
-            params=self._model_at(evaluation_point(state.params, state.optimizer)),
-            metrics=metrics,
-            state=self._adapter.user_part(state.state),
-            step=state.step,
-            optimizer_state=state.optimizer,
-            origin=ResumeInfo(state.params, self._first_settings, self._history),
-            transport=self._reducer.transport,
-        )
+    def _identity(self, earlier: RunIdentity | None = None) -> RunIdentity:
+        like = self._loop.state if earlier else self.fresh
+        trace = self._reducer.delays.path
+        return RunIdentity(self.problem, like, self._description, trace, earlier)
 
-    def close(self) -> None:
-        """Unlock the folder."""
-        if self._writer:
-            self._writer.close()
-
-    def _find_start(
-        self, fresh: TrainingState, identity: Callable[[Problem, TrainingState], RunIdentity]
-    ) -> TrainingState:
-        """The folder's newest checkpoint, or else the option `start`, or else `fresh`."""
-        options, sampler, checkpoint = self._options, self.problem.sampler, None
-        if self._writer:
-            checkpoint = self._writer.restore(fresh, self._optimizer, identity(self.problem, fresh))
-        resuming = checkpoint is not None
-        state = checkpoint or options.state_of_start(fresh, self._optimizer)
-        earlier = options.earlier_history(resuming=resuming)
-        self._history = earlier.continued(sampler, state.step, resuming=resuming)
-        options.check_length(state.step, sampler.counting_from(self._history.epoch_start))
-        if self._history.epoch_start != self._user_problem.epoch_start:
+    def _find_start(self) -> TrainingState:
+        """The folder's newest checkpoint, or else the option `start`, or else the fresh state."""
+        options, start, writer = self._options, self._options.start, self._writer
+        state = writer.restore(self.fresh, self._optimizer) if writer else None
+        resuming = state is not None
+        if state is None and isinstance(start, Result):
+            state = state_after(start, self.fresh)
+            require_result("params", *map(self._adapter.values_of, (self._params, start.params)))
+            if options.update_state:
+                require_result("state", options.state, start.state)
+        elif state is None and isinstance(start, Path):
+            identity = writer.identity if writer else self._identity()
+            state = started_state(StoredRun(start), identity, self.fresh, self._optimizer)
+        state, sampler = state or self.fresh, self.problem.sampler
+        history = options.earlier_history(resuming=resuming)
+        history = self.steps_taken.history = history.continued(sampler, state.step, resuming)
+        done = max(state.step, (writer and writer.finished_steps) or 0)
+        options.check_length(done, sampler.counting_from(history.epoch_start))
+        if history.epoch_start != self._user_problem.epoch_start:
             self._set_problem(self._user_problem)
+        self._total_steps: int = options.total_steps(self.problem.sampler)
+        if state.step:
+            log.info("%-15s at step %d", "resuming", state.step)
         # A checkpoint may be from a run in which these parameters were not tied.
         return state._replace(params=self._ties.equalized(state.params))
 
     def _prepare(self) -> None:
-        """Compile everything, and wait until the ranks are ready."""
+        """Compile everything, wait until the ranks are ready, and begin to write."""
+        reducer, state = self._reducer, self._loop.state
         self._stepper = make_stepper(
-            self._reducer,
+            reducer,
             self._optimizer,
-            self.state.params,
-            total_steps=self.total_steps,
-            penalty=self._penalty,
-            advance_state=self._advance_state,
+            state.params,
+            total_steps=self._total_steps,
+            ties=self._ties,
+            next_state=partial(self._adapter.next_state, self._options.update_state),
         )
-        prepared = self._stepper.prepare(self.state)
+        prepared = self._stepper.prepare(state)
         if self._validation:
-            self._validation.prepare(prepared, self.state)
+            self._validation.prepare(prepared, state)
         if not self.problem.scheme.exact:
-            self._batch_loss.prepare(prepared, self.state)
-        if writer := self._writer:
-            if not writer.has_begun:
-                self._begin_writing(writer)
-            ranks, transport = self._reducer.describe_ranks(), self._reducer.transport
-            writer.folder.write_manifest(status="running", ranks=ranks, transport=transport)
-
-    def _begin_writing(self, writer: RunWriter) -> None:
-        writer.begin(self.state.step, self.problem, self._history, self._reducer.transport)
-
-    def _advance_state(self, state: PyTree, params: PyTree, aux: PyTree) -> tuple[PyTree, PyTree]:
-        adapter = self._adapter
-        return adapter.next_state(state, params, aux, self._update_state), adapter.user_part(aux)
+            self._batch_loss.prepare(prepared, state)
+        if self._writer:
+            entries = {"ranks": reducer.describe_ranks(), "transport": reducer.transport}
+            entries |= self.steps_taken.history.manifest_entries()
+            self._writer.begin(state.step, self.problem, entries)
 
     def _measurements(self, step: StepRecord) -> list[Measurement]:
-        problem = self.problem
-        evaluates = self._options.evaluates(step.before.step, problem.sampler, self.total_steps)
+        options, problem, number = self._options, self.problem, step.before.step
         work = [] if problem.scheme.exact else [self._batch_loss.measurement(step)]
-        if self._validation and evaluates:
-            work.append(self._validation.measurement(step))
-        if self._more_measurements:
-            work += self._more_measurements(step, evaluates)
+        if options.verify_every and number % options.verify_every == 0:
+            work.append(self._gradient_error.measurement(step))
+        is_evaluated = options.evaluates(number, problem.sampler, self._total_steps)
+        if is_evaluated and (self._validation or options.evaluate):
+            after = step.after
+            point, state = (
+                evaluation_point(after.params, after.optimizer),
+                copy_of_state(after.state),
+            )
+            if self._validation:
+                work.append(self._validation.measurement(step, point, state))
+            if options.evaluate:
+                arguments = self._model_at(point, state), self._adapter.user_part(state)
+                work.append(user_measurement(options.evaluate, *arguments))
+        if is_evaluated and options.keep_best and not options.callback:
+            work.append(partial(require_metric, options.keep_best, step.metrics))
         return work
 
-    def _call_back(self, metrics: Metrics) -> bool:
-        """Call the user's callback. Returns whether it has changed the reducer's problem."""
-        reducer = self._reducer
-        reducer.problem = self._user_problem  # the callback may use the cluster, and even change it
+    def _call_back(self, metrics: Metrics) -> None:
+        """Call the user's callback, which may use the cluster, and even change it."""
+        reducer, self.steps_taken.count = self._reducer, self._loop.state.step
+        reducer.problem = self._user_problem
         try:
             self._call_back_and_keep_edits(metrics)
         finally:
-            changed = reducer.problem is not self._user_problem
-            self._user_problem = reducer.problem
-        if changed and self.state.step < self.total_steps:
-            self._continue_with(self._user_problem)
+            if reducer.problem is not self._user_problem:
+                self._continue_with(reducer.problem)
         reducer.problem = self.problem
-        return changed
 
     def _call_back_and_keep_edits(self, metrics: Metrics) -> None:
         """Call the callback with a model of its own, since other threads may read the run's."""
-        assert self._callback
-        state = self.state
+        assert self._options.callback
+        state = self._loop.state
         point = evaluation_point(state.params, state.optimizer)
-        model = self._model_at(point)
+        model = self._model_at(point, state.state)
 
         def keep_edits() -> None:
             returned = self._adapter.params_of(model)
@@ -278,7 +264,7 @@ class Trainer:
                 self._loop.state = state._replace(params=params)
 
         try:
-            self._callback(metrics, model)
+            self._options.callback(metrics, model)
         except Stop:
             keep_edits()
             raise
@@ -288,34 +274,52 @@ class Trainer:
             raise
         keep_edits()
 
-    def _model_at(self, params: PyTree) -> PyTree:
-        return self._ties.share(self._adapter.model(params, self.state.state))
-
     def _continue_with(self, problem: Problem) -> None:
         """Take the remaining steps on a callback's problem, whose epochs may be of a new length."""
-        history = self._history.continued(problem.sampler, self.state.step)
-        if self._writer and history != self._history:
-            self._writer.folder.write_manifest(**history.manifest_entries())
-        self._history = history
+        step, self._user_problem = self._loop.state.step, problem
+        if step == self._total_steps and not self._writer:
+            return
+        history = self.steps_taken.history = self.steps_taken.history.continued(
+            problem.sampler, step
+        )
         self._set_problem(problem)
-        if problem.sampler.epochs:
-            self.total_steps = self._options.total_steps(self._user_problem.sampler)
-            self._stepper.total_steps = self.total_steps
+        if self._writer:
+            self._writer.continue_as(step, self._identity(self._writer.identity), history)
+        if problem.sampler.epochs and step < self._total_steps:
+            self._total_steps = self._options.total_steps(self._user_problem.sampler)
+            self._stepper.total_steps = self._total_steps
 
     def _set_problem(self, problem: Problem) -> None:
         """Make this the user's problem, with its epochs counted as the run's history says."""
-        if problem.epoch_start != self._history.epoch_start:
-            problem = problem.changed(epoch_start=self._history.epoch_start)
-        self._user_problem, self.problem = problem, self._adapter.adapt(problem)
+        epoch_start = self.steps_taken.history.epoch_start
+        if problem.epoch_start != epoch_start:
+            problem = problem.changed(epoch_start=epoch_start)
+        self._user_problem = self._reducer.problem = problem
+        self.problem = self._adapter.adapt(problem)
+
+    def _model_at(self, params: PyTree, state: PyTree) -> PyTree:
+        return self._ties.share(self._adapter.model(params, state))
+
+    def _result(self, metrics: list[Metrics]) -> Result:
+        state = self._loop.state
+        return Result(
+            params=self._model_at(evaluation_point(state.params, state.optimizer), state.state),
+            metrics=metrics,
+            state=self._adapter.user_part(state.state),
+            step=state.step,
+            optimizer_state=state.optimizer,
+            origin=ResumeInfo(state.params, self._first_settings, self.steps_taken.history),
+            transport=self._reducer.transport,
+        )
 
 
-def run_status(error: BaseException | None) -> str:
-    """The manifest's `status` for a run that ended with this error, or with none."""
-    if error is None:
-        return "finished"
-    return "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-
-
-def _on_a_copy(update_state: UpdateState) -> UpdateState:
-    """Protects a state that another thread still saves or validates from being edited in place."""
-    return lambda state, params, aux: update_state(copy_of_state(state), params, aux)
+def _check_state(problem: Problem, options: CheckedOptions) -> None:
+    if options.update_state is None:
+        problem.loss.require("state", options.state)
+    elif options.state is None or not callable(options.update_state):
+        raise InputError(
+            "update_state must be a function of (state, params, aux), and needs a first state. "
+            "Pass both state= and update_state=."
+        )
+    if options.output:
+        check_arrays("state", options.state, "is saved in checkpoints", "Keep the rest elsewhere.")

@@ -2,12 +2,52 @@
 
 import importlib
 import inspect
+import os
+import sys
+import sysconfig
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from crjax.errors import InputError, suggestion
+
+_earlier_modules: set[str] = set()
+_named_modules: set[str] = set()
+"""The modules that the current run's config has named, and that were not imported before it."""
+
+
+@contextmanager
+def user_code() -> Iterator[None]:
+    """Forget the user's modules after this block, so that each run has its own global variables."""
+    _earlier_modules.clear()
+    _earlier_modules.update(sys.modules)
+    _named_modules.clear()
+    try:
+        yield
+    finally:
+        for name in {*_named_modules, *user_files()}:
+            del sys.modules[name]
+
+
+def user_files() -> dict[str, Path]:
+    """By module: the files that the run's config has imported, apart from installed packages."""
+    new = {name: getattr(sys.modules[name], "__file__", None) for name in [*sys.modules]}
+    files = {name: Path(x) for name, x in new.items() if x and name not in _earlier_modules}
+    return {
+        name: file
+        for name, file in files.items()
+        if file.suffix == ".py" and file.is_file() and not _is_installed(str(file))
+    }
+
+
+def _is_installed(file: str) -> bool:
+    """Whether the file belongs to Python, to crjax or to another package."""
+    is_package = any(part in file for part in ("site-packages", "dist-packages", "<frozen"))
+    return is_package or file.startswith(
+        (sysconfig.get_path("stdlib"), str(Path(__file__).parents[2]) + os.sep)
+    )
 
 
 def import_named(name: str, key: str) -> Callable[..., Any]:
@@ -22,6 +62,7 @@ def import_named(name: str, key: str) -> Callable[..., Any]:
                 "or in the working directory. Put it there."
             ) from None
         raise user_error(f"Importing {module} for {key}", error) from None
+    _named_modules.update({module} - _earlier_modules)
     if not callable(getattr(found, attribute, None)):
         names = [name for name, value in vars(found).items() if callable(value)]
         raise InputError(f"{module} has no function {attribute!r}. {suggestion(attribute, names)}")
@@ -31,8 +72,7 @@ def import_named(name: str, key: str) -> Callable[..., Any]:
 def user_error(doing: str, error: Exception) -> InputError:
     """A one-line error that names the place in the user's own code, if the traceback has one."""
     frames = traceback.extract_tb(error.__traceback__)
-    libraries = ("site-packages", str(Path(__file__).parents[2]), "<frozen")
-    frame = ([f for f in frames if not any(x in f.filename for x in libraries)] or frames)[-1]
+    frame = ([x for x in frames if not _is_installed(x.filename)] or frames)[-1]
     place = "" if isinstance(error, SyntaxError) else f" ({frame.filename}, line {frame.lineno})"
     return InputError(f"{doing} raised {type(error).__name__}: {error}{place}")
 

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from crjax.cli.config.loading import parse_override
@@ -18,66 +18,68 @@ _TOKEN = re.compile(r"""(?<![^\s,:\[{])(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DO
 class Combination(NamedTuple):
     """One run of a sweep."""
 
-    values: dict[str, str]
+    swept: dict[str, str]
     """The text of each key that has several values."""
     overrides: list[str]
 
     @property
-    def label(self) -> str:
-        return _label(self.values) or "the config"
+    def settings(self) -> dict[str, str]:
+        """The text of every key that is given."""
+        return self.swept | dict(override.split("=", 1) for override in self.overrides)
 
     @property
-    def label_without_seed(self) -> str:
-        return _label({key: text for key, text in self.values.items() if key != "seed"})
+    def label(self) -> str:
+        return ", ".join(f"{key}={text}" for key, text in self.swept.items()) or "the config"
 
     @property
     def name(self) -> str:
         """The name of its folder. A hash keeps names apart that had to be changed."""
-        whole = ",".join(f"{key}={text}" for key, text in self.values.items()) or "run"
+        whole = ",".join(f"{key}={text}" for key, text in self.swept.items()) or "run"
         safe = re.sub(r"[^a-z0-9_.,=+-]+", "_", whole.lower())[:_LONGEST_NAME]
-        return (
-            safe
-            if safe == whole
-            else f"{safe}-{hashlib.sha256(ascii(whole).encode()).hexdigest()[:8]}"
-        )
+        digest = hashlib.sha256(ascii(whole).encode()).hexdigest()[:8]
+        return safe if safe == whole else f"{safe}-{digest}"
+
+    def is_same(self, earlier: "Combination") -> bool:
+        """Whether the two agree in every key that either sweeps, and there is such a key."""
+        keys, ours, theirs = {*self.swept, *earlier.swept}, self.settings, earlier.settings
+        return bool(keys) and all(ours.get(key) == theirs.get(key) for key in keys)
+
+    def also_sweeping(self, keys: Collection[str]) -> "Combination":
+        """This run in a sweep in which these keys have several values too."""
+        given = self.settings
+        return self._replace(swept=self.swept | {key: given[key] for key in given if key in keys})
 
 
-class Grid:
+def combinations(overrides: Sequence[str]) -> list[Combination]:
     """Every combination of the values in overrides such as `seed=0,1,2`."""
-
-    def __init__(self, overrides: Sequence[str]) -> None:
-        choices: dict[str, list[str]] = {}
-        for override in overrides:
-            key, equals, text = override.partition("=")
-            if not equals:
-                raise InputError(f"{override!r} has no values. Write key=1,2, as in seed=0,1,2.")
-            if key in choices:
-                raise InputError(f"{key} is given twice. List its values once, as in {key}=1,2.")
-            choices[key] = [text] if key == "output" or len(text) < 2 else _checked(key, text)
-        if (runs := math.prod(map(len, choices.values()))) > MOST_RUNS:
-            raise InputError(
-                f"These values make {runs:,} runs, and the limit is {MOST_RUNS:,}. List fewer, or "
-                "split the sweep."
-            )
-        self.keys = [key for key, texts in choices.items() if len(texts) > 1]
-        self.combinations = []
-        for texts in itertools.product(*choices.values()):
-            chosen = dict(zip(choices, texts, strict=True))
-            listed = [f"{key}={text}" for key, text in chosen.items()]
-            self.combinations.append(Combination({key: chosen[key] for key in self.keys}, listed))
-
-
-def _label(values: dict[str, str]) -> str:
-    return ", ".join(f"{key}={text}" for key, text in values.items())
-
-
-def _checked(key: str, text: str) -> list[str]:
-    texts = _split(text)
-    if "" in texts or len(set(texts)) < len(texts):
-        raise InputError(f"{key}={text} has an empty value, or one value twice. List each once.")
-    for each in texts:
-        parse_override(f"{key}={each}")
-    return texts
+    choices: dict[str, list[str]] = {}
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals:
+            raise InputError(f"{override!r} has no values. Write key=1,2, as in seed=0,1,2.")
+        if key in choices:
+            raise InputError(f"{key} is given twice. List its values once, as in {key}=1,2.")
+        choices[key] = [text] if key == "output" or len(text) < 2 else _split(text)
+    # Counted first, since parsing thousands of values takes long.
+    if (runs := math.prod(map(len, choices.values()))) > MOST_RUNS:
+        raise InputError(
+            f"These values make {runs:,} runs, and the limit is {MOST_RUNS:,}. List fewer, or "
+            "split the sweep."
+        )
+    for key, texts in choices.items():
+        values = [repr(parse_override(f"{key}={text}")[1]) for text in texts]
+        if len(texts) > 1 and ("" in texts or len(set(values)) < len(values)):
+            raise InputError(f"{key} has an empty value, or one value twice. List each once.")
+    chosen = (
+        dict(zip(choices, texts, strict=True)) for texts in itertools.product(*choices.values())
+    )
+    return [
+        Combination(
+            swept={key: text for key, text in settings.items() if len(choices[key]) > 1},
+            overrides=[f"{key}={text}" for key, text in settings.items()],
+        )
+        for settings in chosen
+    ]
 
 
 def _split(text: str) -> list[str]:

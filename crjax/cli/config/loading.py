@@ -104,8 +104,6 @@ def dump_config(config: Config) -> str:
     yaml, text = YAML(), io.StringIO()
     yaml.Representer = _Representer
     settings = config.model_dump(exclude={"epochs" if config.epochs is None else "steps"})
-    if config.check_loss:  # a sweep knows its stored runs by this text, which did not have the key
-        del settings["check_loss"]
     yaml.dump(settings | {"scheme": config.scheme.model_dump(exclude_none=True)}, text)
     return text.getvalue()
 

@@ -4,27 +4,19 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from crjax import models
 from crjax.cli.config.factories import call, import_named
-from crjax.cli.config.schema import Config
-from crjax.cli.config.streamed import (
-    StreamedData,
-    from_folder,
-    from_sources,
-    held_out_from_files,
-    prepare_streamed,
-)
+from crjax.cli.config.schema import Config, DataConfig
 from crjax.data import builtin
-from crjax.data.file_listing import is_stored_by_row
 from crjax.data.load import load_data, load_held_out
 from crjax.data.options import ReadOptions
 from crjax.data.parquet.splits import TEST
-from crjax.data.prepare import Prepared, prepare
+from crjax.data.prepare import ArraySplit, DataSet, Prepared, Split, checked, find_classes, prepare
 from crjax.data.public import SOURCES, read_public
 from crjax.data.source import Source
 from crjax.data.table import Table
@@ -32,101 +24,100 @@ from crjax.errors import InputError, suggestion
 from crjax.gradient.data_checks import refuse_masked
 from crjax.gradient.dataset import as_matrix, matching_columns
 from crjax.gradient.source import is_table
-from crjax.gradient.store import Store
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
 _CLASSIFIES = {"linear": False, "logistic": True}  # for other models, the labels decide
 
 
-class Rows(NamedTuple):
-    """A config's data, ready for its model, with notes on how it was read."""
-
-    data: Prepared
-    notes: list[str]
-    true_weights: np.ndarray | None = None
-    """For synthetic data: the model that made the labels."""
-
-
-def load_rows(config: Config) -> Rows:
+def load_rows(config: Config) -> Prepared:
     """Reads, checks and splits a config's data. It also sets JAX's precision to `dtype`."""
     jax.config.update("jax_enable_x64", config.dtype == "float64")
-    name = config.model.name
+    name, settings, validation = config.model.name, config.data, config.validation
     if name not in models.MODELS and ":" not in name:
         raise InputError(f"model.name {name!r} is unknown. {suggestion(name, models.MODELS)}")
-    if config.loss is not None and ":" not in config.loss:
-        raise InputError(f"loss is {config.loss!r}. Name your function, as in my_module:my_loss.")
-    found, classify = _load(config), _CLASSIFIES.get(name)
-    split = _validation_split(config, found)
-    validation = _validation(config, found, split)
-    if isinstance(found, StreamedData):
-        assert not isinstance(validation, Table)
-        rows = Rows(prepare_streamed(config, found, validation, classify), found.notes)
-    elif config.data.classes is not None:
-        raise InputError("data.classes is only for data that is read row by row. Remove it.")
-    else:
-        assert not isinstance(validation, Store)
-        data = prepare(
-            found,
-            classify=classify,
-            rows=None if config.data.name == "synthetic" else config.data.rows,
-            test_fraction=config.data.test_fraction,
-            standardize=config.data.standardize,
-            dtype=config.dtype,
-            seed=config.seed,
-            keep_integers=":" in name,  # they may be tokens
-            validation=validation,
-        )
-        rows = Rows(data, found.notes, found.true_weights)
-    if split != TEST:
-        return rows
-    if rows.data.test is None:
-        raise InputError(
-            "validation asks for a validation or test split, and the data has none. Give a "
-            "fraction of the rows to hold out, as in validation=0.1, or a path."
-        )
-    return rows._replace(data=replace(rows.data, validation=rows.data.test))
-
-
-def _validation_split(config: Config, training: Table | StreamedData) -> str | None:
-    """The name of the data's own split that the config validates on, if it does so."""
-    if config.validation is True:
-        return training.validation_split or TEST
-    return config.validation["split"] if isinstance(config.validation, dict) else None
-
-
-def _validation(
-    config: Config, training: Table | StreamedData, split: str | None
-) -> Table | Store | float | None:
-    """A fraction to hold out, or rows of the same kind as `training`.
-
-    None if there is no validation, or if it uses the test split, which has been read already.
-    """
-    given, data = config.validation, config.data
+    data = as_data_set(_load(config), settings)
+    split = validation["split"] if isinstance(validation, dict) else None
+    if validation is True:
+        split = data.validation_split or TEST
     if split not in (None, TEST):
-        if data.name is not None or not os.path.isdir(data.path or ""):
+        if settings.name is not None or not os.path.isdir(settings.path or ""):
             raise InputError(
                 f"validation.split is {split!r}, and only a Parquet folder has splits other than "
                 "test. Give a fraction to hold out, or a path."
             )
-        given = data.path
-    if not isinstance(given, str):
-        return given if isinstance(given, float) else None
-    if isinstance(training, Table):
-        return load_held_out(Path(given), training, ReadOptions(**data.reading_options()), split)
-    if os.path.isfile(given) and not is_stored_by_row(Path(given)):
+        validation = settings.path
+    if isinstance(validation, str):
+        data.splits["validation"] = data.read_held_out(Path(validation), split)
+    prepared = prepare(
+        data,
+        classes=_classes(settings, data, _CLASSIFIES.get(name)),
+        rows=None if settings.name == "synthetic" else settings.rows,
+        test_fraction=settings.test_fraction,
+        validation_fraction=validation if isinstance(validation, float) else 0.0,
+        standardize=settings.standardize,
+        dtype=config.dtype,
+        keep_integers=":" in name,  # they may be tokens
+        seed=config.seed,
+    )
+    if split != TEST:
+        return prepared
+    if prepared.test is None:
         raise InputError(
-            f"The data is read row by row, and {given} cannot be. Give a folder or a Parquet file "
-            "as validation."
+            "validation asks for a validation or test split, and the data has none. Give a "
+            "fraction of the rows to hold out, as in validation=0.1, or a path."
         )
-    return held_out_from_files(Path(given), training, data, split)
+    return replace(prepared, validation=prepared.test)
 
 
-def _load(config: Config) -> Table | StreamedData:
+def as_data_set(found: Table | DataSet, settings: DataConfig) -> DataSet:
+    """A table's splits, checked."""
+    if isinstance(found, DataSet):
+        return found
+    splits: dict[str, Split] = {
+        "training": ArraySplit(*checked(found.features, found.labels, "training"))
+    }
+    if found.test_features is not None and found.test_labels is not None:
+        splits["test"] = ArraySplit(*checked(found.test_features, found.test_labels, "test"))
+
+    def read_held_out(path: Path, split: str | None) -> Split:
+        table = load_held_out(path, found, ReadOptions(**settings.reading_options()), split)
+        return ArraySplit(*checked(table.features, table.labels, "validation"))
+
+    return DataSet(
+        splits,
+        read_held_out,
+        notes=found.notes,
+        feature_names=found.feature_names,
+        true_weights=found.true_weights,
+        validation_split=found.validation_split,
+    )
+
+
+def _classes(settings: DataConfig, data: DataSet, classify: bool | None) -> np.ndarray | None:
+    """The classes in `data.classes`, or else those of the labels."""
+    labels = [split.labels for split in data.splits.values()]
+    if settings.classes is None:
+        classes = find_classes(labels, classify)
+        if classes is not None and not isinstance(data.splits["training"], ArraySplit):
+            settings.classes = classes.tolist()  # they come from a sample, so the user may add some
+        return classes
+    if classify is False:
+        raise InputError("data.classes is given, and a linear model has none. Use logistic.")
+    given = settings.classes
+    classes = np.unique(range(given) if isinstance(given, int) else given)
+    if (classes.dtype.kind == "U") != (labels[0].dtype.kind == "U"):
+        raise InputError(f"data.classes must list labels, such as {labels[0][0]}.")
+    return classes
+
+
+def _load(config: Config) -> Table | DataSet:
     """The data that `data.name` or `data.path` refers to, in memory or left on disk."""
     data = config.data
     if data.name is None:
         assert data.path
         if os.path.isdir(data.path):
+            from crjax.cli.config.streamed import from_folder  # pyarrow takes long to import
+
             return from_folder(Path(data.path), data)
         return load_data(data.path, **data.reading_options())
     if ":" in data.name:
@@ -146,10 +137,12 @@ def _load(config: Config) -> Table | StreamedData:
     return builtin.synthetic(data.rows, data.features, seed=config.seed, dtype=config.dtype)
 
 
-def _from_function(loaded: Any, config: Config) -> Table | StreamedData:
+def _from_function(loaded: Any, config: Config) -> Table | DataSet:
     """The data that a user's function returned: arrays, a table, or sources."""
     parts = list(loaded) if isinstance(loaded, tuple | list) else [loaded]
     if len(parts) in (1, 2) and all(isinstance(part, Source) for part in parts):
+        from crjax.cli.config.streamed import from_sources
+
         return from_sources(parts, config.data)
     if is_table(loaded):
         return load_data(loaded, **config.data.reading_options())

@@ -9,12 +9,14 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    field_validator,
     model_validator,
 )
 from pydantic_core import ErrorDetails
 
 from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
+from crjax.options import Amount, ClusterOptions, Count, GradientOptions, RunOptions
 from crjax.simulation.timing import DEFAULT_NETWORK
 
 
@@ -64,9 +66,6 @@ def _hosts(value: object) -> object:
     return value
 
 
-Count = Annotated[int, Field(ge=1, lt=2**31)]
-CountOrZero = Annotated[int, Field(ge=0, lt=2**31)]
-Amount = Annotated[float, Field(ge=0)]
 Columns = Annotated[list[str | int], BeforeValidator(_listed)]
 
 
@@ -182,40 +181,24 @@ class NetworkConfig(Section):
     downlink_seconds: Amount = DEFAULT_NETWORK["downlink_seconds"]
 
 
-class Config(Section):
-    """A whole config."""
+class Config(Section, GradientOptions, ClusterOptions, RunOptions):
+    """A whole config: the options of `crjax.train`, and what its other arguments are built from."""
 
     data: DataConfig
     model: ModelConfig
     loss: str | None = None
     optimizer: OptimizerConfig = Field(default_factory=OptimizerConfig)
     scheme: SchemeConfig = Field(default_factory=SchemeConfig)
-    delays: dict[str, Any] | None = None
     network: NetworkConfig = Field(default_factory=NetworkConfig)
-    steps: Count = 100
-    epochs: Count | None = None
-    sampling: Literal["random", "epochs"] | None = None
-    batch_size: Count | None = None
-    group_size: Count | None = None
     trainable: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
-    seed: CountOrZero = 0
     dtype: Literal["float32", "float64"] = "float32"
-    check_loss: bool = True
-    verify_every: CountOrZero = 0
     validation: Annotated[Any, AfterValidator(_validation)] = None
-    evaluate_every: CountOrZero = 10
-    checkpoint_every: CountOrZero = 100
-    resume: bool = False
-    start: str | None = None
+    evaluate: str | None = None
     callback: str | None = None
-    tensorboard: bool = False
-    reproducible: bool = False
-    survive_crashes: bool = False
-    heal: bool = False
-    hosts: Annotated[Any, AfterValidator(_hosts)] = None
-    timeout_seconds: Annotated[float, Field(gt=0)] = 600.0
-    transport: Literal["auto", "mpi4jax", "mpi4py"] = "auto"
+    start: str | None = None
     output: str | None = None
+
+    _check_hosts = field_validator("hosts")(_hosts)
 
 
 def validate(settings: dict[str, Any]) -> Config:
@@ -228,8 +211,9 @@ def validate(settings: dict[str, Any]) -> Config:
         raise InputError(_explain(first)) from None
     if {"steps", "epochs"} <= config.model_fields_set:
         raise InputError("The config has both steps and epochs. Keep one of the two.")
-    if config.callback is not None and ":" not in config.callback:
-        raise InputError(f"callback is {config.callback!r}. Name your function, as in my_module:f.")
+    for key in "loss", "evaluate", "callback":
+        if (name := getattr(config, key)) is not None and ":" not in name:
+            raise InputError(f"{key} is {name!r}. Name your function, as in my_module:f.")
     return config
 
 

@@ -22,7 +22,7 @@ _BATCH_ROWS = 65_536
 class ParquetFolder:
     """A folder of Parquet files, with its splits and the columns that `options` choose.
 
-    `training` is the training split, and `features` and `label` name the chosen columns. `test` and
+    `training` is the training split, and `chosen` has its features and its label. `test` and
     `validation` are the names of those splits, or None. `held_out` has their tables, by name.
     """
 
@@ -30,9 +30,9 @@ class ParquetFolder:
         options.allow_only(OPTIONS, "Parquet files")
         self.splits = _splits_of(path)
         self.training = ParquetTable.of_split(self.splits)
-        self._options = replace(options, label=_label_key(self.training, options))
-        self._chosen, self._positions = choose_columns(self.training, self._options)
-        *self.features, self.label = (self.training.schema.names[n] for n in self._positions)
+        self.options = replace(options, label=_label_key(self.training, options))
+        self.chosen, self._positions = choose_columns(self.training, self.options)
+        self._label = self.training.schema.names[self._positions[-1]]
         self.training.check_columns(self._positions)
         self.held_out: dict[str, ParquetTable] = {}
         self.test, self.validation = self._find_held_out(TEST), self._find_held_out(VALIDATION)
@@ -43,14 +43,14 @@ class ParquetFolder:
         if name is None or name == self.splits.training():
             return None
         table = ParquetTable.of_split(self.splits, name)
-        if not _has_labels(table, self.label):
+        if not _has_labels(table, self._label):
             return None
         self.held_out[name] = table
         return name
 
     def why_in_memory(self) -> str | None:
         """Why all the rows must be read at once, or None if they can be read one by one."""
-        for column, position in zip(self._chosen.inputs, self._positions, strict=False):
+        for column, position in zip(self.chosen.inputs, self._positions, strict=False):
             kind = self.training.schema.field(position).type
             is_text = arrow.kind_of(kind) == "text"
             if column.categorical or pa.types.is_dictionary(kind):
@@ -61,20 +61,16 @@ class ParquetFolder:
 
     def read(self) -> Table:
         """The training split and the test split, in memory."""
-        table = read_parquet(self.training, self._options)
+        table = read_parquet(self.training, self.options)
         notes = [table.notes[0], *self.layout_notes(), *table.notes[1:]]
         table = replace(table, notes=notes, validation_split=self.validation)
         if self.test is None:
             return table
-        held_out = read_held_out(self.held_out[self.test], table, self._options)
+        held_out = read_held_out(self.held_out[self.test], table, self.options)
         notes = table.notes + [f"test split: {x}" for x in held_out.notes if x not in table.notes]
         return replace(
             table, test_features=held_out.features, test_labels=held_out.labels, notes=notes
         )
-
-    def column_notes(self) -> list[str]:
-        """Notes for the user on which columns are the label, ignored, or an index."""
-        return self._chosen.notes
 
     def layout_notes(self) -> list[str]:
         """Notes for the user on the folder's splits and partitions."""

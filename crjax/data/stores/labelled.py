@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from crjax.coding.shuffle import random_keys, shuffled
-from crjax.data.prepare import Examples
-from crjax.gradient.store import ArrayTree, Store, holds_exactly
+from crjax.data.prepare import Conversion, Examples
+from crjax.gradient.store import ArrayTree, Store
 
 ColumnKey = Any
 """A key of the dict that a store returns, or a position in its tuple or its matrix."""
@@ -41,11 +40,10 @@ class LabelledStore(Store):
 
 @dataclass(frozen=True)
 class ModelInputStore(Store):
-    """Converts examples to a model's dtypes, numbers the classes, and checks the values."""
+    """Converts a store's examples as they are read."""
 
     pairs: Store
-    dtypes: tuple[DTypeLike, DTypeLike]
-    classes: np.ndarray | None
+    conversion: Conversion
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -54,21 +52,7 @@ class ModelInputStore(Store):
         return self.pairs.paths()
 
     def read(self, rows: np.ndarray) -> Examples:
-        x, y = self.pairs.read(rows)
-        if self.classes is not None:
-            numbers = np.searchsorted(self.classes, y).clip(max=len(self.classes) - 1)
-            for label in y[self.classes[numbers] != y][:1].tolist():
-                raise ValueError(f"its label {label!r} is no known class. List all in data.classes")
-            y = numbers
-        typed = np.asarray(x, self.dtypes[0]), np.asarray(y, self.dtypes[1])
-        if not all(np.isfinite(part).all() for part in typed):
-            raise ValueError("it holds NaN or infinity")
-        for found, part in zip((x, y), typed, strict=True):
-            if part.dtype.kind == "i" and not holds_exactly(part.dtype, found):
-                raise ValueError(
-                    f"the model gets {part.dtype} values, which cannot hold this row's"
-                )
-        return typed
+        return self.conversion(*self.pairs.read(rows))
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 
 from crjax.data import limits
 from crjax.data.missing import handle_missing
-from crjax.data.table import ColumnRoles, Table, whole_if_possible
+from crjax.data.table import Table, whole_if_possible
 from crjax.data.tabular.column import Column
 from crjax.data.tabular.selection import ColumnSelection
 from crjax.data.threads import map_ahead
@@ -54,10 +56,8 @@ def assemble(
     if text:
         notes.append(f"one-hot: {printable(', '.join(owners[i].name for i in text), 200)}")
     texts = [column for column in inputs if column.codes]
-    roles = ColumnRoles(
-        names=chosen.names,
-        inputs=[column.name for column in inputs],
-        label=label.name,
+    roles = replace(
+        chosen.roles,
         categorical=frozenset(column.name for column in kept if column.codes),
         one_hot=frozenset(f"{column.name}={word}" for column in texts for word in column.codes),
     )

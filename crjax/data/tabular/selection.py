@@ -31,6 +31,12 @@ class ColumnSelection:
         """The columns to read: the features, and then the label."""
         return [*self.inputs, self.label]
 
+    @property
+    def roles(self) -> ColumnRoles:
+        """The roles of the columns, before any is found to hold text."""
+        inputs = [column.name for column in self.inputs]
+        return ColumnRoles(self.names, inputs, self.label.name, frozenset(), frozenset())
+
     def position(self, column: Column) -> int:
         """Where `column` is in the table, counting the skipped columns too."""
         return self.skipped + column.index

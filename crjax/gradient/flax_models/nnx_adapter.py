@@ -7,9 +7,9 @@ from flax.nnx.filterlib import Filter
 
 from crjax.errors import InputError
 from crjax.gradient.flax_models.forward_pass import ForwardPass
-from crjax.gradient.flax_models.model_loss import UserAndModel, loss_of_arrays, seeding_per_loss
+from crjax.gradient.flax_models.model_loss import loss_of_arrays
 from crjax.gradient.flax_models.nnx_models import split_nnx, trained_part
-from crjax.gradient.flax_models.split_model import updated_statistics
+from crjax.gradient.flax_models.split_model import UserAndModel, with_next_statistics
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem, new_version_number
@@ -45,9 +45,8 @@ class NnxAdapter:
                         "loss did not. Continue with it in another train, with start=result."
                     )
             self._draws, self._traced_for = forward.draws(), problem
-        seeding = seeding_per_loss(self._split, draws=self._draws)
         return problem.wrapped(
-            loss_fn=loss_of_arrays(problem.loss, self._split, seeding, in_two_parts=True),
+            loss_fn=loss_of_arrays(problem.loss, self._split, draws=self._draws),
             frozen=UserAndModel(own=problem.frozen, model=self._split.arguments.frozen),
             wrapper=self._version,
         )
@@ -59,18 +58,20 @@ class NnxAdapter:
     def params_of(self, model: nnx.Module) -> PyTree:
         return trained_part(model, self._trainable)
 
-    def user_part(self, state_or_aux: UserAndModel) -> PyTree:
-        return state_or_aux.own
+    def values_of(self, model: nnx.Module) -> PyTree:
+        return nnx.state(model, nnx.Not((nnx.RngState, nnx.Intermediate, nnx.Cache)))
+
+    def user_part(self, state: UserAndModel) -> PyTree:
+        return state.own
 
     def next_state(
         self,
+        update_state: Callable[[PyTree, PyTree, PyTree], PyTree] | None,
         state: UserAndModel,
         params: PyTree,
         aux: UserAndModel,
-        update_state: Callable[[PyTree, PyTree, PyTree], PyTree] | None,
     ) -> UserAndModel:
-        if state.model is not None:
-            state = state._replace(model=updated_statistics(state.model, aux.model))
+        state = with_next_statistics(state, params, aux)
         if update_state:
             state = state._replace(own=update_state(state.own, self.model(params, state), aux.own))
         return state

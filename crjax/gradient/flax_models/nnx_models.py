@@ -15,10 +15,9 @@ from crjax.gradient.flax_models.split_model import (
     BoundModel,
     SplitModel,
     in_precision_of,
-    named_arrays,
 )
 from crjax.gradient.inputs import Arguments, is_array
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import PyTree, named_arrays
 
 
 class Changes(NamedTuple):
@@ -102,8 +101,6 @@ def split_nnx(
     return SplitModel(
         Arguments(params, state=in_precision_of(params, state) or None, frozen=frozen or None),
         bind=structure.bind,
-        all_params=structure.all_params,
-        has_randomness=bool(jax.tree.leaves(streams)),
         changed_at_root=changes.at_root,
     )
 
@@ -126,9 +123,6 @@ class _NnxStructure(NamedTuple):
         if not training:
             model.eval()
         return BoundModel(model, statistics=partial(nnx.state, model, with_names(self.averaged)))
-
-    def all_params(self, arguments: Arguments) -> PyTree:
-        return nnx.state(self._merge(arguments, self.streams), nnx.Param)
 
     def _merge(self, arguments: Arguments, streams: nnx.State) -> nnx.Module:
         parts = self.constants, streams, arguments.frozen, arguments.state, arguments.params

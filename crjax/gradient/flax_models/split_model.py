@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from crjax.gradient.inputs import Arguments, all_finite
-from crjax.gradient.layout import PyTree, leaf_name
+from crjax.gradient.layout import PyTree, leaf_name, named_arrays
 
 
 class BoundModel(NamedTuple):
@@ -34,16 +34,25 @@ class SplitModel(NamedTuple):
     """The trained parameters, the running statistics as `state`, and the frozen arrays."""
     bind: Bind
     """Takes one key for all of the model's random numbers."""
-    all_params: Callable[[Arguments], PyTree]
-    """Returns the trained and the frozen parameters as one pytree."""
-    has_randomness: bool
     changed_at_root: frozenset[str] = frozenset()
     """The leaves that the forward pass of an NNX model changes in a way that no row affects."""
 
 
-def named_arrays(tree: PyTree) -> dict[str, jax.Array]:
-    """The leaves under their paths, such as `layers/0/kernel`."""
-    return {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+class UserAndModel(NamedTuple):
+    """A state, aux or frozen tree in two parts. The fields' names occur in checkpoints."""
+
+    own: PyTree
+    """What the user gives to the loss, or gets from it."""
+    model: PyTree
+    """The model's running statistics, their changes, or its frozen arrays."""
+
+
+def own_part(tree: PyTree) -> PyTree:
+    return tree.own if isinstance(tree, UserAndModel) else tree
+
+
+def model_part(tree: PyTree) -> PyTree:
+    return tree.model if isinstance(tree, UserAndModel) else None
 
 
 def in_precision_of(params: PyTree, statistics: PyTree) -> PyTree:
@@ -65,12 +74,14 @@ def statistics_changes(before: PyTree, after: PyTree) -> dict[str, jax.Array]:
     }
 
 
-@jax.jit
-def updated_statistics(statistics: PyTree, changes: dict[str, jax.Array]) -> PyTree:
-    """The statistics plus their changes, unless a change is not finite.
+def with_next_statistics(state: UserAndModel, params: PyTree, aux: UserAndModel) -> UserAndModel:
+    """The `update_state` that moves a model's statistics by their changes."""
+    return state if state.model is None else state._replace(model=_moved(state.model, aux.model))
 
-    An optimizer may skip a step that is not finite, and the statistics must then survive it too.
-    """
+
+@jax.jit
+def _moved(statistics: PyTree, changes: dict[str, jax.Array]) -> PyTree:
+    # A variance may overflow although the loss is finite.
     old, finite = named_arrays(statistics), all_finite(changes)
     new = {name: jnp.where(finite, old[name] + x, old[name]) for name, x in changes.items()}
     return with_arrays(statistics, new)

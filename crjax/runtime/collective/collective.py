@@ -8,6 +8,7 @@ import numpy as np
 
 from crjax.errors import InputError, whole_number
 from crjax.gradient.layout import PyTree
+from crjax.options import ClusterOptions, GradientOptions
 from crjax.protocol.messages import ProgramPosition
 from crjax.runtime.collective.agreement import agree
 from crjax.runtime.collective.function import UserFunction
@@ -55,13 +56,13 @@ class Collective:
         data: PyTree,
         comm: "MPI.Intracomm | None" = None,
         *,
-        batch_size: int | None = None,
-        sampling: str | None = None,
-        seed: int = 0,
-        delays: Mapping[str, Any] | None = None,
-        transport: str = "auto",
-        timeout_seconds: float = 600.0,
-        check_loss: bool = True,
+        batch_size: int | None = GradientOptions.batch_size,
+        sampling: str | None = GradientOptions.sampling,
+        seed: int = GradientOptions.seed,
+        delays: Mapping[str, Any] | None = ClusterOptions.delays,
+        transport: str = ClusterOptions.transport,
+        timeout_seconds: float = ClusterOptions.timeout_seconds,
+        check_loss: bool = GradientOptions.check_loss,
         **unsupported: object,
     ) -> None:
         from crjax.runtime.mpi_transport import MPITransport  # importing it starts MPI

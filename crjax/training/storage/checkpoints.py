@@ -1,187 +1,183 @@
-"""A run's checkpoints, which a thread writes with orbax so that no round waits for the disk."""
+"""A run's checkpoints: what one holds, and the folder of them, which is written with orbax."""
 
 import errno
 import hashlib
+import json
 import os
 import shutil
-import threading
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-import optax
 
-from crjax.errors import InputError, RunError, log
-from crjax.training.hyperparams import changed_by_steps, settings_mask
+from crjax.errors import RunError, log
+from crjax.gradient.layout import named_arrays
+from crjax.training.hyperparams import settings_mask
+from crjax.training.optimizers import evaluation_point
 from crjax.training.step import TrainingState
+from crjax.training.storage.background import BackgroundWrites
+from crjax.training.storage.folder import storable, write_npz
+from crjax.training.storage.identity import Record, RunIdentity
 from crjax.training.storage.leaves import (
     Arrays,
-    decode_types,
-    encode_types,
+    LeafType,
     named_leaves,
     restored_state,
-    stored_form,
 )
 
 KEPT = 2
 _METADATA_BYTES = 1 << 17
-_CONFIGURED = "configured."  # prefixes an optimizer's setting, with the value it was made with
-_TYPES = "types"
+_CONFIGURED, _POINT = "configured.", "point."
 
 
-class Checkpoints:
-    """Saves and restores the checkpoints in one folder, and keeps the newest `KEPT` of them.
+class Checkpoint(NamedTuple):
+    """The contents of a checkpoint. docs/run-folder.md gives their format."""
 
-    Each is a subfolder that is named after the number of steps taken.
-    """
+    leaves: Arrays
+    """Those of the training state."""
+    types: dict[str, LeafType]
+    configured: Arrays
+    """The optimizer's settings, with the values that it was made with."""
+    point: Arrays
+    """The evaluation point, if that is not the parameters."""
+    about: dict[str, Any]
+    """The run's `identity`, and the `names` of the leaves in params.npz and state.npz."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder.absolute()  # orbax wants that
-        self._pending: TrainingState | None = None
-        self._newest = 0  # nothing is worth saving before the first step
-        self._configured: Arrays = {}
-        self._has_read_back = False
-        self._lock = threading.Lock()
-        self._thread: threading.Thread | None = None
-        self._error: Exception | None = None
+    @classmethod
+    def of(cls, state: TrainingState, configured: Arrays, identity: Record) -> "Checkpoint":
+        named = named_leaves(state)
+        leaves = {name: leaf for name, leaf in named.items() if np.size(leaf)}
+        point = evaluation_point(state.params, state.optimizer)
+        averaged = {} if point is state.params else named_leaves(state._replace(params=point))
+        names = {
+            part: dict(zip(named_arrays(tree), _in_part(named, part), strict=True))
+            for part, tree in [("params", state.params), ("state", state.state)]
+        }
+        return cls(
+            {name: storable(leaf) for name, leaf in leaves.items()},
+            types={name: LeafType.of(leaf) for name, leaf in leaves.items()},
+            configured=configured,
+            point={x: storable(averaged[x]) for x in _in_part(averaged, "params") if x in leaves},
+            about={"identity": identity, "names": names},
+        )
 
-    def save_soon(self, state: TrainingState) -> None:
-        """Save in the background. During another write, it replaces any state that still waits."""
-        with self._lock:
-            if self._thread:
-                self._pending = state
-            elif state.step > self._newest:
-                self._thread = threading.Thread(target=self._write_in_turn, args=[state])
-                self._thread.start()
+    @classmethod
+    def from_arrays(cls, stored: Arrays) -> "Checkpoint":
+        """The inverse of `to_arrays`. It raises a ValueError if the checksum is wrong."""
+        arrays = {name: np.asarray(array) for name, array in stored.items()}
+        if not np.array_equal(arrays.pop("sha256"), _digest(arrays)):
+            raise ValueError("its checksum is wrong")
+        types, about = (json.loads(bytes(arrays.pop(x, b"{}"))) for x in ("types", "about"))
+        configured, point = (
+            {x.removeprefix(prefix): arrays.pop(x) for x in [*arrays] if x.startswith(prefix)}
+            for prefix in (_CONFIGURED, _POINT)
+        )
+        types = {name: LeafType(*entry) for name, entry in types.items()}
+        return cls(arrays, types, configured, point, about)
 
-    def save_plain_copy(self, state: TrainingState) -> None:
-        """Save as one .npz file, since after SIGTERM mpirun leaves too little time for orbax."""
-        with suppress(OSError):  # `save_now` follows, and reports it
-            self._folder.mkdir(exist_ok=True)
-            arrays = _stored_arrays(state, self._configured)
-            np.savez(self._folder / f"{state.step}.npz", allow_pickle=False, **arrays)
+    def to_arrays(self) -> Arrays:
+        arrays = dict(self.leaves)
+        arrays |= {_CONFIGURED + name: value for name, value in self.configured.items()}
+        arrays |= {_POINT + name: value for name, value in self.point.items()}
+        for name, value in ("types", self.types), ("about", self.about):
+            arrays[name] = np.frombuffer(json.dumps(value).encode(), np.uint8)
+        return arrays | {"sha256": _digest(arrays)}
 
-    def save_now(self, state: TrainingState) -> None:
-        """Save, and wait until that is done."""
-        self.save_soon(state)
-        if thread := self._thread:
-            thread.join()
-        self.raise_error()
+    @property
+    def step(self) -> int:
+        return int(self.leaves["step"])
 
-    def raise_error(self) -> None:
-        """Raise a RunError if an earlier save has failed."""
-        if isinstance(self._error, RunError):
-            raise self._error
-        if self._error:
-            raise RunError(
-                f"Cannot write a checkpoint in {self._folder}: {_cause(self._error)}. "
-                "Earlier ones are whole. "
-                "If the disk is full, free some space, and continue with resume=true."
-            )
+    def part(self, name: str) -> Arrays:
+        """The "params" at their evaluation point, or the "state", as their .npz file has them."""
+        arrays = self.leaves | self.point
+        return {
+            path: arrays[key] for path, key in self.about["names"][name].items() if key in arrays
+        }
 
-    def restore(
-        self,
-        like: TrainingState,
-        optimizer: optax.GradientTransformation | None = None,
-        read_only: bool = False,
-        may_convert: bool = False,
-    ) -> TrainingState:
-        """The newest intact checkpoint, in the structure of `like`, or `like` if there is none.
+    def restored(self, like: TrainingState, may_convert: bool = False) -> TrainingState:
+        """The state in the structure of `like`, whose changed settings replace the saved ones."""
+        leaves, types, named = dict(self.leaves), dict(self.types), named_leaves(like)
+        for name, new in settings_of(like).items():
+            if name in self.configured and not np.array_equal(self.configured[name], new):
+                leaves[name], types[name] = new, LeafType.of(named[name])
+        return restored_state(leaves, types, like, may_convert)
 
-        A setting in the optimizer's state that the user has changed since gets its value in `like`.
-        Parameters of another dtype than `like`'s are refused, unless `may_convert`. Damaged
-        checkpoints are renamed, unless `read_only`.
-        """
-        named, mask = named_leaves(like), named_leaves(settings_mask(like))
-        given = [name for name, is_setting in mask.items() if is_setting]
-        self._configured = {name: stored_form(named[name]) for name in given}
-        damaged = []
-        for path in self._saved()[::-1]:
-            try:
-                arrays = _read(path)
-            except Exception as error:  # orbax and tensorstore raise many kinds
+
+def settings_of(first: TrainingState) -> Arrays:
+    """The settings that the optimizer keeps in this state from before step 0."""
+    named, mask = named_leaves(first), named_leaves(settings_mask(first))
+    return {name: storable(named[name]) for name, is_setting in mask.items() if is_setting}
+
+
+def saved_checkpoints(folder: Path) -> list[Path]:
+    """The checkpoints, oldest first. A plain copy comes before the orbax folder of its step."""
+    paths = (path for path in folder.glob("*") if path.name.removesuffix(".npz").isdigit())
+    return sorted(paths, key=lambda path: (int(path.stem), path.is_dir()))
+
+
+def newest_checkpoint(folder: Path) -> tuple[Checkpoint | None, list[Path]]:
+    """The newest intact checkpoint if there is one, and the damaged ones that are newer."""
+    damaged: list[Path] = []
+    for path in saved_checkpoints(folder.absolute())[::-1]:
+        try:
+            return _read(path), damaged
+        except Exception as error:  # orbax and tensorstore raise many kinds
+            if path.exists():  # or a live run has just removed it
                 log.warning("Checkpoint %s is damaged (%.80s).", path, str(error).split("\n")[0])
                 damaged.append(path)
-                continue
-            types = decode_types(arrays.pop(_TYPES)) if _TYPES in arrays else {}
-            found = self._with_new_settings(arrays, like, optimizer)
-            # The saved type does not hold for a setting that the config has replaced.
-            types = {name: kind for name, kind in types.items() if found[name] is arrays[name]}
-            state = restored_state(found, types, like, may_convert)
-            for broken in () if read_only else damaged:  # or they would stay the newest
-                broken.rename(broken.with_name(f"damaged-{broken.name}-{os.getpid()}"))
-            self._newest = state.step if path.is_dir() else 0
-            return state
-        if any(path.is_dir() for path in damaged):
-            raise InputError(f"No checkpoint in {self._folder} is whole. Start anew with output=.")
-        return like
+    return None, damaged
 
-    def newest_step(self) -> int | None:
-        return max((int(path.stem) for path in self._saved()), default=None)
 
-    def has_newer_copy(self) -> bool:
-        """Whether the run was killed after `save_plain_copy`, and before it had saved the rest."""
-        return any(path.is_file() for path in self._saved()[-1:])
+class CheckpointWriter:
+    """Saves checkpoints in one folder, and keeps the newest `KEPT` of them.
 
-    def newest_arrays(self) -> Arrays:
-        """The arrays of the newest intact checkpoint, or none."""
-        for path in self._saved()[::-1]:
-            with suppress(Exception):  # it is damaged, or a live run has just removed it
-                return _read(path)
-        return {}
+    Each is a subfolder that is named after the number of steps taken.
 
-    def _with_new_settings(
-        self, arrays: Arrays, like: TrainingState, optimizer: optax.GradientTransformation | None
-    ) -> Arrays:
-        """The state's arrays, with the new value of each setting that the user has changed."""
-        found = {name: array for name, array in arrays.items() if not name.startswith(_CONFIGURED)}
-        for name, new in self._configured.items():
-            old = arrays.get(_CONFIGURED + name, found.get(name))
-            if old is None or np.array_equal(old, new):
-                continue
-            # Not every checkpoint says what was configured. The optimizer may have moved it since.
-            is_recorded = _CONFIGURED + name in arrays
-            if (
-                optimizer
-                and not is_recorded
-                and named_leaves(changed_by_steps(optimizer, like))[name]
-            ):
-                log.warning(
-                    "%s stays at the checkpoint's %s, not the config's %s, since the optimizer "
-                    "may have set it. From the next checkpoint on, a change in the config wins.",
-                    name,
-                    old,
-                    new,
-                )
-            else:
-                found[name] = new
-        return found
+    Args:
+        configured: the `settings_of` the run's optimizer.
+    """
 
-    def _saved(self) -> list[Path]:
-        """The checkpoints, oldest first. A plain copy comes before the folder of its step."""
-        paths = (
-            path for path in self._folder.glob("*") if path.name.removesuffix(".npz").isdigit()
-        )
-        return sorted(paths, key=lambda path: (int(path.stem), path.is_dir()))
+    def __init__(self, folder: Path, configured: Arrays) -> None:
+        self._folder, self._configured = folder.absolute(), configured  # orbax wants it absolute
+        saved = (int(path.name) for path in saved_checkpoints(folder) if path.is_dir())
+        self._newest = max(saved, default=0)  # nothing is worth saving before the first step
+        self._has_read_back = False
+        self.writes = BackgroundWrites()
 
-    def _write_in_turn(self, state: TrainingState | None) -> None:
-        """Write this state, and then each one that has come in the meantime."""
-        while state is not None:
-            try:
-                if state.step > self._newest and not self._error:
-                    self._write(state)
-            except Exception as error:
-                self._error = error
-            with self._lock:
-                state, self._pending = self._pending, None
-                if state is None:
-                    self._thread = None
+    def save_soon(self, state: TrainingState, identity: RunIdentity) -> None:
+        """Save in the background. `writes` tells when that is done, or has failed."""
+        if state.step > self._newest:
+            self.writes.submit(partial(self._save, state, identity))
 
-    def _write(self, state: TrainingState) -> None:
+    def save_plain_copy(self, state: TrainingState, identity: RunIdentity) -> None:
+        """Save as one .npz file, since after SIGTERM mpirun leaves too little time for orbax."""
+        with suppress(OSError):  # `save_soon` follows, and reports it
+            self._folder.mkdir(exist_ok=True)
+            arrays = Checkpoint.of(state, self._configured, identity.record).to_arrays()
+            write_npz(self._folder / f"{state.step}.npz", arrays)
+
+    def _save(self, state: TrainingState, identity: RunIdentity) -> None:
+        if state.step <= self._newest:
+            return
+        arrays = Checkpoint.of(state, self._configured, identity.record_at(state)).to_arrays()
+        try:
+            self._write(state.step, arrays)
+        except RunError:
+            raise
+        except Exception as error:
+            raise RunError(
+                f"Cannot write a checkpoint in {self._folder}: {_cause(error)}. "
+                "Earlier ones are whole. "
+                "If the disk is full, free some space, and continue with resume=true."
+            ) from None
+
+    def _write(self, step: int, arrays: Arrays) -> None:
         # Imported only now, because it would delay step 0.
         from crjax.training.storage import orbax_files
 
-        draft, arrays = self._folder / "draft", _stored_arrays(state, self._configured)
+        draft = self._folder / "draft"
         # Checked first, because orbax reports a full disk with a page of its internals.
         needed = sum(array.nbytes for array in arrays.values()) + _METADATA_BYTES
         if shutil.disk_usage(self._folder.parent).free < needed:
@@ -192,24 +188,19 @@ class Checkpoints:
             if not self._has_read_back:
                 _check_readable(draft / "state")
                 self._has_read_back = True
-            (draft / "state").rename(self._folder / str(state.step))
+            (draft / "state").rename(self._folder / str(step))
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-        self._newest = state.step
-        for path in self._saved():
-            if path.is_file() and int(path.stem) <= state.step:
+        self._newest = step
+        for path in saved_checkpoints(self._folder):
+            if path.is_file() and int(path.stem) <= step:
                 path.unlink()
-        for path in [path for path in self._saved() if path.is_dir()][:-KEPT]:
+        for path in [path for path in saved_checkpoints(self._folder) if path.is_dir()][:-KEPT]:
             shutil.rmtree(path)
 
 
-def _stored_arrays(state: TrainingState, configured: Arrays) -> Arrays:
-    """All that a checkpoint holds: the leaves, the settings, the types, and their checksum."""
-    leaves = {name: leaf for name, leaf in named_leaves(state).items() if np.size(leaf)}
-    arrays = {name: stored_form(leaf) for name, leaf in leaves.items()}
-    arrays |= {_CONFIGURED + name: value for name, value in configured.items()}
-    arrays[_TYPES] = encode_types(leaves)
-    return arrays | {"sha256": _digest(arrays)}
+def _in_part(named: dict[str, Any], part: str) -> list[str]:
+    return [name for name in named if name.split(".")[0] == part]
 
 
 def _digest(arrays: Arrays) -> np.ndarray:
@@ -234,12 +225,10 @@ def _cause(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error).split(": Error")[0][:200]
 
 
-def _read(path: Path) -> Arrays:
-    """A checkpoint's arrays, once their checksum has been verified."""
+def _read(path: Path) -> Checkpoint:
+    if path.is_file():
+        with np.load(path, allow_pickle=False) as stored:
+            return Checkpoint.from_arrays(dict(stored))
     from crjax.training.storage import orbax_files
 
-    stored = orbax_files.read(path) if path.is_dir() else np.load(path, allow_pickle=False)
-    arrays = {name: np.asarray(array) for name, array in stored.items()}
-    if not np.array_equal(arrays.pop("sha256"), _digest(arrays)):
-        raise ValueError("its checksum is wrong")
-    return arrays
+    return Checkpoint.from_arrays(orbax_files.read(path))

@@ -1,13 +1,12 @@
 """The orders in which a run has taken its rows, so that it can continue in another order."""
 
 import warnings
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from crjax.coding.groups import make_sampler
 from crjax.coding.minibatch import FROM_STEP_0, EpochStart, Sampler
 from crjax.errors import InputError
-from crjax.training.storage.folder import read_manifest
 
 EpochOrder = dict[str, Any] | None
 """All that decides which rows an epoch has yet to take. It is None for random sampling."""
@@ -18,6 +17,8 @@ class Period(NamedTuple):
 
     start: EpochStart
     order: EpochOrder
+    batches: dict[str, Any] | None
+    """The same for any sampling. Earlier releases did not record it."""
 
 
 @dataclass(frozen=True)
@@ -27,22 +28,19 @@ class EpochHistory:
     periods: tuple[Period, ...] = ()
 
     @classmethod
-    def stored_in(cls, folder: Path | None) -> "EpochHistory":
-        """The history in a run folder's manifest. It is empty if there is no manifest."""
-        if folder is None or not (folder / "manifest.json").exists():
-            return cls()
-        manifest = read_manifest(folder)
-        from_step_0 = [{"step": 0, "epoch": 0, "order": manifest.get("epoch_order")}]
-        return cls(
-            tuple(
-                Period(EpochStart(step=entry["step"], epoch=entry["epoch"]), entry["order"])
-                for entry in manifest.get("epoch_history", from_step_0)
-            )
+    def of(cls, manifest: dict[str, Any]) -> "EpochHistory":
+        """The history in a run folder's manifest."""
+        periods = (
+            Period(EpochStart(x["step"], x["epoch"]), x["order"], x.get("batches", x["order"]))
+            for x in manifest["epoch_history"]
         )
+        return cls(tuple(periods))
 
     def manifest_entries(self) -> dict[str, Any]:
-        """The keys of the manifest that `stored_in` reads."""
-        entries = [start._asdict() | {"order": order} for start, order in self.periods]
+        """The keys of the manifest that `of` reads."""
+        entries = [
+            x.start._asdict() | {"order": x.order, "batches": x.batches} for x in self.periods
+        ]
         return {"epoch_order": self.order, "epoch_history": entries}
 
     @property
@@ -63,25 +61,44 @@ class EpochHistory:
         Raises:
             InputError: in place of that warning, if `resuming` could keep the old order.
         """
-        order = _order_of(sampler)
+        batches: dict[str, Any] = {"rows": sampler.rows, "batch_size": sampler.size, "seed": sampler.seed}
+        batches |= {"group_size": getattr(sampler, "group_size", None)}
+        order = batches if sampler.epochs else None
         earlier = tuple(period for period in self.periods if period.start.step < step)
         begun = tuple(period for period in self.periods if period.start.step <= step)
         for periods in begun, earlier:
-            if periods and periods[-1].order == order:
+            if periods and (periods[-1].order, periods[-1].batches) == (order, batches):
                 return EpochHistory(periods)
         if not earlier:
-            return EpochHistory((Period(FROM_STEP_0, order),))
+            return EpochHistory((Period(FROM_STEP_0, order, batches),))
         epoch, position = _epoch_position(earlier[-1], sampler, step)
         if order and position:
             _report_unfinished_epoch(earlier[-1].order, order, step, resuming)
-        return EpochHistory((*earlier, Period(EpochStart(step=step, epoch=epoch), order)))
+        return EpochHistory((*earlier, Period(EpochStart(step=step, epoch=epoch), order, batches)))
 
 
-def _order_of(sampler: Sampler) -> EpochOrder:
-    if not sampler.epochs:
-        return None
-    order = {"rows": sampler.rows, "batch_size": sampler.size, "seed": sampler.seed}
-    return order | {"group_size": getattr(sampler, "group_size", None)}
+@dataclass
+class StepsTaken:
+    """The steps that a run has taken so far, which tell the rows that each of them used."""
+
+    history: EpochHistory = field(default_factory=EpochHistory)
+    count: int = 0
+    _repeated: set[int] = field(default_factory=set)
+
+    def forget(self, step: int) -> None:
+        """Note that this step has been computed again, outside the run."""
+        if step < self.count:
+            self._repeated.add(step)
+
+    def sampler_of(self, step: int) -> Sampler | None:
+        """The sampler that this step used, or None if it is not one of the run's."""
+        if step >= self.count or step in self._repeated:
+            return None
+        period = [x for x in self.history.periods if x.start.step <= step][-1]
+        if period.batches is None:
+            return None
+        sampler = make_sampler(**period.batches, sampling="epochs" if period.order else None)
+        return sampler.counting_from(period.start) if period.order else sampler
 
 
 def _epoch_position(period: Period, new: Sampler, step: int) -> tuple[int, int]:

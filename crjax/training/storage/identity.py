@@ -1,105 +1,167 @@
-"""Digests of a run's data, model and loss, which must stay the same for it to be resumed."""
+"""A run's identity: all that decides what its parameters mean, and what they minimise.
 
+Another version of a package may trace a loss in another way, or round computed data in its last
+digits. So a record has both digests, which decide while the packages are the same, and values,
+which are compared with a tolerance.
+"""
+
+import ast
 import hashlib
-from dataclasses import dataclass, replace
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from crjax.errors import BadRow
-from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.inputs import Arguments, Leaves, plain_leaves
-from crjax.gradient.layout import PyTree
+from crjax.errors import printable
+from crjax.gradient.data_identity import fingerprint, has_fingerprint
+from crjax.gradient.flax_models.split_model import model_part, own_part
+from crjax.gradient.layout import PyTree, named_arrays
 from crjax.gradient.problem import Problem
-from crjax.gradient.source import RowSource, source_of
-from crjax.gradient.store import spread_rows
-from crjax.training.storage.trace_digest import trace_digest
+from crjax.training.step import TrainingState
+from crjax.training.storage.loss_identity import LossIdentity
 
-_BLOCK_BYTES = 16 << 20
-_TRACED_ROWS = 8
-_SOURCE_BLOCKS, _SOURCE_BLOCK_ROWS = 16, 64
-_SOURCE_BLOCK_BYTES = 1 << 20  # large rows make shorter blocks, so that a run starts soon
+Record = dict[str, Any]
+"""An identity as JSON holds it. docs/run-folder.md gives its keys."""
 
 
 @dataclass(frozen=True)
+class RunDescription:
+    """What a config says of its run, beyond the arguments of `crjax.train`."""
+
+    config: str | None = None
+    """The text of config.yaml."""
+    preprocessing: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The arrays of preprocessing.npz."""
+    features: list[str] | None = None
+    modules: Mapping[str, Path] = field(default_factory=dict)
+    """The files of the user's code, by their modules' names."""
+
+
+FROM_PYTHON = RunDescription()
+
+
 class RunIdentity:
-    """What a run trains, and on which data. The fields are keys of the manifest."""
+    """The identity of a run on this problem, for states like `like`.
 
-    data_sha256: str
-    source_sha256: list[str | None] | None
-    model: dict[str, Any]
-    loss_sha256: str | None
-
-    @classmethod
-    def of(cls, data: PyTree, model: dict[str, Any], loss_sha256: str | None) -> "RunIdentity":
-        """The identity of a run on this data. `model` is any description that JSON can hold."""
-        source = source_of(data)
-        blocks = _block_digests(source) if source else None
-        return cls(digest(data), source_sha256=blocks, model=model, loss_sha256=loss_sha256)
-
-    def difference(self, manifest: dict[str, Any]) -> str | None:
-        """What forbids resuming the run with this manifest. Keys that it lacks are not compared."""
-        blocks = zip(manifest.get("source_sha256") or (), self.source_sha256 or (), strict=False)
-        other_rows = any(old and new and old != new for old, new in blocks)
-        if other_rows or manifest.get("data_sha256", self.data_sha256) != self.data_sha256:
-            return "other data"
-        return "another model" if manifest.get("model", self.model) != self.model else None
-
-    def has_other_loss(self, manifest: dict[str, Any]) -> bool:
-        """Whether both this run and the manifest have a digest of the loss, and the two differ."""
-        old, new = manifest.get("loss_sha256"), self.loss_sha256
-        return bool(old and new and old != new)
-
-
-def digest(tree: PyTree) -> str:
-    """The SHA-256 of all the entries of these arrays, or of a source's length and a few rows."""
-    found, source = hashlib.sha256(), source_of(tree)
-    leaves: Leaves = [np.int64(len(source)), *source.sample] if source else plain_leaves(tree)
-    for leaf in (np.atleast_1d(leaf) for leaf in leaves):
-        rows = max(1, _BLOCK_BYTES // max(1, leaf[:1].nbytes))
-        for start in range(0, len(leaf), rows):
-            found.update(np.ascontiguousarray(leaf[start : start + rows]).ravel().view("u1").data)
-    return found.hexdigest()
-
-
-def loss_digest(problem: Problem, params: PyTree, state: PyTree) -> str | None:
-    """A digest of the operations and constants that give the loss, apart from its aux.
-
-    It is None for a loss that cannot be traced. The run itself then explains why.
+    Args:
+        trace: the file of its delays, if they have one.
+        earlier: the identity before a callback changed the problem, whose work is reused.
     """
-    loss = replace(problem.loss, seed=0)  # another seed is not another loss
-    rows = loss.group_size or _TRACED_ROWS
 
-    def value(arguments: Arguments, batch: PyTree, step: jax.Array, ids: jax.Array) -> PyTree:
-        return loss(arguments, batch, step, ids)[0]
+    def __init__(
+        self,
+        problem: Problem,
+        like: TrainingState,
+        description: RunDescription,
+        trace: Path | None,
+        earlier: "RunIdentity | None" = None,
+    ) -> None:
+        self.problem, self.description = problem, description
+        self.data = problem.arrays_for(like.params, like.state).tree
+        self.loss: LossIdentity = LossIdentity(problem, self.data, like, earlier.loss if earlier else None)
+        classes = description.preprocessing.get("classes")
+        in_state = named_arrays(model_part(like.state))
+        self._base = {
+            name: leaf
+            for name, leaf in base_arrays(model_part(problem.frozen)).items()
+            if name not in in_state
+        }
+        files = dict(description.modules) | ({trace.name: trace} if trace else {})
+        self.record: Record = {
+            "packages": _packages_digest(),
+            "data": fingerprint(self.data),
+            "group_size": problem.group_size,
+            "loss": self.loss.digest,
+            "classes": None if classes is None else classes.tolist(),
+            "features": description.features,
+            "files": {name: _file_digests(path) for name, path in files.items()},
+        }
+        if earlier:
+            self.record["files"] |= earlier.record["files"]  # as they were when they were read
+            self.record["base"] = earlier.record["base"]
+        else:
+            self.record["base"] = {name: fingerprint(leaf) for name, leaf in self._base.items()}
+        if earlier and earlier.problem.version.frozen == problem.version.frozen:
+            self.record["frozen"] = earlier.record["frozen"]
+        else:
+            self.record["frozen"] = fingerprint(own_part(problem.frozen))
 
-    def shape_of(leaf: jax.typing.ArrayLike) -> jax.ShapeDtypeStruct:
-        dtype = leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
-        return jax.ShapeDtypeStruct(np.shape(leaf), dtype)
+    def record_at(self, state: TrainingState) -> Record:
+        """The record for a checkpoint of this state, with the loss's values there."""
+        return self.record | {"loss_values": self.loss.values(state)}
 
-    try:
-        data = problem.arrays_for(params, state).tree
-        arguments = jax.tree.map(shape_of, Arguments(params, problem.sent(state), problem.frozen))
-        batch = batch_shapes(data, rows)
-        return trace_digest(value, (arguments, batch, np.uint32(0), np.zeros(rows, np.uint32)))
-    except Exception:
+    def other_meaning(self, stored: Record) -> str | None:
+        """Why the stored run's parameters do not fit this run, in words, or None if they do."""
+        old, new = stored.get("classes"), self.record["classes"]
+        if old and new and old != new:
+            return f"the classes {printable(old, 200)}, and not {printable(new, 200)}"
+        positions = {name: index for index, name in enumerate(stored.get("features") or ())}
+        names = self.record["features"] or ()
+        moved = [name for index, name in enumerate(names) if positions.get(name, index) != index]
+        if moved and names != stored["features"]:
+            return f"the feature {printable(moved[0])} in another place"
+        name = other_base(stored, self._base)
+        return name and f"other values in the frozen parameter {name}"
+
+    def other_inputs(self, stored: Record, upgraded: bool) -> str | None:
+        """The first input that differs from the stored run's, in words, or None."""
+        upgraded |= stored["packages"] != _packages_digest()
+        inputs = {"data": self.data, "frozen": own_part(self.problem.frozen)}
+        for key, tree in inputs.items():
+            if not has_fingerprint(tree, stored[key], self.record[key], exact=not upgraded):
+                return "other data" if key == "data" else "other frozen arrays"
+        if stored["group_size"] != self.problem.group_size:
+            return f"another model, with group_size={stored['group_size']}"
+        for name, digests in self.record["files"].items():
+            if set(stored["files"].get(name, digests)).isdisjoint(digests):
+                return f"another version of the file {name}"
         return None
 
+    def has_other_loss(self, stored: Record, state: TrainingState | None, upgraded: bool) -> bool:
+        """Whether the loss differs from the stored run's, whose checkpoint has this state."""
+        upgraded |= stored["packages"] != _packages_digest()
+        if stored["loss"] != self.loss.digest and not upgraded:
+            return True
+        # Equal digests do not cover a custom backward pass, or a host callback.
+        values = stored.get("loss_values")
+        return bool(state and values and not self.loss.has_values(values, state))
 
-def _block_digests(source: RowSource) -> list[str | None]:
-    """A digest for each of some blocks of rows, which are spread over the source.
 
-    A block with an unreadable row has None, because the run may never need that row.
+def base_arrays(tree: PyTree) -> dict[str, PyTree]:
+    """A model's arrays under the names that `base` has for them, whatever the kind of model."""
+    return {name.removeprefix("params/"): leaf for name, leaf in named_arrays(tree).items()}
+
+
+def other_base(stored: Record, arrays: Mapping[str, PyTree]) -> str | None:
+    """The name of an array that the stored run's model had frozen, with other values."""
+    for name, old in stored.get("base", {}).items():
+        array = arrays.get(name)
+        # Another machine may round the model's first values in another way.
+        if array is not None and not has_fingerprint(array, old, fingerprint(array), exact=False):
+            return name
+    return None
+
+
+def _file_digests(path: Path) -> list[str]:
+    """A digest of the file, and for Python code also one that ignores comments and layout.
+
+    One equal digest is enough, since the second may depend on the version of Python.
     """
-    row_bytes = max(1, sum(leaf[:1].nbytes for leaf in source.sample))
-    block_rows = max(1, min(_SOURCE_BLOCK_ROWS, _SOURCE_BLOCK_BYTES // row_bytes))
-    rows = spread_rows(len(source), blocks=_SOURCE_BLOCKS, block_rows=block_rows)
-    digests: list[str | None] = []
-    for block in np.array_split(rows, min(_SOURCE_BLOCKS, len(rows))):
-        try:
-            digests.append(digest(source.read(block)))
-        except BadRow:
-            digests.append(None)
-    return digests
+    forms = [path.read_bytes()]
+    if path.suffix == ".py":
+        forms.append(ast.unparse(ast.parse(forms[0])).encode())
+    return [hashlib.sha256(form).hexdigest() for form in forms]
+
+
+@cache
+def _packages_digest() -> str:
+    """A digest of the versions of all packages, and of crjax's code, which may be unreleased."""
+    versions = sorted(found.name for folder in sys.path for found in Path(folder).glob("*-info"))
+    digest = hashlib.sha256(repr([sys.version, *dict.fromkeys(versions)]).encode())
+    for file in sorted(Path(__file__).parents[2].rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()

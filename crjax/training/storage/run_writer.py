@@ -1,32 +1,40 @@
 """Writing a run's folder: its metrics, TensorBoard events, checkpoints and last parameters."""
 
+import json
+import os
+import time
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import closing, suppress
-from dataclasses import asdict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import optax
 
-from crjax.errors import InputError
-from crjax.gradient.layout import leaf_name
+from crjax.errors import InputError, RunError
+from crjax.gradient.layout import named_arrays
 from crjax.gradient.problem import Problem
+from crjax.options import RunOptions
 from crjax.schemes import Scheme
 from crjax.training import interrupts
+from crjax.training.adapters import copy_of_state
 from crjax.training.optimizers import evaluation_point
-from crjax.training.step import TrainingState
-from crjax.training.storage.checkpoints import Checkpoints
+from crjax.training.step import Metrics, StepRecord, TrainingState
+from crjax.training.storage.best_params import BestParams
+from crjax.training.storage.checkpoints import CheckpointWriter, settings_of
 from crjax.training.storage.epoch_history import EpochHistory
-from crjax.training.storage.folder import RunFolder, plain_values, read_manifest
+from crjax.training.storage.folder import RunFolder, plain_values
 from crjax.training.storage.identity import RunIdentity
+from crjax.training.storage.restoring import resumed_state
+from crjax.training.storage.stored_run import StoredRun, holds_run
 
 if TYPE_CHECKING:
     from crjax.training.storage.tensorboard import EventWriter
 
-# Another version of one of these may trace the same loss in another way.
-_TRACED_PACKAGES = ("crjax", "jax", "flax", "optax")
+Save = Callable[[Metrics], None]
+"""Starts to save one step's parameters, given the step's metrics."""
 
 
 class RunWriter:
@@ -35,142 +43,202 @@ class RunWriter:
     Making one locks the folder. The run that the folder holds stays as it is until `begin`.
     """
 
-    def __init__(
-        self, path: Path, *, resume: bool, checkpoint_every: int, tensorboard: bool
-    ) -> None:
-        self.folder = RunFolder(path, resume)
-        self._checkpoints = Checkpoints(path / "checkpoints")
-        self._every, self._tensorboard = checkpoint_every, tensorboard
+    def __init__(self, path: Path, options: RunOptions, identity: RunIdentity) -> None:
+        if holds_run(path) and not options.resume:
+            raise InputError(
+                f"{path} already holds a run, which is never overwritten. Continue with "
+                "resume=true, or choose another folder with output= (null for a new one)."
+            )
+        self._folder, self._options = RunFolder(path), options
+        self._identities = [(0, identity)]  # the last two, each with its first step
+        self._damaged: list[Path] = []
         self._events: EventWriter | None = None
-        self.has_begun = False
+        self._best: BestParams | None = None
+        self._next_line: int | None = None  # the step whose metrics come next, once it has begun
+        self.finished_steps: int | None = None
+        """The length of the run in the folder, if that has finished."""
         self.elapsed_before = 0.0
         """The seconds that the steps before `begin` took, in earlier runs in this folder."""
 
+    @property
+    def identity(self) -> RunIdentity:
+        return self._identities[-1][1]
+
     def restore(
-        self, like: TrainingState, optimizer: optax.GradientTransformation, identity: RunIdentity
+        self, fresh: TrainingState, optimizer: optax.GradientTransformation
     ) -> TrainingState | None:
-        """The newest checkpoint, in the structure of `like`, or None if there is none.
+        """The newest checkpoint, in the structure of `fresh`, or None if there is none.
 
         Raises:
-            InputError: if the folder's run has another identity.
+            InputError: if the folder has another run, or files that this run would destroy.
         """
-        folder = self.folder
-        if difference := identity.difference(folder.manifest):
-            config = folder.path / "config.yaml"
-            raise InputError(
-                f"The run in {folder.path} has {difference}, so this one cannot resume it. Use "
-                f"{config if config.exists() else 'the same'}, or start anew with output=."
-            )
-        state = self._checkpoints.restore(like, optimizer)
-        old, new = folder.earlier_versions, folder.manifest["versions"]
-        comparable = all(old.get(name) == new.get(name) for name in _TRACED_PACKAGES)
-        if state is not like and comparable and identity.has_other_loss(folder.manifest):
-            warnings.warn(
-                f"The loss does not compute what it did when the run in {folder.path} was saved, "
-                "so the earlier steps may have minimised something else. If that is not meant, "
-                "go back to the earlier loss and model, or start anew with output=.",
-                stacklevel=2,
-            )
-        folder.manifest |= {key: value for key, value in asdict(identity).items() if value}
-        return None if state is like else state
+        folder, description, state = self._folder, self.identity.description, None
+        self._configured = settings_of(fresh)
+        if holds_run(folder.path):
+            stored = StoredRun(folder.path)
+            state = resumed_state(stored, self.identity, fresh, optimizer)
+            self._damaged = stored.damaged_checkpoints
+            if state is None and (
+                stored.manifest.get("step") or any(map(Path.is_dir, self._damaged))
+            ):
+                raise InputError(
+                    f"The run in {folder.path} has no whole checkpoint left, so resuming would "
+                    "begin again and overwrite its results. Choose another folder with output=."
+                )
+            folder.continue_run(stored.manifest)
+            if stored.status == "finished":
+                self.finished_steps = stored.manifest.get("step")
+        else:
+            folder.require_unused("metrics.jsonl", "checkpoints")
+        needed = {
+            "config.yaml": description.config,
+            "preprocessing.npz": description.preprocessing,
+            "state.npz": jax.tree.leaves(fresh.state),
+            "best.npz": self._options.keep_best,
+        }
+        folder.require_unused("identity.json", "params.npz", *(x for x in needed if needed[x]))
+        if self._options.keep_best:
+            self._best = BestParams(folder, self._options.keep_best)
+        return state
 
-    def begin(self, step: int, problem: Problem, history: EpochHistory, transport: str) -> None:
+    def begin(self, step: int, problem: Problem, entries: Mapping[str, Any]) -> None:
         """Begin to write at `step`. What the folder holds of that and later steps is dropped."""
-        self.elapsed_before = self.folder.rewind(step)
-        self.has_begun = True
-        self.folder.manifest |= {
-            "transport": transport,
+        folder, description = self._folder, self.identity.description
+        heals = [heal for heal in folder.manifest.get("heals", []) if heal["step"] < step]
+        folder.manifest |= {
+            **entries,
+            "status": "running",
             "rows": problem.sampler.rows,
             "scheme": plain_values(problem.scheme.to_config()),
             "exact": problem.scheme.exact,
             "code_matrices": _code_matrices(problem.scheme),
-            **history.manifest_entries(),
             "reproducible": problem.reproducible,
-            "heals": [
-                heal for heal in self.folder.manifest.get("heals", []) if heal["step"] < step
-            ],
+            "heals": [heal | {"until": min(heal.get("until", step), step)} for heal in heals],
         }
-        if periods := self.folder.manifest.get("hosts"):
-            self.folder.manifest["hosts"] = [x for x in periods if x["step"] < step]
-        for heal in self.folder.manifest["heals"]:
-            heal["until"] = min(heal.get("until", step), step)
-        if self._tensorboard:
+        if periods := folder.manifest.get("hosts"):
+            folder.manifest["hosts"] = [x for x in periods if x["step"] < step]
+        with interrupts.deferred():
+            for broken in self._damaged:  # or they would stay the newest
+                broken.rename(broken.with_name(f"damaged-{broken.name}-{os.getpid()}"))
+            self._checkpoints = CheckpointWriter(folder.path / "checkpoints", self._configured)
+            folder.write_text("identity.json", json.dumps(self.identity.record))
+            if description.config:
+                folder.write_text("config.yaml", description.config)
+            if description.preprocessing:
+                folder.save_arrays("preprocessing.npz", description.preprocessing)
+            folder.write_manifest()
+            self.elapsed_before = folder.rewind(step)
+            self._next_line, self._saved_at = step, time.monotonic()
+        if self._options.tensorboard:
             from crjax.training.storage.tensorboard import EventWriter  # slow to import
 
-            with self.folder.writing("tensorboard"):
-                self._events = EventWriter(self.folder.path / "tensorboard", step)
+            with folder.writing("tensorboard"):
+                self._events = EventWriter(folder.path / "tensorboard", step)
 
-    def add(self, metrics: Mapping[str, Any], before: TrainingState) -> None:
-        """Write one step's metrics, and start a checkpoint if one is due.
+    def continue_as(self, step: int, identity: RunIdentity, history: EpochHistory) -> None:
+        """Note that a callback has changed the run from `step` on."""
+        self._identities = [self._identities[-1], (step, identity)]
+        entries = history.manifest_entries()
+        if any(self._folder.manifest[key] != value for key, value in entries.items()):
+            self._folder.write_manifest(**entries)
 
-        The checkpoint is of the state `before` the step, whose loss and gradient proved finite.
+    def saves_due(self, step: StepRecord) -> list[Save]:
+        """What is to be saved of this step, once its metrics are written.
+
+        A checkpoint is of the state before the step, whose loss and gradient proved finite.
         """
-        self._checkpoints.raise_error()
-        self.folder.log(metrics)
-        if heal := metrics.get("heal"):
-            heals = [*self.folder.manifest["heals"], {"step": metrics["step"], **heal}]
-            self.folder.write_manifest(heals=heals, dead=heal["dead"])
-        if ranks := metrics.get("placement"):
-            self.folder.write_manifest(ranks=ranks, hosts=self._host_periods(metrics))
-        if self._events:
-            with self.folder.writing("tensorboard"):
-                self._events.log(plain_values(metrics))
-        if self._every and before.step % self._every == 0:
-            self._checkpoints.save_soon(before)
+        before, now, saves = step.before, time.monotonic(), list[Save]()
+        every, seconds = self._options.checkpoint_every, self._options.checkpoint_seconds
+        is_due = every and before.step % every == 0
+        if before.step and (is_due or (seconds and now - self._saved_at >= seconds)):
+            identity, self._saved_at = self._identity_at(before.step), now
+            saves.append(lambda _: self._checkpoints.save_soon(before, identity))
+        if self._best:
+            after = step.after._replace(state=copy_of_state(step.after.state))
+            saves.append(partial(self._best.offer, before, after))
+        return saves
 
-    def finish(self, state: TrainingState, status: str, dead: Sequence[int]) -> None:
-        """Save the last state and the final manifest, and close."""
-        with closing(self):
-            if not self.has_begun:
-                return
-            try:
+    def add(self, metrics: Metrics, saves: Sequence[Save]) -> None:
+        """Write one step's metrics, and start its saves. It does nothing after a failed line."""
+        folder = self._folder
+        if metrics["step"] != self._next_line:
+            return
+        folder.log(metrics)
+        self._next_line = metrics["step"] + 1
+        if heal := metrics.get("heal"):
+            heals = [*folder.manifest["heals"], {"step": metrics["step"], **heal}]
+            folder.write_manifest(heals=heals, dead=heal["dead"])
+        if ranks := metrics.get("placement"):
+            folder.write_manifest(ranks=ranks, hosts=self._host_periods(metrics))
+        if self._events:
+            with folder.writing("tensorboard"):
+                self._events.log(plain_values(metrics))
+        for save in saves:
+            save(metrics)
+        self._checkpoints.writes.raise_error()
+        if self._best:
+            self._best.writes.raise_error()
+
+    def finish(self, state: TrainingState, status: str, entries: Mapping[str, Any]) -> None:
+        """Save the last state and the final manifest, if the run has begun."""
+        if self._next_line is None:
+            return
+        try:
+            if state.step <= self._next_line:  # or a resumed run would lack some metrics
                 self._save(state)
-            except BaseException:
-                status = "failed"
-                raise
-            finally:
-                self.folder.write_manifest(status=status, dead=list(dead))
+        except BaseException:
+            status = "failed"
+            raise
+        finally:
+            with suppress(RunError):  # the run has reported it, or has a better error to report
+                self._wait()
+            self._folder.write_manifest(status=status, **entries)
+        if self._best and status == "finished" and "best.npz" not in self._folder.files:
+            warnings.warn(
+                f"No step had the metric {self._options.keep_best} to keep.", stacklevel=1
+            )
 
     def close(self) -> None:
         """Close the files, which unlocks the folder."""
         with suppress(OSError):  # each event was flushed, and any failure reported then
             if self._events:
                 self._events.close()
-        self._events = None
-        self.folder.close()
+        self._folder.close()
+
+    def _identity_at(self, step: int) -> RunIdentity:
+        first_step, newest = self._identities[-1]
+        return newest if step >= first_step else self._identities[0][1]
 
     def _host_periods(self, metrics: Mapping[str, Any]) -> list[dict[str, Any]]:
         """The manifest's `hosts`, with an entry for this step if they have changed."""
-        periods = self.folder.manifest.get("hosts", [])
+        periods = self._folder.manifest.get("hosts", [])
         if periods and periods[-1]["workers"] == metrics["hosts"]:
             return periods
         began = metrics["elapsed"] - metrics["round_seconds"]
         return [*periods, {"step": metrics["step"], "elapsed": began, "workers": metrics["hosts"]}]
 
     def _save(self, state: TrainingState) -> None:
-        if interrupts.terminated():  # the quick things first, for SIGKILL may follow at once
-            self._checkpoints.save_plain_copy(state)
-            self.folder.write_manifest(status="interrupted")
+        folder, identity = self._folder, self._identity_at(state.step)
+        if interrupts.terminating_signal():  # the quick things first, for SIGKILL may follow
+            self._checkpoints.save_plain_copy(state, identity)
+            folder.write_manifest(status="interrupted")
+        self._checkpoints.save_soon(state, identity)
         point = evaluation_point(state.params, state.optimizer)
         for name, tree in ("params.npz", point), ("state.npz", state.state):
-            if leaves := jax.tree.leaves_with_path(tree):
-                self.folder.save_arrays(name, {leaf_name(path): leaf for path, leaf in leaves})
-        self._checkpoints.save_now(state)
+            if arrays := named_arrays(tree):
+                folder.save_arrays(name, arrays)
+        folder.manifest["step"] = state.step
+        self._wait()
+
+    def _wait(self) -> None:
+        try:
+            self._checkpoints.writes.wait()
+        finally:
+            if self._best:
+                self._best.writes.wait()
 
 
 def _code_matrices(scheme: Scheme) -> list[list[list[float]]]:
     """A custom code's matrix for each number of children, so that plots need not run the code."""
     codes = {code.size: code for code in scheme.tree.codes if code.is_custom}
     return [code.groups[0].matrix.tolist() for code in codes.values()]
-
-
-def state_in(
-    path: Path, like: TrainingState, optimizer: optax.GradientTransformation
-) -> TrainingState:
-    """The newest checkpoint of the run in another folder, which is only read."""
-    read_manifest(path)
-    checkpoints = Checkpoints(path / "checkpoints")
-    state = checkpoints.restore(like, optimizer, read_only=True, may_convert=True)
-    if state is like:
-        raise InputError(f"start is {path}, which has no checkpoint. Name a run that has one.")
-    return state

@@ -1,8 +1,8 @@
-"""A digest of a function's trace, by which a run's manifest identifies its loss."""
+"""A digest of a function's trace, which is the same in every process."""
 
 import hashlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -11,13 +11,12 @@ from jax.typing import ArrayLike
 
 from crjax.gradient import jaxprs
 from crjax.gradient.inputs import plain
-from crjax.gradient.layout import PyTree
 
 _KEPT_ENTRIES = 4096  # a larger constant is summarized
 
 
-def trace_digest(function: Callable[..., PyTree], shapes: Sequence[PyTree]) -> str:
-    """The SHA-256 of the operations and constants on which the function's results depend."""
+def trace_digest(trace: jaxprs.AnyJaxpr) -> str:
+    """The SHA-256 of the operations and constants on which the trace's results depend."""
     program, constants = hashlib.sha256(), []
 
     def add_jaxpr(jaxpr: jaxprs.AnyJaxpr) -> None:
@@ -40,7 +39,7 @@ def trace_digest(function: Callable[..., PyTree], shapes: Sequence[PyTree]) -> s
                 add_jaxpr(inner)
         add_atoms(jaxpr.outvars)
 
-    add_jaxpr(jax.make_jaxpr(function)(*shapes))
+    add_jaxpr(trace)
     return hashlib.sha256(b"".join([program.digest(), *constants])).hexdigest()
 
 
