@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from crjax.errors import InputError, suggestion
-from crjax.training.result import Result
-from crjax.training.storage.folder import read_manifest, read_metrics
+from crjax.training.options import checked_folder
+from crjax.training.result import LoadedRun, Result
+from crjax.training.storage.stored_run import StoredRun
 
 MOST_GRID_POINTS = 2000
 Run = Result | str | PathLike[str]
@@ -22,16 +22,16 @@ class RunMetrics(NamedTuple):
 
     lines: list[dict[str, Any]]
     is_simulated: bool
+    status: str = "finished"
 
     @classmethod
-    def of(cls, run: Run) -> "RunMetrics":
+    def of(cls, run: Run | StoredRun) -> "RunMetrics":
         if isinstance(run, Result):
-            return cls(run.metrics, run.transport == "simulated")
-        if not isinstance(run, str | PathLike):
-            raise InputError(f"A run is {run!r:.60}. Pass a result of train, or a run's folder.")
-        path = Path(run).expanduser()
-        is_simulated = read_manifest(path).get("transport") == "simulated"
-        return cls(read_metrics(path), is_simulated)
+            status = run.manifest.get("status") if isinstance(run, LoadedRun) else None
+            return cls(run.metrics, run.transport == "simulated", status or "finished")
+        if not isinstance(run, StoredRun):
+            run = StoredRun(checked_folder("A run", run, "a result of train, or a run's folder"))
+        return cls(run.metrics, run.is_simulated, run.status)
 
     def values(self, key: str) -> np.ndarray:
         """A metric in each step, or NaN. `seconds` is the time in rounds up to the step's end."""
@@ -45,58 +45,108 @@ class RunMetrics(NamedTuple):
         kept = np.isfinite(xs) & np.isfinite(ys)
         return xs[kept], ys[kept]
 
+    @property
+    def steps_reached(self) -> int:
+        """The number of steps up to the last one with a finite loss, where a curve ends."""
+        return int(self.series("step", "loss")[0].max(initial=-1)) + 1
+
+
+class RunGroup:
+    """The runs of one label, and which of them are drawn.
+
+    A run that failed or has not finished would bend the mean, or end it early, so only finished
+    runs are drawn. If there are none, the run that got furthest stands alone.
+    """
+
+    def __init__(self, label: str, runs: Sequence[RunMetrics]) -> None:
+        self.label = label
+        finished = [run for run in runs if run.status == "finished"]
+        failed = sum(run.status == "failed" for run in runs)
+        furthest = max(runs, key=lambda run: run.steps_reached)
+        self.drawn, self.is_finished = finished or [furthest], bool(finished)
+        counts = {"failed": failed, "not finished": len(runs) - len(finished) - failed}
+        notes = [
+            f"{count} of {len(runs)} runs {what}" if len(runs) > 1 else what
+            for what, count in counts.items()
+            if count
+        ]
+        ends = {run.steps_reached for run in self.drawn}
+        if not furthest.steps_reached:
+            notes.append("no steps")
+        elif len(ends) > 1:
+            notes.append(f"runs of {min(ends)} to {max(ends)} steps, cut to the shortest")
+        elif not finished and len(runs) > 1:
+            notes.append("longest shown")
+        self.note = "; ".join(notes)
+
+    @property
+    def legend(self) -> str:
+        """The label, and what is missing from its curve."""
+        return f"{self.label} ({self.note})" if self.note else self.label
+
 
 class Curve(NamedTuple):
-    """The mean of `runs` runs at each x, with the lowest and the highest of them."""
+    """The mean of a group's drawn runs at each x, with the lowest and the highest of them."""
 
-    label: str
-    runs: int
+    group: RunGroup
     x: np.ndarray
     mean: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
 
-def labelled_runs(runs: Runs) -> dict[str, list[RunMetrics]]:
-    """`plot`'s `runs`, with a list for each label."""
+def run_groups(runs: Runs) -> list[RunGroup]:
+    """`plot`'s `runs`, as a group for each label."""
     if not isinstance(runs, Mapping) or not runs:
         raise InputError('runs must map labels to runs, as in plot({"cr": result}).')
-    found = {}
+    found = []
     for label, some in runs.items():
         listed: Sequence[Any] = some if isinstance(some, list | tuple) else [some]
         if not listed:
             raise InputError(f"The label {label!r} has no runs. Add one, or remove the label.")
-        found[str(label)] = [RunMetrics.of(run) for run in listed]
+        found.append(RunGroup(str(label), [RunMetrics.of(run) for run in listed]))
     return found
 
 
-def make_curve(label: str, runs: Sequence[RunMetrics], x: str, y: str) -> Curve:
-    """The runs' curve. If their x differ, they are interpolated over the range that all have."""
-    series = [_series_of(label, run, x, y) for run in runs]
-    grid = series[0][0]
-    if all(np.array_equal(xs, grid) for xs, _ in series):
-        table = np.array([ys for _, ys in series])
-    else:
-        series = [_by_distinct_x(xs, ys) for xs, ys in series]
-        first, last = max(xs[0] for xs, _ in series), min(xs[-1] for xs, _ in series)
-        if first > last:
-            raise InputError(f"The runs of {label!r} have no {x} in common. Plot them apart.")
-        grid = np.unique(np.concatenate([xs for xs, _ in series]))
-        grid = grid[(first <= grid) & (grid <= last)]
-        if len(grid) > MOST_GRID_POINTS:
-            grid = grid[np.linspace(0, len(grid) - 1, MOST_GRID_POINTS).round().astype(int)]
-        table = np.array([np.interp(grid, xs, ys) for xs, ys in series])
-    return Curve(label, len(runs), grid, table.mean(axis=0), table.min(axis=0), table.max(axis=0))
+def make_curve(group: RunGroup, x: str, y: str, refuse_apart: bool = False) -> Curve:
+    """The group's curve, which is empty if a run lacks a metric.
+
+    If the runs' x differ, they are interpolated over the range that all have. If there is no such
+    range, as after one evaluation each, x is averaged too, or with `refuse_apart` that is an error.
+    """
+    series = [run.series(x, y) for run in group.drawn]
+    fewest = min(len(xs) for xs, _ in series)
+    grid, table = series[0][0][:fewest], np.array([ys[:fewest] for _, ys in series])
+    if fewest and not all(np.array_equal(xs, grid) for xs, _ in series):
+        first, last = max(xs.min() for xs, _ in series), min(xs.max() for xs, _ in series)
+        if first <= last:
+            grid = np.unique(np.concatenate([xs for xs, _ in series]))
+            grid = grid[(first <= grid) & (grid <= last)]
+            if len(grid) > MOST_GRID_POINTS:
+                grid = grid[np.linspace(0, len(grid) - 1, MOST_GRID_POINTS).round().astype(int)]
+            table = np.array([np.interp(grid, *_by_distinct_x(xs, ys)) for xs, ys in series])
+        elif refuse_apart:
+            raise InputError(f"The runs of {group.label!r} have no {x} in common. Plot them apart.")
+        else:
+            grid = np.mean([xs[:fewest] for xs, _ in series], axis=0)
+    return Curve(group, grid, table.mean(axis=0), table.min(axis=0), table.max(axis=0))
 
 
-def _series_of(label: str, run: RunMetrics, x: str, y: str) -> tuple[np.ndarray, np.ndarray]:
-    xs, ys = run.series(x, y)
-    if not len(xs):
-        keys = {key for line in run.lines for key in line if np.isfinite(_number(line, key))}
-        key = y if x in keys | {"seconds"} else x
-        hint = suggestion(key, ["seconds", *sorted(keys - {key})]) if keys else "It has no steps."
-        raise InputError(f"A run of {label!r} has no step with the metric {key!r}. {hint}")
-    return xs, ys
+def check_metrics(curves: Sequence[Curve], x: str, y: str) -> None:
+    """Refuse a curve that is empty for want of a metric, unless its legend says why."""
+    has_points = any(len(curve.x) for curve in curves)
+    for group in (curve.group for curve in curves):
+        for run in group.drawn:
+            may_be_empty = not group.is_finished and (has_points or not run.steps_reached)
+            if may_be_empty or len(run.series(x, y)[0]):
+                continue
+            keys = {key for line in run.lines for key in line if np.isfinite(_number(line, key))}
+            key = y if x in keys | {"seconds"} else x
+            hint = suggestion(key, ["seconds", *sorted(keys - {key})])
+            raise InputError(
+                f"A run of {group.label!r} has no step with the metric {key!r}. "
+                f"{hint if keys else 'It has no steps.'}"
+            )
 
 
 def _by_distinct_x(xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

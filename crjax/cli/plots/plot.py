@@ -9,11 +9,18 @@ from matplotlib.figure import Figure
 
 from crjax.cli.plots import comparisons, hosts, ranks
 from crjax.cli.plots.comparisons import PlotOptions
-from crjax.cli.plots.stored import StoredRun
+from crjax.cli.plots.labels import automatic_labels
+from crjax.cli.plots.own_files import write_own_files
+from crjax.cli.plots.timeline import Timeline
 from crjax.errors import InputError
-from crjax.results.drawing import save
+from crjax.results.curves import RunGroup, RunMetrics
+from crjax.results.drawing import picture, table
+from crjax.training.options import checked_folder
+from crjax.training.storage.stored_run import StoredRun
 
 MOST_RUNS_DRAWN_SINGLY = 12
+MOST_CURVES = 24
+_TOO_MANY = f"That is over {MOST_CURVES} curves, so none are drawn. Pick some for `crjax plot`."
 
 
 def plot(arguments: Sequence[str], options: PlotOptions, output: str | None = None) -> None:
@@ -23,65 +30,72 @@ def plot(arguments: Sequence[str], options: PlotOptions, output: str | None = No
     only folder that was named, or else into the working directory.
     """
     named = [_split_label(argument) for argument in arguments]
-    found = [(label, StoredRun(path)) for label, top in named for path in _run_folders(top)]
-    automatic = iter(automatic_labels([run for label, run in found if label is None]))
-    labelled: dict[str, list[StoredRun]] = {}
-    for label, run in found:
-        labelled.setdefault(label or next(automatic), []).append(run)
-    folder = Path(output).expanduser() if output else named[0][1] if len(named) == 1 else Path.cwd()
-    write_comparisons(labelled, folder, options)
+    folder = named[0][1] if len(named) == 1 else Path.cwd()
+    if output is not None:
+        folder = checked_folder("--output", output)
+    found = [(label, run) for label, top in named for run in _runs_in(top)]
+    groups = _groups(found)
+    if len(groups) > MOST_CURVES:
+        raise InputError(_TOO_MANY)
+    files = {folder: _comparisons(groups, options)}
     if len(found) > MOST_RUNS_DRAWN_SINGLY:
         print(f"There are {len(found)} runs. For the figures of one run's ranks, name just that.")
-        return
-    for _, run in found:
-        figures = {"used": ranks.used(run), "tree": ranks.tree(run)}
-        if any("rows" in line for line in run.lines):
-            figures["work"] = ranks.work(run)
-        if any("hosts" in line for line in run.lines):
-            figures["hosts"] = hosts.hosts(run)
-        _report(run.path, _write(figures, run.path, options.formats))
+    else:
+        for run in (run for _, run in found if run.metrics):
+            files.setdefault(run.path, {}).update(_figures_of(Timeline(run), options))
+    write_own_files(files)
 
 
-def write_comparisons(
-    labelled: Mapping[str, Sequence[StoredRun]], folder: Path, options: PlotOptions
-) -> None:
-    """Write the figures that show all the runs together, and the numbers of their curves."""
-    curves = comparisons.curves_by_metric(labelled, options)
-    figures = {
-        "progress": comparisons.progress(labelled, curves, options),
-        "rounds": comparisons.rounds(labelled),
-    }
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make {folder}: {error.strerror}. Use another --output.") from None
-    names = _write(figures, folder, options.formats)
-    save(figures["progress"], folder / "progress.csv", options.x, curves)
-    _report(folder, [*names, "progress.csv"])
+def compare_runs(folders: Sequence[Path], output: Path, options: PlotOptions) -> None:
+    """Write what `crjax plot` draws to compare the runs of a folder that holds these folders.
 
+    A folder that holds no run yet is skipped.
 
-def automatic_labels(runs: Sequence[StoredRun]) -> list[str]:
-    """The runs' schemes, or their folders' names if that would join runs that are not alike.
-
-    Runs whose configs differ only in the seed get one label, and so one curve.
+    Raises:
+        InputError: if that would replace a file of the user's.
     """
-    firsts: dict[object, StoredRun] = {}
-    kinds = [firsts.setdefault(_settings_but_seed(run.path), run) for run in runs]
-    for labels in (
-        [run.title for run in kinds],
-        [run.path.resolve().name for run in kinds],
-    ):
-        if len(set(labels)) == len(firsts):
-            return labels
-    return [str(run.path) for run in kinds]
+    groups = _groups([(None, run) for run in _runs_among(folders)])
+    if len(groups) > MOST_CURVES:
+        print(_TOO_MANY)
+    elif groups:
+        write_own_files({output: _comparisons(groups, options)})
 
 
-def _settings_but_seed(folder: Path) -> object:
-    try:
-        text = (folder / "config.yaml").read_text(errors="replace")
-    except OSError:  # a run from Python, which is like no other
-        return folder.resolve()
-    return re.sub(r"(?m)^(seed|output):.*(\n .*)*", "", text)
+def _groups(runs: Sequence[tuple[str | None, StoredRun]]) -> list[RunGroup]:
+    """The runs of each label. Those that have none get an automatic one."""
+    automatic = iter(automatic_labels([run for label, run in runs if label is None]))
+    labelled: dict[str, list[RunMetrics]] = {}
+    for label, run in runs:
+        labelled.setdefault(label or next(automatic), []).append(RunMetrics.of(run))
+    return [RunGroup(label, some) for label, some in labelled.items()]
+
+
+def _comparisons(groups: Sequence[RunGroup], options: PlotOptions) -> dict[str, bytes]:
+    """The files that show all the runs together."""
+    curves = comparisons.curves_by_metric(groups, options)
+    figures = {
+        "progress": comparisons.progress(curves, options),
+        "rounds": comparisons.rounds(groups),
+    }
+    return _pictures(figures, options) | {"progress.csv": table(options.x, curves)}
+
+
+def _figures_of(run: Timeline, options: PlotOptions) -> dict[str, bytes]:
+    """The files that show one run's ranks."""
+    figures = {"used": ranks.used(run), "tree": ranks.tree(run)}
+    if any("rows" in line for line in run.lines):
+        figures["work"] = ranks.work(run)
+    if any("hosts" in line for line in run.lines):
+        figures["hosts"] = hosts.hosts(run)
+    return _pictures(figures, options)
+
+
+def _pictures(figures: Mapping[str, Figure], options: PlotOptions) -> dict[str, bytes]:
+    return {
+        f"{name}.{kind}": picture(figure, kind)
+        for name, figure in figures.items()
+        for kind in options.formats
+    }
 
 
 def _split_label(argument: str) -> tuple[str | None, Path]:
@@ -93,21 +107,18 @@ def _split_label(argument: str) -> tuple[str | None, Path]:
     return None, Path(argument)
 
 
-def _run_folders(path: Path) -> list[Path]:
-    """The run folders directly inside `path`, or `path` itself if it is one or holds none."""
-    inside = [manifest.parent for manifest in sorted(path.glob("*/manifest.json"))]
-    if (path / "manifest.json").exists() or not inside:
-        return [path]
-    files = (folder / "metrics.jsonl" for folder in inside)
-    return [file.parent for file in files if file.exists() and file.stat().st_size] or inside
+def _runs_in(path: Path) -> list[StoredRun]:
+    """The run in `path`, or else the runs in the folders directly inside it."""
+    inside = [] if (path / "manifest.json").exists() else _runs_among(list(path.glob("*/")))
+    return inside or [StoredRun(path)]
 
 
-def _write(figures: Mapping[str, Figure], folder: Path, formats: Sequence[str]) -> list[str]:
-    files = {f"{name}.{kind}": figure for name, figure in figures.items() for kind in formats}
-    for name, figure in files.items():
-        save(figure, folder / name)
-    return list(files)
+def _runs_among(folders: Sequence[Path]) -> list[StoredRun]:
+    """The runs in these folders, in the order of their names, with 2 before 10."""
 
+    def order(folder: Path) -> list[object]:
+        parts = re.split(r"(\d+(?:\.\d+)?(?:e[+-]?\d+)?)", folder.name)
+        return [float(part) if index % 2 else part for index, part in enumerate(parts)]
 
-def _report(folder: Path, names: Sequence[str]) -> None:
-    print(f"wrote {os.path.relpath(folder)}/{{{','.join(names)}}}")
+    ordered = sorted(sorted(folders), key=order)
+    return [StoredRun(folder) for folder in ordered if os.path.exists(folder / "manifest.json")]

@@ -9,9 +9,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
-from crjax.cli.plots.stored import StoredRun
+from crjax.cli.plots.timeline import Timeline, mark_heals
 from crjax.schemes import Scheme
 
 USED, LEFT_OUT, CUT_OFF, ABSENT = range(4)
@@ -23,7 +22,7 @@ _LEGEND = {
 }
 
 
-def worker_statuses(run: StoredRun) -> np.ndarray:
+def worker_statuses(run: Timeline) -> np.ndarray:
     """USED, LEFT_OUT, CUT_OFF or ABSENT for each worker (row) and step (column).
 
     A resumed run may have had a larger tree before, whose workers are included.
@@ -67,7 +66,7 @@ def _statuses_in_tree(listed: Sequence[int | None], used: np.ndarray) -> np.ndar
     return found[1:]
 
 
-def used(run: StoredRun) -> Figure:
+def used(run: Timeline) -> Figure:
     """A grid that shows whose gradient went into each step."""
     figure, found = Figure(figsize=(8, 4.8), layout="constrained"), worker_statuses(run)
     axes, colours = figure.subplots(), ListedColormap(list(_LEGEND.values()))
@@ -75,20 +74,25 @@ def used(run: StoredRun) -> Figure:
     axes.set(
         xlabel="step", ylabel="rank", title=f"{run.title}\nwhose gradients went into each step"
     )
-    axes.yaxis.set_major_locator(MaxNLocator(16, integer=True))
+    axes.locator_params(integer=True, min_n_ticks=1)
+    axes.locator_params("y", nbins=16)
     patches = [Patch(color=colour, label=label) for label, colour in _LEGEND.items()]
-    shown = [*patches, *run.mark_heals(axes)] if ABSENT in found or run.heals else patches[:ABSENT]
+    shown = (
+        [*patches, *mark_heals(axes, run.lines)]
+        if ABSENT in found or run.heals
+        else patches[:ABSENT]
+    )
     figure.legend(handles=shown, loc="outside lower center", ncols=3)
     return figure
 
 
-def _image_options(run: StoredRun, workers: int) -> dict[str, Any]:
+def _image_options(run: Timeline, workers: int) -> dict[str, Any]:
     """The arguments of `imshow` for a grid with steps across and workers down."""
     extent = run.steps[0] - 0.5, run.steps[-1] + 0.5, workers + 0.5, 0.5
     return {"aspect": "auto", "extent": extent, "interpolation": "nearest"}
 
 
-def work(run: StoredRun) -> Figure:
+def work(run: Timeline) -> Figure:
     """Each worker's share of the rows in each step of a HedgedReduce run, below the round times.
 
     A resumed run may have had another scheme, or another tree, before.
@@ -103,16 +107,14 @@ def work(run: StoredRun) -> Figure:
     shares *= np.isfinite(shares).sum(0)
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     above, axes = figure.subplots(2, sharex=True, height_ratios=[1, 3])
-    above.plot(run.steps, 1000 * run.metrics.values("round_seconds"), color="0.2", linewidth=1)
-    above.set(
-        ylabel="round, ms", ylim=(0, 3000 * np.median(run.metrics.values("round_seconds")) or 1)
-    )
+    above.plot(run.steps, 1000 * run.rounds, color="0.2", linewidth=1)
+    above.set(ylabel="round, ms", ylim=(0, 3000 * np.median(run.rounds) or 1))
     above.set_title(f"{run.title}\nhow work moved between the ranks")
     image = axes.imshow(shares, "RdBu", vmin=0, vmax=2, **_image_options(run, workers))
     figure.colorbar(image, ax=axes, label="rows, over an even share", extend="max")
     if not in_tree.all():
         axes.set_facecolor(list(_LEGEND.values())[ABSENT])
-    shown = run.mark_heals(axes)
+    shown = mark_heals(axes, run.lines)
     if rescues := [(line["step"], rank) for line in lines for rank in line["rescues"]]:
         dots = axes.scatter(*np.transpose(rescues), 14, "gold", edgecolors="k", linewidths=0.5)
         dots.set_label("overdue: others were asked too")
@@ -120,11 +122,12 @@ def work(run: StoredRun) -> Figure:
     if shown:
         figure.legend(handles=shown, loc="outside lower center", ncols=2)
     axes.set(xlabel="step", ylabel="rank")
-    axes.yaxis.set_major_locator(MaxNLocator(21, integer=True))
+    axes.locator_params(integer=True, min_n_ticks=1)
+    axes.locator_params("y", nbins=21)
     return figure
 
 
-def tree(run: StoredRun) -> Figure:
+def tree(run: Timeline) -> Figure:
     """The tree, and beside each worker the rows that it holds, coloured by their weights."""
     scheme = run.scheme
     figure = Figure(figsize=(11, 5.5), layout="constrained")
@@ -140,11 +143,8 @@ def tree(run: StoredRun) -> Figure:
     left.scatter([layer[rank] for rank in order], range(len(order)), min(50, 1500 / len(order)))
     name = "position" if run.manifest.get("hosts") else "rank"  # on several hosts they differ
     left.set(xlabel="layer", ylabel=name, xticks=range(scheme.tree.depth + 1))
-    ticks = (
-        order
-        if len(order) <= 32
-        else [0, *scheme.children(0)][:: 1 + len(scheme.children(0)) // 30]
-    )
+    first_layer = scheme.children(0)  # the root's own tick would lie on that of its first child
+    ticks = order if len(order) <= 32 else first_layer[:: 1 + len(first_layer) // 30]
     left.set_yticks([height[rank] for rank in ticks], [str(rank or "root") for rank in ticks])
     left.invert_yaxis()
     shards = scheme.allocate(run.manifest["rows"])
