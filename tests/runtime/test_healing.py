@@ -13,7 +13,8 @@ from references import relative_error
 
 from crjax.cli.main import main
 from crjax.cli.plots import ranks as pictures
-from crjax.cli.plots.stored import StoredRun
+from crjax.cli.plots.timeline import Timeline
+from crjax.training.storage.stored_run import StoredRun
 
 pytestmark = pytest.mark.slow
 CONFIG = """
@@ -93,7 +94,7 @@ def test_eight_of_twelve_workers_die(config, settings, ranks):
     assert lines == manifest(training.folder)["heals"]
     healed, alone = training.ends()
     assert relative_error(healed, alone) <= 1e-9 and (ranks or bits(healed) == bits(alone))
-    absent = pictures.worker_statuses(StoredRun(training.folder)) == pictures.ABSENT
+    absent = pictures.worker_statuses(Timeline(StoredRun(training.folder))) == pictures.ABSENT
     assert not absent[:, 0].any() and list(np.flatnonzero(absent[:, -1]) + 1) == last["dead"]
     assert main(["plot", str(training.folder)]) == 0
 
@@ -114,7 +115,7 @@ def test_a_frozen_rank_is_left_out_and_taken_back_and_one_worker_is_enough(confi
     with Healing(config, "scheme.depth=1", "reproducible=true", "resume=true") as resumed:
         resumed.finish()
     assert manifest(training.folder)["heals"][-1]["until"] == steps
-    assert not (pictures.worker_statuses(StoredRun(training.folder)) == pictures.ABSENT)[
+    assert not (pictures.worker_statuses(Timeline(StoredRun(training.folder))) == pictures.ABSENT)[
         :, -1
     ].any()
     healed, alone = training.ends()

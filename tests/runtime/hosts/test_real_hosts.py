@@ -11,8 +11,9 @@ from processes import PROGRAMS, metrics
 from crjax.cli.main import main
 from crjax.cli.plots.hosts import host_spans
 from crjax.cli.plots.ranks import ABSENT, worker_statuses
-from crjax.cli.plots.stored import StoredRun
+from crjax.cli.plots.timeline import Timeline
 from crjax.cli.summary import Summary
+from crjax.training.storage.stored_run import StoredRun
 
 pytestmark = pytest.mark.skipif(bool(missing()), reason=f"the test cluster {missing()}")
 
@@ -23,14 +24,14 @@ def report_of(output):
 
 def test_a_run_outlives_a_host_and_shows_that_in_its_summary_and_plots(tmp_path):
     play("a_host_is_killed", "hr", tmp_path)
-    run = StoredRun(tmp_path / "run")
+    run = Timeline(StoredRun(folder := tmp_path / "run"))
     step, summary = run.manifest["hosts"][1]["step"], Summary(run.scheme)
-    for line in metrics(run.path):
+    for line in metrics(folder):
         summary.add(line)
     assert summary.rows([])["hosts"] == f"from step 0: node1:1, node2:1\nfrom step {step}: node2:1"
     assert {host: len(spans) for host, spans in host_spans(run).items()} == {"node1": 1, "node2": 2}
     assert (worker_statuses(run)[1] == ABSENT).tolist() == (run.steps >= step).tolist()
-    assert main(["plot", str(run.path)]) == 0 and (run.path / "hosts.png").exists()
+    assert main(["plot", str(folder)]) == 0 and (folder / "hosts.png").exists()
 
 
 @pytest.mark.slow
