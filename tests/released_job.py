@@ -1,4 +1,4 @@
-"""The job of the run folders in `format_1_extended/`. Changing it would stop them from resuming."""
+"""The jobs of the folders that earlier releases wrote. A change would stop them from resuming."""
 
 import numpy as np
 import optax
@@ -39,3 +39,14 @@ def cluster():
 def train(ranks, epochs, output):
     model, optimizer = Net(nnx.Rngs(0)), injected_sgd(0.1)
     return ranks.train(model, optimizer, epochs=epochs, output=output, resume=True)
+
+
+def masked_loss(model, batch):
+    return crjax.Weighted(loss_fn(model, batch), batch[1] > 0)
+
+
+def fine_tune(steps, output, loss=masked_loss, **options):
+    """The job of `format_1_9552913/killed`, which was killed after step 4."""
+    job = loss, Net(nnx.Rngs(0)), optax.contrib.schedule_free_sgd(0.1), load()
+    options |= {"group_size": 8, "trainable": nnx.PathContains("last"), "checkpoint_every": 3}
+    return crjax.simulate(*job, crjax.MasterWorker(2), steps, output=output, resume=True, **options)

@@ -36,7 +36,7 @@ class Target(NamedTuple):
 
     def reached(self, run: StoredRun) -> tuple[int, float] | None:
         """The steps and the seconds in rounds until the end of the first step that reached it."""
-        metrics = RunMetrics(run.metrics, run.is_simulated)
+        metrics = RunMetrics.of(run)
         distances = (metrics.values(self.metric) - self.value) * (-1) ** is_higher_better(
             self.metric
         )
@@ -45,9 +45,7 @@ class Target(NamedTuple):
         return int(lines[0]) + 1, float(metrics.values("seconds")[lines[0]])
 
     def require_metric(self, runs: Sequence[StoredRun]) -> None:
-        if all(
-            np.isnan(RunMetrics(x.metrics, x.is_simulated).values(self.metric)).all() for x in runs
-        ):
+        if all(np.isnan(RunMetrics.of(x).values(self.metric)).all() for x in runs):
             raise InputError(
                 f"--target names {self.metric}, and no run has that metric. Repeat the command "
                 "with another: it will not repeat the runs."

@@ -1,7 +1,6 @@
 """The numbers of a plot: one metric against another, as a mean and a range over several runs."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from crjax.errors import InputError, suggestion
 from crjax.training.options import checked_folder
 from crjax.training.result import LoadedRun, Result
+from crjax.training.step import metric_value
 from crjax.training.storage.stored_run import StoredRun
 
 MOST_GRID_POINTS = 2000
@@ -37,7 +37,7 @@ class RunMetrics(NamedTuple):
         """A metric in each step, or NaN. `seconds` is the time in rounds up to the step's end."""
         if key == "seconds":
             return np.cumsum(self.values("round_seconds"))
-        return np.array([_number(line, key) for line in self.lines], float)
+        return np.array([metric_value(line, key) for line in self.lines], float)
 
     def series(self, x: str, y: str) -> tuple[np.ndarray, np.ndarray]:
         """The two metrics, in the steps that have both."""
@@ -140,7 +140,9 @@ def check_metrics(curves: Sequence[Curve], x: str, y: str) -> None:
             may_be_empty = not group.is_finished and (has_points or not run.steps_reached)
             if may_be_empty or len(run.series(x, y)[0]):
                 continue
-            keys = {key for line in run.lines for key in line if np.isfinite(_number(line, key))}
+            keys = {
+                key for line in run.lines for key in line if np.isfinite(metric_value(line, key))
+            }
             key = y if x in keys | {"seconds"} else x
             hint = suggestion(key, ["seconds", *sorted(keys - {key})])
             raise InputError(
@@ -153,15 +155,3 @@ def _by_distinct_x(xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """The series in the order of x, with the mean of the values that share an x."""
     distinct, index = np.unique(xs, return_inverse=True)
     return distinct, np.bincount(index, ys) / np.bincount(index)
-
-
-def _number(line: Mapping[str, Any], key: str) -> float:
-    """A step's metric, or NaN if that is no number. `aux/accuracy` names a part of `aux`."""
-    value: Any = line
-    for part in [key] if key in line else key.split("/"):
-        if isinstance(value, list | tuple) and part.isdigit():
-            value = value[int(part)] if int(part) < len(value) else None
-        else:
-            value = value.get(part) if isinstance(value, Mapping) else None
-    is_scalar = isinstance(value, Real) or getattr(value, "shape", None) == ()
-    return float(value) if is_scalar else np.nan

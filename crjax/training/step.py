@@ -3,8 +3,9 @@
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -318,6 +319,18 @@ def make_stepper(
         ties=ties,
         next_state=next_state,
     )
+
+
+def metric_value(line: Mapping[str, Any], key: str) -> float:
+    """A step's metric, or NaN if that is no number. `aux/accuracy` names a part of `aux`."""
+    value: Any = line
+    for part in [key] if key in line else key.split("/"):
+        if isinstance(value, list | tuple) and part.isdigit():
+            value = value[int(part)] if int(part) < len(value) else None
+        else:
+            value = value.get(part) if isinstance(value, Mapping) else None
+    is_scalar = isinstance(value, Real) or getattr(value, "shape", None) == ()
+    return float(value) if is_scalar else np.nan
 
 
 def as_lists(aux: PyTree) -> PyTree:

@@ -21,8 +21,10 @@ work = build_workload(config)
 
 def median_round(transport: str, delays: dict | None) -> float:
     options = {"transport": transport, "delays": delays}
-    with crjax.Cluster(work.loss_fn, work.data.train, crjax.CodedReduce(), **options) as cluster:
-        metrics = cluster.train(work.params, optax.adam(0.01), 300).metrics
+    with crjax.Cluster(
+        work.model.loss_fn, work.data.train, crjax.CodedReduce(), **options
+    ) as cluster:
+        metrics = cluster.train(work.model.params, optax.adam(0.01), 300).metrics
         return statistics.median(line["round_seconds"] for line in metrics)
 
 

@@ -18,7 +18,6 @@ from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import as_rows
 from crjax.gradient.program import shapes_for_tree
 from crjax.runtime.shard_store import ShardStore, shard_updates
-from crjax.training.step import first_state, take_steps
 
 SCHEME = crjax.CodedReduce()
 
@@ -161,10 +160,8 @@ def test_no_draw_overflows_a_shards_static_shape(rows, share, step):
         assert (shard.rows[places] == ids).all() and (shard.weights[places] == weights).all()
 
 
-def fit(loss_fn, params, optimizer, data, steps, penalty=None):
-    reducer = crjax.coded_value_and_grad(loss_fn, data, SCHEME)
-    *_, last = take_steps(reducer, optimizer, first_state(params, optimizer), steps, penalty)
-    return last
+def fit(loss_fn, params, optimizer, data, steps):
+    return crjax.simulate(loss_fn, params, optimizer, data, SCHEME, steps)
 
 
 @pytest.mark.parametrize(
@@ -194,7 +191,7 @@ def test_optimizers_take_the_steps_that_they_take_in_plain_jax(optimizer, float6
     for _ in range(4):
         w, state = step(w, state)
     last = fit(lambda w, batch: (batch[0] @ w - batch[1]) ** 2, jnp.ones(6), optimizer, (X, Y), 4)
-    assert relative_error(last.after.params, w) < 1e-9
+    assert relative_error(last.params, w) < 1e-9
 
 
 @pytest.mark.slow
@@ -202,15 +199,13 @@ def test_lbfgs_reaches_scikit_learns_optimum(float64):
     labels, l2 = (X[:, 0] + Y > 0).astype(float), 0.01
 
     def loss_fn(params, batch):
-        return optax.sigmoid_binary_cross_entropy(batch[0] @ params[0] + params[1], batch[1])
-
-    def penalty(params):
-        return l2 / 2 * params[0] @ params[0]
+        losses = optax.sigmoid_binary_cross_entropy(batch[0] @ params[0] + params[1], batch[1])
+        return losses + l2 / 2 * params[0] @ params[0]
 
     theirs = LogisticRegression(C=1 / (l2 * len(X)), tol=1e-12).fit(X, labels)
     best = theirs.coef_[0], theirs.intercept_[0]
-    ours = fit(loss_fn, (jnp.zeros(6), 0.0), optax.lbfgs(), (X, labels), 25, penalty)
-    assert abs(ours.metrics["loss"] - loss_fn(best, (X, labels)).mean() - penalty(best)) < 1e-9
+    ours = fit(loss_fn, (jnp.zeros(6), 0.0), optax.lbfgs(), (X, labels), 25)
+    assert abs(ours.metrics[-1]["loss"] - loss_fn(best, (X, labels)).mean()) < 1e-9
 
 
 @pytest.mark.filterwarnings("ignore:.*magnify")

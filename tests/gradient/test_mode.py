@@ -11,7 +11,8 @@ import pytest
 from flax import nnx
 
 import crjax
-from crjax.cli.config.user_models import adapt_loss, adapt_model
+from crjax.cli.config.schema import validate
+from crjax.cli.config.user_models import make_model
 from crjax.gradient.loss import Loss
 from crjax.gradient.pickling import dump_code, load_code
 
@@ -95,7 +96,8 @@ def test_gradients_are_taken_in_training_mode():
     ],
 )
 def test_a_loss_in_a_config_gets_the_flag(function):
-    model = adapt_model((1.0, lambda w, x: w * x), X, seed=0, check_shapes=print, grouped=False)
-    loss_fn, batch = adapt_loss(function, model, grouped=False), (jnp.ones(1), jnp.ones(1))
-    assert load_code(dump_code(loss_fn))(1.0, batch) == 2
-    assert loss_fn.crjax_properties.for_validation(1.0, batch) == 3
+    config = validate({"data": "digits", "model": "linear"})
+    model = make_model(config, (1.0, lambda w, x: w * x), function, X, check_shapes=print)
+    batch, frozen = (jnp.ones(1), jnp.ones(1)), model.options["frozen"]
+    assert load_code(dump_code(model.loss_fn))(1.0, batch, frozen=frozen)[0] == 2
+    assert model.loss_fn.crjax_properties.for_validation(1.0, batch, frozen=frozen)[0] == 3

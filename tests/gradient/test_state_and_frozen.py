@@ -1,7 +1,6 @@
 """What a loss gets beside its batch: `frozen`, `state`, `step`, and complex parameters."""
 
 import re
-from collections import deque
 from functools import partial
 
 import jax
@@ -13,7 +12,6 @@ from processes import REPOSITORY
 from references import relative_error
 
 import crjax
-from crjax.training.step import first_state, take_steps
 
 SCHEME = crjax.CodedReduce()
 X = np.random.default_rng(0).normal(size=(40, 3))
@@ -104,10 +102,9 @@ def test_assert_exact_takes_every_option():
 @pytest.mark.slow
 def test_training_descends_in_complex_parameters(optimizer, float64):
     best = np.array([1 + 2j, -1j, 3])
-    reducer = crjax.coded_value_and_grad(lambda z, x: jnp.abs(x @ (z - best)) ** 2, X, SCHEME)
     steps = 12 if "num_linesearch_steps" in str(optimizer.init(best)) else 60
-    (last,) = deque(take_steps(reducer, optimizer, first_state(0 * best, optimizer), steps), 1)
-    assert relative_error(last.after.params, best) < 1e-6
+    job = lambda z, x: jnp.abs(x @ (z - best)) ** 2, 0 * best, optimizer, X, SCHEME
+    assert relative_error(crjax.simulate(*job, steps).params, best) < 1e-6
 
 
 def recipe(heading):

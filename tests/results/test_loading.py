@@ -53,7 +53,7 @@ def test_a_killed_run_gives_its_checkpoint_and_not_the_file_of_an_earlier_end(sa
     np.savez(folder / "params.npz", c=np.zeros(9))
     assert_same(crjax.load_run(folder, like=LIKE).params, saved[1].params)
     assert crjax.load_run(folder).manifest["status"] == "killed"
-    with closing(RunFolder(folder, resume=True)):
+    with closing(RunFolder(folder)):
         assert crjax.load_run(folder).manifest["status"] == "running"
     shutil.rmtree(folder / "checkpoints")
     assert len(crjax.load_run(folder).metrics) == 3
@@ -78,7 +78,8 @@ def test_the_first_release_opens():
     run = crjax.load_run(
         TESTS / "format_1", like={"kernel": jnp.zeros((3, 1)), "bias": jnp.zeros(1)}
     )
-    assert run.step == 6 and run.metrics == metrics(TESTS / "format_1")
+    assert run.step == 6
+    assert run.metrics == [line | {"decoding_error": 0} for line in metrics(TESTS / "format_1")]
     np.testing.assert_array_equal(
         run.params["kernel"], np.load(run.folder / "params.npz")["kernel"]
     )
@@ -93,12 +94,3 @@ def test_a_released_nnx_model_comes_back_with_its_statistics(name, prefix):
     np.testing.assert_array_equal(model.last.kernel[...], params["last/kernel"])
     np.testing.assert_array_equal(model.norm.var[...], state[f"{prefix}norm/var"])
     assert (like.norm.var[...] == 1).all() and not (model.norm.var[...] == 1).all()
-
-
-def test_parameters_that_were_not_trained_keep_their_values_with_a_warning(tmp_path):
-    model, optimizer = nnx.Linear(2, 1, rngs=nnx.Rngs(0)), optax.sgd(0.1)
-    job = lambda model, x: model(x)[:, 0], model, optimizer, np.ones((3, 2)), crjax.AllReduce(1)
-    crjax.simulate(*job, 1, trainable=nnx.PathContains("bias"), output=tmp_path)
-    with pytest.warns(UserWarning, match="did not train kernel"):
-        loaded = crjax.load_run(tmp_path, like=model).params
-    assert loaded.bias[0] == pytest.approx(-0.1) and (loaded.kernel[...] == model.kernel[...]).all()

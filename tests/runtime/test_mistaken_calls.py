@@ -9,7 +9,7 @@ from flax import linen, nnx
 from flax.training import train_state
 
 import crjax
-from crjax.cli.config.user_models import adapt_model
+from crjax.gradient.flax_models.pytree_models import from_linen
 
 X, SCHEME = np.arange(12.0), crjax.CodedReduce(3, 1, 1)
 
@@ -145,4 +145,4 @@ def test_batch_norm_is_named_only_if_a_linen_model_has_it():
             return linen.Dense(1)(x)
 
     with pytest.raises(crjax.InputError, match="changes a collection other than batch_stats"):
-        adapt_model(Counting(), np.ones((1, 2)), seed=0, check_shapes=lambda _: None, grouped=False)
+        from_linen(Counting(), np.ones((1, 2)), 0, with_statistics=False, check_shapes=print)

@@ -1,11 +1,10 @@
 """Config runs that a callback edits, or that continue with something else."""
 
 import os
-import sys
 
 import numpy as np
 import pytest
-from processes import CRJAX, manifest, metrics, run
+from processes import CRJAX, metrics, run
 
 from crjax.cli.main import main
 
@@ -34,6 +33,9 @@ def dropping(features, outputs, rngs):
 def square(outputs, labels):
     return float(os.environ.get("SCALE", 1)) * (outputs - labels) ** 2
 
+def clear_bias(metrics, params):
+    params["bias"] = jnp.zeros(1)
+
 def clip(metrics, params):
     params["w"] = jnp.minimum(params["w"], 1)
 """
@@ -44,7 +46,6 @@ SQUARE = "loss=changing_code:square"
 @pytest.fixture(autouse=True)
 def home(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delitem(sys.modules, "changing_code", raising=False)
     (tmp_path / "job.yaml").write_text(JOB)
     (tmp_path / "changing_code.py").write_text(CODE)
     np.savez("rows.npz", x=np.ones((40, 1)), y=LABELS)
@@ -77,12 +78,15 @@ def test_a_pairs_tied_parameters_stay_tied(capsys):
     assert dict(np.load("run/params.npz")) == pytest.approx({"a": 7.5, "b": 7.5})
 
 
-def test_only_another_loss_gives_a_warning_in_a_new_process(monkeypatch):
+def test_only_another_loss_is_refused_in_a_new_process(monkeypatch):
     job = "model=changing_code:dropping", SQUARE, "resume=true"
     assert simulate(*job, "steps=1") == 0
-    digest = manifest("run")["loss_sha256"]
-    output = run([*CRJAX, "simulate", "job.yaml", "output=run", *job, "steps=2"], cwd=os.getcwd())
-    assert "The loss does not" not in output and manifest("run")["loss_sha256"] == digest
+    run([*CRJAX, "simulate", "job.yaml", "output=run", *job, "steps=2"], cwd=os.getcwd())
     monkeypatch.setenv("SCALE", "0.5")
-    output = run([*CRJAX, "simulate", "job.yaml", "output=run", *job, "steps=3"], cwd=os.getcwd())
-    assert "The loss does not compute what it did" in output
+    assert simulate(*job, "steps=3") == 2
+
+
+def test_a_callback_edits_the_parameters_of_an_nnx_model():
+    assert simulate("callback=changing_code:clear_bias", "steps=2") == 0
+    saved = np.load("run/params.npz")
+    assert saved["bias"] == 0 and saved["kernel"] == pytest.approx(5 * (1 - 0.75**2))

@@ -14,8 +14,6 @@ from processes import manifest, metrics
 from references import relative_error
 
 import crjax
-from crjax.training.step import first_state
-from crjax.training.storage.checkpoints import Checkpoints
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 CODED, ALLREDUCE = crjax.CodedReduce(3, 1, 1), crjax.AllReduce(3)
@@ -32,7 +30,7 @@ def square_of_dict(params, x):
 
 
 class SlowRows:
-    """Validation rows that take long enough for later steps to run ahead."""
+    """Validation rows that take longer than a step."""
 
     def __len__(self):
         return 4
@@ -150,7 +148,8 @@ def test_a_callbacks_edit_of_the_state_counts_from_the_next_step(cluster, update
     result = cluster.train(0.0, optax.sgd(0.0), 4, callback=callback, **options)
     assert column(result, "loss") == pytest.approx([0, 1, 2, 3])
     shutil.rmtree(tmp_path / "checkpoints" / "4")
-    saved = Checkpoints(tmp_path / "checkpoints").restore(first_state(0.0, optax.sgd(0.0), state))
+    (tmp_path / "params.npz").unlink()
+    saved = crjax.load_run(tmp_path)
     assert (saved.step, saved.state["shift"]) == (3, 3)
 
 
@@ -265,33 +264,53 @@ def test_resuming_refuses_another_dtype_and_starting_converts_it(cluster, tmp_pa
     assert (result.params.dtype, result.params) == (jnp.bfloat16, 0.9375)
 
 
-def test_resuming_warns_of_another_loss(cluster, tmp_path):
-    def scaled(scale):
-        return lambda w, x: scale * square(w, x)
+@pytest.mark.parametrize("stops_at", [3, 5], ids=["as it changes", "later"])
+def test_a_run_resumes_only_with_the_data_that_was_in_use(cluster, tmp_path, stops_at):
+    shards = [ONES, 2 * ONES, 3 * ONES]
 
-    options = {"output": tmp_path, "resume": True}
-    for steps in 1, 2:
-        cluster.use(scaled(2.0))
-        cluster.train(0.0, SGD, steps, **options)
-    for steps, other in (3, scaled(3.0)), (4, lambda w, x: 3.0 * abs(w - x)):
-        cluster.use(other)
-        with pytest.warns(UserWarning, match="The loss does not compute what it did"):
-            assert cluster.train(0.0, SGD, steps, **options).step == steps
+    def next_shard(metrics, params):
+        if metrics["step"] % 4 == 3:
+            cluster.use(data=shards[metrics["step"] // 4 + 1])
+        if metrics["step"] == stop_at:
+            stop()
 
-
-def test_resuming_refuses_a_source_with_one_other_row(cluster, tmp_path):
-    cluster.use(data=crjax.Source(FORTY.tolist()))
-    cluster.train(0.0, SGD, 1, output=tmp_path)
-    cluster.use(data=crjax.Source(np.where(FORTY == 7, 0, FORTY).tolist()))
+    options, stop_at = {"callback": next_shard, "output": tmp_path, "resume": True}, stops_at
+    cluster.train(0.0, SGD, 10, **options)
+    cluster.use(data=shards[0])
     with pytest.raises(crjax.InputError, match="other data"):
-        cluster.train(0.0, SGD, 2, output=tmp_path, resume=True)
+        cluster.train(0.0, SGD, 10, **options)
+    cluster.use(data=shards[1])
+    resumed, stop_at = cluster.train(0.0, SGD, 10, **options), None
+    cluster.use(data=shards[0])
+    assert resumed.params == pytest.approx(cluster.train(0.0, SGD, 10, callback=next_shard).params)
 
 
-def test_starting_from_a_result_with_other_parameters_warns(cluster):
-    first = cluster.train(0.0, SGD, 2)
-    with pytest.warns(UserWarning, match="params are not those of the result"):
-        assert cluster.train(0.0, SGD, 4, start=first).params == pytest.approx(0.75)
-    assert cluster.train(first.params, SGD, 4, start=first).params == pytest.approx(0.9375)
+@pytest.mark.parametrize("sampling", ["random", "epochs"])
+def test_the_rows_of_a_step_are_those_that_it_used(cluster, sampling, tmp_path):
+    use_rows_as_aux(cluster, sampling=sampling)
+    options = {"output": tmp_path, "resume": True}
+    cluster.train(0.0, SGD, 6, callback=at_step(3, lambda: cluster.use(batch_size=20)), **options)
+    cluster.use(batch_size=8)
+    for steps in 6, 7:
+        assert [len(cluster.rows(step)) for step in (1, 5, 9)] == [10, 20, 8]
+        lines = metrics(tmp_path)
+        assert rows_used(lines) == [cluster.rows(line["step"]).tolist() for line in lines]
+        assert len(cluster.keys(1)) == len(cluster.groups(1)) == 10
+        cluster.train(0.0, SGD, steps + 1, **options)
+    aux = cluster.value_and_grad(0.0, 1)[0][1]
+    assert rows_used([{"aux": aux}]) == [cluster.rows(1).tolist()]
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+def test_what_is_measured_and_kept(cluster, scheme, tmp_path):
+    cluster.use(scheme=scheme)
+    options = {"evaluate": lambda w, state: {"miss": abs(w - 0.8)}, "evaluate_every": 1}
+    result = cluster.train(
+        0.0, SGD, 4, output=tmp_path, keep_best="miss", verify_every=1, **options
+    )
+    assert column(result, "gradient_norm") == pytest.approx([2, 1, 0.5, 0.25])
+    assert max(column(result, "gradient_error")) < 1e-6
+    assert crjax.load_run(tmp_path, like=0.0, best=True).params == pytest.approx(0.75)
 
 
 def two_layers(layers, x):

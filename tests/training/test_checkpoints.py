@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,8 @@ from processes import REPOSITORY, manifest, metrics, run
 
 import crjax
 from crjax.cli.main import main
-from crjax.training.step import first_state
 from crjax.training.storage import orbax_files
-from crjax.training.storage.checkpoints import Checkpoints
+from crjax.training.storage.background import BackgroundWrites
 
 FIXTURE = REPOSITORY / "tests" / "format_1"
 
@@ -145,16 +145,17 @@ def test_the_first_checkpoint_is_read_back(tmp_path, monkeypatch, capsys):
     assert "cannot be read back (its checksum is wrong)" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("way", ["save_now", "save_plain_copy"])
-def test_odd_leaves_survive(tmp_path, way):
+def test_odd_leaves_survive(tmp_path):
+    def loss_fn(params, x):
+        return (params["half"].sum() + params["empty"].sum() + params["a/b"]) * x
+
     optimizer = optax.chain(optax.add_noise(0.1, 0.5, key=3), optax.adam(0.1))
     params = {"half": jnp.full(3, 1.5, jnp.bfloat16), "empty": jnp.zeros(0), "a/b": 2.0}
-    start = first_state(params, optimizer)
-    state = start._replace(step=5, optimizer=optimizer.update(start.params, start.optimizer)[1])
-    getattr(Checkpoints(tmp_path), way)(state)
-    restored = Checkpoints(tmp_path).restore(start)
-    assert jax.tree.all(jax.tree.map(lambda a, b: bool(jnp.all(a == b)), restored, state))
-    assert restored.params["half"].dtype == jnp.bfloat16
+    job = loss_fn, params, optimizer, np.ones(2), crjax.MasterWorker(1), 1
+    saved, restored = (crjax.simulate(*job, output=tmp_path, resume=True) for _ in range(2))
+    both = [(result.params, result.optimizer_state) for result in (saved, restored)]
+    assert jax.tree.all(jax.tree.map(lambda a, b: bool(jnp.all(a == b)), *both))
+    assert restored.params["half"].dtype == jnp.bfloat16 and not restored.metrics
 
 
 @pytest.mark.slow
@@ -163,9 +164,11 @@ def test_more_local_ranks_than_memory_holds():
         crjax.Cluster(lambda w, x: w * x, np.ones(3), crjax.MasterWorker(50_000))
 
 
-def test_a_checkpoint_is_not_dropped_for_one_that_follows_at_once(tmp_path):
-    checkpoints, state = Checkpoints(tmp_path), first_state(1.0, optax.sgd(0.1), None)
-    checkpoints.save_soon(state)
-    checkpoints.save_soon(state._replace(step=3))
-    checkpoints.save_now(state._replace(step=4))
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["3", "4"]
+def test_only_a_write_that_still_waits_is_dropped_for_a_newer_one():
+    writes, done, release = BackgroundWrites(), [], threading.Event()
+    writes.submit(lambda: release.wait(60) and done.append(1))
+    writes.submit(lambda: done.append(2))
+    writes.submit(lambda: done.append(3))
+    release.set()
+    writes.wait()
+    assert done == [1, 3]

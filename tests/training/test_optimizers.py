@@ -14,9 +14,10 @@ from crjax import InputError
 from crjax.cli.main import main
 from crjax.training.optimizers import evaluation_point, extra_arguments
 from crjax.training.step import first_state
-from crjax.training.storage import orbax_files
-from crjax.training.storage.checkpoints import Checkpoints
-from crjax.training.storage.folder import RunFolder, read_metrics
+from crjax.training.storage import older_folders, orbax_files
+from crjax.training.storage.checkpoints import Checkpoint, settings_of
+from crjax.training.storage.folder import RunFolder
+from crjax.training.storage.stored_run import StoredRun
 
 PARAMS = {"a": jnp.arange(3.0), "b": {"c": jnp.ones((2, 2))}}
 DPSGD = contrib.dpsgd(0.1, 1.0, 1.0, key=0, momentum=0.9)
@@ -85,21 +86,20 @@ def halving(rate):
         (injected(lambda t: t / 8), injected(lambda t: t / 8, 0.75), [2 / 8, 0.75]),
     ],
 )
-def test_resuming_changes_only_what_the_config_did(tmp_path, old, new, expected, recorded):
-    checkpoints = Checkpoints(tmp_path)
-    if recorded:
-        checkpoints.restore(first_state(PARAMS, old))
-    checkpoints.save_plain_copy(after_steps(old))
-    state = Checkpoints(tmp_path).restore(first_state(PARAMS, new), new).optimizer[1]
+def test_resuming_changes_only_what_the_config_did(old, new, expected, recorded):
+    checkpoint = Checkpoint.of(after_steps(old), settings_of(first_state(PARAMS, old)), {})
+    like = first_state(PARAMS, new)
+    if not recorded:
+        checkpoint = older_folders.completed(checkpoint._replace(configured={}), like, new)
+    state = checkpoint.restored(like).optimizer[1]
     assert [state.hyperparams[name] for name in ("learning_rate", "momentum")] == expected
     assert state.count == 3
 
 
-def test_a_new_rate_overrules_one_that_the_run_had_lowered(tmp_path):
-    checkpoints = Checkpoints(tmp_path)
-    checkpoints.restore(first_state(PARAMS, halving(0.5)))
-    checkpoints.save_plain_copy(after_steps(halving(0.5)))
-    state = Checkpoints(tmp_path).restore(first_state(PARAMS, halving(2.0)), halving(2.0))
+def test_a_new_rate_overrules_one_that_the_run_had_lowered():
+    configured = settings_of(first_state(PARAMS, halving(0.5)))
+    checkpoint = Checkpoint.of(after_steps(halving(0.5)), configured, {})
+    state = checkpoint.restored(first_state(PARAMS, halving(2.0)))
     assert state.optimizer[1].hyperparams["learning_rate"] == 2
 
 
@@ -143,12 +143,13 @@ def test_a_schedule_free_run_saves_its_average_and_resumes_exactly(tmp_path):
 
 
 def test_numbers_that_are_not_finite_are_logged_as_null(tmp_path):
-    folder = RunFolder(tmp_path, resume=False)
+    folder = RunFolder(tmp_path)
+    folder.write_manifest(exact=False)
     folder.log({"step": 0, "loss": np.nan, "aux": {"x": [1.0, np.inf]}})
     folder.close()
     line = (tmp_path / "metrics.jsonl").read_text()
     assert json.loads(line) == {"step": 0, "loss": None, "aux": {"x": [1.0, None]}}
-    assert np.isnan(read_metrics(tmp_path)[0]["loss"])
+    assert np.isnan(StoredRun(tmp_path).metrics[0]["loss"])
 
 
 @pytest.mark.slow

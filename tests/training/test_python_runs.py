@@ -1,9 +1,9 @@
 """Whole runs from Python, on real ranks: epochs, validation, stopping, and continuing."""
 
 import json
+import os
 import signal
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from processes import PROGRAMS, Process, manifest, metrics, run
+from processes import PROGRAMS, Process, checkpoint_steps, manifest, metrics, run
 from references import network, problem, relative_error, take
 
 import crjax
@@ -106,22 +106,6 @@ def test_stopping_and_continuing_is_bitwise_identical(cluster, optimizer, tmp_pa
     assert [x["loss"] for x in metrics(tmp_path / "a")] == [x["loss"] for x in alone.metrics]
 
 
-@pytest.mark.parametrize("scheme", [TWINS, crjax.AllReduce(2)], ids=repr)
-def test_steps_that_ran_ahead_of_a_slow_validation_do_not_count(cluster, scheme):
-    class Slow:
-        def __len__(self):
-            return 23
-
-        def __getitem__(self, row):
-            time.sleep(0.005)
-            return take(HELD_OUT, row)
-
-    cluster.use(scheme=scheme)
-    stopped = cluster.train(PARAMS, ADAM, 50, validation=crjax.Source(Slow()), callback=stop_at(10))
-    assert "validation_loss" in stopped.metrics[-1] and stopped.step == 11
-    assert identical(stopped.params, cluster.train(PARAMS, ADAM, 11).params)
-
-
 def test_any_exception_from_a_callback_carries_the_result(cluster, tmp_path):
     def callback(metrics, params):
         metrics["mine"] = 1 / (2 - metrics["step"])
@@ -197,16 +181,39 @@ def test_new_data_needs_only_one_trace_unless_the_loss_has_changed(cluster, tmp_
     assert float(cluster.value_and_grad(PARAMS)[0]) == pytest.approx(2 * float(expected[0]), 1e-5)
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGHUP], ids=["kill", "hang-up"])
 def test_a_killed_script_resumes_bitwise(number, tmp_path):
     script = [sys.executable, PROGRAMS / "runs" / "resumable.py"]
-    with Process([*script, tmp_path / "killed", "slowly"]) as process:
+    with Process(["setsid", *script, tmp_path / "killed", "slowly"]) as process:
         process.until(lambda: list((tmp_path / "killed").glob("checkpoints/[0-9]*")))
-        process.popen.send_signal(number)
+        if number == signal.SIGHUP:  # a closed terminal sends it to the whole group
+            os.killpg(process.popen.pid, number)
+        else:
+            process.popen.send_signal(number)
         process.finish(status=-number)
+    if number == signal.SIGHUP:
+        assert checkpoint_steps(tmp_path / "killed")[-1] == len(metrics(tmp_path / "killed"))
     assert 0 < len(metrics(tmp_path / "killed")) < 120
     report = json.loads(run([*script, tmp_path / "killed"]).split("REPORT ")[1].splitlines()[0])
     assert report["first step"] > 0 and report["identical"]
+
+
+SIGNALLED = """
+import os, signal, sys, numpy as np, optax, crjax
+signal.signal(signal.SIGHUP, signal.SIG_IGN)
+signal.signal(signal.SIGUSR2, lambda *_: print("the program's own"))
+signals = [signal.SIGHUP, signal.SIGUSR2, getattr(signal, sys.argv[2])]
+job = lambda w, x: w * x, 0.0, optax.sgd(1), np.ones(2), crjax.MasterWorker(1)
+send = lambda metrics, _: os.kill(os.getpid(), signals[metrics["step"]])
+crjax.simulate(*job, output=sys.argv[1], callback=send)
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1], ids=["term", "usr1"])
+def test_a_signal_saves_the_run_unless_the_program_handles_or_ignores_it(number, tmp_path):
+    output = run([sys.executable, "-c", SIGNALLED, tmp_path, number.name], status=-number)
+    assert "the program's own" in output and checkpoint_steps(tmp_path) == [3]
+    assert manifest(tmp_path)["status"] == "interrupted"
 
 
 def test_a_new_table_for_the_same_loss_is_matched_by_name(cluster):

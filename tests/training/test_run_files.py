@@ -11,14 +11,13 @@ from processes import run
 
 import crjax
 from crjax.training.step import TrainingState, first_state
-from crjax.training.storage.checkpoints import Checkpoints
-from crjax.training.storage.identity import RunIdentity
-from crjax.training.storage.leaves import named_leaves, restored_state, stored_form
+from crjax.training.storage import older_folders
+from crjax.training.storage.checkpoints import Checkpoint
 
 THIRD, HALF_PRECISION = np.float32(1 / 3), jnp.zeros(2, jnp.bfloat16)
 
 
-def test_each_leaf_comes_back_with_the_type_that_it_had(tmp_path):
+def test_each_leaf_comes_back_with_the_type_that_it_had():
     pairs = {
         "widened": (HALF_PRECISION, jnp.full(2, THIRD)),
         "narrowed": (jnp.zeros(2), HALF_PRECISION + 1),
@@ -30,8 +29,7 @@ def test_each_leaf_comes_back_with_the_type_that_it_had(tmp_path):
     first, last = ({name: pair[index] for name, pair in pairs.items()} for index in (0, 1))
     like = first_state(HALF_PRECISION, optax.identity(), first)._replace(optimizer=HALF_PRECISION)
     saved = like._replace(step=1, optimizer=jnp.full(2, THIRD), state=last)
-    Checkpoints(tmp_path).save_plain_copy(saved)
-    restored = Checkpoints(tmp_path).restore(like)
+    restored = Checkpoint.from_arrays(Checkpoint.of(saved, {}, {}).to_arrays()).restored(like)
     for found, leaf in zip(jax.tree.leaves(restored), jax.tree.leaves(saved), strict=True):
         assert type(found) is type(leaf) and jax.typeof(found) == jax.typeof(leaf)
         assert np.array_equal(found, leaf)
@@ -41,24 +39,16 @@ def test_a_checkpoint_without_types_is_narrowed_only_where_that_loses_nothing():
     like = TrainingState(0, HALF_PRECISION, [HALF_PRECISION] * 2, [HALF_PRECISION] * 2)
     leaves = [HALF_PRECISION + 1, jnp.full(2, THIRD)]
     saved = TrainingState(1, HALF_PRECISION, leaves, leaves)
-    arrays = {name: stored_form(leaf) for name, leaf in named_leaves(saved).items()}
-    restored = restored_state(arrays, {}, like, may_convert=False)
+
+    def restored_from(state):
+        untyped = Checkpoint.of(state, {}, {})._replace(types={})
+        return older_folders.completed(untyped, like, optax.identity()).restored(like)
+
+    restored = restored_from(saved)
     for part in restored.optimizer, restored.state:
         assert [leaf.dtype for leaf in part] == [jnp.bfloat16, jnp.float32] and part[1][0] == THIRD
     with pytest.raises(crjax.InputError, match="params in float32, and the given one is bfloat16"):
-        restored_state(arrays | {"params": np.full(2, THIRD)}, {}, like, may_convert=False)
-
-
-def test_an_unreadable_row_only_leaves_its_block_out_of_the_comparison():
-    def identity(values):
-        return RunIdentity.of(crjax.Source(values).as_columns(), model={}, loss_sha256=None)
-
-    values = np.arange(100.0).tolist()
-    earlier = vars(identity(values))
-    values[20] = [1.0, 2.0]
-    assert identity(values).difference(earlier) is None
-    values[70] = 0.0
-    assert identity(values).difference(earlier) == "other data"
+        restored_from(saved._replace(params=jnp.full(2, THIRD)))
 
 
 @pytest.mark.slow

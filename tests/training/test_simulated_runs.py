@@ -10,8 +10,7 @@ from crjax.gradient.problem import Problem
 from crjax.runtime.simulated_reducer import SimulatedReducer
 from crjax.simulation.delays import Delays
 from crjax.simulation.timing import TimeModel
-from crjax.training.from_python import train_on
-from crjax.training.options import RunOptions
+from crjax.training.trainer import Trainer
 
 JOB = lambda w, x: (w - x) ** 2, 0.0, optax.adam(0.1), np.arange(12.0), crjax.CodedReduce(2, 1, 1)
 
@@ -23,10 +22,8 @@ def test_a_callback_replaces_the_data_of_a_simulated_run():
     def callback(metrics, params):
         reducer.problem = problem.changed(data=np.ones(3))
 
-    options = RunOptions(steps=2, evaluate_every=1)
-    result = train_on(
-        reducer, 0.0, optax.sgd(0.5), options, validation=np.zeros(2), callback=callback
-    )
+    options = {"steps": 2, "evaluate_every": 1, "validation": np.zeros(2), "callback": callback}
+    result = Trainer(reducer, 0.0, optax.sgd(0.5), **options).run()
     assert result.params == pytest.approx(1)
     assert [line["validation_loss"] for line in result.metrics] == pytest.approx([4, 1])
 

@@ -9,10 +9,6 @@ from flax import nnx
 from references import relative_error
 
 import crjax
-from crjax.gradient.problem import Problem
-from crjax.runtime.local_reducer import LocalReducer
-from crjax.training.optimizers import evaluation_point
-from crjax.training.step import first_state, take_steps
 from crjax.training.ties import Ties
 
 ROWS = np.linspace(1, 2, 4)
@@ -29,9 +25,7 @@ def loss_of(first, second, other, x):
 
 
 def trained(loss_fn, params, optimizer):
-    reducer = LocalReducer(Problem(loss_fn, ROWS, crjax.MasterWorker(1)))
-    *_, last = take_steps(reducer, optimizer, first_state(params, optimizer), 3)
-    return evaluation_point(last.after.params, last.after.optimizer)
+    return crjax.simulate(loss_fn, params, optimizer, ROWS, crjax.MasterWorker(1), 3).params
 
 
 @pytest.mark.slow
@@ -39,8 +33,7 @@ def trained(loss_fn, params, optimizer):
 def test_a_tied_parameter_trains_as_one_array_that_is_used_twice(name, float64):
     optimizer, start = OPTIMIZERS[name], jnp.array([0.3, -0.2])
     params = [shared := nnx.Param(start), shared, nnx.Param(start)]
-    tied = Ties.of(params).optimizer(optimizer)
-    found = trained(lambda p, x: loss_of(*jax.tree.leaves(p), x), params, tied)
+    found = trained(lambda p, x: loss_of(*jax.tree.leaves(p), x), params, optimizer)
     once, other = trained(lambda p, x: loss_of(p[0], p[0], p[1], x), [start, start], optimizer)
     assert relative_error(found, [once, once, other]) < 1e-9
 

@@ -72,7 +72,7 @@ class Workload:
             preprocessing=data.scaling
             | ({} if data.classes is None else {"classes": data.classes}),
             features=data.feature_names,
-            modules=user_files(),
+            modules={f"{name.replace('.', '/')}.py": x for name, x in user_files().items()},
         )
         return Trainer(reducer, model.params, optimizer, description, **options | changes)
 

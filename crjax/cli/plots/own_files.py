@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.training.storage.folder import write_atomically
+from crjax.training.storage.folder import replacing
 
 RECORD = ".crjax-plots"
 
@@ -47,7 +47,8 @@ def write_own_files(files: Mapping[Path, Mapping[str, bytes]]) -> None:
             with (folder / RECORD).open("a") as record:
                 record.writelines(_entry(name, content) for name, content in contents.items())
             for name, content in contents.items():
-                write_atomically(folder / name, memoryview(content))
+                with replacing(folder / name) as file:
+                    file.write(content)
             print(f"wrote {os.path.relpath(folder)}/{{{','.join(contents)}}}")
     except OSError as error:
         raise InputError(

@@ -1,9 +1,8 @@
 """Joining blocks of cells into one table, with missing cells handled and text one-hot encoded."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import accumulate
-
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa

@@ -67,7 +67,9 @@ class PytreeModel(NamedTuple):
         ) -> BoundModel:
             variables = dict(constants or arguments.frozen)
             sources = [iter(jax.tree.leaves(x)) for x in (variables["params"], arguments.params)]
-            variables["params"] = jax.tree.unflatten(structure, [next(sources[x]) for x in is_trained])
+            variables["params"] = jax.tree.unflatten(
+                structure, [next(sources[x]) for x in is_trained]
+            )
             if arguments.state is not None:
                 variables["batch_stats"] = arguments.state
             model = AppliedModel(apply(variables, key, training), variables["params"])

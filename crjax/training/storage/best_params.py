@@ -1,17 +1,13 @@
 """Keeping the parameters at which a metric was best, for the option `keep_best`."""
 
 import math
-from collections.abc import Mapping
 from functools import partial
-from numbers import Real
 from typing import Any
-
-import numpy as np
 
 from crjax.errors import InputError, suggestion
 from crjax.gradient.layout import PyTree, named_arrays
 from crjax.training.optimizers import evaluation_point
-from crjax.training.step import Metrics, TrainingState
+from crjax.training.step import Metrics, TrainingState, metric_value
 from crjax.training.storage.background import BackgroundWrites
 from crjax.training.storage.folder import RunFolder, read_npz
 
@@ -55,23 +51,15 @@ def is_higher_better(metric: str) -> bool:
 
 def require_metric(name: str, metrics: Metrics, is_wanted: object) -> Metrics:
     """The measurement that refuses a `keep_best` which is none of an evaluated step's numbers."""
-    if math.isfinite(metrics["loss"]) and name not in metrics and math.isnan(metric_value(metrics, name)):
+    if (
+        math.isfinite(metrics["loss"])
+        and name not in metrics
+        and math.isnan(metric_value(metrics, name))
+    ):
         numbers = [key for key in metrics if math.isfinite(metric_value(metrics, key))]
         hint = suggestion(name, numbers)
         raise InputError(f"keep_best is {name!r}, and the run has no such metric. {hint}")
     return {}
-
-
-def metric_value(line: Mapping[str, Any], key: str) -> float:
-    """A step's metric, or NaN if that is no number. `aux/accuracy` names a part of `aux`."""
-    value: Any = line
-    for part in [key] if key in line else key.split("/"):
-        if isinstance(value, list | tuple) and part.isdigit():
-            value = value[int(part)] if int(part) < len(value) else None
-        else:
-            value = value.get(part) if isinstance(value, Mapping) else None
-    is_scalar = isinstance(value, Real) or getattr(value, "shape", None) == ()
-    return float(value) if is_scalar else np.nan
 
 
 def _prefixed(part: str, tree: PyTree) -> dict[str, PyTree]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crjax.errors import RunError, log
+from crjax.gradient.inputs import is_key
 from crjax.gradient.layout import named_arrays
 from crjax.training.hyperparams import settings_mask
 from crjax.training.optimizers import evaluation_point
@@ -57,7 +58,7 @@ class Checkpoint(NamedTuple):
         }
         return cls(
             {name: storable(leaf) for name, leaf in leaves.items()},
-            types={name: LeafType.of(leaf) for name, leaf in leaves.items()},
+            types={name: LeafType.of(leaf) for name, leaf in leaves.items() if not is_key(leaf)},
             configured=configured,
             point={x: storable(averaged[x]) for x in _in_part(averaged, "params") if x in leaves},
             about={"identity": identity, "names": names},

@@ -61,7 +61,11 @@ class EpochHistory:
         Raises:
             InputError: in place of that warning, if `resuming` could keep the old order.
         """
-        batches: dict[str, Any] = {"rows": sampler.rows, "batch_size": sampler.size, "seed": sampler.seed}
+        batches: dict[str, Any] = {
+            "rows": sampler.rows,
+            "batch_size": sampler.size,
+            "seed": sampler.seed,
+        }
         batches |= {"group_size": getattr(sampler, "group_size", None)}
         order = batches if sampler.epochs else None
         earlier = tuple(period for period in self.periods if period.start.step < step)

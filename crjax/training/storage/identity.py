@@ -38,7 +38,7 @@ class RunDescription:
     """The arrays of preprocessing.npz."""
     features: list[str] | None = None
     modules: Mapping[str, Path] = field(default_factory=dict)
-    """The files of the user's code, by their modules' names."""
+    """The files of the user's code, by paths such as `my_package/model.py`."""
 
 
 FROM_PYTHON = RunDescription()
@@ -62,7 +62,9 @@ class RunIdentity:
     ) -> None:
         self.problem, self.description = problem, description
         self.data = problem.arrays_for(like.params, like.state).tree
-        self.loss: LossIdentity = LossIdentity(problem, self.data, like, earlier.loss if earlier else None)
+        self.loss: LossIdentity = LossIdentity(
+            problem, self.data, like, earlier.loss if earlier else None
+        )
         classes = description.preprocessing.get("classes")
         in_state = named_arrays(model_part(like.state))
         self._base = {
@@ -118,7 +120,7 @@ class RunIdentity:
             return f"another model, with group_size={stored['group_size']}"
         for name, digests in self.record["files"].items():
             if set(stored["files"].get(name, digests)).isdisjoint(digests):
-                return f"another version of the file {name}"
+                return f"another version of {name}"
         return None
 
     def has_other_loss(self, stored: Record, state: TrainingState | None, upgraded: bool) -> bool:

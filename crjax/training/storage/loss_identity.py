@@ -50,7 +50,9 @@ class LossIdentity:
             return  # the run traces it too, and then explains what is wrong
         self._result, self.digest = jax.tree.structure(result), trace_digest(self._jaxpr)
         is_same = earlier and earlier.digest == self.digest
-        self.measure: Any = earlier.measure if earlier and is_same else unoptimized_jit(self._measured)
+        self.measure: Any = (
+            earlier.measure if earlier and is_same else unoptimized_jit(self._measured)
+        )
 
     def values(self, state: TrainingState) -> list[float] | None:
         """The loss and its gradient's norm near this state, and the spacing of the loss's floats.

@@ -111,9 +111,10 @@ def test_two_classes_have_one_output_and_the_last_is_positive(tmp_path):
     np.savez(tmp_path / "a.npz", x=np.eye(4, 3), y=["yes", "no", "no", "no"])
     overrides = "model.name=logistic", "data.test_fraction=0", "data.standardize=false"
     workload = build_workload(quickstart(f"data.path={tmp_path}/a.npz", *overrides))
-    assert workload.params["kernel"].shape == (3, 1)
+    assert workload.model.params.kernel.shape == (3, 1)
     np.testing.assert_array_equal(workload.data.train[1], [1, 0, 0, 0])
-    np.testing.assert_allclose(workload.loss_fn(workload.params, workload.data.train), np.log(2))
+    losses = workload.model.loss_fn(workload.model.params, workload.data.train, training=True)
+    np.testing.assert_allclose(losses, np.log(2))
 
 
 def test_a_csv_file_reaches_the_model(tmp_path):
@@ -121,7 +122,7 @@ def test_a_csv_file_reaches_the_model(tmp_path):
     reading = f"data.path={tmp_path}/a.csv", "data.label=kind", "data.missing=drop"
     workload = build_workload(quickstart(*reading, "data.test_fraction=0", "data.standardize=no"))
     assert [part.tolist() for part in workload.data.train] == [[[1.5], [3]], [1, 0]]
-    assert "decimal comma" in workload.notes
+    assert "decimal comma" in workload.data.notes
 
 
 def test_standardizing_uses_the_training_rows_alone(tmp_path):

@@ -29,7 +29,7 @@ def home(tmp_path, monkeypatch):
 
 @pytest.fixture
 def load(home):
-    return lambda *overrides: load_rows(load_config(home / "job.yaml", overrides)).data
+    return lambda *overrides: load_rows(load_config(home / "job.yaml", overrides))
 
 
 @pytest.fixture

@@ -51,7 +51,9 @@ def test_styles_of_model_and_loss(job, tmp_path, overrides):
 
 
 @pytest.mark.parametrize(
-    ("name", "mean"), [("Net", "norm/mean"), ("LinenNet", "BatchNorm_0/mean")], ids=["nnx", "linen"]
+    ("name", "mean"),
+    [("Net", "model/norm/mean"), ("LinenNet", "model/BatchNorm_0/mean")],
+    ids=["nnx", "linen"],
 )
 @pytest.mark.slow
 def test_batch_norm_in_groups_is_followed_saved_and_resumed(job, tmp_path, name, mean, capsys):
@@ -110,7 +112,7 @@ def test_a_built_in_model_with_groups_and_frozen_layers_on_ranks(job, tmp_path):
     ],
 )
 @pytest.mark.slow
-def test_refusals_come_before_any_rank(job, tmp_path, overrides, message, capsys):
+def test_refusals_leave_no_folder(job, tmp_path, overrides, message, capsys):
     assert main(["train", *job, *overrides.split()]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "run").exists()
@@ -119,7 +121,7 @@ def test_refusals_come_before_any_rank(job, tmp_path, overrides, message, capsys
 @pytest.mark.slow
 def test_a_counter_of_a_model_with_dropout_advances(job, tmp_path):
     assert main(["simulate", *job, "model=my_module:Counting", "steps=3"]) == 0
-    assert np.load(tmp_path / "run" / "state.npz")["calls"] == 3
+    assert np.load(tmp_path / "run" / "state.npz")["model/calls"] == 3
 
 
 def test_the_loss_is_traced_for_one_objective(job, monkeypatch):

@@ -84,7 +84,7 @@ def test_a_callback_stops_in_mid_epoch_and_start_or_resume_goes_on(home):
         (["validation=npy"], "Give a file"),
         (["start=npy"], "not a run folder"),
         (["callback=f"], "my_module:f"),
-        (["data.classes=4"], "read row by row"),
+        (["data.classes=2"], "no known class"),
         (["data.path=npy", "data.standardize=true"], "data in memory"),
         (["data.path=parquet", "data.label=knid"], "Did you mean kind"),
         (["data.path=npy", "data.classes=2"], "no known class"),

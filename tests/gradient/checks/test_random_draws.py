@@ -9,7 +9,8 @@ from flax import nnx
 from references import relative_error
 
 import crjax
-from crjax.cli.config.user_models import adapt_loss, adapt_model
+from crjax.cli.config.schema import validate
+from crjax.cli.config.user_models import make_model
 from crjax.gradient.flax_models.nnx_adapter import NnxAdapter
 from crjax.runtime.local_reducer import LocalReducer
 
@@ -63,11 +64,23 @@ class WithDropout(nn.Module):
 
 @pytest.mark.slow
 def test_linen_dropout_in_a_config(generator):
-    model = adapt_model(WithDropout(), X[:1], seed=0, check_shapes=lambda _: None, grouped=False)
-    loss_fn = adapt_loss(lambda outputs, y: jnp.mean((outputs - y) ** 2), model, grouped=False)
-    f, params = crjax.coded_value_and_grad(loss_fn, (X, X), SCHEME), model.arguments.params
-    expected = jax.grad(loss_fn)(params, (X, X), keys=f.keys())
-    assert relative_error(assert_one_gradient(f, params), expected) < 1e-5
+    def twice(model, batch):
+        return jnp.mean((model(batch[0]) - model(batch[0])) ** 2)
+
+    config = validate({"data": "digits", "model": "linear"})
+    model = make_model(config, WithDropout(), twice, X[:1], check_shapes=lambda _: None)
+    given = {name: model.options[name] for name in ("has_aux", "frozen")}
+    f = crjax.coded_value_and_grad(model.loss_fn, (X, X), SCHEME, **given)
+
+    def of_row(params, x, key):
+        return model.loss_fn(params, (x[None],), keys=key[None], frozen=given["frozen"])[0]
+
+    expected = jax.grad(lambda w: jax.vmap(of_row, (None, 0, 0))(w, X, f.keys()).mean())(
+        model.params
+    )
+    # The gradient would be 0 if both calls got one mask.
+    assert expected["Dense_0"]["kernel"].any()
+    assert relative_error(assert_one_gradient(f, model.params), expected) < 1e-5
 
 
 def key_for_each_row(w, ids, frozen):

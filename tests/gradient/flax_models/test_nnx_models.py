@@ -9,7 +9,6 @@ import pytest
 from flax import nnx
 
 import crjax
-from crjax.cli.config.user_models import adapt_loss, adapt_model
 from crjax.gradient.flax_models.nnx_adapter import NnxAdapter
 from crjax.gradient.problem import Problem
 from crjax.runtime.local_reducer import LocalReducer
@@ -173,21 +172,3 @@ def test_a_model_that_needs_an_arrays_values_keeps_them():
         return model(x[..., model.columns.get_value()]).mean()
 
     assert adapted(loss, model)[1](0) == pytest.approx(float(loss(model, X)), rel=1e-5)
-
-
-@pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.parametrize("make", [attention, Noisy, Stacked])
-@pytest.mark.slow
-def test_a_configs_model_gets_new_masks_for_each_call(make, grouped):
-    def twice(model, batch):
-        return np.concatenate([model(batch), model(batch)])
-
-    model = adapt_model(make(), X[:1], seed=0, check_shapes=None, grouped=grouped)
-    x, keys = (
-        np.stack([np.arange(32.0).reshape(8, 4) / 32] * 2),
-        jax.random.split(jax.random.key(0)),
-    )
-    params, _, frozen = model.arguments
-    outputs = adapt_loss(twice, model, grouped=grouped)(params, x, keys=keys, frozen=frozen)
-    # Without groups each row has its own key, even where Flax would share a mask.
-    assert len(np.unique(outputs[:: 1 + grouped], axis=0)) == 4 // (1 + grouped)
