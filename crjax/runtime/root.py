@@ -14,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from crjax.errors import WorkerError
+from crjax.host.awake_clock import AwakeClock
 from crjax.host.process_identity import ProcessIdentity, kill_if_local
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol import messages
@@ -43,15 +44,16 @@ class Heartbeats:
     """
 
     def __init__(self, transport: Transport, workers: Sequence[int]) -> None:
-        self._transport, self._workers, self._now = transport, workers, transport.now()
+        self._transport, self._workers = transport, workers
+        self._awake = AwakeClock(transport.now, LONGEST_CLOCK_STEP)
         self._interval = max(LEAST_HEARTBEAT_INTERVAL, len(workers) / HEARTBEATS_PER_SECOND)
         self._due = 0.0
         self._sent_at: dict[int, float] = {}
         self.clock = 0.0
         """The seconds for which the root has been listening."""
 
-    def advance(self, now: float) -> None:
-        self.clock, self._now = self.clock + min(now - self._now, LONGEST_CLOCK_STEP), now
+    def advance(self) -> None:
+        self.clock = self._awake.seconds()
         if self.clock >= self._due:
             self._due = self.clock + self._interval
             for rank in self._workers:
@@ -322,7 +324,7 @@ class Root:
     def _advance(self, now: float) -> None:
         self._table.advance(now)
         if self._heartbeats:
-            self._heartbeats.advance(now)
+            self._heartbeats.advance()
 
     def _wait(self, longest: float = SLICE_SECONDS) -> None:
         if self._node and self._node.wait_for_collective():

@@ -8,6 +8,7 @@ from crjax.coding.allocation import RowRange, Shard
 from crjax.errors import RunError, name_ranks
 from crjax.gradient.layout import Leaves
 from crjax.gradient.store import spread_rows
+from crjax.host.awake_clock import AwakeClock
 from crjax.protocol.buffers import aligned_empty
 from crjax.protocol.plan import LARGEST_PIECE_BYTES
 from crjax.protocol.transport import UPLOAD_CHANNEL, Transport
@@ -52,9 +53,9 @@ def distribute_rows(transport: Transport, setup: Setup, own_leaves: Leaves) -> l
             for leaf in own_leaves:
                 transfer(peer, leaf[start : start + length], is_sent=True)
     seconds = max(setup.timeout_seconds, MIN_START_SECONDS)
-    deadline = transport.now() + seconds
+    clock = AwakeClock(transport.now)
     while pending:
-        if transport.now() > deadline:
+        if clock.seconds() > seconds:
             raise RunError(
                 f"The rows have not gone to or come from {name_ranks(set(pending))} in "
                 f"{seconds:.0f} s. timeout_seconds allows for longer."

@@ -14,6 +14,7 @@ from typing import Protocol
 
 from crjax.errors import InputError, log
 from crjax.gradient.layout import PyTree
+from crjax.host.awake_clock import wait_awake
 from crjax.protocol.messages import ProgramPosition
 from crjax.runtime.collective.function import UserFunction
 from crjax.runtime.launch import exit_status, shutdown
@@ -86,7 +87,9 @@ class Session:
         if self.is_idle:
             self.close()
         seconds = REPORT_SECONDS if has_failed else self._side.closing_seconds
-        if not self._finished.wait(seconds) and not has_failed:
+        if seconds is None:
+            self._finished.wait()
+        elif not wait_awake(self._finished.wait, seconds) and not has_failed:
             message = f"Some rank has not left the collective in {seconds:.0f} s, so the job ends."
             print(f"error: {message}", file=sys.stderr)
             shutdown.abort(1)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 from crjax.errors import RanksLost
+from crjax.host.awake_clock import AwakeClock
 from crjax.host.threads import BackgroundExecutor, in_daemon_thread
 from crjax.protocol.messages import Readiness
 from crjax.runtime.coordinator import LINK_SHARE, Coordinator
@@ -95,8 +96,10 @@ class Launch:
         return in_daemon_thread(clean_up)
 
     def _connect(self, start_seconds: float) -> None:
+        clock = AwakeClock()
+
         def open_in_time() -> Waiting | None:
-            if time.monotonic() > self.began + start_seconds:
+            if clock.seconds() > start_seconds:
                 raise RanksLost(f"MPI has not started on all hosts in {start_seconds:.0f} s.")
             return self.root.open(self._options.heal)
 

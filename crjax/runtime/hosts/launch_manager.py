@@ -7,6 +7,7 @@ from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from crjax.errors import RanksLost, RunError, TooManyStragglers, WorkerError, log
+from crjax.host.awake_clock import AwakeClock
 from crjax.runtime.hosts.host_list import Slots, name_hosts, share_out
 from crjax.runtime.hosts.host_monitor import HostMonitor
 from crjax.runtime.hosts.launch import Launch
@@ -57,6 +58,8 @@ class LaunchManager:
         # Each is the time since which something has been the case, or else infinity.
         self._first_confirmed = math.inf  # one of those probes has succeeded
         self._outdated_since = math.inf  # the current launch does not match the hosts
+        # These two can end the run, and so go by a clock that leaves out a suspension.
+        self._awake = AwakeClock(now)
         self._hostless_since = math.inf  # there is neither a launch nor a usable host
         self._interrupted_since = math.inf  # hosts were lost, and no call has finished since
 
@@ -97,7 +100,7 @@ class LaunchManager:
                 raise
             log.warning("The workers' MPI job has ended, so they are started again.")
             log.debug("%s", error)
-            self._interrupted_since = min(self._interrupted_since, self._now())
+            self._interrupted_since = min(self._interrupted_since, self._awake.seconds())
             self._is_confirming = False
             self._monitor.restart_probes(self._monitor.usable)
             self._end_current()
@@ -107,7 +110,7 @@ class LaunchManager:
         if not isinstance(answer, Waiting):
             self._interrupted_since = math.inf
         elif self._silent_hosts and self._next:
-            self._interrupted_since = min(self._interrupted_since, self._now())
+            self._interrupted_since = min(self._interrupted_since, self._awake.seconds())
             return answer._replace(is_launching=True)
         return answer
 
@@ -170,7 +173,7 @@ class LaunchManager:
         return self._has_its_slots(launch) and sum(launch.slots.values()) - len(lost) >= possible
 
     def _check_deadlines(self) -> None:
-        now, timeout = self._now(), self._options.timeout_seconds
+        now, timeout = self._awake.seconds(), self._options.timeout_seconds
         is_hostless = not (self.current or self._next or self._monitor.usable)
         if is_hostless and self._hostless_since == math.inf:
             log.warning("No host is left. The run waits up to %.0f s for one.", timeout)

@@ -8,7 +8,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from crjax.errors import printable
+from crjax.host.awake_clock import AwakeClock
 from crjax.runtime.hosts import report
 from crjax.runtime.launch.remote import srun_command, ssh_command
 
@@ -38,7 +38,7 @@ class Probe:
     """One check of one host, in a subprocess. `paths` are the files that its workers will read."""
 
     def __init__(self, host: str, paths: Sequence[str], in_slurm: bool) -> None:
-        self._host, self._deadline = host, time.monotonic() + PROBE_SECONDS
+        self._host, self._clock = host, AwakeClock()
         self._answer: Answer | None = None
         self._output = tempfile.TemporaryFile()  # noqa: SIM115
         # The launcher passes PYTHONPATH on, and crjax may be found only through it.
@@ -68,7 +68,7 @@ class Probe:
                 self._output.seek(0)
                 self._answer = self._judge(status, self._output.read().decode(errors="replace"))
                 self._output.close()
-            elif time.monotonic() > self._deadline:
+            elif self._clock.seconds() > PROBE_SECONDS:
                 self.cancel()
         return self._answer
 

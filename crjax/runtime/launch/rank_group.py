@@ -1,6 +1,5 @@
 """The caller's handle on its ranks, however they were started, with a deadline on every wait."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -9,6 +8,7 @@ import numpy as np
 
 from crjax.errors import InputError, RanksLost, TooManyStragglers, log, name_ranks
 from crjax.host import machine
+from crjax.host.awake_clock import AwakeClock
 from crjax.protocol.buffers import Segments
 from crjax.runtime.launch.mpiexec import NEEDS_ULFM, check_fault_tolerance, check_memory
 from crjax.runtime.launch.self_started import StartedRanks
@@ -57,12 +57,13 @@ class Deadlines:
 
     def await_start(self, call: Callable[[], T | Waiting]) -> T:
         """Repeat a call of the start-up until it is done."""
-        began = logged = time.monotonic()
+        clock, logged = AwakeClock(), 0.0
         while isinstance(answer := call(), Waiting):
-            if time.monotonic() - logged > PROGRESS_SECONDS:
-                logged = time.monotonic()
+            waited = clock.seconds()
+            if waited - logged > PROGRESS_SECONDS:
+                logged = waited
                 log.info("Still starting: %s", _describe(answer) or "the ranks are loading JAX")
-            if time.monotonic() - began > max(self._timeout, MIN_START_SECONDS):
+            if waited > max(self._timeout, MIN_START_SECONDS):
                 raise RanksLost(
                     f"The ranks did not get ready in time: {_describe(answer) or 'MPI is stuck'}. "
                     "`crjax doctor` checks the set-up, and timeout_seconds allows for longer."
@@ -78,24 +79,24 @@ class Deadlines:
         out: np.ndarray,
     ) -> Reduced:
         """Run one round. If too many workers straggle, warn about them, and fail at the timeout."""
-        began = warned = time.monotonic()
+        clock, warned = AwakeClock(), 0.0
         usual = self._last_round  # a round as long as the last one needs no warning
         answer = reduce(model, step, evaluation_only, out)
         while isinstance(answer, Waiting):
             if answer.is_launching:  # that has deadlines of its own
-                began = warned = time.monotonic()
-            waited = time.monotonic() - began
+                clock, warned = AwakeClock(), 0.0
+            waited = clock.seconds()
             cause = _describe(answer) or "the last answers are just coming in"
             if waited > self._timeout:
                 raise TooManyStragglers(
                     f"Step {step} is not done after {waited:.0f} s: {cause}. "
                     f"{self._timeout_advice()}"
                 )
-            if waited > 2 * usual and time.monotonic() - warned > WARN_SECONDS:
-                warned = time.monotonic()
+            if waited > 2 * usual and waited - warned > WARN_SECONDS:
+                warned = waited
                 log.warning("Step %d has taken %.0f s: %s.", step, waited, cause)
             answer = reduce(None, step, evaluation_only, out)
-        self._last_round = time.monotonic() - began
+        self._last_round = clock.seconds()
         return answer
 
     def _timeout_advice(self) -> str:

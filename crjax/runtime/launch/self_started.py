@@ -14,7 +14,6 @@ import struct
 import subprocess
 import sys
 import tempfile
-import time
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -26,6 +25,7 @@ import numpy as np
 import psutil
 
 from crjax.errors import RanksLost, RunError, WorkerDied, log
+from crjax.host.awake_clock import AwakeClock, wait_awake
 from crjax.protocol.buffers import Segments
 from crjax.protocol.node import Nodes
 from crjax.protocol.plan import Plan
@@ -90,7 +90,7 @@ class StartedRanks:
         self._launch()
 
     def _launch(self) -> None:
-        self._rank_count = 0, time.monotonic()  # how many ranks are running, and since when
+        self._rank_count = 0, AwakeClock()  # how many ranks are running, and since when
         with ExitStack() as undo:
             self._folder = make_folder()
             undo.callback(shutil.rmtree, self._folder, ignore_errors=True)
@@ -142,9 +142,9 @@ class StartedRanks:
         with suppress(psutil.Error):
             launchers = psutil.Process(self._watchdog.pid).children()
             if (count := sum(len(x.children()) for x in launchers)) != self._rank_count[0]:
-                self._rank_count = count, time.monotonic()
+                self._rank_count = count, AwakeClock()
         count, since = self._rank_count
-        return 0 < count < self._ranks and time.monotonic() - since > MISSING_SECONDS
+        return 0 < count < self._ranks and since.seconds() > MISSING_SECONDS
 
     def switch(self, plan: Plan, nodes: Nodes) -> None:
         """`Root.switch`, with shared vectors of the new plan's sizes."""
@@ -181,8 +181,7 @@ class StartedRanks:
         assert self._connection
         try:
             self._connection.send((method, arguments, keywords))
-            # Counted in slices, so that time in which this process was itself frozen is left out.
-            if not any(self._connection.poll(1) for _ in range(self._answer_seconds)):
+            if not wait_awake(self._connection.poll, self._answer_seconds):
                 raise RanksLost(f"Rank 0 has not answered for {self._answer_seconds} seconds.")
             answer = self._connection.recv()
         except (EOFError, OSError):

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from crjax.errors import InputError, RunError, log
 from crjax.host import machine
+from crjax.host.awake_clock import AwakeClock, wait_awake
 from crjax.host.threads import in_daemon_thread
 from crjax.runtime.launch import exit_status, shutdown
 
@@ -137,8 +138,8 @@ class LauncherRanks:
         from mpi4py import MPI
 
         shutdown.flush()
-        deadline = time.monotonic() + GRACE_SECONDS
-        while time.monotonic() < deadline and self._reusable and not self._transport.dead:
+        clock = AwakeClock()
+        while clock.seconds() < GRACE_SECONDS and self._reusable and not self._transport.dead:
             if self._stop_workers():
                 shutdown.set_kill_timer(SAVE_SECONDS)  # in case a rank freezes at the very end
                 self.root.release_workers()
@@ -243,15 +244,20 @@ def _release_waiting_workers(status: int | None) -> None:
 @contextmanager
 def _start_deadline(seconds: float) -> Iterator[None]:
     """End the job if the block takes longer, since MPI would wait for a missing rank for ever."""
-    timer = threading.Timer(seconds, _give_up, [seconds])
-    timer.start()
-    # If MPI holds the GIL, no Python thread runs.
-    faulthandler.dump_traceback_later(seconds + SAVE_SECONDS, exit=True, file=2)
+    ended = threading.Event()
+
+    def watch() -> None:
+        if not wait_awake(ended.wait, seconds):
+            _give_up(seconds)
+
+    in_daemon_thread(watch)
+    if "mpi4py.MPI" not in sys.modules:  # MPI_Init holds the GIL, so that no Python thread runs
+        faulthandler.dump_traceback_later(seconds + SAVE_SECONDS, exit=True, file=2)
     try:
         yield
     finally:
         faulthandler.cancel_dump_traceback_later()
-        timer.cancel()
+        ended.set()
 
 
 def _give_up(seconds: float) -> None:

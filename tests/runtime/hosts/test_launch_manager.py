@@ -244,3 +244,13 @@ def test_launches_that_keep_failing_end_the_run(tmp_path):
     world.kill()
     with pytest.raises(RunError, match=r"No launch .* in 660 s.* No MPI"):
         world.wait(670)
+
+
+def test_a_suspension_does_not_count_as_time_without_a_host(tmp_path):
+    world = World(tmp_path, "a")
+    world.kill("a")
+    world.wait(5)
+    world.now += 86_400
+    world.wait(5)
+    world.down.clear()
+    assert world.wait(START_SECONDS + 5) == {"a": 1}

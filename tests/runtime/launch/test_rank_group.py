@@ -1,7 +1,12 @@
-"""The warning about a long round, tested without MPI."""
+"""The deadlines of rounds and of the start-up, tested without MPI."""
+
+from functools import partial
+from itertools import chain, repeat
 
 import pytest
 
+import crjax
+from crjax.host.awake_clock import AwakeClock
 from crjax.runtime.launch import rank_group
 from crjax.runtime.replies import Reduced, Waiting
 
@@ -20,3 +25,20 @@ def test_a_long_round_always_gives_a_cause(monkeypatch, caplog, awaited, cause):
     answers = iter([Waiting(awaited), Reduced([1], None, None)])
     ranks.await_round(lambda *_: next(answers), None, 7, False, None)
     assert caplog.messages == [f"Step 7 has taken 0 s: {cause}."]
+
+
+@pytest.mark.parametrize("is_round", [True, False])
+def test_a_deadline_counts_the_waiting_and_not_a_suspension(monkeypatch, is_round):
+    gaps, times = chain([0.5, 86_400], repeat(0.5)), [0.0]
+    monkeypatch.setattr(rank_group, "AwakeClock", partial(AwakeClock, lambda: times[-1]))
+
+    def call(*_):
+        times.append(times[-1] + next(gaps))
+        return Waiting({0: [1]})
+
+    deadlines = rank_group.Deadlines(700)
+    with pytest.raises(crjax.RunError, match="the root waits for rank 1"):
+        deadlines.await_round(call, None, 0, False, None) if is_round else deadlines.await_start(
+            call
+        )
+    assert times[-1] == pytest.approx(86_400 + 700, abs=1)
