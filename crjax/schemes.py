@@ -21,6 +21,7 @@ from crjax.coding.scheme_arguments import (
     check_code,
     check_stragglers,
     check_workers,
+    stragglers_beside,
     tree_size,
     tree_workers,
 )
@@ -54,7 +55,7 @@ class Scheme:
         self.tree = tree
         self._settings = settings
         if self.has_custom_code:
-            self.exact, self.nodes = tree.codes[0].exact, CodedNodes(has_time_formula=False)
+            self.exact = tree.codes[0].exact
 
     @property
     def has_custom_code(self) -> bool:
@@ -208,7 +209,7 @@ class CodedReduce(Scheme):
     Args:
         fanout: children of a parent (n).
         depth: layers of workers (L); 2 by default.
-        stragglers: children that each parent can do without (s). It is not used with a `Code`.
+        stragglers: children that each parent can do without (s); 1 by default. A `Code` takes none.
         code: "auto", "repetition", "cyclic", an encoding matrix B with a row per child, or a
             `Code`. Every parent uses it.
         workers: any number of workers (N), in place of `depth`. The last layer is then part full.
@@ -225,12 +226,12 @@ class CodedReduce(Scheme):
         self,
         fanout: int = 3,
         depth: int | None = None,
-        stragglers: int = 1,
+        stragglers: int | None = None,
         code: str | ArrayLike | Code = "auto",
         *,
         workers: int | None = None,
     ) -> None:
-        stragglers = 0 if isinstance(code, Code) else stragglers
+        stragglers = stragglers_beside(code, stragglers)
         self.fanout = whole_number("scheme.fanout", fanout, least=1)
         self.stragglers = check_stragglers(stragglers, self.fanout, "fanout")
         self.code = check_code(code, self.fanout, self.stragglers, "fanout")
@@ -343,7 +344,7 @@ class GradientCoding(Scheme):
 
     Args:
         workers: how many there are (N).
-        stragglers: workers that the root can do without (S).
+        stragglers: workers that the root can do without (S); 1 by default. A `Code` takes none.
         code: as for `CodedReduce`.
 
     Examples:
@@ -354,9 +355,9 @@ class GradientCoding(Scheme):
     name = "gc"
 
     def __init__(
-        self, workers: int, stragglers: int = 1, code: str | ArrayLike | Code = "auto"
+        self, workers: int, stragglers: int | None = None, code: str | ArrayLike | Code = "auto"
     ) -> None:
-        workers, stragglers = check_workers(workers), 0 if isinstance(code, Code) else stragglers
+        workers, stragglers = check_workers(workers), stragglers_beside(code, stragglers)
         self.stragglers = check_stragglers(stragglers, workers, "workers")
         self.code = check_code(code, workers, self.stragglers, "workers")
         tree = Tree([_code(self.code, workers, self.stragglers)])

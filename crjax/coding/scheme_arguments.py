@@ -51,6 +51,18 @@ def _regular_workers(fanout: int, depth: int) -> int:
     return workers
 
 
+def stragglers_beside(code: object, stragglers: int | None) -> int:
+    """The `stragglers` of a scheme that takes a code, with its default filled in."""
+    if not isinstance(code, Code):
+        return 1 if stragglers is None else stragglers
+    if stragglers is not None:
+        raise InputError(
+            f"scheme.stragglers has no effect beside the code {type(code).__name__}, which decides "
+            "by itself which children a parent waits for. Leave stragglers out."
+        )
+    return 0
+
+
 def check_stragglers(stragglers: int, children: int, key: str) -> int:
     """Check `stragglers` against a parent's number of children, which is `scheme.<key>`."""
     if whole_number("scheme.stragglers", stragglers, least=0) >= children:

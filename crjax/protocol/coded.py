@@ -45,9 +45,6 @@ LEAST_STALL_SECONDS = 0.05
 class CodedNodes(Nodes):
     """The nodes of every scheme whose workers compute their whole shard in each round."""
 
-    def __init__(self, has_time_formula: bool = True) -> None:
-        self.has_time_formula = has_time_formula
-
     def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
         return CodedRoot(link, plan)
 

@@ -247,9 +247,6 @@ class Nodes(ABC):
 
     A worker then has to answer while it computes, and takes part even if its parent is absent.
     """
-    has_time_formula = False
-    """Whether `simulation/timing.py` gives a round's length, which is much faster than the default:
-    running the nodes in `simulation/events.py`."""
 
     @abstractmethod
     def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:

@@ -161,18 +161,13 @@ class Computation:
 
         Returns False if the result ceased to be wanted in the meantime.
         """
-        slowdown, end = self._job.delays.slowdown(self._transport.rank, step), math.inf
+        delays, rank, end = self._job.delays, self._transport.rank, math.inf
+        draw = self._job.sampler.seed, step, self._job.scheme_workers or self._transport.size - 1
+        slowdown = delays.slowdowns(*draw)[rank] if delays.is_scripted else 1.0
         if slowdown < math.inf:
-            slowed = slowdown * (time.monotonic() - began)
-            end = began + max(self._injected_row_seconds(step) * rows, slowed)
+            least = rows * delays.seconds_per_row(*draw)[rank] if delays.has_compute_time else 0.0
+            end = began + max(least, slowdown * (time.monotonic() - began))
         while (left := end - time.monotonic()) > 0:
             if not messages.still_wanted(left):
                 return False
         return True
-
-    def _injected_row_seconds(self, step: int) -> float:
-        job, transport = self._job, self._transport
-        if not job.delays.has_compute_time:
-            return 0.0
-        workers = job.scheme_workers or transport.size - 1
-        return job.delays.seconds_per_row(job.sampler.seed, step, workers)[transport.rank]

@@ -11,8 +11,9 @@ from crjax.gradient.problem import Problem
 from crjax.gradient.worker_update import OptimizerStep
 from crjax.runtime.local_reducer import LocalReducer
 from crjax.runtime.reducer import Round
+from crjax.simulation.delays import Delays
 from crjax.simulation.events import EventClock
-from crjax.simulation.timing import Clock, TimeModel
+from crjax.simulation.timing import TimeModel
 
 
 class SimulatedReducer:
@@ -27,6 +28,10 @@ class SimulatedReducer:
         """`prepared` is as for `LocalReducer`."""
         self._model, self._seconds = model, 0.0
         self._install(problem, prepared)
+
+    @property
+    def delays(self) -> Delays:
+        return self._model.delays
 
     @property
     def problem(self) -> Problem:
@@ -56,13 +61,9 @@ class SimulatedReducer:
         self._timed_problem = problem
         held = np.array([0, *map(len, problem.shards.values())])
         shard_rows = held * sampler.size / sampler.rows
-        self._clock: Clock | EventClock
-        if scheme.nodes.has_time_formula:
-            self._clock = Clock(scheme, shard_rows, model)
-        else:
-            self._clock = EventClock(
-                scheme, sampler.size, model, units=sampler.units, shard_rows=shard_rows.tolist()
-            )
+        self._clock = EventClock(
+            scheme, sampler.size, model, units=sampler.units, shard_rows=shard_rows.tolist()
+        )
 
     def reduce(
         self,
@@ -72,21 +73,14 @@ class SimulatedReducer:
         optimizer_step: OptimizerStep | None = None,
     ) -> Round:
         self.prepare(params, state)
-        if isinstance(self._clock, EventClock):
-            seconds, result = self._clock.play(step)
-            self._seconds += seconds
-            if result.summary:
-                return self._local.reduce(params, step, state, summary=result.summary)
-            if result.decodings:
-                return self._local.reduce(params, step, state, decodings=result.decodings)
-            unused = self.problem.shards.keys() - result.used
-            return self._local.reduce(params, step, state, missing=unused)
-        row_seconds = self._model.seconds_per_row([step], self.problem.scheme.workers)
-        (seconds,), (late,) = self._clock.play(row_seconds, step)
-        if seconds == np.inf:
-            raise self._model.never_ends(step)
-        self._seconds += float(seconds)
-        return self._local.reduce(params, step, state, missing=np.flatnonzero(late).tolist())
+        seconds, result = self._clock.play(step)
+        self._seconds += seconds
+        if result.summary:
+            return self._local.reduce(params, step, state, summary=result.summary)
+        if result.decodings:
+            return self._local.reduce(params, step, state, decodings=result.decodings)
+        unused = self.problem.shards.keys() - result.used
+        return self._local.reduce(params, step, state, missing=unused)
 
     def now(self) -> float:
         return self._seconds

@@ -5,6 +5,7 @@ import numbers
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,12 @@ from numpy.typing import ArrayLike
 from crjax.errors import InputError, suggestion, whole_number
 from crjax.simulation.traces import checked_slowdowns, read_trace
 
-_KEYS = {
+DELAY_KEYS = {
     "none": (),
     "fixed": ("ranks", "seconds"),
     "shifted_exponential": ("shift", "rate"),
     "scripted": ("seconds_per_row", "events"),
-    "trace": ("seconds_per_row", "slowdowns", "path"),
+    "trace": ("seconds_per_row", "slowdowns", "path", "shuffle"),
 }
 _EVENT_KEYS = ("ranks", "steps", "slowdown", "pause")
 _EXAMPLE = "{ranks: [7], slowdown: 2}"
@@ -44,28 +45,37 @@ class Delays:
     shift: float = 0.0  # the paper's a: the minimum seconds per row
     rate: float = math.inf  # its μ: rows per second, for the exponential part
     trace: np.ndarray | None = field(default=None, compare=False)
-    """Slowdowns by step and by rank − 1. It repeats, and inf means no answer in that step."""
+    """Slowdowns by step and column. It repeats, and inf means no answer in that step."""
+    shuffle: bool = False
+    """Whether the seed chooses the trace's first step, and each worker's column."""
+    path: Path | None = None
+    """The trace's file, if it came from one."""
 
     @property
     def is_scripted(self) -> bool:
         """Whether particular steps have particular stragglers."""
         return bool(self.events) or self.trace is not None
 
-    def silent_ranks(self, step: int) -> list[int]:
-        """The workers that never finish computing in this step."""
-        if self.trace is None:
-            return []
-        return (np.flatnonzero(np.isinf(self.trace[step % len(self.trace)])) + 1).tolist()
-
     def pause(self, rank: int, step: int) -> float:
         """How long `rank` does nothing at all, MPI included, in each round of this step."""
-        return sum(event.pause for event in self._events_at(rank, step))
+        return sum(x.pause for x in self.events if rank in x.ranks and step in x.steps)
 
-    def slowdown(self, rank: int, step: int) -> float:
-        """The factor by which events or the trace change this rank's computing time."""
+    def slowdowns(self, seed: int, step: int, workers: int) -> np.ndarray:
+        """By rank, the factor by which events or the trace change its computing time."""
+        factors = np.ones(workers + 1)
+        for event in self.events:
+            if step in event.steps:
+                factors[list(event.ranks)] = computing_seconds(
+                    factors[list(event.ranks)], event.slowdown
+                )
         if self.trace is not None:
-            return float(self.trace[step % len(self.trace), rank - 1])
-        return math.prod(event.slowdown for event in self._events_at(rank, step))
+            first, columns = 0, np.arange(workers)
+            if self.shuffle:
+                random = np.random.default_rng([seed, 11])
+                first = int(random.integers(len(self.trace)))
+                columns = random.permutation(self.trace.shape[1])[:workers]
+            factors[1:] = self.trace[(first + step) % len(self.trace), columns]
+        return factors
 
     @property
     def has_compute_time(self) -> bool:
@@ -77,22 +87,16 @@ class Delays:
         seconds = np.full(workers + 1, self.shift)
         if self.rate < math.inf:
             draws = np.random.default_rng([seed, 3, step]).standard_exponential(workers + 1)
-            seconds += draws / self.rate
-        for event in self.events:
-            if step in event.steps:
-                seconds[list(event.ranks)] *= event.slowdown
-        if self.trace is not None:
-            slowdowns = self.trace[step % len(self.trace)]
-            seconds[1:] = computing_seconds(seconds[1:], slowdowns)
+            with np.errstate(over="ignore"):
+                seconds += draws / self.rate
+        if self.is_scripted:
+            return computing_seconds(seconds, self.slowdowns(seed, step, workers))
         return seconds
-
-    def _events_at(self, rank: int, step: int) -> list[DelayEvent]:
-        return [event for event in self.events if rank in event.ranks and step in event.steps]
 
 
 def computing_seconds(amounts: ArrayLike, factors: ArrayLike) -> np.ndarray:
     """Their product, where a worker with an infinite factor never finishes even nothing."""
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         return np.where(np.isinf(factors), np.inf, np.multiply(amounts, factors))
 
 
@@ -104,25 +108,29 @@ def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
         raise InputError(
             f'delays is {block!r}. Pass a dict: {{"name": "fixed", "ranks": [1], "seconds": 0.5}}.'
         )
-    name = block.get("name", "fixed")
-    if name not in _KEYS:
-        raise InputError(f"delays.name {name!r} is unknown. {suggestion(name, _KEYS)}")
+    name = delay_kind(block)
+    for key in sorted(block.keys() - {"name", *DELAY_KEYS[name]}, key=str):
+        takers = [kind for kind, keys in DELAY_KEYS.items() if key in keys]
+        if not takers:
+            raise InputError(f"delays.{key} is unknown. {suggestion(key, DELAY_KEYS[name])}")
+        if block[key] is not None:
+            raise InputError(
+                f"delays.{key} has no effect if delays.name is {name}. Remove it, or set "
+                f"delays.name to {' or '.join(takers)}."
+            )
     if name == "none":
         return Delays()
-    known = [key for keys in _KEYS.values() for key in keys]
-    for key in block.keys() - {"name", *known}:
-        raise InputError(f"delays.{key} is unknown. {suggestion(key, _KEYS[name])}")
     has_time = name in ("scripted", "trace") and block.get("seconds_per_row") is not None
     row_seconds = amount(block, "seconds_per_row") if has_time else 0.0
     if name == "trace":
-        return Delays(shift=row_seconds, trace=_trace(block, workers))
+        return _trace(block, workers, row_seconds)
     if name == "scripted":
         events = [] if block.get("events") is None else block["events"]
         if not isinstance(events, list | tuple):
             raise InputError(f"delays.events is {events!r}. Give a list, such as [{_EXAMPLE}].")
         checked = (_event(x, f"delays.events[{index}]", workers) for index, x in enumerate(events))
         return Delays(tuple(checked), row_seconds)
-    for key in _KEYS[name]:
+    for key in DELAY_KEYS[name]:
         if block.get(key) is None:
             raise InputError(f"{name} delays need delays.{key}. Add it.")
     if name == "shifted_exponential":
@@ -132,11 +140,26 @@ def read_delays(block: Mapping[str, Any] | None, workers: int) -> Delays:
     return Delays((DelayEvent(_ranks(block, "delays", workers), pause=amount(block, "seconds")),))
 
 
-def _trace(block: Mapping[str, Any], workers: int) -> np.ndarray:
-    slowdowns, path = block.get("slowdowns"), block.get("path")
+def delay_kind(block: Mapping[str, Any]) -> str:
+    """The `name` of a `delays` block, which is a key of `DELAY_KEYS`."""
+    name = "fixed" if block.get("name") is None else block["name"]
+    if not isinstance(name, str) or name not in DELAY_KEYS:
+        raise InputError(f"delays.name {name!r} is unknown. {suggestion(name, DELAY_KEYS)}")
+    return name
+
+
+def _trace(block: Mapping[str, Any], workers: int, row_seconds: float) -> Delays:
+    slowdowns, path, shuffle = block.get("slowdowns"), block.get("path"), block.get("shuffle")
     if (slowdowns is None) == (path is None):
         raise InputError("trace delays need either delays.slowdowns or delays.path. Give one.")
-    return checked_slowdowns(slowdowns, workers) if path is None else read_trace(path, workers)
+    if not isinstance(shuffle, bool | np.bool_ | None):
+        raise InputError(f"delays.shuffle is {shuffle!r}. Use true or false.")
+    if path is None:
+        trace = checked_slowdowns(slowdowns, workers, bool(shuffle))
+    else:
+        trace = read_trace(path, workers, bool(shuffle))
+        path = Path(path).expanduser().absolute()
+    return Delays(shift=row_seconds, trace=trace, shuffle=bool(shuffle), path=path)
 
 
 def _event(block: object, where: str, workers: int) -> DelayEvent:

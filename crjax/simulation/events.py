@@ -5,18 +5,20 @@ import itertools
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
 
 from crjax.coding.placement import BLOCKS
+from crjax.errors import InputError, TooManyStragglers, name_ranks
 from crjax.protocol.hedged.routes import PIECE_SECONDS, SUM_LANES
 from crjax.protocol.messages import ComputeCost, NodeMessage
 from crjax.protocol.node import Arithmetic, Node, RoundModel, RoundResult, WorkerNode
 from crjax.protocol.plan import Plan
 from crjax.protocol.transport import Done
 from crjax.schemes import Scheme
-from crjax.simulation.timing import TimeModel
+from crjax.simulation.timing import LONGEST_SECONDS, TOO_LONG, TimeModel, fastest_allreduce
 
 Action = Callable[[], None]
 _Transfer = tuple[np.ndarray, Done | None]
@@ -26,6 +28,9 @@ ROOT_MESSAGE_SECONDS = 4e-5  # as experiments/benchmarks/root_cost.py measures i
 CLAIM_SECONDS = 2e-3  # what each further claim of a round costs a worker, with its call of the loss
 MOST_PIECES, PIECES_OF_ALL_WORKERS = 64, 4096  # a routed payload's, to bound the simulator's time
 LEAST_PIECES = 8  # the lowest that the second limit may go
+# In a round of over 10 s, the root's timers are at least this share of the further time apart.
+# Otherwise it would ping its workers 20 times a second for however long the round takes.
+PROMPT_SECONDS, TIMER_SHARE = 10.0, 0.02
 
 
 class EventClock:
@@ -35,7 +40,7 @@ class EventClock:
         rows: in a step.
         units: the rows or groups that are cut into blocks, if they are too few to fill them all.
         shard_rows: by rank, the rows that a worker computes if its node asks for the whole shard.
-        root_message_seconds: how long the root is busy with each message that it sends or receives.
+        root_message_seconds: how long a root that talks to every worker is busy with a message.
     """
 
     def __init__(
@@ -48,6 +53,10 @@ class EventClock:
         root_message_seconds: float = ROOT_MESSAGE_SECONDS,
     ) -> None:
         workers, self._routed = range(1, scheme.workers + 1), scheme.nodes.chooses_routes
+        self._allreduce_seconds = 0.0
+        if scheme.nodes.uses_collectives:  # the nodes then only find when the last worker is done
+            self._allreduce_seconds = fastest_allreduce(scheme.workers, model).seconds
+            model = replace(model, message_seconds=0, latency_seconds=0, downlink_seconds=0)
         plan = Plan(
             scheme.tree,
             np.dtype(float),
@@ -59,13 +68,14 @@ class EventClock:
         )
         self._plan, self._model, self._shard_rows = plan, model, shard_rows
         self._block_rows = rows / (BLOCKS * scheme.workers - len(plan.empty))
-        self._root_message_seconds = root_message_seconds
+        self._root_message_seconds = root_message_seconds * self._routed
         self._root = scheme.nodes.root(_SimulatedLink(self, 0), plan)
         self.nodes: list[Node] = [self._root]
         self.nodes += [
             scheme.nodes.worker(_SimulatedLink(self, rank), plan, Arithmetic()) for rank in workers
         ]
         self.now, self._rounds, self._sequence = 0.0, itertools.count(1), itertools.count()
+        self._began = 0.0  # the open round
         self._events: list[tuple[float, int, int, Action]] = []
         self._sends: defaultdict[_Line, deque[_Transfer]] = defaultdict(deque)
         self._receives: defaultdict[_Line, deque[_Transfer]] = defaultdict(deque)
@@ -81,16 +91,26 @@ class EventClock:
 
     def play(self, step: int) -> tuple[float, RoundResult]:
         """The next round's length, and which workers went into its sum."""
-        began, total = self.now, np.empty(self._plan.sum_size)
+        self._began, total = self.now, np.empty(self._plan.sum_size)
         self._root.begin(next(self._rounds), step, np.zeros(self._plan.model_size))
-        self.schedule(began, 0, _nothing)
-        has_silent = bool(self._model.delays.silent_ranks(step))
-        give_up = began + self._model.timeout_seconds if has_silent else math.inf
+        self.schedule(self.now, 0, _nothing)
+        if not self._routed:  # in the paper's model, what is late for a round does not hold a port
+            self._port_free.clear()
+        silent = self._model.silent_ranks(step, self._plan.tree.workers)
+        # A root that chooses routes keeps on pinging. Other nodes run out of events.
+        patience = self._model.timeout_seconds if self._routed else math.inf
+        give_up = min(self.now + patience, LONGEST_SECONDS)
         while True:
-            if has_silent and (not self._events or self._events[0][0] > give_up):
-                raise self._model.never_ends(step)
-            time, _, rank, action = heapq.heappop(self._events)
-            self.now, waiting = max(self.now, time), self._waiting[rank]
+            if silent and (not self._events or self._events[0][0] > give_up):
+                raise TooManyStragglers(
+                    f"Step {step} never ends, since the trace has no answer from "
+                    f"{name_ranks(silent)}. Use a scheme with more stragglers."
+                )
+            if not self._events:  # a time has overflowed
+                self._go_to(math.inf, step)
+            time, rank, _, action = heapq.heappop(self._events)
+            self._go_to(time, step)
+            waiting = self._waiting[rank]
             if action is not _resume and (waiting or self.now < self._busy_until[rank]):
                 if not waiting:
                     self.schedule(self._busy_until[rank], rank, _resume)
@@ -102,7 +122,13 @@ class EventClock:
                 action()
             self._advance(rank)
             if rank == 0 and (result := self._root.finish(total)):
-                return self.now - began, result
+                self._go_to(self.now + self._allreduce_seconds, step)
+                return self.now - self._began, result
+
+    def _go_to(self, time: float, step: int) -> None:
+        if time > LONGEST_SECONDS:
+            raise InputError(f"Step {step} does not end in time: {TOO_LONG}")
+        self.now = max(self.now, time)
 
     def round_seconds(self, steps: int) -> np.ndarray:
         """The lengths of the first `steps` rounds."""
@@ -117,7 +143,8 @@ class EventClock:
         self.schedule(start, rank, freeze)
 
     def schedule(self, time: float, rank: int, action: Action) -> None:
-        heapq.heappush(self._events, (time, next(self._sequence), rank, action))
+        # A tie goes to the lower rank, and so does not depend on earlier rounds.
+        heapq.heappush(self._events, (time, rank, next(self._sequence), action))
 
     def send_message(self, source: int, target: int, message: NodeMessage) -> None:
         """Deliver a message at once, but for the time that the root needs for it."""
@@ -178,7 +205,8 @@ class EventClock:
         if node.deadline != self._deadlines[rank] or node.deadline <= self.now:
             self._deadlines[rank] = node.deadline
             if node.deadline < math.inf:
-                self.schedule(max(self.now, node.deadline), rank, _nothing)
+                gap = 0 if rank else TIMER_SHARE * max(0, self.now - self._began - PROMPT_SECONDS)
+                self.schedule(max(self.now + gap, node.deadline), rank, _nothing)
         computing = self._computing[rank]
         if isinstance(node, WorkerNode) and not (computing and node.wants(computing)):
             self._computing[rank] = node.wanted
@@ -203,7 +231,7 @@ class EventClock:
             cost = cost._replace(call_overhead=overhead / (row_seconds * self._block_rows))
         finish = partial(self._finish_computing, node, model, cost)
         # Just after the pause, so that the rank first reads what has come in the meantime.
-        self.schedule(self.now + seconds + _INSTANT * bool(pause), rank, finish)
+        self.schedule(self.now + seconds + _INSTANT * bool(pause and self._routed), rank, finish)
 
     def _finish_computing(self, node: WorkerNode, model: RoundModel, cost: ComputeCost) -> None:
         if model is self._computing[node.position]:
@@ -232,7 +260,7 @@ class _SimulatedLink:
 def _pieces(payload_seconds: float, workers: int) -> list[slice]:
     """Pieces of one number each, as many as a route cuts a payload into. Two edges share a link."""
     most = min(max(PIECES_OF_ALL_WORKERS // workers, LEAST_PIECES), MOST_PIECES)
-    count = min(max(2 * round(payload_seconds / PIECE_SECONDS + 0.4), 1), most)
+    count = min(max(2 * round(min(payload_seconds / PIECE_SECONDS, most) + 0.4), 1), most)
     return [slice(index, index + 1) for index in range(count)]
 
 

@@ -1,7 +1,6 @@
 """The fastest exact scheme for a number of workers, found by simulating the candidates."""
 
 import heapq
-import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import count
@@ -19,7 +18,7 @@ from crjax.schemes import (
     Scheme,
 )
 from crjax.simulation.events import EventClock
-from crjax.simulation.timing import TimeModel, mean_clock
+from crjax.simulation.timing import LONGEST_SECONDS, TOO_LONG, TimeModel, mean_clock
 
 LISTED_TREES = 10
 MAX_HEDGED_WORKERS = 3000  # their state machines take about a second a round to simulate
@@ -34,6 +33,7 @@ class Prediction(NamedTuple):
     round_seconds: float
 
 
+@np.errstate(over="ignore")
 def plan(
     workers: int, rows: float, model: TimeModel, least_stragglers: int, steps: int = 100
 ) -> list[Prediction]:
@@ -57,7 +57,7 @@ def plan(
     def ranked(schemes: Iterable[Scheme], rounds: int) -> list[Prediction]:
         found = (
             Prediction(
-                s, float(mean_clock(s, rows, model).lengths(seconds_per_row[:rounds]).mean())
+                s, float(mean_clock(s, rows, model).lengths([seconds_per_row[:rounds]]).mean())
             )
             for s in schemes
         )
@@ -72,14 +72,17 @@ def plan(
     found += best((GradientCoding(workers, stragglers) for stragglers in tolerances), 1)
     if 1 < workers <= MAX_HEDGED_WORKERS:
         for scheme in _hedged_trees(workers, max(1, least_stragglers)):
-            with suppress(TooManyStragglers):
+            with suppress(TooManyStragglers, InputError):
                 seconds = EventClock(scheme, rows, model).round_seconds(hedged_rounds)
                 found.append(Prediction(scheme, float(seconds.mean())))
     if least_stragglers == 0:
         found += ranked([AllReduce(workers), MasterWorker(workers)], len(seconds_per_row))
-    if not (found := [x for x in found if x.round_seconds < math.inf]):
+    found = [x for x in found if x.round_seconds <= LONGEST_SECONDS]
+    if found:
+        return sorted(found, key=_sort_key)
+    if any(model.silent_ranks(step, workers) for step in range(rounds)):
         raise InputError("No scheme can do without the workers that never answer in the trace.")
-    return sorted(found, key=_sort_key)
+    raise InputError(f"No scheme ends its rounds in time: {TOO_LONG}")
 
 
 def _sort_key(prediction: Prediction) -> tuple[float, float]:

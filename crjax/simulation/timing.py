@@ -6,9 +6,9 @@ paper is free.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -16,11 +16,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crjax.coding.codes import ParentCode
-from crjax.errors import InputError, TooManyStragglers, name_ranks, suggestion
+from crjax.errors import InputError, suggestion
 from crjax.schemes import Scheme
 from crjax.simulation.delays import Delays, amount, computing_seconds
 
 _BLOCK_VALUES = 1 << 20
+LONGEST_SECONDS = 1e10  # beyond it, a float cannot tell apart the times of two messages
+TOO_LONG = (
+    f"the virtual clock stops at {LONGEST_SECONDS:.0e} s. Use shorter times in delays and network."
+)
 DEFAULT_NETWORK = {"message_seconds": 0.05, "latency_seconds": 0.0, "downlink_seconds": 0.0}
 
 
@@ -33,14 +37,22 @@ class TimeModel:
     latency_seconds: float = 0.0
     seed: int = 0
     downlink_seconds: float = 0.0  # for the model, from a parent to one child
-    timeout_seconds: float = 600.0  # applies only to steps in which some worker never answers
+    timeout_seconds: float = 600.0  # for hr, in a step in which some worker never answers
 
-    def never_ends(self, step: int) -> TooManyStragglers:
-        """The error for a step that cannot end without the workers that do not answer."""
-        return TooManyStragglers(
-            f"Step {step} never ends, since the trace has no answer from "
-            f"{name_ranks(self.delays.silent_ranks(step))}. Use a scheme with more stragglers."
-        )
+    def __post_init__(self) -> None:
+        delays = self.delays
+        has_slowdowns = delays.trace is not None or any(x.slowdown != 1 for x in delays.events)
+        if has_slowdowns and not delays.has_compute_time:
+            raise InputError(
+                "A slowdown multiplies the time that a row takes, and in a simulation that is 0 "
+                "without delays.seconds_per_row. Set it to more than 0."
+            )
+
+    def silent_ranks(self, step: int, workers: int) -> list[int]:
+        """The workers that do not answer in this step of a trace."""
+        if self.delays.trace is None:
+            return []
+        return np.flatnonzero(np.isinf(self.delays.slowdowns(self.seed, step, workers))).tolist()
 
     def seconds_per_row(self, steps: Sequence[int], workers: int) -> np.ndarray:
         """Seconds per row, by step and rank. Every scheme gets the same random draws."""
@@ -78,8 +90,9 @@ def fastest_allreduce(workers: int, model: TimeModel) -> AllReduceTime:
 
 
 class Clock:
-    """Computes the lengths of a scheme's rounds under a time model.
+    """The planner's formula for the rounds that `EventClock` plays, which is far faster.
 
+    It is for the schemes whose workers compute a whole shard and decode with a built-in code.
     `rows` is the number of rows that each rank computes in a round.
     """
 
@@ -103,38 +116,49 @@ class Clock:
         workers = self._scheme.workers
         length = max(1, _BLOCK_VALUES // workers)
         blocks = (range(start, min(start + length, steps)) for start in range(0, steps, length))
-        seconds_per_row = partial(self._model.seconds_per_row, workers=workers)
-        return np.concatenate(
-            [self.lengths(seconds_per_row(block), block.start) for block in blocks]
-        )
+        return self.lengths(self._model.seconds_per_row(block, workers) for block in blocks)
 
-    def play(
-        self, seconds_per_row: np.ndarray, first_step: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each round's length, and by round and rank whether its parent decoded without it."""
-        late = np.zeros(seconds_per_row.shape, bool)
-        return self.lengths(seconds_per_row, first_step, late), late
+    @np.errstate(over="ignore", invalid="ignore")
+    def lengths(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
+        """Each round's length, from the seconds per row by step and rank, in blocks of steps."""
+        lengths: list[float] = []
+        asleep = np.zeros(len(self._rows))  # for how much longer, when a round begins
+        for seconds_per_row in blocks:
+            first, pauses = len(lengths), np.zeros(seconds_per_row.shape)
+            for ranks, steps, _, pause in self._model.delays.events:
+                span = slice(max(0, steps.start - first), max(0, steps.stop - first))
+                pauses[span, list(ranks)] += pause
+            own = pauses + computing_seconds(self._rows, seconds_per_row)
+            lengths += self._ends(self._arrivals + own).tolist()
+            # A pause may outlast its round, and then the next ones depend on it.
+            for index in range(len(own)) if pauses.any() or asleep.any() else ():
+                starts = self._arrivals
+                if asleep.any():
+                    starts = self._starts(asleep)
+                    lengths[first + index] = self._ends((starts + own[index])[None])[0]
+                length = lengths[first + index]
+                falls_asleep = (pauses[index] > 0) & (starts <= length)
+                asleep = np.fmax(np.where(falls_asleep, starts + pauses[index], asleep) - length, 0)
+        return np.array(lengths)
 
-    def lengths(
-        self, seconds_per_row: np.ndarray, first_step: int = 0, late: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Each round's length. It also fills in `late`, if given, which takes most of the time."""
-        model, workers = self._model, self._scheme.workers
-        ready = computing_seconds(self._rows, seconds_per_row) + self._arrivals
-        for ranks, steps, _, pause in model.delays.events:
-            span = slice(max(0, steps.start - first_step), max(0, steps.stop - first_step))
-            ready[span, list(ranks)] += pause
+    def _starts(self, asleep: np.ndarray) -> np.ndarray:
+        """When each rank has the model, which a parent that is asleep cannot pass on."""
+        held_up = np.fmax(asleep - self._arrivals, 0)
+        for parents, groups in reversed(self._parent_sets):
+            for members, _ in groups:
+                held_up[members] = np.maximum(held_up[members], held_up[parents, None, None])
+        return self._arrivals + held_up
+
+    def _ends(self, ready: np.ndarray) -> np.ndarray:
+        """When the root has its sum, given by round and rank when each has its own."""
+        model = self._model
         if self._scheme.nodes.uses_collectives:
-            return ready.max(axis=1) + fastest_allreduce(workers, model).seconds
+            return ready.max(axis=1) + fastest_allreduce(self._scheme.workers, model).seconds
         message = model.message_seconds + model.latency_seconds
-        rounds = np.arange(len(ready))[:, None, None, None]
         for parents, groups in self._parent_sets:
             offers = []
             for members, needed in groups:
                 times = ready[:, members]
-                if late is not None:
-                    ranks = members[..., :1] + np.argsort(times, axis=-1, kind="stable")
-                    late[rounds, ranks[..., needed:]] = True
                 first = times.min(axis=-1) if needed == 1 else np.sort(times)[..., :needed]
                 offers.append(first.reshape(len(ready), len(parents), -1))
             queue = np.sort(np.concatenate(offers, axis=-1), axis=-1)
@@ -144,6 +168,7 @@ class Clock:
         return ready[:, 0]
 
 
+@np.errstate(over="ignore")
 def _arrivals(scheme: Scheme, downlink: float) -> np.ndarray:
     """When each rank receives the model. Children that suffice to decode are served first."""
 

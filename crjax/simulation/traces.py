@@ -21,7 +21,7 @@ _NUMBER = re.compile(r"\+?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|inf|infinity)
 _MAY_BE_THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}[.,]\d{3}")
 
 
-def checked_slowdowns(value: object, workers: int) -> np.ndarray:
+def checked_slowdowns(value: object, workers: int, keep_surplus: bool = False) -> np.ndarray:
     """`delays.slowdowns` as an array with a row for each step and a column for each worker."""
     try:
         table = np.asarray(value)
@@ -32,7 +32,7 @@ def checked_slowdowns(value: object, workers: int) -> np.ndarray:
             "delays.slowdowns must be a table of numbers, with a row for each step and a column "
             "for each worker."
         )
-    table = _first_columns(table, workers, "delays.slowdowns")
+    table = _columns(table, workers, keep_surplus, "delays.slowdowns")
     for step, column in np.argwhere(~(table > 0))[:1]:
         raise InputError(
             f"delays.slowdowns[{step}][{column}] is {table[step, column]}. Use a number above 0, "
@@ -41,7 +41,7 @@ def checked_slowdowns(value: object, workers: int) -> np.ndarray:
     return table
 
 
-def read_trace(path: object, workers: int) -> np.ndarray:
+def read_trace(path: object, workers: int, keep_surplus: bool = False) -> np.ndarray:
     """The slowdowns in a table with the columns `step`, `rank`, and `slowdown` or `seconds`.
 
     Seconds are divided by the median of all the file's finite ones.
@@ -54,16 +54,16 @@ def read_trace(path: object, workers: int) -> np.ndarray:
         if not np.isfinite(table).any():
             raise InputError(f"{path} has no finite time, so no worker would ever answer.")
         table /= np.median(table[np.isfinite(table)])
-    return _first_columns(table, workers, str(path))
+    return _columns(table, workers, keep_surplus, str(path))
 
 
-def _first_columns(table: np.ndarray, workers: int, name: str) -> np.ndarray:
+def _columns(table: np.ndarray, workers: int, keep_surplus: bool, name: str) -> np.ndarray:
     if table.shape[1] < workers:
         raise InputError(
             f"{name} has times for {table.shape[1]} workers, and the scheme has {workers}. Use a "
             "trace of more workers, or a smaller scheme."
         )
-    return table[:, :workers].astype(float)
+    return table[:, : None if keep_surplus else workers].astype(float)
 
 
 class _TraceFile:

@@ -30,8 +30,8 @@ def test_an_exact_code_gives_the_full_batch_gradient(float64, scheme, missing):
     crjax.testing.assert_exact(logistic_rows, params, data, scheme, patterns=8)
 
 
-def test_too_many_missing_workers_are_refused_and_stragglers_is_not_used():
-    scheme = crjax.GradientCoding(4, stragglers=9, code=Pairs())
+def test_too_many_missing_workers_are_refused():
+    scheme = crjax.GradientCoding(4, code=Pairs())
     with pytest.raises(crjax.TooManyStragglers, match=r"code=Pairs\(\)"):
         crjax.coded_value_and_grad(lambda w, x: w * x, np.ones(8), scheme)(1.0, [1, 2])
 
@@ -160,3 +160,10 @@ def test_a_frozen_dataclass_is_named_with_its_arguments():
 
     block = crjax.GradientCoding(2, code=Copies(2)).to_config()["code"]
     assert block["name"].endswith("Copies") and block["copies"] == 2
+
+
+@pytest.mark.parametrize("kind", [crjax.CodedReduce, crjax.GradientCoding])
+@pytest.mark.parametrize("stragglers", [0, 1])
+def test_stragglers_beside_a_code_is_refused(kind, stragglers):
+    with pytest.raises(crjax.InputError, match="stragglers has no effect beside the code Pairs"):
+        kind(4, stragglers=stragglers, code=Pairs())

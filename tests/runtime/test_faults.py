@@ -3,9 +3,11 @@
 import signal
 import socket
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from processes import CRJAX, Training, checkpoint_steps, manifest, metrics, run
 from references import relative_error
@@ -165,3 +167,27 @@ def test_sigterm_saves_the_latest_step(config, tmp_path, ranks):
         main(["simulate", str(tmp_path / "config.yaml"), "resume=true", f"steps={done + 2}"]) == 0
     )
     assert [line["step"] for line in metrics(tmp_path)] == list(range(done + 2))
+
+
+@pytest.mark.parametrize("ranks", [None, 3], ids=["self-started", "mpirun"])
+def test_a_suspension_beyond_the_timeout_blames_nobody(config, tmp_path, ranks):
+    settings = [*STAR, "timeout_seconds=1.5", "delays={ranks: [1, 2], seconds: 0.1}"]
+    with Training(config, tmp_path, *settings, ranks=ranks) as training:
+        training.await_steps(2)
+        root = psutil.Process(manifest(tmp_path)["ranks"][0]["pid"])
+        for stopped in [root], training.alive():
+            for process in stopped:
+                process.suspend()
+            time.sleep(2)
+            for process in stopped:
+                process.resume()
+            training.await_steps(3)
+
+
+def test_real_ranks_meet_the_shuffled_trace_of_the_simulator(config, tmp_path):
+    trace = "{name: trace, seconds_per_row: 1e-4, shuffle: true, slowdowns: [[1, .inf], [.inf, 1]]}"
+    job = [str(config), "scheme.depth=1", "steps=4", "seed=3", f"delays={trace}"]
+    run([*CRJAX, "train", *job, f"output={tmp_path / 'real'}"])
+    assert main(["simulate", *job, f"output={tmp_path / 'simulated'}"]) == 0
+    for name in "real", "simulated":
+        assert [line["used"] for line in metrics(tmp_path / name)] == [[2], [1], [2], [1]]

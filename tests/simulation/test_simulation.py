@@ -69,7 +69,7 @@ def test_the_clock_agrees_with_a_plain_queue_that_asks_the_codes(workers):
             port = max(port, times[child]) + PAPER.message_seconds
         return max(port, row_seconds[rank] * rows[rank])
 
-    seconds, _ = Clock(scheme, rows, PAPER).play(seconds_per_row)
+    seconds = Clock(scheme, rows, PAPER).lengths([seconds_per_row])
     np.testing.assert_allclose(seconds, [ready(0, row_seconds) for row_seconds in seconds_per_row])
     np.testing.assert_allclose(np.multiply(scheme.tree.shares(), 5000), rows, atol=2)
 

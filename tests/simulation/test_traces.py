@@ -9,6 +9,9 @@ from processes import metrics
 
 import crjax
 from crjax.cli.main import main
+from crjax.simulation.delays import read_delays
+from crjax.simulation.planner import plan
+from crjax.simulation.timing import TimeModel
 from crjax.simulation.traces import read_trace
 
 TRACE = "step,rank,seconds\n0,1,0.5\n0,2,1.0\n0,3,2.5\n1,1,inf\n1,2,1.5\n1,3,1.0\n"
@@ -68,8 +71,8 @@ def test_a_malformed_trace_is_refused_with_its_line(tmp_path, old, new, message)
         read(tmp_path, TRACE.replace(old, new))
 
 
-def rounds(scheme, slowdowns, steps=3, **options):
-    delays = {"name": "trace", "seconds_per_row": 0.25, "slowdowns": slowdowns}
+def rounds(scheme, slowdowns, steps=3, shuffle=False, **options):
+    delays = {"name": "trace", "seconds_per_row": 0.25, "slowdowns": slowdowns, "shuffle": shuffle}
     job = lambda w, x: (w - x) ** 2, 0.0, optax.sgd(0.5), np.arange(32.0), scheme, steps
     result = crjax.simulate(*job, delays=delays, network={"message_seconds": 0}, **options)
     assert result.params == pytest.approx(15.5)
@@ -112,3 +115,55 @@ def test_a_config_finds_its_trace_beside_it_and_plan_leaves_out_what_never_ends(
     capsys.readouterr()
     assert main(["plan", str(config), "--json"]) == 0
     assert {x["scheme"]["name"] for x in json.loads(capsys.readouterr().out)} == {"gc", "hr"}
+
+
+def test_the_seed_shuffles_the_first_step_and_all_the_columns():
+    table = np.arange(1.0, 21).reshape(4, 5)
+    delays = read_delays({"name": "trace", "slowdowns": table, "shuffle": True}, 2)
+    firsts = set()
+    for seed in range(40):
+        met = np.array([delays.slowdowns(seed, step, 2)[1:] for step in range(5)])
+        (first, _), columns = np.divmod(met[0].astype(int) - 1, 5)
+        assert columns[0] != columns[1]
+        assert met.tolist() == table[(first + np.arange(5)) % 4][:, columns].tolist()
+        firsts.add((first, columns[0]))
+    assert [len(set(x)) for x in zip(*firsts, strict=True)] == [4, 5]
+
+
+def test_all_schemes_and_the_planner_meet_the_same_shuffled_trace():
+    table = np.arange(1.0, 13).reshape(4, 3)
+    block = {"name": "trace", "seconds_per_row": 0.25, "slowdowns": table, "shuffle": True}
+    model = TimeModel(read_delays(block, 2), message_seconds=0, seed=3)
+    met = np.array([model.delays.slowdowns(3, step, 2)[1:] for step in range(3)])
+    assert met.tolist() != table[:3, :2].tolist()
+    assert rounds(crjax.AllReduce(2), table, shuffle=True, seed=3) == [*4 * met.max(axis=1)]
+    assert rounds(crjax.GradientCoding(2), table, shuffle=True, seed=3) == [*8 * met.min(axis=1)]
+    assert dict(plan(2, 32, model, 0, steps=3))[crjax.AllReduce(2)] == 4 * met.max(axis=1).mean()
+
+
+def test_a_silent_worker_does_not_limit_how_long_the_others_may_take():
+    assert rounds(crjax.GradientCoding(2), [[np.inf, 1000]], steps=1) == [8000]
+
+
+@pytest.mark.parametrize(
+    ("delays", "message"),
+    [
+        ({"name": "trace", "slowdowns": [[1, 2]], "rate": 2}, "delays.rate has no effect"),
+        ({"name": "trace", "slowdowns": [[1, 2]], "events": []}, "delays.events has no effect"),
+        ({"ranks": [1], "seconds": 1, "shuffle": True}, "set delays.name to trace"),
+        ({"name": "none", "seconds": 1}, "delays.seconds has no effect"),
+        ({"name": "trace", "slowdowns": [[1, 2]], "shuffle": 3}, "delays.shuffle is 3"),
+        ({"name": "trace", "slowdowns": [[1, 2]]}, "without delays.seconds_per_row"),
+        ({"name": "scripted", "events": [{"ranks": [1], "slowdown": 2}]}, "delays.seconds_per_row"),
+    ],
+)
+def test_delays_without_effect_are_refused_by_name(delays, message):
+    job = lambda w, x: w * x, 0.0, optax.sgd(0.5), np.ones(2), crjax.AllReduce(2)
+    with pytest.raises(crjax.InputError, match=message):
+        crjax.simulate(*job, delays=delays)
+
+
+def test_delays_know_the_file_of_their_trace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "trace.csv").write_text(TRACE)
+    assert read_delays({"name": "trace", "path": "trace.csv"}, 2).path == tmp_path / "trace.csv"
