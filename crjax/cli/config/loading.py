@@ -1,9 +1,11 @@
 """Finding a config, reading its YAML, and applying `key=value` overrides."""
 
 import io
-import itertools
+import json
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,13 @@ from ruamel.yaml.representer import RoundTripRepresenter
 
 from crjax.cli.config.schema import Config, validate
 from crjax.cli.config.yaml_text import BOOLEANS, MAX_BYTES, MAX_DEPTH, decode, parse
+from crjax.coding.codes import CODES
 from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
+from crjax.simulation.delays import DELAY_KEYS, delay_kind
 
-_NAMED_BLOCKS = ("data", "model", "optimizer", "scheme", "delays")
+_NAMED_BLOCKS = ("data", "model", "optimizer", "scheme", "delays", "scheme.code")
+_URL = re.compile(r"[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
 _PACKAGE = Path(__file__).parents[2]
 # The shipped configs are inside the package in a wheel, and beside it in a checkout.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -51,10 +56,11 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if not isinstance(settings, dict):
         raise InputError(f"{path} is not a config. It needs `data:` and `model:` blocks.")
-    changes = dict(map(parse_override, overrides))
+    changes = _read_overrides(overrides)
     _drop_outdated(settings, changes)
     for key, value in changes.items():
         _assign(settings, key, value)
+    _drop_ineffective(settings, changes, everywhere=_is_from_earlier_release(path))
     config = validate(settings)
     for block, key in (config.data, "path"), (config, "validation"), (config, "start"):
         if isinstance(text := getattr(block, key), str):
@@ -68,6 +74,8 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 
 def _absolute(text: str, config_folder: Path) -> str:
     """A relative path is looked for in the working directory, and then beside the config."""
+    if _URL.match(text):  # it stays as typed, so that whatever reads it can say what is wrong
+        return text
     given = Path(text).expanduser()
     beside = not given.exists() and (config_folder / given).exists()
     return str((config_folder / given if beside else given).absolute())
@@ -121,11 +129,43 @@ def parse_override(override: str) -> tuple[str, object]:
     return key, text if is_path or is_mark else parse(text, f"The value of {key}", key)
 
 
+def _read_overrides(overrides: Sequence[str]) -> dict[str, Any]:
+    """The values by key, with blocks before their keys. Their given order does not matter."""
+    changes: dict[str, Any] = {}
+    texts: dict[str, str] = {}
+    for text in sorted(overrides, key=lambda text: text.partition("=")[0].count(".")):
+        key, value = parse_override(text)
+        for earlier, block in changes.items():
+            if f"{key}.".startswith(f"{earlier}.") and _contradicts(earlier, block, key, value):
+                raise InputError(
+                    f"{texts[earlier]} and {text} contradict each other. Keep one of the two."
+                )
+        changes[key], texts[key] = value, text
+    return changes
+
+
+def _contradicts(outer_key: str, outer: object, key: str, value: object) -> bool:
+    """Whether the value `outer` leaves no room for `value` at `key`, the same key or one inside."""
+    for part in key.split(".")[outer_key.count(".") + 1 :]:
+        outer = _as_block(outer_key, outer)
+        if not isinstance(outer, dict):
+            return outer is not None
+        if part not in outer:
+            return False
+        outer_key, outer = f"{outer_key}.{part}", outer[part]
+    return _as_block(key, outer) != _as_block(key, value)
+
+
+def _as_block(key: str, value: Any) -> Any:
+    """A block that was given by its name alone, as in `model: mlp`, in its long form."""
+    return {"name": value} if key in _NAMED_BLOCKS and isinstance(value, str) else value
+
+
 def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
     """Removes the file's keys that would conflict with an override, as `epochs` with `steps`."""
-    for name, given in itertools.product(_NAMED_BLOCKS, (settings, changes)):
-        if isinstance(given.get(name), str):  # so that `model=mlp model.hidden=8` keeps the name
-            given[name] = {"name": given[name]}
+    for given in settings, changes:
+        for name in given.keys() & set(_NAMED_BLOCKS) - {"scheme.code"}:
+            given[name] = _as_block(name, given[name])
     data = settings.get("data")
     if isinstance(data, dict) and changes.get("data.path") and data.get("name") == "digits":
         del data["name"]
@@ -137,6 +177,42 @@ def _drop_outdated(settings: dict[str, Any], changes: dict[str, Any]) -> None:
         for key, other in ("workers", "depth"), ("depth", "workers"):
             if changes.get(f"scheme.{key}"):
                 scheme.pop(other, None)
+
+
+def _drop_ineffective(settings: dict[str, Any], typed: Collection[str], everywhere: bool) -> None:
+    """Removes the file's keys that an override has left without effect, or `everywhere` all such.
+
+    Those that remain are refused when the delays and the scheme are built.
+    """
+
+    def is_typed(*keys: str) -> bool:
+        return any(f"{text}.".startswith(f"{key}.") for key in keys for text in typed)
+
+    delays, scheme = settings.get("delays"), settings.get("scheme")
+    if isinstance(delays, dict) and "delays" not in typed:
+        unused = set()
+        if everywhere or is_typed("delays.name"):
+            known = {key for keys in DELAY_KEYS.values() for key in keys}
+            unused = known - set(DELAY_KEYS[delay_kind(delays)])
+        for key, other in ("path", "slowdowns"), ("slowdowns", "path"):
+            if is_typed(f"delays.{key}") and delays.get(key) is not None:
+                unused.add(other)
+        kept = [key for key in delays if key not in unused or is_typed(f"delays.{key}")]
+        settings["delays"] = {key: delays[key] for key in kept}
+    if isinstance(scheme, dict) and "scheme" not in typed and not is_typed("scheme.stragglers"):
+        code = _as_block("scheme.code", scheme.get("code"))
+        is_custom = isinstance(code, dict) and code.get("name") not in [*CODES]
+        takes_code = scheme.get("name") in (None, "cr", "gc")
+        if is_custom and takes_code and (everywhere or is_typed("scheme.code", "scheme.name")):
+            settings["scheme"] = scheme | {"stragglers": None}
+
+
+def _is_from_earlier_release(path: Path) -> bool:
+    """Whether it is the config of a run from before keys without effect were refused."""
+    with suppress(OSError, ValueError, TypeError):
+        manifest = path.with_name("manifest.json")
+        return path.name == "config.yaml" and "identity" not in json.loads(manifest.read_bytes())
+    return False
 
 
 def _assign(settings: dict[str, Any], key: str, value: object) -> None:
