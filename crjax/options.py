@@ -7,6 +7,7 @@ pydantic applies the bounds in their types. docs/api.md and docs/config.md descr
 import functools
 import inspect
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal, ParamSpec, TypeVar
@@ -116,6 +117,11 @@ class TrainOptions(RunOptions):
     """An NNX filter for what is trained; by default `nnx.Param`."""
     progress: bool | None = None
     """Whether to show the run's progress; by default on a terminal and in a notebook."""
+
+
+def is_url(path: str) -> bool:
+    """Whether it starts like `gs://`. A `Path` has already dropped the second slash."""
+    return bool(re.match(r"[a-z][a-z0-9+.-]+:/", path, re.IGNORECASE))
 
 
 def pick(kind: type, options: Mapping[str, Any]) -> dict[str, Any]:

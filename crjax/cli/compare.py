@@ -19,7 +19,7 @@ from crjax.cli.config.workload import build_workload
 from crjax.cli.display import describe_scheme, print_rows, print_table
 from crjax.cli.plots.comparisons import PlotOptions
 from crjax.cli.plots.plot import plot
-from crjax.cli.shared_ranks import SharedRanks
+from crjax.cli.shared_ranks import stand_in
 from crjax.cli.sweep import Sweep
 from crjax.cli.sweep_table import Target, summary
 from crjax.cli.train import describe_workload
@@ -94,7 +94,7 @@ def five_schemes(tree: schemes.CodedReduce) -> list[schemes.Scheme]:
 def _tuned_schedule(variant: Config) -> dict[str, Any]:
     """The c₁/(t+c₂) schedule that ends lowest in short simulated runs around the config's rate."""
     workload = build_workload(variant.model_copy(deep=True))
-    reducer = SharedRanks(simulate=True).reducer(variant, workload.problem())
+    reducer = stand_in(variant, workload.problem())
     length = CheckedOptions(steps=variant.steps, epochs=variant.epochs)
     total = max(1, length.total_steps(reducer.problem.sampler))
     steps = min(total, SEARCH_STEPS)

@@ -9,6 +9,15 @@ from crjax.training.simulated import simulated_reducer
 from crjax.training.trainer import RunReducer
 
 
+def stand_in(config: Config, problem: Problem) -> RunReducer:
+    """A simulated reducer for a config of any command, for work in which times do not count."""
+    delays = config.delays
+    # Real ranks slow down their real computing, so such delays need not give a time for it.
+    if delays and delays.get("name") in ("trace", "scripted") and not delays.get("seconds_per_row"):
+        delays = delays | {"seconds_per_row": 1e-3}
+    return simulated_reducer(problem, ClusterOptions(delays=delays), config.network.model_dump())
+
+
 class SharedRanks:
     """Keeps the real ranks of the last run, for as long as the next one can use them."""
 

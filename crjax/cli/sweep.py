@@ -17,7 +17,7 @@ from crjax.cli.config.workload import build_workload
 from crjax.cli.display import showing_log
 from crjax.cli.plots.comparisons import PlotOptions
 from crjax.cli.plots.plot import compare_runs
-from crjax.cli.shared_ranks import SharedRanks
+from crjax.cli.shared_ranks import SharedRanks, stand_in
 from crjax.cli.sweep_folder import SweepFolder
 from crjax.cli.sweep_table import Target
 from crjax.cli.train import run
@@ -110,7 +110,7 @@ class Sweep:
         stored = StoredRun(self.folder.path / name)
         with user_code():
             workload = build_workload(config := self._config(name))
-            trainer = workload.trainer(SharedRanks(True).reducer(config, workload.problem()))
+            trainer = workload.trainer(stand_in(config, workload.problem()))
             build_scheme(earlier := load_config(stored.path / "config.yaml"))
             old, new = (x.model_dump(exclude={"output", "resume"}) for x in (earlier, config))
             changed = [key for key in new if new[key] != old[key]]

@@ -22,12 +22,9 @@ class SimulatedReducer:
     transport = "simulated"
     dead: tuple[int, ...] = ()
 
-    def __init__(
-        self, problem: Problem, model: TimeModel, prepared: PreparedProblem | None = None
-    ) -> None:
-        """`prepared` is as for `LocalReducer`."""
+    def __init__(self, problem: Problem, model: TimeModel) -> None:
         self._model, self._seconds = model, 0.0
-        self._install(problem, prepared)
+        self._install(problem)
 
     @property
     def delays(self) -> Delays:
@@ -52,8 +49,8 @@ class SimulatedReducer:
             self._set_clock(prepared.problem)
         return prepared
 
-    def _install(self, problem: Problem, prepared: PreparedProblem | None = None) -> None:
-        self._local = LocalReducer(problem, prepared)
+    def _install(self, problem: Problem) -> None:
+        self._local = LocalReducer(problem)
         self._set_clock(problem)
 
     def _set_clock(self, problem: Problem) -> None:

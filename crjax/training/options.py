@@ -3,18 +3,15 @@
 import math
 import numbers
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from crjax.coding.minibatch import Sampler
 from crjax.errors import InputError, whole_number
-from crjax.options import DEFAULT_STEPS, TrainOptions
+from crjax.options import DEFAULT_STEPS, TrainOptions, is_url
 from crjax.training.result import LoadedRun, Result
 from crjax.training.storage.epoch_history import EpochHistory
 from crjax.training.storage.stored_run import StoredRun, holds_run
-
-_URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")  # a `Path` has already dropped the second slash
 
 
 @dataclass(kw_only=True, eq=False)
@@ -92,7 +89,7 @@ def checked_folder(name: str, value: object, wanted: str = "a folder's path") ->
     """The argument called `name` as a path."""
     if not isinstance(value, str | os.PathLike) or value == "":
         raise InputError(f"{name} is {value!r:.60}. Pass {wanted}.")
-    if _URL.match(os.fspath(value)):
+    if is_url(os.fspath(value)):
         raise InputError(
             f"{name} is the URL {os.fspath(value)}, and crjax uses only folders of the file "
             "system. Give a path, such as that of a mounted bucket."

@@ -51,6 +51,7 @@ def test_values_are_split_outside_brackets_and_quotes_and_folders_stay_apart():
     [
         ([f"{key}={','.join(map(str, range(1, 41)))}" for key in ("seed", "steps")], "1,600 runs"),
         ([f"seed=@,{','.join(map(str, range(20_000)))}"], "20,001 runs"),
+        (["optimizer=sgd,adam", "optimizer.name=sgd"], "would replace a part of the swept"),
         (["seed=0,1,0"], "one value twice"),
         (["seed=0,1", "output=gs://bucket/all"], "output is the URL"),
         (["seed=0,1", "--target", "loss"], "Give a metric and a number"),

@@ -106,9 +106,8 @@ def test_a_new_rate_overrules_one_that_the_run_had_lowered():
 def test_a_run_resumes_with_an_injected_rate_as_with_a_plain_one(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(PROGRAMS)
     for folder, name in ("a", "sgd"), ("b", "my_module:injected_sgd"):
-        job = tmp_path / folder, f"optimizer={{name: '{name}'}}", "resume=true"
-        assert simulate(*job, "optimizer.learning_rate=0.1", "steps=3") == 0
-        assert simulate(*job, "optimizer.learning_rate=0.01") == 0
+        job = tmp_path / folder, f"optimizer={{name: '{name}', learning_rate: 0.1}}", "resume=true"
+        assert simulate(*job, "steps=3") == simulate(*job, "optimizer.learning_rate=0.01") == 0
     np.testing.assert_allclose(*([x["loss"] for x in metrics(tmp_path / f)] for f in "ab"), 1e-9)
 
 

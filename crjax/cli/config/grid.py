@@ -67,9 +67,12 @@ def combinations(overrides: Sequence[str]) -> list[Combination]:
             "split the sweep."
         )
     for key, texts in choices.items():
-        values = [repr(parse_override(f"{key}={text}")[1]) for text in texts]
-        if len(texts) > 1 and ("" in texts or len(set(values)) < len(values)):
+        values = [parse_override(f"{key}={text}")[1] for text in texts]
+        if len(texts) > 1 and ("" in texts or len(set(map(repr, values))) < len(values)):
             raise InputError(f"{key} has an empty value, or one value twice. List each once.")
+        for inner in choices:
+            if len(texts) > 1 and any(_sets(key, value, inner) for value in values):
+                raise InputError(f"{inner} would replace a part of the swept {key}. Keep one.")
     chosen = (
         dict(zip(choices, texts, strict=True)) for texts in itertools.product(*choices.values())
     )
@@ -80,6 +83,19 @@ def combinations(overrides: Sequence[str]) -> list[Combination]:
         )
         for settings in chosen
     ]
+
+
+def _sets(key: str, value: object, inner: str) -> bool:
+    """Whether the override of `key` with `value` also decides the other key `inner`."""
+    if not inner.startswith(f"{key}.") or value is None:
+        return False
+    part = inner.removeprefix(f"{key}.").split(".")[0]
+    block = {"name": value} if isinstance(value, str) else value
+    if not isinstance(block, dict):
+        return True
+    return part in block and (
+        f"{key}.{part}" == inner or _sets(f"{key}.{part}", block[part], inner)
+    )
 
 
 def _split(text: str) -> list[str]:

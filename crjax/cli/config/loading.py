@@ -1,11 +1,8 @@
 """Finding a config, reading its YAML, and applying `key=value` overrides."""
 
 import io
-import json
-import re
 import sys
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +15,10 @@ from crjax.cli.config.yaml_text import BOOLEANS, MAX_BYTES, MAX_DEPTH, decode, p
 from crjax.coding.codes import CODES
 from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
+from crjax.options import is_url
 from crjax.simulation.delays import DELAY_KEYS, delay_kind
 
 _NAMED_BLOCKS = ("data", "model", "optimizer", "scheme", "delays", "scheme.code")
-_URL = re.compile(r"[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
 _PACKAGE = Path(__file__).parents[2]
 # The shipped configs are inside the package in a wheel, and beside it in a checkout.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -56,7 +53,8 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if not isinstance(settings, dict):
         raise InputError(f"{path} is not a config. It needs `data:` and `model:` blocks.")
-    changes = _read_overrides(overrides)
+    # Blocks come before their keys, or `optimizer=sgd` would undo `optimizer.learning_rate=1`.
+    changes = dict(sorted(map(parse_override, overrides), key=lambda pair: pair[0].count(".")))
     _drop_outdated(settings, changes)
     for key, value in changes.items():
         _assign(settings, key, value)
@@ -74,7 +72,7 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 
 def _absolute(text: str, config_folder: Path) -> str:
     """A relative path is looked for in the working directory, and then beside the config."""
-    if _URL.match(text):  # it stays as typed, so that whatever reads it can say what is wrong
+    if is_url(text):  # it stays as typed, so that whatever reads it can say what is wrong
         return text
     given = Path(text).expanduser()
     beside = not given.exists() and (config_folder / given).exists()
@@ -127,33 +125,6 @@ def parse_override(override: str) -> tuple[str, object]:
     is_mark = key in ("data.separator", "data.decimal") and len(text) == 1
     is_path = key in ("output", "start", "data.path", "delays.path") and text not in ("", "null")
     return key, text if is_path or is_mark else parse(text, f"The value of {key}", key)
-
-
-def _read_overrides(overrides: Sequence[str]) -> dict[str, Any]:
-    """The values by key, with blocks before their keys. Their given order does not matter."""
-    changes: dict[str, Any] = {}
-    texts: dict[str, str] = {}
-    for text in sorted(overrides, key=lambda text: text.partition("=")[0].count(".")):
-        key, value = parse_override(text)
-        for earlier, block in changes.items():
-            if f"{key}.".startswith(f"{earlier}.") and _contradicts(earlier, block, key, value):
-                raise InputError(
-                    f"{texts[earlier]} and {text} contradict each other. Keep one of the two."
-                )
-        changes[key], texts[key] = value, text
-    return changes
-
-
-def _contradicts(outer_key: str, outer: object, key: str, value: object) -> bool:
-    """Whether the value `outer` leaves no room for `value` at `key`, the same key or one inside."""
-    for part in key.split(".")[outer_key.count(".") + 1 :]:
-        outer = _as_block(outer_key, outer)
-        if not isinstance(outer, dict):
-            return outer is not None
-        if part not in outer:
-            return False
-        outer_key, outer = f"{outer_key}.{part}", outer[part]
-    return _as_block(key, outer) != _as_block(key, value)
 
 
 def _as_block(key: str, value: Any) -> Any:
@@ -209,10 +180,8 @@ def _drop_ineffective(settings: dict[str, Any], typed: Collection[str], everywhe
 
 def _is_from_earlier_release(path: Path) -> bool:
     """Whether it is the config of a run from before keys without effect were refused."""
-    with suppress(OSError, ValueError, TypeError):
-        manifest = path.with_name("manifest.json")
-        return path.name == "config.yaml" and "identity" not in json.loads(manifest.read_bytes())
-    return False
+    is_of_run = path.name == "config.yaml" and path.with_name("manifest.json").exists()
+    return is_of_run and not path.with_name("identity.json").exists()
 
 
 def _assign(settings: dict[str, Any], key: str, value: object) -> None:

@@ -25,20 +25,9 @@ def test_the_order_of_overrides_does_not_matter():
         assert (optimizer.name, optimizer.learning_rate) == ("sgd", 0.001)
 
 
-@pytest.mark.parametrize(
-    "pair",
-    [
-        ("seed=1", "seed=2"),
-        ("optimizer=sgd", "optimizer.name=adam"),
-        ("optimizer={learning_rate: {c1: 1}}", "optimizer.learning_rate.c1=2"),
-        ("optimizer.learning_rate=0.1", "optimizer.learning_rate.name=inverse_time"),
-        ("scheme={code: cyclic}", "scheme.code.name=auto"),
-    ],
-)
-def test_overrides_that_contradict_each_other_are_refused(pair):
-    for order in pair, pair[::-1]:
-        with pytest.raises(crjax.InputError, match="contradict each other"):
-            built(*order)
+def test_a_key_replaces_that_of_its_block_and_an_earlier_value():
+    config = built("optimizer.learning_rate=2", "optimizer={learning_rate: 1}", "seed=1", "seed=2")
+    assert (config.optimizer.learning_rate, config.seed) == (2, 2)
 
 
 def test_an_override_drops_the_keys_of_the_file_that_it_leaves_without_effect(tmp_path):
@@ -73,7 +62,7 @@ def test_only_the_config_of_an_older_run_may_have_keys_without_effect(tmp_path):
     )
     (tmp_path / "manifest.json").write_text("{}")
     assert built("resume=true", path=path).delays == {"name": "scripted", "seconds_per_row": 1}
-    (tmp_path / "manifest.json").write_text('{"identity": {}}')
+    (tmp_path / "identity.json").write_text("{}")
     with pytest.raises(crjax.InputError, match="has no effect"):
         built(path=path)
 

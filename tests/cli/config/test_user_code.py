@@ -57,15 +57,14 @@ def test_styles_of_model_and_loss(job, tmp_path, overrides):
 )
 @pytest.mark.slow
 def test_batch_norm_in_groups_is_followed_saved_and_resumed(job, tmp_path, name, mean, capsys):
-    config, output = job
-    job = [config, f"model.name=my_module:{name}", "model.frozen_norm=false"]
+    job = [*job, f"model.name=my_module:{name}", "model.frozen_norm=false", "group_size=12"]
     job += ["optimizer={name: sgd, learning_rate: 0.3}", "scheme={fanout: 2, depth: 1}"]
-    assert main(["simulate", *job, "group_size=12", f"output={tmp_path / 'whole'}"]) == 0
+    assert main(["simulate", *job, f"output={tmp_path / 'whole'}"]) == 0
     check_learned(tmp_path / "whole")
-    assert main(["simulate", *job, "group_size=12", output, "steps=15"]) == 0
-    assert main(["simulate", *job, "group_size=8", output, "resume=true"]) == 2
+    assert main(["simulate", *job, "steps=15"]) == 0
+    assert main(["simulate", *job, "resume=true", "group_size=8"]) == 2
     assert "another model" in capsys.readouterr().err
-    run([*CRJAX, "train", *job, "group_size=12", output, "resume=true"])
+    run([*CRJAX, "train", *job, "resume=true"])
     whole, resumed = (dict(np.load(tmp_path / x / "state.npz")) for x in ("whole", "run"))
     assert np.abs(whole[mean]).max() > 0.01
     np.testing.assert_allclose(resumed[mean], whole[mean], atol=1e-5)
