@@ -10,8 +10,8 @@ import numpy as np
 from crjax.cli.config.loading import reading_options
 from crjax.cli.config.rows import as_data_set
 from crjax.cli.config.schema import DataConfig
-from crjax.cli.config.streamed import from_folder
-from crjax.data.load import load_data
+from crjax.data.load import as_data_set, load_data
+from crjax.data.options import ReadOptions
 from crjax.data.prepare import DataSet, checked
 from crjax.errors import printable
 
@@ -24,9 +24,13 @@ def show(path: str, label: str | None, overrides: list[str]) -> None:
     options = reading_options(overrides)
     if label is not None:
         options["label"] = label
-    settings, is_folder = DataConfig(path=path, **options), os.path.isdir(Path(path).expanduser())
-    found = from_folder(Path(path), settings) if is_folder else load_data(path, **options)
-    facts = {"folder" if is_folder else "file": path} | _facts(as_data_set(found, settings))
+    if os.path.isdir(Path(path).expanduser()):
+        from crjax.cli.config.streamed import from_folder  # it imports JAX
+
+        kind, found = "folder", from_folder(Path(path), DataConfig(path=path, **options))
+    else:
+        kind, found = "file", load_data(path, **options)
+    facts = {kind: path} | _facts(as_data_set(found, ReadOptions(**options)))
     encoding = sys.stdout.encoding or "utf-8"
     for name, fact in facts.items():
         line = f"{name:<10}{printable(fact, 2000)}"

@@ -13,6 +13,7 @@ from crjax.data.input_file import InputFile
 from crjax.data.libsvm import is_libsvm, read_libsvm
 from crjax.data.npz import read_npz
 from crjax.data.options import ReadOptions
+from crjax.data.prepare import ArraySplit, DataSet, Split, checked
 from crjax.data.table import Table, with_features_of
 from crjax.errors import InputError
 
@@ -92,7 +93,31 @@ def load_data(
     return _read_file(expanded, options)
 
 
-def load_held_out(
+def as_data_set(found: Table | DataSet, options: ReadOptions) -> DataSet:
+    """A table's splits, checked."""
+    if isinstance(found, DataSet):
+        return found
+    splits: dict[str, Split] = {
+        "training": ArraySplit(*checked(found.features, found.labels, "training"))
+    }
+    if found.test_features is not None and found.test_labels is not None:
+        splits["test"] = ArraySplit(*checked(found.test_features, found.test_labels, "test"))
+
+    def read_held_out(path: Path, split: str | None) -> Split:
+        table = _load_held_out(path, found, options, split)
+        return ArraySplit(*checked(table.features, table.labels, "validation"))
+
+    return DataSet(
+        splits,
+        read_held_out,
+        notes=found.notes,
+        feature_names=found.feature_names,
+        true_weights=found.true_weights,
+        validation_split=found.validation_split,
+    )
+
+
+def _load_held_out(
     path: Path, training: Table, options: ReadOptions, split: str | None = None
 ) -> Table:
     """The validation rows in a file or a Parquet folder, with the features of `training`."""

@@ -23,8 +23,8 @@ class SimulatedReducer:
     dead: tuple[int, ...] = ()
 
     def __init__(self, problem: Problem, model: TimeModel) -> None:
-        self._model, self._seconds = model, 0.0
-        self._install(problem)
+        self._model, self._seconds, self._local = model, 0.0, LocalReducer(problem)
+        self._set_clock(problem)
 
     @property
     def delays(self) -> Delays:
@@ -37,21 +37,17 @@ class SimulatedReducer:
 
     @problem.setter
     def problem(self, problem: Problem) -> None:
-        if problem is not self.problem:
-            self._install(problem)
+        self._local.problem = problem
 
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
     ) -> PreparedProblem:
         prepared = self._local.prepare(params, state, optimizer_step)
-        # The precision of the loss may have changed the code.
-        if prepared.problem.scheme is not self._timed_problem.scheme:
-            self._set_clock(prepared.problem)
+        # A callback may have changed either, and the precision of the loss the code.
+        new, timed = prepared.problem, self._timed_problem
+        if new.scheme is not timed.scheme or new.sampler != timed.sampler:
+            self._set_clock(new)
         return prepared
-
-    def _install(self, problem: Problem) -> None:
-        self._local = LocalReducer(problem)
-        self._set_clock(problem)
 
     def _set_clock(self, problem: Problem) -> None:
         scheme, sampler, model = problem.scheme, problem.sampler, self._model

@@ -1,7 +1,5 @@
 """A problem's versions, which decide what is compiled and what is sent again."""
 
-from dataclasses import FrozenInstanceError
-
 import numpy as np
 import pytest
 
@@ -18,11 +16,6 @@ def loss_fn(w, x, frozen):
 def problem():
     scheme = crjax.MasterWorker(2)
     return Problem(loss_fn, np.arange(8.0), scheme, frozen=np.ones(()), check_loss=False)
-
-
-def test_a_problem_cannot_be_modified(problem):
-    with pytest.raises(FrozenInstanceError):
-        problem.data = np.ones(8)
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,9 @@ def folder(name, losses=(4, 3, 2), status="finished", clock="simulated", **confi
     (path := Path(name)).mkdir(parents=True)
     config = {"scheme": SCHEME, "seed": 0, "output": name} | config
     manifest = {"format": 1, "status": status, "transport": clock, "scheme": config["scheme"]}
-    (path / "manifest.json").write_text(json.dumps(manifest | {"rows": 4}))
+    (path / "manifest.json").write_text(
+        json.dumps(manifest | {"rows": 4, "exact": True, "files": ["config.yaml"]})
+    )
     (path / "config.yaml").write_text(json.dumps(config))
     lines = [line | {"used": [1, 2], "decoding_error": 0} for line in run(losses).metrics]
     (path / "metrics.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))

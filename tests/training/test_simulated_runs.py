@@ -3,6 +3,7 @@
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 from processes import manifest
 
 import crjax
@@ -26,6 +27,20 @@ def test_a_callback_replaces_the_data_of_a_simulated_run():
     result = Trainer(reducer, 0.0, optax.sgd(0.5), **options).run()
     assert result.params == pytest.approx(1)
     assert [line["validation_loss"] for line in result.metrics] == pytest.approx([4, 1])
+
+
+def test_a_callback_changes_neither_the_clock_nor_how_often_a_model_is_traced():
+    def simulated(**options):
+        traces = []
+        job = (
+            lambda model, x: traces.append(1) or model(x)[:, 0],
+            nnx.Linear(1, 1, rngs=nnx.Rngs(0)),
+        )
+        delays = {"name": "scripted", "events": [{"ranks": [1], "steps": [0, 1], "pause": 5}]}
+        result = crjax.simulate(*job, JOB[2], np.ones((4, 1)), JOB[4], 3, delays=delays, **options)
+        return len(traces), [line["used"] for line in result.metrics]
+
+    assert simulated(callback=lambda *_: None) == simulated()
 
 
 def test_simulate_takes_the_options_of_train_and_continues_a_loaded_run(tmp_path):

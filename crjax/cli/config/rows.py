@@ -13,10 +13,10 @@ from crjax import models
 from crjax.cli.config.factories import call, import_named
 from crjax.cli.config.schema import Config, DataConfig
 from crjax.data import builtin
-from crjax.data.load import load_data, load_held_out
+from crjax.data.load import as_data_set, load_data
 from crjax.data.options import ReadOptions
 from crjax.data.parquet.splits import TEST
-from crjax.data.prepare import ArraySplit, DataSet, Prepared, Split, checked, find_classes, prepare
+from crjax.data.prepare import ArraySplit, DataSet, Prepared, find_classes, prepare
 from crjax.data.public import SOURCES, read_public
 from crjax.data.source import Source
 from crjax.data.table import Table
@@ -35,7 +35,7 @@ def load_rows(config: Config) -> Prepared:
     name, settings, validation = config.model.name, config.data, config.validation
     if name not in models.MODELS and ":" not in name:
         raise InputError(f"model.name {name!r} is unknown. {suggestion(name, models.MODELS)}")
-    data = as_data_set(_load(config), settings)
+    data = as_data_set(_load(config), ReadOptions(**settings.reading_options()))
     split = validation["split"] if isinstance(validation, dict) else None
     if validation is True:
         split = data.validation_split or TEST
@@ -67,30 +67,6 @@ def load_rows(config: Config) -> Prepared:
             "fraction of the rows to hold out, as in validation=0.1, or a path."
         )
     return replace(prepared, validation=prepared.test)
-
-
-def as_data_set(found: Table | DataSet, settings: DataConfig) -> DataSet:
-    """A table's splits, checked."""
-    if isinstance(found, DataSet):
-        return found
-    splits: dict[str, Split] = {
-        "training": ArraySplit(*checked(found.features, found.labels, "training"))
-    }
-    if found.test_features is not None and found.test_labels is not None:
-        splits["test"] = ArraySplit(*checked(found.test_features, found.test_labels, "test"))
-
-    def read_held_out(path: Path, split: str | None) -> Split:
-        table = load_held_out(path, found, ReadOptions(**settings.reading_options()), split)
-        return ArraySplit(*checked(table.features, table.labels, "validation"))
-
-    return DataSet(
-        splits,
-        read_held_out,
-        notes=found.notes,
-        feature_names=found.feature_names,
-        true_weights=found.true_weights,
-        validation_split=found.validation_split,
-    )
 
 
 def _classes(settings: DataConfig, data: DataSet, classify: bool | None) -> np.ndarray | None:
