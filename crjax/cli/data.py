@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from crjax.cli.config.loading import reading_options
-from crjax.cli.config.rows import as_data_set
 from crjax.cli.config.schema import DataConfig
 from crjax.data.load import as_data_set, load_data
 from crjax.data.options import ReadOptions

@@ -19,6 +19,7 @@ from crjax.host import machine
 # What crjax imports from a package, where that is not just the package's name.
 _MODULES = {
     "absl-py": "absl.logging",
+    "annotated-types": "annotated_types",
     "flax": "flax.linen,flax.nnx",
     "matplotlib": "matplotlib.figure",
     "orbax-checkpoint": "orbax.checkpoint",
