@@ -1,10 +1,9 @@
 """`crjax compare`: a sweep over the schemes, with a table of their times."""
 
-import dataclasses
 import itertools
 import math
 from contextlib import closing
-from functools import cache
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,12 @@ from crjax.cli.config.factories import user_code
 from crjax.cli.config.grid import Combination
 from crjax.cli.config.optimizers import DEFAULT_LEARNING_RATE, learning_rate
 from crjax.cli.config.schema import Config
-from crjax.cli.config.schemes import block_of, scheme_from
-from crjax.cli.config.workload import build_workload
+from crjax.cli.config.schemes import block_of, build_scheme, scheme_from
+from crjax.cli.config.workload import Workload, build_workload
 from crjax.cli.display import describe_scheme, print_rows, print_table
 from crjax.cli.plots.comparisons import PlotOptions
 from crjax.cli.plots.plot import plot
-from crjax.cli.shared_ranks import stand_in
+from crjax.cli.shared_ranks import untimed_reducer
 from crjax.cli.sweep import Sweep
 from crjax.cli.sweep_table import Target, summary
 from crjax.cli.train import describe_workload
@@ -28,7 +27,7 @@ from crjax.options import RunOptions
 from crjax.training.options import CheckedOptions, checked_folder
 from crjax.training.progress import duration
 from crjax.training.storage.folder import new_folder_name
-from crjax.training.storage.stored_run import StoredRun
+from crjax.training.storage.stored_run import StoredRun, holds_run
 
 SEARCH_STEPS = 30
 
@@ -45,6 +44,8 @@ def compare(config: Config, stem: str, simulate: bool) -> bool:
     """Run the config under each scheme, on the same ranks. Returns whether all have finished."""
     if config.heal and not simulate:
         raise InputError("compare runs schemes that cannot heal. Say heal=false.")
+    if 0 in (config.steps, config.epochs):
+        raise InputError("compare needs at least one step. Raise steps or epochs.")
     hedged_first, config.scheme.name = config.scheme.name == "hr", "cr"
     with user_code():
         workload = build_workload(config, simulate=simulate)
@@ -56,19 +57,26 @@ def compare(config: Config, stem: str, simulate: bool) -> bool:
         listed = [scheme.with_plain_sums() for scheme in listed if scheme.exact]
     compared = {scheme.name: scheme for scheme in listed}
     print_rows(describe_workload(workload))
-    del workload  # each run loads the data again
+    output = checked_folder("output", config.output or new_folder_name(f"{stem}-compare"))
 
-    @cache
-    def config_for(name: str) -> Config:
+    def build(variant: Config) -> Workload:
+        """The same data and first parameters for every scheme, even if they are not seeded."""
+        return replace(workload, config=variant, scheme=build_scheme(variant))
+
+    def config_of(run: Combination) -> Config:
         variant = config.model_copy(deep=True)
-        variant.scheme = block_of(compared[name], config.scheme)
-        if name == "sgd":
-            variant.optimizer.learning_rate = _tuned_schedule(variant)
+        variant.scheme = block_of(compared[run.name], config.scheme)
+        if run.name == "sgd":
+            earlier = StoredRun(output / "sgd").config if holds_run(output / "sgd") else None
+            variant.optimizer.learning_rate = (
+                earlier["optimizer"]["learning_rate"]
+                if earlier
+                else _tuned_schedule(build(variant.model_copy(deep=True)))
+            )
         return variant
 
-    output = checked_folder("output", config.output or new_folder_name(f"{stem}-compare"))
     grid = [_SchemeRun({"scheme.name": name}, []) for name in compared]
-    sweep = Sweep(output, grid, lambda x: config_for(x.name).model_copy(deep=True), simulate)
+    sweep = Sweep(output, grid, config_of, simulate, build)
     with closing(sweep):
         is_complete = sweep.run()
     if is_complete:
@@ -91,23 +99,24 @@ def five_schemes(tree: schemes.CodedReduce) -> list[schemes.Scheme]:
     ]
 
 
-def _tuned_schedule(variant: Config) -> dict[str, Any]:
+def _tuned_schedule(workload: Workload) -> dict[str, Any]:
     """The c₁/(t+c₂) schedule that ends lowest in short simulated runs around the config's rate."""
-    workload = build_workload(variant.model_copy(deep=True))
-    reducer = stand_in(variant, workload.problem())
+    variant = workload.config
+    reducer = untimed_reducer(variant, workload.problem())
     length = CheckedOptions(steps=variant.steps, epochs=variant.epochs)
-    total = max(1, length.total_steps(reducer.problem.sampler))
+    total = length.total_steps(reducer.problem.sampler)
     steps = min(total, SEARCH_STEPS)
     rate = learning_rate(variant.optimizer.learning_rate or DEFAULT_LEARNING_RATE)
     rate = float(rate(np.arange(total)).max()) if callable(rate) else rate
     # Only the loss is needed. That of one more step is at the parameters that the others end with.
-    options = dataclasses.asdict(RunOptions(steps=steps + 1)) | {"progress": False}
+    options = asdict(RunOptions(steps=steps + 1)) | {"progress": False}
     options |= dict.fromkeys(["output", "start", "validation", "evaluate", "callback"])
 
     def final_loss(schedule: dict[str, Any]) -> float:
-        workload.config.optimizer.learning_rate = schedule
+        variant.optimizer.learning_rate = schedule
         try:
-            loss = workload.trainer(reducer, **options).run().metrics[-1]["loss"]
+            with user_code():
+                loss = workload.trainer(reducer, **options).run().metrics[-1]["loss"]
         except NotFinite:
             return math.inf
         return loss if math.isfinite(loss) else math.inf

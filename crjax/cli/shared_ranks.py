@@ -9,7 +9,7 @@ from crjax.training.simulated import simulated_reducer
 from crjax.training.trainer import RunReducer
 
 
-def stand_in(config: Config, problem: Problem) -> RunReducer:
+def untimed_reducer(config: Config, problem: Problem) -> RunReducer:
     """A simulated reducer for a config of any command, for work in which times do not count."""
     delays = config.delays
     # Real ranks slow down their real computing, so such delays need not give a time for it.

@@ -4,20 +4,21 @@ import glob
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 
 import jax
 
-from crjax.cli.config.factories import user_code
+from crjax.cli.config.factories import import_named, user_code, user_files
 from crjax.cli.config.grid import Combination, combinations
 from crjax.cli.config.loading import load_config
 from crjax.cli.config.schema import Config
 from crjax.cli.config.schemes import build_scheme
-from crjax.cli.config.workload import build_workload
+from crjax.cli.config.workload import Workload, build_workload
 from crjax.cli.display import showing_log
 from crjax.cli.plots.comparisons import PlotOptions
 from crjax.cli.plots.plot import compare_runs
-from crjax.cli.shared_ranks import SharedRanks, stand_in
+from crjax.cli.shared_ranks import SharedRanks, untimed_reducer
 from crjax.cli.sweep_folder import SweepFolder
 from crjax.cli.sweep_table import Target
 from crjax.cli.train import run
@@ -26,7 +27,7 @@ from crjax.training import interrupts
 from crjax.training.options import checked_folder
 from crjax.training.progress import duration
 from crjax.training.storage.folder import new_folder_name
-from crjax.training.storage.stored_run import StoredRun, holds_run
+from crjax.training.storage.stored_run import StoredRun
 
 ConfigOf = Callable[[Combination], Config]
 _LENGTHS = {"steps", "epochs"}
@@ -53,20 +54,30 @@ def sweep(path: Path, overrides: Sequence[str], simulate: bool, target: Target |
 class Sweep:
     """The runs of `grid` in a folder, which may hold some of them, and others, already.
 
+    Args:
+        build: gives a config's workload.
+
     Raises:
         InputError: if a run in the folder is not what its config, data and code would give now.
     """
 
     def __init__(
-        self, path: Path, grid: Sequence[Combination], config_of: ConfigOf, simulate: bool
+        self,
+        path: Path,
+        grid: Sequence[Combination],
+        config_of: ConfigOf,
+        simulate: bool,
+        build: Callable[[Config], Workload] | None = None,
     ) -> None:
-        self._config_of, self._simulate = config_of, simulate
+        self._simulate, self._build = simulate, build or partial(build_workload, simulate=simulate)
+        self._file_times: dict[Path, object] = {}
         self.folder = folder = SweepFolder(path)
         try:
             self._grid = folder.add(grid)
-            self._complete = {
-                x for x in folder.runs if holds_run(path / x) and self._is_complete(x)
-            }
+            # All are read now, since the user may edit the file while the sweep runs.
+            self._configs = {name: self._load(name, config_of) for name in folder.runs}
+            stored = [StoredRun(path) for path in folder.run_folders()]
+            self._complete = {x.path.name for x in stored if self._check_and_is_complete(x)}
         except BaseException:
             self.close()
             raise
@@ -80,6 +91,8 @@ class Sweep:
                 for number, name in enumerate(self._grid, start=1):
                     if name not in self._complete:
                         self._run(name, ranks)
+                    elif folder.result(name)["error"]:  # an attempt to extend it has failed
+                        folder.record(name, error="")
                     label = folder.runs[name].label
                     print(f"[{number}/{count}] {label}: {self._outcome(name)}", flush=True)
                     folder.write_results(target)
@@ -92,25 +105,46 @@ class Sweep:
         finished = sum(folder.result(name, target)["status"] == "finished" for name in self._grid)
         print(f"{finished} of {count} runs finished. See {folder.path / 'results.csv'}.")
         if target and finished:
-            target.require_metric([StoredRun(path) for path in folder.run_folders()])
+            target.check_is_measured([StoredRun(path) for path in folder.run_folders()])
         return finished == count
 
     def close(self) -> None:
         self.folder.close()
 
-    def _config(self, name: str) -> Config:
-        """That of a run in this folder. An earlier release did not record a run's overrides."""
+    def _load(self, name: str, config_of: ConfigOf) -> Config | InputError:
+        """A run's config. A sweep of an earlier release did not record the overrides."""
         combination, path = self.folder.runs[name], self.folder.path / name
         is_known = name in self._grid or combination.overrides
-        config = self._config_of(combination) if is_known else load_config(path / "config.yaml")
+        try:
+            config = config_of(combination) if is_known else load_config(path / "config.yaml")
+        except InputError as error:
+            return error
         return config.model_copy(update={"output": str(path), "resume": True})
 
-    def _is_complete(self, name: str) -> bool:
-        """Whether a stored run has all the steps that it is to have. It must not be stale."""
-        stored = StoredRun(self.folder.path / name)
+    def _workload(self, name: str) -> Workload:
+        """A run's workload, unless one of its files has changed since another run read it."""
+        if isinstance(config := self._configs[name], InputError):
+            raise config
+        workload = self._build(config.model_copy(deep=True))
+        for key in "callback", "evaluate":  # so that their modules count too
+            if function := getattr(config, key):
+                import_named(function, key)
+        own = self.folder.path.absolute()  # it may be inside the data's folder
+        named = config.data.path, config.validation, config.start, (config.delays or {}).get("path")
+        for path in [*(Path(x) for x in named if isinstance(x, str)), *user_files().values()]:
+            files = (x for x in sorted([path, *path.rglob("*")]) if own not in x.parents)
+            times = [file.stat().st_mtime_ns for file in files if file.is_file()]
+            if self._file_times.setdefault(path, times) != times:
+                raise InputError(f"{path} has changed during the sweep. Repeat the command.")
+        return workload
+
+    def _check_and_is_complete(self, stored: StoredRun) -> bool:
+        """Refuse a stale run, and tell whether it has all the steps that it is to have."""
+        name = stored.path.name
         with user_code():
-            workload = build_workload(config := self._config(name))
-            trainer = workload.trainer(stand_in(config, workload.problem()))
+            workload = self._workload(name)
+            config = workload.config
+            trainer = workload.trainer(untimed_reducer(config, workload.problem()))
             build_scheme(earlier := load_config(stored.path / "config.yaml"))
             old, new = (x.model_dump(exclude={"output", "resume"}) for x in (earlier, config))
             changed = [key for key in new if new[key] != old[key]]
@@ -142,8 +176,8 @@ class Sweep:
         try:
             self.folder.record(name, error="")
             with user_code():
-                workload = build_workload(config := self._config(name), simulate=self._simulate)
-                run(workload, ranks.reducer(config, workload.problem()), progress=None)
+                workload = self._workload(name)
+                run(workload, ranks.reducer(workload.config, workload.problem()), progress=None)
         except Exception as error:
             is_ours = isinstance(error, InputError | RunError)
             self.folder.record(name, str(error) if is_ours else f"{type(error).__name__}: {error}")

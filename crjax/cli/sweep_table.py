@@ -44,7 +44,7 @@ class Target(NamedTuple):
             return None
         return int(lines[0]) + 1, float(metrics.values("seconds")[lines[0]])
 
-    def require_metric(self, runs: Sequence[StoredRun]) -> None:
+    def check_is_measured(self, runs: Sequence[StoredRun]) -> None:
         if all(np.isnan(RunMetrics.of(x).values(self.metric)).all() for x in runs):
             raise InputError(
                 f"--target names {self.metric}, and no run has that metric. Repeat the command "

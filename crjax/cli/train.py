@@ -27,8 +27,6 @@ from crjax.training.trainer import RunReducer
 
 def train(config: Config, stem: str, simulate: bool) -> None:
     """Run a config. Without an `output`, its folder is named after `stem`."""
-    if config.resume and not config.output:
-        raise InputError("resume=true needs the run's folder. Add output=FOLDER.")
     with closing(SharedRanks(simulate)) as ranks, user_code(), showing_log(logging.INFO):
         workload = build_workload(config, simulate=simulate)
         reducer = ranks.reducer(config, workload.problem())

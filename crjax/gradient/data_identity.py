@@ -31,6 +31,7 @@ SAME_ROWS_ADVICE = (
 )
 _PART_BYTES = 1 << 20
 _ROWS_BESIDE_FILES = 8
+_FINGERPRINT_SECONDS = 15.0  # longer, since no later check looks at further rows
 _ROWS_AT_A_TIME, _BYTES_AT_A_TIME = 32, 16 << 20
 _TOLERANCE = 1e-6  # another CPU may round the last digits of a computed float in another way
 
@@ -71,7 +72,7 @@ class DataIdentity:
     rows: RowSummaries
 
     @classmethod
-    def of(cls, data: PyTree) -> "DataIdentity":
+    def of(cls, data: PyTree, seconds: float = SAMPLED_SECONDS) -> "DataIdentity":
         """The identity of a pytree of arrays, or of a source's columns."""
         source = source_of(data)
         if paths := source.paths() if source else []:
@@ -83,7 +84,7 @@ class DataIdentity:
                 for path, status in statuses.items()
             }
             return cls(_form(data), files, rows={})
-        return cls(_form(data), files={}, rows=_sample(data, SAMPLED_ROWS))
+        return cls(_form(data), files={}, rows=_sample(data, SAMPLED_ROWS, seconds))
 
     def difference(self, data: PyTree) -> str | None:
         """The part of `data` that is not what this identity describes, or None if there is none."""
@@ -102,9 +103,9 @@ def fingerprint(tree: PyTree) -> Fingerprint:
         leaves = [np.asarray(leaf) for leaf in plain_leaves(tree)]
         summary = summary_of(_blocks(leaves))
         return {"form": _form(leaves), "sha256": digest(leaves), "summary": summary}
-    identity = DataIdentity.of(tree)
+    identity = DataIdentity.of(tree, _FINGERPRINT_SECONDS)
     # The same files give other rows if other columns or another split are read.
-    rows = identity.rows or _sample(tree, _ROWS_BESIDE_FILES)
+    rows = identity.rows or _sample(tree, _ROWS_BESIDE_FILES, _FINGERPRINT_SECONDS)
     files = [file.digest.hex() for file in identity.files.values()]
     return {"form": identity.form, "files": files, "rows": [*rows.items()]}
 
@@ -174,9 +175,9 @@ def summary_of(row: Iterable[np.ndarray]) -> RowSummary:
     return RowSummary(checksum, projections, sizes)
 
 
-def _sample(data: PyTree, count: int) -> RowSummaries:
-    """The summaries of about `count` rows, or of as many as can be read in `SAMPLED_SECONDS`."""
-    length, deadline = len(jax.tree.leaves(data)[0]), time.monotonic() + SAMPLED_SECONDS
+def _sample(data: PyTree, count: int, seconds: float) -> RowSummaries:
+    """The summaries of about `count` rows, or of as many as can be read in `seconds`."""
+    length, deadline = len(jax.tree.leaves(data)[0]), time.monotonic() + seconds
     # At random, since a regular stride can miss a pattern such as every tenth row.
     drawn = np.random.default_rng(0).choice(length, min(length, count), replace=False)
     ids = [*dict.fromkeys([0, length - 1, *drawn])]

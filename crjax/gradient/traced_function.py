@@ -1,7 +1,6 @@
 """A function that the caller traces once, and that then computes the same in every process."""
 
 import hashlib
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,15 +12,15 @@ from jax.extend.core import jaxpr_as_fun
 from crjax.errors import Disagreement
 from crjax.gradient.jaxprs import unoptimized_jit
 from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.recent import Recent
 
 PICKLED_LOSS_ADVICE = (
     "A loss that calls back into Python, as jax.debug.print does, is pickled, and each worker "
     "imports its own copy of your modules. Keep the same code and versions on every host, and give "
     "settings to the loss through a closure or functools.partial."
 )
-MOST_KEPT = 32
-_kept: OrderedDict[tuple[bytes, object], Any] = OrderedDict()
-"""The exported functions that this process has jitted, by their digests, the latest last."""
+_kept: Recent[Any] = Recent()
+"""The exported functions that this process has jitted, by their digests."""
 
 
 class TracedFunction:
@@ -88,13 +87,7 @@ class TracedFunction:
     def _kept(self, jit: Callable[..., Any]) -> Any:
         if not self.is_exported:  # its digest does not cover the Python code that it calls
             return jit(self.plain)
-        key = self.digest, jit
-        if key not in _kept:
-            _kept[key] = jit(self.plain)
-        _kept.move_to_end(key)
-        if len(_kept) > MOST_KEPT:
-            _kept.popitem(last=False)
-        return _kept[key]
+        return _kept.get((self.digest, jit), lambda: jit(self.plain))
 
 
 def own_platform() -> str:

@@ -116,7 +116,7 @@ def _as_leaf(array: np.ndarray, like: Any) -> Any:
 
 def _check_frozen(unstored: dict[str, Any], parameters: Collection[str], run: StoredRun) -> None:
     """Refuse leaves that the run had frozen with other values than those of `like`."""
-    identity = run.first_identity or {}
+    identity = run.identity_as_begun or {}
     if name := other_base(identity, base_arrays(unstored)):
         raise InputError(
             f"like does not fit the run in {run.path}, which had other values in the frozen "

@@ -43,9 +43,11 @@ def state_after(result: Result, fresh: TrainingState) -> TrainingState:
 
 def _is_same(given: PyTree, of_result: PyTree) -> bool:
     """Whether the leaves are equal, once the result's has been given the other's dtype."""
-    if is_array(given) and is_array(of_result):
-        of_result = of_result.astype(given.dtype)
-    return given is of_result or np.array_equal(given, of_result)
+    if given is of_result:
+        return True
+    if not (is_array(given) and is_array(of_result)):
+        return np.array_equal(given, of_result)
+    return np.array_equal(given, of_result.astype(given.dtype), equal_nan=True)
 
 
 def _in_dtypes_of(like: PyTree, params: PyTree) -> PyTree:

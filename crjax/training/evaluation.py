@@ -130,7 +130,6 @@ class Validation:
     """
 
     def __init__(self, data: PyTree) -> None:
-        as_rows(data, by_name=True, name="validation")  # it refuses what is no data
         self._given = data
         self._code_version: int | None = None
         self._training_data: PyTree = None
@@ -166,13 +165,18 @@ class Validation:
 
 
 def user_measurement(
-    evaluate: Callable[[PyTree, PyTree], Mapping[str, Any]], params: PyTree, state: PyTree
+    evaluate: Callable[[PyTree, PyTree], Mapping[str, Any]],
+    params: PyTree,
+    state: PyTree,
+    line: Metrics,
 ) -> Measurement:
-    """The work of the option `evaluate`."""
+    """The work of the option `evaluate`, which adds to this line of metrics."""
 
     def measure(is_wanted: IsWanted) -> Metrics:
         if not isinstance(metrics := evaluate(params, state), Mapping):
             raise InputError(f"evaluate returned {metrics!r:.60}. Return a dict of metrics.")
+        if taken := sorted(metrics.keys() & line.keys()):
+            raise InputError(f"evaluate returned {taken[0]}, which is one of crjax's. Rename it.")
         return dict(metrics)
 
     return measure

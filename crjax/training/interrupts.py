@@ -1,5 +1,6 @@
 """Handling Ctrl-C and the signals that end a job, so that each ends a run with its work saved."""
 
+import ctypes
 import signal
 import threading
 from collections.abc import Iterator, Sequence
@@ -8,12 +9,14 @@ from types import FrameType
 
 # A closed terminal sends SIGHUP, and schedulers warn of a time limit with the last three.
 _TERMINATING = (signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+_USUAL_ENDINGS = (signal.SIGINT, signal.SIGTERM)
+_c_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 _caught: list[int] = []
 _deferring: list[bool] = []
 
 
 @contextmanager
-def handled(always: Sequence[int] = (signal.SIGINT, signal.SIGTERM)) -> Iterator[None]:
+def handled(always: Sequence[int] = _USUAL_ENDINGS) -> Iterator[None]:
     """Inside this block, the first signal raises KeyboardInterrupt.
 
     A signal that the program handles or ignores, as under nohup, is left alone unless in `always`.
@@ -67,7 +70,9 @@ def terminating_signal() -> int | None:
 
 def _unhandled() -> list[int]:
     usual = signal.SIG_DFL, signal.default_int_handler
-    return [x for x in (signal.SIGINT, *_TERMINATING) if signal.getsignal(x) in usual]
+    found = [x for x in (signal.SIGINT, *_TERMINATING) if signal.getsignal(x) in usual]
+    # `getsignal` misses a handler that was set from C, such as that of `faulthandler.register`.
+    return [x for x in found if x in _USUAL_ENDINGS or not _c_handler(x)]
 
 
 def _on_signal(number: int, frame: FrameType | None) -> None:

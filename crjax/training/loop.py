@@ -51,8 +51,11 @@ class TrainingLoop:
                     interrupts.check()
             if self._last_step:
                 self._last_step.check()
+            lines.wait()
         except KeyboardInterrupt:
             lines.cancel_measurements()
+            if self._writer:  # now, since the user's `evaluate` cannot be cancelled
+                self._writer.save_if_terminated(self.state)
             raise
         except NotFinite:
             self.state = self._last_step.before if self._last_step else self.state
@@ -81,6 +84,7 @@ class TrainingLoop:
             self._last_step, self.state = step, step.after
             self._callback(step.metrics)
         finally:
+            step.metrics["step"] = step.before.step  # a resumed run finds its lines by this
             with interrupts.deferred():
                 lines.write(step, [])
 

@@ -54,11 +54,15 @@ class MetricsWriter:
     def cancel_measurements(self) -> None:
         self._is_cancelled = True
 
+    def wait(self) -> None:
+        """Wait until every line is written."""
+        if self._last:
+            self._last.result()
+
     def finish(self) -> None:
-        """Wait until every line is written, and end the thread."""
+        """Write the remaining lines, and end the thread."""
         try:
-            if self._last:
-                self._last.result()
+            self.wait()
         finally:
             self.cancel_measurements()  # in case that wait was interrupted
             self._thread.shutdown()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
@@ -9,6 +10,7 @@ from typing import Any, Protocol
 import optax
 
 from crjax.errors import InputError, Stop, log
+from crjax.gradient.dataset import as_rows
 from crjax.gradient.inputs import check_arrays, refuse_train_state
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
@@ -86,6 +88,11 @@ class Trainer:
         problem = reducer.problem.reread()  # the program may have changed any of it in place
         if (sampling := options.sampling(problem.sampling)) != problem.sampling:
             problem = problem.changed(sampling=sampling)
+        if options.validation is not None:
+            rows = as_rows(options.validation, by_name=True, name="validation")[0]
+            description = replace(
+                description, others={**description.others, "validation rows": rows}
+            )
         self._reducer, self._options, self._description = reducer, options, description
         self._params = params
         self._adapter = adapter = adapter_for(problem, params, options.state, options.trainable)
@@ -104,8 +111,10 @@ class Trainer:
         self._writer: RunWriter | None = None
 
     def difference_from(self, stored: StoredRun) -> str | None:
-        """How a stored run's identity differs from this run's, in words, or None."""
-        return compare(stored, self._identity(), self.fresh, self._optimizer)[0]
+        """Why a stored run's results are not those of this run, in words, or None."""
+        identity = self._identity()
+        difference = compare(stored, identity, self.fresh, self._optimizer)[0]
+        return difference or identity.other_comparison(stored.identity)
 
     def run(self) -> Result:
         """Take the remaining steps, and save the last state however the run ends.
@@ -123,7 +132,7 @@ class Trainer:
                 measurements=self._measurements,
                 callback=self._call_back if options.callback else None,
             )
-            del self.fresh  # its optimizer state may be large
+            self.fresh = self.fresh._replace(optimizer=None)  # that may be large
             draws = repeated_draws.first_draws(self.problem)
             repeated_draws.warn_if_draws_repeat(self._loop.state, draws)
             display = None
@@ -167,9 +176,8 @@ class Trainer:
                         writer.finish(loop.state, status, entries)
 
     def _identity(self, earlier: RunIdentity | None = None) -> RunIdentity:
-        like = self._loop.state if earlier else self.fresh
         trace = self._reducer.delays.path
-        return RunIdentity(self.problem, like, self._description, trace, earlier)
+        return RunIdentity(self.problem, self.fresh, self._description, trace, earlier)
 
     def _find_start(self) -> TrainingState:
         """The folder's newest checkpoint, or else the option `start`, or else the fresh state."""
@@ -234,7 +242,7 @@ class Trainer:
                 work.append(self._validation.measurement(step, point, state))
             if options.evaluate:
                 arguments = self._model_at(point, state), self._adapter.user_part(state)
-                work.append(user_measurement(options.evaluate, *arguments))
+                work.append(user_measurement(options.evaluate, *arguments, step.metrics))
         if is_evaluated and options.keep_best and not options.callback:
             work.append(partial(require_metric, options.keep_best, step.metrics))
         return work

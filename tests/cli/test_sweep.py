@@ -133,6 +133,7 @@ def test_the_order_of_the_arguments_does_not_matter():
 
 FILES = {
     "rows.csv": "x,y\n1,2.5\n2,3.5\n3,5.5\n",
+    "held_out.csv": "x,y\n4,6.5\n",
     "trace.csv": "step,rank,slowdown\n0,1,1\n0,2,5\n",
     "stopping.py": """
 import crjax
@@ -145,6 +146,7 @@ def unless_better(metrics, params):
 """,
     "job.yaml": """
 data: {path: rows.csv}
+validation: held_out.csv
 model: linear
 scheme: {name: gc, workers: 2}
 delays: {name: trace, path: trace.csv, seconds_per_row: 0.1}
@@ -161,12 +163,46 @@ def test_runs_are_independent_and_none_is_reused_after_a_file_has_changed(tmp_pa
     (folder,) = (tmp_path / "runs").iterdir()
     assert sweep("seed=0,1", "steps=200") == 0  # alone, they would have stopped there too
     assert [row["steps"] for row in table(folder / "results.csv")] == ["6", "6"]
-    for name, cause in ("rows.csv", "other data"), ("trace.csv",) * 2, ("stopping.py",) * 2:
+    causes = {
+        "rows.csv": "other data",
+        "held_out.csv": "other validation rows",
+        "trace.csv": "the trace",
+    }
+    for name in "rows.csv", "held_out.csv", "trace.csv", "stopping.py":
+        cause = causes.get(name, f"another version of {name}")
         (tmp_path / name).write_text(FILES[name].replace("5", "44"))
         assert sweep("seed=2,3", f"output={folder}") == 2 and cause in capsys.readouterr().err
         if name != "stopping.py":
             (tmp_path / name).write_text(FILES[name])
     assert sweep("seed=0,1") == 0 and len(list((tmp_path / "runs").iterdir())) == 2
+
+
+def test_an_edit_during_a_sweep_fails_its_later_runs(tmp_path):
+    (tmp_path / "own").mkdir()  # a package without an __init__.py
+    (tmp_path / "own" / "seen.py").write_text("calls = []")
+    (tmp_path / "own" / "editing.py").write_text("""
+import glob
+from own import seen
+def callback(metrics, params):
+    seen.calls.append(metrics)
+    metrics["calls"] = len(seen.calls)
+    if len(glob.glob("all/*/")) == 2:
+        open("own/seen.py", "a").write(" ")
+""")
+    assert sweep("seed=0,1,2", "steps=1", "callback=own.editing:callback", "output=all") == 1
+    assert [metrics(f"all/seed={seed}")[0]["calls"] for seed in (0, 1)] == [1, 1]
+    assert "seen.py has changed during the sweep" in table("all/results.csv")[2]["error"]
+
+
+@pytest.mark.slow
+def test_compare_gives_every_scheme_the_same_data_and_can_be_extended(tmp_path):
+    code = "import numpy as np\ndef load(): return np.random.rand(40, 3), np.random.rand(40)"
+    (tmp_path / "unseeded.py").write_text(code)
+    command = ["compare", "job.yaml", "scheme={fanout: 2, depth: 1}", "--simulate"]
+    assert main([*command, "data=unseeded:load", "reproducible=true", "output=any"]) == 0
+    assert len({row["loss"] for row in table("any/results.csv")}) == 1
+    assert main([*command, "output=all"]) == main([*command, "output=all", "steps=5"]) == 0
+    assert [row["steps"] for row in table("all/results.csv")] == ["5"] * 6
 
 
 def test_the_users_results_are_kept(tmp_path, capsys):

@@ -12,6 +12,7 @@ from flax import nnx
 from processes import manifest
 
 import crjax
+from crjax.training.storage.loss_identity import LossIdentity
 
 ONE, SGD, ROWS = crjax.MasterWorker(1), optax.sgd(0.25), np.linspace(1, 2, 12)
 
@@ -61,6 +62,24 @@ def test_another_loss_is_refused_and_start_continues_with_it(tmp_path, upgraded)
             resume(folder, steps, other)
     assert contents(folder) == before
     assert crjax.simulate(other, 0.0, SGD, ROWS, ONE, 3, start=folder).params == pytest.approx(1.5)
+
+
+def test_a_checkpoint_without_the_losss_values_is_not_resumed_with_another_trace(
+    tmp_path, monkeypatch
+):
+    with monkeypatch.context() as patched:
+        patched.setattr(LossIdentity, "values", lambda *_: 1 / 0)
+        resume(tmp_path, 1)
+    pretend_an_upgrade(tmp_path)
+    with pytest.raises(crjax.InputError, match="another model or loss"):
+        resume(tmp_path, 2, OTHER_LOSSES["scale"])
+    assert resume(tmp_path, 2).metrics[0]["step"] == 1
+
+
+def test_a_run_that_never_took_a_step_may_be_mended(tmp_path):
+    with pytest.raises(crjax.RunError, match="not finite at step 0"):
+        resume(tmp_path, 1, lambda w, x: jnp.log(w) * x)
+    assert resume(tmp_path, 1).step == 1
 
 
 def test_an_upgrade_may_trace_the_loss_and_round_the_data_in_another_way(tmp_path):
@@ -119,7 +138,7 @@ def test_other_frozen_arrays_and_an_edited_trace_are_refused(tmp_path):
     with pytest.raises(crjax.InputError, match="other frozen arrays"):
         resume(folder, 2, scaled, frozen=3.0, delays=delays)
     trace.write_text("step,rank,slowdown\n0,1,3\n")
-    with pytest.raises(crjax.InputError, match=r"another version of trace\.csv"):
+    with pytest.raises(crjax.InputError, match=r"another version of the trace"):
         resume(folder, 2, scaled, frozen=2.0, delays=delays)
 
 
@@ -133,6 +152,8 @@ def test_start_needs_the_results_own_parameters_and_state():
         run(0.0, 4, start=first)
     with pytest.raises(crjax.InputError, match=r"pass state=result\.state"):
         run(first.params, 4, start=first, state=0)
+    unset = run(0.0, 1, state=np.full(2, np.nan))
+    assert run(unset.params, 2, start=unset, state=unset.state.copy()).step == 2
     continued = run(first.params, 4, start=first)
     assert (continued.params, continued.state) == (0.9375, 4)
     assert run(-1.0, 4, start=dataclasses.replace(first, params=-1.0)).params == 0.5

@@ -88,6 +88,8 @@ def test_the_best_parameters_are_kept_through_a_resume(tmp_path):
         assert (best.step, best.params) == (2, 0.75)
     with pytest.raises(crjax.InputError, match="no optimizer state"):
         simulate(9, start=best)
+    with pytest.raises(crjax.InputError, match="best parameters with other validation rows"):
+        simulate(9, **options | {"validation": np.ones(2)})
     with pytest.raises(crjax.InputError, match="has kept its best validation_loss"):
         simulate(9, **options | {"keep_best": "loss"})
 
@@ -116,6 +118,15 @@ def test_the_gradients_norm_is_from_before_the_optimizer(optimizer):
 
     (line,) = crjax.simulate(loss_fn, params, optimizer, np.ones(3), ONE, 1).metrics
     assert (line["gradient_norm"], line["decoding_error"]) == (13, 0)
+
+
+def test_a_runs_own_metrics_are_not_replaced(tmp_path):
+    simulate(2, output=tmp_path, callback=lambda metrics, params: metrics.pop("step"))
+    assert [line["step"] for line in metrics(tmp_path)] == [0, 1] and manifest(tmp_path)[
+        "step"
+    ] == 2
+    with pytest.raises(crjax.InputError, match="evaluate returned loss"):
+        simulate(1, evaluate=lambda params, state: {"loss": 0})
 
 
 def test_a_failed_measurement_loses_no_step(tmp_path):

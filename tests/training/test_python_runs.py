@@ -199,9 +199,9 @@ def test_a_killed_script_resumes_bitwise(number, tmp_path):
 
 
 SIGNALLED = """
-import os, signal, sys, numpy as np, optax, crjax
+import faulthandler, os, signal, sys, numpy as np, optax, crjax
 signal.signal(signal.SIGHUP, signal.SIG_IGN)
-signal.signal(signal.SIGUSR2, lambda *_: print("the program's own"))
+faulthandler.register(signal.SIGUSR2)
 signals = [signal.SIGHUP, signal.SIGUSR2, getattr(signal, sys.argv[2])]
 job = lambda w, x: w * x, 0.0, optax.sgd(1), np.ones(2), crjax.MasterWorker(1)
 send = lambda metrics, _: os.kill(os.getpid(), signals[metrics["step"]])
@@ -212,8 +212,23 @@ crjax.simulate(*job, output=sys.argv[1], callback=send)
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1], ids=["term", "usr1"])
 def test_a_signal_saves_the_run_unless_the_program_handles_or_ignores_it(number, tmp_path):
     output = run([sys.executable, "-c", SIGNALLED, tmp_path, number.name], status=-number)
-    assert "the program's own" in output and checkpoint_steps(tmp_path) == [3]
+    assert "most recent call first" in output and checkpoint_steps(tmp_path) == [3]
     assert manifest(tmp_path)["status"] == "interrupted"
+
+
+def test_a_checkpoint_does_not_wait_for_a_long_evaluation(tmp_path):
+    program = """
+import os, signal, sys, time, numpy as np, optax, crjax
+def evaluate(params, state):
+    time.sleep(1)
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(600)
+job = lambda w, x: w * x, 0.0, optax.sgd(1), np.ones(2), crjax.MasterWorker(1), 1
+crjax.simulate(*job, output=sys.argv[1], evaluate=evaluate)
+"""
+    with Process([sys.executable, "-c", program, tmp_path]) as process:
+        process.until(lambda: checkpoint_steps(tmp_path) == [1])
+    assert crjax.load_run(tmp_path).params == {"params": -1}
 
 
 def test_a_new_table_for_the_same_loss_is_matched_by_name(cluster):

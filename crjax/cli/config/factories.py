@@ -28,7 +28,10 @@ def user_code() -> Iterator[None]:
         yield
     finally:
         for name in {*_named_modules, *user_files()}:
-            del sys.modules[name]
+            sys.modules.pop(name, None)
+            package, _, attribute = name.rpartition(".")
+            if package in sys.modules:  # or `from package import module` would find the old one
+                vars(sys.modules[package]).pop(attribute, None)
 
 
 def user_files() -> dict[str, Path]:

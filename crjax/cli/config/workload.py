@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -31,6 +32,7 @@ from crjax.options import DEFAULT_STEPS, ProblemOptions, RunOptions, TrainOption
 from crjax.schemes import Scheme
 from crjax.training.optimizers import evaluation_point
 from crjax.training.options import CheckedOptions
+from crjax.training.storage.folder import read_npz
 from crjax.training.storage.identity import RunDescription
 from crjax.training.trainer import RunReducer, Trainer
 
@@ -43,6 +45,8 @@ class Workload:
     data: Prepared
     model: Model
     scheme: Scheme
+    modules: dict[str, Path]
+    """The user's modules that these come from."""
 
     @property
     def has_own_code(self) -> bool:
@@ -67,12 +71,19 @@ class Workload:
             "callback": make_callback(config, data, model),
         }
         optimizer = make_optimizer(config.optimizer)
+        start = read_npz(Path(config.start, "params.npz")) if config.start else None
+        others = {"test rows": data.test, "parameters to start from": start}
+        modules = self.modules | user_files()
+        keys = config.model_dump(mode="json", include={"model", "loss", "dtype"})
+        keys |= config.model_dump(include={"group_size", "trainable"}, exclude_none=True)
         description = RunDescription(
+            model=keys.pop("model") | keys,
+            others={name: arrays for name, arrays in others.items() if arrays},
             config=dump_config(config.model_copy(update={"resume": False})),
             preprocessing=data.scaling
             | ({} if data.classes is None else {"classes": data.classes}),
             features=data.feature_names,
-            modules={f"{name.replace('.', '/')}.py": x for name, x in user_files().items()},
+            modules={f"{name.replace('.', '/')}.py": x for name, x in modules.items()},
         )
         return Trainer(reducer, model.params, optimizer, description, **options | changes)
 
@@ -101,7 +112,7 @@ def build_workload(config: Config, *, simulate: bool = True) -> Workload:
         raise user_error("The model", error) from None
     if ":" in config.model.name:
         check_shapes(model.trained(model.params))
-    return Workload(config, data, model, scheme)
+    return Workload(config, data, model, scheme, user_files())
 
 
 def _check_shapes(config: Config, local_workers: int, params: PyTree) -> None:

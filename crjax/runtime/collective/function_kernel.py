@@ -1,7 +1,6 @@
 """The program's own function as a worker's `RowSum`."""
 
 import pickle
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import zip_longest
@@ -15,7 +14,7 @@ from crjax.errors import InputError
 from crjax.gradient.dataset import take_unconverted
 from crjax.gradient.kernel import Kernel, KernelShapes
 from crjax.gradient.layout import Array, Layout, Leaves, PyTree
-from crjax.gradient.traced_function import MOST_KEPT
+from crjax.gradient.recent import Recent
 from crjax.protocol.buffers import aligned
 from crjax.runtime.collective.call_layout import (
     CallLayout,
@@ -42,7 +41,7 @@ class BoundFunction:
         self._fn: UserFunction | None = None
         self._own_params: PyTree = None
         self._chunk_sum: tuple[Layout, _ChunkSum] | None = None  # for this `reduce`, in one job
-        self._recent: OrderedDict[Hashable, Any] = OrderedDict()
+        self._recent: Recent[Any] = Recent()
 
     @property
     def is_bound(self) -> bool:
@@ -78,16 +77,16 @@ class BoundFunction:
         )
         if not is_traceable:
             return None
-        key = self._fn, layout, job
-        if key in self._recent:
-            self._recent.move_to_end(key)
-            return self._recent[key]
-        assert self._fn
-        structures = self._params_structure(layout), self._batch_structure
-        self._recent[key] = jax.jit(partial(_traced_sum, self._fn, layout, job, structures))
-        if len(self._recent) > MOST_KEPT:
-            self._recent.popitem(last=False)
-        return None
+        fn = self._fn
+        assert fn
+
+        def traced() -> Any:
+            structures = self._params_structure(layout), self._batch_structure
+            return jax.jit(partial(_traced_sum, fn, layout, job, structures))
+
+        is_repeated = (fn, layout, job) in self._recent
+        jitted = self._recent.get((fn, layout, job), traced)
+        return jitted if is_repeated else None
 
     def _python_sum(self, layout: CallLayout, job: Layout, leaves: Leaves) -> _ChunkSum:
         """The function at these parameters, which are the same for every chunk of a round."""

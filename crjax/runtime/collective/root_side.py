@@ -1,6 +1,6 @@
 """Rank 0's side of a collective, which runs the rounds and tells the workers where it stands."""
 
-from collections import Counter, OrderedDict
+from collections import Counter
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from crjax.gradient.dataset import row_bytes
 from crjax.gradient.kernel import chunk_rows
 from crjax.gradient.layout import Layout, PyTree
 from crjax.gradient.problem import Version
+from crjax.gradient.recent import Recent
 from crjax.host import machine
 from crjax.protocol import messages
 from crjax.protocol.buffers import Pool
@@ -121,7 +122,7 @@ class RootSide:
             submit=run_now,
         )
         self._version = Version.new()
-        self._functions: OrderedDict[int, TriedFunction] = OrderedDict()  # by id, the latest last
+        self._functions: Recent[TriedFunction] = Recent()  # by id
         self._calls: dict[Call, None] = {}  # the latest different ones of this loop
         self._is_last_step = False
         self._vectors: _Vectors | None = None  # of the installed job
@@ -190,12 +191,7 @@ class RootSide:
 
     def _tried(self, fn: UserFunction) -> TriedFunction:
         # It refers to `fn`, so no other object can get that id.
-        if id(fn) not in self._functions:
-            self._functions[id(fn)] = TriedFunction(fn, self._sample)
-        self._functions.move_to_end(id(fn))
-        if len(self._functions) > MOST_FUNCTIONS:
-            self._functions.popitem(last=False)
-        return self._functions[id(fn)]
+        return self._functions.get(id(fn), lambda: TriedFunction(fn, self._sample))
 
     def _vectors_for(self, call: Call) -> _Vectors:
         """Those of a job that fits this call and the loop's earlier ones. It may install one."""

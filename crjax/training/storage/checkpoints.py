@@ -156,7 +156,9 @@ class CheckpointWriter:
         """Save as one .npz file, since after SIGTERM mpirun leaves too little time for orbax."""
         with suppress(OSError):  # `save_soon` follows, and reports it
             self._folder.mkdir(exist_ok=True)
-            arrays = Checkpoint.of(state, self._configured, identity.record).to_arrays()
+            arrays = Checkpoint.of(
+                state, self._configured, identity.record_at(state, quickly=True)
+            ).to_arrays()
             write_npz(self._folder / f"{state.step}.npz", arrays)
 
     def _save(self, state: TrainingState, identity: RunIdentity) -> None:

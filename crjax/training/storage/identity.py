@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from crjax.errors import printable
+from crjax.errors import log, printable
 from crjax.gradient.data_identity import fingerprint, has_fingerprint
 from crjax.gradient.flax_models.split_model import model_part, own_part
 from crjax.gradient.layout import PyTree, named_arrays
@@ -36,9 +36,13 @@ class RunDescription:
     """The text of config.yaml."""
     preprocessing: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The arrays of preprocessing.npz."""
+    model: Mapping[str, Any] | None = None
+    """Its `model` block, with the other keys that decide the loss."""
     features: list[str] | None = None
     modules: Mapping[str, Path] = field(default_factory=dict)
     """The files of the user's code, by paths such as `my_package/model.py`."""
+    others: Mapping[str, PyTree] = field(default_factory=dict)
+    """Arrays that decide its metrics, such as test rows, which a resumed run may change."""
 
 
 FROM_PYTHON = RunDescription()
@@ -72,11 +76,12 @@ class RunIdentity:
             for name, leaf in base_arrays(model_part(problem.frozen)).items()
             if name not in in_state
         }
-        files = dict(description.modules) | ({trace.name: trace} if trace else {})
+        files = dict(description.modules) | ({"the trace": trace} if trace else {})
         self.record: Record = {
             "packages": _packages_digest(),
             "data": fingerprint(self.data),
             "group_size": problem.group_size,
+            "model": description.model,
             "loss": self.loss.digest,
             "classes": None if classes is None else classes.tolist(),
             "features": description.features,
@@ -84,17 +89,26 @@ class RunIdentity:
         }
         if earlier:
             self.record["files"] |= earlier.record["files"]  # as they were when they were read
-            self.record["base"] = earlier.record["base"]
-        else:
-            self.record["base"] = {name: fingerprint(leaf) for name, leaf in self._base.items()}
+        for key, trees in ("base", self._base), ("others", description.others):
+            self.record[key] = (
+                earlier.record[key] if earlier else {x: fingerprint(trees[x]) for x in trees}
+            )
         if earlier and earlier.problem.version.frozen == problem.version.frozen:
             self.record["frozen"] = earlier.record["frozen"]
         else:
             self.record["frozen"] = fingerprint(own_part(problem.frozen))
 
-    def record_at(self, state: TrainingState) -> Record:
-        """The record for a checkpoint of this state, with the loss's values there."""
-        return self.record | {"loss_values": self.loss.values(state)}
+    def record_at(self, state: TrainingState, quickly: bool = False) -> Record:
+        """The record for a checkpoint of this state, with the loss's values there.
+
+        With `quickly`, those are left out if they would need a compilation.
+        """
+        try:
+            if self.loss.is_compiled or not quickly:
+                return self.record | {"loss_values": self.loss.values(state)}
+        except Exception as error:  # the checkpoint matters more
+            log.warning("This checkpoint cannot record the loss's values: %.200s", error)
+        return self.record
 
     def other_meaning(self, stored: Record) -> str | None:
         """Why the stored run's parameters do not fit this run, in words, or None if they do."""
@@ -118,19 +132,34 @@ class RunIdentity:
                 return "other data" if key == "data" else "other frozen arrays"
         if stored["group_size"] != self.problem.group_size:
             return f"another model, with group_size={stored['group_size']}"
+        if stored["model"] and self.description.model not in (None, stored["model"]):
+            return "another model or loss"
         for name, digests in self.record["files"].items():
             if set(stored["files"].get(name, digests)).isdisjoint(digests):
                 return f"another version of {name}"
         return None
 
+    def other_comparison(self, stored: Record | None, kind: str = "") -> str | None:
+        """Why the stored run's metrics cannot be compared with this run's, in words, or None.
+
+        It looks only at the `others` whose names end in `kind`.
+        """
+        for name, tree in self.description.others.items():
+            old = stored["others"].get(name) if stored and name.endswith(kind) else None
+            if old and not has_fingerprint(tree, old, self.record["others"][name], exact=False):
+                return f"other {name}"
+        return None
+
     def has_other_loss(self, stored: Record, state: TrainingState | None, upgraded: bool) -> bool:
         """Whether the loss differs from the stored run's, whose checkpoint has this state."""
         upgraded |= stored["packages"] != _packages_digest()
-        if stored["loss"] != self.loss.digest and not upgraded:
-            return True
+        is_same_trace, values = stored["loss"] == self.loss.digest, stored.get("loss_values")
+        if state is None:
+            return not (is_same_trace or upgraded)
+        if not (values and (is_same_trace or upgraded)):
+            return not is_same_trace
         # Equal digests do not cover a custom backward pass, or a host callback.
-        values = stored.get("loss_values")
-        return bool(state and values and not self.loss.has_values(values, state))
+        return not self.loss.has_values(values, state)
 
 
 def base_arrays(tree: PyTree) -> dict[str, PyTree]:

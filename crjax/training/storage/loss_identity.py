@@ -40,6 +40,7 @@ class LossIdentity:
         def value(arguments: Arguments, batch: PyTree, step: jax.Array, ids: jax.Array) -> PyTree:
             return loss(arguments, batch, step, ids)[0]
 
+        self.is_compiled = False
         self.digest: str | None = None
         """Of the operations and constants. It is None if the loss cannot be traced."""
         inputs = batch_shapes(data, self._rows), np.uint32(0), np.zeros(self._rows, np.uint32)
@@ -71,6 +72,7 @@ class LossIdentity:
             if [np.shape(x) for x in leaves] != [x.shape for x in self._jaxpr.in_avals]:
                 return None
             value, norm = self.measure(leaves[:count], leaves[count:])
+        self.is_compiled = True
         return [float(value), float(norm), epsilon_of(self._jaxpr, [own_platform()])]
 
     def has_values(self, stored: list[float], state: TrainingState) -> bool:

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike
-from ruamel.yaml import YAML
 
 from crjax.errors import BadRow, InputError, log
 from crjax.gradient.data_identity import digest
@@ -61,7 +60,7 @@ def difference(
     path: Path, manifest: dict[str, Any], ours: RunIdentity, upgraded: bool
 ) -> str | None:
     """What differs from the digests that the manifest has in place of an identity, in words."""
-    problem, text = ours.problem, ours.description.config
+    problem, of_config = ours.problem, ours.description.model
     data = as_rows(problem.data, by_name=True)[0]
     source = source_of(data)
     found = digest([np.int64(len(source)), *source.sample] if source else data)
@@ -69,16 +68,12 @@ def difference(
     blocks = zip(old_blocks, _block_digests(source), strict=False) if source else ()
     if manifest.get("data_sha256", found) != found or any(a and b and a != b for a, b in blocks):
         return "other data"
-    model = {"group_size": problem.group_size, "frozen": digest(problem.frozen)}
-    if text:
-        config = YAML(typ="safe").load(text)
-        model = config["model"] | {key: config[key] for key in ("loss", "dtype")}
-        model |= {key: config[key] for key in ("group_size", "trainable") if config[key]}
+    model = of_config or {"group_size": problem.group_size, "frozen": digest(problem.frozen)}
     if manifest.get("model", model) != model:
         return "another model"
     if manifest.get("loss_sha256", ours.loss.digest) == ours.loss.digest:
         return None
-    if not (text or upgraded):
+    if not (of_config or upgraded):
         return "another model or loss"
     warnings.warn(
         f"The run in {path} is from an earlier release, whose record of your own loss or model "

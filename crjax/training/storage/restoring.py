@@ -24,10 +24,10 @@ def resumed_state(
     _check_same_meaning(stored, identity)
     difference, state = compare(stored, identity, like, optimizer)
     if difference:
+        start = f" To continue from it on purpose, also pass start={stored.path}."
         raise InputError(
             f"The run in {stored.path} has {difference}, so this one is not the same run. Go back "
-            f"to what it had, or choose another output. To continue from it on purpose, also pass "
-            f"start={stored.path}."
+            f"to what it had, or choose another output.{start if stored.checkpoint else ''}"
         )
     return state
 
@@ -39,6 +39,8 @@ def compare(
     optimizer: optax.GradientTransformation,
 ) -> tuple[str | None, TrainingState | None]:
     """What differs in the stored run, in words, and if nothing does, its newest checkpoint."""
+    if not (stored.checkpoint or stored.manifest.get("step") or stored.has_metrics):
+        return None, None  # it never took a step
     record, upgraded = stored.identity, stored.has_other_versions
     if record:
         difference = identity.other_meaning(record) or identity.other_inputs(record, upgraded)

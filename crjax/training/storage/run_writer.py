@@ -86,6 +86,12 @@ class RunWriter:
                     "begin again and overwrite its results. Choose another folder with output=."
                 )
             folder.continue_run(stored.manifest)
+            has_best = self._options.keep_best and "best.npz" in folder.files
+            if has_best and (difference := self.identity.other_comparison(stored.identity, "rows")):
+                raise InputError(
+                    f"The run in {folder.path} has chosen its best parameters with {difference}. "
+                    "Go back to those, or leave keep_best out."
+                )
             if stored.status == "finished":
                 self.finished_steps = stored.manifest.get("step")
         else:
@@ -179,6 +185,12 @@ class RunWriter:
         if self._best:
             self._best.writes.raise_error()
 
+    def save_if_terminated(self, state: TrainingState) -> None:
+        """Do the quick part of `finish` if a signal is ending the run, for SIGKILL may follow."""
+        if interrupts.terminating_signal() and self._folder.manifest["status"] == "running":
+            self._checkpoints.save_plain_copy(state, self._identity_at(state.step))
+            self._folder.write_manifest(status="interrupted")
+
     def finish(self, state: TrainingState, status: str, entries: Mapping[str, Any]) -> None:
         """Save the last state and the final manifest, if the run has begun."""
         if self._next_line is None:
@@ -219,9 +231,7 @@ class RunWriter:
 
     def _save(self, state: TrainingState) -> None:
         folder, identity = self._folder, self._identity_at(state.step)
-        if interrupts.terminating_signal():  # the quick things first, for SIGKILL may follow
-            self._checkpoints.save_plain_copy(state, identity)
-            folder.write_manifest(status="interrupted")
+        self.save_if_terminated(state)
         self._checkpoints.save_soon(state, identity)
         point = evaluation_point(state.params, state.optimizer)
         for name, tree in ("params.npz", point), ("state.npz", state.state):

@@ -63,6 +63,11 @@ class StoredRun:
     def has_other_versions(self) -> bool:
         return self.manifest.get("versions") != package_versions()
 
+    @property
+    def has_metrics(self) -> bool:
+        file = self.path / "metrics.jsonl"
+        return file.exists() and file.stat().st_size > 0
+
     @cached_property
     def metrics(self) -> list[dict[str, Any]]:
         """The complete lines of the metrics. A live or killed run may end in part of a line."""
@@ -99,10 +104,10 @@ class StoredRun:
         """The run's identity at its newest checkpoint, or else when it last began or resumed."""
         if self.checkpoint and self.checkpoint.about:
             return self.checkpoint.about["identity"]
-        return self.first_identity
+        return self.identity_as_begun
 
     @cached_property
-    def first_identity(self) -> Record | None:
+    def identity_as_begun(self) -> Record | None:
         """The run's identity when it last began or resumed. Earlier releases stored none."""
         file = self.path / "identity.json"
         try:
