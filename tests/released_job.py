@@ -1,5 +1,6 @@
 """The jobs of the folders that earlier releases wrote. A change would stop them from resuming."""
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import nnx
@@ -50,3 +51,18 @@ def fine_tune(steps, output, loss=masked_loss, **options):
     job = loss, Net(nnx.Rngs(0)), optax.contrib.schedule_free_sgd(0.1), load()
     options |= {"group_size": 8, "trainable": nnx.PathContains("last"), "checkpoint_every": 3}
     return crjax.simulate(*job, crjax.MasterWorker(2), steps, output=output, resume=True, **options)
+
+
+class Counting(nnx.Module):
+    def __init__(self):
+        self.weight, self.calls = nnx.Param(np.float32(1)), nnx.Variable(jnp.zeros(()))
+
+    def __call__(self, x):
+        self.calls[...] += 1
+        return self.weight * x
+
+
+def count(steps, output):
+    """The job of `format_1_9552913/counting`, whose release kept `calls` frozen."""
+    job = lambda model, x: model(x), Counting(), optax.sgd(0.1), np.ones(2), crjax.MasterWorker(1)
+    return crjax.simulate(*job, steps, output=output, resume=True)

@@ -3,7 +3,6 @@
 import logging
 import math
 import shlex
-import signal
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -16,10 +15,7 @@ from crjax.cli.config.workload import Workload, build_workload
 from crjax.cli.display import print_rows, showing_log
 from crjax.cli.shared_ranks import SharedRanks
 from crjax.cli.summary import Summary
-from crjax.errors import InputError, RunError, log
-from crjax.host import machine
-from crjax.runtime.failures import survival_advice
-from crjax.training import interrupts
+from crjax.errors import InputError, RunError
 from crjax.training.result import Result
 from crjax.training.storage.folder import new_folder_name
 from crjax.training.trainer import RunReducer
@@ -77,10 +73,6 @@ def describe_workload(workload: Workload) -> dict[str, str]:
 
 
 def _report_failure(config: Config, reducer: RunReducer, error: BaseException) -> None:
-    is_from_launcher = machine.world_rank() and not machine.ulfm_enabled()
-    if interrupts.terminating_signal() == signal.SIGTERM and is_from_launcher:
-        advice = survival_advice(reducer.problem.scheme)
-        log.warning("SIGTERM came. If mpirun sent it because a worker died: %s", advice)
     result, stored = vars(error).get("result"), Path(f"{config.output}/config.yaml").expanduser()
     if result is None or not stored.exists():  # it was refused before it began
         return

@@ -1,5 +1,6 @@
 """The one way to run: `crjax.train`, `crjax.simulate` and configs all use a `Trainer`."""
 
+import signal
 from collections.abc import Callable
 from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import replace
@@ -14,7 +15,10 @@ from crjax.gradient.dataset import as_rows
 from crjax.gradient.inputs import check_arrays, refuse_train_state
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
+from crjax.host import machine
+from crjax.runtime.failures import survival_advice
 from crjax.runtime.reducer import Reducer
+from crjax.schemes import Scheme
 from crjax.simulation.delays import Delays
 from crjax.training import interrupts, repeated_draws
 from crjax.training.adapters import adapter_for, copy_of_state
@@ -167,6 +171,7 @@ class Trainer:
                 status = "finished"
             except KeyboardInterrupt:
                 status = "interrupted"
+                _explain_sigterm(self.problem.scheme)
                 raise
             finally:
                 with interrupts.deferred():
@@ -176,8 +181,8 @@ class Trainer:
                         writer.finish(loop.state, status, entries)
 
     def _identity(self, earlier: RunIdentity | None = None) -> RunIdentity:
-        trace = self._reducer.delays.path
-        return RunIdentity(self.problem, self.fresh, self._description, trace, earlier)
+        loss_fn, trace = self._user_problem.loss_fn, self._reducer.delays.path
+        return RunIdentity(self.problem, self.fresh, self._description, loss_fn, trace, earlier)
 
     def _find_start(self) -> TrainingState:
         """The folder's newest checkpoint, or else the option `start`, or else the fresh state."""
@@ -319,6 +324,15 @@ class Trainer:
             origin=ResumeInfo(state.params, self._first_settings, self.steps_taken.history),
             transport=self._reducer.transport,
         )
+
+
+def _explain_sigterm(scheme: Scheme) -> None:
+    """Say at once why the launcher may be ending the run, since its SIGKILL follows."""
+    is_from_launcher = machine.world_rank() and not machine.ulfm_enabled()
+    if is_from_launcher and interrupts.terminating_signal() == signal.SIGTERM:
+        with suppress(OSError):  # the output is gone if the launcher has ended
+            advice = survival_advice(scheme)
+            log.warning("SIGTERM came. If mpirun sent it because a worker died: %s", advice)
 
 
 def _check_state(problem: Problem, options: CheckedOptions) -> None:

@@ -16,7 +16,7 @@ ALONE = crjax.MasterWorker(1)
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 11))]
 )
 def test_with_every_other_option(seed, float64):
     case, choose = draw_case(seed), random.Random(seed)

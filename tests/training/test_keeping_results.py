@@ -71,6 +71,7 @@ def test_a_url_is_no_folder(tmp_path, monkeypatch, url):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_checkpoints_are_written_by_time_too(tmp_path):
     def slow_second_step(metrics, params):
         time.sleep(3 * (metrics["step"] == 1))
@@ -108,7 +109,11 @@ def test_a_metric_that_the_run_lacks_cannot_be_kept(tmp_path):
         crjax.load_run(tmp_path, best=True)
 
 
-@pytest.mark.parametrize("optimizer", [optax.clip(0.1), optax.lbfgs()], ids=["clip", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.clip(0.1), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
+    ids=["clip", "lbfgs"],
+)
 def test_the_gradients_norm_is_from_before_the_optimizer(optimizer):
     shared = nnx.Param(jnp.ones(()))
     params = {"a": shared, "b": shared, "d": jnp.ones(2)}

@@ -49,6 +49,7 @@ def test_a_configs_folder(tmp_path, capsys):
     assert main(["plot", str(folder)]) == 0
 
 
+@pytest.mark.slow
 def test_a_killed_run_of_the_last_release(tmp_path):
     folder = shutil.copytree(LAST_RELEASE / "killed", tmp_path / "resumed")
     with pytest.warns(UserWarning, match="did not train first/kernel"):
@@ -62,10 +63,21 @@ def test_a_killed_run_of_the_last_release(tmp_path):
     assert [line["step"] for line in metrics(folder)] == [*range(6)]
 
 
-def test_a_run_of_the_last_release_refuses_another_loss(tmp_path):
-    folder = shutil.copytree(LAST_RELEASE / "killed", tmp_path / "resumed")
+def as_if_not_upgraded(name, folder):
+    shutil.copytree(LAST_RELEASE / name, folder)
     stored = manifest(folder) | {"versions": package_versions()}
     (folder / "manifest.json").write_text(json.dumps(stored))
+    return folder
+
+
+def test_a_run_in_which_a_variable_was_frozen_resumes(tmp_path):
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        result = released_job.count(5, as_if_not_upgraded("counting", tmp_path / "resumed"))
+    assert (result.params.calls[...], result.params.weight[...]) == pytest.approx((3, 0.5))
+
+
+def test_a_run_of_the_last_release_refuses_another_loss(tmp_path):
+    folder = as_if_not_upgraded("killed", tmp_path / "resumed")
     with pytest.raises(crjax.InputError, match="another model or loss"):
         released_job.fine_tune(6, folder, loss=released_job.loss_fn)
 

@@ -52,6 +52,7 @@ class RunIdentity:
     """The identity of a run on this problem, for states like `like`.
 
     Args:
+        given_loss: the user's own function, which the problem's may wrap.
         trace: the file of its delays, if they have one.
         earlier: the identity before a callback changed the problem, whose work is reused.
     """
@@ -61,16 +62,18 @@ class RunIdentity:
         problem: Problem,
         like: TrainingState,
         description: RunDescription,
+        given_loss: Any,
         trace: Path | None,
         earlier: "RunIdentity | None" = None,
     ) -> None:
-        self.problem, self.description = problem, description
+        self.problem, self.description, self.given_loss = problem, description, given_loss
         self.data = problem.arrays_for(like.params, like.state).tree
         self.loss: LossIdentity = LossIdentity(
             problem, self.data, like, earlier.loss if earlier else None
         )
         classes = description.preprocessing.get("classes")
         in_state = named_arrays(model_part(like.state))
+        self.has_model_state = bool(in_state)
         self._base = {
             name: leaf
             for name, leaf in base_arrays(model_part(problem.frozen)).items()

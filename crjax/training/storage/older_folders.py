@@ -73,7 +73,7 @@ def difference(
         return "another model"
     if manifest.get("loss_sha256", ours.loss.digest) == ours.loss.digest:
         return None
-    if not (of_config or upgraded):
+    if not (of_config or upgraded or _is_traced_anew(ours)):
         return "another model or loss"
     warnings.warn(
         f"The run in {path} is from an earlier release, whose record of your own loss or model "
@@ -147,6 +147,16 @@ def swept_values(name: str) -> dict[str, str]:
     pairs = [part.split("=", 1) for part in name.split(",")]
     is_plain = all(len(pair) == 2 for pair in pairs) and not re.search("-[0-9a-f]{8}$", name)
     return dict(pairs) if is_plain else {}
+
+
+def _is_traced_anew(ours: RunIdentity) -> bool:
+    """Whether the same loss had another trace: one inside `jit`, or with variables kept frozen."""
+    problem, function = ours.problem, ours.given_loss
+    while hasattr(function, "func") or hasattr(function, "__func__"):  # a partial or a method
+        function = getattr(function, "func", None) or function.__func__
+    has_variables = ours.has_model_state and not problem.group_size
+    is_jitted = isinstance(function, jax.stages.Wrapped)
+    return is_jitted or has_variables or problem.loss.properties.after_forward is not None
 
 
 def _is_of_config(manifest: dict[str, Any]) -> bool:

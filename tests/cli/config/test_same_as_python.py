@@ -40,7 +40,7 @@ def assert_same_bits(first, second):
     assert [x["loss"] for x in first.metrics] == [x["loss"] for x in second.metrics]
 
 
-def from_python(function):
+def train_from_python():
     def loss_fn(model, batch):
         squares = sum(squared(layer.kernel[...]) for layer in (model.first, model.last))
         return released_job.loss_fn(model, batch) + 0.25 * squares
@@ -51,21 +51,15 @@ def from_python(function):
     x, y = released_job.load()
     model, data = released_job.Net(nnx.Rngs(3)), (x.astype(np.float32), y.astype(np.int32))
     job = loss_fn, model, optax.adam(0.1), data, crjax.CodedReduce(2, 1, 1), 4
-    function(*job, batch_size=16, group_size=8, seed=3, output="python")
-
-
-def test_with_dropout_batch_norm_and_a_penalty():
-    assert main(["simulate", "job.yaml", "output=config"]) == 0
-    from_python(crjax.simulate)
-    assert_same_bits("config", "python")
-    assert "model/norm/mean" in np.load("config/state.npz")
+    crjax.train(*job, batch_size=16, group_size=8, seed=3, output="python")
 
 
 @pytest.mark.slow
-def test_on_real_ranks():
+def test_on_real_ranks_with_dropout_batch_norm_and_a_penalty():
     assert main(["train", "job.yaml", "output=config"]) == 0
-    from_python(crjax.train)
+    train_from_python()
     assert_same_bits("config", "python")
+    assert "model/norm/mean" in np.load("config/state.npz")
 
 
 def dropping(rngs):

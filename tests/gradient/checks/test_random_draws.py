@@ -80,7 +80,10 @@ def test_linen_dropout_in_a_config(generator):
     )
     # The gradient would be 0 if both calls got one mask.
     assert expected["Dense_0"]["kernel"].any()
-    assert relative_error(assert_one_gradient(f, model.params), expected) < 1e-5
+    assert (
+        relative_error(assert_one_gradient(f, model.params, model.options["state"]), expected)
+        < 1e-5
+    )
 
 
 def key_for_each_row(w, ids, frozen):

@@ -12,8 +12,6 @@ from references import relative_error
 
 import crjax
 from crjax.cli.main import main
-from crjax.gradient.flax_models.forward_pass import ForwardPass
-from crjax.gradient.flax_models.nnx_models import NO_CHANGES
 
 X = np.random.default_rng(0).normal(1, 1, size=(24, 4)).astype(np.float32)
 TREE, SGD = crjax.CodedReduce(3, 1, 1), optax.sgd(0.05, momentum=0.5)
@@ -90,14 +88,6 @@ def test_the_variables_are_saved_resumed_and_loaded(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The loss does not compute")  # both runs are of this version
-def test_a_run_in_which_the_variable_was_frozen_resumes(tmp_path, monkeypatch):
-    with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(ForwardPass, "changes", lambda self: NO_CHANGES)
-        crjax.simulate(loss_fn, Net(), SGD, X, TREE, 2, output=tmp_path)
-    result = crjax.simulate(loss_fn, Net(), SGD, X, TREE, 5, output=tmp_path, resume=True)
-    assert result.params.variable[...] == 3
-
-
 @pytest.mark.slow
 def test_in_a_config(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "own_code", sys.modules[__name__])
