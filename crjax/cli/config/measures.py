@@ -1,6 +1,7 @@
 """A config's `evaluate` and `callback`, which add the accuracies and the paper's error."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from crjax.gradient.dataset import take
 from crjax.gradient.flax_models.split_model import model_part
 from crjax.gradient.layout import PyTree
 from crjax.gradient.reference import SLICE_ROWS
-from crjax.models import predicted_class
+from crjax.models import MODELS, predicted_class
 from crjax.training import interrupts
 from crjax.training.step import Metrics
 
@@ -31,6 +32,8 @@ def make_evaluate(
 
     def evaluate(params: PyTree, state: PyTree) -> Metrics:
         predict = model.predictor(params, state)
+        if config.model.name in MODELS:  # a user's model may need the values of its arrays
+            predict = partial(_jitted_call, predict)
         metrics = {name: _accuracy(predict, rows) for name, rows in held_out.items()}
         return metrics | (own(params, model_part(state)) if own else {})
 
@@ -58,6 +61,11 @@ def make_callback(
                     nnx.update(params, trained)
 
     return callback if own or truth is not None else None
+
+
+@jax.jit
+def _jitted_call(module: Any, inputs: np.ndarray) -> jax.Array:
+    return module(inputs)
 
 
 def _accuracy(predict: Callable[[np.ndarray], jax.Array], rows: Examples) -> float:
