@@ -37,6 +37,7 @@ def test_groups_depend_on_the_seed_and_the_step_alone():
     )
 
 
+@pytest.mark.slow
 def test_every_row_is_about_equally_likely():
     sampler = make_sampler(100, 20, 0, 8)
     rows = np.concatenate([sampler.ids(sampler.draw(step)) for step in range(3000)])

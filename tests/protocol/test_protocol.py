@@ -34,9 +34,8 @@ def test_freezes_and_deaths_at_any_moment(first_seed):
 
 
 # experiments/soaks/schedules.py runs many more seeds.
-@pytest.mark.parametrize(
-    "first_seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(250, 1000, 250))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("first_seed", range(0, 1000, 250))
 def test_rescues_freezes_and_deaths_at_any_moment(first_seed):
     outcomes = disturbed_runs("hr", range(first_seed, first_seed + 250))
     assert outcomes["covered"] > 100 and outcomes["waited"] > 10

@@ -14,6 +14,7 @@ from processes import manifest
 import crjax
 from crjax.training.storage.loss_identity import LossIdentity
 
+pytestmark = pytest.mark.slow
 ONE, SGD, ROWS = crjax.MasterWorker(1), optax.sgd(0.25), np.linspace(1, 2, 12)
 
 

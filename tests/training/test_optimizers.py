@@ -103,6 +103,7 @@ def test_a_new_rate_overrules_one_that_the_run_had_lowered():
     assert state.optimizer[1].hyperparams["learning_rate"] == 2
 
 
+@pytest.mark.slow
 def test_a_run_resumes_with_an_injected_rate_as_with_a_plain_one(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(PROGRAMS)
     for folder, name in ("a", "sgd"), ("b", "my_module:injected_sgd"):

@@ -12,6 +12,7 @@ from processes import metrics
 import crjax
 from crjax.cli.main import main
 
+pytestmark = pytest.mark.slow
 JOB = """
 data: "released_job:load"
 model: {name: "released_job:Net", l2: 0.5}
@@ -54,7 +55,6 @@ def train_from_python():
     crjax.train(*job, batch_size=16, group_size=8, seed=3, output="python")
 
 
-@pytest.mark.slow
 def test_on_real_ranks_with_dropout_batch_norm_and_a_penalty():
     assert main(["train", "job.yaml", "output=config"]) == 0
     train_from_python()

@@ -65,6 +65,7 @@ def test_validation_is_the_plain_loss_of_the_saved_parameters(home):
     assert last["validation_accuracy"] == np.mean(logits.argmax(1) == Y[:20])
 
 
+@pytest.mark.slow
 def test_a_callback_stops_in_mid_epoch_and_start_or_resume_goes_on(home):
     stop = "import crjax\ndef f(metrics, params):\n  if metrics['step'] == 3: raise crjax.Stop"
     (home / "stop_at_3.py").write_text(stop)
