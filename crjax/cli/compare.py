@@ -108,7 +108,8 @@ def _tuned_schedule(workload: Workload) -> dict[str, Any]:
     steps = min(total, SEARCH_STEPS)
     rate = learning_rate(variant.optimizer.learning_rate or DEFAULT_LEARNING_RATE)
     rate = float(rate(np.arange(total)).max()) if callable(rate) else rate
-    # Only the loss is needed. That of one more step is at the parameters that the others end with.
+    # Only the loss is needed. A step reports it before its update, so the final one takes a
+    # further step.
     options = asdict(RunOptions(steps=steps + 1)) | {"progress": False}
     options |= dict.fromkeys(["output", "start", "validation", "evaluate", "callback"])
 

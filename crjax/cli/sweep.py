@@ -40,14 +40,14 @@ def sweep(path: Path, overrides: Sequence[str], simulate: bool, target: Target |
     def config_of(combination: Combination) -> Config:
         return load_config(path, combination.overrides)
 
-    output = _any_usable(grid, config_of).output
-    opened = Sweep(checked_folder("output", output), grid, config_of, simulate) if output else None
-    with closing(
-        opened or _default_sweep(f"{path.stem}-sweep", grid, config_of, simulate)
-    ) as found:
-        is_complete = found.run(target)
-        if folders := found.folder.run_folders():
-            compare_runs(folders, found.folder.path, PlotOptions())
+    if output := _any_valid_config(grid, config_of).output:
+        opened = Sweep(checked_folder("output", output), grid, config_of, simulate)
+    else:
+        opened = _default_sweep(f"{path.stem}-sweep", grid, config_of, simulate)
+    with closing(opened):
+        is_complete = opened.run(target)
+        if folders := opened.folder.run_folders():
+            compare_runs(folders, opened.folder.path, PlotOptions())
     return is_complete
 
 
@@ -139,7 +139,11 @@ class Sweep:
         return workload
 
     def _check_and_is_complete(self, stored: StoredRun) -> bool:
-        """Refuse a stale run, and tell whether it has all the steps that it is to have."""
+        """Whether a stored run has all the steps that its config now asks for.
+
+        Raises:
+            InputError: if its settings, data or code differ in anything but a greater length.
+        """
         name = stored.path.name
         with user_code():
             workload = self._workload(name)
@@ -165,10 +169,9 @@ class Sweep:
                     "new runs. Go back to what it had, or use another output=."
                 )
         jax.clear_caches()
+        total_steps = stored.manifest.get("total_steps", earlier.steps or 0)
         # A run that a callback has stopped would also have stopped with more steps to go.
-        was_stopped = stored.manifest.get("step", 0) < stored.manifest.get(
-            "total_steps", earlier.steps or 0
-        )
+        was_stopped = stored.manifest.get("step", 0) < total_steps
         return stored.status == "finished" and (was_stopped or not longer)
 
     def _run(self, name: str, ranks: SharedRanks) -> None:
@@ -194,7 +197,7 @@ class Sweep:
         return f"loss {result['loss']:.5g} after {steps} steps, {seconds}"
 
 
-def _any_usable(grid: Sequence[Combination], config_of: ConfigOf) -> Config:
+def _any_valid_config(grid: Sequence[Combination], config_of: ConfigOf) -> Config:
     """A config that loads. If none does, it raises the error of the first."""
     for combination in grid[1:]:
         with suppress(InputError):

@@ -37,10 +37,11 @@ class Target(NamedTuple):
     def reached(self, run: StoredRun) -> tuple[int, float] | None:
         """The steps and the seconds in rounds until the end of the first step that reached it."""
         metrics = RunMetrics.of(run)
-        distances = (metrics.values(self.metric) - self.value) * (-1) ** is_higher_better(
-            self.metric
+        values = metrics.values(self.metric)
+        has_reached = (
+            values >= self.value if is_higher_better(self.metric) else values <= self.value
         )
-        if not len(lines := np.flatnonzero(distances <= 0)):
+        if not len(lines := np.flatnonzero(has_reached)):
             return None
         return int(lines[0]) + 1, float(metrics.values("seconds")[lines[0]])
 
@@ -73,9 +74,8 @@ def results_text(
     settings = {name: run.settings for name, run in runs.items()}
     keys = [key for run in runs.values() for key in run.swept]
     known = [run.settings for run in runs.values() if run.overrides]
-    keys += [
-        key for given in known for key in given if any(x.get(key) != given[key] for x in known)
-    ]
+    differing = {key for key in set().union(*known) if len({x.get(key) for x in known}) > 1}
+    keys += [key for given in known for key in given if key in differing]
     keys = [key for key in dict.fromkeys(keys) if key != "output"]
     columns = [*_COLUMNS, *(_TARGET_COLUMNS if target else ()), "error"]
     rows = (

@@ -168,9 +168,8 @@ def prepare(
             f"data.rows is {rows}, but there are only {len(training)} training rows. "
             "Lower it, or use all of them with data.rows=null."
         )
-    if rows is not None and rows < len(
-        training
-    ):  # not the first rows, since files are often sorted
+    if rows is not None and rows < len(training):
+        # These are not the first rows, since files are often sorted.
         training, _ = training.draw(rows, random, seed + len(held_out))
     x, y = training.sample()
     scaling = _scaling(x) if standardize else {}

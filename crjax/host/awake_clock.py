@@ -1,4 +1,4 @@
-"""The clock of every deadline that ends a run, so that a suspended caller blames nobody."""
+"""A clock for timeouts, which does not count the time for which the process was suspended."""
 
 import time
 from collections.abc import Callable

@@ -15,7 +15,7 @@ from crjax.gradient.layout import PyTree, named_arrays
 from crjax.training.options import checked_folder
 from crjax.training.result import LoadedRun
 from crjax.training.storage import older_folders
-from crjax.training.storage.identity import base_arrays, other_base
+from crjax.training.storage.identity import base_arrays, changed_base_array
 from crjax.training.storage.leaves import Arrays
 from crjax.training.storage.stored_run import SavedArrays, StoredRun
 
@@ -117,7 +117,7 @@ def _as_leaf(array: np.ndarray, like: Any) -> Any:
 def _check_frozen(unstored: dict[str, Any], parameters: Collection[str], run: StoredRun) -> None:
     """Refuse leaves that the run had frozen with other values than those of `like`."""
     identity = run.identity_as_begun or {}
-    if name := other_base(identity, base_arrays(unstored)):
+    if name := changed_base_array(identity, base_arrays(unstored)):
         raise InputError(
             f"like does not fit the run in {run.path}, which had other values in the frozen "
             f"parameter {name}. Build it as for that run, with the same seed or pretrained weights."

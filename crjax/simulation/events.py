@@ -28,8 +28,9 @@ ROOT_MESSAGE_SECONDS = 4e-5  # as experiments/benchmarks/root_cost.py measures i
 CLAIM_SECONDS = 2e-3  # what each further claim of a round costs a worker, with its call of the loss
 MOST_PIECES, PIECES_OF_ALL_WORKERS = 64, 4096  # a routed payload's, to bound the simulator's time
 LEAST_PIECES = 8  # the lowest that the second limit may go
-# In a round of over 10 s, the root's timers are at least this share of the further time apart.
-# Otherwise it would ping its workers 20 times a second for however long the round takes.
+# Once a round has lasted PROMPT_SECONDS, the interval between the root's timers is at least
+# TIMER_SHARE of the time since then. Otherwise the root would ping its workers 20 times a second
+# for however long the round takes.
 PROMPT_SECONDS, TIMER_SHARE = 10.0, 0.02
 
 

@@ -1,4 +1,4 @@
-"""The state from which a run continues a result or a folder, if it may do so."""
+"""The state from which a run continues an earlier result, if it may do so."""
 
 import jax
 import numpy as np

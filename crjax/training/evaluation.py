@@ -78,10 +78,8 @@ class GradientError:
         verifier, before = self._verifier, step.before
 
         def measure(is_wanted: IsWanted) -> Metrics:
-            grads, state = (
-                step.prepared.means(step.sums)[2],
-                step.prepared.problem.sent(before.state),
-            )
+            grads = step.prepared.means(step.sums)[2]
+            state = step.prepared.problem.sent(before.state)
             return {
                 "gradient_error": verifier.gradient_error(before.params, grads, before.step, state)
             }

@@ -118,7 +118,7 @@ class Trainer:
         """Why a stored run's results are not those of this run, in words, or None."""
         identity = self._identity()
         difference = compare(stored, identity, self.fresh, self._optimizer)[0]
-        return difference or identity.other_comparison(stored.identity)
+        return difference or identity.metric_mismatch(stored.identity)
 
     def run(self) -> Result:
         """Take the remaining steps, and save the last state however the run ends.
@@ -239,10 +239,8 @@ class Trainer:
         is_evaluated = options.evaluates(number, problem.sampler, self._total_steps)
         if is_evaluated and (self._validation or options.evaluate):
             after = step.after
-            point, state = (
-                evaluation_point(after.params, after.optimizer),
-                copy_of_state(after.state),
-            )
+            point = evaluation_point(after.params, after.optimizer)
+            state = copy_of_state(after.state)
             if self._validation:
                 work.append(self._validation.measurement(step, point, state))
             if options.evaluate:

@@ -125,10 +125,9 @@ def _loss_of_model(function: LossFunction, l2: float, penalized: Collection[str]
         if style == "outputs":
             outputs, labels = model(batch[0]), batch[1]
             # (rows, 1) against (rows,) would broadcast to a square.
-            inputs = (
-                outputs.reshape(labels.shape) if outputs.size == labels.size else outputs,
-                labels,
-            )
+            if outputs.size == labels.size:
+                outputs = outputs.reshape(labels.shape)
+            inputs = outputs, labels
         elif style == "params":
             inputs = params if is_pytree else nnx.to_pure_dict(params), batch
         else:

@@ -16,7 +16,7 @@ from crjax.errors import InputError
 from crjax.results.curves import RunGroup, RunMetrics
 from crjax.results.drawing import picture, table
 from crjax.training.options import checked_folder
-from crjax.training.storage.stored_run import StoredRun
+from crjax.training.storage.stored_run import StoredRun, holds_run
 
 MOST_RUNS_DRAWN_SINGLY = 12
 MOST_CURVES = 24
@@ -109,7 +109,7 @@ def _split_label(argument: str) -> tuple[str | None, Path]:
 
 def _runs_in(path: Path) -> list[StoredRun]:
     """The run in `path`, or else the runs in the folders directly inside it."""
-    inside = [] if (path / "manifest.json").exists() else _runs_among(list(path.glob("*/")))
+    inside = [] if holds_run(path) else _runs_among(list(path.glob("*/")))
     return inside or [StoredRun(path)]
 
 
@@ -121,4 +121,5 @@ def _runs_among(folders: Sequence[Path]) -> list[StoredRun]:
         return [float(part) if index % 2 else part for index, part in enumerate(parts)]
 
     ordered = sorted(sorted(folders), key=order)
+    # Unlike `holds_run`, this raises no error for a folder that the user may not read.
     return [StoredRun(folder) for folder in ordered if os.path.exists(folder / "manifest.json")]

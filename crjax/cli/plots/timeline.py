@@ -22,10 +22,8 @@ class Timeline:
         self.manifest, self.lines, self.scheme = run.manifest, run.metrics, stored_scheme(run)
         self.heals = run.manifest.get("heals", [])
         metrics = RunMetrics.of(run)
-        self.steps, self.rounds = (
-            metrics.values("step").astype(int),
-            metrics.values("round_seconds"),
-        )
+        self.steps = metrics.values("step").astype(int)
+        self.rounds = metrics.values("round_seconds")
         ending = "" if run.status == "finished" else f" ({run.status})"
         self.title = as_text(textwrap.fill(name_scheme(self.scheme) + ending, _TITLE_LETTERS))
 

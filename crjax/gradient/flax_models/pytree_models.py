@@ -51,11 +51,8 @@ class PytreeModel(NamedTuple):
 
         The pytree of parameters keeps its structure, with None for each frozen leaf.
         """
-        named, structure, apply = (
-            named_arrays(self.params),
-            jax.tree.structure(self.params),
-            self.apply,
-        )
+        named, structure = named_arrays(self.params), jax.tree.structure(self.params)
+        apply = self.apply  # `bind` may be pickled, and `self` would take all the arrays along
         is_trained = [name in trained for name in named]
 
         def part(wanted: bool) -> PyTree:

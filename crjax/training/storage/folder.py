@@ -201,7 +201,10 @@ class RunFolder:
     def close(self) -> None:
         with suppress(OSError):
             for path in self._made:
-                path.rmdir() if path.is_dir() else path.unlink()
+                if path.is_dir():
+                    path.rmdir()
+                else:
+                    path.unlink()
         self._metrics.close()
 
     def _listed(self, name: str) -> Path:

@@ -113,7 +113,7 @@ class RunIdentity:
             log.warning("This checkpoint cannot record the loss's values: %.200s", error)
         return self.record
 
-    def other_meaning(self, stored: Record) -> str | None:
+    def parameter_mismatch(self, stored: Record) -> str | None:
         """Why the stored run's parameters do not fit this run, in words, or None if they do."""
         old, new = stored.get("classes"), self.record["classes"]
         if old and new and old != new:
@@ -123,10 +123,10 @@ class RunIdentity:
         moved = [name for index, name in enumerate(names) if positions.get(name, index) != index]
         if moved and names != stored["features"]:
             return f"the feature {printable(moved[0])} in another place"
-        name = other_base(stored, self._base)
+        name = changed_base_array(stored, self._base)
         return name and f"other values in the frozen parameter {name}"
 
-    def other_inputs(self, stored: Record, upgraded: bool) -> str | None:
+    def input_difference(self, stored: Record, upgraded: bool) -> str | None:
         """The first input that differs from the stored run's, in words, or None."""
         upgraded |= stored["packages"] != _packages_digest()
         inputs = {"data": self.data, "frozen": own_part(self.problem.frozen)}
@@ -142,13 +142,13 @@ class RunIdentity:
                 return f"another version of {name}"
         return None
 
-    def other_comparison(self, stored: Record | None, kind: str = "") -> str | None:
+    def metric_mismatch(self, stored: Record | None, suffix: str = "") -> str | None:
         """Why the stored run's metrics cannot be compared with this run's, in words, or None.
 
-        It looks only at the `others` whose names end in `kind`.
+        It looks only at the `others` whose names end in `suffix`.
         """
         for name, tree in self.description.others.items():
-            old = stored["others"].get(name) if stored and name.endswith(kind) else None
+            old = stored["others"].get(name) if stored and name.endswith(suffix) else None
             if old and not has_fingerprint(tree, old, self.record["others"][name], exact=False):
                 return f"other {name}"
         return None
@@ -170,7 +170,7 @@ def base_arrays(tree: PyTree) -> dict[str, PyTree]:
     return {name.removeprefix("params/"): leaf for name, leaf in named_arrays(tree).items()}
 
 
-def other_base(stored: Record, arrays: Mapping[str, PyTree]) -> str | None:
+def changed_base_array(stored: Record, arrays: Mapping[str, PyTree]) -> str | None:
     """The name of an array that the stored run's model had frozen, with other values."""
     for name, old in stored.get("base", {}).items():
         array = arrays.get(name)

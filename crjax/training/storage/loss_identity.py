@@ -27,7 +27,7 @@ _MOST_TOLERANCE = 0.05
 class LossIdentity:
     """The problem's loss, as it is traced now for states like `like`.
 
-    `earlier` lends its compiled function if it has the same trace.
+    The compiled function of `earlier` is reused if the two have the same trace.
     """
 
     def __init__(
@@ -52,7 +52,9 @@ class LossIdentity:
         self._result, self.digest = jax.tree.structure(result), trace_digest(self._jaxpr)
         is_same = earlier and earlier.digest == self.digest
         self.measure: Any = (
-            earlier.measure if earlier and is_same else unoptimized_jit(self._measured)
+            earlier.measure
+            if earlier and is_same
+            else unoptimized_jit(self._loss_and_gradient_norm)
         )
 
     def values(self, state: TrainingState) -> list[float] | None:
@@ -87,7 +89,9 @@ class LossIdentity:
     def _arguments(self, state: TrainingState) -> Arguments:
         return Arguments(state.params, self._problem.sent(state.state), self._problem.frozen)
 
-    def _measured(self, params: Leaves, others: Leaves) -> tuple[jax.Array, jax.Array]:
+    def _loss_and_gradient_norm(
+        self, params: Leaves, others: Leaves
+    ) -> tuple[jax.Array, jax.Array]:
         def mean(params: Leaves) -> jax.Array:
             pairs = zip([*params, *others], self._jaxpr.in_avals, strict=True)
             typed = [x if x.dtype == like.dtype else x.astype(like.dtype) for x, like in pairs]
@@ -95,11 +99,11 @@ class LossIdentity:
             terms = loss_terms(jax.tree.unflatten(self._result, outputs))
             return terms._replace(rest=jax.tree.map(jnp.mean, terms.rest)).mean()
 
-        value, grads = jax.value_and_grad(mean)([*map(_moved, params)])
+        value, grads = jax.value_and_grad(mean)([*map(_perturbed, params)])
         return value, jnp.sqrt(squared_norm(grads))
 
 
-def _moved(leaf: jax.Array) -> jax.Array:
+def _perturbed(leaf: jax.Array) -> jax.Array:
     """The leaf changed by up to a tenth, since near a minimum rounding would dominate."""
     pattern = jnp.cos(jnp.arange(leaf.size) % 1009).reshape(leaf.shape)
     return (leaf + 0.1 * (jnp.abs(leaf) + 0.01) * pattern).astype(leaf.dtype)

@@ -21,7 +21,7 @@ def resumed_state(
     Raises:
         InputError: if the run that wrote it had another identity.
     """
-    _check_same_meaning(stored, identity)
+    _check_parameters_fit(stored, identity)
     difference, state = compare(stored, identity, like, optimizer)
     if difference:
         start = f" To continue from it on purpose, also pass start={stored.path}."
@@ -43,7 +43,8 @@ def compare(
         return None, None  # it never took a step
     record, upgraded = stored.identity, stored.has_other_versions
     if record:
-        difference = identity.other_meaning(record) or identity.other_inputs(record, upgraded)
+        difference = identity.parameter_mismatch(record)
+        difference = difference or identity.input_difference(record, upgraded)
     else:
         difference = older_folders.difference(stored.path, stored.manifest, identity, upgraded)
     if difference:
@@ -63,13 +64,13 @@ def started_state(
     """The newest checkpoint of another run, which may have had other data and another loss."""
     if not stored.checkpoint:
         raise InputError(f"start is {stored.path}, which has no checkpoint. Name a run with one.")
-    _check_same_meaning(stored, identity)
+    _check_parameters_fit(stored, identity)
     return _state_in(stored.checkpoint, like, optimizer, may_convert=True)
 
 
-def _check_same_meaning(stored: StoredRun, identity: RunIdentity) -> None:
+def _check_parameters_fit(stored: StoredRun, identity: RunIdentity) -> None:
     record = stored.identity or older_folders.identity(stored.path)
-    if difference := identity.other_meaning(record):
+    if difference := identity.parameter_mismatch(record):
         raise InputError(
             f"The run in {stored.path} has {difference}, so its parameters would mean something "
             "else here. Go back to what it had, or train anew in another folder."

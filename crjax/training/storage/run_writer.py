@@ -87,7 +87,7 @@ class RunWriter:
                 )
             folder.continue_run(stored.manifest)
             has_best = self._options.keep_best and "best.npz" in folder.files
-            if has_best and (difference := self.identity.other_comparison(stored.identity, "rows")):
+            if has_best and (difference := self.identity.metric_mismatch(stored.identity, "rows")):
                 raise InputError(
                     f"The run in {folder.path} has chosen its best parameters with {difference}. "
                     "Go back to those, or leave keep_best out."
@@ -207,7 +207,8 @@ class RunWriter:
             self._folder.write_manifest(status=status, **entries)
         if self._best and status == "finished" and "best.npz" not in self._folder.files:
             warnings.warn(
-                f"No step had the metric {self._options.keep_best} to keep.", stacklevel=1
+                f"keep_best kept nothing, since no step had a value for {self._options.keep_best}.",
+                stacklevel=1,
             )
 
     def close(self) -> None:

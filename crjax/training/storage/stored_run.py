@@ -78,9 +78,8 @@ class StoredRun:
         except (OSError, ValueError) as error:
             raise InputError(f"{file} cannot be read ({error}). Restore it.") from None
         if self.manifest["exact"]:  # earlier releases left it out
-            metrics = [
-                {**line, "decoding_error": line.get("decoding_error", 0.0)} for line in metrics
-            ]
+            for line in metrics:
+                line.setdefault("decoding_error", 0.0)
         return metrics
 
     @cached_property
