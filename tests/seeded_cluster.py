@@ -16,6 +16,7 @@ from crjax.protocol.node import Arithmetic
 from crjax.protocol.plan import Plan, cut
 from crjax.protocol.transport import UPLOAD_CHANNEL
 from crjax.runtime.coordinator import Coordinator
+from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.job import Job
 from crjax.runtime.reconfiguration import JobSpec
 from crjax.runtime.replies import Waiting
@@ -159,15 +160,10 @@ class SeededCluster:
         self.transports = [SeededTransport(self, rank) for rank in range(self.size)]
         self.root = Root(self.transports[0], self.transports[0].submit)
         self.workers = {x.rank: Worker(x, RowAdder(x), x.submit) for x in self.transports[1:]}
-        self.root.open(heal)
+        policy = FaultPolicy(TIMEOUT, survives_deaths=heal, heals=heal)
+        self.root.open(policy)
         self.coordinator = Coordinator(
-            self.root,
-            workers=self.size - 1,
-            hosts={},
-            timeout_seconds=TIMEOUT,
-            survive_crashes=heal,
-            heal=heal,
-            submit=self.transports[0].submit,
+            self.root, policy, workers=self.size - 1, hosts={}, submit=self.transports[0].submit
         )
         self._pieces = cut([slice(0, SIZE)], self.random.choice([SIZE, 16]))
         self._small = len(self._pieces) == 1 and self.happens()
@@ -236,7 +232,7 @@ class SeededCluster:
         trees = []
 
         def go_on():
-            answer = self.coordinator.reduce(next(models, None), step, False, out)
+            answer = self.coordinator.reduce(next(models, None), step, out)
             trees.append(self.coordinator.topology)
             return answer
 

@@ -85,13 +85,13 @@ def _check_ranks() -> bool:
 
 def _check_hosts(words: Sequence[str]) -> bool:
     """Probe each host, and then exchange a gradient with one worker on each."""
-    from crjax.runtime.hosts.host_list import read_hosts
-    from crjax.runtime.hosts.host_monitor import HostMonitor
-    from crjax.runtime.hosts.probe import Probe
+    from crjax.runtime.launch.host_list import read_hosts
+    from crjax.runtime.launch.host_monitor import HostMonitor
+    from crjax.runtime.launch.probe import Probe
 
     is_list = len(words) > 1 or not (words[0] == "slurm" or "/" in words[0] or isfile(words[0]))
     hosts = read_hosts(option := list(words) if is_list else words[0])
-    monitor = HostMonitor(hosts, partial(Probe, paths=[], in_slurm=hosts.in_slurm))
+    monitor = HostMonitor(hosts, partial(Probe, paths=list, in_slurm=hosts.in_slurm))
     problems = monitor.probe_and_wait(hosts.slots)
 
     def probed(name: str) -> str:

@@ -10,8 +10,8 @@ from typing import NoReturn
 from crjax import __version__
 from crjax.errors import InputError, RunError
 from crjax.host import machine
-from crjax.runtime.launch import exit_status
-from crjax.runtime.launch.under_mpirun import launcher_ranks, serve_if_worker
+from crjax.runtime.launch import shutdown
+from crjax.runtime.launch.under_mpirun import connected_root, serve_if_worker
 from crjax.training import interrupts
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -19,7 +19,7 @@ DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 def entry_point() -> NoReturn:
     """Run the command as the whole program, and exit with its status."""
-    exit_status.run_and_exit(main)
+    shutdown.exit_with(main())
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     warnings.showwarning = _show_warning
     try:
         if machine.world_rank() and machine.ulfm_enabled():
-            launcher_ranks()  # connect now: the job survives a rank's death only after that
+            connected_root()  # connect now: the job survives a rank's death only after that
         with interrupts.handled():
             status = _run(_parse(argv))
     except (InputError, RunError) as error:

@@ -11,7 +11,7 @@ from typing import Any
 
 from crjax.errors import name_ranks
 from crjax.protocol.hedged.speed_estimator import WINDOW
-from crjax.runtime.hosts.host_list import name_hosts
+from crjax.runtime.launch.host_list import name_hosts
 from crjax.schemes import HedgedReduce, Scheme
 from crjax.topology import describe_heal
 from crjax.training.progress import duration

@@ -25,15 +25,15 @@ def own_identity() -> ProcessIdentity | None:
     return _identity(os.getpid(), Path("/proc/self"))
 
 
-def kill_if_local(identity: ProcessIdentity | None) -> bool:
-    """Send SIGKILL to that process, if its id provably means it here. Returns whether it did."""
+def signal_if_local(identity: ProcessIdentity | None, number: signal.Signals) -> bool:
+    """Send a signal to that process, if its id provably means it here. Returns whether it did."""
     own = own_identity()
     if identity is None or own is None or identity.pid_namespace != own.pid_namespace:
         return False
     if _identity(identity.pid, Path("/proc", str(identity.pid))) != identity:
         return False
     with suppress(OSError):
-        os.kill(identity.pid, signal.SIGKILL)
+        os.kill(identity.pid, number)
         return True
     return False
 

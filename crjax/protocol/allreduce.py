@@ -3,6 +3,7 @@
 A run of steps begins with a broadcast of the model. In each step all ranks call allreduce, and each
 worker applies the update to its own copy of the model. The root adds zeros, and so gets the sum. A
 run lasts until its last step, or until a rank halts it by giving NaN as its count of rows.
+Until the caller sends `UpdateUntil`, each round is a run of its own that updates nothing.
 """
 
 import queue
@@ -15,7 +16,13 @@ from crjax.errors import RunError
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import Pool, Vector
 from crjax.protocol.coded import CodedNodes
-from crjax.protocol.messages import ComputeCost, NodeMessage, StartAllReduce, StopRounds
+from crjax.protocol.messages import (
+    ComputeCost,
+    NodeMessage,
+    StartAllReduce,
+    StopRounds,
+    UpdateUntil,
+)
 from crjax.protocol.node import (
     Arithmetic,
     Link,
@@ -70,16 +77,21 @@ class AllReduceRoot(RootNode):
         self._zeros = np.zeros_like(self._sum)
         self._mid_run = False  # whether the workers will call allreduce again without being asked
         self._next_round: tuple[StartAllReduce, Vector] | None = None
+        self._last_step: int | None = None
+        self._run_until = 0  # the last step that the workers were told
         self._busy = self._stop_sent = False
         self._calls: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
         self._done = threading.Event()
         threading.Thread(target=self._make_calls, daemon=True).start()
 
-    def begin(self, round: int, step: int, model: Vector, evaluation_only: bool = False) -> None:
-        self._next_round = StartAllReduce(self.plan.job, round, step, evaluation_only), model
+    def begin(self, round: int, step: int, model: Vector) -> None:
+        self._next_round = StartAllReduce(self.plan.job, round, step, self._last_step), model
 
     def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
-        self.running_children.discard(peer)  # a worker's only message is `Stopped`
+        if isinstance(message, UpdateUntil):
+            self._last_step = message.last_step
+        else:  # a worker's only message is `Stopped`
+            self.running_children.discard(peer)
 
     def on_death(self, peer: int) -> None:
         self.running_children.discard(peer)
@@ -90,14 +102,15 @@ class AllReduceRoot(RootNode):
             self._mid_run &= not _is_halt(self.plan, self._sum)
         if self._busy or not (self._next_round or self.stopping):
             return
-        if self._mid_run and (self._next_round is None or self._next_round[0].evaluation_only):
+        if self._mid_run and (self._next_round is None or self._last_step is None):
             self._start(_Call(None, _halting_sum(self.plan)))
         elif self._next_round:
             (start, model), self._next_round = self._next_round, None
             for worker in () if self._mid_run else self.children:
                 self.link.send_message(worker, start)
             self._start(_Call(None if self._mid_run else model, self._zeros))
-            self._mid_run = not start.evaluation_only and start.step < (self.plan.last_step or 0)
+            self._run_until = self._run_until if self._mid_run else start.last_step or 0
+            self._mid_run = start.step < self._run_until
         elif not self._stop_sent:
             self._stop_sent = True
             self._calls.put(None)
@@ -155,7 +168,7 @@ class AllReduceWorker(WorkerNode):
         self._collectives, self._step = collectives, arithmetic.allreduce_step(plan)
         self._models = Pool(plan.model_size, plan.dtype)
         self._start: StartAllReduce | None = None  # a run whose model is still to come
-        self._updates = False
+        self._last_step: int | None = None
 
     def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
         if isinstance(message, StartAllReduce):
@@ -168,11 +181,7 @@ class AllReduceWorker(WorkerNode):
 
     def advance(self, now: float) -> None:
         if start := self._start:
-            self._start, self._updates, vector = (
-                None,
-                not start.evaluation_only,
-                self._models.take(),
-            )
+            self._start, self._last_step, vector = None, start.last_step, self._models.take()
             for piece in self.plan.model_pieces:
                 self._collectives.broadcast(vector[piece])
             self._open(start.round, start.step, vector)
@@ -185,8 +194,9 @@ class AllReduceWorker(WorkerNode):
         self, model: RoundModel, gradient: Vector, cost: ComputeCost | None = None
     ) -> None:
         pieces = [gradient[piece] for piece in self.plan.sum_pieces]
-        updated, self.model = self._step(model.payload.vector, pieces, self._updates), None
-        if updated is not None and model.step < (self.plan.last_step or 0):
+        updates = self._last_step is not None
+        updated, self.model = self._step(model.payload.vector, pieces, updates), None
+        if updated is not None and model.step < (self._last_step or 0):
             self._open(model.round + 1, model.step + 1, updated)
 
     def computation_failed(self, model: RoundModel) -> None:

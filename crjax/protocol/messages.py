@@ -331,4 +331,11 @@ class LinkTimes(NodeMessage):
 class StartAllReduce(NewRound):
     """Starts a run of steps, whose first model comes by a broadcast."""
 
-    evaluation_only: bool  # the run is this one round, and updates nothing
+    last_step: int | None  # None: the run is this one round, and updates nothing
+
+
+@message
+class UpdateUntil(NodeMessage):
+    """From the caller to the root's node: the `last_step` of the rounds that follow."""
+
+    last_step: int | None

@@ -142,8 +142,8 @@ class RootNode(Node):
     """The state machine of rank 0."""
 
     @abstractmethod
-    def begin(self, round: int, step: int, model: Vector, evaluation_only: bool = False) -> None:
-        """Open a round. `evaluation_only` says that no update follows from it."""
+    def begin(self, round: int, step: int, model: Vector) -> None:
+        """Open a round."""
 
     @abstractmethod
     def finish(self, out: np.ndarray) -> RoundResult | None:
@@ -241,7 +241,7 @@ class Nodes(ABC):
     """
 
     uses_collectives = False
-    """Whether sums go through allreduce, in which case the workers also update the model."""
+    """Whether sums go through allreduce."""
     chooses_routes = False
     """Whether the root talks to every worker, and routes payloads without regard to the tree.
 

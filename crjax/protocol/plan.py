@@ -38,8 +38,6 @@ class Plan:
     """The rank at each position. By default, a position is the rank of the same number."""
     absent: frozenset[int] = frozenset()
     """Ranks that have a position but do not have this job. Their neighbours treat them as dead."""
-    last_step: int | None = None
-    """If the workers update the model themselves: the step up to which they do."""
     units: int | None = None
     """The number of rows or groups that HedgedReduce cuts into blocks."""
 

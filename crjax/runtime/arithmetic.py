@@ -5,7 +5,7 @@ Both put the same bytes on the network, and a parent receives them with mpi4py.
 
 import importlib.util
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import TYPE_CHECKING, cast
 
 import jax
@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.errors import InputError, suggestion
-from crjax.gradient.layout import Layout, Leaves
-from crjax.gradient.worker_update import WorkerUpdate
-from crjax.protocol.buffers import Pool, Segments, Terms, Vector, combine
+from crjax.protocol.buffers import Pool, Terms, combine
 from crjax.protocol.node import AllReduceStep, Arithmetic, Link, SendSum
 from crjax.protocol.payload import LABEL_ENTRIES, Label
 from crjax.protocol.plan import Plan
 from crjax.protocol.transport import Transport
+from crjax.runtime.allreduce_update import AllReduceAndUpdate, WorkerUpdate
 from crjax.runtime.quick_jit import quick_jit
 
 if TYPE_CHECKING:
@@ -29,17 +28,17 @@ TRANSPORTS = ("auto", "mpi4jax", "mpi4py")
 MPI4JAX_FIX = "Build it as docs/install.md says, or use transport=mpi4py."
 
 
-def choose_transport(name: str, survive_crashes: bool = False, reproducible: bool = False) -> str:
+def choose_transport(name: str, ulfm: bool = False, reproducible: bool = False) -> str:
     """In the caller: what the option `transport` comes to, given the other options."""
     if name not in TRANSPORTS:
         raise InputError(f"transport {name!r} is unknown. {suggestion(name, TRANSPORTS)}")
-    if name == "mpi4jax" and survive_crashes:
+    if name == "mpi4jax" and ulfm:
         raise InputError(
             "mpi4jax aborts when a rank dies. For survive_crashes or heal, use transport=auto."
         )
     if name == "mpi4jax" and reproducible:
         raise InputError("mpi4jax adds floats. For reproducible, use transport=auto.")
-    if survive_crashes or reproducible:
+    if ulfm or reproducible:
         return "mpi4py"
     installed = importlib.util.find_spec("mpi4jax") is not None  # importing it would start MPI
     if name == "mpi4jax" and not installed:
@@ -77,13 +76,11 @@ class CompiledArithmetic(Arithmetic):
         self.use("mpi4py")
         # Each with all that is compiled into it.
         self._sender: tuple[object, SendSum] | None = None
-        self._allreduce: tuple[object, _AllReduceAndUpdate] | None = None
+        self._allreduce: tuple[object, AllReduceAndUpdate] | None = None
 
-    def use(
-        self, library: str, update: WorkerUpdate | None = None, model: Layout | None = None
-    ) -> None:
-        """Take the next job's transport, and any update that is to be applied to such a model."""
-        self._use_mpi4jax, self._update, self._model = library == "mpi4jax", update, model
+    def use(self, library: str, update: WorkerUpdate | None = None) -> None:
+        """Take the next job's transport, and the update for its `allreduce_step`."""
+        self._use_mpi4jax, self._update = library == "mpi4jax", update
 
     def sum_sender(self, link: Link, plan: Plan, term_counts: Collection[int]) -> SendSum:
         if not self._use_mpi4jax:
@@ -98,9 +95,7 @@ class CompiledArithmetic(Arithmetic):
         update = self._update
         key = self._use_mpi4jax, update and update.function.digest, plan.sum_pieces, plan.sum_dtype
         if self._allreduce is None or self._allreduce[0] != key:
-            step = _AllReduceAndUpdate(
-                self._transport, plan, self._use_mpi4jax, update, self._model
-            )
+            step = AllReduceAndUpdate(self._transport, plan, self._use_mpi4jax, update)
             self._allreduce = key, step
         self._allreduce[1].optimizer_state = update.state if update else []
         return self._allreduce[1]
@@ -141,57 +136,3 @@ def _mpi4jax_sender(
         jitted(np.array(numbers, plan.dtype), *(piece for _, piece in terms)).block_until_ready()
 
     return send_sum
-
-
-class _AllReduceAndUpdate:
-    """An `AllReduceStep`. With mpi4jax, the allreduce and the update are one jitted function."""
-
-    def __init__(
-        self,
-        transport: "MPITransport",
-        plan: Plan,
-        use_mpi4jax: bool,
-        update: WorkerUpdate | None,
-        model: Layout | None,
-    ) -> None:
-        self._transport, self._plan, self._use_mpi4jax = transport, plan, use_mpi4jax
-        self._model, self._totals = model if update else None, Pool(plan.sum_size, plan.sum_dtype)
-        self.optimizer_state: Leaves = update.state if update else []
-
-        def finish_step(
-            leaves: Leaves, state: Leaves, pieces: Sequence[jax.Array]
-        ) -> tuple[Leaves, jax.Array]:
-            """The results of the update, and the count of rows."""
-            if use_mpi4jax:
-                import mpi4jax
-                from mpi4py import MPI
-
-                pieces = [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in pieces]
-            if update is None:
-                return [], pieces[-1][-1]
-            return update.function.plain(leaves, state, jnp.concatenate(pieces)), pieces[-1][-1]
-
-        self._finish_step = None
-        if use_mpi4jax or update:
-            leaves = self._model.views(np.empty(plan.model_size, plan.dtype)) if self._model else []
-            example = leaves, self.optimizer_state, self._empty_pieces()
-            self._finish_step = quick_jit(finish_step, [example])
-
-    def __call__(self, model: Vector, pieces: list[np.ndarray], update: bool) -> Vector | None:
-        if not self._use_mpi4jax:
-            addends, pieces = pieces, self._empty_pieces()
-            for addend, total in zip(addends, pieces, strict=True):
-                self._transport.allreduce(addend, total)
-        if self._finish_step is None:
-            return None
-        leaves = self._model.views(model) if self._model else []
-        results, count = self._finish_step(leaves, self.optimizer_state, pieces)
-        if np.isnan(count) or not (update and self._model):
-            return None
-        segments = len(self._model.segments)
-        self.optimizer_state = results[segments:]
-        return Segments(list(map(np.asarray, results[:segments])))
-
-    def _empty_pieces(self) -> list[np.ndarray]:
-        vector = self._totals.take()
-        return [vector[piece] for piece in self._plan.sum_pieces]

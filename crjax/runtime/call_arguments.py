@@ -1,6 +1,5 @@
 """Checks `missing` and `step`, in whose place a caller who is used to JAX may pass a batch."""
 
-import numbers
 import operator
 from collections.abc import Iterable, Sized
 
@@ -72,10 +71,3 @@ def _takes_no_batch(function: str, made_by: str) -> str:
         f"{function}(params). For minibatches, pass batch_size to {made_by} and call "
         f"{function}(params, step=step)."
     )
-
-
-def checked_timeout(seconds: float) -> float:
-    """The option `timeout_seconds`."""
-    if not isinstance(seconds, numbers.Real) or not seconds > 0:
-        raise InputError(f"timeout_seconds is {seconds!r}. Use a number above 0.")
-    return seconds

@@ -11,9 +11,9 @@ from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Submit
 from crjax.runtime.failure_detector import FailureDetector
-from crjax.runtime.failures import survival_advice
-from crjax.runtime.launch.self_started import StartedRanks
+from crjax.runtime.fault_policy import FaultPolicy, survival_advice
 from crjax.runtime.reconfiguration import Installed, JobSpec, Reconfiguration
+from crjax.runtime.relay import RelayedRoot
 from crjax.runtime.replies import Reduced, Waiting, WorkerStatus
 from crjax.runtime.root import SLICE_SECONDS, Root
 from crjax.topology import Heal, Topology, describe_heal
@@ -28,37 +28,35 @@ class Coordinator:
     A new job, a heal and a rank's return all take the same steps: a `Reconfiguration` sends each
     rank what it lacks, and once all have answered, the root changes over between two rounds.
 
-    With `heal`, each tree is formed over the present ranks alone. Without it the tree never
+    If the policy heals, each tree is formed over the present ranks alone. If not, the tree never
     changes, and a job may start without the ranks that the scheme can cover for.
 
     Times are by the root's clock.
 
     Args:
-        workers: how many the root has. With `heal`, the scheme may have more.
+        workers: how many the root has. If the policy heals, the scheme may have more.
         hosts: by rank.
     """
 
     def __init__(
         self,
-        root: Root | StartedRanks,
+        root: Root | RelayedRoot,
+        policy: FaultPolicy,
         *,
         workers: int,
         hosts: Mapping[int, str],
-        timeout_seconds: float,
-        survive_crashes: bool,
-        heal: bool,
         submit: Submit,
     ) -> None:
         self._root, self._workers, self._hosts, self._submit = root, workers, hosts, submit
-        self._survive_crashes, self._heals = survive_crashes, heal
-        self.detector = FailureDetector(
-            workers, timeout_seconds, answers_in_set_up=heal, hosts=hosts
-        )
+        self._policy = policy
+        self.detector = FailureDetector(workers, policy, hosts)
         self.topology: Topology | None = None
+        self.switches = 0
+        """How many times the root has changed over to a job or a tree."""
         self.heal: Heal | None = None
         """How the tree came to be as it is: a new object with each change, and None before any."""
         self._spec: JobSpec | None = None
-        self._fixed: Topology | None = None  # without `heal`: the job's only tree
+        self._fixed: Topology | None = None  # the job's only tree, unless the policy heals
         self._installed: dict[int, Installed] = {}
         self._active: set[int] = set()  # the ranks that take part in rounds
         self._change: Reconfiguration | None = None
@@ -92,7 +90,7 @@ class Coordinator:
         if self._spec:
             spec.follow(self._spec)
         self._spec = spec
-        self._fixed = None if self._heals else self.first_tree(spec.full)
+        self._fixed = None if self._policy.heals else self.first_tree(spec.full)
         self._usual_rounds.clear()
         self.detector.begin_job()
         self._note_status(self._root.start_monitoring())
@@ -106,9 +104,7 @@ class Coordinator:
         self._switch()
         return answers
 
-    def reduce(
-        self, model: Segments | None, step: int, evaluation_only: bool, out: np.ndarray
-    ) -> Reduced | Waiting:
+    def reduce(self, model: Segments | None, step: int, out: np.ndarray) -> Reduced | Waiting:
         """`Root.reduce`, on whichever tree can finish the round."""
         if model is not None:
             self._model, self._round_began = model, None
@@ -125,7 +121,7 @@ class Coordinator:
         model, self._last_upload_time = None, self._status.clock
         if self._round_began is None:
             model, self._round_began = self._model, self._status.clock
-        answer = self._root.reduce(model, step, evaluation_only, out)
+        answer = self._root.reduce(model, step, out)
         self._note_status(answer.status)
         if isinstance(answer, Reduced):
             self.detector.note_round(seconds := self._status.clock - self._round_began)
@@ -136,7 +132,7 @@ class Coordinator:
 
     def first_tree(self, full: Topology) -> Topology:
         """The tree with which a job starts if every worker is present."""
-        scheme = full.scheme.over(self._workers) if self._heals else full.scheme
+        scheme = full.scheme.over(self._workers) if self._policy.heals else full.scheme
         fitted = full if scheme is full.scheme else Topology.of(scheme, full.sampler)
         return fitted.on_hosts(self._hosts)
 
@@ -171,12 +167,12 @@ class Coordinator:
         dead, full = self.detector.dead, self._fixed
         if full is None:
             self.detector.require_a_worker()
-        elif dead and not self._survive_crashes:
+        elif dead and not self._policy.survives_deaths:
             raise WorkerDied(f"Rank {min(dead)} died.")
         elif dead and not full.covers(dead):
             raise TooManyStragglers(
                 f"The code cannot cover for {name_ranks(dead)}, which died. "
-                f"{survival_advice(full.scheme, survive_crashes=True)}"
+                f"{survival_advice(full.scheme, survives_deaths=True)}"
             )
 
     def _plan_change(self) -> None:
@@ -192,7 +188,7 @@ class Coordinator:
             wanted = fixed.shards.keys() - self.detector.dead  # it has to wait for them
         if self._change and not self._change.ranks <= wanted:
             self._give_up()
-        up_to_date = wanted == self._active if self._heals else wanted <= self._active
+        up_to_date = wanted == self._active if self._policy.heals else wanted <= self._active
         if self._change or not wanted or (self._is_installed and up_to_date):
             return
         self._change = Reconfiguration(
@@ -232,7 +228,7 @@ class Coordinator:
         assert self._change
         before = self._change.bytes
         for ranks, upload in self._change.due(self._status, budget):
-            self._root.upload(ranks, upload, self._heals)
+            self._root.upload(ranks, upload, self._policy.heals)
         if budget is None and self._status.uploading and before > self._speed_sample:
             self._speed_sample = before
             self._speed = before / max(self._status.clock - self._change_began, POLL_SECONDS)
@@ -252,14 +248,15 @@ class Coordinator:
         change, self._change = self._change, None
         assert change
         self._root.switch(change.job.plan, change.job.nodes)
+        self.switches += 1
         self._installed |= change.installed()
         self.topology, self._active, self._rows_moved = change.topology, change.ranks, change.rows
         left_out = change.job.plan.absent - self.detector.dead
         change.spec.data_checksums.note_sent()
         change.spec.frozen_checksums.note_sent()
-        if not (self._heals or left_out):
+        if not (self._policy.heals or left_out):
             self._note_status(self._root.stop_monitoring())
-        if self._heals:
+        if self._policy.heals:
             self._report_if_healed()
         elif left_out:
             log.warning("Going on without %s, which may catch up later.", name_ranks(left_out))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from crjax.errors import TooManyStragglers, WorkerError, log, name_ranks
 from crjax.protocol.messages import Failure
+from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.replies import WorkerStatus
 from crjax.runtime.root import START_SILENCE
 
@@ -29,20 +30,14 @@ class FailureDetector:
     make the tree change over and over.
 
     Args:
-        answers_in_set_up: whether workers answer heartbeats while they import and compile.
         hosts: by rank.
     """
 
-    def __init__(
-        self,
-        workers: int,
-        timeout_seconds: float,
-        answers_in_set_up: bool,
-        hosts: Mapping[int, str],
-    ) -> None:
+    def __init__(self, workers: int, policy: FaultPolicy, hosts: Mapping[int, str]) -> None:
         self._hosts = {rank: host for rank, host in hosts.items() if rank}
-        self._workers, self._longest_timeout = set(range(1, workers + 1)), timeout_seconds / 2
-        self._answers_in_set_up = answers_in_set_up
+        self._workers = set(range(1, workers + 1))
+        self._longest_timeout = policy.timeout_seconds / 2
+        self._answers_in_set_up = policy.heals  # its workers import and compile in another thread
         self._returns: Counter[int] = Counter()
         self._set_ups: dict[int, _SetUp] = {}
         self._stuck: set[int] = set()  # those whose set-up is taking too long

@@ -1,4 +1,4 @@
-"""Describing a worker's failure: its exception for the root, and its death for the user."""
+"""Describes a worker's exception for the root."""
 
 import builtins
 import re
@@ -7,9 +7,7 @@ from collections.abc import Iterator
 
 from jax.errors import JaxRuntimeError
 
-from crjax.errors import InputError
 from crjax.protocol.messages import Failure
-from crjax.schemes import Scheme
 
 TRACEBACK_CHARACTERS = 7000
 SHARD_TOO_LARGE = (
@@ -58,25 +56,3 @@ def _cause_in_message(message: str) -> str | None:
         if isinstance(kind, type) and issubclass(kind, OSError | MemoryError):
             return name
     return None
-
-
-def survival_advice(scheme: Scheme, survive_crashes: bool = False) -> str:
-    """The options that would have let a run under `scheme` go on, as sentences."""
-    sentences = []
-    if _can_heal(scheme):
-        sentences.append("With heal=true, training goes on after any deaths of workers.")
-    if survive_crashes:
-        sentences.append("A scheme with more stragglers can cover for more dead workers.")
-    elif scheme.stragglers:
-        sentences.append(
-            "With survive_crashes=true, it goes on while the scheme can cover for dead workers."
-        )
-    return " ".join(sentences or ["To survive that, use the scheme cr or hr with heal=true."])
-
-
-def _can_heal(scheme: Scheme) -> bool:
-    try:
-        scheme.over(scheme.workers)
-    except InputError:
-        return False
-    return True

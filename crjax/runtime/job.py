@@ -20,9 +20,9 @@ from crjax.gradient.pickling import load_code
 from crjax.gradient.program import Program
 from crjax.gradient.row_supply import HeldRows, ReadAhead, RowSupply
 from crjax.gradient.traced_function import PICKLED_LOSS_ADVICE
-from crjax.gradient.worker_update import WorkerUpdate
 from crjax.protocol.node import Nodes
 from crjax.protocol.plan import Plan
+from crjax.runtime.allreduce_update import WorkerUpdate
 from crjax.runtime.shard_store import ShardStore
 from crjax.simulation.delays import Delays
 from crjax.topology import Topology

@@ -1,34 +1,27 @@
 """Builds the job for a problem, and validates the workers' answers to it."""
 
 import statistics
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from crjax.errors import Disagreement, log, name_ranks
 from crjax.gradient.checks.comparison import Rounding
 from crjax.gradient.checks.gradient_check import without_zeros
 from crjax.gradient.data_identity import DataIdentity
-from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.pickling import dump_code
 from crjax.gradient.prepared import PreparedProblem, prepare
 from crjax.gradient.problem import Problem, Version
 from crjax.gradient.program import Program, shapes_for_tree
 from crjax.gradient.source import source_of
-from crjax.gradient.traced_function import TracedFunction
-from crjax.gradient.worker_update import OptimizerStep, WorkerUpdate, trace_update
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol.messages import Readiness
+from crjax.runtime.allreduce_update import WorkerUpdate
 from crjax.runtime.job import Job, JobCode, Trial, plan_for
 from crjax.runtime.reconfiguration import JobSpec
 from crjax.simulation.delays import Delays
 from crjax.topology import Topology
-
-StartJob = Callable[[JobSpec], dict[int, Readiness]]
-"""Sends a job to the workers, and waits for their answers."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +29,7 @@ class JobRequest:
     """What the workers are to compute."""
 
     prepared: PreparedProblem
-    optimizer_step: OptimizerStep | None
-    """Set if the scheme's workers can apply the update themselves."""
+    update: WorkerUpdate | None
     model_leaves: Leaves
     """The current parameters and state, near which a `Trial` is run."""
     delays: Delays
@@ -50,7 +42,7 @@ class JobInstaller:
 
     Args:
         may_fall_back: whether "mpi4jax" may give way to "mpi4py" if it fails on some worker.
-        heal: whether jobs may later run on a smaller tree.
+        tree_may_change: whether jobs may later run on a smaller tree.
         networked: whether some ranks do not share the caller's memory.
         script_data: under a launcher, the data that rank 0's script has passed. Until a job is
             accepted, the workers compare it with what their own scripts have passed.
@@ -61,25 +53,18 @@ class JobInstaller:
         transport: str,
         *,
         may_fall_back: bool,
-        heal: bool,
+        tree_may_change: bool,
         networked: bool,
         script_data: DataIdentity | None,
     ) -> None:
         self.transport, self._may_fall_back = transport, may_fall_back
-        self._heal, self._networked = heal, networked
+        self._tree_may_change, self._networked = tree_may_change, networked
         self._script_data = script_data
         self._prepared: PreparedProblem | None = None
         self._platforms: list[str] = []  # those of the workers that are not the caller's
         self._background, self._first_check_failed = BackgroundExecutor(), False
-        # What the workers hold.
-        self._version: Version | None = None
-        self._update_for: tuple[int, Callable[..., PyTree]] | None = None  # a traced loss's version
-        self._update: TracedFunction | None = None
-
-    @property
-    def workers_update(self) -> bool:
-        """Whether the workers apply the optimizer of the installed job themselves."""
-        return self._update is not None
+        self.version: Version | None = None
+        """That of the job which the workers hold."""
 
     def prepare(self, problem: Problem, params: PyTree, state: PyTree) -> PreparedProblem:
         """The problem, prepared with as much of the last one as still holds."""
@@ -97,13 +82,8 @@ class JobInstaller:
         last = self._prepared.problem if self._prepared else problem
         return problem.with_scheme(last.scheme) if last.scheme == problem.scheme else problem
 
-    def is_installed(self, prepared: PreparedProblem, optimizer_step: OptimizerStep | None) -> bool:
-        if self._version != prepared.version:
-            return False
-        return not optimizer_step or self._update_for == (self._version.code, optimizer_step.update)
-
-    def install(self, request: JobRequest, start: StartJob) -> None:
-        """Start a job on the workers.
+    def accept(self, request: JobRequest, spec: JobSpec, answers: dict[int, Readiness]) -> bool:
+        """Judge the workers' answers to a job. Returns whether that is installed.
 
         In two cases the job is not installed, and the caller has to `prepare` again. If workers
         have another kind of device, that traces the loss for their kind too. If the loss has failed
@@ -112,40 +92,34 @@ class JobInstaller:
         Raises:
             Disagreement: if the workers would not compute what the caller does.
         """
-        self._version, spec = None, self._spec(request)
-        answers = start(spec)
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
             log.warning("Continuing with transport=mpi4py, because %s", reasons[0])
             self.transport, self._may_fall_back = "mpi4py", False
         if (first_check := request.prepared.traced.first_check) and first_check.exception():
             self._prepared, self._first_check_failed = None, True
-            return
+            return False
         if others := {answer.other_platform for answer in answers.values()} - {None}:
             self._platforms += sorted(map(str, others))
-            return
+            return False
         spec.validate(answers)
-        self._version, self._script_data = request.prepared.version, None
+        self.version, self._script_data = request.prepared.version, None
+        return True
 
-    def forget_job(self) -> None:
-        """Make the next round install a new job, as it must after an error on a worker."""
-        self._version = None
-
-    def _spec(self, request: JobRequest) -> JobSpec:
+    def spec(self, request: JobRequest) -> JobSpec:
         """The job for a request. It traces the program now, while the ranks are starting."""
         prepared, problem = request.prepared, request.prepared.problem
         objective, source = prepared.objective, source_of(prepared.data)
         shapes = shapes_for_tree(
             objective,
             problem.topology,
-            may_change=self._heal,
+            may_change=self._tree_may_change,
             one_weight=problem.sampler.full_batch and not source,
         )
-        program, update = prepared.traced.program(shapes), self._worker_update(request)
+        program = prepared.traced.program(shapes)
         trial = (
             _trial(request, program) if problem.reproducible or not program.is_exported else None
         )
-        last_step = request.optimizer_step.last_step if request.optimizer_step and update else None
-        code = dump_code(JobCode(program, update, trial))
+        code = dump_code(JobCode(program, request.update, trial))
         pickled_source = dump_code((source, prepared.source_identity), "source") if source else None
 
         def job_for(topology: Topology) -> Job:
@@ -156,7 +130,7 @@ class JobInstaller:
                 networked=self._networked,
                 binned=problem.reproducible,
             )
-            return replace(job, plan=replace(plan, last_step=last_step), sampler=topology.sampler)
+            return replace(job, plan=plan, sampler=topology.sampler)
 
         no_plan: PyTree = None  # `job_for` adds one
         job = Job(
@@ -180,18 +154,6 @@ class JobInstaller:
             job_for=job_for,
             validate=_Validator(),
         )
-
-    def _worker_update(self, request: JobRequest) -> WorkerUpdate | None:
-        prepared, step = request.prepared, request.optimizer_step
-        if step is None:
-            self._update_for = self._update = None
-            return None
-        if self._update_for != (prepared.version.code, step.update):
-            rows, platforms = prepared.problem.sampler.fixed_size, prepared.traced.platforms
-            self._update = trace_update(prepared.objective, step, rows, platforms)
-            self._update_for = prepared.version.code, step.update
-        state = jax.device_get(plain_leaves(step.state))
-        return WorkerUpdate(self._update, state) if self._update else None
 
 
 class _Validator:

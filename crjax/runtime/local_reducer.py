@@ -14,7 +14,6 @@ from crjax.gradient.prepared import PreparedProblem, prepare
 from crjax.gradient.problem import Problem
 from crjax.gradient.program import shapes_for_tree
 from crjax.gradient.row_supply import RowSupply
-from crjax.gradient.worker_update import OptimizerStep
 from crjax.options import ProblemOptions, takes
 from crjax.protocol.buffers import Segments, as_floats
 from crjax.protocol.local_round import run_local_round
@@ -54,9 +53,7 @@ class LocalReducer:
         round.prepared.check_if_due(params, step, state)
         return round.prepared.value_and_grad(round.sums)
 
-    def prepare(
-        self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
-    ) -> PreparedProblem:
+    def prepare(self, params: PyTree, state: PyTree = None) -> PreparedProblem:
         prepared = prepare(self.problem, params, state, earlier=self._prepared, one_process=True)
         if prepared is not self._prepared:
             problem, objective = prepared.problem, prepared.objective
@@ -79,7 +76,6 @@ class LocalReducer:
         params: PyTree,
         step: int,
         state: PyTree = None,
-        optimizer_step: OptimizerStep | None = None,
         missing: Iterable[int] = (),
         summary: WorkSummary | None = None,
         decodings: Decodings | None = None,

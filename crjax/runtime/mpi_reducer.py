@@ -6,29 +6,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from crjax.errors import Disagreement, InputError, RunError, WorkerDied, WorkerError, flag, log
+from crjax.errors import Disagreement, InputError, RunError, WorkerDied, WorkerError
 from crjax.gradient.data_identity import DataIdentity
 from crjax.gradient.dataset import as_rows, row_bytes
 from crjax.gradient.inputs import plain_leaves
-from crjax.gradient.layout import PyTree
+from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
 from crjax.gradient.source import source_of
-from crjax.gradient.worker_update import OptimizerStep
 from crjax.host import machine
-from crjax.host.threads import BackgroundExecutor
 from crjax.options import ClusterOptions
 from crjax.protocol.buffers import Pool
-from crjax.protocol.messages import Readiness
+from crjax.protocol.messages import UpdateUntil
+from crjax.runtime.allreduce_update import OptimizerStep, UpdateTracer
 from crjax.runtime.arithmetic import choose_transport
-from crjax.runtime.call_arguments import checked_timeout
-from crjax.runtime.coordinator import Coordinator
-from crjax.runtime.failures import survival_advice
-from crjax.runtime.hosts.host_group import HostGroup
-from crjax.runtime.hosts.host_list import read_hosts
+from crjax.runtime.deadlines import Deadlines
+from crjax.runtime.fault_policy import FaultPolicy, survival_advice
 from crjax.runtime.job_installer import JobInstaller, JobRequest
-from crjax.runtime.launch.rank_group import RankGroup, RankOptions, check_ranks
-from crjax.runtime.reconfiguration import JobSpec
+from crjax.runtime.launch.host_list import read_hosts
+from crjax.runtime.launch.launch import Launch
+from crjax.runtime.launch.set_up import make_manager
 from crjax.runtime.reducer import Round
 from crjax.runtime.round_checks import check_round, check_rows_read
 from crjax.simulation.delays import Delays, read_delays
@@ -36,7 +33,7 @@ from crjax.topology import Topology
 
 
 class MPIReducer:
-    """A `Reducer` that owns a group of MPI ranks, and runs its problem's rounds on them.
+    """A `Reducer` that runs its problem's rounds on MPI ranks.
 
     `problem` may be replaced between rounds. The next round then installs a new job, which also
     takes up the current `delays` and `timed`.
@@ -49,34 +46,38 @@ class MPIReducer:
     def __init__(
         self, problem: Problem, options: ClusterOptions, compares_data: bool = False
     ) -> None:
-        heal, hosts, transport = flag("heal", options.heal), options.hosts, options.transport
-        self._heal: bool = heal
-        timeout_seconds = checked_timeout(options.timeout_seconds)
-        self._options = RankOptions(timeout_seconds, options.survive_crashes or heal, heal)
+        self._policy: FaultPolicy = FaultPolicy.of(options)
         self.problem = problem
         self.delays: Delays = read_delays(options.delays, problem.scheme.workers)
         self.timed: bool = False
         """Whether workers report how long they compute, for `compute_times`."""
         self.used: tuple[int, ...] = ()
         """The workers whose gradients went into the latest round."""
-        chosen = choose_transport(transport, self._options.survive_crashes, problem.reproducible)
+        hosts = None if options.hosts is None else read_hosts(options.hosts)
+        chosen = choose_transport(
+            options.transport, ulfm=self._policy.survives_deaths, reproducible=problem.reproducible
+        )
         self._installer: JobInstaller = JobInstaller(
             chosen,
-            may_fall_back=(transport, chosen) == ("auto", "mpi4jax"),
-            heal=self._heal,
-            networked=hosts is not None or not machine.all_share_memory(),
+            may_fall_back=(options.transport, chosen) == ("auto", "mpi4jax"),
+            tree_may_change=self._policy.heals,
+            networked=not hosts.is_local if hosts else not machine.all_share_memory(),
             script_data=_identity(problem.data) if compares_data else None,
         )
-        workers = problem.scheme.workers
-        self._hosts: HostGroup | None = None
-        if hosts is None:
-            check_ranks(workers, self._options.survive_crashes, _bytes_on_workers(problem))
-        else:
-            self._hosts = HostGroup(read_hosts(hosts), workers, self._options, self._data_paths)
-        self._has_started = False
-        self._ranks: RankGroup | HostGroup | None = None
-        self._connected: RankGroup | HostGroup | None = None  # it stays after `close`
-        self._only_coordinator: Coordinator | None = None  # that of a `RankGroup`
+        self._launches = make_manager(
+            hosts,
+            self._policy,
+            workers=problem.scheme.workers,
+            shard_bytes=_bytes_on_workers(problem),
+            data_paths=self._data_paths,
+        )
+        self._has_hosts, self._has_started, self._is_closed = hosts is not None, False, False
+        self._first_launch: Launch | None = None
+        self._updates = UpdateTracer()
+        # Under AllReduce: the optimizer that the job was made for, and whether workers have it.
+        self._job_optimizer: object = None
+        self._workers_update = False
+        self._last_step: int | None = None  # up to which they were last told to apply it
         self._placement: tuple[Topology, dict[str, Any]] | None = None  # a tree, and its metrics
 
     @property
@@ -85,7 +86,7 @@ class MPIReducer:
 
     @problem.setter
     def problem(self, problem: Problem) -> None:
-        if self._heal:
+        if self._policy.heals:
             problem.scheme.over(problem.scheme.workers)  # it raises if the scheme cannot heal
         self._problem: Problem = problem
 
@@ -96,59 +97,48 @@ class MPIReducer:
 
     @property
     def dead(self) -> tuple[int, ...]:
-        return tuple(sorted(self._coordinator.detector.dead)) if self._coordinator else ()
+        launch = self._launches.latest
+        return tuple(sorted(launch.coordinator.detector.dead)) if launch else ()
 
     def start(self) -> None:
         """Start the ranks, or take the launcher's, unless that was done. It does not wait."""
-        if self._has_started:
-            return
-        self._has_started = True
-        if self._hosts:
-            self._hosts.start()
-        self._ranks = self._hosts or RankGroup(self.problem.scheme.workers, self._options)
+        if not self._has_started:
+            self._has_started = True
+            self._launches.start()
 
     def prepare(
-        self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
+        self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
     ) -> PreparedProblem:
+        """`Reducer.prepare`. AllReduce's workers apply the `optimizer` themselves, if they can."""
         self.start()
-        optimizer_step = self._for_workers(optimizer_step, state)
-        while True:  # `install` may ask for another try
+        while True:  # the answers to a job may call for another
             prepared = self._installer.prepare(self.problem, params, state)
-            if self._installer.is_installed(prepared, optimizer_step):
+            has_optimizer = optimizer is None or optimizer.update is self._job_optimizer
+            if self._installer.version == prepared.version and has_optimizer:
                 return prepared
-            self._sums = Pool(prepared.objective.sum_layout.size, prepared.objective.dtype)
-            request = JobRequest(
-                prepared,
-                optimizer_step,
-                model_leaves=plain_leaves((params, self.problem.sent(state))),
-                delays=self.delays,
-                timed=self.timed,
-            )
-            self._installer.install(request, self._start_job)
-            if self._hosts and self._installer.is_installed(prepared, optimizer_step):
-                self._hosts.accept_job()
+            self._install(prepared, plain_leaves((params, self.problem.sent(state))), optimizer)
 
     def reduce(
         self,
         params: PyTree,
         step: int,
         state: PyTree = None,
-        optimizer_step: OptimizerStep | None = None,
+        optimizer: OptimizerStep | None = None,
     ) -> Round:
-        prepared = self.prepare(params, state, optimizer_step)
-        updates = self._for_workers(optimizer_step, state) and self._installer.workers_update
+        prepared = self.prepare(params, state, optimizer)
         sums = self._sums.take()
         model = prepared.objective.pack(params, self.problem.sent(state))
-        with self._using_ranks() as ranks:
-            reduce = self._connect(ranks).reduce
-            reduced = ranks.await_round(reduce, model, step, evaluation_only=not updates, out=sums)
-        coordinator = self._coordinator
-        assert coordinator and coordinator.topology
-        self.used = tuple(reduced.used)
+        with self._using_ranks():
+            if self._workers_update:
+                self._update_until(optimizer.last_step if optimizer else None)
+            reduced = self._launches.reduce(model, step, sums)
+        launch = self._launches.latest
+        assert launch and launch.coordinator.topology
+        self.used, topology = tuple(reduced.used), launch.coordinator.topology
         try:
-            check_rows_read(prepared.data, reduced.rows_read, ranks.processes)
+            check_rows_read(prepared.data, reduced.rows_read, launch.processes)
         except Disagreement:
-            self._installer.forget_job()  # so that a later call is not accepted unchecked
+            self._installer.version = None  # so that a later call is not accepted unchecked
             raise
         metrics = check_round(
             prepared,
@@ -156,114 +146,88 @@ class MPIReducer:
             sums=sums,
             summary=reduced.summary,
             decodings=reduced.decodings,
-            topology=coordinator.topology,
+            topology=topology,
         )
-        heal = {"heal": coordinator.heal} if coordinator.heal else {}
-        return Round(
-            prepared, sums, self.used, metrics | heal | self._host_metrics(coordinator.topology)
-        )
+        if launch.coordinator.heal:
+            metrics["heal"] = launch.coordinator.heal
+        return Round(prepared, sums, self.used, metrics | self._host_metrics(launch, topology))
 
     def describe_ranks(self) -> list[dict[str, Any]]:
         """`Problem.describe_ranks` for the current tree. It also works after `close`."""
-        if self._ranks or not self._connected:
-            with self._using_ranks() as ranks:
-                self._connect(ranks)
-                ranks.connect()
-        assert self._connected and self._coordinator
-        processes, problem = self._connected.processes, self._installer.as_run(self.problem)
-        topology = self._coordinator.topology if self._heal else None
+        launch = self._launches.latest
+        if launch is None or not self._is_closed:
+            with self._using_ranks():
+                launch = self._launches.connected()
+        problem = self._installer.as_run(self.problem)
+        topology = launch.coordinator.topology if self._policy.heals else None
         return problem.describe_ranks(
-            processes, topology or self._coordinator.first_tree(problem.topology)
+            launch.processes, topology or launch.coordinator.first_tree(problem.topology)
         )
 
     def compute_times(self) -> list[tuple[int, float]]:
         """With `timed`: the rows and the seconds of each computation that a worker has reported."""
-        with self._using_ranks() as ranks:
-            return ranks.root.compute_times()
+        with self._using_ranks(), (launch := self._launches.connected()).explaining_deaths():
+            return launch.root.compute_times()
 
     def broadcast(self, upload: bytes) -> None:
         """Send every worker a pickled function to call, and wait until all have it."""
-        with self._using_ranks() as ranks:
-            ranks.root.upload(list(self.problem.shards), upload)
-            ranks.await_start(ranks.root.finish_uploads)
+        with self._using_ranks(), (launch := self._launches.connected()).explaining_deaths():
+            launch.root.upload(list(self.problem.shards), upload)
+            Deadlines(self._policy).await_start(launch.root.finish_uploads)
 
-    def close(self) -> None:
-        if self._ranks:
-            self._ranks.close()
-        self._ranks = None
+    def close(self, reusable: bool = True) -> None:
+        self._is_closed = True
+        self._launches.close(reusable)
 
-    def _for_workers(
-        self, optimizer_step: OptimizerStep | None, state: PyTree
-    ) -> OptimizerStep | None:
-        """The optimizer's step if the workers can apply it themselves, and otherwise None."""
-        problem = self.problem
-        if not problem.scheme.nodes.uses_collectives:
-            return None
-        # Only the root knows the next state, and only it turns binned sums into floats.
-        needs_root = problem.sent(state) is not None or problem.reproducible
-        needs_root |= problem.loss.properties.after_forward is not None
-        return None if needs_root else optimizer_step
+    def _install(
+        self, prepared: PreparedProblem, model_leaves: Leaves, optimizer: OptimizerStep | None
+    ) -> None:
+        """Send the workers a job. Unless its answers are accepted, no version is installed."""
+        self._installer.version = None
+        self._sums = Pool(prepared.objective.sum_layout.size, prepared.objective.dtype)
+        update = self._updates.update_for(prepared, optimizer) if optimizer else None
+        self._job_optimizer, self._workers_update = optimizer and optimizer.update, bool(update)
+        self._last_step = None
+        request = JobRequest(prepared, update, model_leaves, self.delays, self.timed)
+        spec = self._installer.spec(request)
+        with self._using_ranks():
+            answers = self._launches.install(spec)
+        if self._installer.accept(request, spec, answers):
+            self._launches.accept(spec)
 
-    def _host_metrics(self, topology: Topology) -> dict[str, Any]:
-        """The metrics `hosts` and `placement`, unless the workers simply share one machine."""
+    def _update_until(self, last_step: int | None) -> None:
+        if last_step != self._last_step:
+            self._last_step = last_step
+            self._launches.call(lambda launch: launch.root.tell_node(UpdateUntil(0, last_step)))
+
+    def _host_metrics(self, launch: Launch, topology: Topology) -> dict[str, Any]:
+        """The metrics `hosts` and `placement`, unless the same workers simply share one machine."""
         if self._placement is None or self._placement[0] is not topology:
-            assert self._connected
-            ranks = self.problem.describe_ranks(self._connected.processes, topology)
+            self._first_launch = self._first_launch or launch
+            ranks = self.problem.describe_ranks(launch.processes, topology)
             hosts = Counter(x["host"] for x in ranks if x["parent"] is not None and x["host"])
-            is_spread = self._hosts or len({x["host"] for x in ranks[1:]} - {None}) > 1
-            metrics = {"hosts": dict(hosts), "placement": ranks} if is_spread else {}
+            is_spread = len({x["host"] for x in ranks[1:]} - {None}) > 1
+            is_reported = self._has_hosts or is_spread or launch is not self._first_launch
+            metrics = {"hosts": dict(hosts), "placement": ranks} if is_reported else {}
             self._placement = topology, metrics
         return self._placement[1]
-
-    def _start_job(self, spec: JobSpec) -> dict[int, Readiness]:
-        """Stop the workers' job, send them this one, and wait for their answers."""
-        with self._using_ranks() as ranks:
-            coordinator = self._connect(ranks)
-            ranks.await_start(coordinator.stop)
-            log.info("Sending the shards and compiling")
-            coordinator.begin(spec)
-            return ranks.await_start(coordinator.ready)
-
-    def _connect(self, ranks: RankGroup | HostGroup) -> Coordinator | HostGroup:
-        """What runs jobs on the ranks. The first call waits until they have started."""
-        if self._connected is not ranks:
-            ranks.connect()
-            if isinstance(ranks, RankGroup):
-                self._only_coordinator = Coordinator(
-                    ranks.root,
-                    workers=self.problem.scheme.workers,
-                    hosts={rank: host for rank, (host, _) in ranks.processes.items()},
-                    submit=BackgroundExecutor().submit,
-                    **self._options._asdict(),
-                )
-            self._connected = ranks
-        runner = ranks if isinstance(ranks, HostGroup) else self._only_coordinator
-        assert runner
-        return runner
-
-    @property
-    def _coordinator(self) -> Coordinator | None:
-        """That of the latest round. With `hosts`, each launch has its own."""
-        ranks = self._connected
-        return ranks.coordinator if isinstance(ranks, HostGroup) else self._only_coordinator
 
     def _data_paths(self) -> list[str]:
         source = source_of(self.problem.arrays.tree)
         return source.paths() if source else []
 
     @contextmanager
-    def _using_ranks(self) -> Iterator[RankGroup | HostGroup]:
-        """The ranks, for one exchange. If it is cut short, their state is unknown and they end."""
-        if self._ranks is None:
+    def _using_ranks(self) -> Iterator[None]:
+        """One exchange with the ranks. If it is cut short, their state is unknown and they end."""
+        if self._is_closed:
             raise InputError("This cluster is closed. Start a new one.")
         try:
-            yield self._ranks
+            yield
         except WorkerError:
-            self._installer.forget_job()  # the ranks themselves can still be used
+            self._installer.version = None  # the ranks themselves can still be used
             raise
         except BaseException as error:
-            ranks, self._ranks = self._ranks, None
-            ranks.close(reusable=isinstance(error, RunError))
+            self.close(reusable=isinstance(error, RunError))
             if isinstance(error, WorkerDied):
                 raise WorkerDied(f"{error} {survival_advice(self.problem.scheme)}") from None
             raise

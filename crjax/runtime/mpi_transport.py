@@ -48,6 +48,14 @@ def _test_until_some(requests: list[MPI.Request], end: float = math.inf) -> list
     return indices
 
 
+def checked_comm(comm: MPI.Intracomm | None) -> MPI.Intracomm:
+    """The option `comm`, which by default is the world."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm is {comm!r}. Pass an mpi4py communicator that has this rank.")
+    return comm
+
+
 class MPITransport:
     """A `Transport`, with `Collectives`, on a duplicate of `comm`, or of the world communicator.
 
@@ -57,10 +65,7 @@ class MPITransport:
 
     now = staticmethod(time.monotonic)
 
-    def __init__(self, comm: MPI.Intracomm | None = None) -> None:
-        comm = MPI.COMM_WORLD if comm is None else comm
-        if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-            raise InputError(f"comm is {comm!r}. Pass an mpi4py communicator that has this rank.")
+    def __init__(self, comm: MPI.Intracomm = MPI.COMM_WORLD) -> None:
         self.comm = comm.Dup()
         self.rank, self.size = self.comm.rank, self.comm.size
         self.allows_threads = MPI.Query_thread() == MPI.THREAD_MULTIPLE

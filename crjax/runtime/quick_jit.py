@@ -3,6 +3,8 @@
 JAX sends every call of a function with effects through Python, to thread a token from one call to
 the next, which takes ten times as long as its usual dispatch. We wait for each call's result before
 the next, so a token that begins and ends inside the call keeps the order just as well.
+
+JAX has no stable interface for that. tests/runtime/test_quick_jit.py fails when this one changes.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,14 +20,7 @@ Function = Callable[..., PyTree]
 
 def quick_jit(function: Function, examples: Sequence[tuple[PyTree, ...]]) -> Function:
     """`function`, compiled now for each tuple of example arguments. It must return an array."""
-    try:
-        return _compiled(_with_own_token(function), examples)
-    except Exception:  # JAX's lowering interface is not stable; the plain way shows a real error
-        return _compiled(function, examples)
-
-
-def _compiled(function: Function, examples: Sequence[tuple[PyTree, ...]]) -> Function:
-    jitted = jax.jit(function)
+    jitted = jax.jit(_with_own_token(function))
     for arguments in examples:
         jitted.lower(*arguments).compile()
     return jitted

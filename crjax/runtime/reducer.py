@@ -7,7 +7,6 @@ import numpy as np
 from crjax.gradient.layout import PyTree
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
-from crjax.gradient.worker_update import OptimizerStep
 
 
 class Round(NamedTuple):
@@ -24,28 +23,16 @@ class Round(NamedTuple):
 
 
 class Reducer(Protocol):
-    """Computes a problem's gradients: on MPI ranks, in one process, or under a virtual clock.
-
-    A training loop passes its `optimizer_step`, for schemes whose workers apply the update
-    themselves.
-    """
+    """Computes a problem's gradients: on MPI ranks, in one process, or under a virtual clock."""
 
     @property
     def problem(self) -> Problem:
         """The problem that the next round computes."""
 
-    def prepare(
-        self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
-    ) -> PreparedProblem:
+    def prepare(self, params: PyTree, state: PyTree = None) -> PreparedProblem:
         """Compile for parameters of these shapes, unless that is done. `reduce` does so too."""
 
-    def reduce(
-        self,
-        params: PyTree,
-        step: int,
-        state: PyTree = None,
-        optimizer_step: OptimizerStep | None = None,
-    ) -> Round:
+    def reduce(self, params: PyTree, step: int, state: PyTree = None) -> Round:
         """Run one round over the rows of this step."""
 
     def now(self) -> float:

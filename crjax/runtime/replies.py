@@ -24,7 +24,9 @@ class WorkerStatus(NamedTuple):
     uploading: set[int]  # those that have not yet taken an upload
     ready: dict[int, Readiness]  # for the next job
     reported: dict[int, int]  # the newest job that each has answered, even with an error
-    failures: dict[int, Failure]  # with `heal`: this job's errors that have a `machine_cause`
+    failures: dict[
+        int, Failure
+    ]  # in a run that heals: this job's errors that have a `machine_cause`
 
 
 class Waiting(NamedTuple):
@@ -32,7 +34,7 @@ class Waiting(NamedTuple):
 
     awaited: dict[int, list[int]]  # for each parent, the ranks that it waits for
     status: WorkerStatus | None = None
-    is_launching: bool = False  # with `hosts`: there are no ranks yet, so no round is going on
+    is_launching: bool = False  # a launch is starting, and no round can go on without it
 
 
 class Reduced(NamedTuple):

@@ -5,6 +5,7 @@ the caller can enforce deadlines and handle signals.
 """
 
 import os
+import signal
 import socket
 from collections.abc import Callable, Collection, Sequence
 from concurrent import futures
@@ -15,21 +16,22 @@ import numpy as np
 
 from crjax.errors import WorkerError
 from crjax.host.awake_clock import AwakeClock
-from crjax.host.process_identity import ProcessIdentity, kill_if_local
+from crjax.host.process_identity import ProcessIdentity, signal_if_local
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol import messages
 from crjax.protocol.buffers import Vector, as_floats
-from crjax.protocol.messages import Failure, Message, Readiness
+from crjax.protocol.messages import Failure, Message, NodeMessage, Readiness
 from crjax.protocol.node import Nodes, RootNode, Submit
 from crjax.protocol.node_table import NodeTable
 from crjax.protocol.payload import Payload, make_label
 from crjax.protocol.plan import Plan, upload_pieces
 from crjax.protocol.transport import TREE_CHANNELS, UPLOAD_CHANNEL, Transport
+from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.replies import NextJob, Reduced, Waiting, WorkerStatus
 
 SLICE_SECONDS = 0.5
 QUICK_PLAN_SECONDS = 0.003
-START_SILENCE = 30.0  # the seconds for which `heal` waits for a rank that is starting
+START_SILENCE = 30.0  # the seconds for which a run that heals waits for a rank that is starting
 LEAST_HEARTBEAT_INTERVAL = 0.5
 HEARTBEATS_PER_SECOND = 200
 LONGEST_CLOCK_STEP = 0.25  # in a longer gap between two calls, the root itself was not listening
@@ -87,7 +89,7 @@ class Root:
         self._workers = range(1, transport.size)
         self._processes = {0: (socket.gethostname(), os.getpid())}
         self._identities: dict[int, ProcessIdentity | None] = {}
-        self._heal = False
+        self._policy: FaultPolicy | None = None  # while it serves a cluster
         self._heartbeats: Heartbeats | None = None
         # The current job.
         self._job, self._round = 0, 0
@@ -110,13 +112,24 @@ class Root:
         for worker in self._workers:
             transport.listen(worker)
 
-    def open(self, heal: bool) -> Waiting | None:
-        """Begin to serve a cluster. With `heal`, an error of one machine is not raised."""
-        self._heal, self._heartbeats = heal, None
-        if heal:
+    @property
+    def dead(self) -> set[int]:
+        return self._transport.dead
+
+    def open(self, policy: FaultPolicy) -> Waiting | None:
+        """Begin to serve a cluster. If that heals, an error of one machine is not raised."""
+        self._policy, self._heartbeats = policy, None
+        if policy.heals:
             self.start_monitoring()
         self.new_job()
         return None
+
+    def close(self) -> bool:
+        """Give up the cluster's jobs, and wait briefly. Returns whether all workers are idle."""
+        self._policy = self._heartbeats = None
+        self.new_job()
+        has_started = not isinstance(self.processes(), Waiting)
+        return has_started and not (self.stop() or self.finish_uploads())
 
     def start_monitoring(self) -> WorkerStatus:
         """Switch heartbeats on, and forget which workers have failed."""
@@ -175,21 +188,21 @@ class Root:
         self.new_job()
         self._node = self._table.add(plan, lambda link: nodes.root(link, plan, self._submit))
 
-    def reduce(
-        self, model: Vector | None, step: int, evaluation_only: bool, out: np.ndarray
-    ) -> Reduced | Waiting:
+    def tell_node(self, message: NodeMessage) -> None:
+        """Between two rounds: give the current job's node a message from the caller."""
+        assert self._node
+        self._node.on_message(0, message, self._transport.now())
+
+    def reduce(self, model: Vector | None, step: int, out: np.ndarray) -> Reduced | Waiting:
         """Begin a round, or with no model continue the open one. Its sum goes into `out`.
 
         It also returns as soon as a worker dies or fails, so that the caller can react.
-
-        Args:
-            evaluation_only: no worker is to update its model with the result.
         """
         node, plan, lost = self._node, self._plan, self._count_lost()
         assert node and plan
         if model is not None:
             self._round, self._blocked = self._round + 1, {}
-            node.begin(self._round, step, model, evaluation_only)
+            node.begin(self._round, step, model)
         deadline = self._transport.now() + SLICE_SECONDS
         while (now := self._transport.now()) < deadline and self._count_lost() == lost:
             self._raise_error()
@@ -248,8 +261,12 @@ class Root:
         deadline = transport.now() + 2 * SLICE_SECONDS
         while transport.now() < deadline and len(transport.dead) < len(self._workers):
             transport.wait(0.01)  # a longer wait would rely on a timer's message, which may be lost
-        for rank in self._identities.keys() - transport.dead:
-            kill_if_local(self._identities[rank])
+        self.signal_local_workers(signal.SIGKILL)
+
+    def signal_local_workers(self, number: signal.Signals) -> None:
+        """Send a signal to the living workers that are on this machine."""
+        for rank in self._identities.keys() - self._transport.dead:
+            signal_if_local(self._identities[rank], number)
 
     def _on_message(self, peer: int, message: Message) -> None:
         match message:
@@ -283,7 +300,7 @@ class Root:
         is_news = job in {self._job, self._next_job} - self._failed_jobs
         if not is_news or rank in self._machine_failures:
             return
-        if self._heal and failure.machine_cause:
+        if self._policy and self._policy.heals and failure.machine_cause:
             self._machine_failures[rank] = failure
         else:
             self._error = WorkerError(f"Rank {rank}{self._on_host(rank)} {failure.text}")

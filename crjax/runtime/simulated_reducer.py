@@ -8,7 +8,6 @@ import numpy as np
 from crjax.gradient.layout import PyTree
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
-from crjax.gradient.worker_update import OptimizerStep
 from crjax.runtime.local_reducer import LocalReducer
 from crjax.runtime.reducer import Round
 from crjax.simulation.delays import Delays
@@ -39,10 +38,8 @@ class SimulatedReducer:
     def problem(self, problem: Problem) -> None:
         self._local.problem = problem
 
-    def prepare(
-        self, params: PyTree, state: PyTree = None, optimizer_step: OptimizerStep | None = None
-    ) -> PreparedProblem:
-        prepared = self._local.prepare(params, state, optimizer_step)
+    def prepare(self, params: PyTree, state: PyTree = None) -> PreparedProblem:
+        prepared = self._local.prepare(params, state)
         # A callback may have changed either, and the precision of the loss the code.
         new, timed = prepared.problem, self._timed_problem
         if new.scheme is not timed.scheme or new.sampler != timed.sampler:
@@ -58,13 +55,7 @@ class SimulatedReducer:
             scheme, sampler.size, model, units=sampler.units, shard_rows=shard_rows.tolist()
         )
 
-    def reduce(
-        self,
-        params: PyTree,
-        step: int,
-        state: PyTree = None,
-        optimizer_step: OptimizerStep | None = None,
-    ) -> Round:
+    def reduce(self, params: PyTree, step: int, state: PyTree = None) -> Round:
         self.prepare(params, state)
         seconds, result = self._clock.play(step)
         self._seconds += seconds

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -34,6 +34,7 @@ from crjax.runtime.worker_state import WorkerState
 
 BLOCKED_SECONDS = 2.0  # how often a parent that is waiting tells the root for whom
 MOST_NAMED_RANKS = 1000
+PAUSE_SLICE_SECONDS = 1.0
 
 
 class _IncomingUpload(NamedTuple):
@@ -48,6 +49,7 @@ class _Messages:
     """A computation's `Messages`. `exclusive` keeps the `MessageThread` out, if there is one."""
 
     handle: Callable[[float], bool]
+    has_root_exited: Callable[[], bool]
     exclusive: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def still_wanted(self, wait_seconds: float = 0.0) -> bool:
@@ -55,8 +57,10 @@ class _Messages:
             return self.handle(wait_seconds)
 
     def ignore(self, seconds: float) -> None:
+        end = time.monotonic() + seconds
         with self.exclusive():
-            time.sleep(seconds)
+            while (left := end - time.monotonic()) > 0 and not self.has_root_exited():
+                time.sleep(min(left, PAUSE_SLICE_SECONDS))
 
 
 class Worker:
@@ -68,11 +72,17 @@ class Worker:
     Args:
         state: that before any job.
         submit: runs the uploads that are to be unpacked in the background.
+        has_root_exited: whether rank 0's program has ended, for a worker that ignores messages.
     """
 
     def __init__(
-        self, transport: Transport, state: WorkerState, submit: Submit | None = None
+        self,
+        transport: Transport,
+        state: WorkerState,
+        submit: Submit | None = None,
+        has_root_exited: Callable[[], bool] = lambda: False,
     ) -> None:
+        self._has_root_exited = has_root_exited
         self._transport, self._table = transport, NodeTable[WorkerNode](transport)
         self._submit = submit or BackgroundExecutor(transport.wake).submit
         self._states, self._active_job = {0: state}, 0
@@ -202,16 +212,16 @@ class Worker:
             return node is self._node and node.wants(model) and self._can_compute(model)
 
         uses_thread = self._may_use_thread and state.job.nodes.chooses_routes
-        computation = state.computation
+        computation, inbox = state.computation, _Messages(still_wanted, self._has_root_exited)
         assert computation
         try:
             if uses_thread:
                 thread = self._message_thread or MessageThread(self._handle_messages)
                 self._message_thread = thread
                 with thread.serving(at_once=node.is_transferring):
-                    result = computation.compute(model, _Messages(still_wanted, thread.paused))
+                    result = computation.compute(model, replace(inbox, exclusive=thread.paused))
             else:
-                result = computation.compute(model, _Messages(still_wanted))
+                result = computation.compute(model, inbox)
         except BaseException as error:
             state.computation = None
             self._report_error(node.plan.job, error)

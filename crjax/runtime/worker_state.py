@@ -74,7 +74,7 @@ class WorkerState:
             trial_digest = code.trial.run(kernel) if code.trial else None
         except Disagreement as error:
             return Readiness(f"on the host {host}, where {error}", fallback)
-        self._arithmetic.use(library, code.update, kernel.model)
+        self._arithmetic.use(library, code.update)
         self.computation = computation
         return Readiness(fallback=fallback, trial_digest=trial_digest)
 

@@ -8,7 +8,7 @@ import optax
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
 from crjax.options import ClusterOptions, ProblemOptions, TrainOptions, pick, takes
-from crjax.runtime.call_arguments import checked_timeout
+from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.simulated_reducer import SimulatedReducer
 from crjax.schemes import Scheme
 from crjax.simulation.delays import read_delays
@@ -64,6 +64,6 @@ def simulated_reducer(
         read_delays(options.delays, problem.scheme.workers),
         **read_network(network),
         seed=problem.seed,
-        timeout_seconds=checked_timeout(options.timeout_seconds),
+        timeout_seconds=FaultPolicy.of(options).timeout_seconds,
     )
     return SimulatedReducer(problem, model)

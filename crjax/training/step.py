@@ -1,7 +1,6 @@
 """One training step, for every scheme: a round of the reducer, and the optimizer's update."""
 
 import math
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -20,10 +19,8 @@ from crjax.gradient.inputs import all_finite, squared_norm
 from crjax.gradient.layout import PyTree
 from crjax.gradient.one_thread import on_one_thread, uncommitted
 from crjax.gradient.prepared import PreparedProblem
-from crjax.gradient.problem import Problem
-from crjax.gradient.worker_update import OptimizerStep
 from crjax.runtime.reducer import Reducer, Round
-from crjax.training.optimizers import differentiable, evaluation_point, extra_arguments, same_values
+from crjax.training.optimizers import differentiable, evaluation_point, same_values
 from crjax.training.ties import Ties
 
 Metrics = dict[str, Any]
@@ -60,7 +57,7 @@ class StepRecord(NamedTuple):
         self.prepared.check(self.before.params, self.before.step, self.before.state)
 
 
-class _Update(NamedTuple):
+class Update(NamedTuple):
     """The result of applying the optimizer to a gradient."""
 
     params: PyTree
@@ -80,7 +77,7 @@ def first_state(
 
 
 class Stepper(ABC):
-    """Takes steps with one optimizer on a reducer. `make_stepper` picks the right subclass.
+    """Takes steps with one optimizer on a reducer. The trainer picks the right subclass.
 
     Between two steps, the caller may change the reducer's problem, and `total_steps` with it.
     """
@@ -144,11 +141,11 @@ class Stepper(ABC):
         """The round at `state`. `continues` says whether that is the last step's, unedited."""
 
     @abstractmethod
-    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[_Update, PyTree]:
+    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[Update, PyTree]:
         """The optimizer's update of `params` with that round's gradient, and the loss's aux."""
 
     def _metrics(
-        self, step: int, round: Round, update: _Update, aux: PyTree, began: float
+        self, step: int, round: Round, update: Update, aux: PyTree, began: float
     ) -> Metrics:
         loss = float(np.asarray(update.loss))
         gradient, size, change = np.asarray(update.squared_norms).tolist()
@@ -169,7 +166,7 @@ class Stepper(ABC):
             metrics["aux"] = as_lists(aux)
         return metrics
 
-    def _check_finite(self, before: TrainingState, update: _Update) -> None:
+    def _check_finite(self, before: TrainingState, update: Update) -> None:
         step = before.step
         if np.asarray(update.is_finite):
             # A bad update shows in the next step's loss, but the last step has no next one.
@@ -197,29 +194,22 @@ class Stepper(ABC):
         return bool(all_finite(trial.params))
 
 
-class _SingleRoundStepper(Stepper):
+class SingleRoundStepper(Stepper):
     """Takes steps of one round. The means and the update are one compiled pass over sums."""
 
     _code_version: int | None = None
-    _workers_copy: tuple[Problem, list[jax.Array]] | None = None
-    """Under AllReduce: the parameters that the workers hold, and the problem they belong to."""
-    _only_root_updates = False
 
     def _prepare(self, like: TrainingState) -> PreparedProblem:
-        prepared = self.reducer.prepare(like.params, like.state, self._optimizer_step(like))
+        prepared = self.reducer.prepare(like.params, like.state)
         self._compile(prepared, like)
         return prepared
 
     def _reduce(self, state: TrainingState, continues: bool) -> Round:
-        optimizer_step = self._optimizer_step(state)
-        return self.reducer.reduce(state.params, state.step, state.state, optimizer_step)
+        return self.reducer.reduce(state.params, state.step, state.state)
 
-    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[_Update, PyTree]:
+    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[Update, PyTree]:
         self._compile(round.prepared, state)  # a callback may have changed the problem
-        update, aux = self._update_from_sums(params, state.optimizer, round.sums)
-        if self.reducer.problem.scheme.nodes.uses_collectives:
-            self._workers_copy = self.reducer.problem, jax.tree.leaves(update.params)
-        return update, aux
+        return self._update_from_sums(params, state.optimizer, round.sums)
 
     def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
         if prepared.version.code == self._code_version:
@@ -236,19 +226,6 @@ class _SingleRoundStepper(Stepper):
         update_from_sums.lower(like.params, like.optimizer, sums).compile()
         self._code_version, self._update_from_sums = prepared.version.code, update_from_sums
 
-    def _optimizer_step(self, state: TrainingState) -> OptimizerStep | None:
-        """What AllReduce's workers need to update their own copy of the parameters.
-
-        Their copy misses an edit that is made at the root, until a new problem replaces it. So
-        from the first such edit on this is None, and the root sends every model.
-        """
-        if self._workers_copy and self._workers_copy[0] is self.reducer.problem:
-            leaves = jax.tree.leaves(state.params)
-            self._only_root_updates |= any(map(operator.is_not, leaves, self._workers_copy[1]))
-        if self._only_root_updates:
-            return None
-        return OptimizerStep(self._update, state.optimizer, last_step=self.total_steps - 1)
-
 
 class _CachedRound(NamedTuple):
     """A round, with the version of the objective and the parameters that it was for."""
@@ -258,7 +235,7 @@ class _CachedRound(NamedTuple):
     round: Round
 
 
-class _LineSearchStepper(Stepper):
+class LineSearchStepper(Stepper):
     """Takes steps in which the optimizer evaluates the objective, at one round for each point.
 
     A line search usually accepts the last point that it tried, so the next step reuses that round.
@@ -274,7 +251,7 @@ class _LineSearchStepper(Stepper):
             self._cached = None
         return self._round_at(state.params, state)
 
-    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[_Update, PyTree]:
+    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[Update, PyTree]:
         def objective(point: PyTree) -> tuple[jax.Array, PyTree]:
             trial = self._round_at(point, state)
             loss, _, grads = trial.prepared.means(trial.sums)
@@ -299,28 +276,6 @@ class _LineSearchStepper(Stepper):
         return cached.round
 
 
-def make_stepper(
-    reducer: Reducer,
-    optimizer: optax.GradientTransformation,
-    params: PyTree,
-    *,
-    total_steps: int,
-    ties: Ties,
-    next_state: NextState,
-) -> Stepper:
-    """The stepper that suits this optimizer, which is tried on the shapes of `params`."""
-    keywords = extra_arguments(optimizer, params)
-    kind = _LineSearchStepper if "value_fn" in keywords else _SingleRoundStepper
-    return kind(
-        reducer,
-        optimizer,
-        keywords=keywords,
-        total_steps=total_steps,
-        ties=ties,
-        next_state=next_state,
-    )
-
-
 def metric_value(line: Mapping[str, Any], key: str) -> float:
     """A step's metric, or NaN if that is no number. `aux/accuracy` names a part of `aux`."""
     value: Any = line
@@ -339,7 +294,7 @@ def as_lists(aux: PyTree) -> PyTree:
 
 
 def _squared_norms(
-    ties: Ties, params: PyTree, optimizer_state: PyTree, grads: PyTree, update: _Update
+    ties: Ties, params: PyTree, optimizer_state: PyTree, grads: PyTree, update: Update
 ) -> jax.Array:
     old = evaluation_point(params, optimizer_state)
     new = evaluation_point(update.params, update.optimizer_state)
@@ -355,14 +310,14 @@ def _apply_optimizer(
     loss: ArrayLike,
     grads: PyTree,
     value_fn: Callable[[PyTree], jax.Array] | None = None,
-) -> _Update:
+) -> Update:
     """Update the parameters. `keywords` are those that the optimizer needs."""
     grads = jax.tree.map(jnp.conj, grads)  # optax descends along this, for complex parameters
     offered = {"value": loss, "grad": grads, "value_fn": value_fn}
     extra = {name: offered[name] for name in keywords}
     updates, optimizer_state = optimizer.update(grads, optimizer_state, params, **extra)
     params = optax.apply_updates(params, updates)
-    return _Update(
+    return Update(
         params, optimizer_state, loss=jnp.asarray(loss), is_finite=all_finite((loss, grads))
     )
 

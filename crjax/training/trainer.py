@@ -16,23 +16,33 @@ from crjax.gradient.inputs import check_arrays, refuse_train_state
 from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
 from crjax.host import machine
-from crjax.runtime.failures import survival_advice
+from crjax.runtime.fault_policy import survival_advice
+from crjax.runtime.mpi_reducer import MPIReducer
 from crjax.runtime.reducer import Reducer
 from crjax.schemes import Scheme
 from crjax.simulation.delays import Delays
 from crjax.training import interrupts, repeated_draws
 from crjax.training.adapters import adapter_for, copy_of_state
+from crjax.training.allreduce_step import AllReduceStepper
 from crjax.training.continuing import require_result, state_after
 from crjax.training.edited_params import edited_params
 from crjax.training.evaluation import BatchLoss, GradientError, Validation, user_measurement
 from crjax.training.hyperparams import setting_values
 from crjax.training.loop import TrainingLoop
 from crjax.training.metrics_writer import Measurement
-from crjax.training.optimizers import evaluation_point
+from crjax.training.optimizers import evaluation_point, extra_arguments
 from crjax.training.options import CheckedOptions
 from crjax.training.progress import Progress, is_interactive
 from crjax.training.result import Result, ResumeInfo
-from crjax.training.step import Metrics, StepRecord, TrainingState, first_state, make_stepper
+from crjax.training.step import (
+    LineSearchStepper,
+    Metrics,
+    SingleRoundStepper,
+    Stepper,
+    StepRecord,
+    TrainingState,
+    first_state,
+)
 from crjax.training.storage.best_params import require_metric
 from crjax.training.storage.epoch_history import StepsTaken
 from crjax.training.storage.identity import FROM_PYTHON, RunDescription, RunIdentity
@@ -213,10 +223,11 @@ class Trainer:
     def _prepare(self) -> None:
         """Compile everything, wait until the ranks are ready, and begin to write."""
         reducer, state = self._reducer, self._loop.state
-        self._stepper = make_stepper(
+        keywords = extra_arguments(self._optimizer, state.params)
+        self._stepper = _stepper_class(reducer, keywords)(
             reducer,
             self._optimizer,
-            state.params,
+            keywords=keywords,
             total_steps=self._total_steps,
             ties=self._ties,
             next_state=partial(self._adapter.next_state, self._options.update_state),
@@ -343,3 +354,10 @@ def _check_state(problem: Problem, options: CheckedOptions) -> None:
         )
     if options.output:
         check_arrays("state", options.state, "is saved in checkpoints", "Keep the rest elsewhere.")
+
+
+def _stepper_class(reducer: RunReducer, keywords: tuple[str, ...]) -> type[Stepper]:
+    """The one that suits an optimizer which needs these keywords."""
+    if "value_fn" in keywords:
+        return LineSearchStepper
+    return AllReduceStepper if isinstance(reducer, MPIReducer) else SingleRoundStepper

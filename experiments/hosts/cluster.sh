@@ -96,9 +96,14 @@ SelectType=select/cons_tres
 SlurmdParameters=config_overrides
 SlurmdTimeout=30
 ReturnToService=2
-NodeName=node[1-${#hosts[@]}] CPUs=8
+KillWait=20
+GresTypes=gpu
+NodeName=node[1-${#hosts[@]}] CPUs=8 Gres=gpu:4
 PartitionName=all Nodes=ALL Default=YES
 EOF
+  # Slurm takes any device file for a GPU, and hands it out in CUDA_VISIBLE_DEVICES.
+  for number in {0..3}; do mknod $state/gpu$number c 1 3; done
+  echo "Name=gpu File=$state/gpu[0-3]" > $state/gres.conf
   echo CgroupPlugin=cgroup/v1 > $state/cgroup.conf
   slurmctld
 }

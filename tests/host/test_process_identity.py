@@ -7,7 +7,12 @@ import sys
 
 import pytest
 
-from crjax.host.process_identity import ProcessIdentity, kill_if_local
+from crjax.host.process_identity import ProcessIdentity, signal_if_local
+
+
+def kill_if_local(identity):
+    return signal_if_local(identity, signal.SIGKILL)
+
 
 REPORT = """
 import sys

@@ -135,7 +135,7 @@ def test_a_death_during_start_up(config, loaded):
         training.until(starting).kill()
         training.await_steps()
         output = training.stop()
-    assert "Starting the ranks again" in output or manifest(training.folder)["dead"] == [2]
+    assert "are started again" in output or manifest(training.folder)["dead"] == [2]
     assert relative_error(*training.ends()) <= 1e-9
 
 

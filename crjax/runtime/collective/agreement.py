@@ -18,9 +18,10 @@ from crjax.gradient.dataset import as_rows
 from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.prepared import identify_source
 from crjax.gradient.source import RowSource, is_table, source_of
+from crjax.options import ClusterOptions
 from crjax.runtime.arithmetic import choose_transport
-from crjax.runtime.call_arguments import checked_timeout
 from crjax.runtime.collective.call_layout import pack_structure
+from crjax.runtime.fault_policy import FaultPolicy
 from crjax.schemes import Scheme
 from crjax.simulation.delays import Delays, read_delays
 from crjax.topology import Topology
@@ -63,7 +64,7 @@ class Setup:
     source: RowSource | None
     delays: Delays
     transport: str
-    timeout_seconds: float
+    policy: FaultPolicy
 
 
 class _Report(NamedTuple):
@@ -94,7 +95,7 @@ def agree(
         _check_options(mpi, scheme, unsupported)
         checked_delays = read_delays(delays, scheme.workers)
         library = "mpi4py" if transport == "auto" else choose_transport(transport)
-        checked_timeout(timeout_seconds)
+        policy = FaultPolicy.of(ClusterOptions(timeout_seconds=timeout_seconds))
         rows, count = (None, 0) if _has_no_rows(data) else as_rows(data)
         settings = {"the scheme": _describe_scheme(scheme), "transport": library}
         settings |= {name: str(value) for name, value in sampling.items()}
@@ -128,7 +129,7 @@ def agree(
         source=source,
         delays=checked_delays,
         transport=library,
-        timeout_seconds=timeout_seconds,
+        policy=policy,
     )
     return setup, jax.tree.leaves(rows)
 

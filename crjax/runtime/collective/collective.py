@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from crjax.errors import InputError, whole_number
+from crjax.errors import InputError, RunError, whole_number
 from crjax.gradient.layout import PyTree
 from crjax.options import ClusterOptions, GradientOptions
 from crjax.protocol.messages import ProgramPosition
@@ -16,6 +16,7 @@ from crjax.runtime.collective.root_side import RootSide
 from crjax.runtime.collective.rows import distribute_rows
 from crjax.runtime.collective.session import Session
 from crjax.runtime.collective.worker_side import WorkerSide
+from crjax.runtime.launch.ranks import await_ranks
 from crjax.schemes import Scheme
 
 if TYPE_CHECKING:
@@ -65,8 +66,11 @@ class Collective:
         check_loss: bool = GradientOptions.check_loss,
         **unsupported: object,
     ) -> None:
-        from crjax.runtime.mpi_transport import MPITransport  # importing it starts MPI
+        from crjax.runtime.mpi_transport import MPITransport, checked_comm  # which starts MPI
 
+        comm = checked_comm(comm)
+        if (exited := await_ranks(comm)) is not None:
+            raise RunError(f"Rank {exited} exited before it created its Collective.")
         mpi = MPITransport(comm)
         try:
             setup, own_rows = agree(

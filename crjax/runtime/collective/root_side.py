@@ -25,8 +25,8 @@ from crjax.runtime.collective.call_layout import Call, float_dtype, layout_of
 from crjax.runtime.collective.function import TriedFunction, UserFunction
 from crjax.runtime.collective.job import CollectiveJob
 from crjax.runtime.coordinator import Coordinator
+from crjax.runtime.deadlines import Deadlines
 from crjax.runtime.job import plan_for
-from crjax.runtime.launch.rank_group import Deadlines
 from crjax.runtime.reconfiguration import JobSpec
 from crjax.runtime.root import Root
 from crjax.runtime.round_checks import check_rows_read, check_sums
@@ -108,17 +108,15 @@ class RootSide:
     ) -> None:
         self._setup, self._check_function = setup, check_function
         self._sample = setup.structure.unflatten(sample)
-        self._root, self._deadlines = _AnnouncingRoot(transport), Deadlines(setup.timeout_seconds)
-        self.closing_seconds: float | None = min(setup.timeout_seconds, 1e8)
-        self._root.open(heal=False)
+        self._root, self._deadlines = _AnnouncingRoot(transport), Deadlines(setup.policy)
+        self.closing_seconds: float | None = setup.policy.timeout_seconds
+        self._root.open(setup.policy)
         processes = self._processes = self._deadlines.await_start(self._root.processes)
         self._coordinator = Coordinator(
             self._root,
+            setup.policy,
             workers=transport.size - 1,
             hosts={rank: host for rank, (host, _) in processes.items()},
-            timeout_seconds=setup.timeout_seconds,
-            survive_crashes=False,
-            heal=False,
             submit=run_now,
         )
         self._version = Version.new()
@@ -150,11 +148,9 @@ class RootSide:
         layout = layout_of(call, vectors.sums.dtype)
         sums, topology = self._sums.take(), self._setup.topology
         reduced = self._deadlines.await_round(
-            self._coordinator.reduce,
+            lambda model: self._coordinator.reduce(model, position.step, sums),
             layout.pack_model(params, position, vectors.model),
             position.step,
-            evaluation_only=True,
-            out=sums,
         )
         self._root.announce(position._replace(call=position.call + 1))
         if source := self._setup.source:
@@ -176,7 +172,7 @@ class RootSide:
 
     def leave(self, error: BaseException | None) -> None:
         self._root.announce(ProgramPosition(PROGRAM_END, PROGRAM_END))
-        self._root.open(heal=False)  # which gives up a job that is being installed
+        self._root.new_job()  # which gives up a job that is being installed
 
     def serve_briefly(self) -> bool:
         self._root.serve()
@@ -184,7 +180,7 @@ class RootSide:
 
     def finish(self) -> bool:
         with suppress(RunError):  # the worker itself has raised it
-            if not (self._root.stop() or self._root.finish_uploads()):
+            if self._root.close():
                 self._root.release_workers()
                 return True
         return False

@@ -14,7 +14,6 @@ from crjax.protocol.plan import LARGEST_PIECE_BYTES
 from crjax.protocol.transport import UPLOAD_CHANNEL, Transport
 from crjax.runtime.collective.agreement import Setup
 from crjax.runtime.collective.function import SAMPLE_ROWS
-from crjax.runtime.launch.shutdown import MIN_START_SECONDS
 
 
 def distribute_rows(transport: Transport, setup: Setup, own_leaves: Leaves) -> list[np.ndarray]:
@@ -52,7 +51,7 @@ def distribute_rows(transport: Transport, setup: Setup, own_leaves: Leaves) -> l
         for _, start, length in theirs.overlaps(brought[transport.rank]):
             for leaf in own_leaves:
                 transfer(peer, leaf[start : start + length], is_sent=True)
-    seconds = max(setup.timeout_seconds, MIN_START_SECONDS)
+    seconds = setup.policy.start_seconds
     clock = AwakeClock(transport.now)
     while pending:
         if clock.seconds() > seconds:

@@ -7,7 +7,7 @@ closing, which needs every rank and so must not hold up the program.
 import atexit
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Protocol
@@ -17,7 +17,7 @@ from crjax.gradient.layout import PyTree
 from crjax.host.awake_clock import wait_awake
 from crjax.protocol.messages import ProgramPosition
 from crjax.runtime.collective.function import UserFunction
-from crjax.runtime.launch import exit_status, shutdown
+from crjax.runtime.launch import shutdown
 from crjax.runtime.message_thread import MessageThread
 
 REPORT_SECONDS = 2.0  # for which a rank that has failed stays, so that the others hear of it
@@ -82,8 +82,8 @@ class Session:
             with self.side():
                 self._leave(error)
 
-    def finish(self, has_failed: bool) -> None:
-        """Close, and wait until that is done, since MPI is about to end."""
+    def finish(self, has_failed: bool) -> bool:
+        """Close, and wait, since MPI is about to end. Returns whether the job has to be aborted."""
         if self.is_idle:
             self.close()
         seconds = REPORT_SECONDS if has_failed else self._side.closing_seconds
@@ -92,7 +92,8 @@ class Session:
         elif not wait_awake(self._finished.wait, seconds) and not has_failed:
             message = f"Some rank has not left the collective in {seconds:.0f} s, so the job ends."
             print(f"error: {message}", file=sys.stderr)
-            shutdown.abort(1)
+            return True
+        return False
 
     def _leave(self, error: BaseException | None) -> None:
         if not self._closed:
@@ -125,17 +126,17 @@ def _finish_before_mpi_ends() -> None:
     """Have every session finish when the program ends, or calls MPI_Finalize itself."""
     from mpi4py import MPI
 
-    def finish_all(has_failed: bool) -> None:
-        for session in list(_unfinished):
-            session.finish(has_failed)
+    def finish_all(has_failed: bool, abort: Callable[[int], None]) -> None:
+        if any(session.finish(has_failed) for session in list(_unfinished)):
+            abort(1)
 
     def at_exit() -> None:
         if not MPI.Is_finalized():
-            finish_all(has_failed=bool(exit_status.status()))
+            finish_all(bool(shutdown.exit_status()), shutdown.abort_at_exit)
             _unfinished.clear()
             MPI.COMM_SELF.Delete_attr(key)
 
     # MPI_Finalize begins by deleting the attributes of COMM_SELF.
-    key = MPI.Comm.Create_keyval(delete_fn=lambda *_: finish_all(has_failed=False))
+    key = MPI.Comm.Create_keyval(delete_fn=lambda *_: finish_all(False, shutdown.abort))
     MPI.COMM_SELF.Set_attr(key, True)
     atexit.register(at_exit)

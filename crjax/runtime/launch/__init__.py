@@ -1,1 +1,4 @@
-"""Starting the MPI ranks or joining those of a launcher, and ending them afterwards."""
+"""Starting and ending ranks: on this machine, on other hosts, or under the user's launcher.
+
+Start reading at `manager.py`.
+"""

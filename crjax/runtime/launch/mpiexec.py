@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from crjax.errors import InputError
-from crjax.host import cores
+from crjax.host import cores, machine
 from crjax.host.memory import free_memory
 from crjax.runtime.launch.allreduce_rules import allreduce_settings
 
@@ -32,55 +32,78 @@ def find_launcher() -> str:
     )
 
 
-def open_mpi_version() -> int | None:
-    """The launcher's major version, or None if it belongs to another MPI."""
-    found = re.search(r"\((?:Open MPI|OpenRTE)\) (\d+)", _version_text(find_launcher()))
-    return int(found[1]) if found else None
+def is_open_mpi() -> bool:
+    """Whether the launcher is that of Open MPI 5 or later."""
+    return "(Open MPI)" in _output_of(find_launcher(), "--version")
 
 
-def launcher_name() -> str:
-    """The MPI to which the launcher belongs."""
-    version = open_mpi_version()
-    return f"Open MPI {version}" if version else "MPICH" if _is_hydra() else "another MPI"
+def describe_launcher() -> str:
+    """The launcher and its MPI, as a message about one other than Open MPI 5 names them."""
+    return f"{find_launcher()} belongs to {'MPICH' if _is_hydra() else 'another MPI'}"
 
 
-def launch_command(ranks: int, survive_crashes: bool = False) -> list[str]:
-    """The start of a command that runs `ranks` ranks on this machine."""
-    command = [find_launcher(), "-n", str(ranks)]
-    if survive_crashes:
-        check_fault_tolerance()
+def open_mpi_command(ranks: int, ulfm: bool) -> list[str]:
+    """The start of a command for Open MPI's launcher, to which the hosts have to be added."""
+    # Only those hosts count, although the caller may be in a scheduler's allocation.
+    command = [find_launcher(), "-n", str(ranks), "--prtemca", "ras", "^slurm,pbs"]
+    command += ["--bind-to", "none"]
+    if ulfm:
         command += ["--with-ft", "ulfm"]
-    if open_mpi_version():
-        # Slots are physical cores, or Slurm's tasks, so the launcher may count fewer than we do.
-        command += ["--bind-to", "none", "--host", f"localhost:{ranks}", "--oversubscribe"]
-        if _share_cores(ranks):
-            command += ["--mca", "mpi_yield_when_idle", "1"]
-        if os.geteuid() == 0:
-            command.append("--allow-run-as-root")
-    elif _is_hydra():
+    if os.geteuid() == 0:
+        command.append("--allow-run-as-root")
+    return command
+
+
+def launch_command(ranks: int, ulfm: bool = False) -> list[str]:
+    """The start of a command that runs `ranks` ranks on this machine."""
+    if not is_open_mpi():
         # Inside a scheduler's job, Hydra would spread the ranks over the job's hosts.
-        command[1:1] = ["-launcher", "fork", "-hosts", "localhost"]
+        here = ["-launcher", "fork", "-hosts", "localhost"] if _is_hydra() else []
+        return [find_launcher(), *here, "-n", str(ranks)]
+    # Slots are physical cores, so the launcher may count fewer than we do.
+    command = [*open_mpi_command(ranks, ulfm), "--host", f"localhost:{ranks}", "--oversubscribe"]
+    command += ["--prtemca", "plm", "ssh"]  # Slurm's would start a daemon on every node
+    if _share_cores(ranks):
+        command += ["--mca", "mpi_yield_when_idle", "1"]
     return command
 
 
 def private_settings(folder: Path, ranks: int) -> dict[str, str]:
     """Variables that keep a job's messages in shared memory, and MPI's files in `folder`."""
-    if not (version := open_mpi_version()):
+    if not is_open_mpi():
         return {"UCX_TLS": "self,sm"}
-    shared = "sm" if version >= 5 else "vader"
     return {
         "OMPI_MCA_pml": "ob1",
-        "OMPI_MCA_btl": f"self,{shared}",
-        f"OMPI_MCA_btl_{shared}_backing_directory": str(folder),
+        "OMPI_MCA_btl": "self,sm",
+        "OMPI_MCA_btl_sm_backing_directory": str(folder),
         "PRTE_MCA_prte_tmpdir_base": str(folder),
         **allreduce_settings(folder, _share_cores(ranks)),
     }
 
 
-def check_fault_tolerance() -> None:
-    """Check that the launcher supports ULFM, without which a rank's death ends the job."""
-    if (open_mpi_version() or 0) < 5:
-        raise InputError(NEEDS_ULFM.format(f"{find_launcher()} belongs to {launcher_name()}"))
+def is_configured(*parameters: str) -> bool:
+    """Whether a variable or one of Open MPI's files sets any of these parameters of its TCP."""
+    ompi_info = str(Path(find_launcher()).with_name("ompi_info"))
+    listing = _output_of(ompi_info, "--parsable", "--level", "9", "--param", "btl", "tcp")
+    return any(re.search(f":{name}:source:(?!default)", listing) for name in parameters)
+
+
+def check_ranks(workers: int, ulfm: bool) -> None:
+    """Check that the user's launcher, or else this machine's, can provide these workers."""
+    if (world := machine.world_rank()) is None:
+        if ulfm and not is_open_mpi():
+            raise InputError(NEEDS_ULFM.format(describe_launcher()))
+    elif world.size != workers + 1:
+        raise InputError(
+            f"The launcher started {world.size} ranks, but the scheme has {workers} workers and "
+            f"a root. Use `mpirun -n {workers + 1}`, or leave mpirun out."
+        )
+    elif ulfm and machine.launcher() == machine.HYDRA:
+        raise InputError(NEEDS_ULFM.format("the launcher belongs to MPICH or an MPI based on it"))
+    elif ulfm and not machine.ulfm_enabled():
+        raise InputError(
+            "survive_crashes and heal need the launcher's help. Use `mpirun --with-ft ulfm`."
+        )
 
 
 def check_memory(ranks: int, shard_bytes: int = 0) -> None:
@@ -99,15 +122,13 @@ def _share_cores(ranks: int) -> bool:
 
 
 def _is_hydra() -> bool:
-    return bool(re.search(r"HYDRA|Intel\(R\) MPI", _version_text(find_launcher())))
+    return bool(re.search(r"HYDRA|Intel\(R\) MPI", _output_of(find_launcher(), "--version")))
 
 
 @cache
-def _version_text(launcher: str) -> str:
+def _output_of(*command: str) -> str:
     try:
-        answer = subprocess.run(
-            [launcher, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=60
-        )
+        answer = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=60)
     except (OSError, subprocess.TimeoutExpired) as error:
-        raise InputError(f"{launcher} does not run: {error}. Reinstall its MPI.") from None
+        raise InputError(f"{command[0]} does not run: {error}. Reinstall its MPI.") from None
     return (answer.stdout + answer.stderr).decode(errors="replace")

@@ -4,44 +4,63 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from crjax.errors import InputError
-from crjax.runtime.launch.mpiexec import find_launcher, launcher_name, open_mpi_version
+from crjax.errors import InputError, log
+from crjax.runtime.fault_policy import FaultPolicy
+from crjax.runtime.launch import mpiexec
+from crjax.runtime.launch.report import Report, report
 
-# No prompt can be answered, so none is shown. Host keys are checked as the user has configured it.
-_SSH_OPTIONS = ("BatchMode=yes", "ConnectTimeout=10")
+# No prompt can be answered, so none is shown, and a terminal would echo what is piped to it. Host
+# keys are checked as the user has configured it.
+_SSH_OPTIONS = ("BatchMode=yes", "RequestTTY=no", "ConnectTimeout=10")
 _PROBE_OPTIONS = ("ServerAliveInterval=3", "ServerAliveCountMax=3")
 # The launcher and a daemon give each other up after so long without a sign from the other's kernel.
-# That ends the job, so with `heal` it should come only after another launch has taken over.
-SILENT_SECONDS, SILENT_SECONDS_WITH_HEAL, _KEEPALIVE_SECONDS = 20, 60, 4
+# That ends the job, so in a run that heals it should come only after another launch has taken over.
+SILENT_SECONDS, SILENT_SECONDS_IF_HEALING, _KEEPALIVE_SECONDS = 20, 60, 4
 # The variables that change how a worker computes. Open MPI passes its own on by itself.
 _PASSED_ON = re.compile(
     r"(JAX|XLA|PJRT|OMP|OPENBLAS|MKL|MALLOC|MPI4PY|MPI4JAX|CRJAX)_\w+|PYTHONPATH"
 )
+# The variables from which srun would give a task less than all that the job has on its node.
+_PER_TASK = re.compile(r"(SLURM|SRUN)_(\w+_PER_TASK|NTASKS_PER_GPU|(CPU|GPU|TRES)_BIND\w*|EXACT)")
 
 
 class RemoteHosts(NamedTuple):
-    """Where the workers of one launch run."""
+    """Where the workers of one launch run, if some are on other machines than the caller."""
 
     by_worker: Sequence[str | None]
     """Each worker's host, or None for the caller's. Under Slurm they are in Slurm's order."""
+    interfaces: Sequence[str]
+    """The names of those that MPI is to use, or none to leave the choice to MPI."""
     in_slurm: bool
-    silent_seconds: int
     start_seconds: float
     """How long MPI may take to start, before the workers give up."""
 
-    def launch_command(self, folder: Path, survive_crashes: bool) -> list[str]:
+    @classmethod
+    def of(
+        cls, hosts: Sequence[str], reports: Mapping[str, Report], in_slurm: bool, seconds: float
+    ) -> Self | None:
+        """For workers on these hosts. It is None if all of them are the caller's machine."""
+        own = report()
+        others = {x: reports[x] for x in hosts if reports[x]["machine"] != own["machine"]}
+        if not others:
+            return None
+        by_worker = [host if host in others else None for host in hosts]
+        return cls(by_worker, _interfaces_to_use(own, others), in_slurm, seconds)
+
+    def launch_command(self, folder: Path, policy: FaultPolicy) -> list[str]:
         """The start of a command that runs rank 0 here and the workers there."""
         hostfile = folder / "hosts"
         hostfile.write_text("".join(f"{x or 'localhost'}\n" for x in [None, *self.by_worker]))
-        command = [find_launcher(), "-n", str(1 + len(self.by_worker)), "--bind-to", "none"]
+        command = mpiexec.open_mpi_command(1 + len(self.by_worker), policy.survives_deaths)
         command += ["--hostfile", str(hostfile), "--map-by", "seq:oversubscribe"]
-        command += ["--with-ft", "ulfm"] * survive_crashes
-        command += ["--allow-run-as-root"] * (os.geteuid() == 0)
-        for name, value in self._settings().items():
+        if self.interfaces:
+            command += ["--mca", "btl_tcp_if_include", ",".join(self.interfaces)]
+        silent_seconds = SILENT_SECONDS_IF_HEALING if policy.heals else SILENT_SECONDS
+        for name, value in self._settings(silent_seconds).items():
             command += ["--prtemca", name, str(value)]
         for name in filter(_PASSED_ON.fullmatch, os.environ):
             command += ["-x", name]
@@ -49,19 +68,19 @@ class RemoteHosts(NamedTuple):
 
     def environment(self, folder: Path) -> dict[str, str]:
         """The launcher's variables. Its files go into `folder`, unless srun would export that."""
-        return {"SLURM_OVERLAP": "1"} if self.in_slurm else {"TMPDIR": str(folder)}
+        return slurm_environment() if self.in_slurm else {**os.environ, "TMPDIR": str(folder)}
 
-    def _settings(self) -> dict[str, object]:
-        # The hostfile alone says where ranks run, since the caller may be outside an allocation.
-        settings: dict[str, object] = {"ras": "^slurm,pbs", "prte_keep_fqdn_hostnames": 1}
-        settings["oob_tcp_keepalive_time"] = settings["oob_tcp_keepalive_intvl"] = (
-            _KEEPALIVE_SECONDS
-        )
-        settings["oob_tcp_keepalive_probes"] = self.silent_seconds // _KEEPALIVE_SECONDS - 1
+    def _settings(self, silent_seconds: int) -> dict[str, object]:
+        settings: dict[str, object] = {
+            "prte_keep_fqdn_hostnames": 1,
+            "oob_tcp_keepalive_time": _KEEPALIVE_SECONDS,
+            "oob_tcp_keepalive_intvl": _KEEPALIVE_SECONDS,
+            "oob_tcp_keepalive_probes": silent_seconds // _KEEPALIVE_SECONDS - 1,
+        }
         nodes = [*dict.fromkeys(filter(None, self.by_worker))]
         if self.in_slurm:
             arguments = [*_users_words("plm_slurm_args"), f"--nodes={len(nodes)}"]
-            arguments.append(f"--nodelist={','.join(nodes)}")
+            arguments += [f"--nodelist={','.join(nodes)}"]
             return settings | {"plm": "slurm", "plm_slurm_args": " ".join(arguments)}
         agent, *arguments = _ssh()
         settings |= {"plm": "ssh", "plm_ssh_agent": agent, "plm_ssh_args": " ".join(arguments)}
@@ -71,10 +90,10 @@ class RemoteHosts(NamedTuple):
 
 def check_launcher() -> None:
     """Check that this machine's launcher can start workers on other hosts."""
-    if (open_mpi_version() or 0) < 5:
+    if not mpiexec.is_open_mpi():
         raise InputError(
-            f"hosts needs Open MPI 5, but {find_launcher()} belongs to {launcher_name()}. Use Open "
-            "MPI 5, or start the ranks with that launcher yourself."
+            f"hosts needs Open MPI 5, but {mpiexec.describe_launcher()}. Use Open MPI 5, or start "
+            "the ranks with that launcher yourself."
         )
     if re.search(r"[^\w@%+=:,./-]", sys.prefix):
         raise InputError(
@@ -90,8 +109,38 @@ def ssh_command(host: str, command: Sequence[str]) -> list[str]:
 
 def srun_command(host: str, command: Sequence[str]) -> list[str]:
     """A command that runs `command` on a node of this process's allocation."""
-    one_task = ["--overlap", "--nodes=1", "--ntasks=1", "--ntasks-per-node=1", "--mpi=none"]
+    one_task = ["--nodes=1", "--ntasks=1", "--ntasks-per-node=1", "--mpi=none"]
     return ["srun", *one_task, f"--nodelist={host}", *command]
+
+
+def slurm_environment() -> dict[str, str]:
+    """The variables for an srun whose one task on each node starts all the workers there."""
+    kept = {name: value for name, value in os.environ.items() if not _PER_TASK.fullmatch(name)}
+    # After `sbatch --export=NONE`, srun would pass on no variable either, not even PATH.
+    return kept | {"SLURM_OVERLAP": "1", "SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}
+
+
+def _interfaces_to_use(own: Report, others: Mapping[str, Report]) -> list[str]:
+    """The interfaces over which the hosts have reached the caller, if there are others too.
+
+    Open MPI would use all, and hang on one that leads nowhere, such as Docker's bridge.
+    """
+    used = set()
+    for host, theirs in others.items():
+        if not theirs["routes"]:
+            log.warning(
+                "The host %s could not connect to this machine at any of its addresses (%s). If "
+                "the workers do not start, look for a firewall.",
+                host,
+                ", ".join(own["interfaces"]),
+            )
+            return []
+        used |= {theirs["interfaces"].get(address) for address, _ in theirs["routes"]}
+        used |= {own["interfaces"].get(address) for _, address in theirs["routes"]}
+    present = {name for x in (own, *others.values()) for name in x["interfaces"].values()}
+    if present <= used or mpiexec.is_configured("btl_tcp_if_include", "btl_tcp_if_exclude"):
+        return []
+    return sorted(present & used)
 
 
 def _ssh(*more_options: str) -> list[str]:

@@ -1,81 +1,84 @@
-"""The exit handler that ends a launcher's job when the program of one of its ranks ends.
+"""Ends a launcher's job when the program of one of its ranks ends.
 
-Without it, a rank that fails would wait in MPI_Finalize for ranks that are waiting for it.
+Without this, a rank that fails would wait in MPI_Finalize for ranks that are waiting for it.
+
+Python does not tell an exit handler the status. A job whose ranks all answer has no need of it: it
+finalizes MPI, and Python exits with its own status. Only an abort has to be given one.
 """
 
 import atexit
-import gc
-import io
 import os
 import signal
 import sys
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from typing import NoReturn
 
 from crjax.host import machine
-from crjax.runtime.launch import exit_status
 
-MIN_START_SECONDS = 600  # how long ranks wait for each other to reach their first `Cluster`
-ABORT_SECONDS = 60  # how long a rank that has failed waits for MPI to start, in order to abort
-_ARRIVAL_TAG = 32767  # the largest tag that every MPI has, and so unlikely to be a script's own
+ABORT_SECONDS = 60  # for a rank that has failed to start MPI, and for Python's own clean-up
 
 ExitHandler = Callable[[int | None], None]
-"""Ends the other ranks. It is given `exit_status.status()`."""
+"""Ends the other ranks. It is given `exit_status()`."""
 
 _handlers: list[ExitHandler] = []  # at most one
+_reported_status: list[int] = []  # that of `exit_with`
 
 
-@cache
 def install() -> None:
     """Register the exit handler. From now on, a rank that fails ends the job."""
-    exit_status.remember_main_frame()
     atexit.register(_at_exit, os.getpid())
 
 
 def set_exit_handler(handler: ExitHandler) -> None:
     """Make `handler` responsible for ending the other ranks when this one exits."""
-    install()
     _handlers[:] = [handler]
 
 
-def announce_arrival() -> int | None:
-    """Wait for the other ranks to reach their first `Cluster`, or to exit before it.
+def exit_with(status: int) -> NoReturn:
+    """`sys.exit`, with a status that exit handlers know."""
+    _reported_status.append(status)
+    sys.exit(status)
 
-    Rank 0 hears from every worker, and a worker from rank 0. Returns a rank that has exited, or
-    None if all of those have arrived.
-    """
-    from mpi4py import MPI
 
-    arrived = bytearray(1)
-    for peer in _announce(arrived=True):
-        MPI.COMM_WORLD.Recv(arrived, peer, _ARRIVAL_TAG)
-        if not arrived[0]:
-            return peer
-    return None
+def exit_status() -> int | None:
+    """In an exit handler: the status of `exit_with` or of an uncaught exception, or else None."""
+    # Debuggers and test runners also set `sys.last_traceback`, but not from the outermost frame.
+    if (last := getattr(sys, "last_traceback", None)) and last.tb_frame.f_back is None:
+        return 130 if isinstance(sys.last_value, KeyboardInterrupt) else 1
+    return _reported_status[0] if _reported_status else None
 
 
 def announce_exit() -> None:
-    """Tell the ranks that wait in `announce_arrival`, now or later, that this one is exiting.
+    """Make `has_exited` true for this rank. It starts MPI.
 
-    MPI_Finalize then waits for the others. They may be blocked in the script's own MPI calls, so
-    an alarm ends this process if they do not come.
+    It publishes a name, since a message could match a receive of the script's own.
     """
-    flush()
-    set_kill_timer(MIN_START_SECONDS)
-    _announce(arrived=False)
+    from mpi4py import MPI
+
+    with suppress(MPI.Exception):  # the launcher has no name service, and deadlines remain
+        MPI.Publish_name(_exit_name(MPI.COMM_WORLD.rank), "exited")
 
 
-def set_kill_timer(seconds: int) -> None:
+def has_exited(rank: int) -> bool:
+    """Whether the program of this rank of the world communicator has ended."""
+    from mpi4py import MPI
+
+    try:
+        return bool(MPI.Lookup_name(_exit_name(rank)))
+    except MPI.Exception:
+        return False
+
+
+def set_kill_timer(seconds: float) -> None:
     """Have SIGALRM end this process after `seconds`, even inside MPI. 0 cancels the timer."""
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(seconds)
+    signal.alarm(int(seconds))
 
 
-def abort(status: int | None) -> None:
-    """End every rank, whatever state it is in."""
-    status = status_or_failure(status)
+def abort(status: int) -> None:
+    """End every rank now, whatever state it is in."""
     flush()
     from mpi4py import MPI
 
@@ -83,68 +86,56 @@ def abort(status: int | None) -> None:
     MPI.COMM_WORLD.Abort(status)
 
 
-def status_or_failure(status: int | None) -> int:
-    """The status to abort with. An unknown one counts as a failure, and the user is told so."""
-    if status is None:
-        print(
-            "error: A rank does not answer, so the job is aborted, and the status that was passed "
-            "to sys.exit is lost. Close each Cluster before the program exits.",
-            file=sys.stderr,
-            flush=True,
-        )
-    return 1 if status is None else status
+def abort_at_exit(status: int | None) -> None:
+    """An exit handler that ends every rank, with a failure, once Python has closed its files."""
+    from mpi4py import run
+
+    machine.unlink_shared_memory()
+    set_kill_timer(ABORT_SECONDS)
+    run.set_abort_status(status or 1)
 
 
 def flush() -> None:
-    """Flush the program's open files, since an abort would lose their buffers."""
-    opened = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
-    for file in [sys.stdout, sys.stderr, *(x for x in gc.get_objects() if type(x) in opened)]:
+    """Flush the standard streams, before a call that may not return."""
+    for stream in sys.stdout, sys.stderr:
         with suppress(OSError, ValueError):  # closed, or a pipe that nobody reads
-            file.flush()
+            stream.flush()
 
 
-def _announce(arrived: bool) -> range:
-    """Send one byte from rank 0 to every worker, or from a worker to rank 0. Returns the peers."""
-    from mpi4py import MPI
-
-    world = MPI.COMM_WORLD
-    peers = range(1, world.size) if world.rank == 0 else range(1)
-    for peer in peers:
-        # Not awaited, since the peer may never receive it. A constant outlives the request.
-        world.Isend(b"\1" if arrived else b"\0", peer, _ARRIVAL_TAG).Free()
-    return peers
+def _exit_name(rank: int) -> str:
+    # Jobs may share a name service, but not these variables' values.
+    job = [os.environ.get(name, "") for name in ("PMIX_NAMESPACE", "SLURM_JOB_ID", "SLURM_STEP_ID")]
+    return "-".join(["crjax-exit", *job, str(rank)])
 
 
 def _at_exit(owner_pid: int) -> None:
-    if os.getpid() != owner_pid or not machine.world_rank():  # a fork of a rank is not a rank
+    if os.getpid() != owner_pid:  # a fork of a rank is not a rank
         return
-    status = exit_status.status()
-    exit_status.stop_tracing()
+    status = exit_status()
     try:
-        (_handlers[0] if _handlers else _exit_before_cluster)(status)
+        (_handlers[0] if _handlers else _exit_without_cluster)(status)
     except Exception:  # Python would go on to MPI_Finalize, and wait there for ever
         traceback.print_exc()
         abort(status or 1)
 
 
-def _exit_before_cluster(status: int | None) -> None:
+def _exit_without_cluster(status: int | None) -> None:
     """The exit handler of a rank that has not reached a `Cluster`."""
     # Open MPI's launcher ends the job if a rank fails without having started MPI. Hydra overlooks
     # that, so there the rank starts MPI now.
-    if status == 0 or not ("mpi4py.MPI" in sys.modules or _holds_hydra_socket()):
+    if "mpi4py.MPI" not in sys.modules and not _holds_hydra_socket():
         return
     flush()
-    set_kill_timer(MIN_START_SECONDS if status is None else ABORT_SECONDS)
-    from mpi4py import MPI, run
+    if status:
+        set_kill_timer(ABORT_SECONDS)
+    from mpi4py import MPI
 
-    set_kill_timer(0)
     if not MPI.Is_initialized() or MPI.Is_finalized():
         return
-    if status is None:  # it may be a success, so Python has to exit with its own status
-        announce_exit()
+    if status:
+        abort_at_exit(status)
     else:
-        machine.unlink_shared_memory()
-        run.set_abort_status(status)  # in place of MPI_Finalize, after Python's own clean-up
+        announce_exit()
 
 
 def _holds_hydra_socket() -> bool:

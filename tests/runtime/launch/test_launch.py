@@ -12,9 +12,10 @@ import pytest
 from processes import CRJAX, PROGRAMS, Process, checkpoint_steps, manifest, metrics, run
 
 import crjax
+from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.launch import mpiexec
 
-OPEN_MPI = mpiexec.open_mpi_version() is not None
+OPEN_MPI = mpiexec.is_open_mpi()
 JOB = """
 data: {name: synthetic, rows: 20, features: 3}
 model: linear
@@ -44,12 +45,21 @@ print("the loss is", value)
 """
 IGNORING_SIGTERM = """
 import signal, time, numpy as np, crjax
-from crjax.runtime.launch import under_mpirun
-under_mpirun.SAVE_SECONDS = 1
+from crjax.runtime.launch import ranks
+ranks.SAVE_SECONDS = 1
 with crjax.Cluster(lambda w, x: w * x, np.ones(4), crjax.MasterWorker(1), transport="mpi4py"):
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     print("running", flush=True)
     time.sleep(600)
+"""
+OWN_MESSAGES = """
+import time, crjax
+from mpi4py.MPI import COMM_WORLD as world
+if world.rank:
+    time.sleep(world.rank - 1)
+    world.send(world.rank, 0)
+else:
+    print("got", sorted([world.recv(), world.recv()]))
 """
 UNPATCHED = """
 import sys
@@ -107,13 +117,13 @@ def test_a_long_tmpdir_and_a_small_dev_shm(tmp_path):
 
 
 def test_a_start_that_fails_leaves_no_folder(tmp_path, monkeypatch):
-    from crjax.runtime.launch import self_started
+    from crjax.runtime.launch import launcher_process
 
     (folder := tmp_path / "private").mkdir()
     (folder / "socket").touch()
-    monkeypatch.setattr(self_started, "make_folder", lambda: folder)
+    monkeypatch.setattr(launcher_process, "_make_private_folder", lambda: folder)
     with pytest.raises(crjax.InputError, match="Set TMPDIR"):
-        self_started.StartedRanks(2, False, 60, heal=False)
+        launcher_process.LauncherProcess(2, FaultPolicy(60), hosts=None)
     assert not folder.exists()
 
 
@@ -181,12 +191,34 @@ def test_a_command_that_never_needs_its_ranks(words, status, said):
     assert "Traceback" not in output
 
 
-@pytest.mark.parametrize(
-    ("statement", "status"), [("sys.exit(3)", 3), ("raise SystemExit(4)", 4), ("pass", 0)]
-)
 @pytest.mark.slow
-def test_a_lagging_rank_costs_neither_the_status_nor_an_open_file(statement, status):
-    run([*LEAVING, "end", statement, "mpi"], status=status, ranks=3)
+@pytest.mark.parametrize(
+    ("lag", "statement", "status"),
+    [
+        ("stopped", "sys.exit(3)", 3),
+        ("stopped and open", "raise SystemExit(4)", 4),
+        ("stopped", "raise LookupError", 1),
+        ("paused", "pass", 0),
+    ],
+)
+def test_a_lagging_rank_costs_neither_the_status_nor_an_open_file(lag, statement, status):
+    run([*LEAVING, lag, statement, "mpi"], status=status, ranks=3)
+    assert Path("result.txt").read_text() == "kept"
+
+
+@pytest.mark.slow
+def test_a_rank_that_hangs_for_good_never_turns_a_failure_into_a_success():
+    assert "the job is aborted" in run([*LEAVING, "hung", "sys.exit(3)"], status=1, ranks=3)
+    assert Path("result.txt").read_text() == "kept"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not OPEN_MPI, reason="MPICH has no ULFM")
+@pytest.mark.parametrize(
+    ("statement", "status", "imports"), [("pass", 0, "mpi"), ("exit(3)", 3, "")]
+)
+def test_under_ulfm_a_rank_that_hangs_leaves_the_status(statement, status, imports):
+    run([*LEAVING, "hung", statement, imports], status=status, ranks=3, ulfm=True)
     assert Path("result.txt").read_text() == "kept"
 
 
@@ -207,16 +239,16 @@ def test_a_rank_that_exits_before_its_cluster_ends_the_job(point, statement, imp
 
 
 @pytest.mark.slow
-def test_a_worker_that_calls_sys_exit_before_its_cluster_fails_the_job():
-    with Process([*LEAVING, "rank 1", "sys.exit(3)", "mpi"], ranks=3) as process:
-        assert "Rank 1 exited before it reached its Cluster" in process.finish(status=None)
+@pytest.mark.parametrize("point", ["rank 1", "rank 1, before a collective"])
+def test_a_worker_that_calls_sys_exit_early_fails_the_job(point):
+    with Process([*LEAVING, point, "sys.exit(3)", "mpi"], ranks=3) as process:
+        assert "Rank 1 exited before it" in process.finish(status=None)
     assert process.popen.returncode != 0
 
 
 @pytest.mark.slow
-def test_a_frozen_rank_and_an_unclosed_cluster_do_not_turn_a_failure_into_a_success():
-    output = run([*LEAVING, "open", "sys.exit(3)"], status=1, ranks=3)
-    assert "Close each Cluster before the program exits" in output
+def test_a_rank_that_ends_early_leaves_the_scripts_own_messages_alone():
+    assert "got [1, 2]" in run([sys.executable, "-c", OWN_MESSAGES], ranks=3)
 
 
 @pytest.mark.slow
@@ -229,57 +261,44 @@ def test_an_exit_handler_that_fails_ends_the_job():
     statement = (
         "from crjax.runtime.launch import shutdown; shutdown.set_exit_handler(lambda _: 1 / 0)"
     )
-    assert "ZeroDivisionError" in run([*LEAVING, "end", statement], status=1, ranks=3)
+    assert "ZeroDivisionError" in run([*LEAVING, "none", statement], status=1, ranks=3)
 
 
 @pytest.mark.slow
-def test_rank_0_gives_up_on_a_rank_that_left_quietly():
+def test_rank_0_gives_up_on_a_rank_that_never_comes():
     script = """
+import time
 from mpi4py import MPI
-from crjax.runtime.launch import shutdown, under_mpirun
-shutdown.MIN_START_SECONDS = 1
+from crjax.runtime.launch import under_mpirun
 if MPI.COMM_WORLD.rank == 0:
-    under_mpirun.launcher_ranks()
+    under_mpirun.connected_root(seconds=1)
+time.sleep(600)
 """
-    with Process([sys.executable, "-c", script], ranks=2) as process:
-        assert "have not come to their Cluster in 1 s" in process.finish(status=None)
-    assert process.popen.returncode != 0
+    output = run([sys.executable, "-c", script], status=1, ranks=2)
+    assert "have not come to their Cluster in 1 s" in output
 
 
 @pytest.mark.parametrize(
-    "statement",
+    ("statement", "is_known"),
     [
-        "pass",
-        "sys.exit()",
-        "sys.exit(3)",
-        "sys.exit(259)",
-        "sys.exit('a reason')",
-        "early_exit(5)",
-        "exit(6)",
-        "raise SystemExit(7)",
-        "raise LookupError",
-        "exit_status.stop_tracing(); sys.exit(exit_status.trace_system_exit() or 11)",
-        "exit_status.stop_tracing()\ntry: sys.exit(12)\nfinally: exit_status.trace_system_exit()",
-        "exit_status.stop_tracing(); exit_status.run_and_exit(lambda: 13)",
-        "exit_status.stop_tracing()",
-        "try: sys.exit(0)\nfinally: raise LookupError",
-        "try: sys.exit(8)\nexcept SystemExit as caught: assert caught.code == 8",
-        "try: sys.exit(8)\nfinally: sys.exit(9)",
-        "import threading; threading.Thread(target=sys.exit, args=[10]).start()",
+        ("pass", False),
+        ("sys.exit(3)", False),
+        ("raise LookupError", True),
+        ("shutdown.exit_with(0)", True),
+        ("shutdown.exit_with(13)", True),
+        ("try: shutdown.exit_with(0)\nfinally: raise LookupError", True),
+        ("import code; code.InteractiveInterpreter().runsource('1 / 0')", False),
     ],
 )
-def test_the_status_is_known_before_the_exit(statement):
+def test_the_status_that_an_exit_handler_sees_is_right_or_unknown(statement, is_known):
     script = f"""
 import atexit, sys
-from sys import exit as early_exit
-from crjax.runtime.launch import exit_status
-exit_status.remember_main_frame()
-exit_status.trace_system_exit()
-atexit.register(lambda: print(exit_status.status()))
+from crjax.runtime.launch import shutdown
+atexit.register(lambda: print(shutdown.exit_status()))
 {statement}
 """
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
-    assert int(ended.stdout) == ended.returncode
+    assert ended.stdout.decode().strip() == str(ended.returncode if is_known else None)
 
 
 @pytest.mark.slow

@@ -1,30 +1,33 @@
 """When hosts are probed and launches replaced, with mock hosts and launches on a mock clock."""
 
 from concurrent.futures import Future
+from contextlib import nullcontext
 from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
 
-from crjax.errors import RanksLost, RunError, WorkerError
-from crjax.runtime.hosts.host_list import read_hosts
-from crjax.runtime.hosts.host_monitor import MOST_PROBES, HostMonitor
-from crjax.runtime.hosts.launch_manager import LaunchManager
-from crjax.runtime.hosts.probe import Answer
-from crjax.runtime.launch.rank_group import RankOptions
-from crjax.runtime.replies import Waiting
+from crjax.errors import InputError, RanksLost, RunError, WorkerError
+from crjax.runtime.fault_policy import FaultPolicy
+from crjax.runtime.launch.host_list import name_hosts, read_hosts
+from crjax.runtime.launch.host_monitor import MOST_PROBES, HostMonitor
+from crjax.runtime.launch.manager import MOST_LOSSES, LaunchManager
+from crjax.runtime.launch.probe import Answer
+from crjax.runtime.replies import Reduced, Waiting
 
 TICK, START_SECONDS, SSH_SECONDS = 0.125, 5, 10
 
 
 class MockLaunch:
+    explaining_deaths = nullcontext
+
     def __init__(self, world, slots):
         self.world, self.slots, self.began, self.spec = world, slots, world.now, None
         self.hosts = [host for host in slots for _ in range(slots[host])]
         self.processes = {rank: (host, 0) for rank, host in enumerate(self.hosts, start=1)}
         self.answers = {}
         detector = SimpleNamespace(absent=set(), dead=set())
-        self.coordinator = SimpleNamespace(detector=detector, record_heal=lambda seconds: None)
+        self.coordinator = SimpleNamespace(detector=detector, record_heal=float, switches=0)
         self.is_closed = False
 
     def is_idle(self):
@@ -51,7 +54,7 @@ class MockLaunch:
 class World:
     """Hosts that are `down` refuse a probe at once, and those that are `cut` let it time out."""
 
-    def __init__(self, folder, text, workers=6, errors=()):
+    def __init__(self, folder, text, workers=6, errors=(), replaces_dead=True):
         self.now, self.down, self.cut, self.wrong = 0.0, set(), set(), set()
         self.errors, self.launches, self.probes = dict(errors), [], []
         self.hostfile, self.spec = folder / "hosts", SimpleNamespace(validate=self.validate)
@@ -59,15 +62,18 @@ class World:
         hosts, now = read_hosts(self.hostfile), lambda: self.now
         monitor = HostMonitor(hosts, self.probe, now)
         monitor.probe_and_wait(hosts.slots)
-        options = RankOptions(timeout_seconds=60, survive_crashes=True, heal=True)
-        self.manager = LaunchManager(monitor, self.start, workers=workers, options=options, now=now)
-        self.manager.start_first()
+        policy = FaultPolicy(timeout_seconds=60, survives_deaths=True, heals=True)
+        self.manager = LaunchManager(
+            monitor, self.start, policy, workers=workers, replaces_dead=replaces_dead, now=now
+        )
+        self.manager.start()
         self.wait(START_SECONDS + 1)
 
     def probe(self, host):
         self.probes.append((host, self.now))
+        report = {"hostname": host, "machine": host}
         due = self.now + SSH_SECONDS * (host in self.cut)
-        answer = Answer(problem="Down.") if host in self.down | self.cut else Answer(host)
+        answer = Answer(problem="Down.") if host in self.down | self.cut else Answer(report)
         return SimpleNamespace(answer=lambda: answer if self.now >= due else None, cancel=list)
 
     def start(self, slots, start_seconds):
@@ -82,7 +88,8 @@ class World:
         """Returns the slots of the current launch after so long."""
         for _ in range(int(seconds / TICK)):
             self.now += TICK
-            self.manager.update(self.spec, is_between_rounds)
+            self.manager.accept(self.spec)
+            self.manager.update(is_between_rounds)
         assert sum(not launch.is_closed for launch in self.launches) <= 2
         return self.manager.current and self.manager.current.slots
 
@@ -91,7 +98,7 @@ class World:
             raise RanksLost
 
         self.down |= {*hosts}
-        assert self.manager.call_current(call).is_launching
+        assert self.manager.call(call).is_launching
 
 
 def test_changes_that_come_close_together_are_taken_as_one(tmp_path):
@@ -178,12 +185,13 @@ def test_a_host_whose_workers_answer_again_in_time_needs_no_new_launch(tmp_path)
     assert world.wait(30) == {"a": 1, "b": 1} and world.manager.current is world.launches[0]
 
 
-def test_a_dead_worker_is_replaced_once_its_launch_is_a_minute_old(tmp_path):
-    world = World(tmp_path, "a:2")
+@pytest.mark.parametrize("has_hosts", [True, False])
+def test_with_hosts_a_dead_worker_is_replaced_once_its_launch_is_a_minute_old(tmp_path, has_hosts):
+    world = World(tmp_path, "a:2", replaces_dead=has_hosts)
     detector = world.launches[0].coordinator.detector
     detector.absent = detector.dead = {1}
     assert world.wait(50) and len(world.launches) == 1
-    assert world.wait(15) and world.manager.current is world.launches[1]
+    assert world.wait(15) and world.manager.current is world.launches[has_hosts]
 
 
 @pytest.mark.parametrize("error", [None, RanksLost("No MPI."), WorkerError("No module.")])
@@ -217,11 +225,11 @@ def test_a_host_on_which_mpi_does_not_start_keeps_no_other_out(tmp_path):
 
 def test_a_round_has_no_timeout_while_a_launch_replaces_silent_hosts(tmp_path):
     world = World(tmp_path, "a\nb", workers=1)
-    assert not world.manager.call_current(lambda launch: Waiting({})).is_launching
+    assert not world.manager.call(lambda launch: Waiting({})).is_launching
     world.cut.add("a")
     world.launches[0].coordinator.detector.absent = {1}
     world.wait(2)
-    assert world.manager.call_current(lambda launch: Waiting({})).is_launching
+    assert world.manager.call(lambda launch: Waiting({})).is_launching
     assert world.wait(START_SECONDS + 1, is_between_rounds=False) == {"b": 1}
 
 
@@ -254,3 +262,29 @@ def test_a_suspension_does_not_count_as_time_without_a_host(tmp_path):
     world.wait(5)
     world.down.clear()
     assert world.wait(START_SECONDS + 5) == {"a": 1}
+
+
+def test_losses_end_the_run_only_if_no_round_ends_between_them(tmp_path):
+    world = World(tmp_path, "a")
+    for _ in range(2 * MOST_LOSSES):
+        world.kill()
+        world.wait(START_SECONDS + 2)
+        world.manager.current.coordinator.reduce = lambda *_: Reduced([1], None, None)
+        world.manager.reduce(model=[], step=7, out=None)
+    for _ in range(MOST_LOSSES - 1):
+        world.kill()
+        world.wait(START_SECONDS + 2)
+    with pytest.raises(RunError, match=f"died in {MOST_LOSSES} attempts at step 7"):
+        world.kill()
+
+
+@pytest.mark.parametrize("may_leave_out", [True, False])
+def test_thousands_of_failed_checks_give_a_short_message(may_leave_out):
+    def probe(host):
+        return SimpleNamespace(answer=lambda: Answer(problem=f"{host} failed."), cancel=list)
+
+    hosts = read_hosts([f"host{number}" for number in range(2000)])
+    with pytest.raises(InputError, match=r"^host0 failed(?s:.*) 1,995 more") as raised:
+        HostMonitor(hosts, probe).check_at_start(may_leave_out)
+    assert len(str(raised.value)) < 300
+    assert name_hosts(hosts.slots).endswith("host11:1 and 1,988 more")

@@ -1,4 +1,10 @@
-"""Decides when to start a launch on other hosts, and when it takes over from the current one."""
+"""Runs a cluster's jobs and rounds on one launch after another.
+
+Open MPI ends a job that loses a host or its rank 0, and cannot add a host to one. But the caller is
+outside the job, and has the parameters and the data. So in a run that heals, it starts another
+launch whenever that happens or the hosts have changed, beside the present one if that still runs,
+and changes over between two rounds.
+"""
 
 import math
 import time
@@ -6,16 +12,24 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
-from crjax.errors import RanksLost, RunError, TooManyStragglers, WorkerError, log
-from crjax.host.awake_clock import AwakeClock
-from crjax.runtime.hosts.host_list import Slots, name_hosts, share_out
-from crjax.runtime.hosts.host_monitor import HostMonitor
-from crjax.runtime.hosts.launch import Launch
-from crjax.runtime.launch.rank_group import RankOptions
-from crjax.runtime.launch.shutdown import MIN_START_SECONDS
-from crjax.runtime.reconfiguration import JobSpec
-from crjax.runtime.replies import Waiting
+import numpy as np
 
+from crjax.errors import RanksLost, RunError, TooManyStragglers, WorkerError, log
+from crjax.host import machine
+from crjax.host.awake_clock import AwakeClock
+from crjax.options import LEAST_START_SECONDS
+from crjax.protocol.buffers import Segments
+from crjax.protocol.messages import Readiness
+from crjax.runtime.deadlines import Deadlines
+from crjax.runtime.fault_policy import FaultPolicy
+from crjax.runtime.launch.host_list import Slots, name_hosts, share_out
+from crjax.runtime.launch.host_monitor import HostMonitor, list_problems
+from crjax.runtime.launch.launch import Launch
+from crjax.runtime.reconfiguration import JobSpec
+from crjax.runtime.replies import Reduced, Waiting
+
+POLL_SECONDS = 0.01  # while there is no launch to call
+MOST_LOSSES = 4  # of trees or launches, with no round finished between them
 LATE_PROBE_SECONDS = 1.0  # after a loss, a host that answers later joins in another launch
 RECHECK_SECONDS = 10.0  # between probes of the hosts of a launch that is not ready yet
 START_SECONDS = 60.0  # for MPI to start; it doubles with each launch that fails
@@ -28,26 +42,35 @@ T = TypeVar("T")
 class LaunchManager:
     """Keeps a `current` launch on the usable hosts, and at most one next launch that gets ready.
 
-    Without `heal` there is only ever the first launch.
+    There is only ever the first launch, unless the policy heals and crjax starts the ranks.
 
     Args:
+        monitor: of the hosts, which have just been probed. A run without `hosts` has this machine.
         start: begins a launch with these slots, in which MPI may take so many seconds to start.
         workers: the most that a launch has.
+        replaces_dead: whether single dead workers are a reason for a new launch.
     """
 
     def __init__(
         self,
         monitor: HostMonitor,
         start: Callable[[Slots, float], Launch],
+        policy: FaultPolicy,
         *,
         workers: int,
-        options: RankOptions,
+        replaces_dead: bool,
         now: Callable[[], float] = time.monotonic,
     ) -> None:
         self._monitor, self._start, self._now = monitor, start, now
-        self._workers, self._options = workers, options
+        self._policy, self._deadlines = policy, Deadlines(policy)
+        self._workers, self._replaces_dead = workers, replaces_dead
+        self._restarts = policy.heals and not machine.world_rank()
+        self._spec: JobSpec | None = None  # the job that a launch needs before it may take over
+        self._activity = "the start"  # what the caller is waiting for
+        self._losses: set[object] = set()  # the trees and launches lost since the last round ended
         self.current: Launch | None = None
-        self._latest: Launch | None = None
+        self.latest: Launch | None = None
+        """The current launch, or while there is none the last one."""
         self._next: Launch | None = None
         self._closing: list[Future[None]] = []
         self._silent_hosts: set[str] = set()  # those of the current launch with no worker present
@@ -63,62 +86,127 @@ class LaunchManager:
         self._hostless_since = math.inf  # there is neither a launch nor a usable host
         self._interrupted_since = math.inf  # hosts were lost, and no call has finished since
 
-    @property
-    def latest(self) -> Launch:
-        """The current launch, or while there is none the last one."""
-        assert self._latest
-        return self._latest
-
-    def start_first(self) -> None:
-        """Begin the first launch, on the hosts that have just been probed."""
+    def start(self) -> None:
+        """Begin the first launch. It does not wait."""
         self._start_next(self._monitor.usable)
 
-    def update(self, spec: JobSpec | None, is_between_rounds: bool) -> None:
-        """Take the next step towards a current launch that matches the hosts. It does not wait.
+    def connected(self) -> Launch:
+        """The current launch, once there is one whose ranks have started."""
+        return self._deadlines.await_start(lambda: self.call(lambda launch: launch))
 
-        Args:
-            spec: the job that a launch needs before it may take over. With None, the caller is
-                about to install another job.
-        """
-        if self._options.heal:
+    def install(self, spec: JobSpec) -> dict[int, Readiness]:
+        """Stop the workers' job, send them this one, and wait for their answers."""
+        self._spec, self._activity = None, "the set-up of the job"
+        self.update(is_between_rounds=True)
+        self.connected()
+        log.info("Sending the shards and compiling")
+        return self._deadlines.await_start(lambda: self.call(lambda launch: launch.ready(spec)))
+
+    def accept(self, spec: JobSpec) -> None:
+        """After `install`: the job is to run, so every later launch needs it too."""
+        self._spec = spec
+
+    def reduce(self, model: Segments, step: int, out: np.ndarray) -> Reduced:
+        """Run one round. A launch that takes over in mid-round begins it again."""
+        has_model: Launch | None = None
+
+        def go_on(launch: Launch) -> Reduced | Waiting:
+            nonlocal has_model
+            unsent, has_model = None if launch is has_model else model, launch
+            return launch.coordinator.reduce(unsent, step, out)
+
+        self._activity = f"step {step}"
+        try:
+            reduced = self._deadlines.await_round(
+                lambda first: self.call(go_on, is_between_rounds=first is not None), model, step
+            )
+        except TooManyStragglers as error:
+            self._raise_if_hosts_are_lost(error)
+            raise
+        self._losses.clear()
+        return reduced
+
+    def call(
+        self, call: Callable[[Launch], T | Waiting], is_between_rounds: bool = False
+    ) -> T | Waiting:
+        """Make a call on the current launch, if there is one and it has not been lost."""
+        self.update(is_between_rounds)
+        if (launch := self.current) is None:
+            time.sleep(POLL_SECONDS)
+            return Waiting({}, is_launching=True)
+        dead = launch.coordinator.detector.dead
+        try:
+            with launch.explaining_deaths():
+                answer = call(launch)
+        except (RanksLost, TooManyStragglers) as error:
+            if not self._restarts:
+                if isinstance(error, RanksLost):
+                    self._raise_if_hosts_are_lost(error)
+                raise
+            self._on_lost(launch, error)
+            return Waiting({}, is_launching=True)
+        if not isinstance(answer, Waiting):
+            self._interrupted_since = math.inf
+            return answer
+        if self._policy.heals and launch.coordinator.detector.dead != dead:
+            self._note_loss(launch)
+        if self._silent_hosts and self._next:
+            self._interrupted_since = min(self._interrupted_since, self._awake.seconds())
+            return answer._replace(is_launching=True)
+        return answer
+
+    def update(self, is_between_rounds: bool) -> None:
+        """Take the next step towards a current launch that matches the hosts."""
+        if self._restarts:
             self._monitor.poll()
             self._note_silent_hosts()
             self._plan_next()
             self._check_deadlines()
         if launch := self._next:
             launch.is_in_background = self.current is not None
-            if self._can_take_over(launch, spec) and (is_between_rounds or self._is_urgent):
-                self._take_over(launch, spec)
+            if self._can_take_over(launch) and (is_between_rounds or self._is_urgent):
+                self._take_over(launch)
 
-    def call_current(self, call: Callable[[Launch], T | Waiting]) -> T | Waiting:
-        """Make a call on the current launch. With `heal`, give that up if its ranks are gone."""
-        assert self.current
-        try:
-            answer = call(self.current)
-        except (RanksLost, TooManyStragglers) as error:
-            if not self._options.heal:
-                raise
-            log.warning("The workers' MPI job has ended, so they are started again.")
-            log.debug("%s", error)
-            self._interrupted_since = min(self._interrupted_since, self._awake.seconds())
-            self._is_confirming = False
-            self._monitor.restart_probes(self._monitor.usable)
-            self._end_current()
-            if self._next and self._next.slots.keys() & self._suspects:
-                self._end_next()
-            return Waiting({}, is_launching=True)
-        if not isinstance(answer, Waiting):
-            self._interrupted_since = math.inf
-        elif self._silent_hosts and self._next:
-            self._interrupted_since = min(self._interrupted_since, self._awake.seconds())
-            return answer._replace(is_launching=True)
-        return answer
+    def close(self, reusable: bool = True) -> None:
+        """End every launch and probe, and wait until their processes are gone.
 
-    def close(self) -> None:
-        """End every launch, and wait until that is done."""
-        self._end_next()
-        self._end_current()
+        Args:
+            reusable: False if an exception has left the state of the ranks unknown.
+        """
+        self._monitor.cancel_probes()
+        self._closing += [launch.close(reusable) for launch in (self._next, self.current) if launch]
+        self._next = self.current = None
         wait(self._closing)
+
+    def _on_lost(self, launch: Launch, error: RunError) -> None:
+        """Give up the current launch, whose ranks are gone."""
+        self._note_loss(launch)
+        log.warning("The workers' MPI job has ended, so they are started again.")
+        log.debug("%s", error)
+        self._interrupted_since = min(self._interrupted_since, self._awake.seconds())
+        self._is_confirming = False
+        self._monitor.restart_probes(self._monitor.usable)
+        self._end_current()
+        if self._next and self._next.slots.keys() & self._suspects:
+            self._end_next()
+
+    def _note_loss(self, launch: Launch) -> None:
+        """Count the deaths on one tree once. Raises if new trees keep dying at the same work."""
+        self._losses.add((launch.began, launch.coordinator.switches))
+        if len(self._losses) >= MOST_LOSSES:
+            raise RunError(
+                f"Ranks have died in {len(self._losses)} attempts at {self._activity}, so the run "
+                "stops. Look for a row or a computation there that crashes its process or uses up "
+                "its memory. Then resume the run."
+            )
+
+    def _raise_if_hosts_are_lost(self, error: RunError) -> None:
+        """After the last launch has failed: probe the hosts, and name those that fail too."""
+        if not self._restarts and (problems := self._monitor.probe_and_wait(self._monitor.usable)):
+            raise RanksLost(
+                f"A host was lost. {list_problems(problems.values())}\n"
+                "With heal=true, training goes on with the others."
+            ) from error
 
     @property
     def _is_urgent(self) -> bool:
@@ -167,24 +255,24 @@ class LaunchManager:
     def _is_up_to_date(self, launch: Launch) -> bool:
         """Whether it has its slots, and a new launch would have no more workers."""
         lost = {rank for host in self._silent_hosts for rank in launch.ranks_on(host)}
-        if self._now() >= launch.began + REPLACE_DEAD_SECONDS:
+        if self._replaces_dead and self._now() >= launch.began + REPLACE_DEAD_SECONDS:
             lost |= launch.coordinator.detector.dead
         possible = min(self._workers, sum(self._monitor.usable.values()))
         return self._has_its_slots(launch) and sum(launch.slots.values()) - len(lost) >= possible
 
     def _check_deadlines(self) -> None:
-        now, timeout = self._awake.seconds(), self._options.timeout_seconds
+        now, timeout = self._awake.seconds(), self._policy.timeout_seconds
         is_hostless = not (self.current or self._next or self._monitor.usable)
         if is_hostless and self._hostless_since == math.inf:
             log.warning("No host is left. The run waits up to %.0f s for one.", timeout)
         self._hostless_since = min(self._hostless_since, now) if is_hostless else math.inf
         if now - self._hostless_since > timeout:
-            problems = " ".join(str(x.problem) for x in self._monitor.problems().values())
+            problems = list_problems(self._monitor.problems().values())
             raise RunError(
-                f"No host has been usable for {timeout:.0f} s. {problems} Resume the run when one "
-                "is, or raise timeout_seconds."
+                f"No host has been usable for {timeout:.0f} s. {problems}\nResume the run when "
+                "one is, or raise timeout_seconds."
             )
-        longest = timeout + MIN_START_SECONDS
+        longest = timeout + LEAST_START_SECONDS
         if now - self._interrupted_since > longest:
             raise RunError(
                 f"No launch of the workers has finished a round in {longest:.0f} s. "
@@ -192,8 +280,8 @@ class LaunchManager:
             )
 
     def _start_next(self, usable: Slots) -> None:
-        seconds = min(max(self._options.timeout_seconds, MIN_START_SECONDS), 1e8)
-        if self._options.heal:  # another attempt can follow
+        seconds = self._policy.start_seconds
+        if self._restarts:  # another attempt can follow
             seconds = min(seconds, START_SECONDS * 2 ** min(len(self._failures), 30))
         # One at a time, so that a host on which MPI cannot start does not keep the others out.
         suspects = [host for host in self._suspects if host in usable]
@@ -202,8 +290,9 @@ class LaunchManager:
         self._next = self._start(share_out(slots, self._workers), seconds)
         self._is_confirming, self._recheck_at = False, self._now() + RECHECK_SECONDS
 
-    def _can_take_over(self, launch: Launch, spec: JobSpec | None) -> bool:
+    def _can_take_over(self, launch: Launch) -> bool:
         """Advance the next launch, or give it up if it has failed. Returns whether it is ready."""
+        spec = self._spec
         try:
             if not launch.is_idle():
                 return False
@@ -226,16 +315,22 @@ class LaunchManager:
             if is_outdated:  # the caller may have changed that job's arrays since
                 return
             raise error
-        is_last_attempt = not self._latest and len(self._failures) + 1 >= FIRST_ATTEMPTS
-        if is_last_attempt or not self._options.heal:
+        is_last_attempt = not self.latest and len(self._failures) + 1 >= FIRST_ATTEMPTS
+        if is_last_attempt or not self._restarts:
             raise error
         self._note_failure(str(error))
+        if isinstance(error, TooManyStragglers) and self.current is None:  # all workers have died
+            self._note_loss(launch)
         if isinstance(error, WorkerError) and error.rank:
             host = launch.processes[error.rank][0]
             self._monitor.mark_lost(host, f"The host {host} cannot run the job. {error}")
             return
-        log.warning("The workers did not start on %s. %s", name_hosts(launch.slots), error)
-        new = [host for host in launch.slots if host not in (self._latest or launch).slots]
+        log.warning(
+            "The workers did not start on %s, so they are started again. %s",
+            name_hosts(launch.slots),
+            error,
+        )
+        new = [host for host in launch.slots if host not in (self.latest or launch).slots]
         self._suspects = [*(host for host in self._suspects if host not in new), *new]
         for host in new:
             self._monitor.mark_lost(host, f"The host {host} is new, and may be the cause.")
@@ -245,13 +340,13 @@ class LaunchManager:
         self._failures.append(text)
         self._relaunch_at = self._now() + delay
 
-    def _take_over(self, launch: Launch, spec: JobSpec | None) -> None:
-        if self._latest:
+    def _take_over(self, launch: Launch) -> None:
+        if self.latest:
             log.warning("Training goes on with %s.", name_hosts(launch.slots))
-        if spec:
+        if self._spec:
             launch.coordinator.record_heal(max(0.0, self._now() - self._outdated_since))
         self._end_current()
-        self.current = self._latest = launch
+        self.current = self.latest = launch
         self._next, self._failures, self._outdated_since = None, [], math.inf
         if launch.slots.keys() & self._suspects:  # the others may now be tried together again
             self._suspects = []

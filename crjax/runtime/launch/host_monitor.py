@@ -5,14 +5,16 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
-from crjax.errors import log
-from crjax.runtime.hosts.host_list import HostList, Slots
-from crjax.runtime.hosts.hostfile_follower import HostfileFollower
-from crjax.runtime.hosts.probe import Answer, Probe
+from crjax.errors import InputError, log
+from crjax.runtime.launch.host_list import HostList, Slots
+from crjax.runtime.launch.hostfile_follower import HostfileFollower
+from crjax.runtime.launch.probe import Answer, Probe
+from crjax.runtime.launch.report import Report
 
 LONGEST_RETRY_SECONDS = 120.0
 URGENT_RETRY_SECONDS = 1.0  # while no host is left
 MOST_PROBES = 64  # at a time
+MOST_PROBLEMS = 5  # in one message
 STABLE_SECONDS = 300.0  # a host that has been usable for so long starts again with short delays
 
 
@@ -27,8 +29,9 @@ class _Host:
     changed_at: float = 0.0  # when it last became usable, or failed
 
     @property
-    def hostname(self) -> str | None:
-        return self.answer.hostname if self.answer else None
+    def report(self) -> Report | None:
+        """None unless it is usable."""
+        return self.answer.report if self.answer else None
 
     @property
     def retry_seconds(self) -> float:
@@ -59,17 +62,19 @@ class HostMonitor:
 
     @property
     def usable(self) -> Slots:
-        return {name: count for name, count in self._list.slots.items() if self.hostname(name)}
+        reports = self.reports
+        return {name: count for name, count in self._list.slots.items() if name in reports}
 
-    def hostname(self, name: str) -> str | None:
-        """What this host calls itself, or None if it is not usable."""
-        return self._hosts[name].hostname if name in self._hosts else None
+    @property
+    def reports(self) -> dict[str, Report]:
+        """Those of the usable hosts."""
+        return {name: host.report for name, host in self._hosts.items() if host.report}
 
     @property
     def is_probing(self) -> bool:
         """Whether a host is being probed, other than one that has failed repeatedly."""
         return any(
-            x.is_being_checked and (x.hostname or x.failures < 2) for x in self._hosts.values()
+            x.is_being_checked and (x.report or x.failures < 2) for x in self._hosts.values()
         )
 
     @property
@@ -83,7 +88,7 @@ class HostMonitor:
 
     def problems(self) -> dict[str, Answer]:
         """The answers of the listed hosts that are not usable."""
-        return {name: x.answer for name, x in self._hosts.items() if x.answer and not x.hostname}
+        return {name: x.answer for name, x in self._hosts.items() if x.answer and not x.report}
 
     def probe_and_wait(
         self, names: Iterable[str], until_set_up_error: bool = False
@@ -92,14 +97,25 @@ class HostMonitor:
         try:
             self.recheck(names)
             while any(host.is_being_checked for host in self._hosts.values()):
-                time.sleep(0.02)
                 self._collect_answers()
                 if until_set_up_error and any(x.is_set_up_error for x in self.problems().values()):
                     break
                 self._start_probes()
+                time.sleep(0.005)
         finally:
             self.cancel_probes()
         return self.problems()
+
+    def check_at_start(self, may_leave_out: bool) -> None:
+        """Probe every host. Raises if one is not set up, or if one fails that must not."""
+        problems = self.probe_and_wait(self._hosts, until_set_up_error=True).values()
+        if errors := [answer for answer in problems if answer.is_set_up_error]:
+            raise InputError(list_problems(errors))
+        if problems and not (may_leave_out and self.usable):
+            advice = "" if may_leave_out else "\nWith heal=true, a run starts on the other hosts."
+            raise InputError(list_problems(problems) + advice)
+        if problems:
+            log.warning("%s\nThe run starts on the other hosts.", list_problems(problems))
 
     def recheck(self, names: Iterable[str]) -> None:
         """Probe these hosts, as soon as few enough others are probed.
@@ -119,7 +135,7 @@ class HostMonitor:
 
     def mark_lost(self, name: str, problem: str) -> None:
         """Leave a host out, until a probe after its next delay succeeds."""
-        if self.hostname(name):
+        if name in self.reports:
             self._cancel(self._hosts[name])
             self._note(name, Answer(problem=problem))
 
@@ -135,7 +151,7 @@ class HostMonitor:
         self.recheck(
             name
             for name, host in self._hosts.items()
-            if not host.hostname and now >= host.changed_at + min(longest, host.retry_seconds)
+            if not host.report and now >= host.changed_at + min(longest, host.retry_seconds)
         )
 
     def cancel_probes(self) -> None:
@@ -156,20 +172,23 @@ class HostMonitor:
 
     def _unless_listed_twice(self, name: str, answer: Answer) -> Answer:
         """Open MPI tells hosts apart by what they call themselves."""
-        for other, host in self._hosts.items():
-            if other != name and answer.hostname and host.hostname == answer.hostname:
-                problem = (
-                    f"The hosts {other} and {name} both call themselves {answer.hostname}. List a "
-                    "machine under one name, and give each machine its own host name."
-                )
-                return Answer(problem=problem, is_set_up_error=True)
+        if (new := answer.report) is None:
+            return answer
+        for other, known in self.reports.items():
+            if other == name or known["hostname"] != new["hostname"]:
+                continue
+            if known["machine"] == new["machine"]:
+                problem = "are the same machine. List it under one name."
+            else:
+                problem = f"both call themselves {new['hostname']}. Give each its own hostname."
+            return Answer(problem=f"The hosts {other} and {name} {problem}", is_set_up_error=True)
         return answer
 
     def _note(self, name: str, answer: Answer) -> None:
         host, now = self._hosts[name], self._now()
         before, host.answer = host.answer, answer
-        was_usable = bool(before and before.hostname)
-        if answer.hostname:
+        was_usable = bool(before and before.report)
+        if answer.report:
             host.changed_at = host.changed_at if was_usable else now
             return
         if was_usable and now > host.changed_at + STABLE_SECONDS:
@@ -183,3 +202,11 @@ class HostMonitor:
         if host.probe:
             host.probe.cancel()
         host.probe, host.is_being_checked = None, False
+
+
+def list_problems(answers: Collection[Answer]) -> str:
+    """The problems of the first few hosts, a line each, and the number of the others."""
+    lines = [str(answer.problem) for answer in answers][:MOST_PROBLEMS]
+    if more := len(answers) - len(lines):
+        lines.append(f"The checks of {more:,} more of the hosts failed too.")
+    return "\n".join(lines)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from crjax.errors import InputError, log
-from crjax.runtime.hosts.host_list import HostList, Slots, read_hostfile
+from crjax.runtime.launch.host_list import HostList, Slots, read_hostfile
 
 READ_SECONDS = 0.25  # between two readings of the hostfile
 SETTLE_SECONDS = 2.0  # for which it has to stay the same before a change counts

@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import subprocess
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ Slots = dict[str, int]
 
 MOST_SLOTS = 100_000
 MOST_FILE_BYTES = 1 << 20
+MOST_NAMED_HOSTS = 12
 # A name reaches the command lines of ssh and srun, so it cannot be an option or hold shell syntax.
 _NAME = re.compile(r"(?!\d+$)[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}")
 _COUNT = re.compile(r"[0-9]{1,9}")
@@ -32,6 +34,17 @@ class HostList:
     """Where they were read from, if that was a file."""
     in_slurm: bool = False
     """Whether they are the nodes of this process's Slurm allocation, in Slurm's order."""
+
+    @property
+    def is_local(self) -> bool:
+        """Whether they are the caller's machine alone, and stay so."""
+        return self.hostfile is None and all(map(names_this_host, self.slots))
+
+
+def names_this_host(name: str) -> bool:
+    """Whether this name means the caller's machine. A probe finds out about any other."""
+    own = socket.gethostname()
+    return name in ("localhost", "127.0.0.1", own, own.partition(".")[0])
 
 
 def read_hosts(hosts: HostsOption) -> HostList:
@@ -86,7 +99,9 @@ def share_out(slots: Slots, workers: int) -> Slots:
 
 def name_hosts(slots: Slots) -> str:
     """Hosts as a message names them, such as "alpha:4, beta:2"."""
-    return ", ".join(f"{host}:{count}" for host, count in slots.items())
+    named = [f"{host}:{count}" for host, count in slots.items()]
+    more = len(named) - MOST_NAMED_HOSTS
+    return ", ".join(named[:MOST_NAMED_HOSTS]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _list_entry(entry: object, where: str) -> tuple[str, int]:
@@ -97,7 +112,7 @@ def _list_entry(entry: object, where: str) -> tuple[str, int]:
 
 
 def _file_entry(line: str, where: str) -> tuple[str, int]:
-    host, *settings = re.sub(r"\s*=\s*", "=", line).split()
+    host, *settings = "=".join(part.strip() for part in line.split("=")).split()
     name, count = _list_entry(host, where)
     counts = {"slots": count} if ":" in host else {}
     for setting in settings:

@@ -7,10 +7,10 @@ import pytest
 
 import crjax
 from crjax.cli.config.loading import SHIPPED, load_config
-from crjax.runtime.hosts.host_group import HostGroup
-from crjax.runtime.hosts.host_list import read_hosts, share_out
-from crjax.runtime.launch.rank_group import RankOptions
+from crjax.runtime.fault_policy import FaultPolicy
+from crjax.runtime.launch.host_list import read_hosts, share_out
 from crjax.runtime.launch.remote import RemoteHosts, ssh_command
+from crjax.runtime.launch.set_up import make_manager
 
 
 def test_a_list():
@@ -61,6 +61,12 @@ def test_a_malformed_hostfile(tmp_path, text, message):
         read_hosts(tmp_path / "hosts")
 
 
+def test_a_line_that_is_nearly_all_spaces(tmp_path):
+    """A reader that is quadratic in the spaces would take half an hour."""
+    (tmp_path / "hosts").write_text(f"a{' ' * 1_000_000}slots = 2")
+    assert read_hosts(tmp_path / "hosts").slots == {"a": 2}
+
+
 def test_other_values_that_are_refused(tmp_path, monkeypatch):
     monkeypatch.delenv("SLURM_JOB_NODELIST", raising=False)
     os.mkfifo(tmp_path / "pipe")
@@ -81,7 +87,9 @@ def test_hosts_do_not_go_with_a_launcher(monkeypatch):
     monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "0")
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "3")
     with pytest.raises(crjax.InputError, match="hosts does not go with mpirun"):
-        HostGroup(read_hosts(["localhost:2"]), 2, RankOptions(60, False, False), list)
+        make_manager(
+            read_hosts(["localhost:2"]), FaultPolicy(60), workers=2, shard_bytes=0, data_paths=list
+        )
 
 
 def test_a_config_takes_each_form(tmp_path, monkeypatch):
@@ -105,7 +113,7 @@ def test_workers_are_spread_evenly_over_the_slots():
 def test_ssh_gets_no_option_on_host_keys_and_no_secret_variable(tmp_path, monkeypatch):
     monkeypatch.setenv("MY_TOKEN", "secret")
     monkeypatch.setenv("XLA_FLAGS", "")
-    launch = RemoteHosts(["a"], False, 20, 60).launch_command(tmp_path, False)
+    launch = RemoteHosts(["a"], [], False, 60).launch_command(tmp_path, FaultPolicy(60))
     assert "XLA_FLAGS" in launch and "MY_TOKEN" not in launch
     assert ssh_command("a", ["b c", ";"])[-3:] == ["--", "a", "'b c' ';'"]
     assert "Host" not in " ".join([*launch, *ssh_command("a", [])]).replace(str(tmp_path), "")

@@ -1,0 +1,184 @@
+"""Calls on a `Root` from outside its MPI job, for ranks that crjax starts itself.
+
+MPI can start only once in a process and may abort it, so the caller stays outside the job. Rank 0
+is a relay that runs `Root` on the caller's behalf. Calls go through a socket and vectors through
+mapped files, both in a folder that only this user can enter.
+"""
+
+import os
+import select
+import socket
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from multiprocessing.connection import Client, Connection
+from pathlib import Path
+from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
+
+import numpy as np
+
+from crjax.errors import InputError, RanksLost, RunError
+from crjax.host.awake_clock import wait_awake
+from crjax.protocol.buffers import Pool, Segments
+from crjax.protocol.node import Nodes
+from crjax.protocol.plan import Plan
+from crjax.runtime.fault_policy import FaultPolicy
+from crjax.runtime.replies import Reduced, Waiting
+from crjax.runtime.root import SLICE_SECONDS, Root
+
+LEAST_ANSWER_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
+_MAX_ADDRESS_BYTES = 103  # on macOS; Linux allows 107
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class RelayGone(RanksLost):
+    """The relay's process has ended. Only the launcher's output can say why."""
+
+
+def _forwarded(
+    method: Callable[Concatenate[Root, P], T],
+) -> Callable[Concatenate["RelayedRoot", P], T]:
+    """A method with the same signature as this one of `Root`, which has the relay call it."""
+
+    def forward(root: "RelayedRoot", /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        return root._call(method.__name__, *arguments, **keywords)  # noqa: SLF001
+
+    return forward
+
+
+class RelayedRoot:
+    """The caller's end, with the methods of `Root`."""
+
+    start_monitoring = _forwarded(Root.start_monitoring)
+    stop_monitoring = _forwarded(Root.stop_monitoring)
+    processes = _forwarded(Root.processes)
+    new_job = _forwarded(Root.new_job)
+    upload = _forwarded(Root.upload)
+    finish_uploads = _forwarded(Root.finish_uploads)
+    listen = _forwarded(Root.listen)
+    tell_node = _forwarded(Root.tell_node)
+    compute_times = _forwarded(Root.compute_times)
+    stop_for_next_job = _forwarded(Root.stop_for_next_job)
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._connection: Connection | None = None
+        try:
+            with _address(folder) as address:
+                self._listener = socket.create_server(address, family=socket.AF_UNIX)
+        except OSError as error:
+            raise InputError(
+                f"No socket can be made in {folder.parent}: {error}. "
+                "Set TMPDIR to a short path on a local disk."
+            ) from None
+
+    def open(self, policy: FaultPolicy) -> Waiting | None:
+        """`Root.open`, once the relay has connected."""
+        if not select.select([self._listener], [], [], SLICE_SECONDS)[0]:
+            return Waiting({})
+        self._answer_seconds = int(max(policy.timeout_seconds, LEAST_ANSWER_SECONDS))
+        accepted = self._listener.accept()[0]
+        limit = struct.pack("ll", self._answer_seconds, 0)
+        accepted.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
+        self._connection = Connection(accepted.detach())
+        return self._call("open", policy)
+
+    def switch(self, plan: Plan, nodes: Nodes) -> None:
+        """`Root.switch`, with shared vectors of the new plan's sizes."""
+        _reserve_vectors(self._folder, plan)
+        self._model, self._sum = _map_vectors(self._folder, plan)
+        self._call("switch", plan, nodes)
+
+    def reduce(self, model: Segments | None, step: int, out: np.ndarray) -> Reduced | Waiting:
+        """`Root.reduce`, with the model and the sum passed through the shared vectors."""
+        if model is not None:
+            model.joined(out=self._model)
+        reply = self._call("reduce", model is not None, step)
+        if not isinstance(reply, Waiting):
+            out[:] = self._sum
+        return reply
+
+    def close(self) -> None:
+        self._listener.close()
+        if self._connection:
+            self._connection.close()
+
+    def _call(self, method: str, *arguments: object, **keywords: object) -> Any:
+        """Have the relay call this method of `Root`, and return or raise what that does."""
+        assert self._connection
+        try:
+            self._connection.send((method, arguments, keywords))
+            if not wait_awake(self._connection.poll, self._answer_seconds):
+                raise RanksLost(f"Rank 0 has not answered for {self._answer_seconds} seconds.")
+            answer = self._connection.recv()
+        except (EOFError, OSError):
+            raise RelayGone from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+
+def serve(root: Root, folder: Path) -> NoReturn:
+    """The relay's end: make the caller's calls on `root`, until the caller ends the ranks."""
+    with _address(folder) as address:
+        caller = Client(address, "AF_UNIX")
+    while True:
+        method, arguments, keywords = caller.recv()
+        if method == "switch":
+            model, total = _map_vectors(folder, arguments[0])
+            models = Pool(len(model), model.dtype)
+        elif method == "reduce":
+            # A copy, since a slow child may still be reading it when the next one comes.
+            is_new, step = arguments
+            copy = models.take() if is_new else None
+            if copy is not None:
+                copy[:] = model
+            arguments = copy, step, total
+        try:
+            caller.send(getattr(root, method)(*arguments, **keywords))
+        except RunError as error:
+            caller.send(error)
+
+
+def _reserve_vectors(folder: Path, plan: Plan) -> None:
+    """Create the files for the model and the sum, with all their space allocated.
+
+    A write to a mapped file for which there is no space would end the process with SIGBUS.
+    """
+    for name, size in _sizes(plan).items():
+        length = max(1, size * np.dtype(plan.dtype).itemsize)
+        try:
+            with open(folder / name, "wb") as file:
+                file.truncate(length)
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(file.fileno(), 0, length)
+        except OSError as error:
+            raise RunError(
+                f"{folder.parent} cannot take the {length / 1e6:,.0f} MB of the {name}: "
+                f"{error.strerror}. Free some space there, or start the ranks with mpirun."
+            ) from None
+
+
+def _map_vectors(folder: Path, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """The model and the decoded sum, as the caller and rank 0 share them."""
+    sizes = _sizes(plan).items()
+    model, total = (np.memmap(folder / name, plan.dtype, "r+", shape=size) for name, size in sizes)
+    return np.asarray(model), np.asarray(total)
+
+
+def _sizes(plan: Plan) -> dict[str, int]:
+    return {"model": plan.model_size, "sum": plan.sum_size}
+
+
+@contextmanager
+def _address(folder: Path) -> Iterator[str]:
+    """The socket's path or, if that is too long for an address, a shorter path to it."""
+    if len(os.fsencode(folder / "socket")) <= _MAX_ADDRESS_BYTES:
+        yield str(folder / "socket")
+        return
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        yield f"/proc/self/fd/{handle}/socket"
+    finally:
+        os.close(handle)
