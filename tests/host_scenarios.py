@@ -6,6 +6,7 @@ The tests play some of the scenarios, and experiments/soaks/hosts.py plays all.
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -21,6 +22,9 @@ CLUSTER = REPOSITORY / "experiments" / "hosts" / "cluster.sh"
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"])
 NODES = "node1", "node2", "node3"
 EXIT_SECONDS = 20  # with other tests on the same two cores
+AS_ROOT = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+CANCEL, TIME_LIMIT = ["scancel", "1"], ["scontrol", "update", "JobId=1", "TimeLimit=1"]
+THREE_TASKS = "--nodes=3", "--ntasks=3", "--cpus-per-task=1"
 SCENARIOS = {}
 
 
@@ -110,6 +114,27 @@ class Run(Process):
             assert all(np.array_equal(found[name], x) for name, x in expected.params.items())
 
 
+def resources(workers, hosts, prefix=(), **options):
+    """For each worker of a short run: its host, its GPUs, and the CPUs of its step on that host."""
+    command = sys.executable, PROGRAMS / "resources.py", workers, json.dumps(hosts)
+    return json.loads(run([*prefix, *command], **options).split("REPORT ")[1].splitlines()[0])
+
+
+def end_the_docs_job(folder, scheme, page, end, *options):
+    """Submit a page's batch script, have Slurm `end` it, and check that it has saved every step."""
+    text = (REPOSITORY / "docs" / page).read_text()
+    (folder / "job.sh").write_text(re.search(r"#!/bin/bash\n#SBATCH[^`]*", text)[0])
+    config = "data: digits\nmodel: mlp\nsteps: 1e6\ncheckpoint_every: 0\noutput: run\n"
+    config += "delays: {name: scripted, seconds_per_row: 0.0001}\n"
+    (folder / "job.yaml").write_text(f"{config}scheme: {{name: {scheme}, fanout: 2, workers: 2}}")
+    with Process(["sbatch", "--wait", *options, "job.sh"], cwd=folder, env=AS_ROOT) as job:
+        job.until(lambda: len(metrics(folder / "run")) > 10)
+        subprocess.run(end, check=True)
+        await_no_process(*NODES, seconds=120)
+    assert manifest(folder / "run")["status"] == "interrupted", (folder / "slurm-1.out").read_text()
+    assert checkpoint_steps(folder / "run")[-1] == len(metrics(folder / "run"))
+
+
 def scenario(function):
     SCENARIOS[function.__name__] = function
     return function
@@ -175,7 +200,7 @@ def a_host_is_lost_during_a_restart(folder, scheme):
         run.await_hosts(*NODES)
         cluster("kill", "node1")
         run.await_output("Starting workers on node2:1, node3:1")
-        run.until(lambda: "launch.relay" in cluster("processes", "node3"))
+        run.until(lambda: "launch.rank_main" in cluster("processes", "node3"))
         cluster("kill", "node3")
         run.await_hosts("node2")
         assert run.stop() == [[*NODES], ["node2"]]
@@ -187,7 +212,7 @@ def a_link_is_cut_during_a_restart(folder, scheme):
         run.await_hosts(*NODES)
         cluster("kill", "node1")
         run.await_output("Starting workers on node2:1, node3:1")
-        run.until(lambda: "launch.relay" in cluster("processes", "node3"))
+        run.until(lambda: "launch.rank_main" in cluster("processes", "node3"))
         cluster("cut", "node3")
         run.await_hosts("node2")
         run.stop(reachable=("node1", "node2"))
@@ -236,7 +261,7 @@ def all_hosts_go_for_good(folder, scheme):
     with Run(folder, scheme, NODES[:1], timeout_seconds=8) as run:
         run.await_hosts("node1")
         cluster("kill", "node1")
-        run.fail("No host has been usable for 8 s. The host node1 does not answer")
+        run.fail("No host has been usable for 8 s. The check of the host node1 failed")
 
 
 @scenario
@@ -258,7 +283,7 @@ def a_host_is_killed_without_heal(folder, scheme):
     with Run(folder, scheme, NODES[:2], workers=2, heal=False) as run:
         run.await_hosts("node1", "node2")
         cluster("kill", "node2")
-        run.fail("A host was lost. The host node2 does not answer")
+        run.fail("A host was lost. The check of the host node2 failed")
         await_no_process(*NODES)
 
 
@@ -267,7 +292,7 @@ def a_link_is_cut_without_heal(folder, scheme):
     with Run(folder, scheme, heal=False) as run:
         run.await_hosts(*NODES)
         cluster("cut", "node2")
-        run.fail("A host was lost. The host node2 does not answer", seconds=50)
+        run.fail("A host was lost. The check of the host node2 failed", seconds=50)
         await_no_process(*NODES, seconds=20)
 
 
@@ -309,6 +334,68 @@ def a_node_is_lost_in_a_slurm_batch_job(folder, scheme):
 
 
 @scenario
+def slurm_cancels_the_docs_job(folder, scheme):
+    end_the_docs_job(folder, scheme, "several-machines.md", CANCEL, "--ntasks-per-node=1")
+
+
+@scenario
+def slurm_cancels_the_docs_job_under_mpirun(folder, scheme):
+    end_the_docs_job(folder, scheme, "clusters.md", CANCEL, *THREE_TASKS)
+
+
+@scenario
+def the_docs_job_reaches_its_time_limit_in_slurm(folder, scheme):
+    end_the_docs_job(folder, scheme, "several-machines.md", TIME_LIMIT, "--ntasks-per-node=1")
+
+
+@scenario
+def the_docs_job_reaches_its_time_limit_in_slurm_under_mpirun(folder, scheme):
+    end_the_docs_job(folder, scheme, "clusters.md", TIME_LIMIT, *THREE_TASKS)
+
+
+@scenario
+def a_slurm_job_exports_nothing_and_has_resources_by_task(folder, scheme):
+    """The caller is on node1, with four of the tasks. So are four on node2, and one on node3."""
+    script = '#!/bin/sh\nexport SRUN_CPUS_PER_TASK=2 PJRT_NPROC=1\nexec "$@" > out 2>&1\n'
+    (folder / "job.sh").write_text(script)
+    sbatch = "sbatch", "--export=NONE", "--ntasks=9", "--cpus-per-task=2", "--gpus-per-task=1"
+    run([*sbatch, "job.sh", sys.executable, PROGRAMS / "resources.py", 5, '"slurm"'], cwd=folder)
+    while subprocess.check_output(["squeue", "--noheader"]):
+        time.sleep(0.5)
+    output = (folder / "out").read_text()
+    assert "REPORT" in output, output
+    given = json.loads(output.split("REPORT ")[1])
+    assert len({(host, gpu) for host, gpu, _ in given}) == 5, given
+    assert {host: cpus for host, _, cpus in given} == {"node1": "8", "node2": "8", "node3": "2"}
+
+
+@scenario
+def ranks_start_on_the_login_node_of_a_slurm_allocation(folder, scheme):
+    given = resources(2, None, prefix=["salloc", "--nodes=2", "--ntasks=2"])
+    assert [host for host, *_ in given] == ["head", "head"]
+
+
+@scenario
+def hosts_have_dockers_bridge_and_ssh_forces_a_terminal(folder, scheme):
+    commands = "link add docker0 up type bridge\naddress add 172.17.0.1/16 dev docker0\n"
+    commands += "link add container master docker0 up type veth peer name inside\n"
+    commands += "link set inside up\n"  # a bridge with no container has no carrier
+    for namespace in [], *(["-n", node] for node in NODES):
+        subprocess.run(["ip", *namespace, "-batch", "-"], input=commands, text=True, check=True)
+    with open("/run/cluster/ssh_config", "a") as config:
+        config.write("RequestTTY force\n")
+    assert [host for host, *_ in resources(2, NODES[:2])] == ["node1", "node2"]
+
+
+@scenario
+def a_row_kills_every_worker_that_computes_it(folder, scheme):
+    output = run([sys.executable, PROGRAMS / "deadly_row.py", folder / "run"], status=1)
+    assert "Ranks have died in 4 attempts at step 3" in output
+    assert checkpoint_steps(folder / "run")[-1] == 3
+    await_no_process(*NODES)
+
+
+@scenario
 def a_host_is_killed_under_mpirun(folder, scheme):
     command = ["mpirun", "--allow-run-as-root", "--host", "head,node1,node2", *CRJAX, "train"]
     command += ["quickstart", f"scheme={{name: {scheme}, fanout: 2, depth: 1}}", "delays=null"]
@@ -330,8 +417,7 @@ def mpirun_is_restarted_by_the_loop_in_the_docs(folder, scheme):
     delays = "{name: scripted, seconds_per_row: 0.0001}"
     config = f"data: digits\nmodel: mlp\nsteps: 60\ndelays: {delays}\n"
     (folder / "job.yaml").write_text(f"{config}scheme: {{name: {scheme}, fanout: 2}}")
-    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    with Process(["bash", "-c", loop], cwd=folder, env=as_root) as process:
+    with Process(["bash", "-c", loop], cwd=folder, env=AS_ROOT) as process:
         process.until(lambda: len(metrics(folder / "runs" / "job")) > 10)
         cluster("kill", "node2")
         process.finish()

@@ -48,6 +48,10 @@ def emptied(path):
 attempt("name", ["node1", "nowhere"], heal=True)
 attempt("slots", ["node1"])
 attempt("twice", ["node1", "10.78.0.1"])
+for name, hostname in ("clone of the caller", "head"), ("clone of a host", "node1"):
+    on_node2("hostname", hostname)
+    attempt(name)
+on_node2("hostname", "node2")
 with emptied(STATE / "node2.keys"):
     attempt("password", heal=True)
 with emptied(STATE / "known_hosts"):

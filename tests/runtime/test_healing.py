@@ -139,6 +139,18 @@ def test_a_death_during_start_up(config, loaded):
     assert relative_error(*training.ends()) <= 1e-9
 
 
+def test_the_relay_dies(config):
+    with Healing(config, "scheme={fanout: 2, depth: 1}", "reproducible=true") as training:
+        training.await_steps()
+        relay = manifest(training.folder)["ranks"][0]["pid"]
+        training.signal(signal.SIGKILL, 0)
+        training.healed_to(2)
+        assert manifest(training.folder)["ranks"][0]["pid"] != relay
+        training.stop()
+    healed, alone = training.ends()
+    assert bits(healed) == bits(alone)
+
+
 def test_a_survivor_that_cannot_hold_its_shard(config):
     job = ["scheme={fanout: 2, depth: 1, stragglers: 0}", "data.rows=40000"]
     with Healing(config, *job) as training:

@@ -42,6 +42,7 @@ class Launch:
     Args:
         slots: how many workers to start on each host. They are numbered from 1, host by host.
         reports: of those hosts.
+        slurm_tasks: if they are the nodes of a Slurm allocation, its tasks on each.
         start_seconds: how long MPI may take to start on other hosts, since it waits for ever for
             one that is lost.
     """
@@ -57,7 +58,7 @@ class Launch:
         reports: Mapping[str, Report],
         policy: FaultPolicy,
         *,
-        in_slurm: bool,
+        slurm_tasks: Slots | None,
         start_seconds: float,
     ) -> None:
         self.slots, self._policy, self.began = slots, policy, time.monotonic()
@@ -68,7 +69,7 @@ class Launch:
         if machine.world_rank():
             self.root = under_mpirun.acquire_root(policy.start_seconds)
         else:
-            if remote := RemoteHosts.of(self._hosts, reports, in_slurm, start_seconds):
+            if remote := RemoteHosts.of(self._hosts, reports, slurm_tasks, start_seconds):
                 self._start_seconds = start_seconds
             self._process = LauncherProcess(1 + len(self._hosts), policy, remote)
             self.root = self._process.root

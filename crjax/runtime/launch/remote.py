@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 from crjax.errors import InputError, log
 from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.launch import mpiexec
+from crjax.runtime.launch.host_list import Slots
 from crjax.runtime.launch.report import Report, report
 
 # No prompt can be answered, so none is shown, and a terminal would echo what is piped to it. Host
@@ -35,13 +36,18 @@ class RemoteHosts(NamedTuple):
     """Each worker's host, or None for the caller's. Under Slurm they are in Slurm's order."""
     interfaces: Sequence[str]
     """The names of those that MPI is to use, or none to leave the choice to MPI."""
-    in_slurm: bool
+    slurm_tasks: Slots | None
+    """Inside a Slurm allocation: how many tasks it has on each node."""
     start_seconds: float
     """How long MPI may take to start, before the workers give up."""
 
     @classmethod
     def of(
-        cls, hosts: Sequence[str], reports: Mapping[str, Report], in_slurm: bool, seconds: float
+        cls,
+        hosts: Sequence[str],
+        reports: Mapping[str, Report],
+        slurm_tasks: Slots | None,
+        seconds: float,
     ) -> Self | None:
         """For workers on these hosts. It is None if all of them are the caller's machine."""
         own = report()
@@ -49,7 +55,7 @@ class RemoteHosts(NamedTuple):
         if not others:
             return None
         by_worker = [host if host in others else None for host in hosts]
-        return cls(by_worker, _interfaces_to_use(own, others), in_slurm, seconds)
+        return cls(by_worker, _interfaces_to_use(own, others), slurm_tasks, seconds)
 
     def launch_command(self, folder: Path, policy: FaultPolicy) -> list[str]:
         """The start of a command that runs rank 0 here and the workers there."""
@@ -68,7 +74,7 @@ class RemoteHosts(NamedTuple):
 
     def environment(self, folder: Path) -> dict[str, str]:
         """The launcher's variables. Its files go into `folder`, unless srun would export that."""
-        return slurm_environment() if self.in_slurm else {**os.environ, "TMPDIR": str(folder)}
+        return slurm_environment() if self.slurm_tasks else {**os.environ, "TMPDIR": str(folder)}
 
     def _settings(self, silent_seconds: int) -> dict[str, object]:
         settings: dict[str, object] = {
@@ -78,9 +84,12 @@ class RemoteHosts(NamedTuple):
             "oob_tcp_keepalive_probes": silent_seconds // _KEEPALIVE_SECONDS - 1,
         }
         nodes = [*dict.fromkeys(filter(None, self.by_worker))]
-        if self.in_slurm:
-            arguments = [*_users_words("plm_slurm_args"), f"--nodes={len(nodes)}"]
-            arguments += [f"--nodelist={','.join(nodes)}"]
+        if self.slurm_tasks:
+            tasks = [self.slurm_tasks[node] for node in nodes]
+            arguments = [*_users_words("plm_slurm_args"), "--wait=0"]
+            arguments += [f"--nodes={len(nodes)}", f"--nodelist={','.join(nodes)}"]
+            arguments += [f"--ntasks={sum(tasks)}", f"--ntasks-per-node={max(tasks)}"]
+            arguments += [sys.executable, "-P", "-m", "crjax.runtime.launch.first_task"]
             return settings | {"plm": "slurm", "plm_slurm_args": " ".join(arguments)}
         agent, *arguments = _ssh()
         settings |= {"plm": "ssh", "plm_ssh_agent": agent, "plm_ssh_args": " ".join(arguments)}
@@ -114,7 +123,7 @@ def srun_command(host: str, command: Sequence[str]) -> list[str]:
 
 
 def slurm_environment() -> dict[str, str]:
-    """The variables for an srun whose one task on each node starts all the workers there."""
+    """The variables for an srun in which one task on each node starts all the workers there."""
     kept = {name: value for name, value in os.environ.items() if not _PER_TASK.fullmatch(name)}
     # After `sbatch --export=NONE`, srun would pass on no variable either, not even PATH.
     return kept | {"SLURM_OVERLAP": "1", "SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}

@@ -40,13 +40,12 @@ def make_manager(
         check_memory(1 + min(workers, sum(hosts.slots.values())), shard_bytes)
     monitor = HostMonitor(hosts, lambda name: Probe(name, data_paths, hosts.in_slurm))
     monitor.check_at_start(may_leave_out=policy.heals)
+    tasks = hosts.slots if hosts.in_slurm else None
 
     def start(slots: Slots, seconds: float) -> Launch:
         if not machine.world_rank():
             log.info("Starting workers on %s", name_hosts(slots))
-        return Launch(
-            slots, monitor.reports, policy, in_slurm=hosts.in_slurm, start_seconds=seconds
-        )
+        return Launch(slots, monitor.reports, policy, slurm_tasks=tasks, start_seconds=seconds)
 
     # On the caller's own machine, a second set of workers would need memory that may have run out.
     return LaunchManager(monitor, start, policy, workers=workers, replaces_dead=bool(listed))

@@ -128,6 +128,21 @@ def test_a_start_that_fails_leaves_no_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not OPEN_MPI, reason="hosts needs Open MPI")
+def test_hosts_that_are_all_this_machine_open_no_port_on_its_network():
+    if subprocess.run(["unshare", "-rn", "true"]).returncode:
+        pytest.skip("this system allows no network namespaces")
+    with Process([*TRAIN, "steps=1e9", "hosts=[localhost:2]"]) as process:
+        process.until(lambda: metrics("run"))
+        caller = psutil.Process(process.popen.pid)
+        networks = [os.readlink(f"/proc/{x.pid}/ns/net") for x in caller.children(recursive=True)]
+        assert len(networks) == 5 and os.readlink("/proc/self/ns/net") not in networks
+        assert not caller.net_connections()
+        caller.terminate()
+        process.finish(status=130)
+
+
+@pytest.mark.slow
 def test_a_dead_rank_ends_a_self_started_run():
     with Process([*TRAIN, "steps=1e9"]) as process:
         process.until(lambda: metrics("run"))

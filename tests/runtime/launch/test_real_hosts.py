@@ -43,6 +43,8 @@ def test_a_run_outlives_a_host_and_shows_that_in_its_summary_and_plots(tmp_path)
         ("a_host_is_lost_during_a_restart", "cr"),
         ("a_host_is_killed_without_heal", "cr"),
         ("a_host_is_killed_under_mpirun", "cr"),
+        ("hosts_have_dockers_bridge_and_ssh_forces_a_terminal", "cr"),
+        ("a_row_kills_every_worker_that_computes_it", "hr"),
     ],
 )
 def test_a_sample_of_the_scenarios(tmp_path, name, scheme):
@@ -51,8 +53,18 @@ def test_a_sample_of_the_scenarios(tmp_path, name, scheme):
 
 @pytest.mark.slow
 @pytest.mark.skipif(bool(missing(slurm=True)), reason=f"the test cluster {missing(slurm=True)}")
-def test_a_node_is_lost_inside_a_slurm_allocation(tmp_path):
-    play("a_node_is_lost_in_slurm", "hr", tmp_path)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "a_node_is_lost_in_slurm",
+        "slurm_cancels_the_docs_job",
+        "slurm_cancels_the_docs_job_under_mpirun",
+        "a_slurm_job_exports_nothing_and_has_resources_by_task",
+        "ranks_start_on_the_login_node_of_a_slurm_allocation",
+    ],
+)
+def test_inside_a_slurm_allocation(tmp_path, name):
+    play(name, "hr", tmp_path)
 
 
 @pytest.mark.slow
@@ -77,14 +89,16 @@ def test_set_up_errors_name_the_host_and_the_fix():
     expected = {
         "name": "The host nowhere has a name that does not resolve. Correct it",
         "slots": r"2 workers, but the hosts have 1 slot \(node1:1\). Add hosts",
-        "twice": "both call themselves node1. List a machine under one name",
+        "twice": "are the same machine. List it under one name",
+        "clone of the caller": "node2 is another machine than this one, but calls itself head too",
+        "clone of a host": "both call themselves node1. Give each its own hostname",
         "password": "node2 does not let ssh in without a password. Run `ssh-copy-id node2`",
         "host key": r"has a host key that ssh does not know.* Run `ssh node\d`",
         "no python": "node2 has no Python at .* Install",
         "no crjax": "node2 has no crjax, .* Install the same",
         "other crjax": "node2 has crjax with the checksum .* Install the same",
         "data": r"node2 cannot read /run/.*x\.npy, .* Copy the data",
-        "down": "node2 does not answer .*Connection refused.* With heal=true",
+        "down": r"node2 failed. ssh ended with the status 255.*Connection refused\nWith heal=true",
     }
     assert report.keys() == expected.keys()
     for case, message in report.items():
