@@ -185,14 +185,16 @@ def test_a_frozen_array_that_changed_in_place_is_not_sent_to_a_rank_that_returns
                 assert cluster.value_and_grad(0.0)[1] == 0
 
 
-@pytest.mark.parametrize("heal", [False, True])
-def test_the_roots_death_is_not_answered_with_advice_to_heal(heal):
-    with crjax.Cluster(linear, DATA, crjax.CodedReduce(1, 1, 0), heal=heal) as cluster:
+@pytest.mark.parametrize("survives", [False, True])
+def test_the_roots_death_is_named(survives):
+    with crjax.Cluster(
+        linear, DATA, crjax.CodedReduce(1, 1, 0), survive_crashes=survives
+    ) as cluster:
         assert_exact(cluster, DATA)
         send(signal.SIGKILL, cluster, 0)
         with pytest.raises(crjax.RunError, match="Rank 0 died") as raised:
             cluster.value_and_grad(PARAMS)
-    assert "heal" not in str(raised.value) and "checkpoint" in str(raised.value)
+    assert "survive_crashes" not in str(raised.value) and "checkpoint" in str(raised.value)
 
 
 def test_after_an_error_no_worker_takes_an_old_model_for_the_new_one():

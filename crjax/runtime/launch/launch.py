@@ -91,6 +91,15 @@ class Launch:
             self._task.result()
         return self._task.done()
 
+    def find_processes(self) -> Waiting | None:
+        """Update `processes`, which lacks a worker that was left out for starting late."""
+        if isinstance(found := self.root.processes(), Waiting):
+            return found
+        self.processes = {
+            rank: (self._listed_as.get(host, host), pid) for rank, (host, pid) in found.items()
+        }
+        return None
+
     def ready(self, spec: JobSpec) -> dict[int, Readiness] | Waiting:
         """Go on replacing the workers' job by this one. Returns their answers once all have one."""
         if self.spec is not spec:
@@ -145,8 +154,7 @@ class Launch:
             return self.root.open(self._policy)
 
         self._await(open_root)
-        found = self._await(self.root.processes).items()
-        self.processes = {rank: (self._listed_as.get(x, x), pid) for rank, (x, pid) in found}
+        self._await(self.find_processes)
         with self.explaining_deaths():
             self.coordinator = Coordinator(
                 self.root,

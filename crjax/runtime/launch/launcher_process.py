@@ -21,7 +21,8 @@ from crjax.runtime.relay import RelayedRoot
 
 MISSING_SECONDS = 3.0  # a launcher takes less than this to fork its next rank
 ROOT_DIED_ADVICE = (
-    "It is the root, which no other rank can replace. Resume from the last checkpoint."
+    "It is the root, which no other rank can replace. Resume from the last checkpoint. Under cr "
+    "or hr, heal=true starts the ranks again."
 )
 
 
@@ -45,7 +46,7 @@ class LauncherProcess:
             if hosts:
                 where, environment = "remote", hosts.environment(folder)
                 launcher = hosts.launch_command(folder, policy)
-                program.append(str(hosts.start_seconds))
+                program += [str(hosts.start_seconds), *hosts.addresses]
             else:
                 where, environment = "local", {**os.environ, **private_settings(folder, ranks)}
                 launcher = launch_command(ranks, ulfm=policy.survives_deaths)

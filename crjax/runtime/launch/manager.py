@@ -92,7 +92,9 @@ class LaunchManager:
 
     def connected(self) -> Launch:
         """The current launch, once there is one whose ranks have started."""
-        return self._deadlines.await_start(lambda: self.call(lambda launch: launch))
+        self._deadlines.await_start(lambda: self.call(lambda launch: launch.find_processes()))
+        assert self.current
+        return self.current
 
     def install(self, spec: JobSpec) -> dict[int, Readiness]:
         """Stop the workers' job, send them this one, and wait for their answers."""

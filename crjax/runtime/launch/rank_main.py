@@ -1,9 +1,10 @@
-"""What self-started ranks run: `python -m crjax.runtime.launch.rank_main FOLDER [SECONDS]`.
+"""The program that self-started ranks run. Rank 0 becomes the relay, and the others are workers.
 
-Rank 0 becomes the relay, and the others are workers. SECONDS is given if they are on several
-hosts, and is how long MPI may take to start there.
+Its arguments are the private folder and, if the ranks are on several hosts, the `start_seconds` and
+the `addresses` of `RemoteHosts`.
 """
 
+import os
 import sys
 from pathlib import Path
 from typing import NoReturn
@@ -12,10 +13,13 @@ from crjax.host import compile_cache, machine
 from crjax.host.memory import keep_freed_memory
 from crjax.runtime.launch.lease import prepare_lease
 from crjax.runtime.launch.ranks import connect, serve_and_exit
+from crjax.runtime.launch.report import interfaces
 
 
-def main(folder: Path, start_seconds: float | None) -> NoReturn:
+def main(folder: Path, start_seconds: float | None, addresses: list[str]) -> NoReturn:
     machine.die_with_launcher()
+    if addresses:
+        _use_only(addresses)
     on_connected = prepare_lease(start_seconds) if start_seconds else lambda: None
     if (world := machine.world_rank()) and world.rank > 0:
         if not start_seconds:
@@ -31,5 +35,14 @@ def main(folder: Path, start_seconds: float | None) -> NoReturn:
     relay.serve(root, folder)
 
 
+def _use_only(addresses: list[str]) -> None:
+    """Have Open MPI use only the interfaces with these addresses.
+
+    Each rank names its own, since Open MPI gives up TCP on a host that lacks one of those named.
+    """
+    if names := {name for address, name in interfaces().items() if address in addresses}:
+        os.environ["OMPI_MCA_btl_tcp_if_include"] = ",".join(sorted(names))  # noqa: SIM112
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else None)
+    main(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else None, addresses=sys.argv[3:])

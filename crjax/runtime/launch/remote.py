@@ -34,8 +34,8 @@ class RemoteHosts(NamedTuple):
 
     by_worker: Sequence[str | None]
     """Each worker's host, or None for the caller's. Under Slurm they are in Slurm's order."""
-    interfaces: Sequence[str]
-    """The names of those that MPI is to use, or none to leave the choice to MPI."""
+    addresses: Sequence[str]
+    """Those of the interfaces that MPI is to use, or none to leave the choice to MPI."""
     slurm_tasks: Slots | None
     """Inside a Slurm allocation: how many tasks it has on each node."""
     start_seconds: float
@@ -55,7 +55,7 @@ class RemoteHosts(NamedTuple):
         if not others:
             return None
         by_worker = [host if host in others else None for host in hosts]
-        return cls(by_worker, _interfaces_to_use(own, others), slurm_tasks, seconds)
+        return cls(by_worker, _addresses_to_use(own, others), slurm_tasks, seconds)
 
     def launch_command(self, folder: Path, policy: FaultPolicy) -> list[str]:
         """The start of a command that runs rank 0 here and the workers there."""
@@ -63,8 +63,6 @@ class RemoteHosts(NamedTuple):
         hostfile.write_text("".join(f"{x or 'localhost'}\n" for x in [None, *self.by_worker]))
         command = mpiexec.open_mpi_command(1 + len(self.by_worker), policy.survives_deaths)
         command += ["--hostfile", str(hostfile), "--map-by", "seq:oversubscribe"]
-        if self.interfaces:
-            command += ["--mca", "btl_tcp_if_include", ",".join(self.interfaces)]
         silent_seconds = SILENT_SECONDS_IF_HEALING if policy.heals else SILENT_SECONDS
         for name, value in self._settings(silent_seconds).items():
             command += ["--prtemca", name, str(value)]
@@ -129,10 +127,10 @@ def slurm_environment() -> dict[str, str]:
     return kept | {"SLURM_OVERLAP": "1", "SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}
 
 
-def _interfaces_to_use(own: Report, others: Mapping[str, Report]) -> list[str]:
-    """The interfaces over which the hosts have reached the caller, if there are others too.
+def _addresses_to_use(own: Report, others: Mapping[str, Report]) -> list[str]:
+    """Both ends of the routes from the hosts to the caller, if there are other addresses too.
 
-    Open MPI would use all, and hang on one that leads nowhere, such as Docker's bridge.
+    Open MPI would use every interface, and hang on one that leads nowhere, such as Docker's bridge.
     """
     used = set()
     for host, theirs in others.items():
@@ -144,12 +142,11 @@ def _interfaces_to_use(own: Report, others: Mapping[str, Report]) -> list[str]:
                 ", ".join(own["interfaces"]),
             )
             return []
-        used |= {theirs["interfaces"].get(address) for address, _ in theirs["routes"]}
-        used |= {own["interfaces"].get(address) for _, address in theirs["routes"]}
-    present = {name for x in (own, *others.values()) for name in x["interfaces"].values()}
+        used |= {address for route in theirs["routes"] for address in route}
+    present = {address for x in (own, *others.values()) for address in x["interfaces"]}
     if present <= used or mpiexec.is_configured("btl_tcp_if_include", "btl_tcp_if_exclude"):
         return []
-    return sorted(present & used)
+    return sorted(used)
 
 
 def _ssh(*more_options: str) -> list[str]:

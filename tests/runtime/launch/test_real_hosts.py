@@ -88,7 +88,7 @@ def test_set_up_errors_name_the_host_and_the_fix():
     report = report_of(in_cluster(sys.executable, PROGRAMS / "host_errors.py", hosts=2))
     expected = {
         "name": "The host nowhere has a name that does not resolve. Correct it",
-        "slots": r"2 workers, but the hosts have 1 slot \(node1:1\). Add hosts",
+        "slots": r"2 workers, but the hosts have only 1 slot \(node1:1\). Add hosts",
         "twice": "are the same machine. List it under one name",
         "clone of the caller": "node2 is another machine than this one, but calls itself head too",
         "clone of a host": "both call themselves node1. Give each its own hostname",
