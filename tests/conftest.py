@@ -1,4 +1,6 @@
+import compileall
 import os
+from pathlib import Path
 
 # Most of the suite's time would go into optimising tiny programs. `processes` switches this off
 # for the crjax command, which so runs as it does for users.
@@ -12,6 +14,16 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, phases=[hypothesis.Phase.generate]
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Under PYTHONDONTWRITEBYTECODE, every rank of every test would compile the package anew."""
+    compileall.compile_dir(Path(__file__).parents[1] / "crjax", quiet=2)
+
+
+def pytest_collection_modifyitems(items):
+    """The files with real ranks are the longest. If one came last, the other core would be idle."""
+    items.sort(key=lambda item: "tests/runtime/" not in item.nodeid)
 
 
 @pytest.fixture(autouse=True)

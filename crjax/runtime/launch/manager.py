@@ -31,7 +31,7 @@ from crjax.runtime.replies import Reduced, Waiting
 POLL_SECONDS = 0.01  # while there is no launch to call
 MOST_LOSSES = 4  # of trees or launches, with no round finished between them
 LATE_PROBE_SECONDS = 1.0  # after a loss, a host that answers later joins in another launch
-RECHECK_SECONDS = 10.0  # between probes of the hosts of a launch that is not ready yet
+RECHECK_SECONDS = 10.0  # between probes of the hosts of a launch that is not ready, or is silent
 START_SECONDS = 60.0  # for MPI to start; it doubles with each launch that fails
 FIRST_ATTEMPTS = 4  # before any launch has worked
 LONGEST_RELAUNCH_SECONDS = 30.0  # after a launch that failed
@@ -134,6 +134,8 @@ class LaunchManager:
         """Make a call on the current launch, if there is one and it has not been lost."""
         self.update(is_between_rounds)
         if (launch := self.current) is None:
+            if not (self._next or self._restarts):
+                raise RanksLost("The ranks have failed to start. Start a new cluster.")
             time.sleep(POLL_SECONDS)
             return Waiting({}, is_launching=True)
         dead = launch.coordinator.detector.dead
@@ -220,6 +222,10 @@ class LaunchManager:
             return
         absent, before = launch.coordinator.detector.absent, self._silent_hosts
         self._silent_hosts = {x for x in launch.slots if absent and launch.ranks_on(x) <= absent}
+        if self._silent_hosts == launch.slots.keys():
+            # All may be in one long computation, which a new launch would only begin again.
+            self._recheck_if_due(launch)
+            self._silent_hosts -= self._monitor.usable.keys()
         for host in self._silent_hosts - before:
             self._monitor.mark_lost(host, f"No worker on the host {host} takes part any more.")
         self._monitor.restart_probes(before - self._silent_hosts)
@@ -235,9 +241,7 @@ class LaunchManager:
         if self._next and not self._has_its_slots(self._next):
             self._end_next()
         if self._next:
-            if now >= self._recheck_at:  # its launcher may wait for ever for a host that is cut off
-                self._recheck_at = now + RECHECK_SECONDS
-                monitor.recheck(self._next.slots)
+            self._recheck_if_due(self._next)  # its launcher may wait for ever for a lost host
         elif not monitor.usable or now < self._relaunch_at:
             self._is_confirming = False
         elif not self._is_confirming:
@@ -248,6 +252,11 @@ class LaunchManager:
             is_late = self._is_urgent and now >= self._first_confirmed + LATE_PROBE_SECONDS
             if is_late or not monitor.is_probing:
                 self._start_next(monitor.confirmed)
+
+    def _recheck_if_due(self, launch: Launch) -> None:
+        if (now := self._now()) >= self._recheck_at:
+            self._recheck_at = now + RECHECK_SECONDS
+            self._monitor.recheck(launch.slots)
 
     def _has_its_slots(self, launch: Launch) -> bool:
         """Whether all its hosts are usable, and have as many slots as it uses."""

@@ -228,9 +228,17 @@ def test_a_round_has_no_timeout_while_a_launch_replaces_silent_hosts(tmp_path):
     assert not world.manager.call(lambda launch: Waiting({})).is_launching
     world.cut.add("a")
     world.launches[0].coordinator.detector.absent = {1}
-    world.wait(2)
+    while len(world.launches) == 1:
+        world.wait(TICK)
+        assert world.now < 60
     assert world.manager.call(lambda launch: Waiting({})).is_launching
     assert world.wait(START_SECONDS + 1, is_between_rounds=False) == {"b": 1}
+
+
+def test_workers_that_are_all_silent_on_hosts_that_answer_keep_their_launch(tmp_path):
+    world = World(tmp_path, "a\nb")
+    world.launches[0].coordinator.detector.absent = {1, 2}
+    assert world.wait(50) and len(world.launches) == 1
 
 
 def test_the_run_waits_for_a_host_until_the_timeout(tmp_path):
