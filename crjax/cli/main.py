@@ -75,7 +75,9 @@ def _parser() -> argparse.ArgumentParser:
     data.add_argument(
         "path", help="a CSV, TSV, Parquet, LIBSVM or .npz file, or a Parquet or .npy folder"
     )
-    data.add_argument("--label", metavar="COLUMN", help="a name or an index; by default the last")
+    data.add_argument(
+        "--label", metavar="COLUMN", help="a name or an index; by default label, target or the last"
+    )
     data.add_argument("overrides", nargs="*", metavar="key=value", help="as missing=drop")
     doctor = commands.add_parser("doctor", help="check MPI, its launcher, mpi4jax and JAX")
     doctor.add_argument(

@@ -50,7 +50,8 @@ def load_data(
     Args:
         path: a file, which may be compressed with gzip, bzip2 or xz; a folder of Parquet files;
             or a pandas or polars DataFrame, or a pyarrow Table.
-        label: the label's column, by name or by index from 0. The default is the last.
+        label: the label's column, by name or by index from 0. The default is the one named
+            label or target, or else the last.
         missing: "error", "drop" the rows that have missing cells, or "fill" those cells.
         header: whether the first row names the columns.
         encoding: the code page of a file that is not Unicode, such as "cp1252".

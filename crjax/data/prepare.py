@@ -16,6 +16,7 @@ from crjax.gradient.store import holds_exactly
 Examples = tuple[np.ndarray, np.ndarray]
 """Features and their labels."""
 _BLOCK_ROWS = 1024
+_FEW_CLASSES = 20
 
 
 class Conversion(NamedTuple):
@@ -223,13 +224,19 @@ def find_classes(labels: list[np.ndarray], classify: bool | None) -> np.ndarray 
         raise InputError("One split has text for labels and the other numbers. Use one kind.")
     if classify is False:
         if text:
-            raise InputError("The labels are text, and a linear model needs numbers. Use logistic.")
+            raise InputError("The labels are text, and regression needs numbers. Use a classifier.")
         return None
     classes = np.unique(np.concatenate([split.ravel() for split in labels]))
-    countable = len(classes) <= max(20, len(labels[0]) // 2)
+    countable = len(classes) <= max(_FEW_CLASSES, len(labels[0]) // 2)
     discrete = text or len(classes) <= 2 or (countable and (classes % 1 == 0).all())
     if classify is None and (not discrete or labels[0].ndim > 1):
         return None
+    if classify is None and not text and not _look_like_classes(classes):
+        raise InputError(
+            f"The labels are {len(classes)} whole numbers from {classes[0]:g} to {classes[-1]:g}, "
+            "which may be amounts or classes. For regression, set data.classes=0. For "
+            "classification, give data.classes the number of classes, or a list of them."
+        )
     if labels[0].ndim > 1:
         raise InputError(
             f"Each label has shape {labels[0].shape[1:]}, and a classifier needs one class a row. "
@@ -243,6 +250,11 @@ def find_classes(labels: list[np.ndarray], classify: bool | None) -> np.ndarray 
     if len(classes) < 2:
         raise InputError(f"Every label is {classes[0]}. A classifier needs at least two classes.")
     return classes
+
+
+def _look_like_classes(values: np.ndarray) -> bool:
+    """Whether sorted whole numbers are few, or are nearly all those from 0 or 1 upwards."""
+    return len(values) <= _FEW_CLASSES or (values[0] in (0, 1) and len(values) > 0.9 * values[-1])
 
 
 def _scaling(x: np.ndarray) -> dict[str, np.ndarray]:

@@ -17,7 +17,7 @@ MOST_BYTES = 256 << 20
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE_HEADER = 20
 _VALUE_COLUMNS = ("slowdown", "seconds")
-_NUMBER = re.compile(r"\+?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII)
+_NUMBER = re.compile(r"\+?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII)
 _MAY_BE_THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}[.,]\d{3}")
 
 

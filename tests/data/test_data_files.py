@@ -12,10 +12,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_diabetes
 
 import crjax
 from crjax.cli.data import show
 from crjax.data import builtin, limits
+from crjax.data.prepare import find_classes
 
 CLEAN = "size,colour,kind\n1.5,red,café\n2.25,blue,tea\n-30,red,tea\n"
 BODY = CLEAN.partition("\n")[2]
@@ -52,6 +54,10 @@ TWINS = {
     "pandas index": ",size,colour,kind\n0,1.5,red,café\n1,2.25,blue,tea\n2,-30,red,tea",
     "pandas without names": ",0,1,2\n0,1.5,red,café\n1,2.25,blue,tea\n2,-30,red,tea",
     "R row names": "size colour kind\n1 1.5 red café\n2 2.25 blue tea\n3 -30 red tea",
+    "label first": "Label,size,colour\ncafé,1.5,red\ntea,2.25,blue\ntea,-30,red",
+    "target in the middle": "size,target,colour\n1.5,café,red\n2.25,tea,blue\n-30,tea,red",
+    "identifier": "Id,size,colour,kind\n1,1.5,red,café\n2,2.25,blue,tea\n5,-30,red,tea",
+    "no-break space": CLEAN.replace("red", "very red", 1).replace(",red", ",very\xa0red"),
     "space after quotes": '"size" ,colour,kind\n1.5,"red" ,café\n2.25,blue,tea\n-30,red,tea',
 }
 
@@ -91,6 +97,14 @@ def test_the_label_is_a_name_or_an_index(label, load):
         ("a;y\n1.250,75;2.5\n1,200;4.5\n", {}, [[1250.75], [1.2]], [2.5, 4.5]),
         ("a,y\n2,0\n5more,1\n", {"categorical": ["a"]}, [[1, 0], [0, 1]], [0, 1]),
         ("2020,y\n5,0\n6,1\n", {"header": True}, [[5], [6]], [0, 1]),
+        ("label,a,b\n0,5,7\n1,6,8\n", {"label": -1}, [[0, 5], [1, 6]], [7, 8]),
+        (",a,y\n1,5,0\n2,6,1\n2.5,7,1\n", {}, [[1, 5], [2, 6], [2.5, 7]], [0, 1, 1]),
+        ("x,y,kind\n0,5,7\n1,6,8\n", {}, [[0, 5], [1, 6]], [7, 8]),
+        ("id,a,y\n3,5,0\n4,6,1\n", {"categorical": "id"}, [[1, 0, 5], [0, 1, 6]], [0, 1]),
+        ("a\ty\n1.250\t0\n2.375\t1\n", {}, [[1.25], [2.375]], [0, 1]),
+        ("a\ty\n850\t0\n1.250\t1\n", {"decimal": ","}, [[850], [1250]], [0, 1]),
+        ("red,,\nred,1,0\nblue,2,1\n", {"missing": "drop"}, [[0, 1, 1], [1, 0, 2]], [0, 1]),
+        ("a,y\n1,2\n2,3\n3,5\n", {}, [[1], [2], [3]], [2, 3, 5]),
         (LIBSVM, {}, [[0.5, 0, 2], [0, -1, 0], [0, 0, 0]], [1, -1, -1]),
         ("1 0:5\r0 1:7\r".encode("utf-16"), {}, [[5, 0], [0, 7]], [1, 0]),
         ("1 1:nan\n0 1:7\n", {"missing": "drop"}, [[7]], [0]),
@@ -129,6 +143,14 @@ def test_options_and_libsvm(content, options, features, labels, load):
         ('a,y\n1,u\n2,"v\n3,u\n', "line 3.*quotes"),
         ('a,y\n1,u\n2,"v\n3,u\n4,"v\n5,u\n', "line 3.*quotes"),
         ("2020,y\n5,0\n6,1\n", "data.header"),
+        ("2019,2020,2021\n.5,.25,.1\n.75,.3,.2\n", "line 1.*data.header"),
+        ("a\ty\n850\t0\n990\t1\n1.250\t0\n", "line 4.*data.decimal"),
+        ("item,n,y\ntea,40,300\ncoffee,50,420\nTotal,90,720\n", "line 4 .* totals"),
+        ("item,n,y\nthé,10,100\neau,30,200\ncafé,50,420\nSomme,90,720\n", "line 5 .* totals"),
+        ("red,,\nblue,1,0\ngreen,2,1\n", "line 1 .*'red'.* title"),
+        ("red,,\nred,1,0\nblue,2,1\n", "line 1, column . .* is missing"),
+        ("label,target,a\n0,1,2\n1,0,3\n", "either may be the label"),
+        ("PassengerId,a,y\n" + "".join(f"{3 * i},1,0\n" for i in range(10)), r"ignore=\[0\]"),
         ("0,1,2\n5,.5,0\n6,.7,1\n", "data.header"),
         ("a,y\n" + "".join(f"id{i},1\n" for i in range(30)), "identifier"),
         (CLEAN.encode("cp1252").replace(b"\n", b"\n\x81", 1), "line 2.*data.encoding"),
@@ -162,6 +184,18 @@ def test_blocks_join_up(load, monkeypatch):
         load(rows + "oops,u,1\n")
     table = load("".join(f"{i} {i + 1}:1\n" for i in range(30)))
     np.testing.assert_array_equal(table.features, np.eye(30))
+
+
+def test_many_whole_numbers_are_classes_only_if_they_are_numbered_like_classes():
+    assert len(find_classes([np.arange(500) % 100], classify=None)) == 100
+    assert find_classes([np.arange(500) * 3], classify=None) is None
+    with pytest.raises(crjax.InputError, match=r"214 whole numbers .* data\.classes=0"):
+        find_classes([load_diabetes().target], classify=None)
+
+
+def test_a_folder_with_one_array_gives_its_rows_alone(tmp_path):
+    np.save(tmp_path / "x.npy", np.arange(3))
+    assert np.concatenate(crjax.Source(tmp_path).read(np.arange(3))).tolist() == [0, 1, 2]
 
 
 def test_a_compressed_archive(load):

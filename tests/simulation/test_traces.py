@@ -71,6 +71,12 @@ def test_a_malformed_trace_is_refused_with_its_line(tmp_path, old, new, message)
         read(tmp_path, TRACE.replace(old, new))
 
 
+def test_a_long_cell_that_is_nearly_a_number(tmp_path):
+    """A pattern that is quadratic in the digits would take minutes."""
+    with pytest.raises(crjax.InputError, match="line 2: slowdown is '111"):
+        read(tmp_path, f"step,rank,slowdown\n0,1,{'1' * 130_000}x\n")
+
+
 def rounds(scheme, slowdowns, steps=3, shuffle=False, **options):
     delays = {"name": "trace", "seconds_per_row": 0.25, "slowdowns": slowdowns, "shuffle": shuffle}
     job = lambda w, x: (w - x) ** 2, 0.0, optax.sgd(0.5), np.arange(32.0), scheme, steps

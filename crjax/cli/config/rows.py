@@ -72,6 +72,10 @@ def load_rows(config: Config) -> Prepared:
 def _classes(settings: DataConfig, data: DataSet, classify: bool | None) -> np.ndarray | None:
     """The classes in `data.classes`, or else those of the labels."""
     labels = [split.labels for split in data.splits.values()]
+    if settings.classes == 0:
+        if classify:
+            raise InputError("data.classes is 0, and a logistic model needs classes. Use linear.")
+        return find_classes(labels, classify=False)
     if settings.classes is None:
         classes = find_classes(labels, classify)
         if classes is not None and not isinstance(data.splits["training"], ArraySplit):

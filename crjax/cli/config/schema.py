@@ -25,11 +25,13 @@ def _listed(value: object) -> list[object]:
 
 
 def _classes(value: Any) -> object:
-    """Checks `data.classes`, which is a number of classes or a list of their labels."""
+    """Checks `data.classes`, which is a number of classes, a list of their labels, or 0."""
     kinds = {type(item) for item in value} if isinstance(value, list) else set()
     is_list = kinds and (kinds == {str} or kinds <= {int, float, bool}) and len(set(value)) > 1
-    if not is_list and not (type(value) is int and 2 <= value <= 10**7):
-        raise ValueError("give the number of classes, or a list of all their labels")
+    if not is_list and not (type(value) is int and (value == 0 or 2 <= value <= 10**7)):
+        raise ValueError(
+            "give the number of classes, a list of all their labels, or 0 for regression"
+        )
     return value
 
 

@@ -1,5 +1,6 @@
 """Joining blocks of cells into one table, with missing cells handled and text one-hot encoded."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
@@ -10,6 +11,7 @@ import pyarrow as pa
 from crjax.data import limits
 from crjax.data.missing import handle_missing
 from crjax.data.table import Table, whole_if_possible
+from crjax.data.tabular import cells
 from crjax.data.tabular.column import Column
 from crjax.data.tabular.selection import ColumnSelection
 from crjax.data.threads import map_ahead
@@ -17,6 +19,8 @@ from crjax.errors import InputError, printable
 from crjax.host.memory import require_memory
 
 _CACHED_CELLS = 200_000
+_IDENTIFIER = re.compile(r".*[a-z](Id|ID)|(?i:(.*[ _.-])?(id|index|idx|row|no|nr)\.?)")
+_TOTALS = ("total", "totals", "grand total", "sum")
 CellBlock = tuple[Sequence[pa.Array] | Mapping[int, pa.Array], np.ndarray]
 """Some rows: their cells by the column's position in the table, and each row's line or number."""
 
@@ -44,6 +48,13 @@ def assemble(
     def locate(row: int, position: int) -> str:
         return f"{origin.at(lines[row])}, {label if position < 0 else owners[position]}"
 
+    if not chosen.is_held_out:
+        _refuse_identifiers(x, owners)
+    if origin.delimited and _ends_in_totals([*x.T, y], [*owners, label]):
+        raise InputError(
+            f"{origin.at(lines[-1])} seems to hold the totals of the rows above it. Remove that "
+            "line, or if it is data, move it up."
+        )
     notes = notes + chosen.notes
     kept = sorted([*inputs, label], key=lambda column: column.index)
     notes += [f"decimal '{c.decimal}' in {c}" for c in kept if c.decimal != origin.decimal]
@@ -86,6 +97,34 @@ def _gather(
             x[start:end] = np.vstack(features).T
         y[start:end], lines[start:end] = labels, numbers
     return x[:end], y[:end], lines[:end]
+
+
+def _refuse_identifiers(x: np.ndarray, owners: list[Column]) -> None:
+    """Raises for a column that is named like an identifier, and has another number in each row.
+
+    In a sorted table, a model could tell the label from it.
+    """
+    for values, column in zip(x.T, owners, strict=True):
+        if len(x) < 10 or column.codes or column.length or not _IDENTIFIER.fullmatch(column.name):
+            continue
+        if (values % 1 == 0).all() and len(np.unique(values)) == len(values):
+            raise column.unusable("seems to identify the rows. Rename it if it is a feature")
+
+
+def _ends_in_totals(columns: list[np.ndarray], owners: list[Column]) -> bool:
+    """Whether the last row has a word such as Total, or the sum of each column of numbers."""
+    numeric = []
+    for values, column in zip(columns, owners, strict=True):
+        totals = [code for word, code in column.codes.items() if cells.folded(word) in _TOTALS]
+        if len(values) > 1 and values[-1] in totals and values[-1] not in values[:-1]:
+            return True
+        if not column.codes:
+            numeric.append(values)
+    # In fewer rows or columns, it could be so by chance.
+    if len(numeric) < 2 or len(numeric[0]) < 4:
+        return False
+    are_sums = all(np.isclose(x[-1], np.nansum(x[:-1]), rtol=1e-3) for x in numeric)
+    return are_sums and any((x[-1] > x[:-1]).all() for x in numeric)
 
 
 def _one_hot(x: np.ndarray, columns: list[Column], where: str) -> tuple[np.ndarray, list[str]]:

@@ -12,6 +12,7 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s])\d{3}(\1\d{3})*(,\d*)?"),
 }
 _SIGNS = str.maketrans("−－．", "--.")
+_INVISIBLE = str.maketrans("\xa0\u2007\u202f", "   ", "\0")  # the no-break spaces, and NUL
 AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Amounts, percentages, numbers with units, dates and times: one-hot would be a misreading.
 _QUANTITY = re.compile(
@@ -21,8 +22,8 @@ _QUANTITY = re.compile(
 
 
 def tidy(cell: str) -> str:
-    """A cell without surrounding spaces or NUL characters, in Unicode's composed form."""
-    return unicodedata.normalize("NFC", cell.replace("\0", "").strip())
+    """A cell in Unicode's composed form, with plain spaces, none at its ends, and no NUL."""
+    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE).strip())
 
 
 def folded(text: str) -> str:
@@ -73,16 +74,25 @@ def is_ambiguous(text: str) -> bool:
 
 def find_decimal(rows: list[tuple[int, list[str]]], separator: str, where: str) -> str:
     """A file's decimal mark: the one that more cells of these numbered rows show."""
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes, ambiguous, whole = {".": 0, ",": 0}, [], set()
     for line, row in rows:
-        for text in row:
+        for column, text in enumerate(row):
             if mark := shown_mark(text):
                 votes[mark] += 1
-            elif separator == ";" and "." in text and is_ambiguous(text):
-                doubtful = doubtful or (line, text)  # semicolons hint at a decimal comma
+            elif "." in text and is_ambiguous(text):
+                ambiguous.append((line, column, text))
+            elif text.lstrip("+-").isdigit() and text != "0":
+                whole.add(column)
+    # Semicolons hint at a decimal comma, and so does 1.250 below 990, unless commas separate cells.
+    doubtful = [
+        (line, text)
+        for line, column, text in ambiguous
+        if separator == ";" or (separator != "," and column in whole)
+    ]
     if doubtful and not any(votes.values()):
+        line, text = doubtful[0]
         raise InputError(
-            f"{where}, line {doubtful[0]}: the point in {doubtful[1]} may mark decimals or "
+            f"{where}, line {line}: the point in {text} may mark decimals or "
             "thousands. Name the decimal mark with data.decimal=point or data.decimal=comma."
         )
     return "," if votes[","] > votes["."] else "."

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 from crjax.data import limits
 from crjax.data.options import ReadOptions
@@ -90,6 +91,8 @@ def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLay
     limits.require_width(width, where, "Check it, or set data.separator.")
     padded_width = max(width, _usual_length(rows))
     start = next((i for i, (_, row) in enumerate(rows) if not _is_title(row, width)), 0)
+    if start and any(row[0] == rows[start - 1][1][0] for _, row in rows[start:]):
+        start -= len(rows[start - 1][1]) >= width  # a row of data whose other cells are missing
     titles, rows = rows[:start], [(line, row[:width]) for line, row in rows[start:]]
     if titles and options.header is not False and _names_row_numbers(titles[-1][1], rows):
         line, row = titles.pop()
@@ -97,8 +100,10 @@ def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLay
     decimal = options.decimal or cells.find_decimal(rows, separator, where)
     header = _has_header(rows, decimal, where) if options.header is None else options.header
     names = rows[0][1] if header else None
+    if names and not names[0] and any(_is_fraction(row[0], decimal) for _, row in rows[1:]):
+        names = ["column 0", *names[1:]]  # with no name, it would be left out as an index
     if titles and options.header is not False and not header:
-        _check_title(titles[-1], width, decimal, where)
+        _check_title(titles[-1], rows[0][1], decimal, where)
     if comments and options.header is None and not header:  # as numpy.savetxt writes a header
         last = _sample_rows([sample[comments - 1].lstrip("# ")], separator, 1)
         if last and len(last[0][1]) == width and not any(map(cells.is_quantity, last[0][1])):
@@ -178,15 +183,37 @@ def _names_row_numbers(header: list[str], rows: list[NumberedRow]) -> bool:
     return counted and len(header) == len(rows[0][1]) - 1 and all(header)
 
 
-def _check_title(title: NumberedRow, width: int, decimal: str, where: str) -> None:
+def _check_title(title: NumberedRow, below: list[str], decimal: str, where: str) -> None:
     """Raises if a title with no header below it may as well be a damaged row or header."""
-    line, row = title
+    (line, row), width = title, len(below)
     filled = [cell for cell in row if cell]
     if len(filled) > width / 2 or all(cells.to_number(c, decimal) is not None for c in filled):
-        raise InputError(
-            f"{where}, line {line} has {len(row)} cells, and the rows below it {width}. "
-            "Correct it, or if it is a title, skip it with data.header=false."
-        )
+        problem = f"has {len(row)} cells, and the rows below it {width}"
+    elif len(row) >= width and cells.to_number(below[0], decimal) is None:
+        problem = f"('{printable(row[0])}') may be a title, or a row whose other cells are missing"
+    else:
+        return
+    raise InputError(
+        f"{where}, line {line} {problem}. Correct it, or if it is a title, skip it with "
+        "data.header=false."
+    )
+
+
+def _is_fraction(text: str, decimal: str) -> bool:
+    """Whether a cell is a number that is not whole."""
+    return (cells.to_number(text, decimal) or 0) % 1 > 0
+
+
+def _is_series(first: list[str], below: list[list[str]], decimal: str) -> bool:
+    """Whether a row is evenly spaced whole numbers above fractions, as a header of years is."""
+    if not all(re.fullmatch(r"[0-9]{1,9}", text) for text in first):
+        return False
+    gaps = {int(right) - int(left) for left, right in pairwise(first)}
+    is_even = len(gaps) == 1 and gaps != {0} and (len(first) > 2 or len(first[0]) == 4)
+    return is_even and any(
+        sum(_is_fraction(text, decimal) for text in column) > len(column) / 2
+        for column in zip(*below, strict=True)
+    )
 
 
 def _has_header(rows: list[NumberedRow], decimal: str, where: str) -> bool:
@@ -225,7 +252,8 @@ def _has_header(rows: list[NumberedRow], decimal: str, where: str) -> bool:
         return True
     if (names or novel) and not (numbers or repeated):
         return True
-    unlike = novel and (len(novel) > len(repeated) if not numbers else not repeated)
+    unlike = bool(novel) and (len(novel) > len(repeated) if not numbers else not repeated)
+    unlike = unlike or _is_series(first, below, decimal)
     if (numbers or repeated) and not (names or unlike or (numbered and not repeated)):
         return False
     example = printable((names or novel or first)[0])

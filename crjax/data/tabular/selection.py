@@ -12,6 +12,7 @@ from crjax.errors import InputError, printable, suggestion
 from crjax.gradient.data_checks import match_columns
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?)?", re.IGNORECASE)
+_LABEL_NAMES = ("label", "labels", "target")  # not y, which may as well be a coordinate
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class ColumnSelection:
     notes: list[str]
     names: list[str]
     """The names of all the columns from column 0 on."""
+    is_held_out: bool
+    """Whether the training data has decided on the columns."""
 
     @property
     def columns(self) -> list[Column]:
@@ -65,12 +68,13 @@ def select_columns(
         for index, name in enumerate(names[skipped:])
     ]
     all_names = [column.name for column in columns]
+    is_held_out = options.like is not None
     notes = ["unnamed index column left out"] if skipped else []
     for column in columns:
         column.categorical = options.like is not None and column.name in options.like.categorical
     if options.like is not None and all_names != options.like.names:
         *inputs, label = _by_name(columns, options.like, origin)
-        return ColumnSelection(inputs, label, skipped=skipped, notes=notes, names=all_names)
+        return ColumnSelection(inputs, label, skipped, notes, all_names, is_held_out)
     ignored = {_find(columns, key, "ignore").index for key in options.ignore}
     for key in options.categorical:
         _find(columns, key, "categorical").categorical = True
@@ -79,7 +83,10 @@ def select_columns(
     kept = [column for column in columns if column.index not in ignored | index]
     if len(kept) < 2:
         raise InputError(f"{origin.name} has no features left beside a label. Check data.ignore.")
-    label = kept[-1] if options.label is None else _find(columns, options.label, "label")
+    if options.label is None:
+        label = _default_label(kept, origin)
+    else:
+        label = _find(columns, options.label, "label")
     if label.index in ignored:
         raise InputError(f"The label, {label}, is also in data.ignore. Take it out of there.")
     if label.index in index:
@@ -87,7 +94,23 @@ def select_columns(
     notes += [f"index {columns[number]} left out" for number in sorted(index - ignored)]
     notes += [f"label: {label}", *(f"{columns[number]} ignored" for number in sorted(ignored))]
     inputs = [column for column in kept if column is not label]
-    return ColumnSelection(inputs, label, skipped=skipped, notes=notes, names=all_names)
+    ids = [x for x in inputs if cells.folded(x.name) == "id" and not x.categorical]
+    if ids and len(ids) < len(inputs):
+        notes += [f"{column} left out as an identifier" for column in ids]
+        inputs = [column for column in inputs if column not in ids]
+    return ColumnSelection(inputs, label, skipped, notes, all_names, is_held_out)
+
+
+def _default_label(kept: list[Column], origin: TableOrigin) -> Column:
+    """The column whose name says that it is the label, or else the last."""
+    named = [column for column in kept if cells.folded(column.name) in _LABEL_NAMES]
+    if len(named) > 1:
+        raise InputError(
+            f"{origin.name} has {named[0]} and {named[1]}, and either may be the label. Name it "
+            f"with data.label={named[0].index}, and leave the other out with data.ignore if it is "
+            "no feature."
+        )
+    return named[0] if named else kept[-1]
 
 
 def _by_name(columns: list[Column], like: ColumnRoles, origin: TableOrigin) -> list[Column]:

@@ -169,3 +169,12 @@ def test_splits_and_partitions_on_real_ranks(home):
     assert main(["simulate", "job.yaml", *twin]) == 0
     for key in "loss", "validation_loss", "test_accuracy":
         assert metrics("real")[-1][key] == pytest.approx(metrics("twin")[-1][key], 1e-9)
+
+
+def test_no_classes_means_regression(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n" + "".join(f"{i},{i % 3}\n" for i in range(9)))
+    (tmp_path / "job.yaml").write_text("data: {path: a.csv, classes: 0}\nmodel: mlp")
+    rows = load_rows(load_config(tmp_path / "job.yaml", []))
+    assert rows.classes is None and rows.train[1].dtype == np.float32
+    with pytest.raises(crjax.InputError, match="logistic model needs classes"):
+        load_rows(load_config(tmp_path / "job.yaml", ["model=logistic"]))
