@@ -1,10 +1,15 @@
 import compileall
+import importlib.metadata
 import os
 from pathlib import Path
 
-# Most of the suite's time would go into optimising tiny programs. `processes` switches this off
+# Most of the suite's time would go into compiling tiny programs. `processes` drops these settings
 # for the crjax command, which so runs as it does for users.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if importlib.metadata.version("jaxlib") == "0.10.2":  # XLA aborts on a flag that it does not know
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 import hypothesis
 import jax

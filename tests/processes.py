@@ -20,6 +20,7 @@ DEADLINE = 240
 REPOSITORY = Path(__file__).parents[1]
 PROGRAMS = REPOSITORY / "tests" / "programs"
 CRJAX = [sys.executable, "-m", "crjax"]
+AS_FOR_USERS = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}  # see conftest.py
 
 # A shell starts a background job with SIGINT ignored. Children would inherit that, and their Python
 # would raise no KeyboardInterrupt. An empty handler ignores it too, and is not inherited.
@@ -42,7 +43,7 @@ class Process:
             env={
                 **os.environ,
                 "PYTHONPATH": str(PROGRAMS.parent),
-                "JAX_DISABLE_MOST_OPTIMIZATIONS": str(int("crjax" not in command)),
+                **(AS_FOR_USERS if "crjax" in command else {}),
                 **dict(env),
                 "CRJAX_TEST_MARK": self._mark,
             },

@@ -3,6 +3,7 @@
 import json
 import os
 
+os.environ["XLA_FLAGS"] = ""
 if os.environ["PMIX_RANK"] == "2":
     os.environ["XLA_FLAGS"] = "--xla_cpu_max_isa=SSE4_2 --xla_cpu_enable_fast_math=true"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "0"

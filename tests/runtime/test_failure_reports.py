@@ -6,7 +6,8 @@ import pytest
 
 import crjax
 from crjax.runtime.checksums import Checksums
-from crjax.runtime.failures import machine_cause, survival_advice
+from crjax.runtime.failures import machine_cause
+from crjax.runtime.fault_policy import survival_advice
 
 
 @pytest.mark.parametrize("shape", [(5000,), (300, 7), (9, 2000)])
