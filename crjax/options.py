@@ -17,7 +17,6 @@ from annotated_types import Ge, Gt, Lt
 from crjax.errors import InputError, suggestion
 
 DEFAULT_STEPS = 100
-LEAST_START_SECONDS = 600  # the time that ranks get to start, however short `timeout_seconds` is
 
 Count = Annotated[int, Ge(1), Lt(2**31)]
 CountOrZero = Annotated[int, Ge(0), Lt(2**31)]

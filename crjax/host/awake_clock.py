@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+LEAST_START_SECONDS = 600  # the time that ranks get to start, however short `timeout_seconds` is
 LONGEST_STEP = 0.6  # a loop that waits reads the clock about every half second
 
 

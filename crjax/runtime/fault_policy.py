@@ -4,7 +4,8 @@ import numbers
 from typing import NamedTuple, Self
 
 from crjax.errors import InputError, flag
-from crjax.options import LEAST_START_SECONDS, ClusterOptions
+from crjax.host.awake_clock import LEAST_START_SECONDS
+from crjax.options import ClusterOptions
 from crjax.schemes import Scheme
 
 

@@ -16,8 +16,7 @@ import numpy as np
 
 from crjax.errors import RanksLost, RunError, TooManyStragglers, WorkerError, log
 from crjax.host import machine
-from crjax.host.awake_clock import AwakeClock
-from crjax.options import LEAST_START_SECONDS
+from crjax.host.awake_clock import LEAST_START_SECONDS, AwakeClock
 from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import Readiness
 from crjax.runtime.deadlines import Deadlines

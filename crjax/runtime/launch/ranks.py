@@ -69,7 +69,7 @@ def connect(
         )
     shutdown.set_exit_handler(shutdown.abort_at_exit)  # the ranks may be left half connected
     exited = await_ranks(world, seconds or math.inf)
-    if world.rank > 0 and shutdown.has_exited(0):
+    if exited == 0 or (exited is None and not world.bcast(True)):  # see `dismiss_workers`
         _finalize_worker()  # the job ends with the status of rank 0
     if exited:
         raise RunError(
@@ -82,6 +82,17 @@ def connect(
     on_connected()
     machine.bind_to_core(transport.rank)
     return transport
+
+
+def dismiss_workers() -> None:
+    """On rank 0, in place of `connect`: have the workers that are waiting there exit."""
+    from mpi4py import MPI
+
+    if await_ranks(MPI.COMM_WORLD) is None:
+        MPI.COMM_WORLD.bcast(False)
+    else:
+        shutdown.announce_exit()
+    MPI.Finalize()
 
 
 def serve_and_exit(

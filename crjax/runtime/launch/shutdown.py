@@ -16,6 +16,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from crjax.host import machine
+from crjax.host.awake_clock import LEAST_START_SECONDS
 
 ABORT_SECONDS = 60  # for a rank that has failed to start MPI, and for Python's own clean-up
 
@@ -50,15 +51,18 @@ def exit_status() -> int | None:
     return _reported_status[0] if _reported_status else None
 
 
-def announce_exit() -> None:
-    """Make `has_exited` true for this rank. It starts MPI.
+def announce_exit() -> bool:
+    """Make `has_exited` true for this rank. Returns False if the launcher has no name service.
 
     It publishes a name, since a message could match a receive of the script's own.
     """
     from mpi4py import MPI
 
-    with suppress(MPI.Exception):  # the launcher has no name service, and deadlines remain
+    try:
         MPI.Publish_name(_exit_name(MPI.COMM_WORLD.rank), "exited")
+    except MPI.Exception:
+        return False
+    return True
 
 
 def has_exited(rank: int) -> bool:
@@ -134,8 +138,8 @@ def _exit_without_cluster(status: int | None) -> None:
         return
     if status:
         abort_at_exit(status)
-    else:
-        announce_exit()
+    elif not announce_exit() and MPI.COMM_WORLD.rank == 0:
+        set_kill_timer(LEAST_START_SECONDS)  # workers would wait for this rank without a limit
 
 
 def _holds_hydra_socket() -> bool:

@@ -15,9 +15,8 @@ from typing import TYPE_CHECKING, Literal
 
 from crjax.errors import InputError, RunError, log
 from crjax.host import machine
-from crjax.host.awake_clock import AwakeClock
+from crjax.host.awake_clock import LEAST_START_SECONDS, AwakeClock
 from crjax.host.threads import in_daemon_thread
-from crjax.options import LEAST_START_SECONDS
 from crjax.runtime.launch import ranks, shutdown
 
 if TYPE_CHECKING:
@@ -148,11 +147,7 @@ def _release_waiting_workers(status: int | None) -> None:
     """
     shutdown.flush()
     shutdown.set_kill_timer(LEAST_START_SECONDS)
-    from mpi4py import MPI
-
-    shutdown.announce_exit()
-    ranks.await_ranks(MPI.COMM_WORLD)
-    MPI.Finalize()
+    ranks.dismiss_workers()
     shutdown.set_kill_timer(0)
 
 
