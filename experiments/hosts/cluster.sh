@@ -90,7 +90,8 @@ SlurmdSpoolDir=$state/slurmd-%n
 SlurmdPidFile=$state/slurmd-%n.pid
 SlurmctldLogFile=$state/slurmctld.log
 SlurmdLogFile=$state/slurmd-%n.log
-ProctrackType=proctrack/linuxproc
+# Like a control group, this still finds a process whose parent has ended.
+ProctrackType=proctrack/pgid
 TaskPlugin=task/none
 SelectType=select/cons_tres
 SlurmdParameters=config_overrides
