@@ -91,8 +91,9 @@ def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLay
     limits.require_width(width, where, "Check it, or set data.separator.")
     padded_width = max(width, _usual_length(rows))
     start = next((i for i, (_, row) in enumerate(rows) if not _is_title(row, width)), 0)
-    if start and any(row[0] == rows[start - 1][1][0] for _, row in rows[start:]):
-        start -= len(rows[start - 1][1]) >= width  # a row of data whose other cells are missing
+    above = rows[start - 1][1] if start else []
+    if len(above) >= width and any(row[0] == above[0] for _, row in rows[start:]):
+        start -= 1  # its first cell recurs, so it is a row of data whose other cells are missing
     titles, rows = rows[:start], [(line, row[:width]) for line, row in rows[start:]]
     if titles and options.header is not False and _names_row_numbers(titles[-1][1], rows):
         line, row = titles.pop()
@@ -204,7 +205,7 @@ def _is_fraction(text: str, decimal: str) -> bool:
     return (cells.to_number(text, decimal) or 0) % 1 > 0
 
 
-def _is_series(first: list[str], below: list[list[str]], decimal: str) -> bool:
+def _is_evenly_spaced_header(first: list[str], below: list[list[str]], decimal: str) -> bool:
     """Whether a row is evenly spaced whole numbers above fractions, as a header of years is."""
     if not all(re.fullmatch(r"[0-9]{1,9}", text) for text in first):
         return False
@@ -253,7 +254,7 @@ def _has_header(rows: list[NumberedRow], decimal: str, where: str) -> bool:
     if (names or novel) and not (numbers or repeated):
         return True
     unlike = bool(novel) and (len(novel) > len(repeated) if not numbers else not repeated)
-    unlike = unlike or _is_series(first, below, decimal)
+    unlike = unlike or _is_evenly_spaced_header(first, below, decimal)
     if (numbers or repeated) and not (names or unlike or (numbered and not repeated)):
         return False
     example = printable((names or novel or first)[0])

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from crjax.data.options import ReadOptions
+from crjax.data.options import LABEL_NAMES, ReadOptions
 from crjax.data.table import ColumnRoles
 from crjax.data.tabular import arrow, cells
 from crjax.data.tabular.column import Column, TableOrigin
@@ -12,7 +12,7 @@ from crjax.errors import InputError, printable, suggestion
 from crjax.gradient.data_checks import match_columns
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?)?", re.IGNORECASE)
-_LABEL_NAMES = ("label", "labels", "target")  # not y, which may as well be a coordinate
+_SURE_LABEL_NAMES = set(LABEL_NAMES) - {"y"}  # y may as well be a coordinate
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class ColumnSelection:
     names: list[str]
     """The names of all the columns from column 0 on."""
     is_held_out: bool
-    """Whether the training data has decided on the columns."""
+    """Whether these are validation or test rows, whose columns follow the training data's."""
 
     @property
     def columns(self) -> list[Column]:
@@ -103,7 +103,7 @@ def select_columns(
 
 def _default_label(kept: list[Column], origin: TableOrigin) -> Column:
     """The column whose name says that it is the label, or else the last."""
-    named = [column for column in kept if cells.folded(column.name) in _LABEL_NAMES]
+    named = [column for column in kept if cells.folded(column.name) in _SURE_LABEL_NAMES]
     if len(named) > 1:
         raise InputError(
             f"{origin.name} has {named[0]} and {named[1]}, and either may be the label. Name it "

@@ -13,13 +13,12 @@ from crjax.host import compile_cache, machine
 from crjax.host.memory import keep_freed_memory
 from crjax.runtime.launch.lease import prepare_lease
 from crjax.runtime.launch.ranks import connect, serve_and_exit
-from crjax.runtime.launch.report import interfaces
 
 
 def main(folder: Path, start_seconds: float | None, addresses: list[str]) -> NoReturn:
     machine.die_with_launcher()
     if addresses:
-        _use_only(addresses)
+        _restrict_interfaces(addresses)
     on_connected = prepare_lease(start_seconds) if start_seconds else lambda: None
     if (world := machine.world_rank()) and world.rank > 0:
         if not start_seconds:
@@ -35,11 +34,13 @@ def main(folder: Path, start_seconds: float | None, addresses: list[str]) -> NoR
     relay.serve(root, folder)
 
 
-def _use_only(addresses: list[str]) -> None:
+def _restrict_interfaces(addresses: list[str]) -> None:
     """Have Open MPI use only the interfaces with these addresses.
 
     Each rank names its own, since Open MPI gives up TCP on a host that lacks one of those named.
     """
+    from crjax.runtime.launch.report import interfaces  # most ranks can start without it
+
     if names := {name for address, name in interfaces().items() if address in addresses}:
         os.environ["OMPI_MCA_btl_tcp_if_include"] = ",".join(sorted(names))  # noqa: SIM112
 

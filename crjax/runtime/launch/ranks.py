@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 SAVE_SECONDS = 20  # how long rank 0 may take to save a checkpoint after a signal
 GRACE_SECONDS = 3.0  # how long the end of a run waits for ranks that lag
-LOOKUP_SECONDS = 0.1  # between two of a waiting rank's questions whether another has exited
+LOOKUP_SECONDS = 0.1  # how often a waiting rank checks whether another has exited
 
 
 def await_ranks(comm: "MPI.Intracomm", seconds: float = math.inf) -> int | None:
@@ -57,7 +57,7 @@ def await_ranks(comm: "MPI.Intracomm", seconds: float = math.inf) -> int | None:
 def connect(
     on_connected: Callable[[], None] = lambda: None, seconds: float | None = None
 ) -> "MPITransport":
-    """Start MPI, and wait for the other ranks, for at most `seconds` each."""
+    """Start MPI, and wait for the other ranks. Each of these two may take `seconds`."""
     machine.die_with_launcher()
     world = _start_mpi(seconds)
     launched = machine.world_rank()
@@ -69,13 +69,14 @@ def connect(
         )
     shutdown.set_exit_handler(shutdown.abort_at_exit)  # the ranks may be left half connected
     exited = await_ranks(world, seconds or math.inf)
-    if exited == 0 or (exited is None and not world.bcast(True)):  # see `dismiss_workers`
-        _finalize_worker()  # the job ends with the status of rank 0
     if exited:
         raise RunError(
             f"Rank {exited} exited before it reached its Cluster. Every rank must run the script "
             "that far."
         )
+    # Rank 0 broadcasts whether it needs the workers. It says no in `dismiss_workers`.
+    if exited == 0 or not world.bcast(True):
+        _finalize_worker()  # the job ends with the status of rank 0
     from crjax.runtime.mpi_transport import MPITransport
 
     transport = MPITransport()

@@ -107,7 +107,7 @@ def flush() -> None:
 
 
 def _exit_name(rank: int) -> str:
-    # Jobs may share a name service, but not these variables' values.
+    # Several jobs may use one name service, so the name identifies the job too.
     job = [os.environ.get(name, "") for name in ("PMIX_NAMESPACE", "SLURM_JOB_ID", "SLURM_STEP_ID")]
     return "-".join(["crjax-exit", *job, str(rank)])
 

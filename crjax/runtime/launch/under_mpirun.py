@@ -116,8 +116,8 @@ def _end_workers(status: int | None) -> None:
     else:
         if status is None:
             print(
-                "error: A rank does not answer, so the job is aborted, and fails whether or not "
-                "this script has. Under `mpirun --with-ft ulfm`, it keeps the script's status.",
+                "error: A rank does not answer, so the job is aborted with the status 1, even if "
+                "this script has succeeded. `mpirun --with-ft ulfm` keeps the script's status.",
                 file=sys.stderr,
             )
         shutdown.abort_at_exit(status)
