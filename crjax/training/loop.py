@@ -45,10 +45,7 @@ class TrainingLoop:
         lines = MetricsWriter(self._writer, on_metrics)
         try:
             with suppress(Stop):
-                while self.state.step < stepper.total_steps:
-                    self._take_step(stepper, lines)
-                    lines.wait_for_room()
-                    interrupts.check()
+                self._take_steps(stepper, lines)
             if self._last_step:
                 self._last_step.check()
             lines.wait()
@@ -63,6 +60,14 @@ class TrainingLoop:
         finally:
             lines.finish()
         lines.raise_error()
+
+    def _take_steps(self, stepper: Stepper, lines: MetricsWriter) -> None:
+        # The loop needs a function of its own. In Python 3.13.0, a KeyboardInterrupt at the jump
+        # back of a `while` skips every `except` and `finally` of the function that holds it.
+        while self.state.step < stepper.total_steps:
+            self._take_step(stepper, lines)
+            lines.wait_for_room()
+            interrupts.check()
 
     def _take_step(self, stepper: Stepper, lines: MetricsWriter) -> None:
         # `update_state` and the callback may edit the loss's state in place.
