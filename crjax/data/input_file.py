@@ -7,16 +7,16 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import IO, Any, AnyStr
+from typing import IO, Any
 
 import numpy as np
 
 from crjax.data import limits
 from crjax.data.threads import map_ahead
 from crjax.errors import InputError
-from crjax.text_encoding import marked_encoding
 
 # For each: a pattern for its first bytes, and the function that opens it.
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
@@ -24,19 +24,14 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "bzip2": (rb"BZh[1-9](1AY|\x17rE)", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
-_UNDECODED = re.compile("[\udc80-\udcff]")
-_DECODED = re.compile("[^\0-\x7f\udc80-\udcff]")
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODING_SAMPLE_BYTES = 1 << 24
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 18
 
 
-def _count_newlines(content: bytes) -> int:
+def count_newlines(content: bytes) -> int:
     """Counts with NumPy, which unlike `bytes.count` lets other threads run."""
     return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
-
-
-def _needs_no_decoding(piece: bytes) -> bool:
-    """Whether `piece` is whole lines of ASCII with Unix line ends."""
-    whole = piece.endswith(b"\n") and len(piece) < limits.MAX_LINE_LENGTH
-    return whole and b"\r" not in piece and piece.isascii()
 
 
 class InputFile:
@@ -44,12 +39,11 @@ class InputFile:
 
     Args:
         path: the file.
-        encoding: the user's code page. A byte-order mark overrides it. With neither, the file is
-            read as UTF-8, or as cp1252 if nothing beyond ASCII in it is valid UTF-8.
+        encoding: the user's code page. A byte-order mark overrides it.
     """
 
     def __init__(self, path: Path, encoding: str | None = None) -> None:
-        self.path, self.name = path, str(path)
+        self.path, self.name, self._given_encoding = path, str(path), encoding
         self.compression: str | None = None
         with self.open() as file:
             magic = file.read(8)
@@ -58,19 +52,25 @@ class InputFile:
                 self.compression = name
         with self.open() as file:
             self.head: bytes = file.read(4096)
-        self._declared = marked_encoding(self.head) or encoding
-        self.encoding = self._declared or "utf-8"
-        self._first_undecoded: tuple[int, int] | None = None  # the line, and the byte's value
-        self._has_unicode = False  # whether any character beyond ASCII has been decoded
-        try:
-            "".encode(self.encoding)
-        except (LookupError, ValueError):
-            raise InputError(f"encoding {encoding!r} is unknown. Try cp1252 or gbk.") from None
 
-    @property
-    def assumed_cp1252(self) -> bool:
-        """Whether the file was taken to be in Windows' Western code page."""
-        return self._first_undecoded is not None
+    @cached_property
+    def encoding(self) -> str:
+        """The encoding of a text file. Reading fails at the first byte that does not fit it."""
+        import charset_normalizer
+
+        with self.open() as file:
+            sample = file.read(_ENCODING_SAMPLE_BYTES + 4)  # 4 more, to complete a character
+        found = charset_normalizer.from_bytes(
+            sample[:_ENCODING_SAMPLE_BYTES], cp_isolation=_ENCODINGS
+        ).best()
+        if self._given_encoding and not (found and found.bom):
+            return self._given_encoding
+        # UTF-8 with one stray byte passes for cp1252, which would give a word two spellings.
+        if found is None or (
+            found.encoding == "cp1252" and not sample.decode(errors="ignore").isascii()
+        ):
+            return "utf-8"
+        return found.encoding.replace("_", "-")
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -101,87 +101,58 @@ class InputFile:
 
         def count(block: bytes) -> int:
             returns = block.count(b"\r") - block.count(crlf) if b"\r" in block else 0
-            return _count_newlines(block) + returns
+            return count_newlines(block) + returns
 
         return 1 + sum(map_ahead(count, self.blocks()))
 
-    def lines(self) -> Iterator[str]:
-        for _, content in self.text_blocks(1 << 13):
-            yield from io.StringIO(content.decode())
+    def first_lines(self) -> list[str]:
+        """The lines from which a text file's format and layout are judged.
 
-    def text_blocks(self, size: int, first_line: int = 1) -> Iterator[tuple[int, bytes]]:
-        """Blocks of whole lines as UTF-8, each with the number of its first line.
-
-        A block has about `size` characters. Lines before `first_line` are checked and left out.
+        They are 200 lines of data, or fewer if those are very long.
         """
-        number = 1
+        lines: list[str] = []
+        size = filled = 0
+        for block in self.text_blocks(1 << 13):
+            for line in io.StringIO(block.decode()):
+                lines.append(line)
+                size += len(line)
+                filled += bool(line.strip()) and not line.startswith("#")
+                most = _SAMPLE_CHARACTERS if filled > 20 else limits.MAX_LINE_LENGTH
+                if filled == _SAMPLE_LINES or size > most or len(lines) > 100_000:
+                    return lines
+        return lines
 
-        def read_block(reader: IO[AnyStr]) -> AnyStr:
-            # Lines before the first are read singly, only to be checked.
-            start = reader.read(min(size, limits.MAX_LINE_LENGTH - 1) * (number >= first_line))
-            return start + reader.readline(limits.MAX_LINE_LENGTH)
-
+    def text_blocks(self, size: int) -> Iterator[bytes]:
+        """Blocks of about `size` characters: whole lines, in UTF-8 and with Unix line ends."""
+        line, size = 1, min(size, limits.MAX_LINE_LENGTH - 1)
         with self.open() as file:
+            reader = io.TextIOWrapper(file, self.encoding, "surrogateescape")
             try:
-                for piece in self._pieces(file, read_block):
-                    content = piece if isinstance(piece, bytes) else self._as_utf8(piece, number)
-                    if content and number >= first_line:
-                        yield number, content
-                    number += _count_newlines(content)
+                while text := reader.read(size) + reader.readline(limits.MAX_LINE_LENGTH):
+                    content = self._as_utf8(text, line)
+                    yield content
+                    line += count_newlines(content)
             except UnicodeError:
                 raise InputError(
                     f"{self.name} is not whole {self.encoding} text. Save it again as UTF-8."
                 ) from None
 
-    def _pieces(self, file: IO[bytes], read_block: Callable[[Any], Any]) -> Iterator[bytes | str]:
-        """Blocks as bytes until one needs decoding, which is slow, and as text from there on."""
-        start = 0
-        while (
-            self.encoding == "utf-8"
-            and not self.compression
-            and _needs_no_decoding(piece := read_block(file))
-        ):
-            start += len(piece)
-            yield piece
-        file.seek(start)
-        reader = io.TextIOWrapper(file, self.encoding, "surrogateescape")
-        while text := read_block(reader):
-            yield text
-
     def _as_utf8(self, text: str, first_line: int) -> bytes:
-        """Encodes a block of lines, after checking their length and any undecoded bytes."""
+        """Encodes a block of lines. It raises for an overlong line or an undecoded byte."""
         if len(text) - text.rfind("\n", 0, -1) > limits.MAX_LINE_LENGTH:
-            number = first_line + text.count("\n", 0, -1)
+            line = first_line + text.count("\n", 0, -1)
             raise InputError(
-                f"{self.name}, line {number} has over {limits.MAX_LINE_LENGTH:,} characters. "
+                f"{self.name}, line {line} has over {limits.MAX_LINE_LENGTH:,} characters. "
                 "Save data this wide as .npz."
             )
-        if not self._first_undecoded and "\ufeff" not in text:
-            with suppress(UnicodeError):  # only if some bytes did not decode
-                content = text.encode()
-                self._has_unicode = self._has_unicode or not text.isascii()
-                return content
-        lines = enumerate(io.StringIO(text), first_line)
-        return "".join(s if s.isascii() else self._decoded_line(s, n) for n, s in lines).encode()
-
-    def _decoded_line(self, line: str, number: int) -> str:
-        """A line that is not ASCII, read as cp1252 if the file is consistently not UTF-8."""
-        if found := _UNDECODED.search(line):
-            here = number, ord(found[0]) - 0xDC00
-            self._first_undecoded = self._first_undecoded or here
-        self._has_unicode = self._has_unicode or bool(_DECODED.search(line))
-        if self._first_undecoded and (self._declared or self._has_unicode):
-            raise self._undecodable(*self._first_undecoded)
-        if not found:
-            return line.removeprefix("\ufeff")  # files joined with `cat` keep their marks
+        text = text.replace("\ufeff", "")  # files joined with `cat` keep their byte-order marks
         try:
-            # A wrong guess misspells names, but changes no number and merges no two words.
-            return line.encode(errors="surrogateescape").decode("cp1252")
-        except UnicodeError:
-            raise self._undecodable(*here) from None
-
-    def _undecodable(self, number: int, byte: int) -> InputError:
-        return InputError(
-            f"{self.name}, line {number}: byte {byte:#x} is not {self.encoding} text. Correct it "
-            "and save the file as UTF-8, or name the file's code page, as in data.encoding=cp1252."
-        )
+            return text.encode()
+        except UnicodeEncodeError as error:
+            line = first_line + text.count("\n", 0, error.start)
+            byte = ord(text[error.start]) - 0xDC00
+            raise InputError(
+                f"{self.name}, line {line}: byte {byte:#x} is not {self.encoding} text. Correct it "
+                "and save the file as UTF-8. For training data, you can also name the file's "
+                "encoding, as in data.encoding=cp1251."
+            ) from None

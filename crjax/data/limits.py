@@ -4,6 +4,7 @@ from crjax.errors import InputError
 from crjax.host.memory import require_memory
 
 MAX_LINE_LENGTH = 1 << 24
+MAX_CELL_LENGTH = 1 << 17
 MAX_COLUMNS = 1_000_000
 MAX_CATEGORIES = 10_000
 _ALWAYS_UNPACKED = 1 << 28  # up to this many bytes, any compression ratio is accepted
@@ -20,7 +21,7 @@ def require_width(width: int, where: str, fix: str) -> None:
     """Raises unless `width` columns can hold features and a label, and are not too many."""
     if not 2 <= width <= MAX_COLUMNS:
         raise InputError(
-            f"{where} has {width:,} column{'s' * (width != 1)}, and a table needs from 2 to "
+            f"{where} has {width:,} column{'' if width == 1 else 's'}, and a table needs from 2 to "
             f"{MAX_COLUMNS:,}: features and a label. {fix}"
         )
 

@@ -17,7 +17,6 @@ from crjax.data.prepare import ArraySplit, DataSet, Split, checked
 from crjax.data.table import Table, with_features_of
 from crjax.errors import InputError
 
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 18
 _OTHER_FORMATS = {
     b"\x93NUMPY": "a single .npy array",
     b"ARROW1\0\0": "a Feather file",
@@ -131,16 +130,15 @@ def _load_held_out(
 
 
 def _read_file(file: Path, options: ReadOptions) -> Table:
-    """Reads one file, and notes its compression and encoding."""
+    """Reads one file, and notes its compression."""
     if not os.path.isfile(file):
         problem = f"{file} is not a regular file" if os.path.exists(file) else None
         raise InputError(f"{problem or f'There is no file {file}'}. Check data.path.")
     source = InputFile(file, options.encoding)
     table = _read_by_content(source, options)
-    notes = [source.compression] if source.compression else []
-    notes += [source.encoding] * (not source.encoding.startswith("utf-8"))
-    notes += ["not UTF-8, so taken as cp1252 (data.encoding names another)"] * source.assumed_cp1252
-    return replace(table, notes=notes + table.notes)
+    if source.compression:
+        return replace(table, notes=[source.compression, *table.notes])
+    return table
 
 
 def _as_tuple(columns: Sequence[str | int]) -> tuple[str | int, ...]:
@@ -158,32 +156,19 @@ def _read_by_content(source: InputFile, options: ReadOptions) -> Table:
 
         return read_parquet_file(source, options)
     kinds = [kind for magic, kind in _OTHER_FORMATS.items() if source.head.startswith(magic)]
-    kinds += ["a tar archive"] * (source.head[257:262] == b"ustar")
+    if source.head[257:262] == b"ustar":
+        kinds.append("a tar archive")
     if kinds:
         raise InputError(
             f"{source.name} is {kinds[0]}. Save the data as CSV, Parquet, LIBSVM or .npz."
         )
-    sample = _first_lines(source)
+    sample = source.first_lines()
     if options.separator is None and is_libsvm(sample):
-        return read_libsvm(source, options)
-    from crjax.data.tabular.csv_reader import read_delimited
+        table = read_libsvm(source, sample, options)
+    else:
+        from crjax.data.tabular.csv_reader import read_delimited
 
-    return read_delimited(source, sample, options)
-
-
-def _first_lines(source: InputFile) -> list[str]:
-    """The lines from which a text file's format and layout are judged.
-
-    They are 200 lines of data, or fewer if those are very long.
-    """
-    lines: list[str] = []
-    size = filled = 0
-    for line in source.lines():
-        lines.append(line)
-        size += len(line)
-        filled += bool(line.strip()) and not line.startswith("#")
-        if filled == _SAMPLE_LINES or size > _SAMPLE_CHARACTERS * (1 if filled > 20 else 64):
-            break
-        if len(lines) > 100_000:
-            break
-    return lines
+        table = read_delimited(source, sample, options)
+    if source.encoding != "utf-8":
+        return replace(table, notes=[source.encoding, *table.notes])
+    return table

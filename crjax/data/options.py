@@ -34,6 +34,10 @@ class ReadOptions:
             raise InputError(f"decimal is {self.decimal!r}. Use '.' or ','.")
         if self.header not in (None, True, False) or type(self.header) is int:
             raise InputError(f"header is {self.header!r}. Use true or false.")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(f"encoding {self.encoding!r} is unknown. Try cp1252 or gbk.") from None
 
     def allow_only(self, names: Sequence[str], what: str) -> None:
         """Raises if an option outside `names` is set, since it would have no effect on `what`."""

@@ -1,4 +1,4 @@
-"""Far into a file, where pyarrow parses floats, cells and faults read as in the first rows."""
+"""Beyond the rows that show a file's layout, cells and faults read as in the first rows."""
 
 import numpy as np
 import pytest
@@ -31,6 +31,8 @@ def load(request, tmp_path, monkeypatch):
         ("3,4,v\r\n", [3, 4], "v"),
         ("\ufeff3,4,thé\n", [3, 4], "thé"),
         ('3,4,5" disk\n', [3, 4], '5" disk'),
+        ('3, 4, "v, ""w"""\n', [3, 4], 'v, "w"'),
+        ('3,4,"v\nw",\n', [3, 4], "v\nw"),
         ('3,4,"v,""w"""\n', [3, 4], 'v,"w"'),
         ('3,4,"' + "v\n" * 400 + 'w"\n', [3, 4], "v\n" * 400 + "w"),
     ],
@@ -55,7 +57,8 @@ def test_a_late_row(ending, features, label, load):
         ('"3"4,4,v\n', "line 302.*quotes"),
         ('3,4,"v\n' + "3,4,v\n" * 99, "line 302.*quotes"),
         ('3,4,"v\nw"\n\n3,oops,v\n', "line 305, column 'b'"),
-        ("3,4," + "v" * 200_000, "line 302.*field limit"),
+        ('3,4,"v\nw",\n3,4\n', "line 304.*2 cells"),
+        ("3,4," + "v" * 200_000, "line 302.*over 131,072 characters"),
     ],
     ids=lambda value: ascii(value)[:20],
 )

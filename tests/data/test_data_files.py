@@ -82,6 +82,9 @@ def test_the_label_is_a_name_or_an_index(label, load):
         (CLEAN.encode("cp1252"), {"encoding": "cp1252"}, FEATURES, LABELS),
         (CLEAN.encode("cp1252"), {}, FEATURES, LABELS),
         (CLEAN.replace(",", ":"), {"separator": ":"}, FEATURES, LABELS),
+        ('a§y\n1§"u§v"\n2§w\n', {"separator": "§", "header": True}, [[1], [2]], ["u§v", "w"]),
+        ("a,y\n1,да\n2,нет\n".encode("cp1251"), {"encoding": "cp1251"}, [[1], [2]], ["да", "нет"]),
+        (CLEAN.encode("utf-16"), {"encoding": "cp1252"}, FEATURES, LABELS),
         (CLEAN, {"ignore": "colour"}, [[1.5], [2.25], [-30]], LABELS),
         ("a,y\n1,0\n?,1\n3,1\n8,\n", {"missing": "drop"}, [[1], [3]], [0, 1]),
         ("a,y\n1,0\nNA,1\n3,1\n", {"missing": "fill"}, [[1], [2], [3]], [0, 1, 1]),
@@ -135,6 +138,10 @@ def test_options_and_libsvm(content, options, features, labels, load):
         ("a,y\n1,café\n2,café\n".encode() + b"3,tea\xa0\n", "line 4: byte 0xa0"),
         (b"a,y\n1,caf\xe9\n" + "2,tea\n3,café\n".encode(), "line 2: byte 0xe9"),
         ("a,y\n1,tea\n2,café".encode() + b"\xa0\n", "line 3: byte 0xa0"),
+        ("длина,вид\n1,кошка\n2,собака\n".encode("cp1251"), "line 1: byte 0xe4.*data.encoding"),
+        ('a,y\n"3"4,v\n', "line 2.*quotes"),
+        ("a,y,\n" + "1,0,\n" * 300 + "1,0,5\n", "line 302 has more than the table's 2 cells"),
+        ("1 1:1\n0 1:inf\n", "row 1 .* infinite"),
         ("#DIV/0!,2,0\n1,3,1\n4,5,0\n", "line 1.*#DIV/0!"),
         ("a,y\n1,red\n2,Red\n", "line 3.*nearly 'red'"),
         ("a,b,y\n1,2,0\n3,1\n4,5,1\n", "line 3.*2 cells"),
@@ -177,7 +184,6 @@ def test_a_mark_holds_from_one_block_to_the_next(load, monkeypatch):
 
 def test_blocks_join_up(load, monkeypatch):
     monkeypatch.setattr("crjax.data.tabular.csv_reader._BLOCK_CELLS", 1)
-    monkeypatch.setattr("crjax.data.libsvm._BLOCK_CHARACTERS", 20)
     rows = "".join(f"{i},{'vu'[i // 250]},{i % 2}\n" for i in range(300))
     assert load(rows).features.tolist() == [[i, i >= 250, i < 250] for i in range(300)]
     with pytest.raises(crjax.InputError, match=r"line 301.*'oops'"):

@@ -15,10 +15,6 @@ from crjax.data.tabular import arrow, cells, numerals
 from crjax.errors import InputError, printable
 
 
-class TextNeeded(Exception):
-    """The file must be read again as text, since the spelling of cells parsed as floats matters."""
-
-
 @dataclass(frozen=True)
 class TableOrigin:
     """What the columns of one table share: its name in messages, its kind and its decimal mark."""
@@ -65,7 +61,6 @@ class Column:
     _has_numbers: bool = False
     _marks_shown: set[str] = field(default_factory=set)  # decimal marks in its cells so far
     _has_used_mark: bool = False  # whether a cell has been read with the current mark
-    _has_read_floats: bool = False  # whether any block has arrived as floats, without its text
 
     def __str__(self) -> str:
         return f"column '{printable(self.name)}'" if self.named else f"column {self.index} (from 0)"
@@ -73,11 +68,6 @@ class Column:
     @property
     def width(self) -> int:
         return self.length or 1
-
-    @property
-    def expects_floats(self) -> bool:
-        """Whether its further cells are expected to be numbers with the file's decimal mark."""
-        return self._has_numbers and self.decimal == self.origin.decimal
 
     def read(self, array: pa.Array, lines: np.ndarray) -> np.ndarray:
         """Converts a block of cells: numbers as they are, words to their codes, missing to NaN.
@@ -89,9 +79,7 @@ class Column:
         elif self.categorical or array.type in arrow.TEXT_TYPES:
             values = self._read_nullable_texts(_as_text(array), lines)
         else:
-            if self.decimal != self.origin.decimal:  # changed since this block was parsed
-                raise TextNeeded
-            values, self._has_read_floats = _as_floats(array), True
+            values = _as_floats(array)
         if (infinite := np.isinf(values)).any():
             row = int(np.atleast_2d(infinite).any(axis=0).argmax())
             problem = "is infinite. Correct or empty the cell."
@@ -143,9 +131,8 @@ class Column:
         self._has_numbers = self._has_numbers or _any_number(values)
         if not self._marks_shown and self.decimal.encode() in numerals.packed(texts)[0]:
             self._has_used_mark = True
-            self._marks_shown.update(
-                [self.decimal] * numerals.rule_out_other_mark(texts, self.decimal)
-            )
+            if numerals.rule_out_other_mark(texts, self.decimal):
+                self._marks_shown.add(self.decimal)
         return values
 
     def _update_decimal_mark(self, texts: Iterable[str]) -> None:
@@ -169,8 +156,6 @@ class Column:
         numbers, words = [], []
         tidied = {raw: cells.tidy(raw) for raw in lines}
         if not (self.origin.declared or self.categorical):
-            if self._has_read_floats and not self._marks_shown and any(map(_has_mark, lines)):
-                raise TextNeeded
             self._update_decimal_mark(tidied.values())
         found = {raw: self._number(text) for raw, text in tidied.items()}
         # In a typed format, "NA" is a word like any other, unless the column's texts are numbers.
@@ -181,7 +166,8 @@ class Column:
                 words.append(raw)
             else:
                 meanings[raw] = number
-                numbers += [raw] * (not math.isnan(number))
+                if not math.isnan(number):
+                    numbers.append(raw)
         # The message blames whichever kind is rarer.
         if numbers and (self.codes or (not self._has_numbers and _mostly_words(words, numbers))):
             problem = f"is a number among words. Correct it, or {self._alternatives()}"

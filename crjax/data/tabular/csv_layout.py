@@ -3,9 +3,9 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from crjax.data import limits
@@ -18,7 +18,7 @@ NumberedRow = tuple[int, list[str]]
 
 # In order of preference: a file with semicolons often has commas too, but seldom the reverse.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "whitespace": " "}
-BLANKS = " \t\xa0\0\x1a"
+BLANKS = " \t\f\xa0\0\x1a"
 # A comment needs a space after its #, because #DIV/0! and #ff0000 are cells.
 _COMMENT = re.compile(r"\s*(#+( |$)|\"?sep=|$)")
 _SAY_HEADER = "Say which with data.header=true or data.header=false."
@@ -29,63 +29,24 @@ class TableLayout:
     """How a delimited file is written, and where its table starts."""
 
     separator: str
-    decimal: str
     width: int
     padded_width: int
     """The width including the empty cells that trailing separators add."""
-    names: list[str] | None
     first_line: int
     """The line on which the data starts."""
-    notes: list[str]
-
-
-class UnclosedQuote(InputError):
-    """The text ends inside a quoted cell."""
-
-    line: int
-    """Where that cell's row starts."""
-
-
-def padding(separator: str) -> re.Pattern[str]:
-    """A pattern for a quote that has spaces between it and the end of its cell."""
-    return re.compile(f'" +(?={re.escape(separator)}|$)', re.MULTILINE)
-
-
-def split_rows(
-    lines: Iterable[str], separator: str, first_line: int, where: str
-) -> Iterator[NumberedRow]:
-    """Splits lines into cells, and yields the rows that are not blank. `where` names the file."""
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    else:  # the strict parser, which catches unclosed quotes, rejects spaces after closed ones
-        padded = padding(separator)
-        lines = (padded.sub('"', line) if '" ' in line else line for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    line = first_line
-    try:
-        for row in reader:
-            if any(cell.strip(BLANKS) for cell in row):
-                yield line, row
-            line = first_line + reader.line_num
-    except csv.Error as error:
-        message = (
-            f"{where}, line {line} cannot be split into cells ({printable(error)}). "
-            "Check its quotes, or set data.separator."
-        )
-        if "end of data" not in str(error):
-            raise InputError(message) from None
-        unclosed = UnclosedQuote(message)
-        unclosed.line = line
-        raise unclosed from None
+    names: list[str] | None = None
+    decimal: str = "."
+    notes: list[str] = field(default_factory=list)
 
 
 def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLayout:
     """Works out the layout from `sample`, the file's first lines, where `options` leave it open."""
     comments = next((i for i, line in enumerate(sample) if not _COMMENT.match(line)), len(sample))
     separator = _separator(sample[comments:], options.separator)
-    rows = _sample_rows(sample[comments:], separator, comments + 1)
+    rows = sample_rows(sample[comments:], separator, comments + 1)
+    if len(rows) < 2:
+        list(_split_rows(sample[comments:], separator, comments + 1, where))  # bad quotes, if any
     if not rows:
-        list(split_rows(sample[comments:], separator, comments + 1, where))  # bad quotes, if any
         raise InputError(f"{where} holds no rows of data. Export it again.")
     width = _width(rows)
     limits.require_width(width, where, "Check it, or set data.separator.")
@@ -106,7 +67,7 @@ def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLay
     if titles and options.header is not False and not header:
         _check_title(titles[-1], rows[0][1], decimal, where)
     if comments and options.header is None and not header:  # as numpy.savetxt writes a header
-        last = _sample_rows([sample[comments - 1].lstrip("# ")], separator, 1)
+        last = sample_rows([sample[comments - 1].lstrip("# ")], separator, 1)
         if last and len(last[0][1]) == width and not any(map(cells.is_quantity, last[0][1])):
             names = last[0][1]
     if header and len(rows) == 1:
@@ -114,12 +75,10 @@ def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLay
     separator_name = {mark: name for name, mark in SEPARATORS.items()}.get(
         separator, repr(separator)
     )
-    notes = [
-        f"{separator_name}-separated",
-        f"header on line {rows[0][0]}" if header else "no header",
-    ]
-    notes[1] = f"header on line {comments}" if names and not header else notes[1]
-    notes += ["decimal comma"] * (decimal == ",")
+    notes = [f"{separator_name}-separated"]
+    notes.append(f"header on line {rows[0][0] if header else comments}" if names else "no header")
+    if decimal == ",":
+        notes.append("decimal comma")
     notes += [f"line {line} skipped as a title" for line, _ in titles]
     return TableLayout(
         separator=separator,
@@ -132,13 +91,35 @@ def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLay
     )
 
 
-def _sample_rows(lines: list[str], separator: str, first_line: int) -> list[NumberedRow]:
+def sample_rows(lines: list[str], separator: str, first_line: int) -> list[NumberedRow]:
     """The rows of these lines with tidied cells, up to the first that cannot be split."""
     rows: list[NumberedRow] = []
     with suppress(InputError):  # the sample may end inside quotes, or the separator be wrong
-        for line, row in split_rows(lines, separator, first_line, ""):
+        for line, row in _split_rows(lines, separator, first_line, ""):
             rows.append((line, [cells.tidy(cell) for cell in row[: limits.MAX_COLUMNS + 1]]))
     return rows
+
+
+def _split_rows(
+    lines: list[str], separator: str, first_line: int, where: str
+) -> Iterator[NumberedRow]:
+    """Splits lines into cells, and yields the rows that are not blank. `where` names the file."""
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    else:  # the strict parser, which catches unclosed quotes, rejects spaces after closed ones
+        lines = [re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    line = first_line
+    try:
+        for row in reader:
+            if any(cell.strip(BLANKS) for cell in row):
+                yield line, row
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{where}, line {line} cannot be split into cells ({printable(error)}). "
+            "Check its quotes, or set data.separator."
+        ) from None
 
 
 def _separator(lines: list[str], given: str | None) -> str:
@@ -152,7 +133,7 @@ def _separator(lines: list[str], given: str | None) -> str:
         return mark
     agreeing = {}
     for mark in "\t;|,":
-        rows = _sample_rows(lines, mark, 1) if any(mark in line for line in lines) else []
+        rows = sample_rows(lines, mark, 1) if any(mark in line for line in lines) else []
         if rows and (width := _width(rows)) > 1:
             agreeing[mark] = sum(len(row) >= width for _, row in rows)
     return max(agreeing, key=agreeing.__getitem__, default=" ")

@@ -128,7 +128,7 @@ def _find(columns: list[Column], key: str | int, option: str) -> Column:
         column for column in columns if cells.folded(column.name) == cells.folded(text)
     ]
     if re.fullmatch(r"-?\d{1,9}", text) and -count <= int(text) < count:
-        found += [columns[int(text)]] * (columns[int(text)] not in found)
+        found += [] if columns[int(text)] in found else [columns[int(text)]]
     if len(found) > 1:
         raise InputError(
             f"data.{option} is '{printable(key)}', which fits more than one column. Count from the "
