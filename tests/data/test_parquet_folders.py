@@ -171,7 +171,7 @@ def test_files_are_matched_by_column_name(tmp_path):
     [
         ({"y": [1]}, r"1\.parquet has no column 'a'"),
         ({"a": [1], "b": [1], "y": [1]}, r"0\.parquet has no column 'b'"),
-        ({"a": ["u"], "y": [1]}, r"'a' holds text in .*1\.parquet, and numbers"),
+        ({"a": ["u"], "y": [1]}, r"'a' holds string in .*1\.parquet, and int64"),
         ({"a": [None], "y": [1]}, "column 'a' is missing.*missing=drop"),
     ],
 )
@@ -183,8 +183,8 @@ def test_files_that_disagree_are_refused(reader, second, message, tmp_path):
         reader(tmp_path)
 
 
-@pytest.mark.parametrize(("later", "dtype"), [(2.5, "float64"), (300, "int64"), (2.0, "int8")])
-def test_integers_widen_only_if_a_later_file_needs_it(later, dtype, tmp_path):
+@pytest.mark.parametrize(("later", "dtype"), [(2.5, "float64"), (300, "int64")])
+def test_a_column_gets_a_type_that_holds_every_file(later, dtype, tmp_path):
     for number, values in enumerate([np.int8([1]), [later], np.int8([3, 4, 5])]):
         write(tmp_path / f"{number}.parquet", {"a": values})
     assert read(tmp_path) == {"a": [1, later, 3, 4, 5]}
@@ -201,10 +201,18 @@ def test_page_checksums_are_verified(name, reader, tmp_path):
         reader(tmp_path / name)
 
 
-@pytest.mark.parametrize("names", [["a", "a", "y"], ["a.b", ".c", "y"], ["__filename", "b", "y"]])
-def test_columns_may_have_any_names(names, tmp_path):
-    pq.write_table(pa.table([[1], [2], [3]], names), tmp_path / "0.parquet")
-    assert crjax.load_data(tmp_path / "0.parquet").features.tolist() == [[1, 2]]
+def test_names_may_have_dots_but_not_repeat(tmp_path):
+    pq.write_table(pa.table([[1], [2], [3]], ["a.b", ".c", "y"]), file := tmp_path / "0.parquet")
+    assert crjax.load_data(file).features.tolist() == [[1, 2]]
+    pq.write_table(pa.table([[1], [2], [3]], ["a", "a", "y"]), file)
+    with pytest.raises(crjax.InputError, match="two columns of one name"):
+        crjax.load_data(file)
+
+
+def test_text_may_be_a_category_in_only_some_files(tmp_path):
+    write(tmp_path / "0.parquet", {"a": pa.array(["u"]).dictionary_encode(), "y": [0]})
+    write(tmp_path / "1.parquet", {"a": pa.array(["v"], pa.large_string()), "y": [1]})
+    assert crjax.load_data(tmp_path).features.tolist() == [[1, 0], [0, 1]]
 
 
 def test_a_store_is_pickled_without_its_rows(tmp_path):

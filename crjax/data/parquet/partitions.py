@@ -2,48 +2,35 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.dataset as ds
 
 from crjax.data.parquet.splits import SPLIT_KEY, names_splits
 
-Partition = dict[str, pa.Scalar]
-"""The partition columns of one file, each with the value that all its rows have."""
-_NULL = "__HIVE_DEFAULT_PARTITION__"
 
-
-def partitions_of(paths: Sequence[Path], pandas_types: Mapping[str, str]) -> list[Partition]:
-    """The partition of each file, from its path inside the folder.
+def partition_fields(folders: Sequence[str], pandas_types: Mapping[str, str]) -> list[pa.Field]:
+    """The partition columns, with their types. pyarrow would infer only int32 or text.
 
     Args:
-        paths: the files, relative to the folder.
+        folders: that of each file, relative to the data set's, and ending in a slash.
         pandas_types: what pandas recorded about the columns, if it wrote the files.
     """
-    texts = [_keys_and_values(path) for path in paths]
-    partitions: list[Partition] = [{} for _ in paths]
-    for key in dict.fromkeys(key for found in texts for key in found):
-        values = [found.get(key) for found in texts]
-        if key == SPLIT_KEY and names_splits(values):
-            continue
-        typed = _typed(pa.array(values, pa.string()), pandas_types.get(key))
-        for partition, found, value in zip(partitions, texts, typed, strict=True):
-            if key in found:
-                partition[key] = value
-    return partitions
+    pairs = (part for folder in folders for part in folder.split("/") if "=" in part[1:])
+    keys = dict.fromkeys(unquote(pair.partition("=")[0]) for pair in pairs)
+    as_text = ds.HivePartitioning(pa.schema([(key, pa.string()) for key in keys]))
+    found = [ds.get_partition_keys(as_text.parse(folder)) for folder in folders]
+    fields = []
+    for key in keys:
+        texts = [partition.get(key) for partition in found]
+        if not (key == SPLIT_KEY and names_splits(texts)):
+            fields.append(pa.field(key, _type_of(texts, pandas_types.get(key))))
+    return fields
 
 
-def _keys_and_values(path: Path) -> dict[str, str | None]:
-    pairs = (part.split("=", 1) for part in path.parts[:-1] if "=" in part[1:])
-    return {unquote(key): None if value == _NULL else unquote(value) for key, value in pairs}
-
-
-def _typed(texts: pa.Array, pandas_type: str | None) -> pa.Array:
-    """The texts in the first type that holds them all.
-
-    pyarrow's own inference gives only int32 or text.
-    """
+def _type_of(texts: list[str | None], pandas_type: str | None) -> pa.DataType:
+    """The first type that holds all the texts."""
     candidates = [pa.int64(), pa.float64(), pa.bool_()]
     if pandas_type in ("unicode", "object"):
         candidates = []
@@ -51,5 +38,5 @@ def _typed(texts: pa.Array, pandas_type: str | None) -> pa.Array:
         candidates = [pa.float64()]
     for kind in candidates:
         with suppress(pa.ArrowInvalid):
-            return texts.cast(kind)
-    return texts
+            return pa.array(texts, pa.string()).cast(kind).type
+    return pa.string()

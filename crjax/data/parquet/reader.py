@@ -3,21 +3,21 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 from typing import Self
 
 import pyarrow as pa
 import pyarrow.dataset as ds
-import pyarrow.parquet as pq
 from pyarrow.fs import LocalFileSystem
 
-from crjax.data.parquet.partitions import Partition, partitions_of
+from crjax.data.parquet.partitions import partition_fields
 from crjax.data.parquet.splits import FolderSplits
 from crjax.data.tabular import arrow
 from crjax.errors import InputError, printable
 
-_SCAN_OPTIONS = {"pre_buffer": False, "page_checksum_verification": True}
-_SCANNER_FIELDS = {"__fragment_index", "__batch_index", "__last_in_fragment", "__filename"}
+_FORMAT = ds.ParquetFileFormat(pre_buffer=False, page_checksum_verification=True)
+_FIX = "Write all files alike, or leave the column out with data.ignore or columns=[...]."
 
 
 @dataclass
@@ -30,13 +30,14 @@ class _File:
     schema: pa.Schema = None
     group_rows: list[int] = field(default_factory=list)
     """The number of rows in each row group."""
-    partition: Partition = field(default_factory=dict)
+    partition: ds.Expression | None = None
+    """The values that all its rows have in the partition columns."""
 
     def open(self) -> ds.ParquetFileFragment:
-        parquet = ds.ParquetFileFormat(**_SCAN_OPTIONS)
         if self.content is not None:
-            return parquet.make_fragment(self.content)
-        return parquet.make_fragment(str(Path(self.path).absolute()), LocalFileSystem())
+            return _FORMAT.make_fragment(self.content)
+        path = str(Path(self.path).absolute())
+        return _FORMAT.make_fragment(path, LocalFileSystem(), self.partition)
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -47,11 +48,6 @@ class _File:
             raise InputError(
                 f"{self.path} cannot be read as Parquet ({printable(error, 200)}). Copy it again."
             ) from None
-
-    def types(self) -> dict[str, pa.DataType]:
-        """The type of each column, including the partition columns."""
-        in_path = {name: value.type for name, value in self.partition.items()}
-        return in_path | dict(zip(self.schema.names, self.schema.types, strict=True))
 
 
 class ParquetTable:
@@ -74,12 +70,15 @@ class ParquetTable:
         metadata = _read_footers(files)
         self.name, self._files = name, [f for f in files if any(f.group_rows)] or files[:1]
         described = arrow.pandas_types(pa.schema([], metadata))
-        inside = [Path(file.path).relative_to(root) for file in self._files]
-        for file, partition in zip(self._files, partitions_of(inside, described), strict=True):
-            file.partition = partition
-        fields = _all_fields(self._files)
-        stored = {name for file in self._files for name in file.schema.names}
-        self.partition_columns = [item.name for item in fields if item.name not in stored]
+        folders = [f"{Path(file.path).parent.relative_to(root)}/" for file in self._files]
+        fields, self._faults = _common_fields(self._files)
+        stored = {item.name for item in fields}
+        in_path = [x for x in partition_fields(folders, described) if x.name not in stored]
+        partitioning = ds.HivePartitioning(pa.schema(in_path))
+        for file, folder in zip(self._files, folders, strict=True):
+            file.partition = partitioning.parse(folder)
+        fields += in_path
+        self.partition_columns = [item.name for item in in_path]
         self.order_is_known = all(name in described for name in self.partition_columns)
         """False if nothing records where the partition columns stood among the others."""
         if self.partition_columns and self.order_is_known:
@@ -107,38 +106,13 @@ class ParquetTable:
 
     def check_columns(self, positions: Sequence[int]) -> None:
         """Raises unless every file has these columns, with the same kind of values."""
-        if len(self._files) == 1:
-            return
-        fix = "Write all files alike, or leave the column out with data.ignore or columns=[...]."
-        fields = [self.schema.field(position) for position in positions]
-        kinds = {item.name: arrow.kind_of(item.type) for item in fields}
-        for file in _one_per_schema(self._files):
-            types = file.types()
-            for name, kind in kinds.items():
-                if name not in types:
-                    raise InputError(f"{file.path} has no column {name!r}, and others do. {fix}")
-                if not pa.types.is_null(types[name]) and arrow.kind_of(types[name]) != kind:
-                    raise InputError(
-                        f"Column {name!r} holds {arrow.kind_of(types[name])} in {file.path}, and "
-                        f"{kind} in an earlier file. {fix}"
-                    )
-
-    def groups_of_other_types(self) -> dict[str, list[int]]:
-        """By column, the row groups whose file has a type that differs from `schema`'s."""
-        types = dict(zip(self.schema.names, self.schema.types, strict=True))
-        odd_columns = {
-            id(file.schema): [item.name for item in file.schema if item.type != types[item.name]]
-            for file in _one_per_schema(self._files)
-        }
-        groups: dict[str, list[int]] = {}
-        for number, (file, _) in enumerate(self._groups):
-            for name in odd_columns[id(file.schema)]:
-                groups.setdefault(name, []).append(number)
-        return groups
+        for position in positions:
+            if fault := self._faults.get(self.schema.field(position).name):
+                raise InputError(fault)
 
     def partition_values(self, name: str) -> list[object]:
         """The values that a partition column takes, which are known without reading any row."""
-        return [file.partition[name].as_py() for file in self._files]
+        return [ds.get_partition_keys(file.partition).get(name) for file in self._files]
 
     def paths(self) -> list[str]:
         """The files that are read when their rows are needed."""
@@ -155,7 +129,7 @@ class ParquetTable:
             last = self._last_read
             if last is None or last[0] is not file:
                 last = self._last_read = file, file.open()
-            return self._read(file, last[1], [number], positions, use_threads=False)
+            return self._read(last[1], [number], positions, use_threads=False)
 
     def batches(self, positions: Sequence[int], max_rows: int) -> Iterator[pa.RecordBatch]:
         """All the rows, in order."""
@@ -163,38 +137,21 @@ class ParquetTable:
             with file.named_in_errors():
                 fragment = file.open()
                 for groups in _joined_groups(file.group_rows, max_rows):
-                    table = self._read(file, fragment, groups, positions, use_threads=True)
+                    table = self._read(fragment, groups, positions, use_threads=True)
                     yield from table.combine_chunks().to_batches(max_rows)
 
     def _read(
         self,
-        file: _File,
         fragment: ds.ParquetFileFragment,
         groups: list[int],
         positions: Sequence[int],
         use_threads: bool,
     ) -> pa.Table:
-        """These row groups and columns of one file, with its partition columns filled in."""
-        fields = [self.schema.field(position) for position in positions]
-        names = set(file.schema.names)
-        if len(names) < len(file.schema) or names & _SCANNER_FIELDS:
-            # A dataset's scanner finds columns by name, so it cannot read such a file.
-            whole = pq.ParquetFile(fragment.open(), **_SCAN_OPTIONS).read_row_groups(groups)
-            if whole.column_names == self.schema.names:
-                return whole.select(positions)
-        else:
-            stored = {item.name: ds.field(item.name) for item in fields if item.name in names}
-            subset = fragment.subset(row_group_ids=groups)
-            whole = subset.to_table(columns=stored, use_threads=use_threads)
-        rows = sum(file.group_rows[group] for group in groups)
-
-        def column(item: pa.Field) -> pa.Array | pa.ChunkedArray:
-            if item.name not in names:
-                return pa.repeat(file.partition[item.name], rows)
-            values = whole[item.name]
-            return pa.nulls(rows, item.type) if pa.types.is_null(values.type) else values
-
-        return pa.table([column(item) for item in fields], [item.name for item in fields])
+        """These row groups and columns of one file, in the types of `schema`."""
+        names = [self.schema.field(position).name for position in positions]
+        columns = {name: ds.field(name) for name in names}  # or a dot would mean a nested column
+        subset = fragment.subset(row_group_ids=groups)
+        return subset.to_table(self.schema, columns=columns, use_threads=use_threads)
 
 
 def _read_footers(files: list[_File]) -> dict[bytes, bytes] | None:
@@ -214,26 +171,38 @@ def _read_footers(files: list[_File]) -> dict[bytes, bytes] | None:
     return metadata
 
 
-def _all_fields(files: list[_File]) -> list[pa.Field]:
-    """The first file's columns, and then those that only other files have."""
-    fields = list(files[0].schema)
-    positions = {item.name: position for position, item in enumerate(fields)}
-    for file in _one_per_schema(files):
-        for name, kind in file.types().items():
-            if name not in positions:
-                positions[name] = len(fields)
-                fields.append(pa.field(name, kind))
-            elif pa.types.is_null(fields[positions[name]].type):  # it had only nulls so far
-                fields[positions[name]] = pa.field(name, kind)
-    return fields
+def _common_fields(files: list[_File]) -> tuple[list[pa.Field], dict[str, str]]:
+    """All the files' columns, each in a type that holds all its values.
+
+    It also returns, by name, why a column cannot be read. That matters only if it is asked for.
+    """
+    distinct = [next(alike) for _, alike in groupby(files, key=lambda file: id(file.schema))]
+    types: dict[str, pa.DataType] = {}
+    faults: dict[str, str] = {}
+    for file in distinct:
+        if len(set(file.schema.names)) < len(file.schema):
+            raise InputError(f"{file.path} has two columns of one name. Rename one of them.")
+        for name, kind in zip(file.schema.names, file.schema.types, strict=True):
+            try:
+                types[name] = _promoted(types.get(name, kind), kind)
+            except pa.ArrowException:
+                fault = f"Column {name!r} holds {kind} in {file.path}, and {types[name]} before it."
+                faults.setdefault(name, f"{fault} {_FIX}")
+    for file in distinct:
+        for name in types.keys() - set(file.schema.names):
+            faults.setdefault(name, f"{file.path} has no column {name!r}, and others do. {_FIX}")
+    return [pa.field(name, kind) for name, kind in types.items()], faults
 
 
-def _one_per_schema(files: list[_File]) -> list[_File]:
-    """The first file with each schema and set of partition keys. Many files have only a few."""
-    forms: dict[tuple[object, ...], _File] = {}
-    for file in files:
-        forms.setdefault((id(file.schema), *file.partition), file)
-    return list(forms.values())
+def _promoted(first: pa.DataType, second: pa.DataType) -> pa.DataType:
+    """A type that holds the values of both. pyarrow raises if there is none."""
+    if first == second:
+        return first
+    kinds = [first, second]
+    if not all(pa.types.is_dictionary(x) or pa.types.is_null(x) for x in kinds):
+        kinds = [x.value_type if pa.types.is_dictionary(x) else x for x in kinds]
+    schemas = [pa.schema([("", kind)]) for kind in kinds]
+    return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
 
 
 def _joined_groups(group_rows: list[int], min_rows: int) -> Iterator[list[int]]:

@@ -10,7 +10,7 @@ from crjax.data.parquet.reader import ParquetTable
 from crjax.data.stores.parts import ProcessCache, by_part
 from crjax.data.tabular import arrow
 from crjax.errors import InputError, suggestion
-from crjax.gradient.store import Store, holds_exactly
+from crjax.gradient.store import Store
 
 KEPT_BYTES = 64 << 20  # of decoded row groups
 
@@ -21,18 +21,15 @@ class ParquetStore(Store):
     def __init__(self, table: ParquetTable, columns: Sequence[str] | None) -> None:
         self.columns = list(dict.fromkeys(columns or data_columns(table)))
         names = table.schema.names
-        for name in set(self.columns).difference(names):
-            raise InputError(f"{table.name} has no column {name!r}. {suggestion(name, names)}")
-        positions = [table.schema.get_all_field_indices(name) for name in self.columns]
-        if any(len(found) > 1 for found in positions):
-            raise InputError(f"{table.name} has two columns of one name. Rename one of them.")
-        self._table, self._positions = table, [found[0] for found in positions]
+        if absent := [name for name in self.columns if name not in names]:
+            raise InputError(
+                f"{table.name} has no column {absent[0]!r}. {suggestion(absent[0], names)}"
+            )
+        self._table = table
+        self._positions = [table.schema.get_field_index(name) for name in self.columns]
         table.check_columns(self._positions)
         self._starts = np.cumsum([0, *table.group_rows])
         self._recent: ProcessCache[tuple[pa.Table, int]] = ProcessCache()  # with its size in bytes
-        odd = table.groups_of_other_types()
-        # A dtype that holds all of the column's values exactly, or None for the files' own.
-        self._dtypes = {name: self._wider_dtype(name, odd.get(name, [])) for name in self.columns}
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -43,10 +40,8 @@ class ParquetStore(Store):
     def read(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         parts = [(n, self._group(n).take(some)) for n, some in by_part(rows, self._starts)]
         return {
-            name: np.concatenate(
-                [self._values(part, name, n) for n, part in parts], dtype=dtype, casting="unsafe"
-            )
-            for name, dtype in self._dtypes.items()
+            name: np.concatenate([self._values(part, name, n) for n, part in parts])
+            for name in self.columns
         }
 
     def _group(self, index: int) -> pa.Table:
@@ -64,20 +59,6 @@ class ParquetStore(Store):
         except ValueError as error:
             raise ValueError(f"in {self._table.path_of(group)}, column {name!r} {error}") from None
 
-    def _wider_dtype(self, name: str, groups: list[int]) -> np.dtype | None:
-        """A wider dtype for a column of integers, if these row groups hold values that need one."""
-        position = self._table.schema.get_field_index(name)
-        first, wider = None, None
-        for group in groups:
-            if first is None:
-                first = _leaf_values(self._table.read_group(0, [position])).dtype
-            if first.kind not in "biu" or (wider is not None and wider.kind == "f"):
-                break
-            values = _leaf_values(self._table.read_group(group, [position]))
-            if not holds_exactly(first, values):
-                wider = np.result_type(first if wider is None else wider, values.dtype)
-        return wider
-
 
 def data_columns(table: ParquetTable) -> list[str]:
     """The names of a table's columns, without the index that pandas saves among them."""
@@ -89,14 +70,6 @@ def _unwrapped(values: pa.Array) -> pa.Array:
     """The values behind a dictionary or an extension type, with decimals as floats."""
     values = arrow.decoded(getattr(values, "storage", values))
     return arrow.as_floats(values) if pa.types.is_decimal(values.type) else values
-
-
-def _leaf_values(table: pa.Table) -> np.ndarray:
-    """Every number in a table's only column, whatever lists they are in."""
-    values = _unwrapped(table.column(0).combine_chunks())
-    while arrow.is_list(values.type):
-        values = _unwrapped(values.flatten())
-    return values.drop_null().to_numpy(zero_copy_only=False)
 
 
 def _array(values: pa.Array) -> np.ndarray:
