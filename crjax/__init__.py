@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from crjax.cluster import train as train
     from crjax.coding.code_interface import Code as Code
     from crjax.data.load import load_data as load_data
+    from crjax.data.public import load_public_data as load_public_data
     from crjax.data.source import Source as Source
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
@@ -31,13 +32,21 @@ if TYPE_CHECKING:
     from crjax.schemes import HedgedReduce as HedgedReduce
     from crjax.schemes import IgnoreStragglers as IgnoreStragglers
     from crjax.schemes import MasterWorker as MasterWorker
+    from crjax.schemes import Scheme as Scheme
+    from crjax.simulation.planner import plan as plan
+    from crjax.simulation.planner import round_times as round_times
+    from crjax.simulation.timing import TimeModel as TimeModel
     from crjax.training.simulated import simulate as simulate
 
 __version__ = "0.2.0.dev0"
 
 _MODULES = {
     "cluster": "Cluster train",
-    "schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers MasterWorker",
+    "schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers MasterWorker "
+    "Scheme",
+    "simulation.planner": "plan round_times",
+    "simulation.timing": "TimeModel",
+    "data.public": "load_public_data",
     "data.load": "load_data",
     "errors": "InputError RunError Stop TooManyStragglers WorkerError",
     "data.source": "Source",

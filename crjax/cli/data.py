@@ -50,7 +50,8 @@ def _facts(data: DataSet) -> dict[str, str]:
     if names := data.feature_names:
         more = len(names) - _MAX_LISTED
         facts["names"] = ", ".join(map(printable, names[:_MAX_LISTED]))
-        facts["names"] += f" and {more} more" * (more > 0)
+        if more > 0:
+            facts["names"] += f" and {more} more"
     facts["labels"] = _describe_labels(y)
     if len(y) < len(data.splits["training"]):
         facts["sample"] = f"the range and the labels above are those of {len(y)} rows"

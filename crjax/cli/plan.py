@@ -11,16 +11,16 @@ from crjax.errors import InputError
 from crjax.options import DEFAULT_STEPS
 from crjax.schemes import AllReduce, HedgedReduce, MasterWorker
 from crjax.simulation import planner
-from crjax.simulation.timing import TimeModel, fastest_allreduce, mean_clock
+from crjax.simulation.timing import TimeModel, fastest_allreduce
 from crjax.training.progress import duration
 
 
-def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) -> None:
+def plan(config: Config, min_stragglers: int, measure: bool, as_json: bool) -> None:
     """Prints the schemes for a config's workers, the fastest first.
 
     Args:
         config: gives the workers, the rows of a step, and the delays.
-        least_stragglers: the fewest stragglers that a scheme must tolerate.
+        min_stragglers: the fewest stragglers that a scheme must tolerate.
         measure: whether to measure computing and message times on real ranks first.
         as_json: whether to print JSON in place of a table.
     """
@@ -33,7 +33,7 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
         )
     rows = config.batch_size or config.data.rows or _count_rows(config)
     steps = config.steps or DEFAULT_STEPS
-    found = planner.plan(workers, rows, model, least_stragglers, steps)
+    found = planner.plan(workers, rows, model, min_stragglers, steps)
     print(_describe_inputs(workers, rows, model), file=sys.stderr if as_json else sys.stdout)
     if as_json:
         entries = [
@@ -52,9 +52,9 @@ def plan(config: Config, least_stragglers: int, measure: bool, as_json: bool) ->
         print(f"hr is left out: it is simulated for up to {planner.MAX_HEDGED_WORKERS:,} workers.")
     algorithm = fastest_allreduce(workers, model).algorithm
     print(f"The time of rar is that of Open MPI's fastest algorithm for this job, {algorithm}.")
-    if least_stragglers:
+    if min_stragglers:
         rounds = min(steps if model.delays.is_scripted else 1000, 10_000_000 // workers)
-        rar = mean_clock(AllReduce(workers), rows, model).round_seconds(rounds).mean()
+        rar = planner.round_times(AllReduce(workers), rows, model, rounds).mean()
         if rar < seconds:
             print(f"rar would win, at {duration(rar)} a round, but it tolerates no straggler.")
     block = ", ".join(f"{key}: {value}" for key, value in best.to_config().items())

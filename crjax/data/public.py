@@ -1,6 +1,7 @@
 """Downloading and reading GISETTE, MNIST and CIFAR-10 in their official layouts.
 
-Archives are read in memory, and never unpacked to disk.
+Archives are read in memory. pooch could unpack them to disk, but it sets no limit on their size,
+and before Python 3.12 it lets a member such as `../x` leave the folder.
 """
 
 import gzip
@@ -18,7 +19,7 @@ import numpy as np
 
 from crjax.data.npz import read_npz
 from crjax.data.table import Table
-from crjax.errors import InputError
+from crjax.errors import InputError, suggestion
 
 TIMEOUT_SECONDS = 30
 
@@ -82,11 +83,25 @@ SOURCES = {
 _MAX_MEMBER_BYTES = 1 << 28  # the largest official file has 47 MB
 
 
-def read_public(name: str, path: Path | None) -> Table:
-    """Read a set from `path`, a folder or an archive, or else from the download cache."""
+def load_public_data(name: str, path: str | os.PathLike[str] | None = None) -> Table:
+    """Read "gisette", "mnist" or "cifar10", as a table like that of `load_data`.
+
+    Args:
+        path: the official archive, or a folder that holds it or its files. By default the data
+            is downloaded, once.
+
+    Examples:
+        >>> import crjax
+        >>> crjax.load_public_data("mnist", "no/such/folder")
+        Traceback (most recent call last):
+        crjax.errors.InputError: no/such/folder does not hold mnist: ...
+    """
+    if name not in SOURCES:
+        raise InputError(f"The data set {name!r} is unknown. {suggestion(name, SOURCES)}")
     if path is None:
         files = [fetch(source) for source in SOURCES[name]]
         path = files[0] if len(files) == 1 else files[0].parent
+    path = Path(path).expanduser()
     try:
         return _READERS[name](path)
     except FileNotFoundError as error:

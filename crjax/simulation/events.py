@@ -5,7 +5,6 @@ import itertools
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -41,6 +40,7 @@ class EventClock:
         rows: in a step.
         units: the rows or groups that are cut into blocks, if they are too few to fill them all.
         shard_rows: by rank, the rows that a worker computes if its node asks for the whole shard.
+            By default they are its exact share of `rows`.
         root_message_seconds: how long a root that talks to every worker is busy with a message.
     """
 
@@ -57,7 +57,7 @@ class EventClock:
         self._allreduce_seconds = 0.0
         if scheme.nodes.uses_collectives:  # the nodes then only find when the last worker is done
             self._allreduce_seconds = fastest_allreduce(scheme.workers, model).seconds
-            model = replace(model, message_seconds=0, latency_seconds=0, downlink_seconds=0)
+            model = TimeModel(model.delays, {"message_seconds": 0}, model.seed)
         plan = Plan(
             scheme.tree,
             np.dtype(float),
@@ -67,7 +67,8 @@ class EventClock:
             networked=bool(model.downlink_seconds or model.message_seconds),
             units=units,
         )
-        self._plan, self._model, self._shard_rows = plan, model, shard_rows
+        self._plan, self._model = plan, model
+        self._shard_rows = shard_rows or [rows * float(share) for share in scheme.tree.shares()]
         self._block_rows = rows / (BLOCKS * scheme.workers - len(plan.empty))
         self._root_message_seconds = root_message_seconds * self._routed
         self._root = scheme.nodes.root(_SimulatedLink(self, 0), plan)

@@ -1,4 +1,4 @@
-"""The fastest exact scheme for a number of workers, found by simulating the candidates."""
+"""Predicting a scheme's round times, and finding the fastest exact scheme for some workers."""
 
 import heapq
 from collections.abc import Iterable, Iterator
@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crjax.errors import InputError, TooManyStragglers
+from crjax.coding.scheme_arguments import check_workers
+from crjax.errors import InputError, TooManyStragglers, whole_number
 from crjax.schemes import (
     AllReduce,
     CodedReduce,
@@ -18,7 +19,7 @@ from crjax.schemes import (
     Scheme,
 )
 from crjax.simulation.events import EventClock
-from crjax.simulation.timing import LONGEST_SECONDS, TOO_LONG, TimeModel, mean_clock
+from crjax.simulation.timing import LONGEST_SECONDS, TOO_LONG, FormulaClock, TimeModel
 
 LISTED_TREES = 10
 MAX_HEDGED_WORKERS = 3000  # their state machines take about a second a round to simulate
@@ -33,18 +34,50 @@ class Prediction(NamedTuple):
     round_seconds: float
 
 
+def round_times(scheme: Scheme, rows: int, model: TimeModel, steps: int = 100) -> np.ndarray:
+    """The seconds that each of the first `steps` rounds takes. It needs no data and no loss.
+
+    Args:
+        rows: the rows in a step.
+
+    Examples:
+        >>> import crjax
+        >>> delays = {"name": "trace", "seconds_per_row": 1.0, "slowdowns": [[1, 3], [2, 1]]}
+        >>> model = crjax.TimeModel(delays, network={"message_seconds": 0})
+        >>> crjax.round_times(crjax.AllReduce(2), 4, model, steps=3).tolist()
+        [6.0, 4.0, 6.0]
+    """
+    rows, steps = whole_number("rows", rows, least=1), whole_number("steps", steps, least=1)
+    model.delays.for_workers(scheme.workers)
+    has_formula = not (scheme.nodes.chooses_routes or scheme.has_custom_code)
+    return (FormulaClock if has_formula else EventClock)(scheme, rows, model).round_seconds(steps)
+
+
 @np.errstate(over="ignore")
 def plan(
-    workers: int, rows: float, model: TimeModel, least_stragglers: int, steps: int = 100
+    workers: int, rows: int, model: TimeModel, min_stragglers: int = 0, steps: int = 100
 ) -> list[Prediction]:
     """The best trees, the best star, and the uncoded schemes if they qualify; fastest first.
 
-    Events that last only some steps count by their share of the job's `steps`.
+    Args:
+        rows: the rows in a step.
+        min_stragglers: the fewest stragglers that a scheme must tolerate.
+        steps: the job's length. Events that last only some steps count by their share of it.
+
+    Examples:
+        >>> import crjax
+        >>> model = crjax.TimeModel({"name": "scripted", "seconds_per_row": 1e-3})
+        >>> best, round_seconds = crjax.plan(4, 1000, model, min_stragglers=1, steps=5)[0]
+        >>> best
+        HedgedReduce(fanout=4, depth=1, stragglers=1)
     """
-    if not 0 <= least_stragglers < workers:
+    workers, rows = check_workers(workers), whole_number("rows", rows, least=1)
+    steps = whole_number("steps", steps, least=1)
+    model.delays.for_workers(workers)
+    if whole_number("min_stragglers", min_stragglers, least=0) >= workers:
         raise InputError(
-            f"--min-stragglers is {least_stragglers}, and with {workers} workers it can be 0 to "
-            f"{workers - 1}. Lower it, or plan for more with scheme.workers=."
+            f"min_stragglers is {min_stragglers}, and with {workers} workers it can be 0 to "
+            f"{workers - 1}. Lower it, or plan for more workers."
         )
     # All candidates get the same random delays: a few rounds to screen them, and many for the best.
     fewest = min(100, 2_000_000 // workers)  # a round of very many workers varies little
@@ -57,7 +90,7 @@ def plan(
     def ranked(schemes: Iterable[Scheme], rounds: int) -> list[Prediction]:
         found = (
             Prediction(
-                s, float(mean_clock(s, rows, model).lengths([seconds_per_row[:rounds]]).mean())
+                s, float(FormulaClock(s, rows, model).lengths([seconds_per_row[:rounds]]).mean())
             )
             for s in schemes
         )
@@ -67,15 +100,15 @@ def plan(
         finalists = [found.scheme for found in ranked(schemes, screening_rounds)]
         return ranked(finalists, len(seconds_per_row))[:listed]
 
-    tolerances = _tolerances(workers, max(1, least_stragglers), workers)
-    found = best(_trees(workers, least_stragglers), LISTED_TREES)
+    tolerances = _tolerances(workers, max(1, min_stragglers), workers)
+    found = best(_trees(workers, min_stragglers), LISTED_TREES)
     found += best((GradientCoding(workers, stragglers) for stragglers in tolerances), 1)
     if 1 < workers <= MAX_HEDGED_WORKERS:
-        for scheme in _hedged_trees(workers, max(1, least_stragglers)):
+        for scheme in _hedged_trees(workers, max(1, min_stragglers)):
             with suppress(TooManyStragglers, InputError):
-                seconds = EventClock(scheme, rows, model).round_seconds(hedged_rounds)
+                seconds = round_times(scheme, rows, model, hedged_rounds)
                 found.append(Prediction(scheme, float(seconds.mean())))
-    if least_stragglers == 0:
+    if min_stragglers == 0:
         found += ranked([AllReduce(workers), MasterWorker(workers)], len(seconds_per_row))
     found = [x for x in found if x.round_seconds <= LONGEST_SECONDS]
     if found:
@@ -89,11 +122,11 @@ def _sort_key(prediction: Prediction) -> tuple[float, float]:
     return prediction.round_seconds, float(prediction.scheme.load)
 
 
-def _trees(workers: int, least_stragglers: int) -> Iterator[Scheme]:
+def _trees(workers: int, min_stragglers: int) -> Iterator[Scheme]:
     """The CodedReduce trees to try, each of more than one layer."""
     seen = set()
-    for fanout in _geometric_range(max(2, least_stragglers + 1), workers, workers):
-        for stragglers in _tolerances(fanout, least_stragglers, workers):
+    for fanout in _geometric_range(max(2, min_stragglers + 1), workers, workers):
+        for stragglers in _tolerances(fanout, min_stragglers, workers):
             scheme = CodedReduce(fanout, stragglers=stragglers, workers=workers)
             shape = stragglers, tuple(scheme.tree.child_counts)
             if scheme.depth > 1 and shape not in seen:

@@ -7,40 +7,57 @@ paper is free.
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from crjax.coding.codes import ParentCode
-from crjax.errors import InputError, suggestion
+from crjax.errors import InputError, whole_number
 from crjax.schemes import Scheme
-from crjax.simulation.delays import Delays, amount, computing_seconds
+from crjax.simulation.delays import Delays, computing_seconds, delays_of
 
 _BLOCK_VALUES = 1 << 20
 LONGEST_SECONDS = 1e10  # beyond it, a float cannot tell apart the times of two messages
 TOO_LONG = (
     f"the virtual clock stops at {LONGEST_SECONDS:.0e} s. Use shorter times in delays and network."
 )
-DEFAULT_NETWORK = {"message_seconds": 0.05, "latency_seconds": 0.0, "downlink_seconds": 0.0}
 
 
-@dataclass(frozen=True)
 class TimeModel:
-    """How long computing and communication take in a simulation."""
+    """How long computing and messages take in a simulation.
 
-    delays: Delays
-    message_seconds: float  # the paper's t_c
-    latency_seconds: float = 0.0
-    seed: int = 0
-    downlink_seconds: float = 0.0  # for the model, from a parent to one child
-    timeout_seconds: float = 600.0  # for hr, in a step in which some worker never answers
+    Args:
+        delays: how long the workers compute, as a dict like a config's `delays` block.
+        network: how long messages take, as a dict like a config's `network` block.
+        seed: for random delays, and for the order of a shuffled trace.
+        timeout_seconds: how long HedgedReduce waits in a step in which a worker never answers.
 
-    def __post_init__(self) -> None:
-        delays = self.delays
+    Examples:
+        >>> import crjax
+        >>> delays = {"name": "scripted", "seconds_per_row": 0.5}
+        >>> model = crjax.TimeModel(delays, network={"message_seconds": 1})
+        >>> crjax.round_times(crjax.MasterWorker(2), rows=8, model=model, steps=2).tolist()
+        [4.0, 4.0]
+    """
+
+    def __init__(
+        self,
+        delays: Mapping[str, Any] | Delays | None = None,
+        network: Mapping[str, float] | None = None,
+        seed: int = 0,
+        timeout_seconds: float = 600.0,
+    ) -> None:
+        from crjax.blocks import validated
+        from crjax.simulation.blocks import NetworkBlock
+
+        self.delays = delays = delays if isinstance(delays, Delays) else delays_of(delays)
+        times = validated(NetworkBlock, {} if network is None else network, "network")
+        self.message_seconds = times.message_seconds  # the paper's t_c
+        self.latency_seconds = times.latency_seconds
+        self.downlink_seconds = times.downlink_seconds  # for the model, to one child
+        self.seed, self.timeout_seconds = whole_number("seed", seed, least=0), timeout_seconds
         has_slowdowns = delays.trace is not None or any(x.slowdown != 1 for x in delays.events)
         if has_slowdowns and not delays.has_compute_time:
             raise InputError(
@@ -57,15 +74,6 @@ class TimeModel:
     def seconds_per_row(self, steps: Sequence[int], workers: int) -> np.ndarray:
         """Seconds per row, by step and rank. Every scheme gets the same random draws."""
         return np.array([self.delays.seconds_per_row(self.seed, step, workers) for step in steps])
-
-
-def read_network(block: Mapping[str, float] | None) -> dict[str, float]:
-    """Check a `network` block that was passed from Python, and fill in its defaults."""
-    if not isinstance(block := {} if block is None else block, Mapping):
-        raise InputError(f'network is {block!r}. Pass a dict: {{"message_seconds": 0.01}}.')
-    for key in block.keys() - DEFAULT_NETWORK.keys():
-        raise InputError(f"network.{key} is unknown. {suggestion(key, DEFAULT_NETWORK)}")
-    return DEFAULT_NETWORK | {key: amount(block, key, "network") for key in block}
 
 
 class AllReduceTime(NamedTuple):
@@ -89,16 +97,16 @@ def fastest_allreduce(workers: int, model: TimeModel) -> AllReduceTime:
     return min(map(AllReduceTime._make, seconds.items()), key=lambda found: found.seconds)
 
 
-class Clock:
+class FormulaClock:
     """The planner's formula for the rounds that `EventClock` plays, which is far faster.
 
     It is for the schemes whose workers compute a whole shard and decode with a built-in code.
-    `rows` is the number of rows that each rank computes in a round.
+    A step's `rows` are divided exactly, and not cut into whole shards.
     """
 
-    def __init__(self, scheme: Scheme, rows: ArrayLike, model: TimeModel) -> None:
-        self._scheme, self._rows, self._model = scheme, np.asarray(rows), model
-        tree = scheme.tree
+    def __init__(self, scheme: Scheme, rows: float, model: TimeModel) -> None:
+        self._scheme, self._model, tree = scheme, model, scheme.tree
+        self._rows = np.multiply(tree.shares(), rows)
         self._arrivals = _arrivals(scheme, model.downlink_seconds)
         # Parents of one layer with one code are computed together, the deepest first.
         layers: list[int] = []
@@ -196,8 +204,3 @@ def _groups(code: ParentCode, first_children: list[int]) -> list[tuple[np.ndarra
         (first + np.add.outer(starts, np.arange(size)), needed)
         for (size, needed), starts in alike.items()
     ]
-
-
-def mean_clock(scheme: Scheme, rows: float, model: TimeModel) -> Clock:
-    """A clock for a data set of `rows` rows, without cutting it into whole shards."""
-    return Clock(scheme, np.multiply(scheme.tree.shares(), rows), model)

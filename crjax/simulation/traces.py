@@ -1,27 +1,28 @@
 """Traces: by how much each worker is slowed in each step, from an array or from a CSV file."""
 
-import csv
-import io
 import math
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from crjax.errors import InputError, printable
-from crjax.text_encoding import marked_encoding
+
+if TYPE_CHECKING:
+    from crjax.data.tabular.csv_layout import TableLayout
 
 MOST_BYTES = 256 << 20
-_DELIMITERS = ",;\t|"
-_MOST_LINES_ABOVE_HEADER = 20
 _VALUE_COLUMNS = ("slowdown", "seconds")
+_COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
 _NUMBER = re.compile(r"\+?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII)
 _MAY_BE_THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}[.,]\d{3}")
+_Entries = dict[tuple[int, int], tuple[int, str]]
+"""By step and rank: the line, and the text of its value."""
 
 
-def checked_slowdowns(value: object, workers: int, keep_surplus: bool = False) -> np.ndarray:
+def checked_slowdowns(value: object) -> np.ndarray:
     """`delays.slowdowns` as an array with a row for each step and a column for each worker."""
     try:
         table = np.asarray(value)
@@ -32,113 +33,98 @@ def checked_slowdowns(value: object, workers: int, keep_surplus: bool = False) -
             "delays.slowdowns must be a table of numbers, with a row for each step and a column "
             "for each worker."
         )
-    table = _columns(table, workers, keep_surplus, "delays.slowdowns")
-    for step, column in np.argwhere(~(table > 0))[:1]:
+    if not (table > 0).all():
+        step, column = np.argwhere(~(table > 0))[0]
         raise InputError(
             f"delays.slowdowns[{step}][{column}] is {table[step, column]}. Use a number above 0, "
             "or inf for a worker that does not answer."
         )
-    return table
+    return table.astype(float)
 
 
-def read_trace(path: object, workers: int, keep_surplus: bool = False) -> np.ndarray:
+def read_trace(path: Path) -> np.ndarray:
     """The slowdowns in a table with the columns `step`, `rank`, and `slowdown` or `seconds`.
 
     Seconds are divided by the median of all the file's finite ones.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"delays.path is {path!r}. Give the path of a CSV file.")
-    file = _TraceFile(Path(path).expanduser())
+    file = _TraceFile(path)
     table = file.table()
     if file.value_column == "seconds":
         if not np.isfinite(table).any():
             raise InputError(f"{path} has no finite time, so no worker would ever answer.")
         table /= np.median(table[np.isfinite(table)])
-    return _columns(table, workers, keep_surplus, str(path))
-
-
-def _columns(table: np.ndarray, workers: int, keep_surplus: bool, name: str) -> np.ndarray:
-    if table.shape[1] < workers:
-        raise InputError(
-            f"{name} has times for {table.shape[1]} workers, and the scheme has {workers}. Use a "
-            "trace of more workers, or a smaller scheme."
-        )
-    return table[:, : None if keep_surplus else workers].astype(float)
+    return table
 
 
 class _TraceFile:
-    """The lines of a trace. Other columns, comments and lines above the header are skipped."""
+    """The lines of a trace. Other columns, comments and lines above the header are skipped.
+
+    The readers are imported where they are used, since pyarrow slows start-up.
+    """
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        try:
-            with path.open("rb") as file:
-                content = file.read(MOST_BYTES + 1)
-        except OSError as error:
-            raise InputError(f"Cannot read the trace {path}: {error.strerror}.") from None
-        if len(content) > MOST_BYTES:
-            raise InputError(f"{path} is over {MOST_BYTES >> 20} MB. Keep fewer steps or ranks.")
-        self._text = content.decode(marked_encoding(content[:4096]) or "utf-8", "replace")
-        self._delimiter, self._header_line, self._names = self._find_header()
-        self.value_column = self._find_value_column()
+        from crjax.data.input_file import InputFile
 
-    def table(self) -> np.ndarray:
-        """The values by step and by rank − 1."""
-        columns = [self._names.index(name) for name in ("step", "rank", self.value_column)]
-        entries: dict[tuple[int, int], tuple[int, str]] = {}
-        for line, cells in self._lines(self._delimiter):
-            is_comment = cells[0].startswith("#")
-            if line <= self._header_line or is_comment or _as_names(cells) == self._names:
-                continue
-            if len(cells) <= max(columns) or any(cells[len(self._names) :]):
-                raise self._error(
-                    line,
-                    f"it has {len(cells)} values, and the header {len(self._names)}. Give each "
-                    "column one value, with a point for decimals.",
-                )
-            step, rank, value = (cells[column] for column in columns)
-            key = self._whole(line, "step", step, 0), self._whole(line, "rank", rank, 1)
-            if key in entries:
-                raise self._error(
-                    line, f"step {key[0]} of rank {key[1]} is also on line {entries[key][0]}."
-                )
-            entries[key] = line, value
-        table = np.empty(self._shape(entries))
-        values = self._values(list(entries.values()))
-        for (step_number, rank_number), number in zip(entries, values, strict=True):
-            table[step_number, rank_number - 1] = number
-        return table
-
-    def _lines(self, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-        """The number and the cells of each line that is not blank."""
-        text = io.StringIO(self._text, newline=None)
-        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
-        try:
-            for cells in reader:
-                cells = [cell.strip().strip("\ufeff\x1a") for cell in cells]
-                if any(cells):
-                    yield reader.line_num, cells
-        except csv.Error as error:
-            raise self._error(reader.line_num, f"{error}. Is this a CSV file?") from None
-
-    def _find_header(self) -> tuple[str, int, list[str]]:
-        for delimiter in _DELIMITERS:
-            first_lines = zip(range(_MOST_LINES_ABOVE_HEADER), self._lines(delimiter), strict=False)
-            for _, (line, cells) in first_lines:
-                if {"step", "rank"} <= set(names := _as_names(cells)):
-                    return delimiter, line, names
-        raise self._error(
-            1, "there is no header. Name the columns step, rank, and slowdown or seconds."
-        )
-
-    def _find_value_column(self) -> str:
+        if not path.is_file():
+            raise InputError(f"The trace {path} is missing, or is not a regular file.")
+        self._source = InputFile(path)
+        self._layout, self._names = self._find_header()
         found = [name for name in self._names if name in _VALUE_COLUMNS]
         if len(found) != 1 or self._names.count("step") + self._names.count("rank") > 2:
             raise self._error(
-                self._header_line,
+                self._layout.first_line - 1,
                 "the header needs step, rank, and either slowdown or seconds, each of them once.",
             )
-        return found[0]
+        self.value_column = found[0]
+
+    def table(self) -> np.ndarray:
+        """The values by step and by rank − 1."""
+        from crjax.data.tabular.csv_reader import parse_blocks
+
+        positions = [self._names.index(name) for name in ("step", "rank", self.value_column)]
+        entries: _Entries = {}
+        for columns, lines in parse_blocks(self._texts(), self._layout, self._source.name):
+            cells = ([x.strip() for x in columns[position].to_pylist()] for position in positions)
+            for line, step, rank, value in zip(lines.tolist(), *cells, strict=True):
+                key = self._whole(line, "step", step, 0), self._whole(line, "rank", rank, 1)
+                if key in entries:
+                    raise self._error(
+                        line, f"step {key[0]} of rank {key[1]} is also on line {entries[key][0]}."
+                    )
+                entries[key] = line, value
+        table = np.empty(self._shape(entries))
+        steps, ranks = np.array(list(entries)).T
+        table[steps, ranks - 1] = self._values(list(entries.values()))
+        return table
+
+    def _texts(self) -> Iterator[bytes]:
+        """The file's text in blocks, with blank lines in place of comments."""
+        blocks, size = [], 0
+        for block in self._source.text_blocks(1 << 22):
+            size += len(block)
+            if size > MOST_BYTES:
+                raise InputError(
+                    f"{self._source.name} is over {MOST_BYTES >> 20} MB. Keep fewer steps or ranks."
+                )
+            blocks.append(block)
+        return (_COMMENT.sub(b"", block) for block in blocks)
+
+    def _find_header(self) -> tuple["TableLayout", list[str]]:
+        """The layout of the table, and the names of its columns in lower case."""
+        from crjax.data.tabular.csv_layout import TableLayout, sample_rows
+
+        for line, text in enumerate(self._source.first_lines(), 1):
+            for separator in ",;\t|":
+                # numpy.savetxt puts a # before the header.
+                for _, cells in sample_rows([text.lstrip("# ").lower()], separator, line):
+                    if {"step", "rank"} <= set(cells):
+                        width = len(cells)
+                        while not cells[-1]:
+                            cells.pop()
+                        return TableLayout(separator, len(cells), width, line + 1), cells
+        raise self._error(
+            1, "there is no header. Name the columns step, rank, and slowdown or seconds."
+        )
 
     def _whole(self, line: int, name: str, text: str, least: int) -> int:
         value = math.nan if _MAY_BE_THOUSANDS.fullmatch(text) else _number(text)
@@ -168,7 +154,7 @@ class _TraceFile:
                 "for thousands.",
             )
         for mark, line in lines_by_mark.items():
-            is_unusual = mark == "," or self._delimiter == ";"
+            is_unusual = mark == "," or self._layout.separator == ";"
             if is_unusual and all(_MAY_BE_THOUSANDS.fullmatch(x) for _, x in cells if mark in x):
                 raise self._error(
                     line,
@@ -177,10 +163,12 @@ class _TraceFile:
                 )
         return values
 
-    def _shape(self, entries: dict[tuple[int, int], tuple[int, str]]) -> tuple[int, int]:
+    def _shape(self, entries: _Entries) -> tuple[int, int]:
         """The numbers of steps and of ranks, of which every pair must have a line."""
         if not entries:
-            raise self._error(self._header_line, "nothing follows the header. Add the times.")
+            raise self._error(
+                self._layout.first_line - 1, "nothing follows the header. Add the times."
+            )
         steps, ranks = 1 + max(step for step, _ in entries), max(rank for _, rank in entries)
         if len(entries) < steps * ranks:
             pairs = ((step, rank) for step in range(steps) for rank in range(1, ranks + 1))
@@ -194,14 +182,9 @@ class _TraceFile:
         return steps, ranks
 
     def _error(self, line: int, text: str) -> InputError:
-        return InputError(f"{self._path}, line {line}: {text}")
+        return InputError(f"{self._source.name}, line {line}: {text}")
 
 
 def _number(text: str) -> float:
     """The number, with either decimal mark, or NaN if the text is none."""
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text.lower()) else math.nan
-
-
-def _as_names(cells: list[str]) -> list[str]:
-    """A header's names. `numpy.savetxt` puts a # before them."""
-    return [cell.lstrip("# ").lower() for cell in cells]

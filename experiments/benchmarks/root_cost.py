@@ -82,12 +82,15 @@ def node_seconds(model):
     return spent / count
 
 
-node, transport = node_seconds(Noisy(Delays(shift=0.2), 0.0)), transport_seconds()
+node, transport = (
+    node_seconds(Noisy(Delays(shift=0.2), {"message_seconds": 0})),
+    transport_seconds(),
+)
 print(
     f"a message costs the root {1e6 * node:.0f} µs in its node and {1e6 * transport:.0f} µs in MPI"
 )
 for sigma in (0.0, 0.2):
-    model = Noisy(Delays(shift=sigma), message_seconds=0.0)
+    model = Noisy(Delays(shift=sigma), {"message_seconds": 0})
     clock = EventClock(SCHEME, WORKERS * ROWS_EACH, model, root_message_seconds=node + transport)
     seconds = clock.round_seconds(ROUNDS)[WARM_UP:]
     speeds = 1 / (ROWS_EACH * model.seconds_per_row(range(WARM_UP, ROUNDS), WORKERS)[:, 1:])

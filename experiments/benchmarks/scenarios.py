@@ -140,7 +140,7 @@ def simulated(scenario):
             return np.pad(table[np.mod(steps, len(table))], [(0, 0), (1, 0)])
 
     frozen = DelayEvent(frozenset(scenario.frozen), range(FIRST, 1000), pause=1e6)
-    clock = EventClock(SCHEMES["hr"], ROWS, Scripted(Delays((frozen,)), message_seconds=0.0))
+    clock = EventClock(SCHEMES["hr"], ROWS, Scripted(Delays((frozen,)), {"message_seconds": 0}))
     seconds = []
     for step in range(counted[-1] + 1):
         if scenario.pausing and step in counted:

@@ -26,7 +26,6 @@ from flax import nnx  # noqa: E402
 from slow_machines import read_trace, spend_time  # noqa: E402
 
 import crjax  # noqa: E402
-from crjax.data.public import read_public  # noqa: E402
 from crjax.models import MLP, cross_entropy  # noqa: E402
 
 TARGET, MOST_STEPS, SEEDS = 0.92, 150, range(3)
@@ -37,7 +36,9 @@ SCHEMES = [
     crjax.IgnoreStragglers(12, 3),  # just enough for the two slow ranks and a pause
 ]
 traces = [word for word in sys.argv[1:] if word.endswith(".csv")]
-mnist = read_public("mnist", next((Path(x) for x in sys.argv[1:] if x not in traces), None))
+mnist = crjax.load_public_data(
+    "mnist", next((Path(x) for x in sys.argv[1:] if x not in traces), None)
+)
 
 
 def loss_fn(model, batch):

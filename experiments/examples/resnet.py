@@ -13,7 +13,6 @@ import optax
 from flax import nnx
 
 import crjax
-from crjax.data.public import read_public
 
 
 class NormedConv(nnx.Module):
@@ -54,7 +53,7 @@ def loss_fn(model, batch):
 
 if __name__ == "__main__":
     steps = int(sys.argv[1]) if sys.argv[1:] else 500
-    cifar = read_public("cifar10", Path(sys.argv[2]) if sys.argv[2:] else None)
+    cifar = crjax.load_public_data("cifar10", Path(sys.argv[2]) if sys.argv[2:] else None)
     model = crjax.train(
         loss_fn,
         ResNet(),

@@ -10,8 +10,6 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import crjax
-from crjax.simulation.delays import Delays
-from crjax.simulation.timing import TimeModel, mean_clock
 
 ROWS, SHIFT, RATE, MESSAGE, ALPHA, DEPTH = 49_920, 5e-5, 2e4, 0.05, 1 / 4, 2
 
@@ -22,14 +20,15 @@ for fanout, depth, stragglers in [(3, 2, 1), (4, 3, 1), (12, 2, 1), (12, 2, 3), 
     print(f"  n={fanout} L={depth} s={stragglers}: {largest} rows, bound {float(bound):.1f}")
 
 print("Theorem 2: seconds a round, and the bounds without their o() terms")
-model = TimeModel(Delays(shift=SHIFT, rate=RATE), MESSAGE)
+delays = {"name": "shifted_exponential", "shift": SHIFT, "rate": RATE}
+model = crjax.TimeModel(delays, {"message_seconds": MESSAGE})
 fanouts, curves = [4, 8, 12, 20, 32, 48, 72, 100], []
 for fanout in fanouts:
     scheme = crjax.CodedReduce(fanout, DEPTH, int(ALPHA * fanout), "cyclic")
     computing = float(scheme.load) * ROWS * (math.log(1 / ALPHA) / RATE + SHIFT)
     lower = computing + (fanout * (1 - ALPHA) + DEPTH - 1) * MESSAGE
     upper = computing + fanout * DEPTH * MESSAGE
-    simulated = mean_clock(scheme, ROWS, model).round_seconds(500).mean()
+    simulated = crjax.round_times(scheme, ROWS, model, 500).mean()
     curves.append((upper, simulated, lower))
     print(f"  n={fanout}: {simulated:.3f}, bounds {lower:.3f} and {upper:.3f}")
 

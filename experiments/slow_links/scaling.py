@@ -8,27 +8,31 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import crjax
-from crjax.cli.compare import five_schemes
-from crjax.simulation.delays import Delays
-from crjax.simulation.planner import plan
-from crjax.simulation.timing import TimeModel, mean_clock
 
-MESSAGE, LATENCY, ROWS_PER_WORKER = 0.0208, 0.0002, 91
-NO_DELAYS = TimeModel(Delays(), MESSAGE, LATENCY)
-PAPER_DELAYS = TimeModel(Delays(shift=5e-5, rate=2e4), MESSAGE, LATENCY)
+NETWORK, ROWS_PER_WORKER = {"message_seconds": 0.0208, "latency_seconds": 0.0002}, 91
+NO_DELAYS = crjax.TimeModel(network=NETWORK)
+PAPER_DELAYS = crjax.TimeModel({"name": "shifted_exponential", "shift": 5e-5, "rate": 2e4}, NETWORK)
+SCHEMES = [
+    crjax.CodedReduce(4, 3, 1),
+    crjax.CodedReduce(4, 3, 1, "cyclic"),
+    crjax.GradientCoding(84, 21, "cyclic"),
+    crjax.MasterWorker(84),
+    crjax.AllReduce(84),
+    crjax.IgnoreStragglers(84, 21),
+]
 
 
 def seconds(scheme, model):
-    return mean_clock(scheme, ROWS_PER_WORKER * scheme.workers, model).round_seconds(300).mean()
+    return crjax.round_times(scheme, ROWS_PER_WORKER * scheme.workers, model, 300).mean()
 
 
 print("84 workers: seconds a round, without and with stragglers")
-for scheme in [crjax.CodedReduce(4, 3, 1), *five_schemes(crjax.CodedReduce(4, 3, 1, "cyclic"))]:
+for scheme in SCHEMES:
     print(f"  {scheme}: {seconds(scheme, NO_DELAYS):.3f}, {seconds(scheme, PAPER_DELAYS):.3f}")
 
 sizes, curves = [12, 30, 84, 300, 1000, 3000, 10_000], {"cr": [], "gc": [], "umw": [], "rar": []}
 for workers in sizes:
-    found = plan(workers, ROWS_PER_WORKER * workers, PAPER_DELAYS, least_stragglers=1)
+    found = crjax.plan(workers, ROWS_PER_WORKER * workers, PAPER_DELAYS, min_stragglers=1)
     for name in ("cr", "gc"):
         curves[name].append(min(p.round_seconds for p in found if p.scheme.name == name))
     for scheme in crjax.MasterWorker(workers), crjax.AllReduce(workers):

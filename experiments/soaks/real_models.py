@@ -16,7 +16,6 @@ from flax import nnx
 from references import plain_nnx_loop, relative_error
 
 import crjax
-from crjax.data.public import read_public
 
 STEPS, ADAM = 50, optax.adam(3e-3)
 PAUSES = [{"ranks": [rank], "steps": [12 * rank, 12 * rank + 1], "pause": 2} for rank in (1, 2, 3)]
@@ -48,6 +47,6 @@ lines, model = language_model.read_lines(sys.argv[1]), language_model.Transforme
 for block in model.blocks:
     block.attend.attention_fn = attention
 compare(language_model, model, lines, crjax.CodedReduce(3, 1, 1), batch_size=12)
-cifar = read_public("cifar10", Path(sys.argv[2]) if sys.argv[2:] else None)
+cifar = crjax.load_public_data("cifar10", Path(sys.argv[2]) if sys.argv[2:] else None)
 data, model = (cifar.features[:6000].astype(float), cifar.labels[:6000]), resnet.ResNet(dtype=float)
 compare(resnet, model, data, crjax.HedgedReduce(3, 1, 1), batch_size=48, group_size=8)

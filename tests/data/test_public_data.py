@@ -40,12 +40,12 @@ def check_cifar10(table):
 
 
 def test_cifar10_from_a_folder_or_an_archive(tmp_path):
-    check_cifar10(public.read_public("cifar10", write_cifar10_archive(tmp_path)))
-    check_cifar10(public.read_public("cifar10", tmp_path))
+    check_cifar10(crjax.load_public_data("cifar10", write_cifar10_archive(tmp_path)))
+    check_cifar10(crjax.load_public_data("cifar10", tmp_path))
     for name, content in cifar10_files().items():
         (tmp_path / name).write_bytes(content[:-1] if name == "test_batch.bin" else content)
     with pytest.raises(crjax.InputError, match="damaged"):
-        public.read_public("cifar10", tmp_path)
+        crjax.load_public_data("cifar10", tmp_path)
 
 
 def test_mnist(tmp_path):
@@ -55,7 +55,7 @@ def test_mnist(tmp_path):
             header = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes()
             content = gzip.compress(header + array.tobytes())
             (tmp_path / f"{split}-{kind}-ubyte.gz").write_bytes(content)
-    table = public.read_public("mnist", tmp_path)
+    table = crjax.load_public_data("mnist", tmp_path)
     np.testing.assert_allclose(table.test_features[..., 0] * 255, images[9:], rtol=1e-6)
     np.testing.assert_array_equal(table.labels, images[:9, 0, 0])
 
@@ -68,14 +68,14 @@ def test_gisette_joins_the_training_and_validation_rows(tmp_path):
         archive.writestr("gisette_valid.labels", "-1\n")
         archive.extractall(tmp_path / "unpacked")
     for path in (tmp_path / "gisette.zip", tmp_path / "unpacked"):
-        table = public.read_public("gisette", path)
+        table = crjax.load_public_data("gisette", path)
         np.testing.assert_array_equal(table.features, np.arange(1, 10).reshape(3, 3))
         np.testing.assert_array_equal(table.labels, [1, -1, -1])
 
 
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(crjax.InputError, match="train-images-idx3-ubyte is missing"):
-        public.read_public("mnist", tmp_path)
+        crjax.load_public_data("mnist", tmp_path)
 
 
 def test_download(tmp_path, monkeypatch):
@@ -90,16 +90,16 @@ def test_download(tmp_path, monkeypatch):
     try:
         monkeypatch.setitem(public.SOURCES, "cifar10", [RemoteFile(url, "0" * 64)])
         with pytest.raises(crjax.InputError, match="wrong checksum"):
-            public.read_public("cifar10", None)
+            crjax.load_public_data("cifar10", None)
         assert not list(cache.iterdir())
         checksum = hashlib.sha256(archive.read_bytes()).hexdigest()
         monkeypatch.setitem(public.SOURCES, "cifar10", [RemoteFile(url, checksum)])
-        check_cifar10(public.read_public("cifar10", None))
+        check_cifar10(crjax.load_public_data("cifar10", None))
     finally:
         server.shutdown()
         server.server_close()
-    check_cifar10(public.read_public("cifar10", None))  # from the cache: the server is gone
+    check_cifar10(crjax.load_public_data("cifar10", None))  # from the cache: the server is gone
     assert not list(tmp_path.parent.rglob("escaped"))
     (cache / archive.name).unlink()
     with pytest.raises(crjax.InputError, match=f"put it at {cache / archive.name}"):
-        public.read_public("cifar10", None)
+        crjax.load_public_data("cifar10", None)

@@ -13,7 +13,7 @@ from crjax.cli.summary import Summary
 from crjax.coding.placement import BLOCKS
 from crjax.simulation.delays import Delays, read_delays
 from crjax.simulation.events import EventClock
-from crjax.simulation.timing import TimeModel, mean_clock
+from crjax.simulation.timing import TimeModel
 
 SCHEME, ROWS, ROW_SECONDS = crjax.HedgedReduce(4, 2, 1), 400, 0.05  # a round takes 1 s
 FROZEN = {"pause": 1e6}
@@ -23,7 +23,7 @@ RANK_2_REPORT = r"rank 2 ran at (6[7-9]|70)% of the usual speed from step 1[5-7]
 
 def play(events, steps, scheme=SCHEME, groups=None, **network):
     delays = read_delays({"name": "scripted", "seconds_per_row": ROW_SECONDS, "events": events}, 20)
-    clock = EventClock(scheme, ROWS, TimeModel(delays, **{"message_seconds": 0} | network), groups)
+    clock = EventClock(scheme, ROWS, TimeModel(delays, {"message_seconds": 0} | network), groups)
     seconds, results = zip(*map(clock.play, range(steps)), strict=True)
     return seconds, [result.summary for result in results]
 
@@ -62,7 +62,7 @@ class Noisy(TimeModel):
 
 @pytest.mark.parametrize("distribution", range(4))
 def test_noise_that_is_new_in_each_round_costs_little_more_than_perfect_sharing(distribution):
-    model = Noisy(Delays(), message_seconds=0, seed=distribution)
+    model = Noisy(network={"message_seconds": 0}, seed=distribution)
     seconds = EventClock(SCHEME, ROWS, model).round_seconds(30)[3:]
     slowdowns = model.seconds_per_row(range(3, 30), 20)[:, 1:] / ROW_SECONDS
     perfect = 20 / (1 / slowdowns).sum(axis=1)
@@ -70,7 +70,7 @@ def test_noise_that_is_new_in_each_round_costs_little_more_than_perfect_sharing(
 
 
 def test_short_rounds_get_one_claim_for_each_worker():
-    model = Noisy(Delays(), message_seconds=0)
+    model = Noisy(network={"message_seconds": 0})
     clock, claims = EventClock(SCHEME, ROWS / 1000, model), []
     send = clock.send_message
     clock.send_message = lambda *sent: claims.append(type(sent[-1]).__name__) or send(*sent)
@@ -80,7 +80,7 @@ def test_short_rounds_get_one_claim_for_each_worker():
 
 @pytest.mark.parametrize("workers", [4, 12, 24])
 def test_a_round_on_slow_links_takes_little_more_than_two_transfers(workers):
-    model = TimeModel(Delays(shift=1e-6), message_seconds=1, downlink_seconds=1)
+    model = TimeModel(Delays(shift=1e-6), {"message_seconds": 1, "downlink_seconds": 1})
     seconds = EventClock(crjax.HedgedReduce(3, workers=workers), ROWS, model).round_seconds(4)
     assert 2 <= seconds[-1] < 2 * 1.35
 
@@ -120,10 +120,10 @@ def test_slow_links_are_not_taken_for_slow_ranks():
 
 
 def test_the_downlink_serves_one_child_at_a_time():
-    model = TimeModel(read_delays(None, 12), message_seconds=0, downlink_seconds=1)
-    assert mean_clock(crjax.MasterWorker(12), 1, model).round_seconds(1) == 12
-    assert mean_clock(crjax.CodedReduce(3, 2, 0), 1, model).round_seconds(1) == 6
-    assert mean_clock(crjax.CodedReduce(4, 2, 1), 1, model).round_seconds(1) == 4
+    model = TimeModel(network={"message_seconds": 0, "downlink_seconds": 1})
+    assert crjax.round_times(crjax.MasterWorker(12), 1, model, 1) == 12
+    assert crjax.round_times(crjax.CodedReduce(3, 2, 0), 1, model, 1) == 6
+    assert crjax.round_times(crjax.CodedReduce(4, 2, 1), 1, model, 1) == 4
 
 
 @pytest.mark.slow

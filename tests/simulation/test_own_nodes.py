@@ -6,10 +6,7 @@ import pytest
 from user_codes import FirstFew
 
 import crjax
-from crjax.simulation.delays import read_delays
 from crjax.simulation.events import EventClock
-from crjax.simulation.planner import plan
-from crjax.simulation.timing import TimeModel, mean_clock, read_network
 
 SCRIPTED = {"name": "scripted", "seconds_per_row": 0.01}
 PAUSE = {"ranks": [1], "steps": [1, 2], "pause": 5}
@@ -23,8 +20,7 @@ SCHEMES = [
 
 
 def played(scheme, model, steps):
-    shard_rows = [120 * float(share) for share in scheme.tree.shares()]
-    return EventClock(scheme, 120, model, shard_rows=shard_rows).round_seconds(steps)
+    return EventClock(scheme, 120, model).round_seconds(steps)
 
 
 @pytest.mark.parametrize(
@@ -49,8 +45,8 @@ def test_a_paused_worker_is_still_asleep_in_later_rounds(scheme):
     ids=["random", "pause"],
 )
 def test_running_the_nodes_gives_the_times_of_the_formula(scheme, delays):
-    model = TimeModel(read_delays(delays, 12), message_seconds=0.007, latency_seconds=0.001)
-    by_formula = mean_clock(scheme, 120, model).round_seconds(20)
+    model = crjax.TimeModel(delays, {"message_seconds": 0.007, "latency_seconds": 0.001})
+    by_formula = crjax.round_times(scheme, 120, model, 20)
     assert by_formula.std() > 0.001
     np.testing.assert_allclose(played(scheme, model, 20), by_formula, rtol=1e-6)
 
@@ -66,16 +62,40 @@ def test_running_the_nodes_gives_the_times_of_the_formula(scheme, delays):
     ],
 )
 def test_times_that_no_clock_can_hold_are_refused(delays, network):
-    model = TimeModel(read_delays(delays, 2), **read_network(network))
+    model = crjax.TimeModel(delays, network)
     for scheme in crjax.HedgedReduce(2, 1), crjax.CodedReduce(2, 1), crjax.AllReduce(2):
         with pytest.raises(crjax.InputError, match=r"Step 0 .* Use shorter times"):
             played(scheme, model, 1)
     with pytest.raises(crjax.InputError, match="Use shorter times"):
-        plan(2, 120, model, least_stragglers=0, steps=2)
+        crjax.plan(2, 120, model, steps=2)
 
 
 @pytest.mark.parametrize("seconds", [1e-300, 1e6])
 def test_hedged_rounds_of_any_length_end(seconds):
-    model = TimeModel(read_delays(SCRIPTED | {"seconds_per_row": seconds}, 2), message_seconds=0)
+    model = crjax.TimeModel(SCRIPTED | {"seconds_per_row": seconds}, {"message_seconds": 0})
     lengths = played(crjax.HedgedReduce(2, 1), model, 2)
     assert lengths == pytest.approx([60 * seconds] * 2, rel=0.01, abs=0.01)
+
+
+@pytest.mark.parametrize("scheme", [*SCHEMES, crjax.GradientCoding(12, code=FirstFew(9))], ids=repr)
+def test_round_times_are_those_of_a_simulated_run(scheme):
+    delays = {"name": "shifted_exponential", "shift": 0.01, "rate": 100}
+    job = lambda w, x: w * x, 0.0, optax.sgd(0.1), np.ones(180), scheme, 3
+    lines = crjax.simulate(*job, delays=delays, seed=5).metrics
+    predicted = crjax.round_times(scheme, 180, crjax.TimeModel(delays, seed=5), steps=3)
+    assert isinstance(scheme, crjax.Scheme)
+    np.testing.assert_allclose(predicted, [line["round_seconds"] for line in lines], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("delays", "message"),
+    [
+        (SCRIPTED | {"events": [{"ranks": [3], "pause": 1}]}, "name rank 3"),
+        ({"name": "trace", "seconds_per_row": 1, "slowdowns": [[1]]}, "times for 1 workers"),
+    ],
+)
+def test_predictions_refuse_delays_for_other_workers(delays, message):
+    with pytest.raises(crjax.InputError, match=message):
+        crjax.round_times(crjax.AllReduce(2), 10, crjax.TimeModel(delays))
+    with pytest.raises(crjax.InputError, match=message):
+        crjax.plan(2, 10, crjax.TimeModel(delays))

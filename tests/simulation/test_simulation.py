@@ -13,16 +13,14 @@ from crjax.cli.compare import five_schemes
 from crjax.cli.main import main
 from crjax.coding.scheme_arguments import MAX_WORKERS
 from crjax.data.builtin import synthetic
-from crjax.simulation.delays import Delays
-from crjax.simulation.planner import plan
-from crjax.simulation.timing import Clock, TimeModel, fastest_allreduce, mean_clock
+from crjax.simulation.timing import fastest_allreduce
 
-PAPER = TimeModel(Delays(shift=5e-5, rate=2e4), message_seconds=0.05)
+PAPER = crjax.TimeModel({"name": "shifted_exponential", "shift": 5e-5, "rate": 2e4})
 SLOW = "delays={name: shifted_exponential, shift: 5e-5, rate: 2e4}"
 
 
 def mean_round(scheme, model=PAPER, rows=49_920, rounds=2000):
-    return mean_clock(scheme, rows, model).round_seconds(rounds).mean()
+    return crjax.round_times(scheme, rows, model, rounds).mean()
 
 
 def harmonic(n):
@@ -42,7 +40,8 @@ def harmonic(n):
     ids=repr,
 )
 def test_order_statistics_when_messages_are_free(scheme, expected):
-    model = TimeModel(Delays(shift=0.5, rate=2), message_seconds=0)
+    delays = {"name": "shifted_exponential", "shift": 0.5, "rate": 2}
+    model = crjax.TimeModel(delays, {"message_seconds": 0})
     rows = 1200 * float(scheme.load)
     assert mean_round(scheme, model, 1200, 8000) == pytest.approx(
         rows * (0.5 + expected / 2), 0.015
@@ -50,7 +49,7 @@ def test_order_statistics_when_messages_are_free(scheme, expected):
 
 
 def test_a_port_takes_one_message_at_a_time():
-    model = TimeModel(Delays(), message_seconds=0.9, latency_seconds=0.1)
+    model = crjax.TimeModel(network={"message_seconds": 0.9, "latency_seconds": 0.1})
     assert mean_round(crjax.MasterWorker(12), model) == pytest.approx(12)
     assert mean_round(crjax.CodedReduce(4, 3, 1, "cyclic"), model) == pytest.approx(3 * 3)
     assert mean_round(crjax.CodedReduce(4, 3, 1), model) == pytest.approx(3 * 2)
@@ -60,7 +59,7 @@ def test_a_port_takes_one_message_at_a_time():
 @pytest.mark.parametrize("workers", [7, 20, 47])
 def test_the_clock_agrees_with_a_plain_queue_that_asks_the_codes(workers):
     scheme = crjax.CodedReduce(5, stragglers=1, workers=workers)
-    rows = [0, *map(len, scheme.allocate(5000).values())]
+    rows = [5000 * float(share) for share in scheme.tree.shares()]
     seconds_per_row = PAPER.seconds_per_row(range(20), workers)
 
     def ready(rank, row_seconds):
@@ -69,9 +68,9 @@ def test_the_clock_agrees_with_a_plain_queue_that_asks_the_codes(workers):
             port = max(port, times[child]) + PAPER.message_seconds
         return max(port, row_seconds[rank] * rows[rank])
 
-    seconds = Clock(scheme, rows, PAPER).lengths([seconds_per_row])
+    seconds = crjax.round_times(scheme, 5000, PAPER, 20)
     np.testing.assert_allclose(seconds, [ready(0, row_seconds) for row_seconds in seconds_per_row])
-    np.testing.assert_allclose(np.multiply(scheme.tree.shares(), 5000), rows, atol=2)
+    np.testing.assert_allclose(rows, [0, *map(len, scheme.allocate(5000).values())], atol=2)
 
 
 def test_the_papers_cifar10_speed_ups():
@@ -82,7 +81,7 @@ def test_the_papers_cifar10_speed_ups():
 
 @pytest.mark.slow
 def test_the_planner_beats_the_papers_tree_and_admits_that_allreduce_wins():
-    found = plan(156, 49_920, PAPER, least_stragglers=0)
+    found = crjax.plan(156, 49_920, PAPER, min_stragglers=0)
     names = [prediction.scheme.name for prediction in found]
     assert names.index("rar") < names.index("cr") and names[-1] == "umw"
     assert found[names.index("cr")].round_seconds <= mean_round(crjax.CodedReduce(12, 2, 5))
@@ -131,7 +130,7 @@ def test_compare_and_plot(tmp_path, capsys):
 @pytest.mark.slow
 def test_a_plan_for_the_most_workers_takes_seconds():
     began = time.process_time()
-    found = plan(MAX_WORKERS, 10_000_000, PAPER, least_stragglers=1)
+    found = crjax.plan(MAX_WORKERS, 10_000_000, PAPER, min_stragglers=1)
     assert time.process_time() - began < 60
     assert found[0].scheme.workers == MAX_WORKERS and found[0].scheme.depth > 2
 
@@ -145,5 +144,7 @@ def test_a_plan_for_the_most_workers_takes_seconds():
     ],
 )
 def test_allreduce_is_given_its_fastest_algorithm(workers, message, latency, expected):
-    algorithm, seconds = fastest_allreduce(workers, TimeModel(Delays(), message, latency))
+    algorithm, seconds = fastest_allreduce(
+        workers, crjax.TimeModel(network={"message_seconds": message, "latency_seconds": latency})
+    )
     assert (algorithm, round(seconds, 9)) == expected

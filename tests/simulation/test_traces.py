@@ -10,9 +10,6 @@ from processes import metrics
 import crjax
 from crjax.cli.main import main
 from crjax.simulation.delays import read_delays
-from crjax.simulation.planner import plan
-from crjax.simulation.timing import TimeModel
-from crjax.simulation.traces import read_trace
 
 TRACE = "step,rank,seconds\n0,1,0.5\n0,2,1.0\n0,3,2.5\n1,1,inf\n1,2,1.5\n1,3,1.0\n"
 SLOWDOWNS = [[0.5, 1], [np.inf, 1.5]]
@@ -22,7 +19,7 @@ def read(tmp_path, content, workers=2):
     (path := tmp_path / "trace.csv").write_bytes(
         content.encode() if isinstance(content, str) else content
     )
-    return read_trace(path, workers).tolist()
+    return read_delays({"name": "trace", "path": path}, workers).trace.tolist()
 
 
 @pytest.mark.parametrize(
@@ -53,8 +50,8 @@ def test_seconds_are_divided_by_the_median_of_the_whole_file(tmp_path):
         ("0,2,1.0", "0,2,fast", "line 3: seconds is 'fast'"),
         ("0,2,1.0", "0,2,-1", "line 3: seconds is '-1'"),
         ("0,2,1.0", "0,2,nan", "line 3: seconds is 'nan'"),
-        ("0,2,1.0", "0,2,1,5", "line 3: it has 4 values"),
-        ("0,2,1.0", "0,2", "line 3: it has 2 values"),
+        ("0,2,1.0", "0,2,1,5", "line 3 .* has 4 cells"),
+        ("0,2,1.0", "0,2", "line 3 .* has 2 cells"),
         ("0,2,1.0", "0,0,1.0", "line 3: rank is '0'"),
         ("0,2,1.0", "0.5,2,1.0", "line 3: step is '0.5'"),
         ("0,2,1.0", "0,1,1.0", "line 3: step 0 of rank 1 is also on line 2"),
@@ -139,12 +136,12 @@ def test_the_seed_shuffles_the_first_step_and_all_the_columns():
 def test_all_schemes_and_the_planner_meet_the_same_shuffled_trace():
     table = np.arange(1.0, 13).reshape(4, 3)
     block = {"name": "trace", "seconds_per_row": 0.25, "slowdowns": table, "shuffle": True}
-    model = TimeModel(read_delays(block, 2), message_seconds=0, seed=3)
+    model = crjax.TimeModel(block, {"message_seconds": 0}, seed=3)
     met = np.array([model.delays.slowdowns(3, step, 2)[1:] for step in range(3)])
     assert met.tolist() != table[:3, :2].tolist()
     assert rounds(crjax.AllReduce(2), table, shuffle=True, seed=3) == [*4 * met.max(axis=1)]
     assert rounds(crjax.GradientCoding(2), table, shuffle=True, seed=3) == [*8 * met.min(axis=1)]
-    assert dict(plan(2, 32, model, 0, steps=3))[crjax.AllReduce(2)] == 4 * met.max(axis=1).mean()
+    assert dict(crjax.plan(2, 32, model, steps=3))[crjax.AllReduce(2)] == 4 * met.max(axis=1).mean()
 
 
 def test_a_silent_worker_does_not_limit_how_long_the_others_may_take():

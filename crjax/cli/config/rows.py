@@ -17,7 +17,7 @@ from crjax.data.load import as_data_set, load_data
 from crjax.data.options import ReadOptions
 from crjax.data.parquet.splits import TEST
 from crjax.data.prepare import ArraySplit, DataSet, Prepared, find_classes, prepare
-from crjax.data.public import SOURCES, read_public
+from crjax.data.public import SOURCES, load_public_data
 from crjax.data.source import Source
 from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
@@ -108,7 +108,7 @@ def _load(config: Config) -> Table | DataSet:
     if data.name not in DATA_SETS:
         raise InputError(f"data.name {data.name!r} is unknown. {suggestion(data.name, DATA_SETS)}")
     if data.name in SOURCES:
-        return read_public(data.name, Path(data.path) if data.path else None)
+        return load_public_data(data.name, data.path or None)
     if data.path is not None:
         raise InputError(f"{data.name} is not read from a path. For your file, set data.name=null.")
     if data.name == "digits":
@@ -126,8 +126,8 @@ def _from_function(loaded: Any, config: Config) -> Table | DataSet:
         return from_sources(parts, config.data)
     if is_table(loaded):
         return load_data(loaded, **config.data.reading_options())
-    for key in config.data.reading_options():
-        raise InputError(f"data.{key} is only for a file, a table or a Source. Remove it.")
+    if keys := list(config.data.reading_options()):
+        raise InputError(f"data.{keys[0]} is only for a file, a table or a Source. Remove it.")
     if isinstance(loaded, Table):
         return loaded
     if isinstance(loaded, Mapping):
