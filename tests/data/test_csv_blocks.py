@@ -12,8 +12,8 @@ ROWS = 300
 def load(request, tmp_path, monkeypatch):
     monkeypatch.setattr("crjax.data.tabular.csv_reader._BLOCK_CELLS", request.param)
 
-    def load(ending, row="1,2,u\n", **options):
-        header = row.translate(str.maketrans("12u", "aby"))
+    def load(ending, row="1,2,u\n", names="aby", **options):
+        header = row.translate(str.maketrans("12u", names))
         (tmp_path / "file").write_bytes((header + row * ROWS + ending).encode())
         return crjax.load_data(tmp_path / "file", **options)
 
@@ -75,6 +75,11 @@ def test_any_space_at_the_ends_of_a_line_is_no_cell(load):
 def test_a_word_is_the_same_beside_an_irregular_row(load):
     word = '3,4,"6"" , long"\n'
     assert len(set(load(word + "1,2,u\n" * ROWS + word + "1,2,u,\n").labels)) == 2
+
+
+def test_a_header_of_numbers_that_comes_again(load):
+    with pytest.raises(crjax.InputError, match="line 302 repeats the header"):
+        load("4,5,6\n", names="456", header=True)
 
 
 def test_an_overlong_line(load, monkeypatch):

@@ -177,9 +177,13 @@ def test_a_mark_holds_from_one_block_to_the_next(load, monkeypatch):
     monkeypatch.setattr("crjax.data.tabular.csv_reader._BLOCK_CELLS", 1)
     start = "a\ty\n" + "{}\t0\n" * 300
     assert load(start.format(*["2.5"] * 300) + "1,200\t1").features[-1] == 1200
-    assert load(start.format(*["7"] * 300) + "1.250,75\t1").features[-1] == 1250.75
     with pytest.raises(crjax.InputError, match=r"line 302.*data\.decimal"):
         load(start.format(*["1.200"] * 300) + "1.250,75\t1")
+    # The second column changes its mark, after which 1.000 must not be read as 1.
+    rows = "a\ty\n0.5\t7\n0.5\t1.250,75\n" + "0.5\t1.000\n" * 300
+    with pytest.raises(crjax.InputError, match=r"column 'y' has another decimal mark"):
+        load(rows)
+    assert load(start.format(*["7"] * 300) + "1.250,75\t1", decimal=",").features[-1] == 1250.75
 
 
 def test_blocks_join_up(load, monkeypatch):

@@ -60,7 +60,7 @@ class Column:
     _spellings: dict[str, str] = field(default_factory=dict)  # each word, by its folded form
     _has_numbers: bool = False
     _marks_shown: set[str] = field(default_factory=set)  # decimal marks in its cells so far
-    _has_used_mark: bool = False  # whether a cell has been read with the current mark
+    _has_used_mark: bool = False  # whether a cell may have been read with the current mark
 
     def __str__(self) -> str:
         return f"column '{printable(self.name)}'" if self.named else f"column {self.index} (from 0)"
@@ -76,10 +76,16 @@ class Column:
         """
         if self.length:
             values = self._read_lists(array, lines)
-        elif self.categorical or array.type in arrow.TEXT_TYPES:
+        elif self.categorical or self.codes or array.type in arrow.TEXT_TYPES:
             values = self._read_nullable_texts(_as_text(array), lines)
+        elif self.decimal != self.origin.decimal:  # the floats were parsed with the file's mark
+            raise InputError(
+                f"{self.origin.at(lines[0])}: {self} has another decimal mark than the rest of the "
+                "file. Write all numbers alike, or name the mark with data.decimal."
+            )
         else:
             values = _as_floats(array)
+            self._has_numbers = self._has_used_mark = True
         if (infinite := np.isinf(values)).any():
             row = int(np.atleast_2d(infinite).any(axis=0).argmax())
             problem = "is infinite. Correct or empty the cell."

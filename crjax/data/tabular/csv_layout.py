@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from crjax.data import limits
 from crjax.data.options import ReadOptions
@@ -36,6 +36,8 @@ class TableLayout:
     """The line on which the data starts."""
     names: list[str] | None = None
     decimal: str = "."
+    numeric: frozenset[int] = frozenset()
+    """The positions of the columns that have a number in the first rows."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -87,6 +89,7 @@ def find_layout(sample: list[str], options: ReadOptions, where: str) -> TableLay
         padded_width=padded_width,
         names=names,
         first_line=rows[header][0],
+        numeric=_numeric_columns([row for _, row in rows[header:]], decimal),
         notes=notes,
     )
 
@@ -179,6 +182,14 @@ def _check_title(title: NumberedRow, below: list[str], decimal: str, where: str)
         f"{where}, line {line} {problem}. Correct it, or if it is a title, skip it with "
         "data.header=false."
     )
+
+
+def _numeric_columns(rows: list[list[str]], decimal: str) -> frozenset[int]:
+    def is_number(text: str) -> bool:
+        return not cells.is_missing(text) and cells.to_number(text, decimal) is not None
+
+    columns = enumerate(zip_longest(*rows, fillvalue=""))
+    return frozenset(position for position, column in columns if any(map(is_number, column)))
 
 
 def _is_fraction(text: str, decimal: str) -> bool:
