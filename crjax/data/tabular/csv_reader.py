@@ -58,7 +58,7 @@ def parse_blocks(
     """The rows below the header that are not blank, from all the `text_blocks` of a file.
 
     Cells come as text. After the first block, the `numeric` columns come as floats if they hold
-    only plain numbers, which is twice as quick.
+    only plain numbers, which is quicker.
     """
 
     def parse(block: tuple[int, bytes]) -> Rows:
