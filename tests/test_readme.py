@@ -1,5 +1,6 @@
 """The README and the docs: their code runs, and their links and paths lead somewhere."""
 
+import inspect
 import re
 import shlex
 import sys
@@ -7,6 +8,8 @@ import sys
 import pytest
 from host_scenarios import in_cluster, missing
 from processes import CRJAX, REPOSITORY, run
+
+import crjax
 
 README = REPOSITORY / "README.md"
 DOCS = REPOSITORY / "docs"
@@ -74,14 +77,16 @@ def test_the_replayed_stragglers_are_plotted(tmp_path):
 
 @pytest.mark.slow
 def test_a_trace_is_replayed_drawn_and_planned_for(tmp_path):
-    run_python(DOCS / "replay-a-trace.md", tmp_path)
-    run_commands(*code_blocks(DOCS / "replay-a-trace.md", "sh"), tmp_path)
+    run_python(DOCS / "planning.md", tmp_path)
+    (plan,) = [block for block in code_blocks(DOCS / "planning.md", "sh") if "trace.csv" in block]
+    run_commands(plan, tmp_path)
     assert (tmp_path / "loss.pdf").exists()
 
 
 @pytest.mark.slow
 def test_a_sweep_is_run_drawn_and_loaded(tmp_path):
-    run_commands("".join(code_blocks(DOCS / "run-a-sweep.md", "sh")), tmp_path)
+    run_commands(*code_blocks(DOCS / "run-a-sweep.md", "sh"), tmp_path)
+    run_commands(*code_blocks(DOCS / "plots.md", "sh"), tmp_path)
     run_python(DOCS / "run-a-sweep.md", tmp_path)
     assert (tmp_path / "figures" / "progress.pdf").exists()
 
@@ -136,3 +141,15 @@ def test_every_path_in_the_repository_that_a_page_names_exists(page):
     pattern = r"(?<![\w/.])(?:crjax|tests|experiments|configs|docs|\.ci)/[\w/.-]*[\w/]"
     paths = re.findall(pattern, page.read_text())
     assert [path for path in paths if not (REPOSITORY / path).exists()] == []
+
+
+def test_the_readme_links_to_every_page():
+    unlisted = [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in README.read_text()]
+    assert unlisted == []
+
+
+def test_every_option_is_in_a_table_of_the_options_page():
+    named = "".join(re.findall(r"^\| (`.*?) \|", (DOCS / "options.md").read_text(), re.MULTILINE))
+    parameters = inspect.signature(crjax.simulate).parameters
+    options = parameters.keys() - {"loss_fn", "params", "optimizer", "data", "scheme"}
+    assert options == set(re.findall(r"`(\w+)`", named.split("`name`")[0]))
