@@ -1,6 +1,5 @@
 """Traces: by how much each worker is slowed in each step, from an array or from a CSV file."""
 
-import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from crjax.data.tabular import cells
 from crjax.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 MOST_BYTES = 256 << 20
 _VALUE_COLUMNS = ("slowdown", "seconds")
 _COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
-_NUMBER = re.compile(r"\+?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII)
-_MAY_BE_THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}[.,]\d{3}")
 _Entries = dict[tuple[int, int], tuple[int, str]]
 """By step and rank: the line, and the text of its value."""
 
@@ -84,8 +82,8 @@ class _TraceFile:
         positions = [self._names.index(name) for name in ("step", "rank", self.value_column)]
         entries: _Entries = {}
         for columns, lines in parse_blocks(self._texts(), self._layout, self._source.name):
-            cells = ([x.strip() for x in columns[position].to_pylist()] for position in positions)
-            for line, step, rank, value in zip(lines.tolist(), *cells, strict=True):
+            texts = (map(cells.tidy, columns[position].to_pylist()) for position in positions)
+            for line, step, rank, value in zip(lines.tolist(), *texts, strict=True):
                 key = self._whole(line, "step", step, 0), self._whole(line, "rank", rank, 1)
                 if key in entries:
                     raise self._error(
@@ -116,52 +114,51 @@ class _TraceFile:
         for line, text in enumerate(self._source.first_lines(), 1):
             for separator in ",;\t|":
                 # numpy.savetxt puts a # before the header.
-                for _, cells in sample_rows([text.lstrip("# ").lower()], separator, line):
-                    if {"step", "rank"} <= set(cells):
-                        width = len(cells)
-                        while not cells[-1]:
-                            cells.pop()
-                        return TableLayout(separator, len(cells), width, line + 1), cells
+                for _, names in sample_rows([text.lstrip("# ").lower()], separator, line):
+                    if {"step", "rank"} <= set(names):
+                        padded_width = len(names)
+                        while not names[-1]:
+                            names.pop()
+                        return TableLayout(separator, len(names), padded_width, line + 1), names
         raise self._error(
             1, "there is no header. Name the columns step, rank, and slowdown or seconds."
         )
 
     def _whole(self, line: int, name: str, text: str, least: int) -> int:
-        value = math.nan if _MAY_BE_THOUSANDS.fullmatch(text) else _number(text)
-        if not (value >= least and value.is_integer()):
+        value = None if cells.is_ambiguous(text) else cells.to_number(text.replace(",", "."), ".")
+        if value is None or not (value >= least and value.is_integer()):
             raise self._error(
                 line, f"{name} is '{printable(text)}'. Use a whole number, from {least} on."
             )
         return int(value)
 
-    def _values(self, cells: list[tuple[int, str]]) -> list[float]:
-        """The numbers, once it is certain which mark is the decimal one."""
-        values, lines_by_mark = [], dict[str, int]()
-        for line, text in cells:
-            if not (value := _number(text)) > 0:
+    def _values(self, texts: list[tuple[int, str]]) -> list[float]:
+        """The numbers in these texts, which come with their lines."""
+        mark, values = self._decimal_mark(texts), []
+        for line, text in texts:
+            value = cells.to_number(text, mark, grouped=True)
+            if value is None or not value > 0:
                 raise self._error(
                     line,
-                    f"{self.value_column} is '{printable(text)}'. Use a number above 0, or inf for "
-                    "a worker that does not answer.",
+                    f"{self.value_column} is '{printable(text)}'. Use a number above 0 with "
+                    f"'{mark}' for decimals, or inf for a worker that does not answer.",
                 )
             values.append(value)
-            for mark in set(text) & set(".,"):
-                lines_by_mark.setdefault(mark, line)
-        if len(lines_by_mark) > 1:
-            raise self._error(
-                max(lines_by_mark.values()),
-                "the numbers have both points and commas. Use a point for decimals, and no mark "
-                "for thousands.",
-            )
-        for mark, line in lines_by_mark.items():
-            is_unusual = mark == "," or self._layout.separator == ";"
-            if is_unusual and all(_MAY_BE_THOUSANDS.fullmatch(x) for _, x in cells if mark in x):
+        return values
+
+    def _decimal_mark(self, texts: list[tuple[int, str]]) -> str:
+        """The mark that the first telling number shows. It raises if 1,250 could be either."""
+        for _, text in texts:
+            if mark := cells.shown_mark(text):
+                return mark
+        for line, text in texts:
+            if cells.is_ambiguous(text) and ("," in text or self._layout.separator == ";"):
                 raise self._error(
                     line,
-                    f"'{mark}' may mark decimals or thousands. Use commas between the columns, a "
-                    "point for decimals, and no mark for thousands.",
+                    f"the mark in {text} may be for decimals or thousands. Use commas between the "
+                    "columns, a point for decimals, and no mark for thousands.",
                 )
-        return values
+        return "."
 
     def _shape(self, entries: _Entries) -> tuple[int, int]:
         """The numbers of steps and of ranks, of which every pair must have a line."""
@@ -183,8 +180,3 @@ class _TraceFile:
 
     def _error(self, line: int, text: str) -> InputError:
         return InputError(f"{self._source.name}, line {line}: {text}")
-
-
-def _number(text: str) -> float:
-    """The number, with either decimal mark, or NaN if the text is none."""
-    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text.lower()) else math.nan

@@ -38,6 +38,10 @@ def test_a_trace_is_read_as_people_save_it(tmp_path, content):
     assert read(tmp_path, content) == SLOWDOWNS
 
 
+def test_thousands_marks_are_read_as_in_any_table(tmp_path):
+    assert read(tmp_path, "step;rank;slowdown\n0;1;1.250\n0;2;1 000,5\n") == [[1250, 1000.5]]
+
+
 def test_seconds_are_divided_by_the_median_of_the_whole_file(tmp_path):
     assert read(tmp_path, "step,rank,seconds\n0,1,2\n0,2,4\n0,3,9\n", workers=1) == [[0.5]]
 
@@ -57,8 +61,8 @@ def test_seconds_are_divided_by_the_median_of_the_whole_file(tmp_path):
         ("0,2,1.0", "0,1,1.0", "line 3: step 0 of rank 1 is also on line 2"),
         ("0,2,1.0\n", "", "line 3: there is no line for step 0 of rank 2"),
         ("0,2,1.0", "999999999,2,1.0", "no line for step 0 of rank 2"),
-        ("0,2,1.0", '0,2,"1,000"', "line 3: the numbers have both points and commas"),
-        (TRACE, "step;rank;seconds\n0;1;1,250\n0;2;980\n", "line 2: ',' may mark decimals or"),
+        ("0,2,1.0", '0,2,"1,5"', "line 3: seconds is '1,5'.* with '.' for decimals"),
+        (TRACE, "step;rank;seconds\n0;1;1,250\n0;2;980\n", "line 2: the mark in 1,250 may be for"),
         (TRACE, "step,rank,seconds\n", "line 1: nothing follows"),
         (TRACE, "step,rank,seconds\n0,1,1\n", "times for 1 workers, and the scheme has 2"),
     ],
