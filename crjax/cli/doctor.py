@@ -90,7 +90,8 @@ def _check_hosts(words: Sequence[str]) -> bool:
     from crjax.runtime.launch.probe import Probe
 
     is_list = len(words) > 1 or not (words[0] == "slurm" or "/" in words[0] or isfile(words[0]))
-    hosts = read_hosts(option := list(words) if is_list else words[0])
+    option = list(words) if is_list else words[0]
+    hosts = read_hosts(option)
     monitor = HostMonitor(hosts, partial(Probe, paths=list, in_slurm=hosts.in_slurm))
     problems = monitor.probe_and_wait(hosts.slots)
 
@@ -119,14 +120,17 @@ def _check(name: str, probe: Callable[[], str], fix: str) -> bool:
 
 
 def _packages() -> str:
-    """Check that every dependency is installed, is new enough, and can be imported."""
+    """Check that every dependency is installed, has a supported version, and can be imported."""
+    from packaging.requirements import Requirement
+
     if _version("crjax") is None:
         return "not checked, since crjax runs from a folder and is not installed"
     faults, to_import = [], []
-    for name, minimum in _minimums().items():
-        version, fix = _version(name), f"Run `pip install '{name}>={minimum}'`."
-        if version and _numbers(version) < _numbers(minimum):
-            faults.append(f"{name} is {version}, and crjax needs {minimum} or later. {fix}")
+    for requirement in map(Requirement, importlib.metadata.requires("crjax") or []):
+        name, wanted = requirement.name, requirement.specifier
+        version, fix = _version(name), f"Run `pip install '{name}{wanted}'`."
+        if version and not wanted.contains(version, prereleases=True):
+            faults.append(f"{name} is {version}, and crjax needs {wanted}. {fix}")
         elif name in _OPTIONAL:
             continue
         elif version is None:
@@ -136,13 +140,7 @@ def _packages() -> str:
     faults += _import_faults(to_import)
     if faults:
         raise RunError("\n".join(faults))
-    return f"all {len(to_import)} import, and none is too old"
-
-
-def _minimums() -> dict[str, str]:
-    """The minimum version that crjax declares for each dependency."""
-    declared = importlib.metadata.requires("crjax") or []
-    return dict(re.findall(r"^([\w.-]+).*?>=([\d.]+)", "\n".join(declared), re.MULTILINE))
+    return f"all {len(to_import)} import, and have supported versions"
 
 
 def _version(name: str) -> str | None:
@@ -150,12 +148,6 @@ def _version(name: str) -> str | None:
         return importlib.metadata.version(name)
     except importlib.metadata.PackageNotFoundError:
         return None
-
-
-def _numbers(version: str) -> list[int]:
-    """The release as numbers, padded so that 2.2 and 2.2.0 are equal."""
-    release = re.split(r"[^\d.]", version)[0]
-    return [*map(int, re.findall(r"\d+", release)), 0, 0, 0][:4]
 
 
 def _import_faults(names: list[str]) -> list[str]:
