@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crjax.cli.config.grid import Combination
-from crjax.cli.config.loading import parse_override
+from crjax.cli.config.overrides import parse_override
 from crjax.errors import InputError
 from crjax.results.curves import RunMetrics
 from crjax.results.spreadsheet import csv_text

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import crjax
 from crjax.errors import InputError, suggestion
 
 _earlier_modules: set[str] = set()
@@ -49,7 +50,7 @@ def _is_installed(file: str) -> bool:
     """Whether the file belongs to Python, to crjax or to another package."""
     is_package = any(part in file for part in ("site-packages", "dist-packages", "<frozen"))
     return is_package or file.startswith(
-        (sysconfig.get_path("stdlib"), str(Path(__file__).parents[2]) + os.sep)
+        (sysconfig.get_path("stdlib"), str(Path(crjax.__file__).parent) + os.sep)
     )
 
 
@@ -104,8 +105,9 @@ def call(
     given = {key: value for key, value in (offered or {}).items() if key in named} | options
     if not any(p.kind == p.VAR_KEYWORD for p in parameters):
         choices = [*own_keys, *(key for key in named if key not in (offered or {}))]
-        for key in options.keys() - named.keys():
-            raise InputError(f"The key {block}.{key} is unknown. {suggestion(key, choices)}")
+        if unknown := sorted(options.keys() - named.keys()):
+            hint = suggestion(unknown[0], choices)
+            raise InputError(f"The key {block}.{unknown[0]} is unknown. {hint}")
     for key, parameter in named.items():
         if key not in given and parameter.default is parameter.empty:
             raise InputError(f"The config has no {block}.{key}, which that {block} needs. Add it.")

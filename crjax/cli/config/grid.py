@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from crjax.cli.config.loading import parse_override
+from crjax.cli.config.overrides import parse_override
 from crjax.errors import InputError
 
 MOST_RUNS = 1000

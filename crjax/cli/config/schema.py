@@ -9,7 +9,6 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
-    field_validator,
     model_validator,
 )
 from pydantic_core import ErrorDetails
@@ -36,9 +35,7 @@ def _classes(value: Any) -> object:
 
 
 def _validation(value: object) -> object:
-    """Checks `validation`, and reduces its spellings to a bool, fraction, path or split."""
-    if isinstance(value, dict) and value.keys() == {"path"}:
-        value = value["path"]
+    """Checks `validation`, which is a bool, a fraction, a path or a split."""
     value = {"split": "test"} if value == "test" else value
     is_split = (
         isinstance(value, dict) and value.keys() == {"split"} and isinstance(value["split"], str)
@@ -68,6 +65,13 @@ def _hosts(value: object) -> object:
     return value
 
 
+def _function_name(value: str) -> str:
+    if ":" not in value:
+        raise ValueError("name your function, as in my_module:f")
+    return value
+
+
+FunctionName = Annotated[str, AfterValidator(_function_name)]
 Columns = Annotated[list[str | int], BeforeValidator(_listed)]
 
 
@@ -132,11 +136,8 @@ class DataConfig(Section):
             raise ValueError("give data.name, such as digits, or data.path")
         if self.features is not None and self.name != "synthetic":
             raise ValueError("data.features is only for synthetic data; remove it")
-        if (
-            self.name is not None
-            and ":" not in self.name
-            and (given := list(self.reading_options()))
-        ):
+        given = list(self.reading_options())
+        if given and self.name is not None and ":" not in self.name:
             raise ValueError(
                 f"data.{given[0]} is only for your own file; remove it, or set data.name=null"
             )
@@ -188,35 +189,28 @@ class Config(Section, GradientOptions, ClusterOptions, RunOptions):
 
     data: DataConfig
     model: ModelConfig
-    loss: str | None = None
+    loss: FunctionName | None = None
     optimizer: OptimizerConfig = Field(default_factory=OptimizerConfig)
     scheme: SchemeConfig = Field(default_factory=SchemeConfig)
     network: NetworkConfig = Field(default_factory=NetworkConfig)
     trainable: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
+    hosts: Annotated[Any, AfterValidator(_hosts)] = None
     dtype: Literal["float32", "float64"] = "float32"
     validation: Annotated[Any, AfterValidator(_validation)] = None
-    evaluate: str | None = None
-    callback: str | None = None
+    evaluate: FunctionName | None = None
+    callback: FunctionName | None = None
     start: str | None = None
     output: str | None = None
-
-    _check_hosts = field_validator("hosts")(_hosts)
 
 
 def validate(settings: dict[str, Any]) -> Config:
     """The config that `settings` describe. An error names the first wrong key and its fix."""
     try:
-        config = Config.model_validate(settings)
+        return Config.model_validate(settings)
     except ValidationError as error:
         # A misspelt key also leaves its right spelling missing: report the cause.
         first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
         raise InputError(_explain(first)) from None
-    if {"steps", "epochs"} <= config.model_fields_set:
-        raise InputError("The config has both steps and epochs. Keep one of the two.")
-    for key in "loss", "evaluate", "callback":
-        if (name := getattr(config, key)) is not None and ":" not in name:
-            raise InputError(f"{key} is {name!r}. Name your function, as in my_module:f.")
-    return config
 
 
 def _explain(error: ErrorDetails) -> str:

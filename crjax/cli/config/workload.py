@@ -30,7 +30,6 @@ from crjax.host import machine
 from crjax.host.memory import require_memory
 from crjax.options import DEFAULT_STEPS, ProblemOptions, RunOptions, TrainOptions, pick
 from crjax.schemes import Scheme
-from crjax.training.optimizers import evaluation_point
 from crjax.training.options import CheckedOptions
 from crjax.training.storage.folder import read_npz
 from crjax.training.storage.identity import RunDescription
@@ -94,7 +93,7 @@ def build_workload(config: Config, *, simulate: bool = True) -> Workload:
     Unless `simulate`, the model must fit in memory beside the copies of the workers on this host.
     """
     scheme = build_scheme(config)
-    length = {key: getattr(config, key) for key in ("epochs", "resume", "output", "start")}
+    length = {key: getattr(config, key) for key in ("steps", "epochs", "resume", "output", "start")}
     config.sampling = CheckedOptions(**length).sampling(config.sampling)  # type: ignore[assignment]
     if config.steps is None and config.epochs is None:
         config.steps = DEFAULT_STEPS
@@ -129,7 +128,6 @@ def _check_shapes(config: Config, local_workers: int, params: PyTree) -> None:
         f"The model's {count:,} parameters, with the copies and optimizer state that {holders},",
         "Make the model smaller, as with model.hidden.",
     )
-    jax.eval_shape(evaluation_point, shapes, state)  # it may refuse
 
 
 def _bytes(shapes: PyTree) -> int:

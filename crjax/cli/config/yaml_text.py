@@ -1,43 +1,45 @@
-"""Parsing YAML as people save it, with limits that keep a small file from expanding hugely."""
+"""Reading and writing a config's YAML, with limits that keep a small file from expanding hugely."""
 
+import io
+import json
 import re
-from dataclasses import dataclass
+from pathlib import Path
 
 from ruamel.yaml import YAML, YAMLError, events, nodes
+from ruamel.yaml.representer import RoundTripRepresenter
 
 from crjax.errors import InputError, printable
-from crjax.text_encoding import marked_encoding
 
 MAX_BYTES = 1 << 20
 MAX_VALUES = 20_000
 MAX_DEPTH = 20
-# YAML 1.2 reads `no` as text, which is true in Python, so `nesterov: no` would switch it on.
-BOOLEANS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
+PATH_KEYS = ("output", "start", "data.path", "delays.path")
+MARK_KEYS = ("data.separator", "data.decimal")
 # Under these keys, `no` and `2024-01-01` are text. A column may also be given by its index.
-_TEXT_KEYS = {
-    "output",
-    "data.path",
-    "delays.path",
-    "data.encoding",
-    "data.separator",
-    "data.decimal",
-}
-_COLUMN_KEYS = {"data.label", "data.ignore", "data.categorical"}
+_TEXT_KEYS = (*PATH_KEYS, *MARK_KEYS, "data.encoding")
+_COLUMN_KEYS = ("data.label", "data.ignore", "data.categorical")
+# YAML 1.2 reads `no` as text, which is true in Python, so `nesterov: no` would switch it on.
+_BOOLEANS = ("true", "yes", "on", "false", "no", "off")
 _TAG = "tag:yaml.org,2002:"
-_UNDECODED = "\ufffd"
 
 
-def decode(content: bytes, where: str) -> str:
-    """A config's bytes as text, with the line ends and spaces that YAML requires."""
+def read(path: Path) -> object:
+    """The value of a YAML file."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(content) > MAX_BYTES:
-        raise InputError(f"{where} is over 1 MB, too large for a config. Is it the data file?")
-    # Bytes of a legacy code page do no harm in a comment. In a value they are refused later.
-    text = content.decode(marked_encoding(content) or "utf-8", "replace")
+        raise InputError(f"{path} is over 1 MB, too large for a config. Is it the data file?")
+    # YAML tells its encodings apart as JSON does. ruamel's own decoding lacks UTF-32, and refuses
+    # the bytes of a legacy code page even in a comment.
+    text = content.decode(json.detect_encoding(content), "replace")
     text = re.sub(r"\r\n?", "\n", text)
-    # Pages copied from the web have no-break spaces, and editors leave tabs after a key.
-    text = re.sub(r"(?m)^[ \xa0]+", lambda found: " " * len(found[0]), text)
+    # Around a key, ruamel takes neither the tabs of editors nor the no-break spaces of web pages.
+    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)
     text = re.sub(r"(?m)^( *[\w-]+)\xa0*:[ \t\xa0]+", r"\1: ", text)
-    return "\n".join(line.rstrip(" \t\xa0") for line in text.split("\n"))
+    return parse("\n".join(line.rstrip(" \t\xa0") for line in text.split("\n")), str(path))
 
 
 def parse(text: str, where: str, key: str = "") -> object:
@@ -45,62 +47,67 @@ def parse(text: str, where: str, key: str = "") -> object:
 
     For an override, `key` is the config key that the value belongs to.
     """
+    yaml = YAML(typ="safe", pure=True)  # YAML 1.2, in which 1e-3 is a number and 010 is ten
     try:
         _check_size(text, where)
-        # YAML 1.2, in which 1e-3 is a number and 010 is ten.
-        yaml = YAML(typ="safe", pure=True)
-        if (root := yaml.compose(text)) is None:
+        root = yaml.compose(text)
+        if root is None:
             return None
         _check_and_tag(root, key, where)
         return yaml.constructor.construct_document(root)
     except InputError:
         raise
     except (YAMLError, ValueError, TypeError, KeyError, AssertionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        line = f", line {mark.line + 1}" if mark else ""
-        if mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1]):
-            raise InputError(f"{where}{line} has a tab, which YAML forbids. Use spaces.") from None
-        problem = printable(" ".join(str(getattr(error, "problem", None) or error).split()), 200)
-        raise InputError(f"{where}{line}: {problem}. Correct the YAML there.") from None
+        if mark := getattr(error, "problem_mark", None):
+            where = f"{where}, line {mark.line + 1}"
+            if text[mark.index : mark.index + 1] == "\t":
+                raise InputError(f"{where} has a tab, which YAML forbids. Use spaces.") from None
+        problem = " ".join(str(getattr(error, "problem", None) or error).split())
+        raise InputError(f"{where}: {printable(problem, 200)}. Correct the YAML there.") from None
 
 
-@dataclass
-class _OpenCollection:
-    """A list or mapping whose end the parser has not reached yet."""
+def dump(settings: dict[str, object]) -> str:
+    """The settings as a text that `parse` reads back."""
+    yaml, text = YAML(), io.StringIO()
+    yaml.Representer = _Representer
+    yaml.dump(settings, text)
+    return text.getvalue()
 
-    anchor: str | None
-    values_before: int
-    deepest_level: int
+
+class _Representer(RoundTripRepresenter):
+    """Quotes words such as `no`, which would be read as booleans."""
+
+    def represent_text(self, text: str) -> nodes.ScalarNode:
+        style = "'" if text.lower() in _BOOLEANS else None
+        return self.represent_scalar(f"{_TAG}str", text, style)
+
+
+_Representer.add_representer(str, _Representer.represent_text)
 
 
 def _check_size(text: str, where: str) -> None:
-    """Raises if the text has too many values or levels, counted with its aliases written out."""
-    count = 0
-    # For each anchor: its number of values and its depth, or None while it is still open.
-    anchors: dict[str | None, tuple[int, int] | None] = {}
-    opened: list[_OpenCollection] = []
+    """Raises as soon as the text has too many values or levels, with its aliases written out."""
+    depths: list[int] = []  # of each value so far
+    anchors: dict[str | None, list[int]] = {}  # the same for each anchor, counted from its own
+    opened: list[tuple[str | None, int]] = []  # each open collection's anchor and place in `depths`
     for event in YAML(typ="safe", pure=True).parse(text):
-        at, depth = f"{where}, line {event.start_mark.line + 1}", len(opened)
-        if isinstance(event, events.AliasEvent):
-            if (size := anchors.get(event.anchor, (1, 0))) is None:
+        at, added = f"{where}, line {event.start_mark.line + 1}", []
+        if isinstance(event, events.ScalarEvent):
+            added = anchors[event.anchor] = [0] * (1 + len(event.value) // 100)  # by its length
+        elif isinstance(event, events.AliasEvent):
+            if event.anchor in dict(opened):
                 raise InputError(f"{at}: an alias stands inside its own anchor. Write it out.")
-            count, depth = count + size[0], depth + size[1]
-        elif isinstance(event, events.ScalarEvent):
-            anchors[event.anchor] = (1 + len(event.value) // 100, 0)  # long texts count for more
-            count += 1 + len(event.value) // 100
+            added = anchors.get(event.anchor, [])
         elif isinstance(event, events.CollectionStartEvent):
-            anchors[event.anchor] = None
-            opened.append(_OpenCollection(event.anchor, count, deepest_level=depth + 1))
-            count, depth = count + 1, depth + 1
+            opened.append((event.anchor, len(depths)))
+            added = [0]
         elif isinstance(event, events.CollectionEndEvent):
-            closed = opened.pop()
-            depth = closed.deepest_level
-            anchors[closed.anchor] = (count - closed.values_before, depth - len(opened))
-        if opened:
-            opened[-1].deepest_level = max(opened[-1].deepest_level, depth)
-        if depth > MAX_DEPTH:
+            anchor, start = opened.pop()
+            anchors[anchor] = [depth - len(opened) for depth in depths[start:]]
+        depths += [len(opened) + depth for depth in added]
+        if len(opened) + max(added, default=0) > MAX_DEPTH:
             raise InputError(f"{at} is nested over {MAX_DEPTH} levels deep. Flatten it.")
-        if count > MAX_VALUES:
+        if len(depths) > MAX_VALUES:
             raise InputError(
                 f"{at}: with aliases written out, there are over {MAX_VALUES:,} values. "
                 "Keep long lists in a file of their own."
@@ -110,7 +117,7 @@ def _check_size(text: str, where: str) -> None:
 def _check_and_tag(node: nodes.Node, key: str, where: str) -> None:
     """Refuses repeated keys and undecoded bytes, and tags bare words as text or booleans."""
     if isinstance(node, nodes.MappingNode):
-        seen: dict[str, int] = {}
+        seen: dict[str, int] = {}  # ruamel's own check skips a block that has a merge key, `<<`
         for name, value in node.value:
             word, line = str(name.value), name.start_mark.line + 1
             if word in seen:
@@ -123,11 +130,11 @@ def _check_and_tag(node: nodes.Node, key: str, where: str) -> None:
     elif isinstance(node, nodes.SequenceNode):
         for item in node.value:
             _check_and_tag(item, key, where)
-    elif _UNDECODED in node.value:
+    elif "\N{REPLACEMENT CHARACTER}" in node.value:
         line = node.start_mark.line + 1
         raise InputError(f"{where}, line {line} is not UTF-8 text. Save the file as UTF-8.")
     elif node.style is None and node.tag != f"{_TAG}null":  # type: ignore[attr-defined]
         if key in _TEXT_KEYS or (key in _COLUMN_KEYS and node.tag != f"{_TAG}int"):
             node.tag = f"{_TAG}str"
-        elif node.value.lower() in BOOLEANS:
+        elif node.value.lower() in _BOOLEANS:
             node.tag = f"{_TAG}bool"

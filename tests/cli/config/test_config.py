@@ -64,6 +64,7 @@ def test_a_dumped_config_loads_as_itself(tmp_path):
         ("quickstart optimizer.b1=high", "cannot take a step"),
         ("quickstart optimizer.learning_rate.name=linear", "no optimizer.learning_rate.init_value"),
         ("quickstart steps=many", "steps is 'many'"),
+        ("quickstart steps=1 epochs=1", "Both steps and epochs"),
         ("quickstart steps", "key=value"),
         ("quickstart steps=[1", "The value of steps"),
         ("quickstart data=null", "has no data"),

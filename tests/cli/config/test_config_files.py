@@ -40,6 +40,7 @@ def test_a_config_reads_as_its_clean_twin(content, load):
     ("content", "message"),
     [
         (CLEAN + "seed: 1\n", "line 9: duplicate key seed, already on line 8"),
+        (CLEAN + "network: {<<: {}, seed: 1, seed: 2}", "line 9: duplicate key seed"),
         (CLEAN.replace("  l2", "\tl2"), "line 7 has a tab"),
         ((CLEAN + "output: café").encode("cp1252"), "line 9 is not UTF-8"),
         (CLEAN.replace("0.001", "0,001"), "which is text"),
@@ -48,6 +49,8 @@ def test_a_config_reads_as_its_clean_twin(content, load):
         (CLEAN + "#" * 2**20, "over 1 MB"),
         (LAUGHS, "aliases written out"),
         ("data: &a {x: *a}", "its own anchor"),
+        (f"a: &a {'[' * 15}{']' * 15}\nb: {'[' * 6}*a{']' * 6}", "line 2 is nested"),
+        ("data: [" + "1," * 400_000, "over 20,000 values"),
         ("data: " + "[" * 5000, "nested"),
     ],
     ids=lambda value: value[-12:],
@@ -71,6 +74,7 @@ def test_aliases_still_work(load):
 def test_no_is_false_except_where_it_is_a_name(load):
     text = "data: {path: /a.csv, label: no, ignore: 2}\nmodel: {name: mlp, word: 'no'}\n"
     config = load(text + "output: 2024-01-01", "optimizer.nesterov=no", "data.separator=|")
+    assert load(CLEAN + "start: 2024-01-01").start.endswith("/2024-01-01")
     assert config.optimizer.options["nesterov"] is False
     assert config.data.reading_options() == {"label": "no", "ignore": [2], "separator": "|"}
     assert (config.output, config.model.options["word"]) == ("2024-01-01", "no")
