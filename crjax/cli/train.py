@@ -14,7 +14,7 @@ from crjax.cli.config.schema import Config
 from crjax.cli.config.workload import Workload, build_workload
 from crjax.cli.display import print_rows, showing_log
 from crjax.cli.shared_ranks import SharedRanks
-from crjax.cli.summary import Summary
+from crjax.cli.summary import summarize
 from crjax.errors import InputError, RunError
 from crjax.training.result import Result
 from crjax.training.storage.folder import new_folder_name
@@ -83,7 +83,5 @@ def _report_failure(config: Config, reducer: RunReducer, error: BaseException) -
 
 
 def _summary(config: Config, reducer: RunReducer, result: Result) -> dict[str, str]:
-    summary = Summary(reducer.problem.scheme)
-    for metrics in result.metrics:
-        summary.add(metrics)
-    return summary.rows(list(reducer.dead)) | {"files": str(config.output)}
+    rows = summarize(reducer.problem.scheme, result.metrics, reducer.dead)
+    return rows | {"files": str(config.output)}
