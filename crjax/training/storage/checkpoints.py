@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crjax.errors import RunError, log
+from crjax.errors import RunError, log, printable
 from crjax.gradient.inputs import is_key
 from crjax.gradient.layout import named_arrays
 from crjax.training.hyperparams import settings_mask
@@ -225,7 +225,7 @@ def _check_readable(path: Path) -> None:
 
 
 def _cause(error: Exception) -> str:
-    return getattr(error, "strerror", None) or str(error).split(": Error")[0][:200]
+    return getattr(error, "strerror", None) or printable(error, 200)
 
 
 def _read(path: Path) -> Checkpoint:

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+import crjax
 from crjax.errors import log, printable
 from crjax.gradient.data_identity import fingerprint, has_fingerprint
 from crjax.gradient.flax_models.split_model import model_part, own_part
@@ -113,6 +114,9 @@ class RunIdentity:
             log.warning("This checkpoint cannot record the loss's values: %.200s", error)
         return self.record
 
+    def has_other_packages(self, stored: Record) -> bool:
+        return stored["packages"] != self.record["packages"]
+
     def parameter_mismatch(self, stored: Record) -> str | None:
         """Why the stored run's parameters do not fit this run, in words, or None if they do."""
         old, new = stored.get("classes"), self.record["classes"]
@@ -128,7 +132,6 @@ class RunIdentity:
 
     def input_difference(self, stored: Record, upgraded: bool) -> str | None:
         """The first input that differs from the stored run's, in words, or None."""
-        upgraded |= stored["packages"] != _packages_digest()
         inputs = {"data": self.data, "frozen": own_part(self.problem.frozen)}
         for key, tree in inputs.items():
             if not has_fingerprint(tree, stored[key], self.record[key], exact=not upgraded):
@@ -155,7 +158,6 @@ class RunIdentity:
 
     def has_other_loss(self, stored: Record, state: TrainingState | None, upgraded: bool) -> bool:
         """Whether the loss differs from the stored run's, whose checkpoint has this state."""
-        upgraded |= stored["packages"] != _packages_digest()
         is_same_trace, values = stored["loss"] == self.loss.digest, stored.get("loss_values")
         if state is None:
             return not (is_same_trace or upgraded)
@@ -196,6 +198,6 @@ def _packages_digest() -> str:
     """A digest of the versions of all packages, and of crjax's code, which may be unreleased."""
     versions = sorted(found.name for folder in sys.path for found in Path(folder).glob("*-info"))
     digest = hashlib.sha256(repr([sys.version, *dict.fromkeys(versions)]).encode())
-    for file in sorted(Path(__file__).parents[2].rglob("*.py")):
+    for file in sorted(Path(crjax.__file__).parent.rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.hexdigest()

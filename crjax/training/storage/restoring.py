@@ -43,6 +43,7 @@ def compare(
         return None, None  # it never took a step
     record, upgraded = stored.identity, stored.has_other_versions
     if record:
+        upgraded |= identity.has_other_packages(record)
         difference = identity.parameter_mismatch(record)
         difference = difference or identity.input_difference(record, upgraded)
     else:
