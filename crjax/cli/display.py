@@ -19,16 +19,19 @@ class _LogPrinter(logging.Handler):
     """Prints warnings to standard error, and other records to standard output."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        warns = record.levelno >= logging.WARNING
-        stream = sys.stderr if warns else sys.stdout
-        tqdm.write("warning: " * warns + record.getMessage(), stream)  # above any progress bar
+        if record.levelno >= logging.WARNING:
+            stream, text = sys.stderr, f"warning: {record.getMessage()}"
+        else:
+            stream, text = sys.stdout, record.getMessage()
+        tqdm.write(text, stream)  # above any progress bar
         stream.flush()
 
 
 @contextmanager
 def showing_log(level: int) -> Iterator[None]:
     """Prints the library's log from `level` up, while the context is open."""
-    log.addHandler(printer := _LogPrinter())
+    printer = _LogPrinter()
+    log.addHandler(printer)
     log.setLevel(level)
     log.propagate = False  # a handler on the root logger would print each line again
     try:

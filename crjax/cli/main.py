@@ -136,14 +136,6 @@ def _run(arguments: argparse.Namespace) -> int:
                 formats=arguments.format or ["png"],
             )
             plot(arguments.runs, options, arguments.output)
-        case "sweep":
-            from crjax.cli.config.loading import find_config, reach_user_code
-            from crjax.cli.sweep import sweep
-            from crjax.cli.sweep_table import Target
-
-            reach_user_code(path := find_config(arguments.config))
-            target = None if arguments.target is None else Target.parse(arguments.target)
-            return DONE if sweep(path, arguments.overrides, arguments.simulate, target) else FAILED
         case _:
             return _run_config(arguments)
     return DONE
@@ -154,8 +146,14 @@ def _run_config(arguments: argparse.Namespace) -> int:
     from crjax.cli.config.loading import find_config, load_config, reach_user_code
 
     path = find_config(arguments.config)
-    config = load_config(path, arguments.overrides)
     reach_user_code(path)
+    if arguments.command == "sweep":
+        from crjax.cli.sweep import sweep
+        from crjax.cli.sweep_table import Target
+
+        target = None if arguments.target is None else Target.parse(arguments.target)
+        return DONE if sweep(path, arguments.overrides, arguments.simulate, target) else FAILED
+    config = load_config(path, arguments.overrides)
     match arguments.command:
         case "plan":
             from crjax.cli.plan import plan

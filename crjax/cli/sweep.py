@@ -16,7 +16,6 @@ from crjax.cli.config.schema import Config
 from crjax.cli.config.schemes import build_scheme
 from crjax.cli.config.workload import Workload, build_workload
 from crjax.cli.display import showing_log
-from crjax.cli.plots.comparisons import PlotOptions
 from crjax.cli.plots.plot import compare_runs
 from crjax.cli.shared_ranks import SharedRanks, untimed_reducer
 from crjax.cli.sweep_folder import SweepFolder
@@ -40,14 +39,14 @@ def sweep(path: Path, overrides: Sequence[str], simulate: bool, target: Target |
     def config_of(combination: Combination) -> Config:
         return load_config(path, combination.overrides)
 
+    open_sweep = partial(Sweep, grid=grid, config_of=config_of, simulate=simulate, target=target)
     if output := _any_valid_config(grid, config_of).output:
-        opened = Sweep(checked_folder("output", output), grid, config_of, simulate)
+        opened = open_sweep(checked_folder("output", output))
     else:
-        opened = _default_sweep(f"{path.stem}-sweep", grid, config_of, simulate)
+        opened = _default_sweep(f"{path.stem}-sweep", grid, open_sweep)
     with closing(opened):
-        is_complete = opened.run(target)
-        if folders := opened.folder.run_folders():
-            compare_runs(folders, opened.folder.path, PlotOptions())
+        is_complete = opened.run()
+        compare_runs(opened.folder.stored_runs(), opened.folder.path)
     return is_complete
 
 
@@ -56,6 +55,7 @@ class Sweep:
 
     Args:
         build: gives a config's workload.
+        target: adds the time to reach it to the table.
 
     Raises:
         InputError: if a run in the folder is not what its config, data and code would give now.
@@ -68,21 +68,22 @@ class Sweep:
         config_of: ConfigOf,
         simulate: bool,
         build: Callable[[Config], Workload] | None = None,
+        target: Target | None = None,
     ) -> None:
         self._simulate, self._build = simulate, build or partial(build_workload, simulate=simulate)
         self._file_times: dict[Path, object] = {}
-        self.folder = folder = SweepFolder(path)
+        self.folder = folder = SweepFolder(path, target)
         try:
             self._grid = folder.add(grid)
             # All are read now, since the user may edit the file while the sweep runs.
             self._configs = {name: self._load(name, config_of) for name in folder.runs}
-            stored = [StoredRun(path) for path in folder.run_folders()]
+            stored = folder.stored_runs()
             self._complete = {x.path.name for x in stored if self._check_and_is_complete(x)}
         except BaseException:
             self.close()
             raise
 
-    def run(self, target: Target | None = None) -> bool:
+    def run(self) -> bool:
         """Do what remains of the grid's runs. Returns whether all of them are finished now."""
         folder, count = self.folder, len(self._grid)
         print(f"{count} runs in {folder.path}", flush=True)
@@ -95,17 +96,17 @@ class Sweep:
                         folder.record(name, error="")
                     label = folder.runs[name].label
                     print(f"[{number}/{count}] {label}: {self._outcome(name)}", flush=True)
-                    folder.write_results(target)
+                    folder.write_results()
                     interrupts.check()
         except KeyboardInterrupt:
-            folder.write_results(target)
+            folder.write_results()
             with suppress(OSError):  # the terminal may be gone
                 print("\nInterrupted. The same command goes on from here.")
             raise
-        finished = sum(folder.result(name, target)["status"] == "finished" for name in self._grid)
+        finished = sum(folder.result(name)["status"] == "finished" for name in self._grid)
         print(f"{finished} of {count} runs finished. See {folder.path / 'results.csv'}.")
-        if target and finished:
-            target.check_is_measured([StoredRun(path) for path in folder.run_folders()])
+        if folder.target and finished:
+            folder.target.check_is_measured(folder.stored_runs())
         return finished == count
 
     def close(self) -> None:
@@ -149,18 +150,17 @@ class Sweep:
             workload = self._workload(name)
             config = workload.config
             trainer = workload.trainer(untimed_reducer(config, workload.problem()))
-            build_scheme(earlier := load_config(stored.path / "config.yaml"))
+            earlier = load_config(stored.path / "config.yaml")
+            build_scheme(earlier)  # which fills in its block, as for `config`
             old, new = (x.model_dump(exclude={"output", "resume"}) for x in (earlier, config))
-            changed = [key for key in new if new[key] != old[key]]
-            longer = [
-                x for x in _LENGTHS & {*changed} if old[x] is not None and (new[x] or 0) > old[x]
-            ]
-            if name not in self._grid:
-                changed = [key for key in changed if key not in _LENGTHS]
-            changed += ["--simulate"] if stored.is_simulated != self._simulate else []
-            if others := [key for key in changed if key not in longer]:
+            longer = {x for x in _LENGTHS if old[x] is not None and (new[x] or 0) > old[x]}
+            may_differ = longer if name in self._grid else _LENGTHS
+            changed = [key for key in new if new[key] != old[key] and key not in may_differ]
+            if stored.is_simulated != self._simulate:
+                changed.append("--simulate")
+            if changed:
                 raise InputError(
-                    f"{stored.path} holds a run with other settings ({', '.join(others)}), and is "
+                    f"{stored.path} holds a run with other settings ({', '.join(changed)}), and is "
                     "never overwritten. Use the earlier config and flags, or another output=."
                 )
             if difference := trainer.difference_from(stored):
@@ -206,7 +206,7 @@ def _any_valid_config(grid: Sequence[Combination], config_of: ConfigOf) -> Confi
 
 
 def _default_sweep(
-    stem: str, grid: Sequence[Combination], config_of: ConfigOf, simulate: bool
+    stem: str, grid: Sequence[Combination], open_sweep: Callable[[Path], Sweep]
 ) -> Sweep:
     """The folder under runs/ in which this sweep has begun, or else a new one."""
     for record in sorted(Path("runs").glob(f"{glob.escape(stem)}-*/sweep.json")):
@@ -214,5 +214,5 @@ def _default_sweep(
             with closing(SweepFolder(record.parent)) as folder:
                 is_of_grid = len(folder.add(grid)) == len(folder.runs)
             if is_of_grid:
-                return Sweep(record.parent, grid, config_of, simulate)
-    return Sweep(new_folder_name(stem), grid, config_of, simulate)
+                return open_sweep(record.parent)
+    return open_sweep(new_folder_name(stem))

@@ -18,14 +18,17 @@ FORMAT = 1
 
 
 class SweepFolder:
-    """An open sweep folder, which is locked against other sweeps."""
+    """An open sweep folder, which is locked against other sweeps.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    With a `target`, its table also tells when each run has reached that.
+    """
+
+    def __init__(self, path: Path, target: Target | None = None) -> None:
+        self.path, self.target = path, target
         self.runs: dict[str, Combination] = {}
         """By the names of their folders: those that have begun, and those that `add` has added."""
         self._errors: dict[str, str] = {}
-        self._results: dict[tuple[str, Target | None], dict[str, Any]] = {}
+        self._results: dict[str, dict[str, Any]] = {}
         try:
             path.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(path, os.O_RDONLY)
@@ -52,29 +55,31 @@ class SweepFolder:
             self.runs[names[-1]] = combination
         return names
 
-    def run_folders(self) -> list[Path]:
-        return [self.path / name for name in self.runs if holds_run(self.path / name)]
+    def stored_runs(self) -> list[StoredRun]:
+        """The runs that have begun."""
+        return [StoredRun(self.path / name) for name in self.runs if holds_run(self.path / name)]
 
     def record(self, name: str, error: str) -> None:
         """Record why a run has failed, or with "" that it has begun."""
         self._errors[name] = " ".join(error.split())
-        self._results = {key: row for key, row in self._results.items() if key[0] != name}
+        self._results.pop(name, None)
         self._write_record()
 
-    def result(self, name: str, target: Target | None = None) -> dict[str, Any]:
+    def result(self, name: str) -> dict[str, Any]:
         """A run's row of the table."""
-        if (name, target) not in self._results:
-            error = self._errors.get(name, "")
-            result: dict[str, Any] = {"status": "not run", "error": error}
+        if name not in self._results:
+            result: dict[str, Any] = {"status": "not run", "error": self._errors.get(name, "")}
             if holds_run(self.path / name):
-                result |= summary(StoredRun(self.path / name), target)
-            self._results[name, target] = result | ({"status": "failed"} if error else {})
-        return self._results[name, target]
+                result |= summary(StoredRun(self.path / name), self.target)
+            if result["error"]:
+                result["status"] = "failed"
+            self._results[name] = result
+        return self._results[name]
 
-    def write_results(self, target: Target | None) -> None:
+    def write_results(self) -> None:
         self._write_record()  # which tells that results.csv is the sweep's
-        results = {name: self.result(name, target) for name in self.runs}
-        self._write("results.csv", results_text(self.runs, results, target))
+        results = {name: self.result(name) for name in self.runs}
+        self._write("results.csv", results_text(self.runs, results, self.target))
 
     def _take_lock(self) -> None:
         try:
@@ -115,6 +120,6 @@ class SweepFolder:
 
     def _write(self, name: str, text: str) -> None:
         try:
-            write_atomically(self.path / name, text)
+            write_atomically(self.path / name, text.encode(errors="replace"))
         except OSError as error:
             raise RunError(f"Cannot write {self.path / name}: {error.strerror}.") from None

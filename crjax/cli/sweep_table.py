@@ -34,16 +34,17 @@ class Target(NamedTuple):
                 return cls(metric, float(number))
         raise InputError(f"--target is {text!r}. Give a metric and a number, as in loss=0.3.")
 
-    def reached(self, run: StoredRun) -> tuple[int, float] | None:
+    def reached(self, run: StoredRun) -> dict[str, Any]:
         """The steps and the seconds in rounds until the end of the first step that reached it."""
         metrics = RunMetrics.of(run)
         values = metrics.values(self.metric)
-        has_reached = (
+        steps = np.flatnonzero(
             values >= self.value if is_higher_better(self.metric) else values <= self.value
         )
-        if not len(lines := np.flatnonzero(has_reached)):
-            return None
-        return int(lines[0]) + 1, float(metrics.values("seconds")[lines[0]])
+        if not len(steps):
+            return {}
+        seconds = metrics.values("seconds")[steps[0]]
+        return {"steps_to_target": int(steps[0]) + 1, "seconds_to_target": float(seconds)}
 
     def check_is_measured(self, runs: Sequence[StoredRun]) -> None:
         if all(np.isnan(RunMetrics.of(x).values(self.metric)).all() for x in runs):
@@ -64,7 +65,7 @@ def summary(run: StoredRun, target: Target | None) -> dict[str, Any]:
     for line in lines:
         found |= {key: line[key] for key in _LAST_VALUES if key in line}
     found["decoding_error"] = np.mean([x.get("decoding_error", np.nan) for x in lines]).item()
-    return found | dict(zip(_TARGET_COLUMNS, (target and target.reached(run)) or (), strict=False))
+    return found | (target.reached(run) if target else {})
 
 
 def results_text(

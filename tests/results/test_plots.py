@@ -150,18 +150,19 @@ def test_a_sweep_draws_what_crjax_plot_draws_for_its_folder():
         folder("all/x=2,seed=0", x=2),
         folder("all/x=2,seed=1", [], "failed", x=2, seed=1),
     ]
-    compare_runs([*runs, Path("all/not run")], Path("sweep"), PlotOptions(formats=["svg", "png"]))
-    assert main(["plot", "all"]) == 0
+    Path("all/not run").mkdir()
+    compare_runs([*map(StoredRun, runs)], Path("sweep"))
+    assert main(["plot", "all", "--format", "png", "--format", "svg"]) == 0
     for name in "progress.png", "progress.csv", "rounds.png":
         assert Path("all", name).read_bytes() == Path("sweep", name).read_bytes()
-    assert "x=2 (1 of 2 runs failed)" in Path("sweep/progress.svg").read_text()
+    assert "x=2 (1 of 2 runs failed)" in Path("all/progress.svg").read_text()
     table = Path("all/progress.csv").read_text().splitlines()
     rows = [(row["label"], row["runs"]) for row in csv.DictReader(table)]
     assert rows == [("x=2", "1")] * 3 + [("x=10 (failed)", "1")] * 2
 
 
 def test_too_many_curves_are_not_drawn(capsys):
-    compare_runs([folder(f"all/{x}", x=x) for x in range(25)], Path("all"), PlotOptions())
+    compare_runs([StoredRun(folder(f"all/{x}", x=x)) for x in range(25)], Path("all"))
     assert "over 24 curves" in capsys.readouterr().out and main(["plot", "all"]) == 2
     assert not list(Path("all").glob("*.png"))
 

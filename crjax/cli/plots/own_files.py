@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.training.storage.folder import replacing
+from crjax.training.storage.folder import write_atomically
 
 RECORD = ".crjax-plots"
 
@@ -47,8 +47,7 @@ def write_own_files(files: Mapping[Path, Mapping[str, bytes]]) -> None:
             with (folder / RECORD).open("a") as record:
                 record.writelines(_entry(name, content) for name, content in contents.items())
             for name, content in contents.items():
-                with replacing(folder / name) as file:
-                    file.write(content)
+                write_atomically(folder / name, content)
             print(f"wrote {os.path.relpath(folder)}/{{{','.join(contents)}}}")
     except OSError as error:
         raise InputError(

@@ -41,24 +41,23 @@ def plot(arguments: Sequence[str], options: PlotOptions, output: str | None = No
     if len(found) > MOST_RUNS_DRAWN_SINGLY:
         print(f"There are {len(found)} runs. For the figures of one run's ranks, name just that.")
     else:
-        for run in (run for _, run in found if run.metrics):
-            files.setdefault(run.path, {}).update(_figures_of(Timeline(run), options))
+        for _, run in found:
+            if run.metrics:
+                files.setdefault(run.path, {}).update(_figures_of(Timeline(run), options))
     write_own_files(files)
 
 
-def compare_runs(folders: Sequence[Path], output: Path, options: PlotOptions) -> None:
-    """Write what `crjax plot` draws to compare the runs of a folder that holds these folders.
-
-    A folder that holds no run yet is skipped.
+def compare_runs(runs: Sequence[StoredRun], output: Path) -> None:
+    """Write what `crjax plot` draws to compare the runs of a folder that holds these.
 
     Raises:
         InputError: if that would replace a file of the user's.
     """
-    groups = _groups([(None, run) for run in _runs_among(folders)])
+    groups = _groups([(None, run) for run in sorted(runs, key=_order)])
     if len(groups) > MOST_CURVES:
         print(_TOO_MANY)
     elif groups:
-        write_own_files({output: _comparisons(groups, options)})
+        write_own_files({output: _comparisons(groups, PlotOptions())})
 
 
 def _groups(runs: Sequence[tuple[str | None, StoredRun]]) -> list[RunGroup]:
@@ -109,17 +108,12 @@ def _split_label(argument: str) -> tuple[str | None, Path]:
 
 def _runs_in(path: Path) -> list[StoredRun]:
     """The run in `path`, or else the runs in the folders directly inside it."""
-    inside = [] if holds_run(path) else _runs_among(list(path.glob("*/")))
-    return inside or [StoredRun(path)]
+    # Unlike `holds_run`, `glob` raises no error for a folder that the user may not read.
+    inside = [] if holds_run(path) else path.glob("*/manifest.json")
+    return sorted((StoredRun(file.parent) for file in inside), key=_order) or [StoredRun(path)]
 
 
-def _runs_among(folders: Sequence[Path]) -> list[StoredRun]:
-    """The runs in these folders, in the order of their names, with 2 before 10."""
-
-    def order(folder: Path) -> list[object]:
-        parts = re.split(r"(\d+(?:\.\d+)?(?:e[+-]?\d+)?)", folder.name)
-        return [float(part) if index % 2 else part for index, part in enumerate(parts)]
-
-    ordered = sorted(sorted(folders), key=order)
-    # Unlike `holds_run`, this raises no error for a folder that the user may not read.
-    return [StoredRun(folder) for folder in ordered if os.path.exists(folder / "manifest.json")]
+def _order(run: StoredRun) -> tuple[list[object], str]:
+    """The key that sorts runs by the names of their folders, with 2 before 10."""
+    parts = re.split(r"(\d+(?:\.\d+)?(?:e[+-]?\d+)?)", run.path.name)
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)], run.path.name

@@ -74,7 +74,7 @@ def read_yaml(file: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def _replacing(path: Path) -> Iterator[BinaryIO]:
     """A file to write, such that a reader of `path` sees the old one or the new one, not a part."""
     draft = path.with_name(f".{path.name}.draft")
     try:
@@ -87,14 +87,14 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def write_atomically(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode(errors="replace"))
+def write_atomically(path: Path, content: bytes) -> None:
+    with _replacing(path) as file:
+        file.write(content)
 
 
 def write_npz(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
     # Not `np.savez`, which would take a leaf called "file" for its own argument.
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, storable(array), allow_pickle=False)
@@ -187,7 +187,8 @@ class RunFolder:
         with self._writing_manifest, self.writing("manifest.json"):
             self.manifest |= entries
             self._made = []
-            write_atomically(self.path / "manifest.json", json.dumps(self.manifest, indent=1))
+            text = json.dumps(self.manifest, indent=1)
+            write_atomically(self.path / "manifest.json", text.encode())
 
     def save_arrays(self, name: str, arrays: Mapping[str, ArrayLike]) -> None:
         """Write an .npz file."""
@@ -196,7 +197,7 @@ class RunFolder:
 
     def write_text(self, name: str, text: str) -> None:
         with self.writing(name):
-            write_atomically(self._listed(name), text)
+            write_atomically(self._listed(name), text.encode(errors="replace"))
 
     def close(self) -> None:
         with suppress(OSError):
