@@ -74,6 +74,7 @@ def _shape(scheme: Scheme) -> list[str]:
     details = [f"{key}={block[key]}" for key in ("fanout", "stragglers") if key in block]
     if "fanout" in block:
         details.insert(1, f"depth={scheme.tree.depth}")
-    if isinstance(code := scheme.tree.codes[0], CustomCode):
+    code = scheme.tree.codes[0]
+    if isinstance(code, CustomCode):
         details.append(f"code={printable(repr(code.code))}")
     return details

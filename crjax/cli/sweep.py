@@ -124,7 +124,8 @@ class Sweep:
 
     def _workload(self, name: str) -> Workload:
         """A run's workload, unless one of its files has changed since another run read it."""
-        if isinstance(config := self._configs[name], InputError):
+        config = self._configs[name]
+        if isinstance(config, InputError):
             raise config
         workload = self._build(config.model_copy(deep=True))
         for key in "callback", "evaluate":  # so that their modules count too

@@ -93,11 +93,12 @@ def _with_arrays(tree: PyTree, stored: Arrays, run: StoredRun) -> tuple[PyTree, 
     for name, leaf in leaves.items():
         key = name if name in stored else older_folders.name_in_checkpoint(name)
         if key not in unused or (key != name and key in leaves):
-            others |= {name: leaf} if np.size(leaf) else {}
-        elif (array := unused.pop(key)).shape == np.shape(leaf):
-            leaves[name] = _as_leaf(array, leaf)
+            if np.size(leaf):
+                others[name] = leaf
+        elif unused[key].shape == np.shape(leaf):
+            leaves[name] = _as_leaf(unused.pop(key), leaf)
         else:
-            problem = f"{name} has the shape {array.shape} there, and {np.shape(leaf)} here"
+            problem = f"{name} has the shape {unused[key].shape} there, and {np.shape(leaf)} here"
             raise _does_not_fit(run, problem, stored)
     if unused:
         raise _does_not_fit(run, f"like has no {min(unused)}", stored)

@@ -1,6 +1,7 @@
 """Calling the functions that a config names, with its keys as their arguments."""
 
 import importlib
+import importlib.resources
 import inspect
 import os
 import sys
@@ -11,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import crjax
 from crjax.errors import InputError, suggestion
 
+_PACKAGE = str(importlib.resources.files("crjax"))
 _earlier_modules: set[str] = set()
 _named_modules: set[str] = set()
 """The modules that the current run's config has named, and that were not imported before it."""
@@ -49,9 +50,7 @@ def user_files() -> dict[str, Path]:
 def _is_installed(file: str) -> bool:
     """Whether the file belongs to Python, to crjax or to another package."""
     is_package = any(part in file for part in ("site-packages", "dist-packages", "<frozen"))
-    return is_package or file.startswith(
-        (sysconfig.get_path("stdlib"), str(Path(crjax.__file__).parent) + os.sep)
-    )
+    return is_package or file.startswith((sysconfig.get_path("stdlib"), _PACKAGE + os.sep))
 
 
 def import_named(name: str, key: str) -> Callable[..., Any]:

@@ -61,7 +61,8 @@ def combinations(overrides: Sequence[str]) -> list[Combination]:
             raise InputError(f"{key} is given twice. List its values once, as in {key}=1,2.")
         choices[key] = [text] if key == "output" or len(text) < 2 else _split(text)
     # Counted first, since parsing thousands of values takes long.
-    if (runs := math.prod(map(len, choices.values()))) > MOST_RUNS:
+    runs = math.prod(map(len, choices.values()))
+    if runs > MOST_RUNS:
         raise InputError(
             f"These values make {runs:,} runs, and the limit is {MOST_RUNS:,}. List fewer, or "
             "split the sweep."

@@ -1,11 +1,11 @@
 """Finding, reading and writing a config's file."""
 
+import importlib.resources
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import crjax
 from crjax.cli.config import yaml_text
 from crjax.cli.config.overrides import (
     apply_overrides,
@@ -18,7 +18,7 @@ from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 from crjax.options import is_url
 
-_PACKAGE = Path(crjax.__file__).parent
+_PACKAGE = Path(str(importlib.resources.files("crjax")))
 # The shipped configs are inside the package in a wheel, and beside it in a checkout.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 

@@ -50,8 +50,8 @@ def inverse_time(c1: float, c2: float) -> optax.Schedule:
 
 def learning_rate(setting: Any) -> float | optax.Schedule:
     """The number or the schedule that the key `optimizer.learning_rate` describes."""
-    if isinstance(setting, dict) and isinstance(name := setting.get("name"), str):
-        block = "optimizer.learning_rate"
+    if isinstance(setting, dict) and isinstance(setting.get("name"), str):
+        name, block = setting["name"], "optimizer.learning_rate"
         options = {key: _step_keys(value) for key, value in setting.items() if key != "name"}
         if name == "inverse_time":
             return call(inverse_time, block, options)

@@ -43,7 +43,8 @@ def apply_overrides(settings: Settings, overrides: Sequence[str]) -> None:
 
 def drop_unused_delays(settings: Settings, keep: Collection[str] = ()) -> None:
     """Drops the keys that belong to another kind of delays, unless `keep` has them."""
-    if isinstance(delays := settings.get("delays"), dict):
+    delays = settings.get("delays")
+    if isinstance(delays, dict):
         unused = set().union(*DELAY_KEYS.values()) - set(DELAY_KEYS[delay_kind(delays)])
         settings["delays"] = {
             key: value
@@ -54,7 +55,8 @@ def drop_unused_delays(settings: Settings, keep: Collection[str] = ()) -> None:
 
 def drop_unused_stragglers(settings: Settings) -> None:
     """Drops `scheme.stragglers` if the scheme has a `Code`, which decides that itself."""
-    if isinstance(scheme := settings.get("scheme"), dict):
+    scheme = settings.get("scheme")
+    if isinstance(scheme, dict):
         code = _as_block(scheme.get("code"))
         is_custom = isinstance(code, dict) and code.get("name") not in list(CODES)
         if is_custom and scheme.get("name") in (None, "cr", "gc"):

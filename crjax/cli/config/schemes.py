@@ -45,7 +45,9 @@ def scheme_from(block: SchemeConfig) -> schemes.Scheme:
     taken = {key: given[key] for key in inspect.signature(kind).parameters if key in given}
     if "code" in taken:
         taken["code"] = _code_from(taken["code"])
-    return kind(**taken | ({} if "depth" in taken else {"workers": count_workers(block)}))
+    if "depth" not in taken:
+        taken["workers"] = count_workers(block)
+    return kind(**taken)
 
 
 def _code_from(value: object) -> object:
@@ -53,7 +55,8 @@ def _code_from(value: object) -> object:
     if not isinstance(value, str | dict):
         return value
     options = {"name": value} if isinstance(value, str) else dict(value)
-    if (name := options.pop("name")) in CODES:
+    name = options.pop("name")
+    if name in CODES:
         if options:
             raise InputError(
                 f"The code {name} takes no arguments. Remove scheme.code.{min(options)}."
@@ -63,7 +66,8 @@ def _code_from(value: object) -> object:
         choices = [*CODES, *_SHIPPED_CODES, "my_module:MyCode"]
         raise InputError(f"scheme.code {name!r} is unknown. {suggestion(name, choices)}")
     factory = _SHIPPED_CODES.get(name) or import_named(name, "scheme.code")
-    if not isinstance(code := call(factory, "scheme.code", options), Code):
+    code = call(factory, "scheme.code", options)
+    if not isinstance(code, Code):
         raise InputError(f"scheme.code names {name}, which is no subclass of crjax.Code.")
     return code
 
@@ -72,7 +76,8 @@ def count_workers(block: SchemeConfig) -> int:
     """The number of workers: as given, or else that of the launcher's ranks or of the tree."""
     if block.workers is not None:
         return block.workers
-    if block.depth is None and (place := machine.world_rank()) and place.size > 1:
+    place = machine.world_rank()
+    if block.depth is None and place and place.size > 1:
         return place.size - 1
     tree = block.model_dump(exclude_none=True, include={"fanout", "depth"})
     return schemes.CodedReduce(**tree, stragglers=0).workers

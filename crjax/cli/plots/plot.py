@@ -101,7 +101,8 @@ def _split_label(argument: str) -> tuple[str | None, Path]:
     """A label and a folder. Either may have a = of its own."""
     if not os.path.exists(argument):
         for match in re.finditer("(?<=.)=", argument):
-            if os.path.isdir(folder := os.path.expanduser(argument[match.end() :])):
+            folder = os.path.expanduser(argument[match.end() :])
+            if os.path.isdir(folder):
                 return argument[: match.start()], Path(folder)
     return None, Path(argument)
 

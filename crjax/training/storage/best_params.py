@@ -22,7 +22,8 @@ class BestParams:
         self._folder, self._metric = folder, metric
         self._sign = -1 if is_higher_better(metric) else 1
         self._best, self.writes = self._sign * math.inf, BackgroundWrites()
-        if "best.npz" in folder.files and (earlier := read_npz(folder.path / "best.npz")):
+        earlier = read_npz(folder.path / "best.npz") if "best.npz" in folder.files else {}
+        if earlier:
             if earlier["metric"] != metric:
                 raise InputError(
                     f"The run in {folder.path} has kept its best {earlier['metric']}, which "

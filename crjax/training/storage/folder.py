@@ -169,7 +169,8 @@ class RunFolder:
         kept, elapsed = 0, 0.0
         with suppress(ValueError):  # a crash of the machine can leave a torn line
             for line in lines:
-                if (metrics := json.loads(line))["step"] >= step:
+                metrics = json.loads(line)
+                if metrics["step"] >= step:
                     break
                 kept, elapsed = kept + len(line) + 1, metrics["elapsed"]
         self._metrics.truncate(kept)

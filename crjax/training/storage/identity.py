@@ -7,6 +7,7 @@ which are compared with a tolerance.
 
 import ast
 import hashlib
+import importlib.resources
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-import crjax
 from crjax.errors import log, printable
 from crjax.gradient.data_identity import fingerprint, has_fingerprint
 from crjax.gradient.flax_models.split_model import model_part, own_part
@@ -198,6 +198,6 @@ def _packages_digest() -> str:
     """A digest of the versions of all packages, and of crjax's code, which may be unreleased."""
     versions = sorted(found.name for folder in sys.path for found in Path(folder).glob("*-info"))
     digest = hashlib.sha256(repr([sys.version, *dict.fromkeys(versions)]).encode())
-    for file in sorted(Path(crjax.__file__).parent.rglob("*.py")):
+    for file in sorted(Path(str(importlib.resources.files("crjax"))).rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.hexdigest()

@@ -79,7 +79,8 @@ class LossIdentity:
 
     def has_values(self, stored: list[float], state: TrainingState) -> bool:
         """Whether the loss gives what `values` once did, apart from rounding."""
-        if (found := self.values(state)) is None:
+        found = self.values(state)
+        if found is None:
             return True
         epsilon = max(stored[2], found[2])
         # The gradient gets more room, since rounding can flip a ReLU.

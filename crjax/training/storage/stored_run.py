@@ -137,7 +137,8 @@ class StoredRun:
 
     def best_arrays(self) -> SavedArrays:
         """Those that `keep_best` has kept."""
-        if not (arrays := self._arrays_in("best.npz")):
+        arrays = self._arrays_in("best.npz")
+        if not arrays:
             raise InputError(
                 f"The run in {self.path} has kept no best parameters. That needs the option "
                 "keep_best, and a step with its metric."

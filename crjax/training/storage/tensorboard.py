@@ -32,7 +32,8 @@ class EventWriter:
         hidden = "step", "elapsed", "placement"
         shown = {key: value for key, value in metrics.items() if key not in hidden}
         shown |= {key: len(shown[key]) for key in _RANK_LISTS if isinstance(shown.get(key), list)}
-        if isinstance(heal := shown.get("heal"), Mapping):
+        heal = shown.get("heal")
+        if isinstance(heal, Mapping):
             shown["heal"] = {**heal, "dead": len(heal["dead"]), "parents": None}
         self._write(metrics["step"], summary=Summary(value=list(_values(shown))))
 
@@ -49,7 +50,8 @@ def _values(tree: Any, tag: str = "") -> Iterator[Summary.Value]:
     if isinstance(tree, numbers.Real):
         yield Summary.Value(tag=tag, simple_value=float(tree))
     elif isinstance(tree, list) and (entries := _long_array(tree)) is not None:
-        if len(finite := entries[np.isfinite(entries)]):
+        finite = entries[np.isfinite(entries)]
+        if len(finite):
             yield Summary.Value(tag=tag, histo=_histogram(finite))
     elif isinstance(tree, Mapping | tuple | list):
         for key, item in tree.items() if isinstance(tree, Mapping) else enumerate(tree):

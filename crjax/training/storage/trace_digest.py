@@ -27,7 +27,8 @@ def trace_digest(trace: jaxprs.AnyJaxpr) -> str:
 
         def add_atoms(atoms: Sequence[Var | Literal]) -> None:
             for atom in atoms:
-                if (value := getattr(atom, "val", unseen_consts.pop(id(atom), None))) is not None:
+                value = getattr(atom, "val", unseen_consts.pop(id(atom), None))
+                if value is not None:
                     constants.append(_entries(value).tobytes())
                 number = -1 if hasattr(atom, "val") else numbers.setdefault(id(atom), len(numbers))
                 program.update(f"{number}:{atom.aval.str_short()},".encode())

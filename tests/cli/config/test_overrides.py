@@ -67,6 +67,13 @@ def test_only_the_config_of_an_older_run_may_have_keys_without_effect(tmp_path):
         built(path=path)
 
 
+def test_an_override_drops_the_key_in_whose_place_it_stands(tmp_path):
+    (path := tmp_path / "job.yaml").write_text(dump_config(built(*TRACE)))
+    config = load_config(path, ["delays.path=/trace.csv", "epochs=1", "scheme.workers=5"])
+    assert config.delays.keys() == {"name", "seconds_per_row", "path"}
+    assert (config.steps, config.scheme.depth) == (None, None)
+
+
 def test_a_url_does_not_become_a_local_path():
     config = built("start=gs://bucket/run", "data.path=https://example.org/a.csv")
     assert (config.start, config.data.path) == ("gs://bucket/run", "https://example.org/a.csv")
