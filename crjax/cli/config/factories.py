@@ -1,6 +1,7 @@
 """Calling the functions that a config names, with its keys as their arguments."""
 
 import importlib
+import importlib.resources
 import inspect
 import os
 import sys
@@ -13,6 +14,7 @@ from typing import Any
 
 from crjax.errors import InputError, suggestion
 
+_PACKAGE = str(importlib.resources.files("crjax"))
 _earlier_modules: set[str] = set()
 _named_modules: set[str] = set()
 """The modules that the current run's config has named, and that were not imported before it."""
@@ -48,9 +50,7 @@ def user_files() -> dict[str, Path]:
 def _is_installed(file: str) -> bool:
     """Whether the file belongs to Python, to crjax or to another package."""
     is_package = any(part in file for part in ("site-packages", "dist-packages", "<frozen"))
-    return is_package or file.startswith(
-        (sysconfig.get_path("stdlib"), str(Path(__file__).parents[2]) + os.sep)
-    )
+    return is_package or file.startswith((sysconfig.get_path("stdlib"), _PACKAGE + os.sep))
 
 
 def import_named(name: str, key: str) -> Callable[..., Any]:
@@ -104,8 +104,9 @@ def call(
     given = {key: value for key, value in (offered or {}).items() if key in named} | options
     if not any(p.kind == p.VAR_KEYWORD for p in parameters):
         choices = [*own_keys, *(key for key in named if key not in (offered or {}))]
-        for key in options.keys() - named.keys():
-            raise InputError(f"The key {block}.{key} is unknown. {suggestion(key, choices)}")
+        if unknown := sorted(options.keys() - named.keys()):
+            hint = suggestion(unknown[0], choices)
+            raise InputError(f"The key {block}.{unknown[0]} is unknown. {hint}")
     for key, parameter in named.items():
         if key not in given and parameter.default is parameter.empty:
             raise InputError(f"The config has no {block}.{key}, which that {block} needs. Add it.")
