@@ -9,7 +9,7 @@ from processes import metrics
 
 import crjax
 from crjax.cli.main import main
-from crjax.cli.summary import Summary
+from crjax.cli.summary import summarize
 from crjax.coding.placement import BLOCKS
 from crjax.simulation.delays import Delays, read_delays
 from crjax.simulation.events import EventClock
@@ -161,10 +161,9 @@ def test_a_frozen_parent_is_told_from_a_slow_one_and_is_named_alone(
 
 
 def test_the_summary_names_a_slow_link():
-    summary, slow = Summary(SCHEME), {"rank": 3, "slowdown": 5.0, "since": 0, "link": True}
+    slow = {"rank": 3, "slowdown": 5.0, "since": 0, "link": True}
     line = {"step": 0, "loss": 1.0, "round_seconds": 1.0, "elapsed": 1.0, "used": [], "rescues": []}
-    summary.add(line | {"slow": [slow]})
-    assert summary.rows(dead=[])["slow"] == (
+    assert summarize(SCHEME, [line | {"slow": [slow]}])["slow"] == (
         "rank 3 was left out from step 0, since its link ran at 20% of the usual speed"
     )
 

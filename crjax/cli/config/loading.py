@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from crjax.blocks import validated
 from crjax.cli.config import yaml_text
 from crjax.cli.config.overrides import (
     apply_overrides,
@@ -13,7 +14,7 @@ from crjax.cli.config.overrides import (
     drop_unused_stragglers,
     parse_override,
 )
-from crjax.cli.config.schema import Config, validate
+from crjax.cli.config.schema import Config
 from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
 from crjax.options import is_url
@@ -52,7 +53,7 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         drop_unused_delays(settings)
         drop_unused_stragglers(settings)
     apply_overrides(settings, overrides)
-    config = validate(settings)
+    config = validated(Config, settings)
     config.data.path = _absolute(config.data.path, path.parent)
     config.validation = _absolute(config.validation, path.parent)
     config.start = _absolute(config.start, path.parent)
@@ -81,7 +82,7 @@ def reading_options(overrides: Sequence[str]) -> dict[str, Any]:
         if name not in READING_KEYS:
             raise InputError(f"{name} is not a way to read. {suggestion(name, READING_KEYS)}")
         data[name] = value
-    return validate({"data": data, "model": "linear"}).data.reading_options()
+    return validated(Config, {"data": data, "model": "linear"}).data.reading_options()
 
 
 def reach_user_code(config_path: Path) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 from crjax.cli.config.yaml_text import MARK_KEYS, MAX_DEPTH, PATH_KEYS, parse
 from crjax.coding.codes import CODES
 from crjax.errors import InputError
-from crjax.simulation.delays import DELAY_KEYS, delay_kind
+from crjax.simulation.blocks import DELAYS_BLOCKS, delays_kind
 
 Settings = dict[str, Any]
 _NAMED_BLOCKS = ("data", "model", "optimizer", "scheme", "delays")
@@ -45,7 +45,8 @@ def drop_unused_delays(settings: Settings, keep: Collection[str] = ()) -> None:
     """Drops the keys that belong to another kind of delays, unless `keep` has them."""
     delays = settings.get("delays")
     if isinstance(delays, dict):
-        unused = set().union(*DELAY_KEYS.values()) - set(DELAY_KEYS[delay_kind(delays)])
+        known = {key for kind in DELAYS_BLOCKS.values() for key in kind.model_fields}
+        unused = known - delays_kind(delays).model_fields.keys()
         settings["delays"] = {
             key: value
             for key, value in delays.items()

@@ -1,22 +1,19 @@
 """The keys of a config, with their types and defaults. docs/config.md describes each."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationError,
     model_validator,
 )
-from pydantic_core import ErrorDetails
 
+from crjax.blocks import Block
 from crjax.data.options import READING_KEYS
-from crjax.errors import InputError, suggestion
 from crjax.options import Amount, ClusterOptions, Count, GradientOptions, RunOptions
-from crjax.simulation.timing import DEFAULT_NETWORK
+from crjax.simulation.blocks import NetworkBlock
 
 
 def _listed(value: object) -> list[object]:
@@ -72,18 +69,20 @@ def _function_name(value: str) -> str:
 
 
 FunctionName = Annotated[str, AfterValidator(_function_name)]
-Columns = Annotated[list[str | int], BeforeValidator(_listed)]
+_BY_COLUMN = Field(description="Give a column's name or its index.")
+_REQUIRED = Field(description="`data: digits` and `model: mlp` are a start.")
+Columns = Annotated[list[str | int], BeforeValidator(_listed), _BY_COLUMN]
 
 
-class Section(BaseModel):
-    """A block of a config, in which unknown keys and values of the wrong type are errors."""
+class Section(Block):
+    """A block of a config, in which a value of another type is an error."""
 
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(strict=True)
 
     @model_validator(mode="before")
     @classmethod
     def _tidy(cls, value: object) -> object:
-        """Accepts shorthands: a name for a whole block, null for a default, and 1e4 for a count."""
+        """Accepts shorthands: a name for a whole block, and 1e4 for a count."""
         if isinstance(value, str) and "name" in cls.model_fields:
             return {"name": value}  # `model: mlp`
         if not isinstance(value, dict):
@@ -91,7 +90,6 @@ class Section(BaseModel):
         return {
             key: int(item) if key in cls.model_fields and _is_whole(item) else item
             for key, item in value.items()
-            if item is not None
         }
 
 
@@ -116,7 +114,7 @@ class DataConfig(Section):
 
     name: str | None = None
     path: str | None = None
-    label: str | int | None = None
+    label: Annotated[str | int | None, _BY_COLUMN] = None
     missing: Literal["error", "drop", "fill"] = "error"
     header: bool | None = None
     encoding: str | None = None
@@ -176,23 +174,15 @@ class SchemeConfig(Section):
     code: Annotated[Any, AfterValidator(_code)] = None
 
 
-class NetworkConfig(Section):
-    """The `network` block: the times of messages in a simulation."""
-
-    message_seconds: Amount = DEFAULT_NETWORK["message_seconds"]
-    latency_seconds: Amount = DEFAULT_NETWORK["latency_seconds"]
-    downlink_seconds: Amount = DEFAULT_NETWORK["downlink_seconds"]
-
-
 class Config(Section, GradientOptions, ClusterOptions, RunOptions):
     """A whole config: the options of `crjax.train`, and what its other arguments are built from."""
 
-    data: DataConfig
-    model: ModelConfig
+    data: Annotated[DataConfig, _REQUIRED]
+    model: Annotated[ModelConfig, _REQUIRED]
     loss: FunctionName | None = None
     optimizer: OptimizerConfig = Field(default_factory=OptimizerConfig)
     scheme: SchemeConfig = Field(default_factory=SchemeConfig)
-    network: NetworkConfig = Field(default_factory=NetworkConfig)
+    network: NetworkBlock = Field(default_factory=NetworkBlock)
     trainable: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
     hosts: Annotated[Any, AfterValidator(_hosts)] = None
     dtype: Literal["float32", "float64"] = "float32"
@@ -201,41 +191,3 @@ class Config(Section, GradientOptions, ClusterOptions, RunOptions):
     callback: FunctionName | None = None
     start: str | None = None
     output: str | None = None
-
-
-def validate(settings: dict[str, Any]) -> Config:
-    """The config that `settings` describe. An error names the first wrong key and its fix."""
-    try:
-        return Config.model_validate(settings)
-    except ValidationError as error:
-        # A misspelt key also leaves its right spelling missing: report the cause.
-        first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
-        raise InputError(_explain(first)) from None
-
-
-def _explain(error: ErrorDetails) -> str:
-    """One of pydantic's errors as a message for the user."""
-    key = ".".join(map(str, error["loc"]))
-    match error["type"]:
-        case "extra_forbidden":
-            block: Any = Config
-            for name in error["loc"][:-1]:
-                kind = block.model_fields[name].annotation
-                block = (get_args(kind) or [kind])[0]
-            return f"The key {key} is unknown. {suggestion(error['loc'][-1], block.model_fields)}"
-        case "missing":
-            return f"The config has no {key}. Add it; `data: digits` and `model: mlp` are a start."
-        case "value_error":
-            return f"In {key}: {error['ctx']['error']}."
-        case "model_type" | "dict_type":
-            return f"{key} is {error['input']!r}. It should be a block of `key: value` lines."
-        case _ if key.startswith(("data.label.", "data.ignore.", "data.categorical.")):
-            key = ".".join(map(str, error["loc"][:2]))
-            return f"{key} has {error['input']!r}. Give a column's name or its index."
-        case "int_type" | "float_type" if isinstance(error["input"], str):
-            return (
-                f"{key} is {error['input']!r}, which is text. Write a number, without quotes or "
-                "commas."
-            )
-        case _:
-            return f"{key} is {error['input']!r}. {error['msg'].replace('Input', 'It', 1)}."

@@ -88,7 +88,7 @@ def time_model(config: Config, workers: int) -> TimeModel:
     delays = read_delays(config.delays, workers)
     return TimeModel(
         delays,
-        **config.network.model_dump(),
+        config.network.model_dump(),
         seed=config.seed,
         timeout_seconds=config.timeout_seconds,
     )
