@@ -100,14 +100,14 @@ def matching_columns(data: PyTree, like: PyTree, name: str = "validation") -> Py
     def match(path: jax.tree_util.KeyPath, leaf: object) -> object:
         if path not in tables or not is_table(leaf):
             return leaf
-        return _reordered(leaf, _names(tables[path]), f"{name}{jax.tree_util.keystr(path)}")
+        return _reordered(leaf, column_names(tables[path]), f"{name}{jax.tree_util.keystr(path)}")
 
     return jax.tree.map_with_path(match, data) if tables else data
 
 
 def _reordered(table: DataFrame, wanted: list[Hashable], where: str) -> DataFrame:
     """`table` with its columns in the order `wanted`."""
-    names = _names(table)
+    names = column_names(table)
     if names == wanted:
         return table
     order = match_columns(names, needed=wanted, allowed=wanted, where=where)
@@ -127,12 +127,12 @@ def as_matrix(table: DataFrame) -> np.ndarray:
     return np.column_stack(columns) if is_numeric else matrix
 
 
-def _names(table: DataFrame) -> list[Hashable]:
+def column_names(table: DataFrame) -> list[Hashable]:
     return list(table.column_names if hasattr(table, "column_names") else table.columns)
 
 
 def _columns(table: DataFrame) -> dict[Hashable, np.ndarray]:
-    names = _names(table)
+    names = column_names(table)
     if len(set(names)) < len(names) or len(set(map(type, names))) > 1:
         raise InputError(f"The table's columns are {names}. Give each a name of its own, as text.")
     return {name: np.asarray(table[name]) for name in names}

@@ -140,20 +140,18 @@ class Loss:
     def call(self, params: PyTree, batch: PyTree, offered: dict[str, PyTree]) -> PyTree:
         """Call the function with those of the `offered` arguments that it takes."""
         given = {name: offered[name] for name in self.properties.takes if offered[name] is not None}
-        try:
-            return self._in_mode(params, batch, **given)
-        except TypeError as error:
-            for name in self.properties.takes - given.keys():
-                if f"'{name}'" in str(error) and _requires(self.function, name):
-                    raise InputError(
-                        f"The loss has a parameter {name}, but no {name} is given. Pass {name}=."
-                    ) from None
-            raise
+        for name in self.properties.takes - given.keys():
+            if _requires(self._in_mode, name):
+                raise InputError(
+                    f"The loss has a parameter {name}, but no {name} is given. Pass {name}=."
+                )
+        return self._in_mode(params, batch, **given)
 
 
 def _requires(function: LossFunction, name: str) -> bool:
     """Whether the function has a parameter of this name with no default."""
-    parameter = inspect.signature(function).parameters.get(name)
+    # A decorator may supply the argument to the function that it wraps.
+    parameter = inspect.signature(function, follow_wrapped=False).parameters.get(name)
     return parameter is not None and parameter.default is parameter.empty
 
 

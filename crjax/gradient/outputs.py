@@ -1,6 +1,5 @@
 """Infers from traces of a loss which of its outputs have one entry a row, and which are means."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,10 +14,6 @@ from crjax.gradient.jaxprs import equations
 from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
 from crjax.gradient.weighted import Ratio, loss_terms
-
-_MOST_TRIED_ROWS = 1024
-_MOST_TRIED_NUMBERS = 8
-_WHOLE_NUMBER = re.compile(r"\b[1-9]\d{0,8}\b")
 
 _TraceForRows = Callable[[int], tuple[ClosedJaxpr, PyTree]]
 """Gives the loss's jaxpr and the shapes of (loss, aux), for a batch of so many rows."""
@@ -50,16 +45,20 @@ def infer_outputs(
         ids = jax.ShapeDtypeStruct((rows,), jnp.uint32)
         # A new function each time, since JAX would otherwise reuse an earlier trace.
         make_jaxpr = jax.make_jaxpr(lambda *inputs: loss(*inputs), return_shape=True)
-        return make_jaxpr(arguments, batch_shapes(data, rows), 0, ids)
+        try:
+            return make_jaxpr(arguments, batch_shapes(data, rows), 0, ids)
+        except InputError:
+            raise
+        except Exception as error:
+            error.add_note(
+                f"That was for a batch of {rows} rows. Each worker gets only a part of a batch, so "
+                "crjax calls the loss with various numbers of rows."
+            )
+            raise
 
     rows = loss.group_size or 2
-    try:
-        jaxpr, shapes = trace(rows)
-        other_rows, other = _trace_another_size(trace, loss.group_size, batch_sizes)
-    except Exception as error:
-        if not isinstance(error, InputError) and not loss.group_size:
-            _note_fixed_size(error, trace, batch_sizes)
-        raise
+    jaxpr, shapes = trace(rows)
+    other_rows, other = _trace_another_size(trace, loss.group_size, batch_sizes)
     other_jaxpr, other_shapes = other or (jaxpr, shapes)
     terms = loss_terms(shapes[0])
     value = terms.ratios[0].totals if terms.ratios else terms.rest
@@ -108,7 +107,8 @@ def _trace_another_size(
             raise
     other_rows, traced = rows, None
     for size in batch_sizes:
-        if last_group := size % rows:
+        last_group = size % rows
+        if last_group:
             try:
                 other_rows, traced = last_group, trace(last_group)
             except Exception as error:
@@ -118,21 +118,3 @@ def _trace_another_size(
                     "by epochs or for validation such a number of rows."
                 ) from error
     return other_rows, traced
-
-
-def _note_fixed_size(error: Exception, trace: _TraceForRows, batch_sizes: Sequence[int]) -> None:
-    """Add a note to `error` if the loss does work with some particular number of rows."""
-    # A loss that loops over its rows in Python would take minutes to trace for a large batch.
-    sizes = [size for size in batch_sizes if size <= _MOST_TRIED_ROWS]
-    named = dict.fromkeys(map(int, _WHOLE_NUMBER.findall(str(error))))
-    for rows in dict.fromkeys([*sizes, *[*named][:_MOST_TRIED_NUMBERS], 2]):
-        try:
-            trace(rows)
-        except Exception:
-            continue
-        error.add_note(
-            f"The loss works for a batch of {rows:,} row{'s' * (rows != 1)}, but it must take "
-            "any number, because each worker gets a part of the batch. Take the number from "
-            "the batch's shape, and put every array that has one entry a row into the data."
-        )
-        return

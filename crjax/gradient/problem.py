@@ -2,9 +2,9 @@
 
 import copy
 import itertools
-import re
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,14 +20,11 @@ from crjax.gradient.inputs import Arguments, check_arrays, plain_leaves
 from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.loss import Loss, LossFunction, row_keys
 from crjax.gradient.source import is_table
+from crjax.gradient.table_form import asks_by_name
 from crjax.options import ProblemOptions
 from crjax.schemes import Scheme
 from crjax.topology import Topology
 
-# What JAX and Python say when a matrix is used as if it were a dict of columns.
-_NEEDS_COLUMN_NAMES = re.compile(
-    "string indexing|be a mapping|attribute '?(keys|values|items|get|pop)"
-)
 _version_numbers = itertools.count()
 
 
@@ -175,13 +172,9 @@ class Problem(ProblemOptions):
             copied = jax.tree.map(lambda leaf: leaf, params)  # the loss may change an NNX model
             return self.loss(Arguments(copied, state, frozen), batch, 0, np.arange(rows))
 
-        batch = batch_shapes(self.arrays.tree, rows)
-        try:
-            jax.eval_shape(call_loss, self.sent(state), self.frozen, batch)
-        except Exception as error:
-            # Any other error is raised again when the loss is traced, and explained there.
-            if _NEEDS_COLUMN_NAMES.search(str(error)):
-                return DataArrays(as_rows(self.data, by_name=True)[0], by_name=True)
+        trace = partial(jax.eval_shape, call_loss, self.sent(state), self.frozen)
+        if asks_by_name(trace, self.data, batch_shapes(self.arrays.tree, rows)):
+            return DataArrays(as_rows(self.data, by_name=True)[0], by_name=True)
         return self.arrays
 
     def rows(self, step: int = 0) -> np.ndarray:

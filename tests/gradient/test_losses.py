@@ -88,6 +88,12 @@ def test_users_models_are_accepted_in_float32(make):
     )
 
 
+@pytest.mark.parametrize(("takes", "fails_at"), [(40, 2), (2, 4)])
+def test_an_error_in_the_loss_says_how_many_rows_it_got(takes, fails_at):
+    with pytest.raises(TypeError, match=f"a batch of {fails_at} rows.*various numbers of rows"):
+        crjax.coded_value_and_grad(lambda w, y: w * y.reshape(takes), Y, SCHEME)(1.0)
+
+
 def test_auxiliary_values_are_exact_means(float64):
     def loss_fn(w, batch):
         logits = batch[0] @ w

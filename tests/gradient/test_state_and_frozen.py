@@ -1,7 +1,7 @@
 """What a loss gets beside its batch: `frozen`, `state`, `step`, and complex parameters."""
 
 import re
-from functools import partial
+from functools import partial, wraps
 
 import jax
 import jax.numpy as jnp
@@ -87,6 +87,14 @@ def test_parameters_that_only_have_those_names_are_left_alone(loss_fn):
 def test_misuse_names_the_fix(loss_fn, frozen, state, message):
     with pytest.raises(crjax.InputError, match=message):
         crjax.coded_value_and_grad(loss_fn, X, SCHEME, frozen=frozen)(1.0, step=0, state=state)
+
+
+def test_a_decorator_may_supply_the_state():
+    def inner(w, x, state):
+        return state * w + 0 * x[:, 0]
+
+    loss_fn = wraps(inner)(lambda w, x: inner(w, x, 7.0))
+    assert crjax.coded_value_and_grad(loss_fn, X, SCHEME)(1.0)[1] == pytest.approx(7)
 
 
 def test_assert_exact_takes_every_option():

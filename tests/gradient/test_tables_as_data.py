@@ -1,5 +1,6 @@
 """Tables, masked arrays and iterators as `data` or `validation`."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -52,6 +53,63 @@ def test_numbers_beside_booleans_are_a_matrix(nullable):
     np.testing.assert_allclose(f(np.ones(3, np.float32))[1], [3, 2 / 3, 1 / 3], 1e-6)
     f = crjax.coded_value_and_grad(lambda w, batch: w * batch["size"], frame, scheme)
     assert f(1.0)[1] == pytest.approx(3)
+
+
+def gradient(loss_fn, data):
+    coded = crjax.coded_value_and_grad(loss_fn, data, crjax.MasterWorker(1), check_loss=False)
+    return coded(1.0)[1]
+
+
+@pytest.mark.parametrize(
+    "column_b",
+    [
+        lambda table: table[:, 1],
+        lambda table: table.copy()[:, 1],
+        lambda table: table["b"],
+        lambda table: table.copy()["b"],
+        lambda table: table.get("b"),
+        lambda table: table.pop("b"),
+        lambda table: list(table.values())[1],
+        lambda table: [table[name] for name in table][1],
+        lambda table: table["b" if "b" in table else "a"],
+        lambda table: (lambda a, b, c: b)(**table),
+        jax.jit(lambda table: table["b"]),
+        jax.vmap(lambda row: row["b"]),
+    ],
+)
+def test_a_table_comes_in_the_form_that_the_loss_asks_for(column_b):
+    def loss_fn(w, batch):
+        return w * column_b(batch[0]) * batch[1]
+
+    assert gradient(loss_fn, (pd.DataFrame(COLUMNS), np.ones(2))) == pytest.approx(3.5)
+
+
+def test_the_words_of_an_error_do_not_decide_the_form():
+    def translating(w, table):
+        try:
+            return w * table["b"]
+        except Exception:
+            raise RuntimeError("Spalte fehlt") from None
+
+    def misleading(w, table):
+        raise RuntimeError(f"string indexing of {table.ndim} axes")
+
+    assert gradient(translating, pd.DataFrame(COLUMNS)) == pytest.approx(3.5)
+    with pytest.raises(RuntimeError, match="of 2 axes"):
+        gradient(misleading, pd.DataFrame(COLUMNS))
+
+
+@pytest.mark.parametrize(
+    ("loss_fn", "error", "message"),
+    [
+        (lambda w, table: w * table["d"], KeyError, "'d'"),
+        (lambda w, table: w * table["a"] @ np.ones(7), TypeError, r"\(2,\) and \(7,\)"),
+        (lambda w, table: w * table[:, 1:] @ np.ones(7), TypeError, r"\(2,\) and \(7,\)"),
+    ],
+)
+def test_a_mistake_in_the_loss_shows_in_the_form_that_it_asks_for(loss_fn, error, message):
+    with pytest.raises(error, match=message):
+        gradient(loss_fn, pd.DataFrame(COLUMNS))
 
 
 def test_a_missing_value_of_a_nullable_column_is_nan_or_refused():
