@@ -12,7 +12,8 @@ from flax import nnx
 from jax.typing import DTypeLike
 
 from crjax.errors import InputError, suggestion, whole_number
-from crjax.gradient.layout import PyTree, leaf_name
+from crjax.gradient.layout import leaf_name
+from crjax.gradient.pytrees import PyTree
 
 ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "relu": nnx.relu,

@@ -11,7 +11,8 @@ import numpy as np
 
 from crjax.errors import RunError
 from crjax.gradient.dataset import row_bytes
-from crjax.gradient.layout import PyTree, leaf_name, widened
+from crjax.gradient.layout import leaf_name, widened
+from crjax.gradient.pytrees import PyTree
 from crjax.gradient.reference import Verifier
 from crjax.host.memory import require_memory
 from crjax.runtime.local_reducer import coded_value_and_grad

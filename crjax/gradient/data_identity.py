@@ -16,11 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.errors import BadRow
+from crjax.errors import BadRow, Disagreement
 from crjax.gradient.dataset import row_bytes, take_unconverted
-from crjax.gradient.inputs import plain_leaves
-from crjax.gradient.layout import Leaves, PyTree
-from crjax.gradient.source import source_of
+from crjax.gradient.pytrees import Leaves, PyTree, plain_leaves
+from crjax.gradient.source import READS_DIFFER, source_of
 
 HASHED_BYTES = 1 << 30  # of all files together; beyond this, evenly spread parts of each
 SAMPLED_ROWS = 1024
@@ -75,7 +74,8 @@ class DataIdentity:
     def of(cls, data: PyTree, seconds: float = SAMPLED_SECONDS) -> "DataIdentity":
         """The identity of a pytree of arrays, or of a source's columns."""
         source = source_of(data)
-        if paths := source.paths() if source else []:
+        paths = source.paths() if source else []
+        if paths:
             statuses = {path: _status(path) for path in paths}
             share = min(1.0, HASHED_BYTES / max(1, sum(x[0] for x in statuses.values())))
             limits = {path: int(share * status[0]) for path, status in statuses.items()}
@@ -95,6 +95,16 @@ class DataIdentity:
             if status != file.status and _file_digest(path, status, file.most_bytes) != file.digest:
                 return f"the file {path}"
         return differing_row(self.rows, summarize(data, self.rows, all_readable=True))
+
+
+def identify_source(data: PyTree) -> DataIdentity | None:
+    """The identity of a source, which must give the same rows twice. None for data in memory."""
+    if not source_of(data):
+        return None
+    identity = DataIdentity.of(data)
+    if part := identity.difference(data):
+        raise Disagreement(READS_DIFFER.format(part=part))
+    return identity
 
 
 def fingerprint(tree: PyTree) -> Fingerprint:

@@ -14,7 +14,7 @@ import numpy as np
 
 from crjax.errors import InputError
 from crjax.gradient.data_checks import match_columns, refuse_masked
-from crjax.gradient.layout import PyTree
+from crjax.gradient.pytrees import PyTree
 from crjax.gradient.source import RowSource, SourceColumn, is_table, source_of
 
 DataFrame = Any
@@ -39,7 +39,8 @@ def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[Py
     found = [] if isinstance(data, RowSource) else jax.tree.leaves_with_path(data)
     lengths = {}
     for path, leaf in found:
-        _check_leaf(where := f"{name}{jax.tree_util.keystr(path)}", leaf)
+        where = f"{name}{jax.tree_util.keystr(path)}"
+        _check_leaf(where, leaf)
         lengths[where] = len(leaf)
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{where} has {length}" for where, length in [*lengths.items()][:20])
@@ -75,7 +76,8 @@ def _check_leaf(name: str, leaf: Any) -> None:
             "numpy.asarray, wrap a list of rows in crjax.Source, and let the loss close over "
             "constants."
         )
-    if (dtype := np.asarray(leaf).dtype).kind in "OSUMm":
+    dtype = np.asarray(leaf).dtype
+    if dtype.kind in "OSUMm":
         raise InputError(
             f"{name} holds {dtype} values. Encode them as numbers, and fill any that are missing."
         )

@@ -10,7 +10,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from crjax.errors import InputError
-from crjax.gradient.layout import Array, Leaves, PyTree, leaf_name
+from crjax.gradient.layout import leaf_name
+from crjax.gradient.pytrees import Array, Leaves, PyTree, is_key, plain_leaves
+from crjax.gradient.pytrees import plain as plain
 
 
 class Arguments(NamedTuple):
@@ -75,16 +77,6 @@ def signature(tree: PyTree) -> Hashable:
     return structure, *((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
 
 
-def plain(leaf: ArrayLike) -> ArrayLike:
-    """A PRNG key as its data, and anything else as it is."""
-    return jax.random.key_data(leaf) if is_key(leaf) else leaf
-
-
-def plain_leaves(tree: PyTree) -> Leaves:
-    """The leaves, with each PRNG key as its data."""
-    return [plain(leaf) for leaf in jax.tree.leaves(tree)]
-
-
 def all_finite(tree: PyTree, numpy: ModuleType = jnp) -> Array | bool:
     """Whether every entry of every leaf is finite, as a boolean scalar of `numpy`."""
     # 0 · x is NaN unless x is finite, and a sum is quicker than a test of each entry.
@@ -96,10 +88,6 @@ def squared_norm(tree: PyTree) -> jax.Array:
     """The sum of the squared magnitudes of all entries, in at least 32 bits."""
     leaves = (x.astype(jnp.promote_types(x.dtype, "float32")) for x in jax.tree.leaves(tree))
     return jnp.asarray(sum(jnp.sum(jnp.real(leaf * jnp.conj(leaf))) for leaf in leaves))
-
-
-def is_key(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def is_array(leaf: object) -> bool:

@@ -15,7 +15,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.pytrees import Leaves, PyTree
 
 AnyJaxpr = Jaxpr | ClosedJaxpr
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.gradient.dataset import take
-from crjax.gradient.layout import Array, Layout, Leaves, PyTree
+from crjax.gradient.layout import Layout
 from crjax.gradient.one_thread import on_one_thread, uncommitted
+from crjax.gradient.pytrees import Array, Leaves, PyTree
 from crjax.gradient.row_supply import SelectedRows
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import Pool, Segments, Vector, combine

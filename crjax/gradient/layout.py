@@ -3,19 +3,13 @@
 from collections import deque
 from itertools import pairwise
 from types import ModuleType
-from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from crjax.gradient.pytrees import Array, Leaves, PyTree
 from crjax.protocol.buffers import ALIGNMENT, Segments
-
-PyTree = Any
-"""Arrays in any nesting of containers that JAX knows."""
-Leaves = list[PyTree]
-"""The leaves of a pytree: arrays or Python numbers, or for a trace their shapes."""
-Array = np.ndarray | jax.Array
 
 LARGE_BYTES = 4 << 20  # copying a leaf this large costs more than sending it as a piece of its own
 

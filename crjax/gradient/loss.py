@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from crjax.errors import InputError
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import Array, PyTree
+from crjax.gradient.pytrees import Array, PyTree
 from crjax.gradient.weighted import as_terms
 
 _MODE_PARAMETERS = ("train", "training")

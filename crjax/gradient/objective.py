@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from crjax.gradient import jaxprs
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.inputs import Arguments, Inputs, plain_leaves
+from crjax.gradient.inputs import Arguments, Inputs
 from crjax.gradient.kernel import FEWEST_CHUNK_ROWS, chunk_rows
-from crjax.gradient.layout import Array, Layout, Leaves, PyTree
+from crjax.gradient.layout import Layout
 from crjax.gradient.loss import Loss
 from crjax.gradient.outputs import infer_outputs
 from crjax.gradient.precision import epsilon_of
+from crjax.gradient.pytrees import Array, Leaves, PyTree, plain_leaves
 from crjax.gradient.weighted import divided, loss_terms
 from crjax.protocol.buffers import Segments
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxlib import xla_client
 
 from crjax.errors import InputError
-from crjax.gradient.layout import PyTree
+from crjax.gradient.pytrees import PyTree
 
 _THREADS_VARIABLE = "PJRT_NPROC"
 

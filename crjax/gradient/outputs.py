@@ -11,8 +11,8 @@ from crjax.errors import InputError
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.jaxprs import equations
-from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
+from crjax.gradient.pytrees import PyTree
 from crjax.gradient.weighted import Ratio, loss_terms
 
 _TraceForRows = Callable[[int], tuple[ClosedJaxpr, PyTree]]

@@ -9,17 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.coding.minibatch import FROM_STEP_0
-from crjax.errors import Disagreement
 from crjax.gradient.checks.batch_memory import check_gradient_fits
 from crjax.gradient.checks.comparison import Schedule
-from crjax.gradient.data_identity import DataIdentity
+from crjax.gradient.data_identity import DataIdentity, identify_source
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.inputs import Arguments, plain_leaves, signature
+from crjax.gradient.inputs import Arguments, signature
 from crjax.gradient.jaxprs import jax_settings
-from crjax.gradient.layout import PyTree
 from crjax.gradient.objective import Objective
 from crjax.gradient.problem import Problem, Version, new_version_number
-from crjax.gradient.source import READS_DIFFER, source_of
+from crjax.gradient.pytrees import PyTree, plain_leaves
 from crjax.gradient.traced_function import own_platform
 from crjax.gradient.traced_loss import TracedLoss
 from crjax.protocol.node import Submit
@@ -171,13 +169,3 @@ def prepare(
         traced_for=traced_for,
         traced=traced,
     )
-
-
-def identify_source(data: PyTree) -> DataIdentity | None:
-    """The identity of a source, which must give the same rows twice. None for data in memory."""
-    if not source_of(data):
-        return None
-    identity = DataIdentity.of(data)
-    if part := identity.difference(data):
-        raise Disagreement(READS_DIFFER.format(part=part))
-    return identity

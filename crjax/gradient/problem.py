@@ -16,9 +16,9 @@ from crjax.coding.minibatch import FROM_STEP_0, EpochStart, Sampler
 from crjax.errors import InputError, flag, whole_number
 from crjax.gradient.checks.batch_memory import check_groups_fit, check_rows_fit
 from crjax.gradient.dataset import as_rows, batch_shapes
-from crjax.gradient.inputs import Arguments, check_arrays, plain_leaves
-from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.inputs import Arguments, check_arrays
 from crjax.gradient.loss import Loss, LossFunction, row_keys
+from crjax.gradient.pytrees import Leaves, PyTree, plain_leaves
 from crjax.gradient.source import is_table
 from crjax.gradient.table_form import asks_by_name
 from crjax.options import ProblemOptions

@@ -9,8 +9,8 @@ import numpy as np
 
 from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.kernel import ChunkKind, Kernel, KernelShapes, chunk_lengths
-from crjax.gradient.layout import Array, Leaves, PyTree
 from crjax.gradient.objective import Objective
+from crjax.gradient.pytrees import Array, Leaves, PyTree
 from crjax.gradient.traced_function import TracedFunction
 from crjax.topology import Topology
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from crjax.gradient.dataset import take
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import PyTree, widened
+from crjax.gradient.layout import widened
 from crjax.gradient.prepared import PreparedProblem
+from crjax.gradient.pytrees import PyTree
 from crjax.gradient.weighted import Terms, loss_terms
 
 SLICE_ROWS = 2048  # bounds the root's memory; the slices' gradients add up to the full batch's

@@ -10,7 +10,7 @@ import numpy as np
 from crjax.coding.allocation import Shard
 from crjax.coding.minibatch import Sampler, locate_rows
 from crjax.gradient.dataset import row_bytes, take_unconverted
-from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.pytrees import Leaves, PyTree
 from crjax.gradient.source import RowSource
 from crjax.host.threads import BackgroundExecutor
 

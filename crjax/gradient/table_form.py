@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 import jax
 
 from crjax.gradient.dataset import column_names
-from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.pytrees import Leaves, PyTree
 from crjax.gradient.source import is_table
 
 

@@ -11,7 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from crjax.errors import Disagreement
 from crjax.gradient.jaxprs import unoptimized_jit
-from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.pytrees import Leaves, PyTree
 from crjax.gradient.recent import Recent
 
 PICKLED_LOSS_ADVICE = (

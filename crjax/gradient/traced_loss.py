@@ -11,14 +11,14 @@ from crjax.errors import Disagreement, InputError, log
 from crjax.gradient.checks.gradient_check import GradientCheck
 from crjax.gradient.checks.trace_rules import check_trace
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.inputs import Arguments, plain_leaves
+from crjax.gradient.inputs import Arguments
 from crjax.gradient.jaxprs import jax_settings, with_settings
 from crjax.gradient.kernel import ChunkKind, KernelShapes
-from crjax.gradient.layout import PyTree
 from crjax.gradient.loss import Loss
 from crjax.gradient.objective import Objective
 from crjax.gradient.problem import Problem, new_version_number
 from crjax.gradient.program import Program, shapes_for_tree, trace_kernel
+from crjax.gradient.pytrees import PyTree, plain_leaves
 from crjax.gradient.traced_function import TracedFunction
 from crjax.protocol.node import Submit
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from crjax.errors import InputError
-from crjax.gradient.layout import PyTree
+from crjax.gradient.pytrees import PyTree
 
 
 class _Arithmetic:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.gradient.layout import Leaves
 from crjax.gradient.precision import BFLOAT16_EPSILON
+from crjax.gradient.pytrees import Leaves
 
 SAMPLES = 8  # the most sets of rows that one comparison tries
 DIFFERING_SAMPLES = 3  # fewer may be rounding, which can flip a ReLU or a top-k

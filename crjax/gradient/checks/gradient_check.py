@@ -30,10 +30,10 @@ from crjax.gradient.checks.comparison import (
 from crjax.gradient.checks.trace_rules import mixes_rows, output_name
 from crjax.gradient.dataset import take
 from crjax.gradient.kernel import ChunkKind, RowSum
-from crjax.gradient.layout import Array, Leaves, PyTree
 from crjax.gradient.objective import Objective
 from crjax.gradient.one_thread import on_one_thread
 from crjax.gradient.program import input_shapes
+from crjax.gradient.pytrees import Array, Leaves, PyTree
 from crjax.gradient.traced_function import TracedFunction
 from crjax.gradient.weighted import Terms, loss_terms
 

@@ -14,9 +14,9 @@ import numpy as np
 from crjax.gradient.checks.flow import Dependence, RowFlow, TracedValue
 from crjax.gradient.dataset import take
 from crjax.gradient.jaxprs import source_lines
-from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.objective import Objective
 from crjax.gradient.program import input_shapes
+from crjax.gradient.pytrees import Leaves, PyTree
 from crjax.gradient.source import source_of
 
 _ENTRIES_AT_A_TIME = 1 << 23

@@ -8,7 +8,7 @@ from optax.contrib import DifferentiallyPrivateAggregateState
 
 from crjax.errors import InputError
 from crjax.gradient.jaxprs import reads
-from crjax.gradient.layout import Leaves, PyTree
+from crjax.gradient.pytrees import Leaves, PyTree
 
 _ROWS = 3
 _MESSAGE = (

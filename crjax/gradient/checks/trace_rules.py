@@ -14,8 +14,8 @@ from crjax.errors import InputError
 from crjax.gradient import jaxprs
 from crjax.gradient.checks.mixing import find_mixing
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.layout import Leaves, PyTree
 from crjax.gradient.objective import Objective
+from crjax.gradient.pytrees import Leaves, PyTree
 
 _MIXES_ROWS = """\
 {what} mixes the rows of a batch, so its gradient cannot be split over workers.{lines}

@@ -11,8 +11,9 @@ from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.flax_models.nnx_models import Changes, holds_arrays, is_statistic, names_of
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.jaxprs import changes, needed_for
-from crjax.gradient.layout import Leaves, PyTree, named_arrays
+from crjax.gradient.layout import named_arrays
 from crjax.gradient.loss import Loss
+from crjax.gradient.pytrees import Leaves, PyTree
 
 
 class ForwardPass:

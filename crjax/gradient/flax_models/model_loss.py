@@ -24,7 +24,7 @@ from crjax.gradient.flax_models.split_model import (
     with_arrays,
 )
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import PyTree, named_arrays
+from crjax.gradient.layout import named_arrays
 from crjax.gradient.loss import (
     ForwardUpdate,
     Loss,
@@ -33,6 +33,7 @@ from crjax.gradient.loss import (
     split_aux,
     with_properties,
 )
+from crjax.gradient.pytrees import PyTree
 
 # Numbers to fold into a key count down from here, since `split` may use those from 0 upwards.
 FOLD_LIMIT = 2**32

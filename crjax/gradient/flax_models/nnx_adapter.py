@@ -11,8 +11,8 @@ from crjax.gradient.flax_models.model_loss import loss_of_arrays
 from crjax.gradient.flax_models.nnx_models import split_nnx, trained_part
 from crjax.gradient.flax_models.split_model import UserAndModel, with_next_statistics
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem, new_version_number
+from crjax.gradient.pytrees import PyTree
 
 
 class NnxAdapter:

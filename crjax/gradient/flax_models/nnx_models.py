@@ -17,7 +17,8 @@ from crjax.gradient.flax_models.split_model import (
     in_precision_of,
 )
 from crjax.gradient.inputs import Arguments, is_array
-from crjax.gradient.layout import PyTree, named_arrays
+from crjax.gradient.layout import named_arrays
+from crjax.gradient.pytrees import PyTree
 
 
 class Changes(NamedTuple):

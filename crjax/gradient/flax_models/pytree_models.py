@@ -16,7 +16,8 @@ from crjax.errors import InputError
 from crjax.gradient.flax_models.model_loss import FOLD_LIMIT
 from crjax.gradient.flax_models.split_model import BoundModel, SplitModel, in_precision_of
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import PyTree, named_arrays
+from crjax.gradient.layout import named_arrays
+from crjax.gradient.pytrees import PyTree
 
 Variables = dict[str, PyTree]
 """The collections of a model's arrays, such as "params" and "batch_stats"."""

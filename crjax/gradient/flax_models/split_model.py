@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from crjax.gradient.inputs import Arguments, all_finite
-from crjax.gradient.layout import PyTree, leaf_name, named_arrays
+from crjax.gradient.layout import leaf_name, named_arrays
+from crjax.gradient.pytrees import PyTree
 
 
 class BoundModel(NamedTuple):
