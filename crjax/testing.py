@@ -70,7 +70,7 @@ def assert_exact(
     expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
     if tolerance is None:
-        epsilon = prepared.objective.epsilon(prepared.traced.platforms)
+        epsilon = prepared.traced.epsilon
         tolerance = 1e-9 if epsilon < 1e-10 else 1e-4 if epsilon < 1e-5 else 5e-2
 
     def compare(grads: PyTree, missing: list[int]) -> None:

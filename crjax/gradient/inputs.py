@@ -23,6 +23,15 @@ class Arguments(NamedTuple):
     frozen: PyTree = None
 
 
+class UserAndModel(NamedTuple):
+    """A state, aux or frozen tree in two parts. The fields' names occur in checkpoints."""
+
+    own: PyTree
+    """What the user gives to the loss, or gets from it."""
+    model: PyTree
+    """The model's running statistics, their changes, or its frozen arrays."""
+
+
 class Inputs:
     """Converts between `Arguments` and the flat list of arrays that a compiled kernel takes.
 

@@ -22,15 +22,6 @@ LossFunction = Callable[..., PyTree]
 """A function of (params, batch), and perhaps of keys, step, state and frozen."""
 
 
-class ForwardUpdate(NamedTuple):
-    """How the root repeats the changes that a model's forward pass makes to its own variables."""
-
-    function: LossFunction
-    """Takes the loss's arguments, and returns the parameters and the model's state after it."""
-    with_model_state: Callable[[PyTree, PyTree], PyTree]
-    """Puts that state into the whole state."""
-
-
 class LossProperties(NamedTuple):
     """How to call a loss function, and what may be assumed of it.
 
@@ -43,12 +34,13 @@ class LossProperties(NamedTuple):
     for_checks: LossFunction | None = None
     """The function that is checked for mixed rows in its place. It is set for a loss that uses
     only the key of its first row, and so has to be called on one row at a time."""
-    select_state: Callable[[PyTree], PyTree] | None = None
-    """Selects the part of the state that it needs."""
+    ignores_own_state: bool = False
+    """Whether its state is a `UserAndModel` of which it needs only the model's part."""
     for_validation: LossFunction | None = None
     """The same loss with its model in evaluation mode."""
-    after_forward: ForwardUpdate | None = None
-    """Set if its model's forward pass changes variables in a way that no row affects."""
+    after_forward: LossFunction | None = None
+    """Set if its model's forward pass changes variables in a way that no row affects. It takes the
+    loss's arguments, and returns the parameters and the model's state after that pass."""
 
 
 def properties_of(function: LossFunction) -> LossProperties:
@@ -107,11 +99,8 @@ class Loss:
     @property
     def for_checks(self) -> "Loss":
         """The loss to check for mixed rows: this one, unless it names a substitute."""
-        return (
-            replace(self, function=self.properties.for_checks)
-            if self.properties.for_checks
-            else self
-        )
+        substitute = self.properties.for_checks
+        return replace(self, function=substitute) if substitute else self
 
     def require(self, name: str, value: PyTree) -> None:
         """Refuse a value for `state` or `frozen` if the function has no parameter for it."""

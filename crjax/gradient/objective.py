@@ -114,6 +114,11 @@ class Objective:
         vars(other).update(vars(self), loss=loss)
         return other
 
+    def input_shapes(self, rows: int) -> tuple[PyTree, ...]:
+        """The shapes of the arguments `leaves`, `step`, `batch` and `ids`, for so many rows."""
+        step, ids = (jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(), (rows,)])
+        return self.inputs.shapes, step, batch_shapes(self._row_shapes, rows), ids
+
     @property
     def prefers_one_weight(self) -> bool:
         """Whether `coded_gradient` is quicker with one weight for all rows."""
@@ -136,8 +141,7 @@ class Objective:
         outputs = range(len(self.per_row) if with_aux else self.loss_leaves)
         traces = [jaxprs.needed_for(self._jaxpr, outputs)[0]]
         if self.has_custom_vjp:  # any other backward pass computes in its forward pass's types
-            ids = np.zeros(self.loss.group_size or 2, np.uint32)
-            arguments = self.inputs.shapes, 0, batch_shapes(self._row_shapes, len(ids)), ids
+            arguments = self.input_shapes(self.loss.group_size or 2)
             weight = np.ones((), self.dtype)
             both = jax.make_jaxpr(lambda *x: self._gradients(*x)[0])(*arguments, weight)
             traces.append(jaxprs.needed_for(both, range(len(both.out_avals)))[0])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.coding.minibatch import FROM_STEP_0
+from crjax.errors import log
 from crjax.gradient.checks.batch_memory import check_gradient_fits
 from crjax.gradient.checks.comparison import Schedule
 from crjax.gradient.data_identity import DataIdentity, identify_source
@@ -19,7 +20,7 @@ from crjax.gradient.objective import Objective
 from crjax.gradient.problem import Problem, Version, new_version_number
 from crjax.gradient.pytrees import PyTree, plain_leaves
 from crjax.gradient.traced_function import own_platform
-from crjax.gradient.traced_loss import TracedLoss
+from crjax.gradient.traced_loss import TracedLoss, with_enough_copies
 from crjax.protocol.node import Submit
 
 
@@ -77,13 +78,13 @@ class PreparedProblem:
 
     def after_forward(self, params: PyTree, step: int, state: PyTree) -> tuple[PyTree, PyTree]:
         """The parameters and the state as this step's forward pass leaves them."""
-        problem, update = self.problem, self.problem.loss.properties.after_forward
-        if update is None:
+        problem = self.problem
+        if problem.loss.properties.after_forward is None:
             return params, state
         arguments = Arguments(params, problem.sent(state), problem.frozen)
         rows = problem.loss.group_size or problem.sampler.size_at(step)
         params, model_state = self._after_forward(arguments, step, rows)
-        return params, update.with_model_state(state, model_state)
+        return params, state._replace(model=model_state)
 
     @cached_property
     def _after_forward(self) -> Callable[[Arguments, int, int], PyTree]:
@@ -94,7 +95,7 @@ class PreparedProblem:
             # No row affects the result, so the compiler drops all that uses these.
             batch = jax.tree.map(jnp.zeros_like, batch_shapes(data, rows))
             offered = loss.offered(arguments, step, jnp.zeros(rows, np.uint32))
-            return loss.properties.after_forward.function(arguments.params, batch, **offered)
+            return loss.properties.after_forward(arguments.params, batch, **offered)
 
         return jax.jit(without_rows, static_argnums=2)
 
@@ -154,9 +155,12 @@ def prepare(
         traced = earlier.traced
     else:
         arguments = Arguments(params, sent, problem.frozen)
-        traced = TracedLoss.of(
-            problem, arguments, data, (own_platform(), *platforms), one_process, submit
-        )
+        platforms = own_platform(), *platforms
+        trace = partial(TracedLoss, problem, arguments, data, platforms, one_process, submit)
+        traced = with_enough_copies(trace, problem.loss.group_size)
+        if traced.scheme.tree.amplification < problem.scheme.tree.amplification:
+            log.info("For the precision of this loss, code=auto uses only repetition groups.")
+        traced.scheme.check_precision(traced.epsilon, "this loss")
     return PreparedProblem(
         problem.with_scheme(traced.scheme),
         problem.version._replace(

@@ -16,7 +16,7 @@ from crjax.coding.minibatch import FROM_STEP_0, EpochStart, Sampler
 from crjax.errors import InputError, flag, whole_number
 from crjax.gradient.checks.batch_memory import check_groups_fit, check_rows_fit
 from crjax.gradient.dataset import as_rows, batch_shapes
-from crjax.gradient.inputs import Arguments, check_arrays
+from crjax.gradient.inputs import Arguments, UserAndModel, check_arrays
 from crjax.gradient.loss import Loss, LossFunction, row_keys
 from crjax.gradient.pytrees import Leaves, PyTree, plain_leaves
 from crjax.gradient.source import is_table
@@ -206,7 +206,11 @@ class Problem(ProblemOptions):
         properties = self.loss.properties
         if "state" not in properties.takes:
             return None
-        return properties.select_state(state) if properties.select_state else state
+        if not isinstance(state, UserAndModel):
+            return state
+        if properties.ignores_own_state:
+            state = state._replace(own=None)
+        return None if state.own is None and state.model is None else state
 
     @property
     def topology(self) -> Topology:

@@ -2,15 +2,13 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
 
-from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.kernel import ChunkKind, Kernel, KernelShapes, chunk_lengths
 from crjax.gradient.objective import Objective
-from crjax.gradient.pytrees import Array, Leaves, PyTree
+from crjax.gradient.pytrees import Array
 from crjax.gradient.traced_function import TracedFunction
 from crjax.topology import Topology
 
@@ -30,24 +28,13 @@ class Program(NamedTuple):
         return all(function.is_exported for function in self.functions.values())
 
     def kernel(self, frozen: Sequence[Array]) -> Kernel:
-        return Kernel(self._jitted, self.shapes, frozen)
-
-    def _jitted(self, kind: ChunkKind) -> Any:
-        return self.functions[kind].jitted
+        return Kernel(lambda kind: self.functions[kind].jitted, self.shapes, frozen)
 
 
-def input_shapes(objective: Objective, data: PyTree, rows: int) -> tuple[PyTree, ...]:
-    """The shapes of an objective's arguments `leaves`, `step`, `batch` and `ids`."""
-    step, ids = (jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(), (rows,)])
-    return objective.inputs.shapes, step, batch_shapes(jax.tree.leaves(data), rows), ids
-
-
-def trace_kernel(
-    objective: Objective, data: Leaves, kind: ChunkKind, platforms: Sequence[str]
-) -> TracedFunction:
+def trace_kernel(objective: Objective, kind: ChunkKind, platforms: Sequence[str]) -> TracedFunction:
     """The objective's `coded_gradient` for one kind of chunk."""
     weights = jax.ShapeDtypeStruct(() if kind.one_weight else (kind.rows,), objective.dtype)
-    shapes = *input_shapes(objective, data, kind.rows), weights
+    shapes = *objective.input_shapes(kind.rows), weights
     return TracedFunction(objective.coded_gradient, shapes, platforms)
 
 

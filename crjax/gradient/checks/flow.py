@@ -34,7 +34,7 @@ class Dependence(IntEnum):
 
 
 @dataclass(eq=False)
-class TracedValue:
+class FlowValue:
     """What the analysis knows of one variable of a jaxpr."""
 
     dependence: Dependence
@@ -45,7 +45,7 @@ class TracedValue:
     """The value itself, if the jaxpr fixes it."""
     equation: JaxprEqn | None = None
     """The equation that computes it from `operands`, as its result number `result_index`."""
-    operands: Sequence["TracedValue"] = ()
+    operands: Sequence["FlowValue"] = ()
     result_index: int = 0
     reduces_rows: bool = False
     """Whether that equation is a sum, minimum or maximum over the rows."""
@@ -104,20 +104,20 @@ class RowFlow:
 
     def __init__(self, rows: int, constant_reductions: Collection[int] = ()) -> None:
         self._rows, self._constant_reductions = rows, constant_reductions
-        self.tape: list[TracedValue] = []
+        self.tape: list[FlowValue] = []
         """The values outside of any loop, in an order in which they can be computed."""
 
     def analyze(
-        self, jaxpr: AnyJaxpr, inputs: Sequence[TracedValue], caller: JaxprEqn | None = None
-    ) -> list[TracedValue]:
+        self, jaxpr: AnyJaxpr, inputs: Sequence[FlowValue], caller: JaxprEqn | None = None
+    ) -> list[FlowValue]:
         """The jaxpr's results. A `caller` is named as the cause of whatever happens inside it."""
         values = dict(zip(opened(jaxpr).invars, inputs, strict=True))
         for variable, constant in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=False):
-            values[variable] = TracedValue(Dependence.NONE, shape_of(variable), constant=constant)
+            values[variable] = FlowValue(Dependence.NONE, shape_of(variable), constant=constant)
 
-        def read(atom: Var | Literal) -> TracedValue:
+        def read(atom: Var | Literal) -> FlowValue:
             if isinstance(atom, Literal):
-                return TracedValue(Dependence.NONE, shape_of(atom), constant=atom.val)
+                return FlowValue(Dependence.NONE, shape_of(atom), constant=atom.val)
             return values[atom]
 
         for equation in jaxpr.eqns:
@@ -126,15 +126,15 @@ class RowFlow:
         return [*map(read, jaxpr.outvars)]
 
     def analyze_body(
-        self, body: AnyJaxpr, inputs: Sequence[TracedValue], equation: JaxprEqn, cause: JaxprEqn
-    ) -> list[TracedValue]:
+        self, body: AnyJaxpr, inputs: Sequence[FlowValue], equation: JaxprEqn, cause: JaxprEqn
+    ) -> list[FlowValue]:
         """The results of a jaxpr inside `equation`. Only the user's own lines become causes."""
         has_users_lines = cause is equation and not is_from_jax(body)
         return self.analyze(body, inputs, caller=None if has_users_lines else cause)
 
     def _equation(
-        self, equation: JaxprEqn, operands: list[TracedValue], cause: JaxprEqn
-    ) -> list[TracedValue]:
+        self, equation: JaxprEqn, operands: list[FlowValue], cause: JaxprEqn
+    ) -> list[FlowValue]:
         """The results of one equation, which are also added to the tape."""
         name, bodies = equation.primitive.name, inner_jaxprs(equation)
         if name == "optimization_barrier":
@@ -166,8 +166,8 @@ class RowFlow:
         return results
 
     def _loop(
-        self, equation: JaxprEqn, operands: list[TracedValue], cause: JaxprEqn
-    ) -> list[TracedValue]:
+        self, equation: JaxprEqn, operands: list[FlowValue], cause: JaxprEqn
+    ) -> list[FlowValue]:
         """The results of a `scan` or `while`, whose body is analyzed until its carry is stable."""
         params, shapes = equation.params, [*map(shape_of, equation.outvars)]
         if self._row_axes([params.get("length", 1)]):  # one row at a time, as in lax.map
@@ -175,7 +175,7 @@ class RowFlow:
                 Dependence.PER_ROW if self._row_axes(s) else Dependence.UNKNOWN for s in shapes
             ]
             return [
-                _combined([TracedValue(dependence, shape), *operands], shape)
+                _combined([FlowValue(dependence, shape), *operands], shape)
                 for dependence, shape in zip(least, shapes, strict=True)
             ]
         body = params.get("body_jaxpr") or params["jaxpr"]
@@ -194,7 +194,7 @@ class RowFlow:
             if before == [(value.dependence, value.varies) for value in inputs]:
                 break
         results[:carried] = inputs[carry]
-        condition = TracedValue(Dependence.NONE, ())
+        condition = FlowValue(Dependence.NONE, ())
         if test := params.get("cond_jaxpr"):
             tested = [*operands[: params["cond_nconsts"]], *inputs[carry]]
             (condition,) = RowFlow(self._rows).analyze_body(test, tested, equation, cause)
@@ -206,12 +206,12 @@ class RowFlow:
     def _result(
         self,
         name: str,
-        operands: list[TracedValue],
+        operands: list[FlowValue],
         shape: Shape,
         equation: JaxprEqn,
         cause: JaxprEqn,
         index: int = 0,
-    ) -> TracedValue:
+    ) -> FlowValue:
         """Result `index` of the primitive `name`. Control flow is treated as a `select_n`."""
         value = _combined(operands, shape)
         if value.only_rows and len(value.only_rows) == self._rows:
@@ -219,12 +219,12 @@ class RowFlow:
         if name in _RESHAPES and _is_scalar(operands[0], 0):
             value.constant = 0
         if name == "mul" and any(_is_scalar(operand, 0) for operand in operands):
-            return TracedValue(Dependence.NONE, shape, constant=0)  # a term that is switched off
+            return FlowValue(Dependence.NONE, shape, constant=0)  # a term that is switched off
         if self._draws_rows_from_one_key(name, shape, equation):
-            return TracedValue(Dependence.MIXED, shape, varies=True, cause=cause)
+            return FlowValue(Dependence.MIXED, shape, varies=True, cause=cause)
         if name == "random_bits" and value.dependence is Dependence.NONE and self._row_axes(shape):
             # Each row has random numbers of its own.
-            return TracedValue(Dependence.PER_ROW, shape, varies=True, cause=cause)
+            return FlowValue(Dependence.PER_ROW, shape, varies=True, cause=cause)
         if _tests_for_nan(name, operands):
             value.varies = False  # in a healthy run its answer stays the same
             if value.dependence is Dependence.SUM:
@@ -248,9 +248,9 @@ class RowFlow:
 
     def _follow_rows(
         self,
-        value: TracedValue,
+        value: FlowValue,
         name: str,
-        operands: list[TracedValue],
+        operands: list[FlowValue],
         equation: JaxprEqn,
         cause: JaxprEqn,
         index: int,
@@ -281,7 +281,7 @@ class RowFlow:
         value.reduces_rows = name in _SUMS | _EXTREMES and not self._row_axes(value.shape)
 
     def _dependence_after_rows(
-        self, name: str, operands: list[TracedValue], shape: Shape, equation: JaxprEqn
+        self, name: str, operands: list[FlowValue], shape: Shape, equation: JaxprEqn
     ) -> Dependence:
         """The dependence of a result whose operands are at most `PER_ROW`."""
         axes = [(value.dependence, self._row_axes(value.shape)) for value in operands]
@@ -311,7 +311,7 @@ def _is_call(equation: JaxprEqn, body: AnyJaxpr) -> bool:
     return inner == outer and "scatter" not in equation.primitive.name
 
 
-def _solver_inputs(equation: JaxprEqn, operands: list[TracedValue]) -> list[TracedValue] | None:
+def _solver_inputs(equation: JaxprEqn, operands: list[FlowValue]) -> list[FlowValue] | None:
     """What a `custom_linear_solve` gives its solver, if it solves a fixed system for a sum."""
     lengths = equation.params["const_lengths"]
     system, right_side = operands[: sum(lengths)], operands[sum(lengths) :]
@@ -321,13 +321,13 @@ def _solver_inputs(equation: JaxprEqn, operands: list[TracedValue]) -> list[Trac
     return system[lengths.matvec + lengths.vecmat :][: lengths.solve] + right_side
 
 
-def _combined(values: Sequence[TracedValue], shape: Shape) -> TracedValue:
+def _combined(values: Sequence[FlowValue], shape: Shape) -> FlowValue:
     """A value that has the highest dependence among `values`, and varies if any of them does."""
-    independent = TracedValue(Dependence.NONE, ())
+    independent = FlowValue(Dependence.NONE, ())
     highest = max(values, key=lambda value: value.dependence, default=independent)
     varies = any(value.varies for value in values)
     rows = [value.only_rows for value in values if value.dependence is not Dependence.NONE]
-    return TracedValue(
+    return FlowValue(
         highest.dependence,
         shape,
         varies=varies,
@@ -338,20 +338,20 @@ def _combined(values: Sequence[TracedValue], shape: Shape) -> TracedValue:
     )
 
 
-def _is_scalar(value: TracedValue, *numbers: float) -> bool:
+def _is_scalar(value: FlowValue, *numbers: float) -> bool:
     """Whether the value is a constant scalar that equals one of `numbers`."""
     is_scalar = isinstance(value.constant, int | float | np.generic) or value.shape == ()
     return is_scalar and value.constant is not None and any(value.constant == n for n in numbers)
 
 
-def _tests_for_nan(name: str, operands: list[TracedValue]) -> bool:
+def _tests_for_nan(name: str, operands: list[FlowValue]) -> bool:
     """Whether the operation tests for NaN or infinity."""
     if name in ("eq", "ne"):
         return operands[0] is operands[1] or _is_scalar(operands[1], np.inf, -np.inf)
     return name == "is_finite"
 
 
-def _is_linear(name: str, operands: list[TracedValue], equation: JaxprEqn) -> bool:
+def _is_linear(name: str, operands: list[FlowValue], equation: JaxprEqn) -> bool:
     """Whether the operation is linear in its sums over rows, with factors free of the data."""
     if not any(value.dependence is Dependence.SUM for value in operands):
         return True
@@ -372,7 +372,7 @@ def _is_linear(name: str, operands: list[TracedValue], equation: JaxprEqn) -> bo
 
 
 def _dependence_after_mixing(
-    name: str, operands: list[TracedValue], equation: JaxprEqn
+    name: str, operands: list[FlowValue], equation: JaxprEqn
 ) -> Dependence:
     """The dependence of a result with a `MIXED` operand.
 
@@ -395,7 +395,7 @@ def _dependence_after_mixing(
     return Dependence.MIXED
 
 
-def _origin(value: TracedValue) -> TracedValue:
+def _origin(value: FlowValue) -> FlowValue:
     """The value of which this one is a reshaped or scaled copy."""
     while value.primitive_name in _RESHAPES | {"mul", "div"}:
         from_data = [x for x in value.operands if x.dependence is not Dependence.NONE]

@@ -27,12 +27,11 @@ from crjax.gradient.checks.comparison import (
     part_weights,
     with_noise,
 )
-from crjax.gradient.checks.trace_rules import mixes_rows, output_name
+from crjax.gradient.checks.mixing import mixes_rows, output_name
 from crjax.gradient.dataset import take
 from crjax.gradient.kernel import ChunkKind, RowSum
 from crjax.gradient.objective import Objective
 from crjax.gradient.one_thread import on_one_thread
-from crjax.gradient.program import input_shapes
 from crjax.gradient.pytrees import Array, Leaves, PyTree
 from crjax.gradient.traced_function import TracedFunction
 from crjax.gradient.weighted import Terms, loss_terms
@@ -64,7 +63,6 @@ class GradientCheck:
         objective: Objective,
         kernel: RowSum,
         kind: ChunkKind,
-        data: PyTree,
         platforms: Sequence[str],
     ) -> None:
         self._objective, self._kernel, self._kind = objective, kernel, kind
@@ -74,7 +72,7 @@ class GradientCheck:
         )
         self._part_rows, self._rows = _sample_sizes(objective, kind.rows)
         self._parts = max(2, self._rows // self._part_rows)
-        shapes = input_shapes(objective, data, self._rows)
+        shapes = objective.input_shapes(self._rows)
         reference = TracedFunction(partial(_plain_jax, objective), shapes, platforms[:1])
         self._reference = reference.unoptimized
         self.seconds = 0.0
@@ -177,10 +175,11 @@ def _sample_sizes(objective: Objective, length: int) -> tuple[int, int]:
     The loss has to get clearly different numbers of rows in the two, or it could divide by that
     number unnoticed.
     """
-    if group := objective.loss.group_size:
+    group, binned = objective.loss.group_size, objective.binned_rows
+    if group:
         return group, group
-    if group := objective.binned_rows:
-        return group, max(2 * group, 2 * objective.copies)
+    if binned:
+        return binned, 2 * max(binned, objective.copies)
     part = length if length <= PART_ROWS else min(PART_ROWS, length // 4)
     return part, 2 * part * -(-objective.copies // part)
 

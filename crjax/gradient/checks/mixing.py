@@ -1,76 +1,87 @@
-"""Finds from a loss's trace whether it mixes the rows of a batch.
+"""Refuses a loss whose trace shows that it mixes the rows of a batch, and names the line.
 
 A loss mixes rows if its value for a batch is not the mean of its values for the single rows.
 Unlike a numerical comparison, this check does not depend on a lucky choice of rows or on rounding.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.gradient.checks.flow import Dependence, RowFlow, TracedValue
+from crjax.errors import InputError
+from crjax.gradient.checks.flow import Dependence, FlowValue, RowFlow
 from crjax.gradient.dataset import take
 from crjax.gradient.jaxprs import source_lines
 from crjax.gradient.objective import Objective
-from crjax.gradient.program import input_shapes
 from crjax.gradient.pytrees import Leaves, PyTree
 from crjax.gradient.source import source_of
 
 _ENTRIES_AT_A_TIME = 1 << 23
 _LONG_BATCH_ROWS = 1009
 _LEAST_DRAWS = 10_000  # a random mask counts as having a fixed size if it has in so many draws
+_MIXES_ROWS = """\
+{what} mixes the rows of a batch, so its gradient cannot be split over workers.{lines}
+For a batch it has to be the mean of what the rows give alone. The usual causes:
+- Dividing by a count from the batch. Write sum(mask * loss) / sum(mask) as
+  crjax.Weighted(loss, mask), and class weights likewise.
+- BatchNorm in training mode, mixup, or a contrastive or ranking loss. Pass group_size=32, or
+  another number of rows that the loss may mix.
+- Dividing a penalty by the number of rows. Write that number as a constant.
+- A root, logarithm or clip of the mean, as in RMSE. Minimise the mean itself.
+- One PRNG key for the whole batch. Give the loss a `keys` parameter, and use one key a row; or
+  with group_size, keys[0].
+- Broadcasting a (rows, 1) array against a (rows,) one. Make the shapes agree."""
 
 
-class Mixing(NamedTuple):
-    """Where a loss mixes rows."""
-
-    output: int  # the index of the affected leaf of (loss, aux)
-    lines: str  # the user's source lines
-
-
-class MixingReport(NamedTuple):
-    """The result of `find_mixing`."""
-
-    mixing: Mixing | None
-    relies_on_data: bool
-    """Whether the loss would mix rows if these rows did not all contribute the same to some sum."""
-
-
-def find_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> MixingReport:
-    """Find the first of the loss's results that mixes rows.
+def refuse_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> bool:
+    """Raise an `InputError` for the first of the loss's results that mixes rows.
 
     A loss may divide by a sum to which every row contributes the same, such as the count of a mask
     with a fixed number of tokens in each row. That sum is a constant times the number of rows.
 
     Args:
         leaves: the values of the objective's inputs.
+
+    Returns:
+        Whether the loss passes only because the rows of this data all contribute the same to a sum.
     """
     short = objective.prime_rows()
     long = objective.prime_rows(most=min(_LONG_BATCH_ROWS, max(objective.batch_sizes)))
     if objective.loops_over_rows or long == short:
-        return _analyze(objective, short, leaves, data)
+        return _refuse_at(objective, short, leaves, data)
     # Only a long batch shows a slice such as x[:32]. Trying the data's values takes longer the
     # longer the batch is, so that uses the short one.
-    report = _analyze(objective, long, None, data)
-    if not report.mixing:
-        return report
-    with_data = _analyze(objective, short, leaves, data)
-    return with_data if with_data.mixing or with_data.relies_on_data else report
+    try:
+        return _refuse_at(objective, long, None, data)
+    except InputError as error:
+        refusal = error
+    if _refuse_at(objective, short, leaves, data):
+        return True
+    raise refusal
 
 
-def _analyze(objective: Objective, rows: int, leaves: Leaves | None, data: PyTree) -> MixingReport:
-    """`find_mixing` for a batch of so many rows. Without `leaves`, it does not look at the data."""
-    shapes, columns = input_shapes(objective, data, rows), jax.tree.leaves(data)
+def mixes_rows(what: str, evidence: str) -> str:
+    """The message for a result that mixes rows."""
+    return _MIXES_ROWS.format(what=what, lines=evidence)
+
+
+def output_name(objective: Objective, output: int) -> str:
+    """How a message refers to this leaf of (loss, aux)."""
+    return "The loss" if output < objective.loss_leaves else "An auxiliary value of the loss"
+
+
+def _refuse_at(objective: Objective, rows: int, leaves: Leaves | None, data: PyTree) -> bool:
+    """`refuse_mixing` for so many rows. Without `leaves`, it does not look at the data."""
+    shapes, columns = objective.input_shapes(rows), jax.tree.leaves(data)
     jaxpr = jax.make_jaxpr(lambda *inputs: objective.batch_values(*inputs))(*shapes)
     inputs = [
-        TracedValue(Dependence.NONE, leaf.shape, varies=index < objective.inputs.sent)
+        FlowValue(Dependence.NONE, leaf.shape, varies=index < objective.inputs.sent)
         for index, leaf in enumerate(objective.inputs.shapes)
     ]
-    inputs.append(TracedValue(Dependence.NONE, ()))
-    inputs += [TracedValue(Dependence.PER_ROW, x.shape) for x in jax.tree.leaves(shapes[2:])]
+    inputs.append(FlowValue(Dependence.NONE, ()))
+    inputs += [FlowValue(Dependence.PER_ROW, x.shape) for x in jax.tree.leaves(shapes[2:])]
     constant_reductions: set[int] = set()
     while True:
         flow = RowFlow(rows, constant_reductions)
@@ -83,7 +94,7 @@ def _analyze(objective: Objective, rows: int, leaves: Leaves | None, data: PyTre
             or len(value.only_rows or ()) > 1  # one row may be from a column of equal values
         ]
         if not mixed:
-            return MixingReport(None, relies_on_data=bool(constant_reductions))
+            return bool(constant_reductions)
         output = outputs[mixed[0]]
         ancestors = _ancestors([output])
         newly_constant = {
@@ -93,12 +104,12 @@ def _analyze(objective: Objective, rows: int, leaves: Leaves | None, data: PyTre
             if leaves is not None and _same_for_every_row(value, flow.tape, inputs, leaves, columns)
         }
         if not newly_constant:
-            mixing = Mixing(mixed[0], source_lines(output.cause))
-            return MixingReport(mixing, relies_on_data=bool(constant_reductions))
+            what = output_name(objective, mixed[0])
+            raise InputError(mixes_rows(what, source_lines(output.cause)))
         constant_reductions |= newly_constant
 
 
-def _ancestors(values: Iterable[TracedValue]) -> set[TracedValue]:
+def _ancestors(values: Iterable[FlowValue]) -> set[FlowValue]:
     """The values, and all those from which they are computed."""
     found, pending = set(), list(values)
     while pending:
@@ -109,9 +120,9 @@ def _ancestors(values: Iterable[TracedValue]) -> set[TracedValue]:
 
 
 def _same_for_every_row(
-    reduction: TracedValue,
-    tape: list[TracedValue],
-    inputs: list[TracedValue],
+    reduction: FlowValue,
+    tape: list[FlowValue],
+    inputs: list[FlowValue],
     leaves: Leaves,
     columns: Leaves,
 ) -> bool:

@@ -23,14 +23,14 @@ class ForwardPass:
         self._loss, self._model, self._data = loss, arguments.params, data
         self._state_and_frozen = arguments._replace(params=None)
         self._streams = names_of(self._model, nnx.RngKey)
-        self.traced: Filter = holds_arrays
+        self.as_arguments: Filter = holds_arrays
         """The frozen variables that can be traced. A model may need the values of a mask."""
         try:
             self._trace(holds_arrays)
         except InputError:
             raise
         except Exception:
-            self.traced = nnx.Param
+            self.as_arguments = nnx.Param
             self._trace((nnx.Param, nnx.BatchStat, nnx.RngState))
 
     def draws(self) -> bool:

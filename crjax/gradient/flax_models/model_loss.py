@@ -17,16 +17,14 @@ from crjax.gradient.checks.flow import CONSTANT_GENERATOR
 from crjax.gradient.flax_models.split_model import (
     Bind,
     SplitModel,
-    UserAndModel,
     model_part,
     own_part,
     statistics_changes,
     with_arrays,
 )
-from crjax.gradient.inputs import Arguments
+from crjax.gradient.inputs import Arguments, UserAndModel
 from crjax.gradient.layout import named_arrays
 from crjax.gradient.loss import (
-    ForwardUpdate,
     Loss,
     LossFunction,
     LossProperties,
@@ -49,16 +47,16 @@ def loss_of_arrays(loss: Loss, model: SplitModel, *, draws: bool) -> LossFunctio
     from the model, the model is seeded by the first row, so it runs on one row or group at a time.
     """
     takes = loss.properties.takes | {"state", "frozen"}
-    sent = partial(_state_to_send, "state" in loss.properties.takes)
+    ignores_own_state = "state" not in loss.properties.takes
 
     def in_mode(training: bool, held_out: LossFunction | None) -> LossFunction:
         evaluate = partial(_evaluate, loss, model.bind, training)
-        properties = LossProperties(takes, select_state=sent, for_validation=held_out)
+        properties = LossProperties(
+            takes, ignores_own_state=ignores_own_state, for_validation=held_out
+        )
         if training and model.changed_at_root:
             function = partial(_after_forward, loss, model.bind, model.changed_at_root)
-            properties = properties._replace(
-                after_forward=ForwardUpdate(function, _with_model_part)
-            )
+            properties = properties._replace(after_forward=function)
         if not draws:
             return with_properties(partial(evaluate, None), properties)
         for_checks = with_properties(partial(evaluate, _constant_key), properties)
@@ -111,16 +109,6 @@ def _apart(params: PyTree, given: dict[str, PyTree]) -> tuple[Arguments, dict[st
     state, frozen = given.get("state"), given.get("frozen")
     arguments = Arguments(params, model_part(state), model_part(frozen))
     return arguments, given | {"state": own_part(state), "frozen": own_part(frozen)}
-
-
-def _with_model_part(state: UserAndModel, part: PyTree) -> UserAndModel:
-    return state._replace(model=part)
-
-
-def _state_to_send(loss_takes_state: bool, state: UserAndModel) -> UserAndModel | None:
-    """The user's part of the state stays at the root unless the loss takes it."""
-    sent = state if loss_takes_state else state._replace(own=None)
-    return None if sent.own is None and sent.model is None else sent
 
 
 @cache

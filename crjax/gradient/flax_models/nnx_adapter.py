@@ -9,8 +9,8 @@ from crjax.errors import InputError
 from crjax.gradient.flax_models.forward_pass import ForwardPass
 from crjax.gradient.flax_models.model_loss import loss_of_arrays
 from crjax.gradient.flax_models.nnx_models import split_nnx, trained_part
-from crjax.gradient.flax_models.split_model import UserAndModel, with_next_statistics
-from crjax.gradient.inputs import Arguments
+from crjax.gradient.flax_models.split_model import with_next_statistics
+from crjax.gradient.inputs import Arguments, UserAndModel
 from crjax.gradient.problem import Problem, new_version_number
 from crjax.gradient.pytrees import PyTree
 
@@ -28,7 +28,7 @@ class NnxAdapter:
             model,
             trainable=trainable,
             with_statistics=bool(problem.group_size),
-            traced=forward.traced,
+            as_arguments=forward.as_arguments,
             changes=self._changes,
         )
         self.params: PyTree = self._split.arguments.params

@@ -24,13 +24,10 @@ from crjax.gradient.pytrees import PyTree
 class Changes(NamedTuple):
     """The paths of the leaves that a model's forward pass changes."""
 
-    by_rows: frozenset[str] = frozenset()
+    by_rows: frozenset[str]
     """Their new values depend on the rows, so workers send the mean change."""
-    at_root: frozenset[str] = frozenset()
+    at_root: frozenset[str]
     """No row affects them, as with a counter or `nnx.SpectralNorm`, so the root computes them."""
-
-
-NO_CHANGES = Changes()
 
 
 def holds_arrays(path: PathParts, variable: object) -> bool:
@@ -61,17 +58,17 @@ def names_of(model: nnx.Module, kind: Filter) -> set[str]:
 def split_nnx(
     model: nnx.Module,
     *,
-    trainable: Filter = None,
+    trainable: Filter,
     with_statistics: bool,
-    traced: Filter = holds_arrays,
-    changes: Changes = NO_CHANGES,
+    as_arguments: Filter,
+    changes: Changes,
 ) -> SplitModel:
     """Take the model apart. A part of its `arguments` that would be empty is None.
 
     Args:
         trainable: picks what is trained; by default `nnx.Param`.
         with_statistics: whether running statistics are updated. If not, they are frozen.
-        traced: picks the frozen variables that the loss gets as arguments. The others become
+        as_arguments: picks the frozen variables that the loss gets as arguments. The others become
             constants in its code, which suits a model that needs their values to be traced.
         changes: those that are not trained join the statistics in the state. Their first values
             stay among the frozen arrays, which identify a run.
@@ -82,7 +79,7 @@ def split_nnx(
             _trained_filter(trainable),
             with_statistics and is_statistic,
             nnx.RngKey,
-            nnx.All(traced, nnx.Not(nnx.RngCount)),
+            nnx.All(as_arguments, nnx.Not(nnx.RngCount)),
             ...,
         )
     except (TypeError, ValueError):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from crjax.gradient.inputs import Arguments, all_finite
+from crjax.gradient.inputs import Arguments, UserAndModel, all_finite
 from crjax.gradient.layout import leaf_name, named_arrays
 from crjax.gradient.pytrees import PyTree
 
@@ -37,15 +37,6 @@ class SplitModel(NamedTuple):
     """Takes one key for all of the model's random numbers."""
     changed_at_root: frozenset[str] = frozenset()
     """The leaves that the forward pass of an NNX model changes in a way that no row affects."""
-
-
-class UserAndModel(NamedTuple):
-    """A state, aux or frozen tree in two parts. The fields' names occur in checkpoints."""
-
-    own: PyTree
-    """What the user gives to the loss, or gets from it."""
-    model: PyTree
-    """The model's running statistics, their changes, or its frozen arrays."""
 
 
 def own_part(tree: PyTree) -> PyTree:
