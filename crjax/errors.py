@@ -132,11 +132,12 @@ def name_ranks(ranks: Iterable[int], most: int = 12) -> str:
     """Ranks as a message names them, such as "ranks 1, 2 and 5 more"."""
     ordered = sorted(ranks)
     more = f" and {len(ordered) - most} more" if len(ordered) > most else ""
-    return f"rank{'s' * (len(ordered) != 1)} {', '.join(map(str, ordered[:most]))}{more}"
+    noun = "rank" if len(ordered) == 1 else "ranks"
+    return f"{noun} {', '.join(map(str, ordered[:most]))}{more}"
 
 
 def printable(text: object, most: int = 60) -> str:
     """Text from a file as it may appear in a message: cut short, with control codes escaped."""
     whole = str(text)
     safe = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in whole[:most])
-    return safe + "..." * (len(whole) > most)
+    return f"{safe}..." if len(whole) > most else safe

@@ -77,7 +77,8 @@ def assert_exact(
         __tracebackhide__ = True
         for (name, truth), leaf in zip(expected.items(), jax.tree.leaves(grads), strict=True):
             scale = max(float(np.linalg.norm(truth)), floor) or 1.0
-            if not (error := np.linalg.norm(widened(leaf) - truth) / scale) <= tolerance:
+            error = np.linalg.norm(widened(leaf) - truth) / scale
+            if not error <= tolerance:  # it may be NaN
                 raise AssertionError(
                     f"With missing={missing}, the gradient of {name!r} differs from jax.grad by "
                     f"{error:.2e}, and the tolerance is {tolerance:.0e}. " + _likely_cause(scheme)
@@ -110,7 +111,8 @@ def _tolerated_sets(scheme: Scheme, count: int) -> Iterator[list[int]]:
         missing = frozenset[int]()
         for rank in ranks:
             if 0 in scheme.tree.decodings(missing | {rank}):
-                found[missing := missing | {rank}] = None
+                missing |= {rank}
+                found[missing] = None
         if len(found) >= 4 * count:
             break
     # The largest are the hardest to decode.
@@ -124,9 +126,9 @@ def _missing_sets(scheme: Scheme, count: int) -> Iterator[list[int]]:
         yield from _tolerated_sets(scheme, count)
         return
     stragglers = scheme.stragglers
-    sibling_sets = [
-        siblings for rank in range(scheme.workers) if (siblings := scheme.children(rank))
-    ]
+    if not stragglers:
+        return
+    sibling_sets = list(filter(None, map(scheme.children, range(scheme.workers))))
     choices: Iterable[Iterable[Iterable[int]]]
     if math.prod(math.comb(len(siblings), stragglers) for siblings in sibling_sets) <= count:
         choices = itertools.product(
@@ -137,5 +139,5 @@ def _missing_sets(scheme: Scheme, count: int) -> Iterator[list[int]]:
         choices = (
             [sample(siblings, stragglers) for siblings in sibling_sets] for _ in range(count)
         )
-    for choice in choices if stragglers else ():
+    for choice in choices:
         yield sorted(itertools.chain(*choice))

@@ -22,23 +22,27 @@ AnyJaxpr = Jaxpr | ClosedJaxpr
 _CRJAX_FOLDER = str(Path(__file__).parent.parent)
 _JAX_FOLDER = str(Path(jax.__file__).parent)
 _LIBRARY = re.compile(r"(site|dist)-packages|[/\\]lib[/\\]python\d[^/\\]*[/\\]|^<frozen")
+_THREAD_SETTINGS: dict[str, Callable[[Any], Any]] = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_matmul_precision": jax.default_matmul_precision,
+    "jax_softmax_custom_jvp": jax.softmax_custom_jvp,
+    "jax_default_prng_impl": jax.default_prng_impl,
+    "jax_threefry_partitionable": jax.threefry_partitionable,
+}
+_PROCESS_SETTINGS = ["jax_random_seed_offset"]  # JAX has no way to set these for one thread
 
 
 def jax_settings() -> dict[str, object]:
     """The settings of JAX that change results. Workers and threads take them from the caller."""
-    names = ["enable_x64", "default_matmul_precision", "softmax_custom_jvp"]
-    names += ["default_prng_impl", "threefry_partitionable", "random_seed_offset"]
-    return {f"jax_{name}": getattr(jax.config, f"jax_{name}") for name in names}
+    return {name: getattr(jax.config, name) for name in [*_THREAD_SETTINGS, *_PROCESS_SETTINGS]}
 
 
 @contextmanager
 def with_settings(settings: Mapping[str, object]) -> Iterator[None]:
     """Apply the result of `jax_settings` in this thread."""
     with ExitStack() as stack:
-        for name, value in settings.items():
-            # A setting that has no context manager is the same in all threads.
-            if (setting := getattr(jax, name.removeprefix("jax_"), None)) is not None:
-                stack.enter_context(setting(value))
+        for name, setting in _THREAD_SETTINGS.items():
+            stack.enter_context(setting(settings[name]))
         yield
 
 
@@ -50,7 +54,7 @@ def unoptimized_jit(function: Callable[..., PyTree]) -> Any:
 
 def opened(jaxpr: AnyJaxpr) -> Jaxpr:
     """The jaxpr itself, whether or not it is closed over constants."""
-    return cast(Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
+    return jaxpr.jaxpr if isinstance(jaxpr, ClosedJaxpr) else jaxpr
 
 
 def shape_of(atom: Var | Literal) -> tuple[int, ...]:
@@ -66,7 +70,7 @@ def inner_jaxprs(equation: JaxprEqn) -> list[AnyJaxpr]:
     """The jaxprs that an equation calls, such as a loop's body or the branches of a `cond`."""
     params = equation.params.values()
     found = (item for param in params for item in (param if type(param) is tuple else [param]))
-    return [item for item in found if hasattr(item, "eqns")]
+    return [item for item in found if isinstance(item, AnyJaxpr)]
 
 
 def equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:

@@ -65,10 +65,10 @@ def chunk_lengths(
 
 def _longest_chunk(most_rows: int, usual_rows: int, group_size: int | None) -> int:
     """The length of the equal chunks into which up to `most_rows` rows are divided."""
-    if size := group_size:
-        groups = max(1, most_rows // size)
-        chunks = -(-groups // max(1, usual_rows // size))
-        return size * -(-groups // chunks)
+    if group_size:
+        groups = max(1, most_rows // group_size)
+        chunks = -(-groups // max(1, usual_rows // group_size))
+        return group_size * -(-groups // chunks)
     # A second chunk has to be worth its overhead.
     chunks = -(-most_rows // usual_rows) if most_rows > 2 * usual_rows else 1
     rows = max(1, -(-most_rows // chunks))

@@ -1,7 +1,7 @@
 """A user's loss function, with one way to call it whichever parameters it takes."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from types import MethodType
@@ -49,18 +49,24 @@ def properties_of(function: LossFunction) -> LossProperties:
     # A user's decorator copies the attributes of the function that it wraps.
     if isinstance(known, LossProperties) and not hasattr(function, "__wrapped__"):
         return known
-    try:
-        parameters = inspect.signature(function).parameters
-    except ValueError:  # it has no signature
-        return LossProperties(frozenset())
+    parameters = _parameters(function)
     # The first two get the parameters and the batch, whatever their names.
     further = dict(list(parameters.items())[2:])
-    takes = {"keys"} & parameters.keys() | {"state", "frozen"} & further.keys()
+    takes = {"state", "frozen"} & further.keys()
+    if "keys" in parameters:
+        takes.add("keys")
     if "step" in further and further["step"].default is inspect.Parameter.empty:
         takes.add("step")
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         takes |= {"state", "frozen"}
     return LossProperties(frozenset(takes))
+
+
+def _parameters(function: LossFunction) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except ValueError:  # it has no signature
+        return {}
 
 
 def with_properties(function: LossFunction, properties: LossProperties) -> LossFunction:
@@ -162,11 +168,8 @@ def in_mode(loss_fn: LossFunction, training: bool) -> LossFunction:
     Call this before the loss is pickled: after that, a jitted function does not show what it wraps.
     """
     loss_fn = _without_jit(loss_fn)
-    try:
-        # The first two get the parameters and the batch, whatever their names.
-        further = list(inspect.signature(loss_fn).parameters.values())[2:]
-    except ValueError:  # it has no signature
-        return loss_fn
+    # The first two get the parameters and the batch, whatever their names.
+    further = list(_parameters(loss_fn).values())[2:]
     flags = {
         parameter.name: training
         for parameter in further

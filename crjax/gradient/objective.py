@@ -156,7 +156,7 @@ class Objective:
         """The leaves of a batch's (loss, aux), widened. Those marked `per_row` have a row axis."""
         leaves = zip(jax.tree.leaves(outputs), self.per_row, self._means, strict=True)
         return [
-            jnp.asarray(value, like.dtype).reshape((rows,) * per_row + like.shape)
+            jnp.asarray(value, like.dtype).reshape((rows, *like.shape) if per_row else like.shape)
             for value, per_row, like in leaves
         ]
 

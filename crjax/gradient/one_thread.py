@@ -1,7 +1,8 @@
 """A CPU device with one thread, on which `reproducible` runs compute.
 
 XLA's rounding depends on its number of threads. JAX's own device fixes that number when it starts,
-which may be long before crjax is imported, so this is a second device.
+which may be long before crjax is imported, so this is a second device. JAX has no public way to
+make one, so a test checks that the function and the variable used here still give a single thread.
 """
 
 import os
@@ -22,18 +23,22 @@ _THREADS_VARIABLE = "PJRT_NPROC"
 @cache
 def device() -> jax.Device:
     """The device, which is created at the first call."""
-    if (backend := jax.default_backend()) != "cpu":
+    backend = jax.default_backend()
+    if backend != "cpu":
         raise InputError(
             f"reproducible needs CPUs, and JAX runs on a {backend}, whose sums may differ from "
             "run to run. Set JAX_PLATFORMS=cpu, or leave reproducible out."
         )
-    before, os.environ[_THREADS_VARIABLE] = os.environ.get(_THREADS_VARIABLE), "1"
+    before = os.environ.get(_THREADS_VARIABLE)
+    os.environ[_THREADS_VARIABLE] = "1"
     try:
         client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
         return client.devices()[0]
     finally:
-        del os.environ[_THREADS_VARIABLE]
-        os.environ.update({} if before is None else {_THREADS_VARIABLE: before})
+        if before is None:
+            del os.environ[_THREADS_VARIABLE]
+        else:
+            os.environ[_THREADS_VARIABLE] = before
 
 
 def on_one_thread(wanted: bool = True) -> AbstractContextManager[object]:

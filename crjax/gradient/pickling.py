@@ -36,7 +36,8 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(value, type) and reduced is not NotImplemented:
             self.classes.append(value)
             if dataclasses.is_dataclass(value) and is_tree_node(value) and len(value.__mro__) > 2:
-                reduced[1][3].update(_field_declarations(value))
+                first_attributes = reduced[1][3]  # private to cloudpickle, so a test checks it
+                first_attributes.update(_field_declarations(value))
         return reduced
 
 
@@ -58,7 +59,7 @@ def _sentinel_location(value: object) -> tuple[str, str] | None:
         modules = [name for name in sys.modules if name != "__main__"]
     elif kind.__bases__ == (object,) and kind.__module__ != "__main__" and not callable(value):
         empty = not getattr(value, "__dict__", None) and not getattr(kind, "__slots__", None)
-        modules = [kind.__module__] * empty
+        modules = [kind.__module__] if empty else []
     else:
         return None
     for module in modules:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
-from crjax.errors import Disagreement
+from crjax.errors import Disagreement, log
 from crjax.gradient.jaxprs import unoptimized_jit
 from crjax.gradient.pytrees import Leaves, PyTree
 from crjax.gradient.recent import Recent
@@ -46,7 +46,8 @@ class TracedFunction:
         self.results: Leaves = traced.out_info
         try:
             self._serialized = jax.export.export(jitted, platforms=platforms)(*shapes).serialize()
-        except (NotImplementedError, ValueError):  # a callback, or a foreign call
+        except (NotImplementedError, ValueError) as error:  # a callback, or a foreign call
+            log.debug("A function cannot be exported, and is pickled instead: %s", error)
             self._function, self.digest, self.plain = function, _digest(traced), _rerun(traced)
         else:
             self.digest = _digest(jax.jit(self.plain).trace(*shapes), platforms[0])

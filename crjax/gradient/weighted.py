@@ -117,12 +117,12 @@ class Terms(NamedTuple):
                 ratios.append(Ratio(totals if is_one else factor * totals, weights))
             elif jnp.ndim(term) == 0:
                 numbers.append(factor * jnp.asarray(term, _wide_dtype(term)))
-            elif jnp.shape(term) in [(rows := _rows(value),), (rows, 1)]:
+            elif jnp.shape(term) in [(_rows(value),), (_rows(value), 1)]:
                 per_row.append(factor * jnp.ravel(term).astype(_wide_dtype(term)))
             else:
                 raise InputError(
-                    f"An array of shape {jnp.shape(term)} is added to a Weighted of {rows} rows. "
-                    "Add a mean over the rows, one loss for each row, or a penalty."
+                    f"An array of shape {jnp.shape(term)} is added to a Weighted of {_rows(value)} "
+                    "rows. Add a mean over the rows, one loss for each row, or a penalty."
                 )
         if per_row:
             ratios.append(Ratio(sum(per_row), jnp.ones_like(per_row[0])))

@@ -51,7 +51,10 @@ def check_groups_fit(sampler: Sampler) -> None:
 
 
 def _require(sampler: Sampler, needed: int) -> None:
-    if needed > _ALWAYS_FITS and needed > (free := free_memory()):
+    if needed <= _ALWAYS_FITS:
+        return
+    free = free_memory()
+    if needed > free:
         batch = "A full batch" if sampler.full_batch else "A batch"
         fix = "Pass a batch_size" if sampler.full_batch else "Use a smaller batch_size"
         raise InputError(

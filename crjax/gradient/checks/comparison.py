@@ -96,7 +96,8 @@ def compare(
             nearby = evaluate(sample, size)
             noise = np.fmax(noise, _distances(nearby.whole, sums.whole))
             noise = np.fmax(noise, _distances(_totals(nearby), totals))
-        if (differs := errors > np.fmax(rounding.tolerance * sizes, 2 * noise)).any():
+        differs = errors > np.fmax(rounding.tolerance * sizes, 2 * noise)
+        if differs.any():
             leaf = int(differs.argmax())
             differences.append(Difference(leaf, errors[leaf] / sizes[leaf], sums))
             if len(differences) == DIFFERING_SAMPLES:

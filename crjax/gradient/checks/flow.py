@@ -13,7 +13,7 @@ from enum import IntEnum
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
 from crjax.gradient.checks.row_order import LOST, RowOrder, Shape, combines_rows, order_after
@@ -112,7 +112,8 @@ class RowFlow:
     ) -> list[FlowValue]:
         """The jaxpr's results. A `caller` is named as the cause of whatever happens inside it."""
         values = dict(zip(opened(jaxpr).invars, inputs, strict=True))
-        for variable, constant in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=False):
+        constants = jaxpr.consts if isinstance(jaxpr, ClosedJaxpr) else []
+        for variable, constant in zip(jaxpr.constvars, constants, strict=False):
             values[variable] = FlowValue(Dependence.NONE, shape_of(variable), constant=constant)
 
         def read(atom: Var | Literal) -> FlowValue:
@@ -269,7 +270,8 @@ class RowFlow:
                 return
             order = order_after(name, equation.params, orders, value.shape, index)
             value.order = None if order == RowOrder.usual(value.shape, self._rows) else order
-            if order is not LOST and len(rows := frozenset(order.rows)) < self._rows:
+            rows = frozenset(order.rows)
+            if order is not LOST and len(rows) < self._rows:
                 if value.only_rows != rows:
                     value.only_rows, value.cause = rows, cause
                 return

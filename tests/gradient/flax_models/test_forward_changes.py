@@ -88,7 +88,6 @@ def test_the_variables_are_saved_resumed_and_loaded(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The loss does not compute")  # both runs are of this version
-@pytest.mark.slow
 def test_in_a_config(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "own_code", sys.modules[__name__])
     job = ["data={name: 'own_code:rows', test_fraction: 0}", "model={name: 'own_code:spectral'}"]
