@@ -11,7 +11,8 @@ import numpy as np
 
 from crjax.errors import RunError
 from crjax.gradient.dataset import row_bytes
-from crjax.gradient.layout import PyTree, leaf_name, widened
+from crjax.gradient.layout import leaf_name, widened
+from crjax.gradient.pytrees import PyTree
 from crjax.gradient.reference import Verifier
 from crjax.host.memory import require_memory
 from crjax.runtime.local_reducer import coded_value_and_grad
@@ -69,14 +70,15 @@ def assert_exact(
     expected = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(grads)}
     floor = 0.01 * math.hypot(*map(np.linalg.norm, expected.values()))
     if tolerance is None:
-        epsilon = prepared.objective.epsilon(prepared.traced.platforms)
+        epsilon = prepared.traced.epsilon
         tolerance = 1e-9 if epsilon < 1e-10 else 1e-4 if epsilon < 1e-5 else 5e-2
 
     def compare(grads: PyTree, missing: list[int]) -> None:
         __tracebackhide__ = True
         for (name, truth), leaf in zip(expected.items(), jax.tree.leaves(grads), strict=True):
             scale = max(float(np.linalg.norm(truth)), floor) or 1.0
-            if not (error := np.linalg.norm(widened(leaf) - truth) / scale) <= tolerance:
+            error = np.linalg.norm(widened(leaf) - truth) / scale
+            if not error <= tolerance:  # it may be NaN
                 raise AssertionError(
                     f"With missing={missing}, the gradient of {name!r} differs from jax.grad by "
                     f"{error:.2e}, and the tolerance is {tolerance:.0e}. " + _likely_cause(scheme)
@@ -109,7 +111,8 @@ def _tolerated_sets(scheme: Scheme, count: int) -> Iterator[list[int]]:
         missing = frozenset[int]()
         for rank in ranks:
             if 0 in scheme.tree.decodings(missing | {rank}):
-                found[missing := missing | {rank}] = None
+                missing |= {rank}
+                found[missing] = None
         if len(found) >= 4 * count:
             break
     # The largest are the hardest to decode.
@@ -123,9 +126,9 @@ def _missing_sets(scheme: Scheme, count: int) -> Iterator[list[int]]:
         yield from _tolerated_sets(scheme, count)
         return
     stragglers = scheme.stragglers
-    sibling_sets = [
-        siblings for rank in range(scheme.workers) if (siblings := scheme.children(rank))
-    ]
+    if not stragglers:
+        return
+    sibling_sets = list(filter(None, map(scheme.children, range(scheme.workers))))
     choices: Iterable[Iterable[Iterable[int]]]
     if math.prod(math.comb(len(siblings), stragglers) for siblings in sibling_sets) <= count:
         choices = itertools.product(
@@ -136,5 +139,5 @@ def _missing_sets(scheme: Scheme, count: int) -> Iterator[list[int]]:
         choices = (
             [sample(siblings, stragglers) for siblings in sibling_sets] for _ in range(count)
         )
-    for choice in choices if stragglers else ():
+    for choice in choices:
         yield sorted(itertools.chain(*choice))

@@ -14,7 +14,7 @@ import numpy as np
 
 from crjax.errors import InputError
 from crjax.gradient.data_checks import match_columns, refuse_masked
-from crjax.gradient.layout import PyTree
+from crjax.gradient.pytrees import PyTree
 from crjax.gradient.source import RowSource, SourceColumn, is_table, source_of
 
 DataFrame = Any
@@ -39,7 +39,8 @@ def as_rows(data: PyTree, by_name: bool = False, name: str = "data") -> tuple[Py
     found = [] if isinstance(data, RowSource) else jax.tree.leaves_with_path(data)
     lengths = {}
     for path, leaf in found:
-        _check_leaf(where := f"{name}{jax.tree_util.keystr(path)}", leaf)
+        where = f"{name}{jax.tree_util.keystr(path)}"
+        _check_leaf(where, leaf)
         lengths[where] = len(leaf)
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{where} has {length}" for where, length in [*lengths.items()][:20])
@@ -75,7 +76,8 @@ def _check_leaf(name: str, leaf: Any) -> None:
             "numpy.asarray, wrap a list of rows in crjax.Source, and let the loss close over "
             "constants."
         )
-    if (dtype := np.asarray(leaf).dtype).kind in "OSUMm":
+    dtype = np.asarray(leaf).dtype
+    if dtype.kind in "OSUMm":
         raise InputError(
             f"{name} holds {dtype} values. Encode them as numbers, and fill any that are missing."
         )
@@ -100,14 +102,14 @@ def matching_columns(data: PyTree, like: PyTree, name: str = "validation") -> Py
     def match(path: jax.tree_util.KeyPath, leaf: object) -> object:
         if path not in tables or not is_table(leaf):
             return leaf
-        return _reordered(leaf, _names(tables[path]), f"{name}{jax.tree_util.keystr(path)}")
+        return _reordered(leaf, column_names(tables[path]), f"{name}{jax.tree_util.keystr(path)}")
 
     return jax.tree.map_with_path(match, data) if tables else data
 
 
 def _reordered(table: DataFrame, wanted: list[Hashable], where: str) -> DataFrame:
     """`table` with its columns in the order `wanted`."""
-    names = _names(table)
+    names = column_names(table)
     if names == wanted:
         return table
     order = match_columns(names, needed=wanted, allowed=wanted, where=where)
@@ -127,12 +129,12 @@ def as_matrix(table: DataFrame) -> np.ndarray:
     return np.column_stack(columns) if is_numeric else matrix
 
 
-def _names(table: DataFrame) -> list[Hashable]:
+def column_names(table: DataFrame) -> list[Hashable]:
     return list(table.column_names if hasattr(table, "column_names") else table.columns)
 
 
 def _columns(table: DataFrame) -> dict[Hashable, np.ndarray]:
-    names = _names(table)
+    names = column_names(table)
     if len(set(names)) < len(names) or len(set(map(type, names))) > 1:
         raise InputError(f"The table's columns are {names}. Give each a name of its own, as text.")
     return {name: np.asarray(table[name]) for name in names}

@@ -1,7 +1,7 @@
 """A user's loss function, with one way to call it whichever parameters it takes."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from types import MethodType
@@ -13,22 +13,13 @@ from jax.typing import ArrayLike
 
 from crjax.errors import InputError
 from crjax.gradient.inputs import Arguments
-from crjax.gradient.layout import Array, PyTree
+from crjax.gradient.pytrees import Array, PyTree
 from crjax.gradient.weighted import as_terms
 
 _MODE_PARAMETERS = ("train", "training")
 
 LossFunction = Callable[..., PyTree]
 """A function of (params, batch), and perhaps of keys, step, state and frozen."""
-
-
-class ForwardUpdate(NamedTuple):
-    """How the root repeats the changes that a model's forward pass makes to its own variables."""
-
-    function: LossFunction
-    """Takes the loss's arguments, and returns the parameters and the model's state after it."""
-    with_model_state: Callable[[PyTree, PyTree], PyTree]
-    """Puts that state into the whole state."""
 
 
 class LossProperties(NamedTuple):
@@ -43,12 +34,13 @@ class LossProperties(NamedTuple):
     for_checks: LossFunction | None = None
     """The function that is checked for mixed rows in its place. It is set for a loss that uses
     only the key of its first row, and so has to be called on one row at a time."""
-    select_state: Callable[[PyTree], PyTree] | None = None
-    """Selects the part of the state that it needs."""
+    ignores_own_state: bool = False
+    """Whether its state is a `UserAndModel` of which it needs only the model's part."""
     for_validation: LossFunction | None = None
     """The same loss with its model in evaluation mode."""
-    after_forward: ForwardUpdate | None = None
-    """Set if its model's forward pass changes variables in a way that no row affects."""
+    after_forward: LossFunction | None = None
+    """Set if its model's forward pass changes variables in a way that no row affects. It takes the
+    loss's arguments, and returns the parameters and the model's state after that pass."""
 
 
 def properties_of(function: LossFunction) -> LossProperties:
@@ -57,18 +49,24 @@ def properties_of(function: LossFunction) -> LossProperties:
     # A user's decorator copies the attributes of the function that it wraps.
     if isinstance(known, LossProperties) and not hasattr(function, "__wrapped__"):
         return known
-    try:
-        parameters = inspect.signature(function).parameters
-    except ValueError:  # it has no signature
-        return LossProperties(frozenset())
+    parameters = _parameters(function)
     # The first two get the parameters and the batch, whatever their names.
     further = dict(list(parameters.items())[2:])
-    takes = {"keys"} & parameters.keys() | {"state", "frozen"} & further.keys()
+    takes = {"state", "frozen"} & further.keys()
+    if "keys" in parameters:
+        takes.add("keys")
     if "step" in further and further["step"].default is inspect.Parameter.empty:
         takes.add("step")
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         takes |= {"state", "frozen"}
     return LossProperties(frozenset(takes))
+
+
+def _parameters(function: LossFunction) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except ValueError:  # it has no signature
+        return {}
 
 
 def with_properties(function: LossFunction, properties: LossProperties) -> LossFunction:
@@ -107,11 +105,8 @@ class Loss:
     @property
     def for_checks(self) -> "Loss":
         """The loss to check for mixed rows: this one, unless it names a substitute."""
-        return (
-            replace(self, function=self.properties.for_checks)
-            if self.properties.for_checks
-            else self
-        )
+        substitute = self.properties.for_checks
+        return replace(self, function=substitute) if substitute else self
 
     def require(self, name: str, value: PyTree) -> None:
         """Refuse a value for `state` or `frozen` if the function has no parameter for it."""
@@ -140,20 +135,18 @@ class Loss:
     def call(self, params: PyTree, batch: PyTree, offered: dict[str, PyTree]) -> PyTree:
         """Call the function with those of the `offered` arguments that it takes."""
         given = {name: offered[name] for name in self.properties.takes if offered[name] is not None}
-        try:
-            return self._in_mode(params, batch, **given)
-        except TypeError as error:
-            for name in self.properties.takes - given.keys():
-                if f"'{name}'" in str(error) and _requires(self.function, name):
-                    raise InputError(
-                        f"The loss has a parameter {name}, but no {name} is given. Pass {name}=."
-                    ) from None
-            raise
+        for name in self.properties.takes - given.keys():
+            if _requires(self._in_mode, name):
+                raise InputError(
+                    f"The loss has a parameter {name}, but no {name} is given. Pass {name}=."
+                )
+        return self._in_mode(params, batch, **given)
 
 
 def _requires(function: LossFunction, name: str) -> bool:
     """Whether the function has a parameter of this name with no default."""
-    parameter = inspect.signature(function).parameters.get(name)
+    # A decorator may supply the argument to the function that it wraps.
+    parameter = inspect.signature(function, follow_wrapped=False).parameters.get(name)
     return parameter is not None and parameter.default is parameter.empty
 
 
@@ -175,11 +168,8 @@ def in_mode(loss_fn: LossFunction, training: bool) -> LossFunction:
     Call this before the loss is pickled: after that, a jitted function does not show what it wraps.
     """
     loss_fn = _without_jit(loss_fn)
-    try:
-        # The first two get the parameters and the batch, whatever their names.
-        further = list(inspect.signature(loss_fn).parameters.values())[2:]
-    except ValueError:  # it has no signature
-        return loss_fn
+    # The first two get the parameters and the batch, whatever their names.
+    further = list(_parameters(loss_fn).values())[2:]
     flags = {
         parameter.name: training
         for parameter in further

@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from crjax.gradient import jaxprs
 from crjax.gradient.dataset import batch_shapes
-from crjax.gradient.inputs import Arguments, Inputs, plain_leaves
+from crjax.gradient.inputs import Arguments, Inputs
 from crjax.gradient.kernel import FEWEST_CHUNK_ROWS, chunk_rows
-from crjax.gradient.layout import Array, Layout, Leaves, PyTree
+from crjax.gradient.layout import Layout
 from crjax.gradient.loss import Loss
 from crjax.gradient.outputs import infer_outputs
 from crjax.gradient.precision import epsilon_of
+from crjax.gradient.pytrees import Array, Leaves, PyTree, plain_leaves
 from crjax.gradient.weighted import divided, loss_terms
 from crjax.protocol.buffers import Segments
 
@@ -113,6 +114,11 @@ class Objective:
         vars(other).update(vars(self), loss=loss)
         return other
 
+    def input_shapes(self, rows: int) -> tuple[PyTree, ...]:
+        """The shapes of the arguments `leaves`, `step`, `batch` and `ids`, for so many rows."""
+        step, ids = (jax.ShapeDtypeStruct(shape, np.uint32) for shape in [(), (rows,)])
+        return self.inputs.shapes, step, batch_shapes(self._row_shapes, rows), ids
+
     @property
     def prefers_one_weight(self) -> bool:
         """Whether `coded_gradient` is quicker with one weight for all rows."""
@@ -135,8 +141,7 @@ class Objective:
         outputs = range(len(self.per_row) if with_aux else self.loss_leaves)
         traces = [jaxprs.needed_for(self._jaxpr, outputs)[0]]
         if self.has_custom_vjp:  # any other backward pass computes in its forward pass's types
-            ids = np.zeros(self.loss.group_size or 2, np.uint32)
-            arguments = self.inputs.shapes, 0, batch_shapes(self._row_shapes, len(ids)), ids
+            arguments = self.input_shapes(self.loss.group_size or 2)
             weight = np.ones((), self.dtype)
             both = jax.make_jaxpr(lambda *x: self._gradients(*x)[0])(*arguments, weight)
             traces.append(jaxprs.needed_for(both, range(len(both.out_avals)))[0])
@@ -151,7 +156,7 @@ class Objective:
         """The leaves of a batch's (loss, aux), widened. Those marked `per_row` have a row axis."""
         leaves = zip(jax.tree.leaves(outputs), self.per_row, self._means, strict=True)
         return [
-            jnp.asarray(value, like.dtype).reshape((rows,) * per_row + like.shape)
+            jnp.asarray(value, like.dtype).reshape((rows, *like.shape) if per_row else like.shape)
             for value, per_row, like in leaves
         ]
 

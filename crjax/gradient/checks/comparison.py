@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.gradient.layout import Leaves
 from crjax.gradient.precision import BFLOAT16_EPSILON
+from crjax.gradient.pytrees import Leaves
 
 SAMPLES = 8  # the most sets of rows that one comparison tries
 DIFFERING_SAMPLES = 3  # fewer may be rounding, which can flip a ReLU or a top-k
@@ -96,7 +96,8 @@ def compare(
             nearby = evaluate(sample, size)
             noise = np.fmax(noise, _distances(nearby.whole, sums.whole))
             noise = np.fmax(noise, _distances(_totals(nearby), totals))
-        if (differs := errors > np.fmax(rounding.tolerance * sizes, 2 * noise)).any():
+        differs = errors > np.fmax(rounding.tolerance * sizes, 2 * noise)
+        if differs.any():
             leaf = int(differs.argmax())
             differences.append(Difference(leaf, errors[leaf] / sizes[leaf], sums))
             if len(differences) == DIFFERING_SAMPLES:

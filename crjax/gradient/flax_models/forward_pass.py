@@ -11,8 +11,9 @@ from crjax.gradient.dataset import batch_shapes
 from crjax.gradient.flax_models.nnx_models import Changes, holds_arrays, is_statistic, names_of
 from crjax.gradient.inputs import Arguments
 from crjax.gradient.jaxprs import changes, needed_for
-from crjax.gradient.layout import Leaves, PyTree, named_arrays
+from crjax.gradient.layout import named_arrays
 from crjax.gradient.loss import Loss
+from crjax.gradient.pytrees import Leaves, PyTree
 
 
 class ForwardPass:
@@ -22,14 +23,14 @@ class ForwardPass:
         self._loss, self._model, self._data = loss, arguments.params, data
         self._state_and_frozen = arguments._replace(params=None)
         self._streams = names_of(self._model, nnx.RngKey)
-        self.traced: Filter = holds_arrays
+        self.as_arguments: Filter = holds_arrays
         """The frozen variables that can be traced. A model may need the values of a mask."""
         try:
             self._trace(holds_arrays)
         except InputError:
             raise
         except Exception:
-            self.traced = nnx.Param
+            self.as_arguments = nnx.Param
             self._trace((nnx.Param, nnx.BatchStat, nnx.RngState))
 
     def draws(self) -> bool:
