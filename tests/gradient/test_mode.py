@@ -11,7 +11,8 @@ import pytest
 from flax import nnx
 
 import crjax
-from crjax.cli.config.schema import validate
+from crjax.blocks import validated
+from crjax.cli.config.schema import Config
 from crjax.cli.config.user_models import make_model
 from crjax.gradient.loss import Loss
 from crjax.gradient.pickling import dump_code, load_code
@@ -96,7 +97,7 @@ def test_gradients_are_taken_in_training_mode():
     ],
 )
 def test_a_loss_in_a_config_gets_the_flag(function):
-    config = validate({"data": "digits", "model": "linear"})
+    config = validated(Config, {"data": "digits", "model": "linear"})
     model = make_model(config, (1.0, lambda w, x: w * x), function, X, check_shapes=print)
     batch, frozen = (jnp.ones(1), jnp.ones(1)), model.options["frozen"]
     assert load_code(dump_code(model.loss_fn))(1.0, batch, frozen=frozen)[0] == 2

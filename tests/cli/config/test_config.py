@@ -68,7 +68,7 @@ def test_a_dumped_config_loads_as_itself(tmp_path):
         ("quickstart steps", "key=value"),
         ("quickstart steps=[1", "The value of steps"),
         ("quickstart data=null", "data is missing"),
-        ("quickstart data.label=1.5", "data.label has 1.5. Give a column's name"),
+        ("quickstart data.label=[1]", "data.label has [1]. Give a column's name"),
         ("quickstart scheme=3", "should be a block"),
         ("quickstart scheme.stragglers=3", "Lower scheme.stragglers"),
         ("quickstart scheme.depth=1", "delays name rank 12"),

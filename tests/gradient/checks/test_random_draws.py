@@ -9,7 +9,8 @@ from flax import nnx
 from references import relative_error
 
 import crjax
-from crjax.cli.config.schema import validate
+from crjax.blocks import validated
+from crjax.cli.config.schema import Config
 from crjax.cli.config.user_models import make_model
 from crjax.gradient.flax_models.nnx_adapter import NnxAdapter
 from crjax.runtime.local_reducer import LocalReducer
@@ -67,7 +68,7 @@ def test_linen_dropout_in_a_config(generator):
     def twice(model, batch):
         return jnp.mean((model(batch[0]) - model(batch[0])) ** 2)
 
-    config = validate({"data": "digits", "model": "linear"})
+    config = validated(Config, {"data": "digits", "model": "linear"})
     model = make_model(config, WithDropout(), twice, X[:1], check_shapes=lambda _: None)
     given = {name: model.options[name] for name in ("has_aux", "frozen")}
     f = crjax.coded_value_and_grad(model.loss_fn, (X, X), SCHEME, **given)
