@@ -18,8 +18,8 @@ from crjax.protocol.transport import UPLOAD_CHANNEL
 from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.job import Job
-from crjax.runtime.reconfiguration import JobSpec
-from crjax.runtime.replies import Waiting
+from crjax.runtime.job_spec import JobSpec
+from crjax.runtime.replies import RoundRequest, Waiting
 from crjax.runtime.root import Root
 from crjax.runtime.worker import Worker
 from crjax.runtime.worker_state import WorkerState
@@ -206,33 +206,37 @@ class SeededCluster:
         self.sampler = make_sampler(rows, *drawing)
         self.data = numbers.integers(-99, 99, (rows, SIZE)).astype(np.float32)
         self.scale = numbers.integers(1, 9, SIZE).astype(np.float32)
-        job = Job(plan=None, nodes=self.scheme.nodes, sampler=self.sampler, frozen_leaves=1)
 
-        def job_for(topology):
+        def plan_for(topology):
             plan = Plan(
                 topology.scheme.tree, np.dtype(float), self._pieces, self._pieces, self._small
             )
-            plan = replace(
+            return replace(
                 plan,
                 networked=self._networked,
                 ranks_by_position=topology.ranks,
                 units=topology.sampler.units,
             )
-            return replace(job, plan=plan, sampler=topology.sampler)
 
         full = Topology.of(self.scheme, self.sampler)
-        self._until(self.coordinator.stop)
-        self.coordinator.begin(JobSpec(full, Version.new(), self.data, [self.scale], job_for, len))
-        self._until(self.coordinator.ready)
+        job = Job(
+            plan=plan_for(full),
+            nodes=self.scheme.nodes,
+            sampler=self.sampler,
+            scheme_workers=self.scheme.workers,
+            frozen_leaves=1,
+        )
+        spec = JobSpec(job, full, plan_for, Version.new(), self.data, [self.scale])
+        self._until(partial(self.coordinator.install, spec))
 
     def reduce(self, step):
         """One round, whose sum it checks."""
         model, out = np.random.default_rng(step).uniform(1, 2, SIZE), np.empty(SIZE)
-        before, models = self.coordinator.topology, iter([model.copy()])
+        before, request = self.coordinator.topology, RoundRequest(model.copy(), step)
         trees = []
 
         def go_on():
-            answer = self.coordinator.reduce(next(models, None), step, out)
+            answer = self.coordinator.advance_round(request, out)
             trees.append(self.coordinator.topology)
             return answer
 

@@ -3,7 +3,7 @@
 A run of steps begins with a broadcast of the model. In each step all ranks call allreduce, and each
 worker applies the update to its own copy of the model. The root adds zeros, and so gets the sum. A
 run lasts until its last step, or until a rank halts it by giving NaN as its count of rows.
-Until the caller sends `UpdateUntil`, each round is a run of its own that updates nothing.
+A round without a last step is a run of its own that updates nothing.
 """
 
 import queue
@@ -16,13 +16,7 @@ from crjax.errors import RunError
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import Pool, Vector
 from crjax.protocol.coded import CodedNodes
-from crjax.protocol.messages import (
-    ComputeCost,
-    NodeMessage,
-    StartAllReduce,
-    StopRounds,
-    UpdateUntil,
-)
+from crjax.protocol.messages import ComputeCost, NodeMessage, StartAllReduce, StopRounds
 from crjax.protocol.node import (
     Arithmetic,
     Link,
@@ -77,21 +71,17 @@ class AllReduceRoot(RootNode):
         self._zeros = np.zeros_like(self._sum)
         self._mid_run = False  # whether the workers will call allreduce again without being asked
         self._next_round: tuple[StartAllReduce, Vector] | None = None
-        self._last_step: int | None = None
         self._run_until = 0  # the last step that the workers were told
         self._busy = self._stop_sent = False
         self._calls: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
         self._done = threading.Event()
         threading.Thread(target=self._make_calls, daemon=True).start()
 
-    def begin(self, round: int, step: int, model: Vector) -> None:
-        self._next_round = StartAllReduce(self.plan.job, round, step, self._last_step), model
+    def begin(self, round: int, step: int, model: Vector, last_step: int | None = None) -> None:
+        self._next_round = StartAllReduce(self.plan.job, round, step, last_step), model
 
     def on_message(self, peer: int, message: NodeMessage, now: float) -> None:
-        if isinstance(message, UpdateUntil):
-            self._last_step = message.last_step
-        else:  # a worker's only message is `Stopped`
-            self.running_children.discard(peer)
+        self.running_children.discard(peer)  # a worker's only message is `Stopped`
 
     def on_death(self, peer: int) -> None:
         self.running_children.discard(peer)
@@ -102,7 +92,7 @@ class AllReduceRoot(RootNode):
             self._mid_run &= not _is_halt(self.plan, self._sum)
         if self._busy or not (self._next_round or self.stopping):
             return
-        if self._mid_run and (self._next_round is None or self._last_step is None):
+        if self._mid_run and (self._next_round is None or self._next_round[0].last_step is None):
             self._start(_Call(None, _halting_sum(self.plan)))
         elif self._next_round:
             (start, model), self._next_round = self._next_round, None

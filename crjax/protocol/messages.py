@@ -332,10 +332,3 @@ class StartAllReduce(NewRound):
     """Starts a run of steps, whose first model comes by a broadcast."""
 
     last_step: int | None  # None: the run is this one round, and updates nothing
-
-
-@message
-class UpdateUntil(NodeMessage):
-    """From the caller to the root's node: the `last_step` of the rounds that follow."""
-
-    last_step: int | None

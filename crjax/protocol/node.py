@@ -142,8 +142,8 @@ class RootNode(Node):
     """The state machine of rank 0."""
 
     @abstractmethod
-    def begin(self, round: int, step: int, model: Vector) -> None:
-        """Open a round."""
+    def begin(self, round: int, step: int, model: Vector, last_step: int | None = None) -> None:
+        """Open a round. Workers that apply the optimizer themselves go on until `last_step`."""
 
     @abstractmethod
     def finish(self, out: np.ndarray) -> RoundResult | None:

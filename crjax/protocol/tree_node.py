@@ -188,7 +188,7 @@ class TreeNode(Node):
 class TreeRoot(TreeNode, RootNode):
     """The root of a tree, which gets its models from the caller."""
 
-    def begin(self, round: int, step: int, model: Vector) -> None:
+    def begin(self, round: int, step: int, model: Vector, last_step: int | None = None) -> None:
         payload = Payload(model, self.plan.model_pieces, make_label(self.plan.job, round))
         self._open(RoundModel(round, step, payload))
 

@@ -29,7 +29,10 @@ MPI4JAX_FIX = "Build it as docs/install.md says, or use transport=mpi4py."
 
 
 def choose_transport(name: str, ulfm: bool = False, reproducible: bool = False) -> str:
-    """In the caller: what the option `transport` comes to, given the other options."""
+    """In the caller: what the option `transport` comes to, given the other options.
+
+    It stays "auto" only if the workers are to try mpi4jax.
+    """
     if name not in TRANSPORTS:
         raise InputError(f"transport {name!r} is unknown. {suggestion(name, TRANSPORTS)}")
     if name == "mpi4jax" and ulfm:
@@ -43,7 +46,7 @@ def choose_transport(name: str, ulfm: bool = False, reproducible: bool = False) 
     installed = importlib.util.find_spec("mpi4jax") is not None  # importing it would start MPI
     if name == "mpi4jax" and not installed:
         raise InputError(f"transport is mpi4jax, which is not installed. {MPI4JAX_FIX}")
-    return "mpi4jax" if installed and name != "mpi4py" else "mpi4py"
+    return name if installed else "mpi4py"
 
 
 def settle_transport(name: str) -> tuple[str, str | None]:

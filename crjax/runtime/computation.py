@@ -8,17 +8,17 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Protocol
 
+from crjax.coding.allocation import Shard
 from crjax.gradient.checks.comparison import Schedule
 from crjax.gradient.data_identity import summarize
 from crjax.gradient.kernel import Chunk, ChunkKind, Kernel
+from crjax.gradient.row_supply import RowSupply
 from crjax.host import compile_cache, machine
 from crjax.protocol.buffers import Segments
-from crjax.protocol.messages import ComputeCost, ComputeTime, RowsRead
+from crjax.protocol.messages import ComputeCost, ComputeTime, JobMessage, RowsRead
 from crjax.protocol.node import RoundModel
-from crjax.protocol.transport import Transport
 from crjax.runtime.block_chunks import BlockChunker, Call
 from crjax.runtime.job import Job
-from crjax.runtime.shard_store import ShardStore
 from crjax.topology import usual_shard
 
 REPORTED_ROWS = 8
@@ -33,6 +33,9 @@ class Messages(Protocol):
     def ignore(self, seconds: float) -> None:
         """Sleep without handling any, as a frozen rank would."""
 
+    def report(self, message: JobMessage) -> None:
+        """Send a message to the root."""
+
 
 class _NotWanted(Exception):
     """Ends a computation during an injected delay."""
@@ -42,16 +45,16 @@ class Computation:
     """Runs the kernel over a worker's rows."""
 
     def __init__(
-        self, job: Job, kernel: Kernel, *, store: ShardStore, transport: Transport
+        self, job: Job, kernel: Kernel, supply: RowSupply, *, shard: Shard, rank: int
     ) -> None:
-        self._job, self._transport, self._shard = job, transport, store.shard
-        self._kernel, self._supply = kernel, job.row_supply(store)
+        self._job, self._kernel, self._supply = job, kernel, supply
+        self._shard, self._rank = shard, rank
         sampler, workers = job.sampler, job.plan.tree.workers
-        blocks = job.nodes.usual_blocks(job.plan.ranks.index(transport.rank))
-        usual, _ = usual_shard(store.shard, blocks, sampler, workers)
+        blocks = job.nodes.usual_blocks(job.plan.ranks.index(rank))
+        usual, _ = usual_shard(shard, blocks, sampler, workers)
         self._lengths = kernel.cheapest_lengths(sampler.max_rows(usual))
         self._usual_chunks: list[Chunk] | None = None  # kept if they are the same in every step
-        if sampler.full_batch and job.holds_rows:
+        if sampler.full_batch and not supply.reads_ahead:
             selected = self._supply.pick(0, usual)
             chunks = kernel.chunks(selected, kernel.unpadded_lengths(selected))
             self._usual_chunks = kernel.place(list(chunks))
@@ -80,8 +83,8 @@ class Computation:
             kinds = [ChunkKind(rows, shapes.binned) for rows in lengths]
             kinds += [ChunkKind(rows, True) for rows in shapes.one_weight_lengths & set(lengths)]
             chunks |= {kind: kernel.example(self._supply.sample, kind) for kind in set(kinds)}
-        in_order, rank = deque(sorted(chunks)), self._transport.rank
-        in_order.rotate(rank)  # so that workers which take turns begin with different kinds
+        in_order = deque(sorted(chunks))
+        in_order.rotate(self._rank)  # so that workers which take turns begin with different kinds
         for kind in in_order:
             with compile_cache.in_turn(f"{kind.rows}-{kind.one_weight}"):
                 kernel.compile(chunks[kind])
@@ -94,11 +97,11 @@ class Computation:
         The sum is None if it ceased to be wanted.
         """
         began, is_first, self._round = time.monotonic(), self._round < model.round, model.round
-        if is_first and not self._job.holds_rows:
-            self._reports.run_if_due(partial(self._report_rows, model.step))
+        if is_first and self._supply.reads_ahead:
+            self._reports.run_if_due(partial(self._report_rows, model.step, messages))
         if is_first and self._chunker:
             self._chunker.begin_round(model.step, model.blocks or ())
-        if is_first and (seconds := self._job.delays.pause(self._transport.rank, model.step)):
+        if is_first and (seconds := self._job.delays.pause(self._rank, model.step)):
             messages.ignore(seconds)
             if not messages.still_wanted():
                 return None, None
@@ -132,7 +135,7 @@ class Computation:
             return None
         if self._job.timed:
             timing = ComputeTime(self._job.plan.job, model.round, rows, time.monotonic() - began)
-            self._transport.send_message(0, timing)
+            messages.report(timing)
         return gradient
 
     def _timed_calls(
@@ -150,10 +153,10 @@ class Computation:
                 raise _NotWanted
             calls.append(Call(len(chunk.ids), time.monotonic() - began, core_seconds))
 
-    def _report_rows(self, step: int) -> bool:
+    def _report_rows(self, step: int, messages: Messages) -> bool:
         """Tell the root what a few of the step's rows are in this worker's source."""
         found = summarize(self._supply.leaves, self._job.sampler.some_rows(step, REPORTED_ROWS))
-        self._transport.send_message(0, RowsRead(self._job.plan.job, pickle.dumps(found)))
+        messages.report(RowsRead(self._job.plan.job, pickle.dumps(found)))
         return True
 
     def _add_delay(self, began: float, rows: int, step: int, messages: Messages) -> bool:
@@ -161,8 +164,8 @@ class Computation:
 
         Returns False if the result ceased to be wanted in the meantime.
         """
-        delays, rank, end = self._job.delays, self._transport.rank, math.inf
-        draw = self._job.sampler.seed, step, self._job.scheme_workers or self._transport.size - 1
+        delays, rank, end = self._job.delays, self._rank, math.inf
+        draw = self._job.sampler.seed, step, self._job.scheme_workers
         slowdown = delays.slowdowns(*draw)[rank] if delays.is_scripted else 1.0
         if slowdown < math.inf:
             least = rows * delays.seconds_per_row(*draw)[rank] if delays.has_compute_time else 0.0

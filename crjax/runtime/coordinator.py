@@ -7,14 +7,14 @@ from statistics import median
 import numpy as np
 
 from crjax.errors import TooManyStragglers, WorkerDied, log, name_ranks
-from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Submit
 from crjax.runtime.failure_detector import FailureDetector
 from crjax.runtime.fault_policy import FaultPolicy, survival_advice
-from crjax.runtime.reconfiguration import Installed, JobSpec, Reconfiguration
+from crjax.runtime.job_spec import JobSpec
+from crjax.runtime.reconfiguration import Installed, Reconfiguration
 from crjax.runtime.relay import RelayedRoot
-from crjax.runtime.replies import Reduced, Waiting, WorkerStatus
+from crjax.runtime.replies import Reduced, RoundRequest, Waiting, WorkerStatus
 from crjax.runtime.root import SLICE_SECONDS, Root
 from crjax.topology import Heal, Topology, describe_heal
 
@@ -67,7 +67,7 @@ class Coordinator:
         self._speed_sample = 0  # the bytes of that transfer
         self._last_upload_time = 0.0  # when uploads last had a chance to start
         self._usual_rounds: deque[float] = deque(maxlen=5)  # seconds, with no uploads beside them
-        self._model: Segments | None = None
+        self._request: RoundRequest | None = None  # of the open round
         self._round_began: float | None = None  # None until the tree has the model
         self._outdated_since: float | None = None  # when the tree ceased to be the right one
         self._note_status(root.listen(0))
@@ -77,38 +77,24 @@ class Coordinator:
         """Whether some worker has not yet taken all that it was sent."""
         return bool(self._status.uploading)
 
-    def stop(self) -> Waiting | None:
-        """End the job, so that another can `begin`. Only allreduce has to wait for slow ranks."""
-        self._give_up()
-        waiting = self._root.stop_for_next_job()
-        if waiting and waiting.status and waiting.status.dead:
-            raise WorkerDied(f"Rank {min(waiting.status.dead)} died.")
-        return waiting
-
-    def begin(self, spec: JobSpec) -> None:
-        """Start to install a job, after `stop`."""
-        if self._spec:
-            spec.follow(self._spec)
-        self._spec = spec
-        self._fixed = None if self._policy.heals else self.first_tree(spec.full)
-        self._usual_rounds.clear()
-        self.detector.begin_job()
-        self._note_status(self._root.start_monitoring())
-
-    def ready(self) -> dict[int, Readiness] | Waiting:
-        """After `begin`: the answers of the workers, once they are ready for the job."""
-        self._plan_change()
+    def install(self, spec: JobSpec) -> dict[int, Readiness] | Waiting:
+        """Go on replacing the workers' job by this one. Returns their answers once all have one."""
+        if spec is not self._spec:
+            if waiting := self._stop():
+                return waiting
+            self._begin(spec)
+        self._update_change()
         if not self._change_is_done():
             return self._upload_at_full_speed()
         answers = self._status.ready
         self._switch()
         return answers
 
-    def reduce(self, model: Segments | None, step: int, out: np.ndarray) -> Reduced | Waiting:
-        """`Root.reduce`, on whichever tree can finish the round."""
-        if model is not None:
-            self._model, self._round_began = model, None
-        self._plan_change()
+    def advance_round(self, request: RoundRequest, out: np.ndarray) -> Reduced | Waiting:
+        """Go on with this round, on whichever tree can finish it. Its sum goes into `out`."""
+        if request is not self._request:
+            self._request, self._round_began = request, None
+        self._update_change()
         assert self.topology and self._spec
         is_blocked = bool(self._change) and not self.topology.covers(self._missing())
         if self._change_is_done() and (is_blocked or self._round_began is None):
@@ -116,16 +102,16 @@ class Coordinator:
             self._switch()
         elif is_blocked:
             return self._upload_at_full_speed()
-        elif self._change and self._change.planned:
+        elif self._change and self._change.has_job:
             self._upload(self._budget())
-        model, self._last_upload_time = None, self._status.clock
+        self._last_upload_time, is_new = self._status.clock, self._round_began is None
         if self._round_began is None:
-            model, self._round_began = self._model, self._status.clock
-        answer = self._root.reduce(model, step, out)
+            self._round_began = self._status.clock
+        answer = self._root.advance_round(request if is_new else None, out)
         self._note_status(answer.status)
         if isinstance(answer, Reduced):
             self.detector.note_round(seconds := self._status.clock - self._round_began)
-            self._model = None
+            self._request = None
             if not self._change:
                 self._usual_rounds.append(seconds)
         return answer
@@ -147,6 +133,23 @@ class Coordinator:
             "rows_moved": self._rows_moved,
             "seconds": seconds,
         }
+
+    def _stop(self) -> Waiting | None:
+        """End the job, so that another can begin. Only allreduce has to wait for slow ranks."""
+        self._give_up()
+        waiting = self._root.stop_for_next_job()
+        if waiting and waiting.status and waiting.status.dead:
+            raise WorkerDied(f"Rank {min(waiting.status.dead)} died.")
+        return waiting
+
+    def _begin(self, spec: JobSpec) -> None:
+        if self._spec:
+            spec.follow(self._spec)
+        self._spec = spec
+        self._fixed = None if self._policy.heals else self.first_tree(spec.full)
+        self._usual_rounds.clear()
+        self.detector.begin_job()
+        self._note_status(self._root.start_monitoring())
 
     def _note_status(self, status: WorkerStatus | None) -> None:
         if status is None:
@@ -175,7 +178,7 @@ class Coordinator:
                 f"{survival_advice(full.scheme, survives_deaths=True)}"
             )
 
-    def _plan_change(self) -> None:
+    def _update_change(self) -> None:
         """Start a reconfiguration if one is needed, and give up one that has lost a rank.
 
         A rank that returns in the middle of one waits for the next.
@@ -236,10 +239,10 @@ class Coordinator:
     def _upload_at_full_speed(self) -> Waiting:
         """Go on with the reconfiguration at full speed, since no round can finish without it."""
         change = self._change
-        planned = not change or change.planned
+        is_forming_tree = change and not change.has_job
         if change:
             self._upload(None)
-        self._note_status(self._root.listen(SLICE_SECONDS if planned else POLL_SECONDS))
+        self._note_status(self._root.listen(POLL_SECONDS if is_forming_tree else SLICE_SECONDS))
         lacking = change.ranks - self._status.ready.keys() if change else self.detector.absent
         return Waiting({0: sorted(lacking - self.detector.dead)})
 

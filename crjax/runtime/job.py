@@ -73,6 +73,8 @@ class Job:
     plan: Plan
     nodes: Nodes
     sampler: Sampler
+    scheme_workers: int
+    """Those of the full scheme, which the delays are made for. The job may have fewer ranks."""
     frozen_leaves: int
     """How many frozen arrays the loss takes."""
     code: bytes = b""
@@ -84,19 +86,12 @@ class Job:
     transport: str = "mpi4py"
     """With "auto", mpi4jax where it works."""
     delays: Delays = field(default_factory=Delays)
-    scheme_workers: int = 0
-    """Those of the full scheme, which the delays are made for. The job may have fewer ranks."""
     timed: bool = False
     """Whether workers tell the root how long they compute."""
     settings: dict[str, object] = field(default_factory=jax_settings)
     """The caller's JAX settings."""
     module_path: list[str] = field(default_factory=lambda: [*map(os.path.abspath, sys.path)])
     """Where the caller finds its modules."""
-
-    @property
-    def holds_rows(self) -> bool:
-        """Whether a worker has its shard in memory, and does not read from a source."""
-        return self.source is None
 
     def reaches(self, rank: int) -> bool:
         """Whether rounds get to this worker, although some ranks may be absent."""

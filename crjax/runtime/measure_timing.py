@@ -1,9 +1,6 @@
 """Fits the time model to a short run on real ranks."""
 
-import pickle
 import timeit
-from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -24,26 +21,26 @@ def measure(reducer: MPIReducer, params: PyTree, state: PyTree) -> TimeModel:
         reducer: started, with a scheme in which every worker is a child of the root. Its problem
             and its delays are replaced.
     """
-    workers, reducer.timed = reducer.problem.scheme.workers, True
-    _median_round_seconds(reducer, params, state)
-    times = reducer.compute_times()[workers:]  # the first round only warms the caches
-    seconds_per_row = np.array([seconds / max(rows, 1) for rows, seconds in times])
+    reducer.timed = True
+    reducer.reduce(params, 0, state)  # this round only warms the caches
+    rounds = (reducer.reduce(params, step, state) for step in range(1, ROUNDS))
+    times = [time for round in rounds for time in round.metrics["compute_times"]]
+    seconds_per_row = np.array([time.seconds / max(time.rows, 1) for time in times])
     shift = float(seconds_per_row.min())
     delays = Delays(shift=shift, rate=1 / max(float(seconds_per_row.mean()) - shift, 1e-15))
     model = reducer.prepare(params, state).objective.model
     reducer.delays, reducer.timed = Delays(), False
-    uplink = _uplink_seconds(reducer, model.dtype, size=model.size)
-    latency = _uplink_seconds(reducer, model.dtype, size=1)
-    model_sized_upload = pickle.dumps(partial(len, bytes(model.size * model.dtype.itemsize)))
-    downlink = _median_seconds(lambda: reducer.broadcast(model_sized_upload)) / workers
-    return TimeModel(delays, max(0.0, uplink - latency), latency, downlink_seconds=downlink)
+    latency = _message_seconds(reducer, model.dtype, down=1, up=1)
+    uplink = _message_seconds(reducer, model.dtype, down=1, up=model.size) - latency
+    downlink = _message_seconds(reducer, model.dtype, down=model.size, up=1) - latency
+    return TimeModel(delays, max(0.0, uplink), latency, downlink_seconds=max(0.0, downlink))
 
 
-def _uplink_seconds(reducer: MPIReducer, dtype: np.dtype, size: int) -> float:
-    """The time for one worker to send `size` numbers, from rounds with nothing to compute."""
+def _message_seconds(reducer: MPIReducer, dtype: np.dtype, down: int, up: int) -> float:
+    """The time for one worker to get `down` numbers and return `up`, with nothing to compute."""
 
-    def loss_fn(params: jax.Array, batch: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return params * batch, jnp.broadcast_to(params, size)
+    def loss_fn(params: jax.Array, batch: jax.Array, state: jax.Array) -> PyTree:
+        return params * batch, jnp.broadcast_to(params, up)
 
     workers = reducer.problem.scheme.workers
     reducer.problem = reducer.problem.changed(
@@ -55,13 +52,8 @@ def _uplink_seconds(reducer: MPIReducer, dtype: np.dtype, size: int) -> float:
         group_size=None,
         frozen=None,
     )
-    return _median_round_seconds(reducer, params=np.zeros((), dtype)) / workers
-
-
-def _median_round_seconds(reducer: MPIReducer, params: PyTree, state: PyTree = None) -> float:
-    steps = iter(range(ROUNDS))
-    return _median_seconds(lambda: reducer.reduce(params, next(steps), state))
-
-
-def _median_seconds(action: Callable[[], object]) -> float:
-    return float(np.median(timeit.repeat(action, repeat=ROUNDS, number=1)))
+    params, state, steps = np.zeros((), dtype), np.zeros(down, dtype), iter(range(ROUNDS))
+    times = timeit.repeat(
+        lambda: reducer.reduce(params, next(steps), state), repeat=ROUNDS, number=1
+    )
+    return float(np.median(times)) / workers

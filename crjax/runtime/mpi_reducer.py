@@ -6,27 +6,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from crjax.errors import Disagreement, InputError, RunError, WorkerDied, WorkerError
+from crjax.errors import Disagreement, InputError, RunError, WorkerDied, WorkerError, log
 from crjax.gradient.data_identity import DataIdentity
 from crjax.gradient.dataset import as_rows, row_bytes
 from crjax.gradient.inputs import plain_leaves
 from crjax.gradient.layout import Leaves, PyTree
-from crjax.gradient.prepared import PreparedProblem
-from crjax.gradient.problem import Problem
+from crjax.gradient.prepared import PreparedProblem, prepare
+from crjax.gradient.problem import Problem, Version
 from crjax.gradient.source import source_of
 from crjax.host import machine
+from crjax.host.threads import BackgroundExecutor
 from crjax.options import ClusterOptions
 from crjax.protocol.buffers import Pool
-from crjax.protocol.messages import UpdateUntil
+from crjax.protocol.messages import ComputeTime
 from crjax.runtime.allreduce_update import OptimizerStep, UpdateTracer
 from crjax.runtime.arithmetic import choose_transport
-from crjax.runtime.deadlines import Deadlines
 from crjax.runtime.fault_policy import FaultPolicy, survival_advice
-from crjax.runtime.job_installer import JobInstaller, JobRequest
+from crjax.runtime.job_spec import make_spec
 from crjax.runtime.launch.host_list import read_hosts
 from crjax.runtime.launch.launch import Launch
 from crjax.runtime.launch.set_up import make_manager
 from crjax.runtime.reducer import Round
+from crjax.runtime.replies import RoundRequest
 from crjax.runtime.round_checks import check_round, check_rows_read
 from crjax.simulation.delays import Delays, read_delays
 from crjax.topology import Topology
@@ -39,6 +40,7 @@ class MPIReducer:
     takes up the current `delays` and `timed`.
 
     `compares_data` says whether the workers' own scripts have passed data too, under a launcher.
+    Until a job is accepted, they then compare theirs with the problem's.
     """
 
     now = staticmethod(time.perf_counter)
@@ -50,20 +52,15 @@ class MPIReducer:
         self.problem = problem
         self.delays: Delays = read_delays(options.delays, problem.scheme.workers)
         self.timed: bool = False
-        """Whether workers report how long they compute, for `compute_times`."""
+        """Whether workers report how long they compute, for the metric `compute_times`."""
         self.used: tuple[int, ...] = ()
         """The workers whose gradients went into the latest round."""
         hosts = None if options.hosts is None else read_hosts(options.hosts)
-        chosen = choose_transport(
+        self._transport = choose_transport(
             options.transport, ulfm=self._policy.survives_deaths, reproducible=problem.reproducible
         )
-        self._installer: JobInstaller = JobInstaller(
-            chosen,
-            may_fall_back=(options.transport, chosen) == ("auto", "mpi4jax"),
-            tree_may_change=self._policy.heals,
-            networked=not hosts.is_local if hosts else not machine.all_share_memory(),
-            script_data=_identity(problem.data) if compares_data else None,
-        )
+        self._networked = not hosts.is_local if hosts else not machine.all_share_memory()
+        self._script_data = _identity(problem.data) if compares_data else None
         self._launches = make_manager(
             hosts,
             self._policy,
@@ -73,11 +70,14 @@ class MPIReducer:
         )
         self._has_hosts, self._has_started, self._is_closed = hosts is not None, False, False
         self._first_launch: Launch | None = None
+        self._prepared: PreparedProblem | None = None
+        self._platforms: list[str] = []  # those of the workers that are not the caller's
+        self._background, self._first_check_failed = BackgroundExecutor(), False
+        self._installed: Version | None = None  # that of the job which the workers hold
         self._updates = UpdateTracer()
         # Under AllReduce: the optimizer that the job was made for, and whether workers have it.
         self._job_optimizer: object = None
         self._workers_update = False
-        self._last_step: int | None = None  # up to which they were last told to apply it
         self._placement: tuple[Topology, dict[str, Any]] | None = None  # a tree, and its metrics
 
     @property
@@ -93,7 +93,7 @@ class MPIReducer:
     @property
     def transport(self) -> str:
         """The library that moves gradients: "mpi4jax" or "mpi4py"."""
-        return self._installer.transport
+        return "mpi4py" if self._transport == "mpi4py" else "mpi4jax"
 
     @property
     def dead(self) -> tuple[int, ...]:
@@ -109,12 +109,11 @@ class MPIReducer:
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
     ) -> PreparedProblem:
-        """`Reducer.prepare`. AllReduce's workers apply the `optimizer` themselves, if they can."""
         self.start()
         while True:  # the answers to a job may call for another
-            prepared = self._installer.prepare(self.problem, params, state)
+            prepared = self._prepare_problem(params, state)
             has_optimizer = optimizer is None or optimizer.update is self._job_optimizer
-            if self._installer.version == prepared.version and has_optimizer:
+            if self._installed == prepared.version and has_optimizer:
                 return prepared
             self._install(prepared, plain_leaves((params, self.problem.sent(state))), optimizer)
 
@@ -128,17 +127,16 @@ class MPIReducer:
         prepared = self.prepare(params, state, optimizer)
         sums = self._sums.take()
         model = prepared.objective.pack(params, self.problem.sent(state))
+        last_step = optimizer.last_step if optimizer and self._workers_update else None
         with self._using_ranks():
-            if self._workers_update:
-                self._update_until(optimizer.last_step if optimizer else None)
-            reduced = self._launches.reduce(model, step, sums)
+            reduced = self._launches.run_round(RoundRequest(model, step, last_step), sums)
         launch = self._launches.latest
         assert launch and launch.coordinator.topology
         self.used, topology = tuple(reduced.used), launch.coordinator.topology
         try:
-            check_rows_read(prepared.data, reduced.rows_read, launch.processes)
+            check_rows_read(prepared.data, reduced.reports, launch.processes)
         except Disagreement:
-            self._installer.version = None  # so that a later call is not accepted unchecked
+            self._installed = None  # so that a later call is not accepted unchecked
             raise
         metrics = check_round(
             prepared,
@@ -150,6 +148,8 @@ class MPIReducer:
         )
         if launch.coordinator.heal:
             metrics["heal"] = launch.coordinator.heal
+        if self.timed:
+            metrics["compute_times"] = [x for _, x in reduced.reports if isinstance(x, ComputeTime)]
         return Round(prepared, sums, self.used, metrics | self._host_metrics(launch, topology))
 
     def describe_ranks(self) -> list[dict[str, Any]]:
@@ -158,47 +158,67 @@ class MPIReducer:
         if launch is None or not self._is_closed:
             with self._using_ranks():
                 launch = self._launches.connected()
-        problem = self._installer.as_run(self.problem)
+        problem = self.problem
+        if self._prepared and self._prepared.problem.scheme == problem.scheme:
+            problem = problem.with_scheme(self._prepared.problem.scheme)  # with the code that runs
         topology = launch.coordinator.topology if self._policy.heals else None
         return problem.describe_ranks(
             launch.processes, topology or launch.coordinator.first_tree(problem.topology)
         )
 
-    def compute_times(self) -> list[tuple[int, float]]:
-        """With `timed`: the rows and the seconds of each computation that a worker has reported."""
-        with self._using_ranks(), (launch := self._launches.connected()).explaining_deaths():
-            return launch.root.compute_times()
-
-    def broadcast(self, upload: bytes) -> None:
-        """Send every worker a pickled function to call, and wait until all have it."""
-        with self._using_ranks(), (launch := self._launches.connected()).explaining_deaths():
-            launch.root.upload(list(self.problem.shards), upload)
-            Deadlines(self._policy).await_start(launch.root.finish_uploads)
-
     def close(self, reusable: bool = True) -> None:
         self._is_closed = True
         self._launches.close(reusable)
+
+    def _prepare_problem(self, params: PyTree, state: PyTree) -> PreparedProblem:
+        """The problem, prepared with as much of the last one as still holds."""
+        # The first comparison with `jax.grad` runs while the workers load their rows and compile.
+        submit = None if self._first_check_failed else self._background.submit
+        self._first_check_failed = False
+        self._prepared = prepare(
+            self.problem,
+            params,
+            state,
+            earlier=self._prepared,
+            platforms=self._platforms,
+            submit=submit,
+        )
+        return self._prepared
 
     def _install(
         self, prepared: PreparedProblem, model_leaves: Leaves, optimizer: OptimizerStep | None
     ) -> None:
         """Send the workers a job. Unless its answers are accepted, no version is installed."""
-        self._installer.version = None
+        self._installed = None
         self._sums = Pool(prepared.objective.sum_layout.size, prepared.objective.dtype)
         update = self._updates.update_for(prepared, optimizer) if optimizer else None
         self._job_optimizer, self._workers_update = optimizer and optimizer.update, bool(update)
-        self._last_step = None
-        request = JobRequest(prepared, update, model_leaves, self.delays, self.timed)
-        spec = self._installer.spec(request)
+        spec = make_spec(
+            prepared,
+            model_leaves=model_leaves,
+            update=update,
+            tree_may_change=self._policy.heals,
+            networked=self._networked,
+            script_data=self._script_data,
+            transport=self._transport,
+            delays=self.delays,
+            timed=self.timed,
+        )
         with self._using_ranks():
             answers = self._launches.install(spec)
-        if self._installer.accept(request, spec, answers):
+        if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
+            log.warning("Continuing with transport=mpi4py, because %s", reasons[0])
+            self._transport = "mpi4py"
+        first_check = prepared.traced.first_check
+        if first_check and first_check.exception():
+            # The next attempt repeats the comparison, and finds a remedy or raises the error.
+            self._prepared, self._first_check_failed = None, True
+        elif platforms := {x.other_platform for x in answers.values() if x.other_platform}:
+            self._platforms += sorted(platforms)  # the next attempt traces the loss for these too
+        else:
+            spec.validate(answers)
+            self._installed, self._script_data = prepared.version, None
             self._launches.accept(spec)
-
-    def _update_until(self, last_step: int | None) -> None:
-        if last_step != self._last_step:
-            self._last_step = last_step
-            self._launches.call(lambda launch: launch.root.tell_node(UpdateUntil(0, last_step)))
 
     def _host_metrics(self, launch: Launch, topology: Topology) -> dict[str, Any]:
         """The metrics `hosts` and `placement`, unless the same workers simply share one machine."""
@@ -224,7 +244,7 @@ class MPIReducer:
         try:
             yield
         except WorkerError:
-            self._installer.version = None  # the ranks themselves can still be used
+            self._installed = None  # the ranks themselves can still be used
             raise
         except BaseException as error:
             self.close(reusable=isinstance(error, RunError))

@@ -3,22 +3,16 @@
 import math
 import pickle
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-from jax.typing import ArrayLike
-
 from crjax.coding.allocation import Shard
-from crjax.gradient.layout import PyTree
-from crjax.gradient.problem import Version
 from crjax.gradient.source import source_of
-from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Submit
-from crjax.runtime.checksums import Checksums
 from crjax.runtime.job import Job
+from crjax.runtime.job_spec import JobSpec
 from crjax.runtime.reassignment import reassign, rows_to_move
 from crjax.runtime.replies import NextJob, WorkerStatus
 from crjax.runtime.shard_store import (
@@ -34,44 +28,6 @@ from crjax.topology import Topology
 UPLOADS_IN_FLIGHT = 4
 LEAST_UPLOAD_BYTES = 32 << 10
 HOST_SHARE = 8  # while training goes on, one in so many of a host's ranks compiles at a time
-
-
-@dataclass(eq=False)
-class JobSpec:
-    """What a job consists of, whichever ranks it is installed on."""
-
-    full: Topology  # over all the workers
-    version: Version  # shows, with no checksum, that rows or frozen arrays are an earlier job's
-    data: PyTree
-    frozen: list[ArrayLike]
-    job_for: Callable[[Topology], Job]
-    validate: Callable[[dict[int, Readiness]], None]
-    """Raises if the workers of a new tree do not compute what the caller would."""
-    data_checksums: Checksums = field(init=False)
-    frozen_checksums: Checksums = field(init=False)
-
-    def __post_init__(self) -> None:
-        rows = [] if source_of(self.data) else jax.tree.leaves(self.data)
-        self.data_checksums = Checksums("data", rows)
-        self.frozen_checksums = Checksums("frozen", self.frozen, flat=True)
-
-    def follow(self, earlier: "JobSpec") -> None:
-        """Keep the checksums of the arrays that are the same version as the `earlier` job's."""
-        rows, frozen = earlier.data_checksums, earlier.frozen_checksums
-        if (self.version.rows, self.data_checksums.form) == (earlier.version.rows, rows.form):
-            self.data_checksums = rows
-        if (self.version.frozen, self.frozen_checksums.form) == (
-            earlier.version.frozen,
-            frozen.form,
-        ):
-            self.frozen_checksums = frozen
-
-    def has_rows_of(self, other: "JobSpec") -> bool:
-        """Whether a worker can keep the rows that it has from that job."""
-        ours, theirs = self.full.sampler, other.full.sampler
-        same_order = (type(ours), ours.seed) == (type(theirs), theirs.seed)
-        in_memory = not source_of(self.data)
-        return same_order and in_memory and self.data_checksums.equals(other.data_checksums)
 
 
 class Installed(NamedTuple):
@@ -115,10 +71,14 @@ class Reconfiguration:
             return fixed or reassign(scheme, sampler, sorted(ranks), self._held, last, hosts)
 
         def make_job() -> Job:
-            job = spec.job_for(self.topology)
-            absent = frozenset(self.topology.shards.keys() - ranks)
-            plan = replace(job.plan, job=next_job.number, channel=next_job.channel, absent=absent)
-            return replace(job, plan=plan)
+            topology = self.topology
+            plan = replace(
+                spec.plan_for(topology),
+                job=next_job.number,
+                channel=next_job.channel,
+                absent=frozenset(topology.shards.keys() - ranks),
+            )
+            return replace(spec.job, plan=plan, sampler=topology.sampler)
 
         self._topology: Future[Topology] = submit(form_tree)
         self._job: Future[Job] = submit(make_job)
@@ -148,7 +108,7 @@ class Reconfiguration:
         return self._job.result()
 
     @property
-    def planned(self) -> bool:
+    def has_job(self) -> bool:
         """Whether the thread has worked out the tree and the job."""
         return self._job.done()
 
@@ -223,7 +183,7 @@ class Reconfiguration:
                 budget=self._part_bytes,
                 check=spec.data_checksums.check,
             )
-        while not self.planned:
+        while not self.has_job:
             yield None
         code = b"" if previous and previous.spec is spec else self.job.code
         self._job_in_flight.add(rank)

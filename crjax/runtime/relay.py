@@ -9,6 +9,7 @@ import os
 import select
 import socket
 import struct
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from multiprocessing.connection import Client, Connection
@@ -23,17 +24,13 @@ from crjax.protocol.buffers import Pool, Segments
 from crjax.protocol.node import Nodes
 from crjax.protocol.plan import Plan
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.replies import Reduced, Waiting
+from crjax.runtime.replies import Reduced, RoundRequest, Waiting
 from crjax.runtime.root import SLICE_SECONDS, Root
 
 LEAST_ANSWER_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
 _MAX_ADDRESS_BYTES = 103  # on macOS; Linux allows 107
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-class RelayGone(RanksLost):
-    """The relay's process has ended. Only the launcher's output can say why."""
 
 
 def _forwarded(
@@ -47,18 +44,15 @@ def _forwarded(
     return forward
 
 
-class RelayedRoot:
-    """The caller's end, with the methods of `Root`."""
+class RelayedRoot(ABC):
+    """The caller's end, with the methods of `Root`. A subclass starts the relay's process."""
 
     start_monitoring = _forwarded(Root.start_monitoring)
     stop_monitoring = _forwarded(Root.stop_monitoring)
     processes = _forwarded(Root.processes)
     new_job = _forwarded(Root.new_job)
     upload = _forwarded(Root.upload)
-    finish_uploads = _forwarded(Root.finish_uploads)
     listen = _forwarded(Root.listen)
-    tell_node = _forwarded(Root.tell_node)
-    compute_times = _forwarded(Root.compute_times)
     stop_for_next_job = _forwarded(Root.stop_for_next_job)
 
     def __init__(self, folder: Path) -> None:
@@ -90,11 +84,14 @@ class RelayedRoot:
         self._model, self._sum = _map_vectors(self._folder, plan)
         self._call("switch", plan, nodes)
 
-    def reduce(self, model: Segments | None, step: int, out: np.ndarray) -> Reduced | Waiting:
-        """`Root.reduce`, with the model and the sum passed through the shared vectors."""
-        if model is not None:
-            model.joined(out=self._model)
-        reply = self._call("reduce", model is not None, step)
+    def advance_round(self, request: RoundRequest | None, out: np.ndarray) -> Reduced | Waiting:
+        """`Root.advance_round`, with the model and the sum passed through the shared vectors."""
+        steps = None
+        if request:
+            assert isinstance(request.model, Segments)
+            request.model.joined(out=self._model)
+            steps = request.step, request.last_step
+        reply = self._call("advance_round", steps)
         if not isinstance(reply, Waiting):
             out[:] = self._sum
         return reply
@@ -103,6 +100,10 @@ class RelayedRoot:
         self._listener.close()
         if self._connection:
             self._connection.close()
+
+    @abstractmethod
+    def _exit_error(self, has_started: bool) -> RunError:
+        """The error that says why the relay's process has ended."""
 
     def _call(self, method: str, *arguments: object, **keywords: object) -> Any:
         """Have the relay call this method of `Root`, and return or raise what that does."""
@@ -113,7 +114,7 @@ class RelayedRoot:
                 raise RanksLost(f"Rank 0 has not answered for {self._answer_seconds} seconds.")
             answer = self._connection.recv()
         except (EOFError, OSError):
-            raise RelayGone from None
+            raise self._exit_error(has_started=True) from None
         if isinstance(answer, Exception):
             raise answer
         return answer
@@ -128,13 +129,13 @@ def serve(root: Root, folder: Path) -> NoReturn:
         if method == "switch":
             model, total = _map_vectors(folder, arguments[0])
             models = Pool(len(model), model.dtype)
-        elif method == "reduce":
-            # A copy, since a slow child may still be reading it when the next one comes.
-            is_new, step = arguments
-            copy = models.take() if is_new else None
-            if copy is not None:
+        elif method == "advance_round":
+            request = None
+            if steps := arguments[0]:
+                copy = models.take()  # a slow child may still be reading the last one
                 copy[:] = model
-            arguments = copy, step, total
+                request = RoundRequest(copy, *steps)
+            arguments = request, total
         try:
             caller.send(getattr(root, method)(*arguments, **keywords))
         except RunError as error:

@@ -1,11 +1,20 @@
-"""What `Root` returns to the caller, who may be in another process."""
+"""What passes between `Root` and the caller, who may be in another process."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from crjax.coding.tree import Decodings
-from crjax.protocol.messages import Failure, Readiness
+from crjax.protocol.buffers import Vector
+from crjax.protocol.messages import Failure, JobMessage, Readiness
 from crjax.protocol.node import WorkSummary
+
+
+class RoundRequest(NamedTuple):
+    """A round that the caller asks for."""
+
+    model: Vector
+    step: int
+    last_step: int | None = None  # up to which AllReduce's workers apply the optimizer themselves
 
 
 class NextJob(NamedTuple):
@@ -24,9 +33,7 @@ class WorkerStatus(NamedTuple):
     uploading: set[int]  # those that have not yet taken an upload
     ready: dict[int, Readiness]  # for the next job
     reported: dict[int, int]  # the newest job that each has answered, even with an error
-    failures: dict[
-        int, Failure
-    ]  # in a run that heals: this job's errors that have a `machine_cause`
+    failures: dict[int, Failure]  # under `heal`: this job's errors that have a `machine_cause`
 
 
 class Waiting(NamedTuple):
@@ -47,4 +54,4 @@ class Reduced(NamedTuple):
     summary: WorkSummary | None
     status: WorkerStatus | None
     decodings: Decodings | None = None
-    rows_read: Sequence[tuple[int, bytes]] = ()  # the ranks and contents of new `RowsRead` messages
+    reports: Sequence[tuple[int, JobMessage]] = ()  # new `RowsRead` and `ComputeTime`, with ranks

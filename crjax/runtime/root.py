@@ -19,18 +19,18 @@ from crjax.host.awake_clock import AwakeClock
 from crjax.host.process_identity import ProcessIdentity, signal_if_local
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol import messages
-from crjax.protocol.buffers import Vector, as_floats
-from crjax.protocol.messages import Failure, Message, NodeMessage, Readiness
+from crjax.protocol.buffers import as_floats
+from crjax.protocol.messages import Failure, JobMessage, Message, Readiness
 from crjax.protocol.node import Nodes, RootNode, Submit
 from crjax.protocol.node_table import NodeTable
 from crjax.protocol.payload import Payload, make_label
 from crjax.protocol.plan import Plan, upload_pieces
 from crjax.protocol.transport import TREE_CHANNELS, UPLOAD_CHANNEL, Transport
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.replies import NextJob, Reduced, Waiting, WorkerStatus
+from crjax.runtime.replies import NextJob, Reduced, RoundRequest, Waiting, WorkerStatus
 
 SLICE_SECONDS = 0.5
-QUICK_PLAN_SECONDS = 0.003
+QUICK_WORK_SECONDS = 0.003
 START_SILENCE = 30.0  # the seconds for which a run that heals waits for a rank that is starting
 LEAST_HEARTBEAT_INTERVAL = 0.5
 HEARTBEATS_PER_SECOND = 200
@@ -95,8 +95,7 @@ class Root:
         self._job, self._round = 0, 0
         self._plan: Plan | None = None
         self._node: RootNode | None = None  # None once the job has stopped
-        self._compute_times: list[tuple[int, float]] = []
-        self._rows_read: list[tuple[int, bytes]] = []  # since the last round ended
+        self._reports: list[tuple[int, JobMessage]] = []  # since the last round ended
         self._blocked: dict[int, list[int]] = {}
         # The next job.
         self._next_job = 1
@@ -182,27 +181,22 @@ class Root:
         assert plan.job == self._next_job
         if self._node:
             self._node.stop()
-        self._plan, self._job, self._compute_times, self._rows_read = plan, plan.job, [], []
+        self._plan, self._job, self._reports = plan, plan.job, []
         self._base_jobs |= dict.fromkeys(set(plan.ranks[1:]) - plan.absent, plan.job)
         self._binned_sum = np.empty(plan.sum_size * plan.binned, plan.sum_dtype)
         self.new_job()
         self._node = self._table.add(plan, lambda link: nodes.root(link, plan, self._submit))
 
-    def tell_node(self, message: NodeMessage) -> None:
-        """Between two rounds: give the current job's node a message from the caller."""
-        assert self._node
-        self._node.on_message(0, message, self._transport.now())
-
-    def reduce(self, model: Vector | None, step: int, out: np.ndarray) -> Reduced | Waiting:
-        """Begin a round, or with no model continue the open one. Its sum goes into `out`.
+    def advance_round(self, request: RoundRequest | None, out: np.ndarray) -> Reduced | Waiting:
+        """Begin a round, or with None continue the open one. Its sum goes into `out`.
 
         It also returns as soon as a worker dies or fails, so that the caller can react.
         """
         node, plan, lost = self._node, self._plan, self._count_lost()
         assert node and plan
-        if model is not None:
+        if request:
             self._round, self._blocked = self._round + 1, {}
-            node.begin(self._round, step, model)
+            node.begin(self._round, request.step, request.model, request.last_step)
         deadline = self._transport.now() + SLICE_SECONDS
         while (now := self._transport.now()) < deadline and self._count_lost() == lost:
             self._raise_error()
@@ -211,8 +205,9 @@ class Root:
                 if plan.binned:
                     as_floats(self._binned_sum, out)
                 used = sorted(plan.ranks[position] for position in result.used)
-                status, rows_read, self._rows_read = self._status_if_needed(), self._rows_read, []
-                return Reduced(used, result.summary, status, result.decodings, rows_read)
+                reports, self._reports = self._reports, []
+                status = self._status_if_needed()
+                return Reduced(used, result.summary, status, result.decodings, reports)
             self._wait()
         self._raise_error()
         awaited = [plan.ranks[position] for position in node.awaited_children()]
@@ -228,10 +223,6 @@ class Root:
             self._wait(left)
         self._raise_error()
         return self._status()
-
-    def compute_times(self) -> list[tuple[int, float]]:
-        """For a timed job: the rows and seconds of each computation so far."""
-        return self._compute_times
 
     def stop(self) -> Waiting | None:
         """End the current job. None once nothing is in flight anywhere."""
@@ -284,10 +275,8 @@ class Root:
             case messages.Failed():
                 self._note_report(peer, message.job)
                 self._on_failure(peer, message.job, message.failure)
-            case messages.ComputeTime() if message.job == self._job:
-                self._compute_times.append((message.rows, message.seconds))
-            case messages.RowsRead() if message.job == self._job:
-                self._rows_read.append((peer, message.summaries))
+            case messages.ComputeTime() | messages.RowsRead() if message.job == self._job:
+                self._reports.append((peer, message))
             case messages.Blocked() if message.round == self._round:
                 self._blocked[peer] = message.ranks
 
@@ -367,5 +356,5 @@ class Root:
 def _in_background(work: Callable[[], T]) -> futures.Future[T]:
     """Run `work` in a thread. If it is quick, it is done in time for the next round."""
     future = BackgroundExecutor().submit(work)
-    futures.wait([future], QUICK_PLAN_SECONDS)
+    futures.wait([future], QUICK_WORK_SECONDS)
     return future

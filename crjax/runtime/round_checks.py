@@ -1,4 +1,4 @@
-"""The root's checks of each round's sum, and the metrics of who computed what."""
+"""The caller's checks of each round's sum, and the metrics of who computed what."""
 
 import pickle
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ from crjax.errors import Disagreement, NoWeight, RunError
 from crjax.gradient.data_identity import SAME_ROWS_ADVICE, differing_row, summarize
 from crjax.gradient.layout import PyTree
 from crjax.gradient.prepared import PreparedProblem
+from crjax.protocol.messages import JobMessage, RowsRead
 from crjax.protocol.node import WorkSummary
 from crjax.runtime.row_weights import row_weights
 from crjax.schemes import Scheme
@@ -98,12 +99,14 @@ def check_sums(
 
 
 def check_rows_read(
-    data: PyTree, reports: Sequence[tuple[int, bytes]], processes: Mapping[int, tuple[str, int]]
+    data: PyTree,
+    reports: Sequence[tuple[int, JobMessage]],
+    processes: Mapping[int, tuple[str, int]],
 ) -> None:
     """Raise unless the rows that workers have reported from their source are the caller's too."""
-    if not reports:
+    by_rank = [(rank, pickle.loads(x.summaries)) for rank, x in reports if isinstance(x, RowsRead)]
+    if not by_rank:
         return
-    by_rank = [(rank, pickle.loads(summaries)) for rank, summaries in reports]
     own = summarize(data, {row for _, summaries in by_rank for row in summaries})
     for rank, summaries in by_rank:
         if row := differing_row(own, summaries):

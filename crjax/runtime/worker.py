@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from crjax.host.memory import keep_freed_memory
 from crjax.host.process_identity import own_identity
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol import messages
-from crjax.protocol.messages import Failure, Message, Readiness
+from crjax.protocol.messages import Failure, JobMessage, Message, Readiness
 from crjax.protocol.node import RoundModel, Submit, WorkerNode, run_now
 from crjax.protocol.node_table import NodeTable
 from crjax.protocol.payload import LABEL_ENTRIES, Payload, make_label
@@ -44,27 +43,8 @@ class _IncomingUpload(NamedTuple):
     payload: Payload
 
 
-@dataclass(frozen=True)
-class _Messages:
-    """A computation's `Messages`. `exclusive` keeps the `MessageThread` out, if there is one."""
-
-    handle: Callable[[float], bool]
-    has_root_exited: Callable[[], bool]
-    exclusive: Callable[[], AbstractContextManager[None]] = nullcontext
-
-    def still_wanted(self, wait_seconds: float = 0.0) -> bool:
-        with self.exclusive():
-            return self.handle(wait_seconds)
-
-    def ignore(self, seconds: float) -> None:
-        end = time.monotonic() + seconds
-        with self.exclusive():
-            while (left := end - time.monotonic()) > 0 and not self.has_root_exited():
-                time.sleep(min(left, PAUSE_SLICE_SECONDS))
-
-
 class Worker:
-    """A worker's side of the protocol.
+    """A worker's side of the protocol, and the `Messages` of its computations.
 
     It holds a `WorkerState` for the active job, and another for the next job while that is being
     uploaded. The next job becomes the active one with its first round.
@@ -91,6 +71,8 @@ class Worker:
         self._exiting = False
         self._may_use_thread = False
         self._message_thread: MessageThread | None = None
+        self._is_thread_serving = False
+        self._computing: tuple[WorkerNode, RoundModel] | None = None
         self._watched_model: RoundModel | None = None
         self._watched_since = 0.0
         transport.on_message, transport.on_death = self._on_message, self._on_death
@@ -119,13 +101,38 @@ class Worker:
         if self._message_thread:
             self._message_thread.close()
 
+    def still_wanted(self, wait_seconds: float = 0.0) -> bool:
+        assert self._computing
+        node, model = self._computing
+        with self._without_thread():
+            if wait_seconds > 0:
+                self._wait(wait_seconds)
+            if wait_seconds > 0 or not self._is_thread_serving:
+                self._handle_messages()
+            return node is self._node and node.wants(model) and self._can_compute(model)
+
+    def ignore(self, seconds: float) -> None:
+        end = time.monotonic() + seconds
+        with self._without_thread():
+            while (left := end - time.monotonic()) > 0 and not self._has_root_exited():
+                time.sleep(min(left, PAUSE_SLICE_SECONDS))
+
+    def report(self, message: JobMessage) -> None:
+        with self._without_thread():
+            self._transport.send_message(0, message)
+
+    def _without_thread(self) -> AbstractContextManager[None]:
+        """Keeps the `MessageThread` out of MPI and the nodes, if it is serving."""
+        thread = self._message_thread
+        return thread.paused() if thread and self._is_thread_serving else nullcontext()
+
     def _do_urgent_work(self) -> bool:
         """Do the most urgent thing, and return whether there was any."""
         state, node = self._states[self._active_job], self._node
         if self._unpacking and self._unpacking[0][1].done():
             job, unpacked = self._unpacking.popleft()
             if job in self._states and (answer := unpacked.result()):
-                self._report(job, answer)
+                self._answer_job(job, answer)
         elif self._uploads and self._uploads[0].payload.complete:
             self._unpack(self._uploads.popleft())
         elif node and state.computation and (model := node.wanted) and self._can_compute(model):
@@ -190,7 +197,7 @@ class Worker:
         submit = self._submit if upload.header.in_background else run_now
         self._unpacking.append((job, submit(partial(_unpack, self._states[job], upload.payload))))
 
-    def _report(self, job: int, answer: Readiness | Failure) -> None:
+    def _answer_job(self, job: int, answer: Readiness | Failure) -> None:
         """Tell the root how the preparation for a job has ended, after making the job's node."""
         state = self._states[job]
         if isinstance(answer, Readiness) and state.job.reaches(self._transport.rank):
@@ -204,30 +211,23 @@ class Worker:
             self._transport.send_message(0, messages.Failed(job, answer))
 
     def _compute(self, state: WorkerState, node: WorkerNode, model: RoundModel) -> None:
-        def still_wanted(wait_seconds: float) -> bool:
-            if wait_seconds > 0:
-                self._wait(wait_seconds)
-            if wait_seconds > 0 or not uses_thread:
-                self._handle_messages()
-            return node is self._node and node.wants(model) and self._can_compute(model)
-
-        uses_thread = self._may_use_thread and state.job.nodes.chooses_routes
-        computation, inbox = state.computation, _Messages(still_wanted, self._has_root_exited)
-        assert computation
+        assert state.computation
+        serving: AbstractContextManager[None] = nullcontext()
+        self._computing = node, model
+        self._is_thread_serving = self._may_use_thread and state.job.nodes.chooses_routes
         try:
-            if uses_thread:
-                thread = self._message_thread or MessageThread(self._handle_messages)
-                self._message_thread = thread
-                with thread.serving(at_once=node.is_transferring):
-                    result = computation.compute(model, replace(inbox, exclusive=thread.paused))
-            else:
-                result = computation.compute(model, inbox)
+            if self._is_thread_serving:
+                self._message_thread = self._message_thread or MessageThread(self._handle_messages)
+                serving = self._message_thread.serving(at_once=node.is_transferring)
+            with serving:
+                gradient, cost = state.computation.compute(model, self)
         except BaseException as error:
             state.computation = None
             self._report_error(node.plan.job, error)
             node.computation_failed(model)
             return
-        gradient, cost = result
+        finally:
+            self._computing = None
         if gradient is not None:
             node.computed(model, gradient, cost)
 

@@ -69,7 +69,8 @@ class WorkerState:
         try:
             self._check_script_data(job)
             kernel = code.program.kernel(self.store.frozen)
-            computation = Computation(job, kernel, store=self.store, transport=self._transport)
+            supply, rank = job.row_supply(self.store), self._transport.rank
+            computation = Computation(job, kernel, supply, shard=self.store.shard, rank=rank)
             computation.compile()
             trial_digest = code.trial.run(kernel) if code.trial else None
         except Disagreement as error:

@@ -237,7 +237,9 @@ def unweighted_at_zero():
 def two_shapes_while_frozen():
     """Rank 2 is frozen from step 1 on. No call may then begin a job, which would wait for it."""
     pid, wide, totals = world.allgather(os.getpid())[2], np.ones(3000, np.float32), []
-    begin = mock.patch.object(Coordinator, "begin", autospec=True, side_effect=Coordinator.begin)
+    begin = mock.patch.object(
+        Coordinator, "install", autospec=True, side_effect=Coordinator.install
+    )
     with begin as begun, crjax.Collective(SCHEMES["cr"], NUMBERS) as tree:
         for step in tree.steps(4):
             if rank == 0 and step == 1:

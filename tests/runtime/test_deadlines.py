@@ -9,7 +9,7 @@ import crjax
 from crjax.host.awake_clock import AwakeClock
 from crjax.runtime import deadlines
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.replies import Reduced, Waiting
+from crjax.runtime.replies import Waiting
 
 
 @pytest.mark.parametrize(
@@ -21,10 +21,10 @@ from crjax.runtime.replies import Reduced, Waiting
 )
 def test_a_long_round_always_gives_a_cause(monkeypatch, caplog, awaited, cause):
     monkeypatch.setattr(deadlines, "WARN_SECONDS", -1)
-    limits = deadlines.Deadlines(FaultPolicy(60))
-    vars(limits).update(_last_round=-1)
-    answers = iter([Waiting(awaited), Reduced([1], None, None)])
-    limits.await_round(lambda _: next(answers), None, 7)
+    timer = deadlines.RoundTimer(FaultPolicy(60))
+    vars(timer).update(_last_round=-1)
+    timer.begin(7)
+    timer.check(Waiting(awaited))
     assert caplog.messages == [f"Step 7 has taken 0 s: {cause}."]
 
 
@@ -33,11 +33,16 @@ def test_a_deadline_counts_the_waiting_and_not_a_suspension(monkeypatch, is_roun
     gaps, times = chain([0.5, 86_400], repeat(0.5)), [0.0]
     monkeypatch.setattr(deadlines, "AwakeClock", partial(AwakeClock, lambda: times[-1]))
 
-    def call(*_):
+    def call():
         times.append(times[-1] + next(gaps))
         return Waiting({0: [1]})
 
-    limits = deadlines.Deadlines(FaultPolicy(700))
+    def await_round(call, policy):
+        timer = deadlines.RoundTimer(policy)
+        timer.begin(0)
+        while times[-1] < 100_000:
+            timer.check(call())
+
     with pytest.raises(crjax.RunError, match="the root waits for rank 1"):
-        limits.await_round(call, None, 0) if is_round else limits.await_start(call)
+        (await_round if is_round else deadlines.await_start)(call, FaultPolicy(700))
     assert times[-1] == pytest.approx(86_400 + 700, abs=1)

@@ -27,7 +27,7 @@ class HedgedRoot(RootNode):
         self._round: OpenRound | None = None  # it opens in `advance`, which knows the time
         self._now = 0.0
 
-    def begin(self, round: int, step: int, model: Vector) -> None:
+    def begin(self, round: int, step: int, model: Vector, last_step: int | None = None) -> None:
         self._close_round()
         payload = Payload(model, self.plan.model_pieces, make_label(self.plan.job, round))
         self.model = RoundModel(round, step, payload)

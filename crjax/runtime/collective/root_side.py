@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,9 +26,10 @@ from crjax.runtime.collective.call_layout import Call, float_dtype, layout_of
 from crjax.runtime.collective.function import TriedFunction, UserFunction
 from crjax.runtime.collective.job import CollectiveJob
 from crjax.runtime.coordinator import Coordinator
-from crjax.runtime.deadlines import Deadlines
+from crjax.runtime.deadlines import RoundTimer, await_start
 from crjax.runtime.job import plan_for
-from crjax.runtime.reconfiguration import JobSpec
+from crjax.runtime.job_spec import JobSpec
+from crjax.runtime.replies import RoundRequest, Waiting
 from crjax.runtime.root import Root
 from crjax.runtime.round_checks import check_rows_read, check_sums
 
@@ -108,10 +110,10 @@ class RootSide:
     ) -> None:
         self._setup, self._check_function = setup, check_function
         self._sample = setup.structure.unflatten(sample)
-        self._root, self._deadlines = _AnnouncingRoot(transport), Deadlines(setup.policy)
+        self._root, self._timer = _AnnouncingRoot(transport), RoundTimer(setup.policy)
         self.closing_seconds: float | None = setup.policy.timeout_seconds
         self._root.open(setup.policy)
-        processes = self._processes = self._deadlines.await_start(self._root.processes)
+        processes = self._processes = await_start(self._root.processes, setup.policy)
         self._coordinator = Coordinator(
             self._root,
             setup.policy,
@@ -147,14 +149,14 @@ class RootSide:
         vectors = self._vectors_for(call)
         layout = layout_of(call, vectors.sums.dtype)
         sums, topology = self._sums.take(), self._setup.topology
-        reduced = self._deadlines.await_round(
-            lambda model: self._coordinator.reduce(model, position.step, sums),
-            layout.pack_model(params, position, vectors.model),
-            position.step,
-        )
+        request = RoundRequest(layout.pack_model(params, position, vectors.model), position.step)
+        self._timer.begin(position.step)
+        while isinstance(reduced := self._coordinator.advance_round(request, sums), Waiting):
+            self._timer.check(reduced)
+        self._timer.end()
         self._root.announce(position._replace(call=position.call + 1))
         if source := self._setup.source:
-            check_rows_read(source.as_columns(), reduced.rows_read, self._processes)
+            check_rows_read(source.as_columns(), reduced.reports, self._processes)
         metrics = check_sums(
             topology,
             step=position.step,
@@ -214,30 +216,21 @@ class RootSide:
                 "or use transport=auto."
             )
         self._chunk_rows = chunk_rows(row_bytes(self._sample), vectors.sums.size * dtype.itemsize)
+        networked = not machine.all_share_memory()
+        plan_on = partial(
+            plan_for, model=vectors.model, sum_layout=vectors.sums, networked=networked
+        )
         job = CollectiveJob(
-            plan=plan_for(
-                topology,
-                model=vectors.model,
-                sum_layout=vectors.sums,
-                networked=not machine.all_share_memory(),
-            ),
+            plan=plan_on(topology),
             nodes=topology.scheme.nodes,
             sampler=topology.sampler,
+            scheme_workers=topology.scheme.workers,
             frozen_leaves=0,
             transport=setup.transport,
             delays=setup.delays,
             sum_layout=vectors.sums,
             chunk_rows=self._chunk_rows,
         )
-        spec = JobSpec(
-            topology,
-            version=self._version,
-            data=[],
-            frozen=[],
-            job_for=lambda _: job,
-            validate=lambda answers: None,
-        )
-        self._deadlines.await_start(self._coordinator.stop)
-        self._coordinator.begin(spec)
-        self._deadlines.await_start(self._coordinator.ready)
+        spec = JobSpec(job, topology, plan_on, self._version, data=[], frozen=[])
+        await_start(partial(self._coordinator.install, spec), setup.policy)
         self._vectors, self._sums = vectors, Pool(vectors.sums.size, dtype)

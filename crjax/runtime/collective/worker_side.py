@@ -9,6 +9,7 @@ import numpy as np
 
 from crjax.gradient.kernel import KernelShapes, chunk_lengths
 from crjax.gradient.layout import Layout, PyTree
+from crjax.gradient.row_supply import HeldRows, ReadAhead, RowSupply
 from crjax.protocol import messages
 from crjax.protocol.messages import PROGRAM_END, Message, ProgramPosition, Readiness
 from crjax.protocol.node import RoundModel, run_now
@@ -51,9 +52,7 @@ class _CollectiveState(WorkerState):
         setup = self._setup
         assert [*job.plan.ranks] == [*setup.topology.ranks], "the ranks disagree on their positions"
         plan = replace(job.plan, tree=setup.topology.scheme.tree)
-        self.job = replace(job, plan=plan, own_source=setup.source)
-        self.store.shard = setup.topology.shards[self._transport.rank]
-        self.store.leaves = self._rows
+        self.job = replace(job, plan=plan)
         library, _ = settle_transport(job.transport)
         if library == "mpi4jax" and jax.dtypes.canonicalize_dtype(plan.dtype) != plan.dtype:
             raise RuntimeError("The sums are float64, so enable jax_enable_x64 on this rank too.")
@@ -62,9 +61,13 @@ class _CollectiveState(WorkerState):
         lengths = chunk_lengths(job.sampler.max_rows(usual), job.chunk_rows, None, blocks)
         model = Layout([jax.ShapeDtypeStruct((plan.model_size,), plan.dtype)], plan.dtype)
         kernel = FunctionKernel(self._function, KernelShapes(model, job.sum_layout, lengths))
-        self.computation = Computation(
-            self.job, kernel, store=self.store, transport=self._transport
-        )
+        rank, shard = self._transport.rank, setup.topology.shards[self._transport.rank]
+        supply: RowSupply
+        if setup.source:
+            supply = ReadAhead(job.sampler, setup.source)
+        else:
+            supply = HeldRows(job.sampler, self._rows, shard)
+        self.computation = Computation(self.job, kernel, supply, shard=shard, rank=rank)
         return Readiness()
 
 

@@ -1,9 +1,8 @@
 """One MPI job, on this machine, on other hosts or under the user's launcher."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -14,15 +13,14 @@ from crjax.host.threads import BackgroundExecutor, in_daemon_thread
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Submit, run_now
 from crjax.runtime.coordinator import LINK_SHARE, Coordinator
-from crjax.runtime.deadlines import Deadlines
+from crjax.runtime.deadlines import await_start
 from crjax.runtime.fault_policy import FaultPolicy
+from crjax.runtime.job_spec import JobSpec
 from crjax.runtime.launch import under_mpirun
 from crjax.runtime.launch.host_list import Slots
 from crjax.runtime.launch.launcher_process import LauncherProcess
 from crjax.runtime.launch.remote import RemoteHosts
 from crjax.runtime.launch.report import Report
-from crjax.runtime.reconfiguration import JobSpec
-from crjax.runtime.relay import RelayedRoot, RelayGone
 from crjax.runtime.replies import Waiting
 from crjax.runtime.root import Root
 
@@ -47,7 +45,7 @@ class Launch:
             one that is lost.
     """
 
-    root: Root | RelayedRoot
+    _root: Root | LauncherProcess
     coordinator: Coordinator
     processes: dict[int, tuple[str, int]]
     """Each rank's host, as the user has listed it, and its process id."""
@@ -64,24 +62,23 @@ class Launch:
         self.slots, self._policy, self.began = slots, policy, time.monotonic()
         self._hosts = [name for name, count in slots.items() for _ in range(count)]
         self._listed_as = {reports[name]["hostname"]: name for name in slots}
-        self._process: LauncherProcess | None = None
         self._start_seconds = policy.start_seconds
         if machine.world_rank():
-            self.root = under_mpirun.acquire_root(policy.start_seconds)
+            self._root = under_mpirun.acquire_root(policy.start_seconds)
         else:
             if remote := RemoteHosts.of(self._hosts, reports, slurm_tasks, start_seconds):
                 self._start_seconds = start_seconds
-            self._process = LauncherProcess(1 + len(self._hosts), policy, remote)
-            self.root = self._process.root
+            self._root = LauncherProcess(1 + len(self._hosts), policy, remote)
         self.spec: JobSpec | None = None
-        """The job that is installed, or is being installed."""
+        """The job of the latest `install`."""
         self.answers: dict[int, Readiness] = {}
         """The workers' answers to the job of `install`, until they have been validated."""
         self.is_in_background = True
         """Whether another launch is training, whose transfers its uploads must not crowd out."""
         self._is_closed = False
         # A launch that may be replaced or given up must not hold up the caller.
-        self._submit: Submit = in_daemon_thread if policy.heals and self._process else run_now
+        may_be_replaced = policy.heals and isinstance(self._root, LauncherProcess)
+        self._submit: Submit = in_daemon_thread if may_be_replaced else run_now
         self._task: Future[None] | None = None
 
     def is_idle(self) -> bool:
@@ -93,34 +90,17 @@ class Launch:
 
     def find_processes(self) -> Waiting | None:
         """Update `processes`, which lacks a worker that was left out for starting late."""
-        if isinstance(found := self.root.processes(), Waiting):
+        if isinstance(found := self._root.processes(), Waiting):
             return found
         self.processes = {
             rank: (self._listed_as.get(host, host), pid) for rank, (host, pid) in found.items()
         }
         return None
 
-    def ready(self, spec: JobSpec) -> dict[int, Readiness] | Waiting:
-        """Go on replacing the workers' job by this one. Returns their answers once all have one."""
-        if self.spec is not spec:
-            if waiting := self.coordinator.stop():
-                return waiting
-            self.spec = spec
-            self.coordinator.begin(spec)
-        return self.coordinator.ready()
-
     def install(self, spec: JobSpec) -> None:
-        """Once it `is_idle`: repeat `ready` as its task, and keep the `answers`."""
+        """Once it `is_idle`: install this job as its task, and keep the `answers`."""
+        self.spec = spec
         self._task = self._submit(partial(self._install, spec))
-
-    @contextmanager
-    def explaining_deaths(self) -> Iterator[None]:
-        """If the ranks end in this block, raise an error that says why."""
-        try:
-            yield
-        except RelayGone:
-            assert self._process
-            raise self._process.exit_error(has_started=True) from None
 
     def ranks_on(self, host: str) -> set[int]:
         """The workers on one of its hosts."""
@@ -132,8 +112,8 @@ class Launch:
         Args:
             reusable: False if an exception has left the state of the ranks unknown.
         """
-        self._is_closed, process = True, self._process
-        if process is None:
+        self._is_closed, process = True, self._root
+        if isinstance(process, Root):
             return run_now(partial(under_mpirun.release_root, reusable))
         process.request_end()
 
@@ -149,24 +129,21 @@ class Launch:
         def open_root() -> Waiting | None:
             if clock.seconds() > self._start_seconds:
                 raise RanksLost(f"MPI has not started on all hosts in {self._start_seconds:.0f} s.")
-            if self._process:
-                self._process.check_start()
-            return self.root.open(self._policy)
+            return self._root.open(self._policy)
 
         self._await(open_root)
         self._await(self.find_processes)
-        with self.explaining_deaths():
-            self.coordinator = Coordinator(
-                self.root,
-                self._policy,
-                workers=len(self._hosts),
-                hosts={rank: host for rank, (host, _) in self.processes.items()},
-                submit=BackgroundExecutor().submit,
-            )
+        self.coordinator = Coordinator(
+            self._root,
+            self._policy,
+            workers=len(self._hosts),
+            hosts={rank: host for rank, (host, _) in self.processes.items()},
+            submit=BackgroundExecutor().submit,
+        )
 
     def _install(self, spec: JobSpec) -> None:
         def ready() -> dict[int, Readiness] | Waiting:
-            began, answer = time.monotonic(), self.ready(spec)
+            began, answer = time.monotonic(), self.coordinator.install(spec)
             if self.is_in_background and self.coordinator.is_uploading:
                 busy = time.monotonic() - began
                 time.sleep(min(LONGEST_PAUSE, busy * (1 / LINK_SHARE - 1)))
@@ -180,5 +157,4 @@ class Launch:
                 raise RanksLost("The launch was given up.")
             return call()
 
-        with self.explaining_deaths():
-            return Deadlines(self._policy).await_start(unless_closed)
+        return await_start(unless_closed, self._policy)

@@ -18,6 +18,7 @@ from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.launch.mpiexec import is_open_mpi, launch_command, private_settings
 from crjax.runtime.launch.remote import RemoteHosts
 from crjax.runtime.relay import RelayedRoot
+from crjax.runtime.replies import Waiting
 
 MISSING_SECONDS = 3.0  # a launcher takes less than this to fork its next rank
 ROOT_DIED_ADVICE = (
@@ -26,8 +27,8 @@ ROOT_DIED_ADVICE = (
 )
 
 
-class LauncherProcess:
-    """Starts a relay and its workers, and can tell why they have ended.
+class LauncherProcess(RelayedRoot):
+    """Starts a relay and its workers, makes calls on their root, and can tell why they have ended.
 
     Args:
         hosts: where the workers run, or None if all are on this machine, as the relay always is.
@@ -39,8 +40,8 @@ class LauncherProcess:
         with ExitStack() as undo:
             folder = _make_private_folder()
             undo.callback(shutil.rmtree, folder, ignore_errors=True)
-            self.root: RelayedRoot = RelayedRoot(folder)
-            undo.callback(self.root.close)
+            super().__init__(folder)
+            undo.callback(super().close)
             self._output = undo.enter_context(tempfile.TemporaryFile())
             program = [sys.executable, "-P", "-m", "crjax.runtime.launch.rank_main", str(folder)]
             if hosts:
@@ -63,15 +64,28 @@ class LauncherProcess:
             undo.pop_all()
         self._end = weakref.finalize(self, _end, self._watchdog, folder, os.getpid())
 
-    def check_start(self) -> None:
-        """While MPI is starting: raise if it never will."""
+    def open(self, policy: FaultPolicy) -> Waiting | None:
+        """`RelayedRoot.open`. It raises if MPI will never start."""
         if self._watchdog.poll() is not None:
-            raise self.exit_error(has_started=False)
+            raise self._exit_error(has_started=False)
         # Under ULFM the launcher overlooks a death, and the other ranks wait for ever.
         if self._policy.survives_deaths and not self._is_remote and self._lacks_a_rank():
             raise RanksLost("A rank died before MPI had started.")
+        return super().open(policy)
 
-    def exit_error(self, has_started: bool) -> RunError:
+    def request_end(self) -> None:
+        """Have the watchdog begin to end the ranks. Any thread may call it, before `close`."""
+        assert self._watchdog.stdin
+        with suppress(OSError):  # they have ended already
+            os.write(self._watchdog.stdin.fileno(), b"end")
+
+    def close(self) -> None:
+        """Kill every rank, and wait until they are gone. They hold nothing that must be saved."""
+        self._end()
+        super().close()
+        self._output.close()
+
+    def _exit_error(self, has_started: bool) -> RunError:
         """The error that says why the ranks are gone, going by the launcher's output."""
         with suppress(subprocess.TimeoutExpired):
             self._watchdog.wait(1 if self._is_remote else 10)  # it may wait for a lost host
@@ -88,18 +102,6 @@ class LauncherProcess:
         return RanksLost(
             f"The ranks ended unexpectedly. `crjax doctor` checks the set-up.\n{output[-3000:]}"
         )
-
-    def request_end(self) -> None:
-        """Have the watchdog begin to end the ranks. Any thread may call it, before `close`."""
-        assert self._watchdog.stdin
-        with suppress(OSError):  # they have ended already
-            os.write(self._watchdog.stdin.fileno(), b"end")
-
-    def close(self) -> None:
-        """Kill every rank, and wait until they are gone. They hold nothing that must be saved."""
-        self._end()
-        self.root.close()
-        self._output.close()
 
     def _lacks_a_rank(self) -> bool:
         with suppress(psutil.Error):

@@ -1,8 +1,8 @@
 """Runs a cluster's jobs and rounds on one launch after another.
 
-Open MPI ends a job that loses a host or its rank 0, and cannot add a host to one. But the caller is
-outside the job, and has the parameters and the data. So in a run that heals, it starts another
-launch whenever that happens or the hosts have changed, beside the present one if that still runs,
+Open MPI ends a launch that loses a host or its rank 0, and cannot add a host to one. But the caller
+is outside the launch, and has the parameters and the data. So in a run that heals, it starts
+another whenever that happens or the hosts have changed, beside the present one if that still runs,
 and changes over between two rounds.
 """
 
@@ -17,15 +17,14 @@ import numpy as np
 from crjax.errors import RanksLost, RunError, TooManyStragglers, WorkerError, log
 from crjax.host import machine
 from crjax.host.awake_clock import LEAST_START_SECONDS, AwakeClock
-from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import Readiness
-from crjax.runtime.deadlines import Deadlines
+from crjax.runtime.deadlines import RoundTimer, await_start
 from crjax.runtime.fault_policy import FaultPolicy
+from crjax.runtime.job_spec import JobSpec
 from crjax.runtime.launch.host_list import Slots, name_hosts, share_out
 from crjax.runtime.launch.host_monitor import HostMonitor, list_problems
 from crjax.runtime.launch.launch import Launch
-from crjax.runtime.reconfiguration import JobSpec
-from crjax.runtime.replies import Reduced, Waiting
+from crjax.runtime.replies import Reduced, RoundRequest, Waiting
 
 POLL_SECONDS = 0.01  # while there is no launch to call
 MOST_LOSSES = 4  # of trees or launches, with no round finished between them
@@ -61,7 +60,7 @@ class LaunchManager:
         now: Callable[[], float] = time.monotonic,
     ) -> None:
         self._monitor, self._start, self._now = monitor, start, now
-        self._policy, self._deadlines = policy, Deadlines(policy)
+        self._policy, self._timer = policy, RoundTimer(policy)
         self._workers, self._replaces_dead = workers, replaces_dead
         self._restarts = policy.heals and not machine.world_rank()
         self._spec: JobSpec | None = None  # the job that a launch needs before it may take over
@@ -91,7 +90,7 @@ class LaunchManager:
 
     def connected(self) -> Launch:
         """The current launch, once there is one whose ranks have started."""
-        self._deadlines.await_start(lambda: self.call(lambda launch: launch.find_processes()))
+        self._await(lambda launch: launch.find_processes())
         assert self.current
         return self.current
 
@@ -101,31 +100,31 @@ class LaunchManager:
         self.update(is_between_rounds=True)
         self.connected()
         log.info("Sending the shards and compiling")
-        return self._deadlines.await_start(lambda: self.call(lambda launch: launch.ready(spec)))
+        return self._await(lambda launch: launch.coordinator.install(spec))
 
     def accept(self, spec: JobSpec) -> None:
         """After `install`: the job is to run, so every later launch needs it too."""
         self._spec = spec
 
-    def reduce(self, model: Segments, step: int, out: np.ndarray) -> Reduced:
-        """Run one round. A launch that takes over in mid-round begins it again."""
-        has_model: Launch | None = None
+    def run_round(self, request: RoundRequest, out: np.ndarray) -> Reduced:
+        """Run one round, whose sum goes into `out`. A launch that takes over begins it again."""
 
-        def go_on(launch: Launch) -> Reduced | Waiting:
-            nonlocal has_model
-            unsent, has_model = None if launch is has_model else model, launch
-            return launch.coordinator.reduce(unsent, step, out)
+        def advance(launch: Launch) -> Reduced | Waiting:
+            return launch.coordinator.advance_round(request, out)
 
-        self._activity = f"step {step}"
+        self._activity = f"step {request.step}"
+        self._timer.begin(request.step)
         try:
-            reduced = self._deadlines.await_round(
-                lambda first: self.call(go_on, is_between_rounds=first is not None), model, step
-            )
+            answer = self.call(advance, is_between_rounds=True)
+            while isinstance(answer, Waiting):
+                self._timer.check(answer)
+                answer = self.call(advance)
         except TooManyStragglers as error:
             self._raise_if_hosts_are_lost(error)
             raise
+        self._timer.end()
         self._losses.clear()
-        return reduced
+        return answer
 
     def call(
         self, call: Callable[[Launch], T | Waiting], is_between_rounds: bool = False
@@ -139,8 +138,7 @@ class LaunchManager:
             return Waiting({}, is_launching=True)
         dead = launch.coordinator.detector.dead
         try:
-            with launch.explaining_deaths():
-                answer = call(launch)
+            answer = call(launch)
         except (RanksLost, TooManyStragglers) as error:
             if not self._restarts:
                 if isinstance(error, RanksLost):
@@ -163,7 +161,7 @@ class LaunchManager:
         if self._restarts:
             self._monitor.poll()
             self._note_silent_hosts()
-            self._plan_next()
+            self._update_next()
             self._check_deadlines()
         if launch := self._next:
             launch.is_in_background = self.current is not None
@@ -180,6 +178,9 @@ class LaunchManager:
         self._closing += [launch.close(reusable) for launch in (self._next, self.current) if launch]
         self._next = self.current = None
         wait(self._closing)
+
+    def _await(self, call: Callable[[Launch], T | Waiting]) -> T:
+        return await_start(lambda: self.call(call), self._policy)
 
     def _on_lost(self, launch: Launch, error: RunError) -> None:
         """Give up the current launch, whose ranks are gone."""
@@ -229,7 +230,7 @@ class LaunchManager:
             self._monitor.mark_lost(host, f"No worker on the host {host} takes part any more.")
         self._monitor.restart_probes(before - self._silent_hosts)
 
-    def _plan_next(self) -> None:
+    def _update_next(self) -> None:
         """Start a launch if one is needed, and give up one that no longer is."""
         now, monitor = self._now(), self._monitor
         if self.current and self._is_up_to_date(self.current):

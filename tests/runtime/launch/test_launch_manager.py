@@ -1,7 +1,6 @@
 """When hosts are probed and launches replaced, with mock hosts and launches on a mock clock."""
 
 from concurrent.futures import Future
-from contextlib import nullcontext
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -13,14 +12,12 @@ from crjax.runtime.launch.host_list import name_hosts, read_hosts
 from crjax.runtime.launch.host_monitor import MOST_PROBES, HostMonitor
 from crjax.runtime.launch.manager import MOST_LOSSES, LaunchManager
 from crjax.runtime.launch.probe import Answer
-from crjax.runtime.replies import Reduced, Waiting
+from crjax.runtime.replies import Reduced, RoundRequest, Waiting
 
 TICK, START_SECONDS, SSH_SECONDS = 0.125, 5, 10
 
 
 class MockLaunch:
-    explaining_deaths = nullcontext
-
     def __init__(self, world, slots):
         self.world, self.slots, self.began, self.spec = world, slots, world.now, None
         self.hosts = [host for host in slots for _ in range(slots[host])]
@@ -277,8 +274,8 @@ def test_losses_end_the_run_only_if_no_round_ends_between_them(tmp_path):
     for _ in range(2 * MOST_LOSSES):
         world.kill()
         world.wait(START_SECONDS + 2)
-        world.manager.current.coordinator.reduce = lambda *_: Reduced([1], None, None)
-        world.manager.reduce(model=[], step=7, out=None)
+        world.manager.current.coordinator.advance_round = lambda *_: Reduced([1], None, None)
+        world.manager.run_round(RoundRequest(model=[], step=7), out=None)
     for _ in range(MOST_LOSSES - 1):
         world.kill()
         world.wait(START_SECONDS + 2)
