@@ -1,6 +1,5 @@
 """Gradients from a scheme's nodes in one process, with no MPI: for tests and notebooks."""
 
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -26,9 +25,7 @@ from crjax.schemes import Scheme
 
 
 class LocalReducer:
-    """The `Reducer` of one process, and the function that `coded_value_and_grad` returns."""
-
-    now = staticmethod(time.perf_counter)
+    """Runs rounds in this process. It is the function that `coded_value_and_grad` returns."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.scheme = problem, problem.scheme
@@ -49,7 +46,7 @@ class LocalReducer:
         ranks = checked_missing(missing, self.scheme.workers)
         step = checked_step(step, self.problem, function="f", made_by="coded_value_and_grad")
         self.problem.loss.require("state", state)
-        round = self.reduce(params, step, state, missing=ranks)
+        round = self.run_round(params, step, state, missing=ranks)
         round.prepared.check_if_due(params, step, state)
         return round.prepared.value_and_grad(round.sums)
 
@@ -71,7 +68,7 @@ class LocalReducer:
             self._plan = replace(plan, small=True, units=problem.sampler.units)
         return prepared
 
-    def reduce(
+    def run_round(
         self,
         params: PyTree,
         step: int,

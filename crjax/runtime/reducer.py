@@ -7,6 +7,8 @@ import numpy as np
 from crjax.gradient.layout import PyTree
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
+from crjax.runtime.allreduce_update import OptimizerStep
+from crjax.simulation.delays import Delays
 
 
 class Round(NamedTuple):
@@ -23,17 +25,40 @@ class Round(NamedTuple):
 
 
 class Reducer(Protocol):
-    """Computes a problem's gradients: on MPI ranks, in one process, or under a virtual clock."""
+    """Computes a problem's gradients, on MPI ranks or on simulated ones."""
+
+    problem: Problem
+    """The problem that the next round computes. It may be replaced between rounds."""
+    delays: Delays
 
     @property
-    def problem(self) -> Problem:
-        """The problem that the next round computes."""
+    def transport(self) -> str:
+        """What moves the gradients, as the manifest records it."""
 
-    def prepare(self, params: PyTree, state: PyTree = None) -> PreparedProblem:
+    @property
+    def dead(self) -> tuple[int, ...]:
+        """The ranks that have died."""
+
+    def prepare(
+        self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
+    ) -> PreparedProblem:
         """Compile for parameters of these shapes, unless that is done. `reduce` does so too."""
 
-    def reduce(self, params: PyTree, step: int, state: PyTree = None) -> Round:
-        """Run one round over the rows of this step."""
+    def reduce(
+        self,
+        params: PyTree,
+        step: int,
+        state: PyTree = None,
+        optimizer: OptimizerStep | None = None,
+    ) -> Round:
+        """Run one round over the rows of this step.
+
+        Given the `optimizer`, the real workers of AllReduce apply it themselves if they can, and
+        go on to the next step without waiting for its model.
+        """
+
+    def describe_ranks(self) -> list[dict[str, Any]]:
+        """`Problem.describe_ranks` for the current tree."""
 
     def now(self) -> float:
         """The time in seconds, on the clock by which rounds are timed."""

@@ -8,38 +8,28 @@ import numpy as np
 from crjax.gradient.layout import PyTree
 from crjax.gradient.prepared import PreparedProblem
 from crjax.gradient.problem import Problem
+from crjax.runtime.allreduce_update import OptimizerStep
 from crjax.runtime.local_reducer import LocalReducer
 from crjax.runtime.reducer import Round
-from crjax.simulation.delays import Delays
 from crjax.simulation.events import EventClock
 from crjax.simulation.timing import TimeModel
 
 
-class SimulatedReducer:
+class SimulatedReducer(LocalReducer):
     """The `Reducer` whose rounds take as long as the time model says."""
 
     transport = "simulated"
     dead: tuple[int, ...] = ()
 
     def __init__(self, problem: Problem, model: TimeModel) -> None:
-        self._model, self._seconds, self._local = model, 0.0, LocalReducer(problem)
+        super().__init__(problem)
+        self._model, self.delays, self._seconds = model, model.delays, 0.0
         self._set_clock(problem)
 
-    @property
-    def delays(self) -> Delays:
-        return self._model.delays
-
-    @property
-    def problem(self) -> Problem:
-        """The problem that the next round computes. It may be replaced between rounds."""
-        return self._local.problem
-
-    @problem.setter
-    def problem(self, problem: Problem) -> None:
-        self._local.problem = problem
-
-    def prepare(self, params: PyTree, state: PyTree = None) -> PreparedProblem:
-        prepared = self._local.prepare(params, state)
+    def prepare(
+        self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
+    ) -> PreparedProblem:
+        prepared = super().prepare(params, state)
         # A callback may have changed either, and the precision of the loss the code.
         new, timed = prepared.problem, self._timed_problem
         if new.scheme is not timed.scheme or new.sampler != timed.sampler:
@@ -55,16 +45,22 @@ class SimulatedReducer:
             scheme, sampler.size, model, units=sampler.units, shard_rows=shard_rows.tolist()
         )
 
-    def reduce(self, params: PyTree, step: int, state: PyTree = None) -> Round:
+    def reduce(
+        self,
+        params: PyTree,
+        step: int,
+        state: PyTree = None,
+        optimizer: OptimizerStep | None = None,
+    ) -> Round:
         self.prepare(params, state)
         seconds, result = self._clock.play(step)
         self._seconds += seconds
         if result.summary:
-            return self._local.reduce(params, step, state, summary=result.summary)
+            return self.run_round(params, step, state, summary=result.summary)
         if result.decodings:
-            return self._local.reduce(params, step, state, decodings=result.decodings)
+            return self.run_round(params, step, state, decodings=result.decodings)
         unused = self.problem.shards.keys() - result.used
-        return self._local.reduce(params, step, state, missing=unused)
+        return self.run_round(params, step, state, missing=unused)
 
     def now(self) -> float:
         return self._seconds

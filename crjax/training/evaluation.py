@@ -1,4 +1,4 @@
-"""What the root measures beside the rounds: validation, and checks on a step's whole batch."""
+"""What the caller measures beside the rounds: validation, and checks on a step's whole batch."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace

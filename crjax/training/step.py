@@ -1,7 +1,7 @@
 """One training step, for every scheme: a round of the reducer, and the optimizer's update."""
 
 import math
-from abc import ABC, abstractmethod
+import operator
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
@@ -19,6 +19,8 @@ from crjax.gradient.inputs import all_finite, squared_norm
 from crjax.gradient.layout import PyTree
 from crjax.gradient.one_thread import on_one_thread, uncommitted
 from crjax.gradient.prepared import PreparedProblem
+from crjax.gradient.problem import Problem
+from crjax.runtime.allreduce_update import OptimizerStep
 from crjax.runtime.reducer import Reducer, Round
 from crjax.training.optimizers import differentiable, evaluation_point, same_values
 from crjax.training.ties import Ties
@@ -76,8 +78,8 @@ def first_state(
     return TrainingState(step=0, params=params, optimizer=optimizer.init(params), state=state)
 
 
-class Stepper(ABC):
-    """Takes steps with one optimizer on a reducer. The trainer picks the right subclass.
+class Stepper:
+    """Takes steps of one round, whose means and update are one compiled pass over its sums.
 
     Between two steps, the caller may change the reducer's problem, and `total_steps` with it.
     """
@@ -99,10 +101,15 @@ class Stepper(ABC):
         self._start_time: float | None = None
         self._latest: TrainingState | None = None
         self._has_warned = False
+        self._code_version: int | None = None
+        # Under AllReduce: the parameters that the workers hold, and the problem that they are for.
+        self._workers_copy: tuple[Problem, list[jax.Array]] | None = None
+        self._was_edited = False
 
     def prepare(self, like: TrainingState) -> PreparedProblem:
-        """Compile for states of these shapes, on the root and on the workers."""
-        with on_one_thread(reproducible := self.reducer.problem.reproducible):
+        """Compile for states of these shapes, in the caller and on the workers."""
+        reproducible = self.reducer.problem.reproducible
+        with on_one_thread(reproducible):
             return self._prepare(uncommitted(like) if reproducible else like)
 
     def step(self, state: TrainingState) -> StepRecord:
@@ -112,10 +119,11 @@ class Stepper(ABC):
             NotFinite: if the loss, the gradient or the last update is not finite.
         """
         continues = state is self._latest
-        with on_one_thread(reproducible := self.reducer.problem.reproducible):
+        reproducible = self.reducer.problem.reproducible
+        with on_one_thread(reproducible):
             before = uncommitted(state) if reproducible and not continues else state
             round_began = self.reducer.now()
-            round = self._reduce(before, continues)
+            round = self._round_for(before, continues)
             params, loss_state = round.prepared.after_forward(
                 before.params, before.step, before.state
             )
@@ -133,16 +141,55 @@ class Stepper(ABC):
         )
         return StepRecord(before, self._latest, round.prepared, round.sums, metrics)
 
-    @abstractmethod
-    def _prepare(self, like: TrainingState) -> PreparedProblem: ...
+    def _prepare(self, like: TrainingState) -> PreparedProblem:
+        prepared = self.reducer.prepare(like.params, like.state, self._for_workers(like))
+        self._compile(prepared, like)
+        return prepared
 
-    @abstractmethod
-    def _reduce(self, state: TrainingState, continues: bool) -> Round:
+    def _round_for(self, state: TrainingState, continues: bool) -> Round:
         """The round at `state`. `continues` says whether that is the last step's, unedited."""
+        return self.reducer.reduce(state.params, state.step, state.state, self._for_workers(state))
 
-    @abstractmethod
     def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[Update, PyTree]:
         """The optimizer's update of `params` with that round's gradient, and the loss's aux."""
+        self._compile(round.prepared, state)  # a callback may have changed the problem
+        update, aux = self._update_from_sums(params, state.optimizer, round.sums)
+        if self.reducer.problem.scheme.nodes.uses_collectives:
+            self._workers_copy = self.reducer.problem, jax.tree.leaves(update.params)
+        return update, aux
+
+    def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
+        if prepared.version.code == self._code_version:
+            return
+        apply_optimizer, squared_norms = self._update, self._squared_norms
+
+        @jax.jit
+        def update_from_sums(params: PyTree, state: PyTree, sums: jax.Array) -> PyTree:
+            loss, aux, grads = prepared.means(sums)
+            update = apply_optimizer(params, state, loss, grads)
+            return update._replace(squared_norms=squared_norms(params, state, grads, update)), aux
+
+        sums = np.empty(prepared.objective.sum_layout.size, prepared.objective.dtype)
+        update_from_sums.lower(like.params, like.optimizer, sums).compile()
+        self._code_version, self._update_from_sums = prepared.version.code, update_from_sums
+
+    def _for_workers(self, state: TrainingState) -> OptimizerStep | None:
+        """The optimizer's step if the scheme is AllReduce and its workers can apply it.
+
+        Their copy of the parameters misses an edit that the caller makes, until a new problem
+        replaces it. So from the first such edit on, the root sends every model.
+        """
+        problem = self.reducer.problem
+        if not problem.scheme.nodes.uses_collectives:
+            return None
+        if self._workers_copy and self._workers_copy[0] is problem:
+            leaves = jax.tree.leaves(state.params)
+            self._was_edited |= any(map(operator.is_not, leaves, self._workers_copy[1]))
+        # Only the caller knows the next state, and only the root turns binned sums into floats.
+        has_state = problem.sent(state.state) is not None or problem.loss.properties.after_forward
+        if self._was_edited or has_state or problem.reproducible:
+            return None
+        return OptimizerStep(self._update, state.optimizer, last_step=self.total_steps - 1)
 
     def _metrics(
         self, step: int, round: Round, update: Update, aux: PyTree, began: float
@@ -194,39 +241,6 @@ class Stepper(ABC):
         return bool(all_finite(trial.params))
 
 
-class SingleRoundStepper(Stepper):
-    """Takes steps of one round. The means and the update are one compiled pass over sums."""
-
-    _code_version: int | None = None
-
-    def _prepare(self, like: TrainingState) -> PreparedProblem:
-        prepared = self.reducer.prepare(like.params, like.state)
-        self._compile(prepared, like)
-        return prepared
-
-    def _reduce(self, state: TrainingState, continues: bool) -> Round:
-        return self.reducer.reduce(state.params, state.step, state.state)
-
-    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[Update, PyTree]:
-        self._compile(round.prepared, state)  # a callback may have changed the problem
-        return self._update_from_sums(params, state.optimizer, round.sums)
-
-    def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
-        if prepared.version.code == self._code_version:
-            return
-        apply_optimizer, squared_norms = self._update, self._squared_norms
-
-        @jax.jit
-        def update_from_sums(params: PyTree, state: PyTree, sums: jax.Array) -> PyTree:
-            loss, aux, grads = prepared.means(sums)
-            update = apply_optimizer(params, state, loss, grads)
-            return update._replace(squared_norms=squared_norms(params, state, grads, update)), aux
-
-        sums = np.empty(prepared.objective.sum_layout.size, prepared.objective.dtype)
-        update_from_sums.lower(like.params, like.optimizer, sums).compile()
-        self._code_version, self._update_from_sums = prepared.version.code, update_from_sums
-
-
 class _CachedRound(NamedTuple):
     """A round, with the version of the objective and the parameters that it was for."""
 
@@ -246,7 +260,7 @@ class LineSearchStepper(Stepper):
     def _prepare(self, like: TrainingState) -> PreparedProblem:
         return self.reducer.prepare(like.params, like.state)
 
-    def _reduce(self, state: TrainingState, continues: bool) -> Round:
+    def _round_for(self, state: TrainingState, continues: bool) -> Round:
         if not continues:
             self._cached = None
         return self._round_at(state.params, state)

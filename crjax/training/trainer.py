@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import optax
 
@@ -17,13 +17,10 @@ from crjax.gradient.layout import PyTree
 from crjax.gradient.problem import Problem
 from crjax.host import machine
 from crjax.runtime.fault_policy import survival_advice
-from crjax.runtime.mpi_reducer import MPIReducer
 from crjax.runtime.reducer import Reducer
 from crjax.schemes import Scheme
-from crjax.simulation.delays import Delays
 from crjax.training import interrupts, repeated_draws
 from crjax.training.adapters import adapter_for, copy_of_state
-from crjax.training.allreduce_step import AllReduceStepper
 from crjax.training.continuing import require_result, state_after
 from crjax.training.edited_params import edited_params
 from crjax.training.evaluation import BatchLoss, GradientError, Validation, user_measurement
@@ -37,7 +34,6 @@ from crjax.training.result import Result, ResumeInfo
 from crjax.training.step import (
     LineSearchStepper,
     Metrics,
-    SingleRoundStepper,
     Stepper,
     StepRecord,
     TrainingState,
@@ -51,26 +47,7 @@ from crjax.training.storage.run_writer import RunWriter
 from crjax.training.storage.stored_run import StoredRun
 from crjax.training.ties import Ties
 
-
-class RunReducer(Reducer, Protocol):
-    """A reducer that a whole run can use: its problem can be replaced, and it has ranks."""
-
-    @property
-    def problem(self) -> Problem: ...
-
-    @problem.setter
-    def problem(self, problem: Problem) -> None: ...
-
-    @property
-    def delays(self) -> Delays: ...
-
-    @property
-    def transport(self) -> str: ...
-
-    @property
-    def dead(self) -> tuple[int, ...]: ...
-
-    def describe_ranks(self) -> list[dict[str, Any]]: ...
+RunReducer = Reducer
 
 
 class Trainer:
@@ -86,7 +63,7 @@ class Trainer:
 
     def __init__(
         self,
-        reducer: RunReducer,
+        reducer: Reducer,
         params: PyTree,
         optimizer: optax.GradientTransformation,
         description: RunDescription = FROM_PYTHON,
@@ -224,7 +201,8 @@ class Trainer:
         """Compile everything, wait until the ranks are ready, and begin to write."""
         reducer, state = self._reducer, self._loop.state
         keywords = extra_arguments(self._optimizer, state.params)
-        self._stepper = _stepper_class(reducer, keywords)(
+        stepper_class = LineSearchStepper if "value_fn" in keywords else Stepper
+        self._stepper = stepper_class(
             reducer,
             self._optimizer,
             keywords=keywords,
@@ -354,10 +332,3 @@ def _check_state(problem: Problem, options: CheckedOptions) -> None:
         )
     if options.output:
         check_arrays("state", options.state, "is saved in checkpoints", "Keep the rest elsewhere.")
-
-
-def _stepper_class(reducer: RunReducer, keywords: tuple[str, ...]) -> type[Stepper]:
-    """The one that suits an optimizer which needs these keywords."""
-    if "value_fn" in keywords:
-        return LineSearchStepper
-    return AllReduceStepper if isinstance(reducer, MPIReducer) else SingleRoundStepper

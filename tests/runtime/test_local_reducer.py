@@ -115,7 +115,7 @@ def test_assert_exact_takes_hedged_reduce(float64):
 def test_the_root_refuses_a_sum_that_does_not_count_each_row_once(blocks, counted, message):
     params, data = problem(64)
     nodes = crjax.coded_value_and_grad(linear, data, crjax.HedgedReduce(2, 1, 1))
-    sums = nodes.reduce(params, 0).sums
+    sums = nodes.run_round(params, 0).sums
     sums[-1] += counted
     summary = WorkSummary({1: tuple(range(16)), 2: tuple(blocks)}, (), [])
     with pytest.raises(crjax.RunError, match=message):
