@@ -61,24 +61,18 @@ class Cluster:
         self._reducer.start()
         self._steps_taken: StepsTaken | None = None  # by the latest `train`
 
-    @property
-    def value_and_grad(self) -> Any:
-        """`f(params, step=None, state=None)`: the mean loss over `rows(step)`, and its gradient."""
-
-        def function(
-            params: PyTree, step: int | None = None, *, state: PyTree = None
-        ) -> tuple[PyTree, PyTree]:
-            problem = self._reducer.problem
-            step = checked_step(step, problem, function="cluster.value_and_grad", made_by="Cluster")
-            problem.loss.require("state", state)
-            round = self._reducer.reduce(params, step, state)
-            round.prepared.check_if_due(params, step, state)
-            if self._steps_taken:
-                self._steps_taken.forget(step)
-            return round.prepared.value_and_grad(round.sums)
-
-        vars(function).update(rows=self.rows, groups=self.groups, keys=self.keys)
-        return function
+    def value_and_grad(
+        self, params: PyTree, step: int | None = None, *, state: PyTree = None
+    ) -> tuple[PyTree, PyTree]:
+        """The mean loss over `rows(step)`, and its gradient."""
+        problem = self._reducer.problem
+        step = checked_step(step, problem, function="cluster.value_and_grad", made_by="Cluster")
+        problem.loss.require("state", state)
+        round = self._reducer.reduce(params, step, state)
+        round.prepared.check_if_due(params, step, state)
+        if self._steps_taken:
+            self._steps_taken.forget(step)
+        return round.prepared.value_and_grad(round.sums)
 
     @takes(TrainOptions)
     def train(

@@ -41,7 +41,7 @@ with crjax.Cluster(fails_on_rank_3, data, scheme, delays=delays) as cluster:
     loss_fn, params, data = zoo.linen_dropout()
     cluster.use(loss_fn, data, batch_size=12)
     late = cluster.train(params, optax.adam(0.01), steps=20)
-    rows = cluster.value_and_grad.rows(3)
+    rows = cluster.rows(3)
     expected = zoo.reference(loss_fn, params, (data[0][rows], data[1][rows]), cluster.keys(3))
     report["errors"]["minibatch"] = relative_error(cluster.value_and_grad(params, step=3), expected)
 
