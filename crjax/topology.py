@@ -86,6 +86,9 @@ def describe_heal(heal: Heal, full: Scheme) -> str:
     """The healed tree in a few words. `full` is the scheme with all its workers."""
     workers, spare = heal["workers"], heal["stragglers"]
     absent = [rank for rank, parent in enumerate(heal["parents"]) if rank and parent is None]
-    without = f", without {name_ranks(absent)}" if absent else ""
-    lowered = f"; stragglers lowered from {full.stragglers} to {spare}" * (spare < full.stragglers)
-    return f"{workers} worker{'s' * (workers > 1)}{without}{lowered}"
+    text = "1 worker" if workers == 1 else f"{workers} workers"
+    if absent:
+        text += f", without {name_ranks(absent)}"
+    if spare < full.stragglers:
+        text += f"; stragglers lowered from {full.stragglers} to {spare}"
+    return text

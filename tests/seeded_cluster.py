@@ -19,8 +19,8 @@ from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.job import Job
 from crjax.runtime.job_spec import JobSpec
-from crjax.runtime.replies import RoundRequest, Waiting
 from crjax.runtime.root import Root
+from crjax.runtime.root_calls import RoundRequest, Waiting
 from crjax.runtime.worker import Worker
 from crjax.runtime.worker_state import WorkerState
 from crjax.topology import Topology

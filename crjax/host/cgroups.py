@@ -11,25 +11,25 @@ def folders(controller: str) -> Iterator[Path]:
 
     Both version 1 and version 2 are covered.
     """
-    groups = {}
+    cgroups = {}
     for line in read(PROC / "cgroup").splitlines():
-        _, controllers, group = line.split(":", 2)
+        _, controllers, cgroup = line.split(":", 2)
         if controller in controllers.split(","):
-            groups["cgroup"] = Path(group)
+            cgroups["cgroup"] = Path(cgroup)
         elif not controllers:
-            groups["cgroup2"] = Path(group)
+            cgroups["cgroup2"] = Path(cgroup)
     for line in read(PROC / "mountinfo").splitlines():
         fields = line.split(" ")
         (top, mount), (kind, _, options) = fields[3:5], fields[-3:]
-        if kind in groups and (kind == "cgroup2" or controller in options.split(",")):
+        if kind in cgroups and (kind == "cgroup2" or controller in options.split(",")):
             # A container is shown only the part of the tree from `top` down.
-            for above in (groups[kind], *groups[kind].parents):
+            for above in (cgroups[kind], *cgroups[kind].parents):
                 if above.is_relative_to(top):
                     yield mount / above.relative_to(top)
 
 
 def read(path: Path) -> str:
-    """A file's text, or an empty string if this system or group lacks the file."""
+    """A file's text, or an empty string if this system or cgroup lacks the file."""
     try:
         return path.read_text(errors="replace").strip()
     except OSError:

@@ -64,9 +64,9 @@ def all_share_memory() -> bool:
     return world is None or (allowed and host_rank().size == world.size)
 
 
-def job_cores() -> int:
+def usable_cores() -> int:
     """How many cores this host's ranks can keep busy between them."""
-    count = len(_job_cores())
+    count = len(_launchers_cores())
     if not _env_int(_LOCAL_SIZE) and launcher():  # srun's daemon may have more than it gave the job
         count = min(count, _env_int(("SLURM_CPUS_ON_NODE",)) or count)
     return cores.within_quota(count)
@@ -74,19 +74,19 @@ def job_cores() -> int:
 
 def ranks_per_core() -> float:
     """This host's ranks per core."""
-    return host_rank().size / job_cores()
+    return host_rank().size / usable_cores()
 
 
 def workers_per_core() -> float:
     """This host's ranks per core, without the root if all ranks are here."""
     world, ranks = world_rank(), host_rank().size
-    return (ranks - (world is not None and world.size == ranks)) / job_cores()
+    return (ranks - (world is not None and world.size == ranks)) / usable_cores()
 
 
 def limit_threads() -> None:
     """Limit this rank to its share of the host's threads and GPUs. Users' own settings win."""
     local = host_rank()
-    threads = max(1, min(len(cores.own()), job_cores() // local.size))
+    threads = max(1, min(len(cores.own()), usable_cores() // local.size))
     for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, str(threads))
     take_gpu(local.rank)
@@ -105,11 +105,12 @@ def bind_to_core(number: int) -> None:
 
 def idle_cores_warning() -> str | None:
     """What to tell the user, if the launcher's binding leaves most of the job's cores idle."""
-    ranks, each, given = host_rank().size, len(cores.own()), job_cores()
+    ranks, each, given = host_rank().size, len(cores.own()), usable_cores()
     if 2 * ranks * each >= given:
         return None
+    cpus = "1 CPU" if each == 1 else f"{each} CPUs"
     return (
-        f"The launcher has bound each rank to {each} CPU{'s' * (each > 1)}, so this host's ranks "
+        f"The launcher has bound each rank to {cpus}, so this host's ranks "
         f"can use only {ranks * each} of its {given}. Add `--bind-to none` to mpirun, or "
         f"`--cpus-per-task={given // ranks}` to srun."
     )
@@ -156,11 +157,11 @@ def _cores_to_bind() -> list[int]:
     It is cached, since a rank that has bound itself looks like one that the launcher has bound.
     """
     mine = cores.own()
-    unbound = sys.platform == "linux" and mine == _job_cores()
+    unbound = sys.platform == "linux" and mine == _launchers_cores()
     return sorted(mine) if unbound and all_share_memory() and host_rank().size > len(mine) else []
 
 
-def _job_cores() -> set[int]:
+def _launchers_cores() -> set[int]:
     return cores.of_launcher(rank) if (rank := launcher()) else cores.own()
 
 

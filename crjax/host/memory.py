@@ -10,7 +10,7 @@ import psutil
 from crjax.errors import InputError
 from crjax.host import cgroups
 
-# The files of a group's limit and use, and the prefix of its statistics: version 2, then 1.
+# The files of a cgroup's limit and use, and the prefix of its statistics: version 2, then 1.
 _FILES = (
     ("memory.max", "memory.current", ""),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -21,12 +21,12 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 def free_memory() -> int:
     """The host's free bytes, or fewer if a container or a scheduler sets a limit."""
     limits = (
-        _free_in_group(folder, *files) for folder in cgroups.folders("memory") for files in _FILES
+        _free_in_cgroup(folder, *files) for folder in cgroups.folders("memory") for files in _FILES
     )
     return min([psutil.virtual_memory().available, *(free for free in limits if free is not None)])
 
 
-def _free_in_group(folder: Path, limit_file: str, use_file: str, prefix: str) -> int | None:
+def _free_in_cgroup(folder: Path, limit_file: str, use_file: str, prefix: str) -> int | None:
     """The bytes left under a control group's limit, or None if it has no limit."""
     limit, use = cgroups.read(folder / limit_file), cgroups.read(folder / use_file)
     if not limit.isdigit():

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _BITS, _TOP_BITS = 32, 8
-_MASK = (1 << _BITS) - 1
 _NOT_FINITE = (1 << _TOP_BITS) - 1  # a bin above all others, which counts terms of +∞ and of −∞
 
 

@@ -47,10 +47,6 @@ class Downlink:
     def idle(self) -> bool:
         return not self._in_flight
 
-    def was_sent(self, child: int, round: int | None) -> bool:
-        """Whether this round's model is on its way to the child, or there."""
-        return self._latest.get(child, -1) == round
-
     def holders(self, round: int) -> list[int]:
         """The children that have taken the whole model of this round."""
         sent = (child for child, latest in self._latest.items() if latest == round)

@@ -116,7 +116,7 @@ class AllReduceAndUpdate:
 def _trace_update(
     objective: Objective, step: OptimizerStep, rows: int | None, platforms: Sequence[str]
 ) -> TracedFunction | None:
-    """The function of a `WorkerUpdate`, or None if the root has to update and send each model.
+    """The function of a `WorkerUpdate`, or None if the caller has to update and send each model.
 
     That is so if the optimizer cannot be exported, or if an update changes the types of its state.
 

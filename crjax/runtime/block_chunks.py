@@ -43,19 +43,16 @@ class CallOverhead:
             if call.rows in self._called:  # the very first call of each length is slower
                 self._calls[call.rows] = call
             self._called.add(call.rows)
-        if len(self._calls) == known or max(self._calls, default=0) < 2 * min(
-            self._calls, default=1
-        ):
+        if len(self._calls) == known or max(self._calls) < 2 * min(self._calls):
             return None
         long, short = self._calls[max(self._calls)], self._calls[min(self._calls)]
         slow, quick = long.seconds, short.seconds
-        if (
-            long.core_seconds > BUSY_CORES * long.seconds
-        ):  # the clock also counts other ranks' turns
+        # On busy cores, the clock also counts other ranks' turns.
+        if long.core_seconds > BUSY_CORES * long.seconds:
             slow, quick = long.core_seconds, short.core_seconds
-        rows = (
-            (quick * long.rows - slow * short.rows) / (slow - quick) if slow > quick else long.rows
-        )
+        rows: float = long.rows
+        if slow > quick:
+            rows = (quick * long.rows - slow * short.rows) / (slow - quick)
         self._estimates.append(min(max(rows, 0.0), long.rows))
         self.rows = median(self._estimates)
         return self._estimates[-1]

@@ -13,15 +13,16 @@ _MOST_SHOWN = 10
 
 def checked_missing(missing: Iterable[int], workers: int) -> set[int]:
     """The ranks in `missing`, each of which must be a worker's."""
-    if (ranks := _whole_numbers(missing)) is None:
+    ranks, no_batch = _whole_numbers(missing), _takes_no_batch("f", "coded_value_and_grad")
+    if ranks is None:
         raise InputError(
             f"missing is {_described(missing)}, but it must list the ranks that do not answer, as "
-            f"in missing=[1]. {_takes_no_batch('f', 'coded_value_and_grad')}"
+            f"in missing=[1]. {no_batch}"
         )
     if unknown := sorted(rank for rank in ranks if not 1 <= rank <= workers):
         more = " and more" if len(unknown) > _MOST_SHOWN else ""
         # An array of integers may be ranks, or a batch of labels or tokens.
-        hint = f" {_takes_no_batch('f', 'coded_value_and_grad')}" * hasattr(missing, "shape")
+        hint = f" {no_batch}" if hasattr(missing, "shape") else ""
         raise InputError(
             f"missing names {unknown[:_MOST_SHOWN]}{more}, but the workers are ranks 1 to "
             f"{workers}.{hint}"

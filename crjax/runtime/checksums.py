@@ -1,6 +1,6 @@
 """Tells whether the caller's arrays are still what the workers were sent.
 
-The root keeps no copy of those arrays, and the caller can change them in place.
+crjax keeps no copy of those arrays, and the user's program can change them in place.
 """
 
 import zlib

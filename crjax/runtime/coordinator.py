@@ -14,8 +14,8 @@ from crjax.runtime.fault_policy import FaultPolicy, survival_advice
 from crjax.runtime.job_spec import JobSpec
 from crjax.runtime.reconfiguration import Installed, Reconfiguration
 from crjax.runtime.relay import RelayedRoot
-from crjax.runtime.replies import Reduced, RoundRequest, Waiting, WorkerStatus
 from crjax.runtime.root import SLICE_SECONDS, Root
+from crjax.runtime.root_calls import Reduced, RoundRequest, Waiting, WorkerStatus
 from crjax.topology import Heal, Topology, describe_heal
 
 LINK_SHARE = 1 / 3  # of the full speed at which shards go out, while training goes on

@@ -10,7 +10,7 @@ from typing import TypeVar
 from crjax.errors import RanksLost, TooManyStragglers, log, name_ranks
 from crjax.host.awake_clock import AwakeClock
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.replies import Waiting
+from crjax.runtime.root_calls import Waiting
 
 WARN_SECONDS = 3.0  # between two warnings about a long round
 PROGRESS_SECONDS = 10.0  # between two log lines about a long start-up

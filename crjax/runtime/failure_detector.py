@@ -7,8 +7,8 @@ from typing import NamedTuple
 from crjax.errors import TooManyStragglers, WorkerError, log, name_ranks
 from crjax.protocol.messages import Failure
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.replies import WorkerStatus
 from crjax.runtime.root import START_SILENCE
+from crjax.runtime.root_calls import WorkerStatus
 
 LEAST_SILENCE = 5.0  # seconds
 SILENT_ROUNDS = 4

@@ -51,8 +51,8 @@ def _cause_in_message(message: str) -> str | None:
     """XLA reports a lack of memory, and an exception in a callback, only as text."""
     if "RESOURCE_EXHAUSTED" in message:
         return "MemoryError"
-    for name in re.findall(r"^(\w+Error)\b", message, re.MULTILINE)[-1:]:
-        kind = getattr(builtins, name, None)
-        if isinstance(kind, type) and issubclass(kind, OSError | MemoryError):
-            return name
+    names = re.findall(r"^(\w+Error)\b", message, re.MULTILINE)
+    kind = getattr(builtins, names[-1], None) if names else None
+    if isinstance(kind, type) and issubclass(kind, OSError | MemoryError):
+        return names[-1]
     return None

@@ -27,7 +27,7 @@ from crjax.runtime.launch.host_list import read_hosts
 from crjax.runtime.launch.launch import Launch
 from crjax.runtime.launch.set_up import make_manager
 from crjax.runtime.reducer import Round
-from crjax.runtime.replies import RoundRequest
+from crjax.runtime.root_calls import RoundRequest
 from crjax.runtime.round_checks import check_round, check_rows_read
 from crjax.simulation.delays import Delays, read_delays
 from crjax.topology import Topology

@@ -14,7 +14,7 @@ from crjax.protocol.node import Submit
 from crjax.runtime.job import Job
 from crjax.runtime.job_spec import JobSpec
 from crjax.runtime.reassignment import reassign, rows_to_move
-from crjax.runtime.replies import NextJob, WorkerStatus
+from crjax.runtime.root_calls import NextJob, WorkerStatus
 from crjax.runtime.shard_store import (
     UPLOAD_BYTES,
     NewShard,

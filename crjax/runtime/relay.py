@@ -24,8 +24,8 @@ from crjax.protocol.buffers import Pool, Segments
 from crjax.protocol.node import Nodes
 from crjax.protocol.plan import Plan
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.replies import Reduced, RoundRequest, Waiting
 from crjax.runtime.root import SLICE_SECONDS, Root
+from crjax.runtime.root_calls import Reduced, RoundRequest, Waiting
 
 LEAST_ANSWER_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
 _MAX_ADDRESS_BYTES = 103  # on macOS; Linux allows 107

@@ -27,7 +27,7 @@ from crjax.protocol.payload import Payload, make_label
 from crjax.protocol.plan import Plan, upload_pieces
 from crjax.protocol.transport import TREE_CHANNELS, UPLOAD_CHANNEL, Transport
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.replies import NextJob, Reduced, RoundRequest, Waiting, WorkerStatus
+from crjax.runtime.root_calls import NextJob, Reduced, RoundRequest, Waiting, WorkerStatus
 
 SLICE_SECONDS = 0.5
 QUICK_WORK_SECONDS = 0.003
@@ -183,7 +183,7 @@ class Root:
             self._node.stop()
         self._plan, self._job, self._reports = plan, plan.job, []
         self._base_jobs |= dict.fromkeys(set(plan.ranks[1:]) - plan.absent, plan.job)
-        self._binned_sum = np.empty(plan.sum_size * plan.binned, plan.sum_dtype)
+        self._binned_sum = np.empty(plan.sum_size if plan.binned else 0, plan.sum_dtype)
         self.new_job()
         self._node = self._table.add(plan, lambda link: nodes.root(link, plan, self._submit))
 

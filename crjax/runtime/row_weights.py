@@ -9,7 +9,7 @@ from crjax.topology import Topology
 
 
 class RowWeights(NamedTuple):
-    """What the root needs to know about the weights of a step's rows."""
+    """What the caller needs to know about the weights of a step's rows."""
 
     total: float
     decoding_error: float

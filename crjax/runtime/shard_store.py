@@ -58,7 +58,7 @@ def shard_updates(
     budget: Budget,
     check: Check,
 ) -> Iterator[NewShard | ShardRows]:
-    """On the root: the updates that turn the shard that a worker holds, `held`, into `shard`."""
+    """In the caller: the updates that turn the shard that a worker holds, `held`, into `shard`."""
     leaves = [] if source_of(data) else jax.tree.leaves(data)
     yield NewShard(shard, batch_shapes(leaves, len(shard)), keep=held is not None)
     if not leaves:
@@ -79,7 +79,7 @@ def shard_updates(
 def frozen_updates(
     leaves: list[ArrayLike], *, budget: Budget, check: Check
 ) -> Iterator[FrozenPart]:
-    """On the root: the frozen arrays, a part at a time."""
+    """In the caller: the frozen arrays, a part at a time."""
     for index, leaf in enumerate(map(np.asarray, leaves)):
         start, flat = 0, leaf.reshape(-1)
         while start < max(1, leaf.size):

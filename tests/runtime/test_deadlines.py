@@ -9,7 +9,7 @@ import crjax
 from crjax.host.awake_clock import AwakeClock
 from crjax.runtime import deadlines
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.replies import Waiting
+from crjax.runtime.root_calls import Waiting
 
 
 @pytest.mark.parametrize(

@@ -107,8 +107,9 @@ def agree(
     _raise_errors(reports, cause)
     _check_agreement(reports)
     if scheme.workers + 1 != mpi.size:
+        ranks = "1 rank" if mpi.size == 1 else f"{mpi.size} ranks"
         raise InputError(
-            f"The communicator has {mpi.size} rank{'s' * (mpi.size > 1)}, but the scheme has "
+            f"The communicator has {ranks}, but the scheme has "
             f"{scheme.workers} workers and a root. Use `mpirun -n {scheme.workers + 1}`, or a "
             "scheme with one worker for each rank but 0."
         )

@@ -105,16 +105,16 @@ class CallLayout:
         ]
         return Layout([*leaves, jax.ShapeDtypeStruct((), self.dtype)], self.dtype)
 
-    def pack_model(self, params: PyTree, position: ProgramPosition, job: Layout) -> Segments:
+    def pack_model(self, params: PyTree, position: ProgramPosition, job_layout: Layout) -> Segments:
         """The model of this call, as a vector of the job's layout."""
         trailer = np.array([*position, len(self._description)], np.int64).tobytes()
         header = (self._description + trailer).rjust(self.model.leaves[-1].size, b"\0")
         leaves = [*plain_leaves(params), np.frombuffer(header, np.uint8)]
-        return Segments(_gathered(leaves, self.model, job, np))
+        return Segments(_gathered(leaves, self.model, job_layout, np))
 
-    def pack_sums(self, leaves: Leaves, job: Layout, numpy: ModuleType) -> Leaves:
+    def pack_sums(self, leaves: Leaves, job_layout: Layout, numpy: ModuleType) -> Leaves:
         """The segments of the job's vector for a result's leaves and the sum of the weights."""
-        return _gathered(leaves, self.sum_layout, job, numpy)
+        return _gathered(leaves, self.sum_layout, job_layout, numpy)
 
     def params_leaves(self, model: np.ndarray) -> Leaves:
         return self.model.views(model)[:-1]
@@ -148,15 +148,15 @@ def _described(description: bytes, dtype: np.dtype) -> CallLayout:
     return layout_of(pickle.loads(description), dtype)
 
 
-def _gathered(leaves: Leaves, own: Layout, job: Layout, numpy: ModuleType) -> Leaves:
+def _gathered(leaves: Leaves, own: Layout, job_layout: Layout, numpy: ModuleType) -> Leaves:
     """`own.gather`, as the segments of the job's vector. The last leaf moves to the end of that."""
     segments = own.gather(leaves, numpy)
-    if own.segments == job.segments:
+    if own.segments == job_layout.segments:
         return segments
     vector, last = numpy.concatenate(segments), own.spans[-1].start
-    padding = numpy.zeros(job.size - own.size, job.dtype)
+    padding = numpy.zeros(job_layout.size - own.size, job_layout.dtype)
     vector = numpy.concatenate([vector[:last], padding, vector[last:]])
-    return [vector[segment] for segment in job.segments]
+    return [vector[segment] for segment in job_layout.segments]
 
 
 def pack_structure(structure: PyTree) -> bytes | None:

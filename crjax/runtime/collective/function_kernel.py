@@ -52,19 +52,25 @@ class BoundFunction:
         self._fn, self._own_params, self._chunk_sum = fn, params, None
 
     def __call__(
-        self, job: Layout, leaves: Leaves, step: int, batch: Leaves, ids: Array, weights: Array
+        self,
+        job_layout: Layout,
+        leaves: Leaves,
+        step: int,
+        batch: Leaves,
+        ids: Array,
+        weights: Array,
     ) -> Leaves:
-        """A `RowSum` whose only leaf is the model's vector. `job` is the layout of its result."""
-        if self._chunk_sum is None or self._chunk_sum[0] is not job:
+        """A `RowSum` whose only leaf is the model's vector. `job_layout` is its result's."""
+        if self._chunk_sum is None or self._chunk_sum[0] is not job_layout:
             layout = layout_in(leaves[0])
             params = layout.params_leaves(leaves[0])
-            if jitted := self._jitted_sum(layout, job):
-                self._chunk_sum = job, partial(jitted, params)
+            if jitted := self._jitted_sum(layout, job_layout):
+                self._chunk_sum = job_layout, partial(jitted, params)
             else:
-                self._chunk_sum = job, self._python_sum(layout, job, params)
+                self._chunk_sum = job_layout, self._python_sum(layout, job_layout, params)
         return self._chunk_sum[1](batch, weights)
 
-    def _jitted_sum(self, layout: CallLayout, job: Layout) -> Callable[..., Leaves] | None:
+    def _jitted_sum(self, layout: CallLayout, job_layout: Layout) -> Callable[..., Leaves] | None:
         """The function and the packing under one `jit`, or None if that would change anything.
 
         It is made when a function comes again, since a program may call `jax.jit` in every step.
@@ -82,13 +88,13 @@ class BoundFunction:
 
         def traced() -> Any:
             structures = self._params_structure(layout), self._batch_structure
-            return jax.jit(partial(_traced_sum, fn, layout, job, structures))
+            return jax.jit(partial(_traced_sum, fn, layout, job_layout, structures))
 
-        is_repeated = (fn, layout, job) in self._recent
-        jitted = self._recent.get((fn, layout, job), traced)
+        is_repeated = (fn, layout, job_layout) in self._recent
+        jitted = self._recent.get((fn, layout, job_layout), traced)
         return jitted if is_repeated else None
 
-    def _python_sum(self, layout: CallLayout, job: Layout, leaves: Leaves) -> _ChunkSum:
+    def _python_sum(self, layout: CallLayout, job_layout: Layout, leaves: Leaves) -> _ChunkSum:
         """The function at these parameters, which are the same for every chunk of a round."""
         fn, call, checked = self._fn, layout.call, set[Hashable]()
         params = self._params_structure(layout).unflatten(restore(call.params, _read_only(leaves)))
@@ -103,7 +109,7 @@ class BoundFunction:
                 checked.add(form)
             # A leaf may be sent as it is, and `fn` may fill the same NumPy array again.
             values = [x.copy() if isinstance(x, np.ndarray) else x for x in values]
-            return layout.pack_sums([*values, weights.sum()], job, np)
+            return layout.pack_sums([*values, weights.sum()], job_layout, np)
 
         return chunk_sum
 
@@ -136,7 +142,7 @@ class FunctionKernel(Kernel):
 def _traced_sum(
     fn: Callable[..., PyTree],
     layout: CallLayout,
-    job: Layout,
+    job_layout: Layout,
     structures: tuple[PyTree, PyTree],
     leaves: Leaves,
     batch: Leaves,
@@ -147,7 +153,7 @@ def _traced_sum(
     dtype = jax.dtypes.canonicalize_dtype(layout.call.weights_dtype)
     result = fn(params, structures[1].unflatten(batch), weights.astype(dtype))
     _check_result(result, layout)
-    return layout.pack_sums([*jax.tree.leaves(result), weights.sum()], job, jnp)
+    return layout.pack_sums([*jax.tree.leaves(result), weights.sum()], job_layout, jnp)
 
 
 def _check_result(result: PyTree, layout: CallLayout) -> None:

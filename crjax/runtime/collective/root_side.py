@@ -29,8 +29,8 @@ from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.deadlines import RoundTimer, await_start
 from crjax.runtime.job import plan_for
 from crjax.runtime.job_spec import JobSpec
-from crjax.runtime.replies import RoundRequest, Waiting
 from crjax.runtime.root import Root
+from crjax.runtime.root_calls import RoundRequest, Waiting
 from crjax.runtime.round_checks import check_rows_read, check_sums
 
 MOST_UNSEEN = 2 * messages.PROGRESS_PER_RECEIPT  # so that nothing piles up for a frozen worker

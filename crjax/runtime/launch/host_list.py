@@ -125,7 +125,7 @@ def _file_entry(line: str, where: str) -> tuple[str, int]:
 
 def _checked_name(name: str, where: str) -> str:
     if not _NAME.fullmatch(name):
-        hint = " Put a user name or a port in ~/.ssh/config." * ("@" in name)
+        hint = " Put a user name or a port in ~/.ssh/config." if "@" in name else ""
         raise InputError(
             f"{where} has {printable(name)!r}, which is no host name. Use a name or an IPv4 "
             f"address, of letters, digits, dots, hyphens and underscores.{hint}"

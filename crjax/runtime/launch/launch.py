@@ -21,8 +21,8 @@ from crjax.runtime.launch.host_list import Slots
 from crjax.runtime.launch.launcher_process import LauncherProcess
 from crjax.runtime.launch.remote import RemoteHosts
 from crjax.runtime.launch.report import Report
-from crjax.runtime.replies import Waiting
 from crjax.runtime.root import Root
+from crjax.runtime.root_calls import Waiting
 
 LONGEST_PAUSE = 0.25  # seconds between two bursts of uploads
 T = TypeVar("T")

@@ -18,7 +18,7 @@ from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.launch.mpiexec import is_open_mpi, launch_command, private_settings
 from crjax.runtime.launch.remote import RemoteHosts
 from crjax.runtime.relay import RelayedRoot
-from crjax.runtime.replies import Waiting
+from crjax.runtime.root_calls import Waiting
 
 MISSING_SECONDS = 3.0  # a launcher takes less than this to fork its next rank
 ROOT_DIED_ADVICE = (

@@ -24,7 +24,7 @@ from crjax.runtime.job_spec import JobSpec
 from crjax.runtime.launch.host_list import Slots, name_hosts, share_out
 from crjax.runtime.launch.host_monitor import HostMonitor, list_problems
 from crjax.runtime.launch.launch import Launch
-from crjax.runtime.replies import Reduced, RoundRequest, Waiting
+from crjax.runtime.root_calls import Reduced, RoundRequest, Waiting
 
 POLL_SECONDS = 0.01  # while there is no launch to call
 MOST_LOSSES = 4  # of trees or launches, with no round finished between them
@@ -297,7 +297,8 @@ class LaunchManager:
         # One at a time, so that a host on which MPI cannot start does not keep the others out.
         suspects = [host for host in self._suspects if host in usable]
         may_try_one = self.current is not None or len(suspects) == len(usable)
-        slots = {x: count for x, count in usable.items() if x not in suspects[may_try_one:]}
+        left_out = suspects[1:] if may_try_one else suspects
+        slots = {x: count for x, count in usable.items() if x not in left_out}
         self._next = self._start(share_out(slots, self._workers), seconds)
         self._is_confirming, self._recheck_at = False, self._now() + RECHECK_SECONDS
 

@@ -12,7 +12,7 @@ from crjax.runtime.launch.host_list import name_hosts, read_hosts
 from crjax.runtime.launch.host_monitor import MOST_PROBES, HostMonitor
 from crjax.runtime.launch.manager import MOST_LOSSES, LaunchManager
 from crjax.runtime.launch.probe import Answer
-from crjax.runtime.replies import Reduced, RoundRequest, Waiting
+from crjax.runtime.root_calls import Reduced, RoundRequest, Waiting
 
 TICK, START_SECONDS, SSH_SECONDS = 0.125, 5, 10
 
