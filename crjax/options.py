@@ -1,7 +1,7 @@
 """The options of the Python API and of configs, each declared once with its type and its default.
 
 A function takes them as keywords, through `takes`. A config's class inherits them as its keys, and
-pydantic applies the bounds in their types. docs/api.md and docs/config.md describe each.
+pydantic applies the bounds in their types. docs/options.md describes each.
 """
 
 import functools

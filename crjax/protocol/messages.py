@@ -9,7 +9,8 @@ numbers both from 1 and never reuses a number, so a receiver can tell a late mes
 one.
 
 To add a message, define a dataclass here with `@message`, send it with `send_message`, and add a
-`case` for it to the receiver. docs/design.md lists the receivers.
+`case` for it to the receiver. A `Message` or a `JobMessage` goes to `Root` or `Worker`. A
+`NodeMessage` or a `RoundMessage` goes to the job's node, which must itself ignore a late round.
 """
 
 import pickle

@@ -33,7 +33,12 @@ def measure(reducer: MPIReducer, params: PyTree, state: PyTree) -> TimeModel:
     latency = _message_seconds(reducer, model.dtype, down=1, up=1)
     uplink = _message_seconds(reducer, model.dtype, down=1, up=model.size) - latency
     downlink = _message_seconds(reducer, model.dtype, down=model.size, up=1) - latency
-    return TimeModel(delays, max(0.0, uplink), latency, downlink_seconds=max(0.0, downlink))
+    network = {
+        "message_seconds": max(0.0, uplink),
+        "latency_seconds": latency,
+        "downlink_seconds": max(0.0, downlink),
+    }
+    return TimeModel(delays, network)
 
 
 def _message_seconds(reducer: MPIReducer, dtype: np.dtype, down: int, up: int) -> float:

@@ -12,7 +12,7 @@ from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.simulated_reducer import SimulatedReducer
 from crjax.schemes import Scheme
 from crjax.simulation.delays import read_delays
-from crjax.simulation.timing import TimeModel, read_network
+from crjax.simulation.timing import TimeModel
 from crjax.training.result import Result
 from crjax.training.trainer import Trainer
 
@@ -62,7 +62,7 @@ def simulated_reducer(
     """The reducer of `simulate`."""
     model = TimeModel(
         read_delays(options.delays, problem.scheme.workers),
-        **read_network(network),
+        network,
         seed=problem.seed,
         timeout_seconds=FaultPolicy.of(options).timeout_seconds,
     )

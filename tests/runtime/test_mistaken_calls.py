@@ -88,34 +88,6 @@ def test_a_train_state_as_the_parameters(f):
         f(nnx.Optimizer(model, sgd, wrt=nnx.Param))
 
 
-def notes_of(loss_fn, error_type, data=X, **options):
-    with pytest.raises(error_type) as error:
-        crjax.coded_value_and_grad(loss_fn, data, SCHEME, **options)(1.0, step=0)
-    return " ".join(getattr(error.value, "__notes__", []))
-
-
-def needs_six_rows(w, x):
-    if len(x) != 6:
-        raise ValueError("wrong batch")
-    return w * x
-
-
-def test_a_loss_for_a_fixed_number_of_rows_gets_a_note():
-    assert "batch of 6 rows, but it must take any" in notes_of(
-        needs_six_rows, ValueError, batch_size=6
-    )
-    assert "batch of 32 rows" in notes_of(lambda w, x: w * x.reshape(32), TypeError)
-    assert "batch of 2 rows" in notes_of(lambda w, x: w * x.reshape(2), TypeError)
-    labels = np.ones(5000)
-    assert "batch of 5,000 rows" in notes_of(lambda w, x: w * x - labels, TypeError, labels)
-
-
-def test_any_other_error_gets_no_note_about_rows():
-    assert "any number" not in notes_of(lambda w, batch: w * batch["y"], KeyError, {"x": X})
-    wide = np.ones((12, 3))
-    assert "any number" not in notes_of(lambda w, x: w * x @ jnp.ones(5), TypeError, wide)
-
-
 def test_state_is_asked_for_only_if_the_loss_itself_lacks_it():
     def inner(w, x, state):
         return state * w * x

@@ -9,7 +9,6 @@ from processes import manifest
 import crjax
 from crjax.gradient.problem import Problem
 from crjax.runtime.simulated_reducer import SimulatedReducer
-from crjax.simulation.delays import Delays
 from crjax.simulation.timing import TimeModel
 from crjax.training.trainer import Trainer
 
@@ -18,7 +17,7 @@ JOB = lambda w, x: (w - x) ** 2, 0.0, optax.adam(0.1), np.arange(12.0), crjax.Co
 
 def test_a_callback_replaces_the_data_of_a_simulated_run():
     problem = Problem(lambda w, x: (w - x) ** 2, np.arange(5.0), crjax.CodedReduce(2, 1, 1))
-    reducer = SimulatedReducer(problem, TimeModel(Delays(), message_seconds=0.05))
+    reducer = SimulatedReducer(problem, TimeModel())
 
     def callback(metrics, params):
         reducer.problem = problem.changed(data=np.ones(3))

@@ -1,5 +1,6 @@
 """The `hosts` option: a list, a hostfile or a Slurm allocation, read as each host's slots."""
 
+import json
 import os
 import re
 import socket
@@ -10,7 +11,6 @@ from pathlib import Path
 
 from crjax.errors import InputError, printable
 from crjax.host.machine import slurm_counts
-from crjax.text_encoding import marked_encoding
 
 HostsOption = Sequence[str] | str | os.PathLike[str]
 Slots = dict[str, int]
@@ -78,7 +78,7 @@ def read_hostfile(path: Path) -> Slots:
         raise InputError(f"Cannot read the hostfile {path}: {error.strerror}.") from None
     if len(content) > MOST_FILE_BYTES:
         raise InputError(f"{path} has over 1 MB, too much for a hostfile. {_LINE_ADVICE}")
-    text = content.decode(marked_encoding(content[:1024]) or "utf-8", errors="replace")
+    text = content.decode(json.detect_encoding(content), "replace")  # a comment may hold any bytes
     lines = (line.partition("#")[0].strip() for line in re.split(r"\r\n|[\r\n]", text))
     numbered = [(number, line) for number, line in enumerate(lines, start=1) if line]
     if not numbered:

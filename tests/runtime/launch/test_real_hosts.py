@@ -12,7 +12,7 @@ from crjax.cli.main import main
 from crjax.cli.plots.hosts import host_spans
 from crjax.cli.plots.ranks import ABSENT, worker_statuses
 from crjax.cli.plots.timeline import Timeline
-from crjax.cli.summary import Summary
+from crjax.cli.summary import summarize
 from crjax.training.storage.stored_run import StoredRun
 
 pytestmark = pytest.mark.skipif(bool(missing()), reason=f"the test cluster {missing()}")
@@ -25,10 +25,8 @@ def report_of(output):
 def test_a_run_outlives_a_host_and_shows_that_in_its_summary_and_plots(tmp_path):
     play("a_host_is_killed", "hr", tmp_path)
     run = Timeline(StoredRun(folder := tmp_path / "run"))
-    step, summary = run.manifest["hosts"][1]["step"], Summary(run.scheme)
-    for line in metrics(folder):
-        summary.add(line)
-    assert summary.rows([])["hosts"] == f"from step 0: node1:1, node2:1\nfrom step {step}: node2:1"
+    step, summary = run.manifest["hosts"][1]["step"], summarize(run.scheme, metrics(folder))
+    assert summary["hosts"] == f"from step 0: node1:1, node2:1\nfrom step {step}: node2:1"
     assert {host: len(spans) for host, spans in host_spans(run).items()} == {"node1": 1, "node2": 2}
     assert (worker_statuses(run)[1] == ABSENT).tolist() == (run.steps >= step).tolist()
     assert main(["plot", str(folder)]) == 0 and (folder / "hosts.png").exists()
