@@ -7,25 +7,25 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from crjax.host import machine as _machine
-from crjax.runtime.launch import shutdown as _shutdown
+from crjax.launch import shutdown as _shutdown
 
 if TYPE_CHECKING:
     from crjax.cluster import Cluster as Cluster
     from crjax.cluster import train as train
     from crjax.coding.code_interface import Code as Code
-    from crjax.data.load import load_data as load_data
-    from crjax.data.public import load_public_data as load_public_data
-    from crjax.data.source import Source as Source
+    from crjax.collective.collective import Collective as Collective
     from crjax.errors import InputError as InputError
     from crjax.errors import RunError as RunError
     from crjax.errors import Stop as Stop
     from crjax.errors import TooManyStragglers as TooManyStragglers
     from crjax.errors import WorkerError as WorkerError
-    from crjax.gradient.weighted import Weighted as Weighted
-    from crjax.results.drawing import plot as plot
-    from crjax.results.loading import load_run as load_run
-    from crjax.runtime.collective.collective import Collective as Collective
-    from crjax.runtime.local_reducer import coded_value_and_grad as coded_value_and_grad
+    from crjax.files.load import load_data as load_data
+    from crjax.files.public import load_public_data as load_public_data
+    from crjax.loss.weighted import Weighted as Weighted
+    from crjax.reducers.local import coded_value_and_grad as coded_value_and_grad
+    from crjax.rows.source import Source as Source
+    from crjax.runs.drawing import plot as plot
+    from crjax.runs.loading import load_run as load_run
     from crjax.schemes import AllReduce as AllReduce
     from crjax.schemes import CodedReduce as CodedReduce
     from crjax.schemes import GradientCoding as GradientCoding
@@ -42,20 +42,21 @@ __version__ = "0.2.0.dev0"
 
 _MODULES = {
     "cluster": "Cluster train",
-    "schemes": "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers MasterWorker "
-    "Scheme",
+    "coding.code_interface": "Code",
+    "collective.collective": "Collective",
+    "errors": "InputError RunError Stop TooManyStragglers WorkerError",
+    "files.load": "load_data",
+    "files.public": "load_public_data",
+    "loss.weighted": "Weighted",
+    "reducers.local": "coded_value_and_grad",
+    "rows.source": "Source",
+    "runs.drawing": "plot",
+    "runs.loading": "load_run",
+    "schemes": (
+        "AllReduce CodedReduce GradientCoding HedgedReduce IgnoreStragglers MasterWorker Scheme"
+    ),
     "simulation.planner": "plan round_times",
     "simulation.timing": "TimeModel",
-    "data.public": "load_public_data",
-    "data.load": "load_data",
-    "errors": "InputError RunError Stop TooManyStragglers WorkerError",
-    "data.source": "Source",
-    "gradient.weighted": "Weighted",
-    "runtime.local_reducer": "coded_value_and_grad",
-    "coding.code_interface": "Code",
-    "runtime.collective.collective": "Collective",
-    "results.drawing": "plot",
-    "results.loading": "load_run",
     "training.simulated": "simulate",
 }
 _MODULE_OF = {name: module for module, names in _MODULES.items() for name in names.split()}

@@ -10,21 +10,21 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError, whole_number
-from crjax.gradient.dataset import matching_columns
-from crjax.gradient.layout import PyTree
-from crjax.gradient.problem import Problem
+from crjax.launch.under_mpirun import serve_if_worker
+from crjax.loss.problem import Problem
 from crjax.options import ClusterOptions, ProblemOptions, TrainOptions, pick, takes
-from crjax.runtime.call_arguments import checked_step
-from crjax.runtime.launch.under_mpirun import serve_if_worker
-from crjax.runtime.mpi_reducer import MPIReducer
+from crjax.pytrees import PyTree
+from crjax.reducers.call_arguments import checked_step
+from crjax.reducers.mpi import MPIReducer
+from crjax.rows.batches import matching_columns
 from crjax.schemes import Scheme
 from crjax.simulation.delays import read_delays
 
 if TYPE_CHECKING:
     import optax
 
-    from crjax.training.result import Result
-    from crjax.training.storage.epoch_history import StepsTaken
+    from crjax.runs.epoch_history import StepsTaken
+    from crjax.runs.result import Result
 
 
 class Cluster:

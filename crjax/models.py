@@ -12,8 +12,8 @@ from flax import nnx
 from jax.typing import DTypeLike
 
 from crjax.errors import InputError, suggestion, whole_number
-from crjax.gradient.layout import leaf_name
-from crjax.gradient.pytrees import PyTree
+from crjax.loss.layout import leaf_name
+from crjax.pytrees import PyTree
 
 ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "relu": nnx.relu,

@@ -10,6 +10,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Annotated, Any, Literal, ParamSpec, TypeVar
 
 from annotated_types import Ge, Gt, Lt
@@ -155,3 +156,15 @@ def takes(*kinds: type) -> Callable[[Callable[_Arguments, _Result]], Callable[_A
         return checked
 
     return decorate
+
+
+def checked_folder(name: str, value: object, wanted: str = "a folder's path") -> Path:
+    """The argument called `name` as a path."""
+    if not isinstance(value, str | os.PathLike) or value == "":
+        raise InputError(f"{name} is {value!r:.60}. Pass {wanted}.")
+    if is_url(os.fspath(value)):
+        raise InputError(
+            f"{name} is the URL {os.fspath(value)}, and crjax uses only folders of the file "
+            "system. Give a path, such as that of a mounted bucket."
+        )
+    return Path(value).expanduser()

@@ -12,9 +12,15 @@ from numpy.typing import ArrayLike
 
 from crjax.coding.allocation import Shard, allocate
 from crjax.coding.code_interface import Code, config_block
-from crjax.coding.codes import MAX_AUTO_AMPLIFICATION, CodedGroup, Group, ParentCode, make_code
 from crjax.coding.custom_code import CustomCode
 from crjax.coding.host_positions import spread_over_hosts
+from crjax.coding.parent_codes import (
+    MAX_AUTO_AMPLIFICATION,
+    CodedGroup,
+    Group,
+    ParentCode,
+    make_code,
+)
 from crjax.coding.placement import Placement
 from crjax.coding.scheme_arguments import (
     CheckedCode,

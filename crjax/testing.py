@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from crjax.errors import RunError
-from crjax.gradient.dataset import row_bytes
-from crjax.gradient.layout import leaf_name, widened
-from crjax.gradient.pytrees import PyTree
-from crjax.gradient.reference import Verifier
 from crjax.host.memory import require_memory
-from crjax.runtime.local_reducer import coded_value_and_grad
+from crjax.loss.layout import leaf_name, widened
+from crjax.loss.reference import Verifier
+from crjax.pytrees import PyTree
+from crjax.reducers.local import coded_value_and_grad
+from crjax.rows.batches import row_bytes
 from crjax.schemes import Scheme
 
 __all__ = ["assert_exact"]

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypedDict
 
 from crjax.coding.allocation import Shard
-from crjax.coding.minibatch import Sampler
 from crjax.errors import name_ranks
+from crjax.rows.sampler import Sampler
 from crjax.schemes import Scheme
 
 

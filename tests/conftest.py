@@ -28,7 +28,7 @@ def pytest_sessionstart(session):
 
 def pytest_collection_modifyitems(items):
     """The files with real ranks are the longest. If one came last, the other core would be idle."""
-    items.sort(key=lambda item: "tests/runtime/" not in item.nodeid)
+    items.sort(key=lambda item: not item.nodeid.startswith(("tests/launch/", "tests/runtime/")))
 
 
 @pytest.fixture(autouse=True)

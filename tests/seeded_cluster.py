@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 from seeded_network import SIZE, random_scheme
 
-from crjax.coding.groups import make_sampler
-from crjax.gradient.problem import Version
+from crjax.loss.problem import Version
 from crjax.protocol.messages import ComputeCost, Readiness
 from crjax.protocol.node import Arithmetic
 from crjax.protocol.plan import Plan, cut
 from crjax.protocol.transport import UPLOAD_CHANNEL
+from crjax.rows.groups import make_sampler
 from crjax.runtime.coordinator import Coordinator
 from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.job import Job

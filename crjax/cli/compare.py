@@ -23,11 +23,11 @@ from crjax.cli.sweep import Sweep
 from crjax.cli.sweep_table import Target, summary
 from crjax.cli.train import describe_workload
 from crjax.errors import InputError, NotFinite
-from crjax.options import RunOptions
-from crjax.training.options import CheckedOptions, checked_folder
+from crjax.options import RunOptions, checked_folder
+from crjax.runs.folder import new_folder_name
+from crjax.runs.stored_run import StoredRun, holds_run
+from crjax.training.options import CheckedOptions
 from crjax.training.progress import duration
-from crjax.training.storage.folder import new_folder_name
-from crjax.training.storage.stored_run import StoredRun, holds_run
 
 SEARCH_STEPS = 30
 

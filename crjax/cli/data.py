@@ -9,10 +9,10 @@ import numpy as np
 
 from crjax.cli.config.loading import reading_options
 from crjax.cli.config.schema import DataConfig
-from crjax.data.load import as_data_set, load_data
-from crjax.data.options import ReadOptions
-from crjax.data.prepare import DataSet, checked
 from crjax.errors import printable
+from crjax.files.load import as_data_set, load_data
+from crjax.files.options import ReadOptions
+from crjax.files.prepare import DataSet, checked
 
 _MAX_LISTED = 20
 _SAMPLED_ROWS = 4096

@@ -65,8 +65,8 @@ def doctor(hosts: Sequence[str] | None = None) -> int:
 
 def _check_ranks() -> bool:
     """Check JAX, MPI and the launcher, and then each transport on real ranks."""
+    from crjax.launch.mpiexec import find_launcher
     from crjax.runtime.arithmetic import MPI4JAX_FIX
-    from crjax.runtime.launch.mpiexec import find_launcher
 
     passed = [
         _check("JAX", _jax, "Reinstall it: `pip install --force-reinstall jax jaxlib`."),
@@ -85,9 +85,9 @@ def _check_ranks() -> bool:
 
 def _check_hosts(words: Sequence[str]) -> bool:
     """Probe each host, and then exchange a gradient with one worker on each."""
-    from crjax.runtime.launch.host_list import read_hosts
-    from crjax.runtime.launch.host_monitor import HostMonitor
-    from crjax.runtime.launch.probe import Probe
+    from crjax.launch.host_list import read_hosts
+    from crjax.launch.host_monitor import HostMonitor
+    from crjax.launch.probe import Probe
 
     is_list = len(words) > 1 or not (words[0] == "slurm" or "/" in words[0] or isfile(words[0]))
     option = list(words) if is_list else words[0]

@@ -10,8 +10,8 @@ from typing import NoReturn
 from crjax import __version__
 from crjax.errors import InputError, RunError
 from crjax.host import machine
-from crjax.runtime.launch import shutdown
-from crjax.runtime.launch.under_mpirun import connected_root, serve_if_worker
+from crjax.launch import shutdown
+from crjax.launch.under_mpirun import connected_root, serve_if_worker
 from crjax.training import interrupts
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130

@@ -94,7 +94,7 @@ def _measure_time_model(config: Config, workers: int) -> TimeModel:
     """Measures the config's computing and message times on real ranks."""
     from crjax.cli.config.workload import build_workload
     from crjax.cli.shared_ranks import SharedRanks
-    from crjax.runtime.measure_timing import measure
+    from crjax.reducers.measure_timing import measure
 
     star = SchemeConfig(name="umw", workers=workers)  # it has no tree to heal
     config = config.model_copy(

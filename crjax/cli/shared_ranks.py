@@ -1,9 +1,9 @@
 """The ranks, real or simulated, that the runs of one command use one after another."""
 
 from crjax.cli.config.schema import Config
-from crjax.gradient.problem import Problem
+from crjax.loss.problem import Problem
 from crjax.options import ClusterOptions, pick
-from crjax.runtime.mpi_reducer import MPIReducer
+from crjax.reducers.mpi import MPIReducer
 from crjax.simulation.delays import read_delays
 from crjax.training.simulated import simulated_reducer
 from crjax.training.trainer import RunReducer

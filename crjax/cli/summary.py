@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from crjax.errors import name_ranks
+from crjax.launch.host_list import name_hosts
 from crjax.protocol.hedged.speed_estimator import WINDOW
-from crjax.runtime.launch.host_list import name_hosts
+from crjax.runs.state import Metrics
 from crjax.schemes import HedgedReduce, Scheme
 from crjax.topology import describe_heal
 from crjax.training.progress import duration
-from crjax.training.step import Metrics
 
 _LATE_SHARE = 0.9  # a worker is called late if it is left out of this share of the steps
 _CHANGES_LISTED = 12

@@ -22,11 +22,11 @@ from crjax.cli.sweep_folder import SweepFolder
 from crjax.cli.sweep_table import Target
 from crjax.cli.train import run
 from crjax.errors import InputError, RunError
+from crjax.options import checked_folder
+from crjax.runs.folder import new_folder_name
+from crjax.runs.stored_run import StoredRun
 from crjax.training import interrupts
-from crjax.training.options import checked_folder
 from crjax.training.progress import duration
-from crjax.training.storage.folder import new_folder_name
-from crjax.training.storage.stored_run import StoredRun
 
 ConfigOf = Callable[[Combination], Config]
 _LENGTHS = {"steps", "epochs"}

@@ -10,9 +10,9 @@ from typing import Any
 from crjax.cli.config.grid import Combination
 from crjax.cli.sweep_table import Target, results_text, summary
 from crjax.errors import InputError, RunError
-from crjax.training.storage import older_folders
-from crjax.training.storage.folder import write_atomically
-from crjax.training.storage.stored_run import StoredRun, holds_run
+from crjax.runs import older_folders
+from crjax.runs.folder import write_atomically
+from crjax.runs.stored_run import StoredRun, holds_run
 
 FORMAT = 1
 

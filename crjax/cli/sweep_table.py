@@ -10,10 +10,10 @@ import numpy as np
 from crjax.cli.config.grid import Combination
 from crjax.cli.config.overrides import parse_override
 from crjax.errors import InputError
-from crjax.results.curves import RunMetrics
-from crjax.results.spreadsheet import csv_text
-from crjax.training.storage.best_params import is_higher_better
-from crjax.training.storage.stored_run import StoredRun
+from crjax.runs.best_params import is_higher_better
+from crjax.runs.curves import RunMetrics
+from crjax.runs.spreadsheet import csv_text
+from crjax.runs.stored_run import StoredRun
 
 _LAST_VALUES = ("loss", "validation_loss", "validation_accuracy", "test_accuracy")
 _COLUMNS = ("status", "steps", "seconds", "round_seconds", *_LAST_VALUES, "decoding_error")

@@ -16,8 +16,8 @@ from crjax.cli.display import print_rows, showing_log
 from crjax.cli.shared_ranks import SharedRanks
 from crjax.cli.summary import summarize
 from crjax.errors import InputError, RunError
-from crjax.training.result import Result
-from crjax.training.storage.folder import new_folder_name
+from crjax.runs.folder import new_folder_name
+from crjax.runs.result import Result
 from crjax.training.trainer import RunReducer
 
 

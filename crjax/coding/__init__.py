@@ -1,1 +1,1 @@
-"""Trees, gradient codes, the allocation of rows, and batch sampling. They need only NumPy."""
+"""Trees, gradient codes and the allocation of rows. They need only NumPy."""

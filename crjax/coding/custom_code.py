@@ -17,7 +17,7 @@ import numpy as np
 
 from crjax.coding import matrices
 from crjax.coding.code_interface import Code
-from crjax.coding.codes import Group, ParentCode, largest_share
+from crjax.coding.parent_codes import Group, ParentCode, largest_share
 from crjax.errors import CodeError
 
 MOST_CACHED_DECODINGS = 4096

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crjax.coding.code_interface import Code
-from crjax.coding.codes import CODES
+from crjax.coding.parent_codes import CODES
 from crjax.coding.tree import Tree
 from crjax.errors import InputError, suggestion, whole_number
 

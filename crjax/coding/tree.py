@@ -6,8 +6,8 @@ from fractions import Fraction
 from functools import cache
 from itertools import accumulate, chain, groupby, repeat
 
-from crjax.coding.codes import Group, ParentCode, even_parts
 from crjax.coding.custom_code import KnownDecoding
+from crjax.coding.parent_codes import Group, ParentCode, even_parts
 
 _LEAF = ParentCode([])
 Decodings = dict[int, dict[int, float]]

@@ -1,5 +1,4 @@
-"""What gives the training loop its gradients: real MPI ranks, one process, or a virtual clock.
+"""The protocol on MPI: the root, the workers, and the jobs that the root installs on them.
 
-On real ranks a round goes from `mpi_reducer.py` through `coordinator.py` to `root.py`, and over
-`mpi_transport.py` to each `worker.py`. `launch/` starts and ends the ranks.
+A round goes from `coordinator.py` to `root.py`, and over `mpi_transport.py` to each `worker.py`.
 """

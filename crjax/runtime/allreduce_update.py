@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from crjax.gradient.inputs import is_key, plain_leaves
-from crjax.gradient.layout import Layout, Leaves, PyTree
-from crjax.gradient.objective import Objective
-from crjax.gradient.prepared import PreparedProblem
-from crjax.gradient.traced_function import TracedFunction
+from crjax.loss.layout import Layout
+from crjax.loss.objective import Objective
+from crjax.loss.prepared import PreparedProblem
+from crjax.loss.traced_function import TracedFunction
 from crjax.protocol.buffers import Pool, Segments, Vector
 from crjax.protocol.plan import Plan
+from crjax.pytrees import Leaves, PyTree, is_key, plain_leaves
 from crjax.runtime.quick_jit import quick_jit
 
 if TYPE_CHECKING:

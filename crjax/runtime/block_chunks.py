@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from statistics import median
 from typing import NamedTuple
 
-from crjax.coding.minibatch import Sampler
 from crjax.coding.placement import BLOCKS, empty_blocks
-from crjax.gradient.kernel import Chunk, ChunkKind, Kernel
-from crjax.gradient.row_supply import RowSupply
+from crjax.loss.kernel import Chunk, ChunkKind, Kernel
 from crjax.protocol.hedged.claim_sizing import BUSY_CORES
 from crjax.protocol.messages import ComputeCost
+from crjax.rows.sampler import Sampler
+from crjax.rows.supply import RowSupply
 
 
 class Call(NamedTuple):

@@ -9,14 +9,14 @@ from functools import partial
 from typing import Protocol
 
 from crjax.coding.allocation import Shard
-from crjax.gradient.checks.comparison import Schedule
-from crjax.gradient.data_identity import summarize
-from crjax.gradient.kernel import Chunk, ChunkKind, Kernel
-from crjax.gradient.row_supply import RowSupply
 from crjax.host import compile_cache, machine
+from crjax.loss.checks.comparison import Schedule
+from crjax.loss.kernel import Chunk, ChunkKind, Kernel
 from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import ComputeCost, ComputeTime, JobMessage, RowsRead
 from crjax.protocol.node import RoundModel
+from crjax.rows.identity import summarize
+from crjax.rows.supply import RowSupply
 from crjax.runtime.block_chunks import BlockChunker, Call
 from crjax.runtime.job import Job
 from crjax.topology import usual_shard

@@ -10,18 +10,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from crjax.coding.minibatch import Sampler
 from crjax.errors import Disagreement
-from crjax.gradient.data_identity import SAME_ROWS_ADVICE, DataIdentity, RowSummary, summary_of
-from crjax.gradient.jaxprs import jax_settings
-from crjax.gradient.kernel import Chunk, Kernel
-from crjax.gradient.layout import Layout
-from crjax.gradient.pickling import load_code
-from crjax.gradient.program import Program
-from crjax.gradient.row_supply import HeldRows, ReadAhead, RowSupply
-from crjax.gradient.traced_function import PICKLED_LOSS_ADVICE
+from crjax.loss.jaxprs import jax_settings
+from crjax.loss.kernel import Chunk, Kernel
+from crjax.loss.layout import Layout
+from crjax.loss.pickling import load_code
+from crjax.loss.program import Program
+from crjax.loss.traced_function import PICKLED_LOSS_ADVICE
 from crjax.protocol.node import Nodes
 from crjax.protocol.plan import Plan
+from crjax.rows.identity import SAME_ROWS_ADVICE, DataIdentity, RowSummary, summary_of
+from crjax.rows.sampler import Sampler
+from crjax.rows.supply import HeldRows, ReadAhead, RowSupply
 from crjax.runtime.allreduce_update import WorkerUpdate
 from crjax.runtime.shard_store import ShardStore
 from crjax.simulation.delays import Delays

@@ -11,16 +11,16 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from crjax.errors import Disagreement, name_ranks
-from crjax.gradient.checks.comparison import Rounding
-from crjax.gradient.checks.gradient_check import without_zeros
-from crjax.gradient.layout import Leaves, PyTree
-from crjax.gradient.pickling import dump_code
-from crjax.gradient.prepared import PreparedProblem
-from crjax.gradient.problem import Version
-from crjax.gradient.program import Program, shapes_for_tree
-from crjax.gradient.source import source_of
+from crjax.loss.checks.comparison import Rounding
+from crjax.loss.checks.gradient_check import without_zeros
+from crjax.loss.pickling import dump_code
+from crjax.loss.prepared import PreparedProblem
+from crjax.loss.problem import Version
+from crjax.loss.program import Program, shapes_for_tree
 from crjax.protocol.messages import Readiness
 from crjax.protocol.plan import Plan
+from crjax.pytrees import Leaves, PyTree
+from crjax.rows.source import source_of
 from crjax.runtime.allreduce_update import WorkerUpdate
 from crjax.runtime.checksums import Checksums
 from crjax.runtime.job import Job, JobCode, Trial, plan_for

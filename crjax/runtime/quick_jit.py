@@ -13,7 +13,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import mlir
 
-from crjax.gradient.layout import PyTree
+from crjax.pytrees import PyTree
 
 Function = Callable[..., PyTree]
 

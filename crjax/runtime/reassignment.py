@@ -12,8 +12,8 @@ import numpy as np
 
 from crjax.coding.allocation import Shard
 from crjax.coding.cells import Cells, cell_edges
-from crjax.coding.groups import GroupSampler
-from crjax.coding.minibatch import Sampler
+from crjax.rows.groups import GroupSampler
+from crjax.rows.sampler import Sampler
 from crjax.schemes import Scheme
 from crjax.topology import Topology, place_on_hosts
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from crjax.coding.allocation import Shard
-from crjax.gradient.source import source_of
 from crjax.protocol.node import Submit
+from crjax.rows.source import source_of
 from crjax.runtime.job import Job
 from crjax.runtime.job_spec import JobSpec
 from crjax.runtime.reassignment import reassign, rows_to_move

@@ -8,12 +8,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from crjax.coding.allocation import Shard
-from crjax.coding.minibatch import Sampler
-from crjax.gradient.dataset import batch_shapes, row_bytes, take
-from crjax.gradient.layout import PyTree
-from crjax.gradient.source import source_of
 from crjax.host.memory import free_memory
 from crjax.protocol.buffers import aligned_empty
+from crjax.pytrees import PyTree
+from crjax.rows.batches import batch_shapes, row_bytes, take
+from crjax.rows.sampler import Sampler
+from crjax.rows.source import source_of
 
 UPLOAD_BYTES = 16 << 20  # at most, so that neither side holds a second copy of all that is sent
 Budget = Callable[[], int]

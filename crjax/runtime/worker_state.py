@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Self
 
 from crjax.errors import Disagreement
-from crjax.gradient.dataset import as_rows
-from crjax.gradient.layout import PyTree
-from crjax.gradient.traced_function import own_platform
+from crjax.loss.traced_function import own_platform
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Link, WorkerNode
 from crjax.protocol.transport import Transport
+from crjax.pytrees import PyTree
+from crjax.rows.batches import as_rows
 from crjax.runtime.arithmetic import CompiledArithmetic, settle_transport
 from crjax.runtime.computation import Computation
 from crjax.runtime.job import Job, JobCode

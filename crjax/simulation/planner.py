@@ -10,14 +10,7 @@ import numpy as np
 
 from crjax.coding.scheme_arguments import check_workers
 from crjax.errors import InputError, TooManyStragglers, whole_number
-from crjax.schemes import (
-    AllReduce,
-    CodedReduce,
-    GradientCoding,
-    HedgedReduce,
-    MasterWorker,
-    Scheme,
-)
+from crjax.schemes import AllReduce, CodedReduce, GradientCoding, HedgedReduce, MasterWorker, Scheme
 from crjax.simulation.events import EventClock
 from crjax.simulation.timing import LONGEST_SECONDS, TOO_LONG, FormulaClock, TimeModel
 

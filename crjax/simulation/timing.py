@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crjax.coding.codes import ParentCode
+from crjax.coding.parent_codes import ParentCode
 from crjax.errors import InputError, whole_number
 from crjax.schemes import Scheme
 from crjax.simulation.delays import Delays, computing_seconds, delays_of

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from crjax.data.tabular import cells
 from crjax.errors import InputError, printable
+from crjax.files.tabular import cells
 
 if TYPE_CHECKING:
-    from crjax.data.tabular.csv_layout import TableLayout
+    from crjax.files.tabular.csv_layout import TableLayout
 
 MOST_BYTES = 256 << 20
 _VALUE_COLUMNS = ("slowdown", "seconds")
@@ -61,7 +61,7 @@ class _TraceFile:
     """
 
     def __init__(self, path: Path) -> None:
-        from crjax.data.input_file import InputFile
+        from crjax.files.input_file import InputFile
 
         if not path.is_file():
             raise InputError(f"The trace {path} is missing, or is not a regular file.")
@@ -77,7 +77,7 @@ class _TraceFile:
 
     def table(self) -> np.ndarray:
         """The values by step and by rank − 1."""
-        from crjax.data.tabular.csv_reader import parse_blocks
+        from crjax.files.tabular.csv_reader import parse_blocks
 
         positions = [self._names.index(name) for name in ("step", "rank", self.value_column)]
         entries: _Entries = {}
@@ -109,7 +109,7 @@ class _TraceFile:
 
     def _find_header(self) -> tuple["TableLayout", list[str]]:
         """The layout of the table, and the names of its columns in lower case."""
-        from crjax.data.tabular.csv_layout import TableLayout, sample_rows
+        from crjax.files.tabular.csv_layout import TableLayout, sample_rows
 
         for line, text in enumerate(self._source.first_lines(), 1):
             for separator in ",;\t|":

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.layout import PyTree
-from crjax.gradient.problem import Problem
+from crjax.loss.problem import Problem
+from crjax.pytrees import PyTree
 
 if TYPE_CHECKING:
     from flax.nnx.filterlib import Filter
@@ -80,7 +80,7 @@ def adapter_for(
     """The adapter for the `params` that `train` was given: an NNX model, or a plain pytree."""
     nnx = sys.modules.get("flax.nnx")  # a program without Flax does not have to import it
     if nnx and isinstance(params, nnx.Module):
-        from crjax.gradient.flax_models.nnx_adapter import NnxAdapter
+        from crjax.loss.flax_models.nnx_adapter import NnxAdapter
 
         return NnxAdapter(problem, params, state=state, trainable=trainable)
     if trainable is not None:

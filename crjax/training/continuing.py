@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.inputs import is_array, plain_leaves
-from crjax.gradient.layout import PyTree
-from crjax.training.hyperparams import with_new_settings
-from crjax.training.optimizers import evaluation_point, same_values
-from crjax.training.result import Result
-from crjax.training.step import TrainingState
+from crjax.loss.inputs import is_array
+from crjax.pytrees import PyTree, plain_leaves
+from crjax.runs.optimizer_state import evaluation_point, with_new_settings
+from crjax.runs.result import Result
+from crjax.runs.state import TrainingState
+from crjax.training.line_search import same_values
 
 
 def require_result(name: str, given: PyTree, of_result: PyTree) -> None:

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.inputs import is_array
-from crjax.gradient.layout import PyTree, leaf_name
+from crjax.loss.inputs import is_array
+from crjax.loss.layout import leaf_name
+from crjax.pytrees import PyTree
 from crjax.training.ties import Ties
 
 

@@ -8,20 +8,22 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.gradient.dataset import as_rows, matching_columns
-from crjax.gradient.flax_models.split_model import own_part
-from crjax.gradient.inputs import Arguments, Leaves, plain_leaves
-from crjax.gradient.kernel import Kernel
-from crjax.gradient.layout import PyTree, widened
-from crjax.gradient.objective import Objective
-from crjax.gradient.prepared import PreparedProblem
-from crjax.gradient.problem import Problem
-from crjax.gradient.program import shapes_for_rows
-from crjax.gradient.reference import Verifier
-from crjax.gradient.row_supply import SelectedRows
+from crjax.loss.flax_models.split_model import own_part
+from crjax.loss.inputs import Arguments
+from crjax.loss.kernel import Kernel
+from crjax.loss.layout import widened
+from crjax.loss.objective import Objective
+from crjax.loss.prepared import PreparedProblem
+from crjax.loss.problem import Problem
+from crjax.loss.program import shapes_for_rows
+from crjax.loss.reference import Verifier
+from crjax.pytrees import Leaves, PyTree, plain_leaves
+from crjax.rows.batches import as_rows, matching_columns
+from crjax.rows.supply import SelectedRows
+from crjax.runs.optimizer_state import evaluation_point
+from crjax.runs.state import Metrics, TrainingState
 from crjax.training.metrics_writer import IsWanted, Measurement
-from crjax.training.optimizers import evaluation_point
-from crjax.training.step import Metrics, StepRecord, TrainingState, as_lists
+from crjax.training.step import StepRecord, as_lists
 
 _CHUNKS_AT_A_TIME = 64  # so that no array has an entry for each row of a source
 

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from crjax.errors import NotFinite, Stop
+from crjax.runs.state import Metrics, TrainingState
 from crjax.training import interrupts
 from crjax.training.adapters import copy_of_state
 from crjax.training.metrics_writer import Measurement, MetricsWriter
-from crjax.training.step import Metrics, Stepper, StepRecord, TrainingState
-from crjax.training.storage.run_writer import RunWriter
+from crjax.training.run_writer import RunWriter
+from crjax.training.step import Stepper, StepRecord
 
 
 class TrainingLoop:

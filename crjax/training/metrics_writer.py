@@ -4,9 +4,10 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from crjax.gradient.jaxprs import jax_settings, with_settings
-from crjax.training.step import Metrics, StepRecord
-from crjax.training.storage.run_writer import RunWriter, Save
+from crjax.loss.jaxprs import jax_settings, with_settings
+from crjax.runs.state import Metrics
+from crjax.training.run_writer import RunWriter, Save
+from crjax.training.step import StepRecord
 
 MOST_HELD_STEPS = 2  # whose parameters wait to be measured or saved
 

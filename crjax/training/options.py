@@ -2,16 +2,15 @@
 
 import math
 import numbers
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from crjax.coding.minibatch import Sampler
 from crjax.errors import InputError, whole_number
-from crjax.options import DEFAULT_STEPS, TrainOptions, is_url
-from crjax.training.result import LoadedRun, Result
-from crjax.training.storage.epoch_history import EpochHistory
-from crjax.training.storage.stored_run import StoredRun, holds_run
+from crjax.options import DEFAULT_STEPS, TrainOptions, checked_folder
+from crjax.rows.sampler import Sampler
+from crjax.runs.epoch_history import EpochHistory
+from crjax.runs.result import LoadedRun, Result
+from crjax.runs.stored_run import StoredRun, holds_run
 
 
 @dataclass(kw_only=True, eq=False)
@@ -83,18 +82,6 @@ class CheckedOptions(TrainOptions):
                 f"The run has already done {done} steps, and is to have {wanted} in all. "
                 f"Raise {name} to continue."
             )
-
-
-def checked_folder(name: str, value: object, wanted: str = "a folder's path") -> Path:
-    """The argument called `name` as a path."""
-    if not isinstance(value, str | os.PathLike) or value == "":
-        raise InputError(f"{name} is {value!r:.60}. Pass {wanted}.")
-    if is_url(os.fspath(value)):
-        raise InputError(
-            f"{name} is the URL {os.fspath(value)}, and crjax uses only folders of the file "
-            "system. Give a path, such as that of a mounted bucket."
-        )
-    return Path(value).expanduser()
 
 
 def _checked_start(start: object) -> Result | Path | None:

@@ -4,12 +4,12 @@ import warnings
 
 import numpy as np
 
-from crjax.gradient.data_identity import digest
-from crjax.gradient.dataset import take
-from crjax.gradient.layout import PyTree
-from crjax.gradient.problem import Problem
-from crjax.training.optimizers import evaluation_point
-from crjax.training.step import TrainingState
+from crjax.loss.problem import Problem
+from crjax.pytrees import PyTree
+from crjax.rows.batches import take
+from crjax.rows.identity import digest
+from crjax.runs.optimizer_state import evaluation_point
+from crjax.runs.state import TrainingState
 
 _final_digests: set[str] = set()
 """For each run of this process: a digest of its last parameters and of its first random draws."""

@@ -5,15 +5,15 @@ from typing import Any
 
 import optax
 
-from crjax.gradient.layout import PyTree
-from crjax.gradient.problem import Problem
+from crjax.loss.problem import Problem
 from crjax.options import ClusterOptions, ProblemOptions, TrainOptions, pick, takes
+from crjax.pytrees import PyTree
+from crjax.reducers.simulated import SimulatedReducer
+from crjax.runs.result import Result
 from crjax.runtime.fault_policy import FaultPolicy
-from crjax.runtime.simulated_reducer import SimulatedReducer
 from crjax.schemes import Scheme
 from crjax.simulation.delays import read_delays
 from crjax.simulation.timing import TimeModel
-from crjax.training.result import Result
 from crjax.training.trainer import Trainer
 
 

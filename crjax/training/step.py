@@ -2,10 +2,9 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,33 +13,21 @@ import optax
 from jax.typing import ArrayLike
 
 from crjax.errors import NotFinite, log
-from crjax.gradient.flax_models.split_model import own_part
-from crjax.gradient.inputs import all_finite, squared_norm
-from crjax.gradient.layout import PyTree
-from crjax.gradient.one_thread import on_one_thread, uncommitted
-from crjax.gradient.prepared import PreparedProblem
-from crjax.gradient.problem import Problem
+from crjax.loss.flax_models.split_model import own_part
+from crjax.loss.inputs import all_finite, squared_norm
+from crjax.loss.one_thread import on_one_thread, uncommitted
+from crjax.loss.prepared import PreparedProblem
+from crjax.loss.problem import Problem
+from crjax.pytrees import PyTree
+from crjax.reducers.reducer import Reducer, Round
+from crjax.runs.optimizer_state import evaluation_point
+from crjax.runs.state import Metrics, TrainingState
 from crjax.runtime.allreduce_update import OptimizerStep
-from crjax.runtime.reducer import Reducer, Round
-from crjax.training.optimizers import differentiable, evaluation_point, same_values
+from crjax.training.line_search import differentiable, same_values
 from crjax.training.ties import Ties
 
-Metrics = dict[str, Any]
-"""One step's line of metrics. A callback may add values of any type."""
 NextState = Callable[[PyTree, PyTree, PyTree], PyTree]
 """Maps (state, new parameters, aux) to the next state."""
-
-
-class TrainingState(NamedTuple):
-    """All that a run needs to take its next step. A checkpoint names its leaves by these fields."""
-
-    step: int
-    """The number of the next step, which is the number of steps taken so far."""
-    params: PyTree
-    optimizer: PyTree
-    """The optimizer's state."""
-    state: PyTree = None
-    """The state that the loss takes, such as a model's running statistics."""
 
 
 class StepRecord(NamedTuple):
@@ -288,18 +275,6 @@ class LineSearchStepper(Stepper):
             round = self.reducer.reduce(params, state.step, state.state)
             cached = self._cached = _CachedRound(version, params, round)
         return cached.round
-
-
-def metric_value(line: Mapping[str, Any], key: str) -> float:
-    """A step's metric, or NaN if that is no number. `aux/accuracy` names a part of `aux`."""
-    value: Any = line
-    for part in [key] if key in line else key.split("/"):
-        if isinstance(value, list | tuple) and part.isdigit():
-            value = value[int(part)] if int(part) < len(value) else None
-        else:
-            value = value.get(part) if isinstance(value, Mapping) else None
-    is_scalar = isinstance(value, Real) or getattr(value, "shape", None) == ()
-    return float(value) if is_scalar else np.nan
 
 
 def as_lists(aux: PyTree) -> PyTree:

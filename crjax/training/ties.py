@@ -15,7 +15,8 @@ from jax.tree_util import KeyPath, PyTreeDef
 from optax.contrib import ScheduleFreeState
 
 from crjax.errors import InputError
-from crjax.gradient.layout import PyTree, leaf_name
+from crjax.loss.layout import leaf_name
+from crjax.pytrees import PyTree
 
 
 @dataclass(frozen=True)

@@ -11,40 +11,34 @@ from typing import Any
 import optax
 
 from crjax.errors import InputError, Stop, log
-from crjax.gradient.dataset import as_rows
-from crjax.gradient.inputs import check_arrays, refuse_train_state
-from crjax.gradient.layout import PyTree
-from crjax.gradient.problem import Problem
 from crjax.host import machine
+from crjax.loss.checks.optimizers import extra_arguments
+from crjax.loss.inputs import check_arrays, refuse_train_state
+from crjax.loss.problem import Problem
+from crjax.pytrees import PyTree
+from crjax.reducers.reducer import Reducer
+from crjax.rows.batches import as_rows
+from crjax.runs.best_params import require_metric
+from crjax.runs.epoch_history import StepsTaken
+from crjax.runs.identity import FROM_PYTHON, RunDescription, RunIdentity
+from crjax.runs.optimizer_state import evaluation_point, setting_values
+from crjax.runs.restoring import compare, started_state
+from crjax.runs.result import Result, ResumeInfo
+from crjax.runs.state import Metrics, TrainingState
+from crjax.runs.stored_run import StoredRun
 from crjax.runtime.fault_policy import survival_advice
-from crjax.runtime.reducer import Reducer
 from crjax.schemes import Scheme
 from crjax.training import interrupts, repeated_draws
 from crjax.training.adapters import adapter_for, copy_of_state
 from crjax.training.continuing import require_result, state_after
 from crjax.training.edited_params import edited_params
 from crjax.training.evaluation import BatchLoss, GradientError, Validation, user_measurement
-from crjax.training.hyperparams import setting_values
 from crjax.training.loop import TrainingLoop
 from crjax.training.metrics_writer import Measurement
-from crjax.training.optimizers import evaluation_point, extra_arguments
 from crjax.training.options import CheckedOptions
 from crjax.training.progress import Progress, is_interactive
-from crjax.training.result import Result, ResumeInfo
-from crjax.training.step import (
-    LineSearchStepper,
-    Metrics,
-    Stepper,
-    StepRecord,
-    TrainingState,
-    first_state,
-)
-from crjax.training.storage.best_params import require_metric
-from crjax.training.storage.epoch_history import StepsTaken
-from crjax.training.storage.identity import FROM_PYTHON, RunDescription, RunIdentity
-from crjax.training.storage.restoring import compare, started_state
-from crjax.training.storage.run_writer import RunWriter
-from crjax.training.storage.stored_run import StoredRun
+from crjax.training.run_writer import RunWriter
+from crjax.training.step import LineSearchStepper, Stepper, StepRecord, first_state
 from crjax.training.ties import Ties
 
 RunReducer = Reducer

@@ -27,7 +27,7 @@ from mpi4py import MPI  # noqa: E402
 from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
-from crjax.runtime.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
+from crjax.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
 
 
 class Shape(NamedTuple):

@@ -19,7 +19,7 @@ import numpy as np
 import optax
 
 import crjax
-from crjax.gradient.checks.gradient_check import GradientCheck
+from crjax.loss.checks.gradient_check import GradientCheck
 
 
 def measure(name, loss_fn, params, data, steps, batch_size):

@@ -18,7 +18,7 @@ import numpy as np  # noqa: E402
 from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
-from crjax.runtime.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
+from crjax.launch.under_mpirun import on_workers, serve_if_worker  # noqa: E402
 
 ROWS, FEATURES, OUTPUTS, REPETITIONS, ROUNDS = 12_000, 1000, (1, 50), 41, 8
 rank, ranks = machine.world_rank()

@@ -6,7 +6,7 @@ mpirun --oversubscribe --bind-to none -n 7 python custom_code.py
 import itertools
 import timeit
 
-from crjax.runtime.launch.under_mpirun import serve_if_worker
+from crjax.launch.under_mpirun import serve_if_worker
 
 serve_if_worker()
 

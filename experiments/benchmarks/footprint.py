@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 from timing import spread
 
-from crjax.runtime.launch.mpiexec import launch_command
+from crjax.launch.mpiexec import launch_command
 
 BARE = """
 import os, sys, jax

@@ -20,13 +20,13 @@ from timing import spread  # noqa: E402
 
 import crjax  # noqa: E402
 from crjax import models  # noqa: E402
-from crjax.gradient.flax_models.nnx_adapter import NnxAdapter  # noqa: E402
-from crjax.gradient.prepared import prepare  # noqa: E402
-from crjax.gradient.problem import Problem  # noqa: E402
-from crjax.gradient.program import shapes_for_tree  # noqa: E402
-from crjax.gradient.row_supply import SelectedRows  # noqa: E402
 from crjax.host.memory import keep_freed_memory  # noqa: E402
+from crjax.loss.flax_models.nnx_adapter import NnxAdapter  # noqa: E402
+from crjax.loss.prepared import prepare  # noqa: E402
+from crjax.loss.problem import Problem  # noqa: E402
+from crjax.loss.program import shapes_for_tree  # noqa: E402
 from crjax.protocol.buffers import aligned_empty  # noqa: E402
+from crjax.rows.supply import SelectedRows  # noqa: E402
 
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # as on a worker
 keep_freed_memory()  # likewise, and for both sides

@@ -21,9 +21,9 @@ from lora import GPT2, loss_fn, read_lines
 from timing import spread
 
 import crjax
-from crjax.gradient.flax_models.nnx_adapter import NnxAdapter
-from crjax.gradient.prepared import prepare
-from crjax.gradient.problem import Problem
+from crjax.loss.flax_models.nnx_adapter import NnxAdapter
+from crjax.loss.prepared import prepare
+from crjax.loss.problem import Problem
 
 ROWS, REPETITIONS = 16, 3
 SCHEME = crjax.HedgedReduce(fanout=2, depth=1, stragglers=1)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 from open_mpi_algorithms import use_algorithm
 
-from crjax.runtime.launch.under_mpirun import serve_if_worker
+from crjax.launch.under_mpirun import serve_if_worker
 
 ALGORITHM = use_algorithm("basic_linear")  # the fastest here, by allreduce_algorithms.py
 serve_if_worker()

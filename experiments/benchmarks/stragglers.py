@@ -6,7 +6,7 @@ mpirun --oversubscribe -n 13 python experiments/benchmarks/stragglers.py
 import statistics
 
 from crjax.cli.config.loading import find_config, load_config
-from crjax.runtime.launch.under_mpirun import serve_if_worker
+from crjax.launch.under_mpirun import serve_if_worker
 
 serve_if_worker()
 

@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-from crjax.runtime.launch.under_mpirun import serve_if_worker
+from crjax.launch.under_mpirun import serve_if_worker
 
 serve_if_worker()
 

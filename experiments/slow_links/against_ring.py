@@ -7,7 +7,7 @@ The variable ALGORITHM chooses another of Open MPI's algorithms than the ring.
 
 from open_mpi_algorithms import use_algorithm
 
-from crjax.runtime.launch.under_mpirun import serve_if_worker
+from crjax.launch.under_mpirun import serve_if_worker
 
 ALGORITHM = use_algorithm("ring")  # the fastest here, by allreduce_algorithms.py
 serve_if_worker()

@@ -13,7 +13,7 @@ from pathlib import Path
 from open_mpi_algorithms import use_algorithm
 
 from crjax.host import machine
-from crjax.runtime.launch.under_mpirun import serve_if_worker
+from crjax.launch.under_mpirun import serve_if_worker
 
 ALGORITHM = use_algorithm("rabenseifner")  # the fastest here, by allreduce_algorithms.py
 serve_if_worker()
@@ -24,7 +24,7 @@ import optax  # noqa: E402
 
 import crjax  # noqa: E402
 from crjax.cli.compare import five_schemes  # noqa: E402
-from crjax.data.builtin import synthetic  # noqa: E402
+from crjax.files.builtin import synthetic  # noqa: E402
 
 SCHEMES_MBIT, LARGE_MBIT = 10, 200
 PAPER_DELAYS = {"name": "shifted_exponential", "shift": 5e-5, "rate": 2e4}

@@ -11,7 +11,7 @@ from processes import CRJAX, Process, manifest, metrics, run
 
 from crjax.cli.config.grid import combinations
 from crjax.cli.main import main
-from crjax.training.storage.stored_run import StoredRun
+from crjax.runs.stored_run import StoredRun
 
 CONFIG = """
 data: {name: synthetic, rows: 40, features: 3}

@@ -8,8 +8,8 @@ import pytest
 from references import PAPER_B
 
 import crjax
-from crjax.coding.codes import make_code
 from crjax.coding.matrices import cyclic_matrix, decoding_row
+from crjax.coding.parent_codes import make_code
 
 
 def row_weights_at_root(scheme, rows, missing=()):

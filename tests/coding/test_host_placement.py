@@ -7,8 +7,8 @@ import pytest
 from user_codes import Pairs
 
 import crjax
-from crjax.coding.groups import make_sampler
 from crjax.coding.placement import Placement
+from crjax.rows.groups import make_sampler
 from crjax.runtime.reassignment import reassign, rows_to_move
 from crjax.topology import Topology
 

@@ -10,7 +10,7 @@ import pytest
 import crjax
 from crjax.host import cgroups, cores, machine
 from crjax.host.memory import free_memory, require_memory
-from crjax.runtime.launch import mpiexec
+from crjax.launch import mpiexec
 
 GB = 10**9
 V1 = "4:memory:/slurm/job/step\n3:cpu,cpuacct:/slurm/job/step\n0::/\n"

@@ -16,7 +16,7 @@ if "mpi" in sys.argv:
 
 import crjax  # noqa: E402
 from crjax.host import machine  # noqa: E402
-from crjax.runtime.launch import under_mpirun  # noqa: E402
+from crjax.launch import under_mpirun  # noqa: E402
 
 rank = machine.world_rank().rank
 if case.startswith(f"rank {rank}"):

@@ -20,8 +20,8 @@ import settings
 from references import relative_error
 
 import crjax
-from crjax.gradient import prepared
-from crjax.gradient.data_identity import DataIdentity
+from crjax.loss import prepared
+from crjax.rows.identity import DataIdentity
 from crjax.runtime.reconfiguration import Reconfiguration
 
 X = np.ones(3000, np.float32)

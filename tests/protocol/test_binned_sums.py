@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis.extra.numpy import arrays
 
-from crjax.coding.groups import MAX_TERMS
-from crjax.gradient.kernel import add_to_bins, pack_bins
+from crjax.loss.kernel import add_to_bins, pack_bins
 from crjax.protocol import binned_sums
 from crjax.protocol.buffers import as_floats, combine
+from crjax.rows.groups import MAX_TERMS
 
 FLOATS = pytest.mark.parametrize("dtype", [np.dtype("f4"), np.dtype("f8")], ids=str)
 

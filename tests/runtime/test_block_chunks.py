@@ -5,10 +5,10 @@ from references import linear, problem
 
 import crjax
 from crjax.coding.placement import empty_blocks, primary_blocks
-from crjax.gradient.prepared import prepare
-from crjax.gradient.problem import Problem
-from crjax.gradient.program import shapes_for_tree
-from crjax.gradient.row_supply import RowSupply
+from crjax.loss.prepared import prepare
+from crjax.loss.problem import Problem
+from crjax.loss.program import shapes_for_tree
+from crjax.rows.supply import RowSupply
 from crjax.runtime.block_chunks import BlockChunker, Call
 
 

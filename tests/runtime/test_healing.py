@@ -14,7 +14,7 @@ from references import relative_error
 from crjax.cli.main import main
 from crjax.cli.plots import ranks as pictures
 from crjax.cli.plots.timeline import Timeline
-from crjax.training.storage.stored_run import StoredRun
+from crjax.runs.stored_run import StoredRun
 
 pytestmark = pytest.mark.slow
 CONFIG = """

@@ -11,9 +11,9 @@ from processes import run
 from references import PAPER_B, full_batch, linear, logistic_rows, network, problem, relative_error
 
 import crjax
-from crjax.gradient import kernel
+from crjax.loss import kernel
 from crjax.protocol.node import WorkSummary
-from crjax.runtime.round_checks import check_round
+from crjax.reducers.round_checks import check_round
 
 
 def test_the_papers_example_under_all_256_patterns(float64):

@@ -9,7 +9,7 @@ from flax import linen, nnx
 from flax.training import train_state
 
 import crjax
-from crjax.gradient.flax_models.pytree_models import from_linen
+from crjax.loss.flax_models.pytree_models import from_linen
 
 X, SCHEME = np.arange(12.0), crjax.CodedReduce(3, 1, 1)
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import crjax
-from crjax.coding.groups import make_sampler
-from crjax.coding.minibatch import locate_rows
 from crjax.coding.placement import BLOCKS
+from crjax.rows.groups import make_sampler
+from crjax.rows.sampler import locate_rows
 from crjax.runtime import shard_store
 from crjax.runtime.reassignment import reassign, rows_to_move
 from crjax.topology import Topology

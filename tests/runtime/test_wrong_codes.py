@@ -6,7 +6,7 @@ from references import full_batch, linear, problem, relative_error
 
 import crjax
 from crjax.coding.allocation import Shard
-from crjax.coding.codes import Group, ParentCode
+from crjax.coding.parent_codes import Group, ParentCode
 from crjax.coding.tree import Tree
 
 PARAMS, DATA = problem(rows=24)

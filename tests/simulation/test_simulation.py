@@ -12,7 +12,7 @@ import crjax
 from crjax.cli.compare import five_schemes
 from crjax.cli.main import main
 from crjax.coding.scheme_arguments import MAX_WORKERS
-from crjax.data.builtin import synthetic
+from crjax.files.builtin import synthetic
 from crjax.simulation.timing import fastest_allreduce
 
 PAPER = crjax.TimeModel({"name": "shifted_exponential", "shift": 5e-5, "rate": 2e4})

@@ -12,12 +12,13 @@ from processes import PROGRAMS, REPOSITORY, metrics, run_program
 
 from crjax import InputError
 from crjax.cli.main import main
-from crjax.training.optimizers import evaluation_point, extra_arguments
+from crjax.loss.checks.optimizers import extra_arguments
+from crjax.runs import older_folders, orbax_files
+from crjax.runs.checkpoints import Checkpoint, settings_of
+from crjax.runs.folder import RunFolder
+from crjax.runs.optimizer_state import evaluation_point
+from crjax.runs.stored_run import StoredRun
 from crjax.training.step import first_state
-from crjax.training.storage import older_folders, orbax_files
-from crjax.training.storage.checkpoints import Checkpoint, settings_of
-from crjax.training.storage.folder import RunFolder
-from crjax.training.storage.stored_run import StoredRun
 
 PARAMS = {"a": jnp.arange(3.0), "b": {"c": jnp.ones((2, 2))}}
 DPSGD = contrib.dpsgd(0.1, 1.0, 1.0, key=0, momentum=0.9)

@@ -7,8 +7,8 @@ from flax import nnx
 from processes import manifest
 
 import crjax
-from crjax.gradient.problem import Problem
-from crjax.runtime.simulated_reducer import SimulatedReducer
+from crjax.loss.problem import Problem
+from crjax.reducers.simulated import SimulatedReducer
 from crjax.simulation.timing import TimeModel
 from crjax.training.trainer import Trainer
 

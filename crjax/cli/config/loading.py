@@ -15,8 +15,8 @@ from crjax.cli.config.overrides import (
     parse_override,
 )
 from crjax.cli.config.schema import Config
-from crjax.data.options import READING_KEYS
 from crjax.errors import InputError, suggestion
+from crjax.files.options import READING_KEYS
 from crjax.options import is_url
 
 _PACKAGE = Path(str(importlib.resources.files("crjax")))

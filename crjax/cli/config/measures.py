@@ -11,15 +11,15 @@ from flax import nnx
 from crjax.cli.config.factories import import_named, user_error
 from crjax.cli.config.schema import Config
 from crjax.cli.config.user_models import Model
-from crjax.data.prepare import Examples, Prepared
 from crjax.errors import RunError, Stop
-from crjax.gradient.dataset import take
-from crjax.gradient.flax_models.split_model import model_part
-from crjax.gradient.layout import PyTree
-from crjax.gradient.reference import SLICE_ROWS
+from crjax.files.prepare import Examples, Prepared
+from crjax.loss.flax_models.split_model import model_part
+from crjax.loss.reference import SLICE_ROWS
 from crjax.models import MODELS, predicted_class
+from crjax.pytrees import PyTree
+from crjax.rows.batches import take
+from crjax.runs.state import Metrics
 from crjax.training import interrupts
-from crjax.training.step import Metrics
 
 
 def make_evaluate(

@@ -11,8 +11,8 @@ import optax
 from crjax.cli.config.factories import call, import_named
 from crjax.cli.config.schema import OptimizerConfig
 from crjax.errors import InputError, suggestion
-from crjax.gradient.layout import PyTree
-from crjax.training.optimizers import extra_arguments
+from crjax.loss.checks.optimizers import extra_arguments
+from crjax.pytrees import PyTree
 
 DEFAULT_LEARNING_RATE = 0.1
 

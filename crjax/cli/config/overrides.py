@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from crjax.cli.config.yaml_text import MARK_KEYS, MAX_DEPTH, PATH_KEYS, parse
-from crjax.coding.codes import CODES
+from crjax.coding.parent_codes import CODES
 from crjax.errors import InputError
 from crjax.simulation.blocks import DELAYS_BLOCKS, delays_kind
 

@@ -12,18 +12,17 @@ import numpy as np
 from crjax import models
 from crjax.cli.config.factories import call, import_named
 from crjax.cli.config.schema import Config, DataConfig
-from crjax.data import builtin
-from crjax.data.load import as_data_set, load_data
-from crjax.data.options import ReadOptions
-from crjax.data.parquet.splits import TEST
-from crjax.data.prepare import ArraySplit, DataSet, Prepared, find_classes, prepare
-from crjax.data.public import SOURCES, load_public_data
-from crjax.data.source import Source
-from crjax.data.table import Table
 from crjax.errors import InputError, suggestion
-from crjax.gradient.data_checks import refuse_masked
-from crjax.gradient.dataset import as_matrix, matching_columns
-from crjax.gradient.source import is_table
+from crjax.files import builtin
+from crjax.files.load import as_data_set, load_data
+from crjax.files.options import ReadOptions
+from crjax.files.prepare import ArraySplit, DataSet, Prepared, find_classes, prepare
+from crjax.files.public import SOURCES, load_public_data
+from crjax.files.table import Table
+from crjax.rows.batches import as_matrix, matching_columns
+from crjax.rows.checks import is_table, refuse_masked
+from crjax.rows.parquet.splits import TEST
+from crjax.rows.source import Source
 
 DATA_SETS = ("digits", "synthetic", *SOURCES)
 _CLASSIFIES = {"linear": False, "logistic": True}  # for other models, the labels decide

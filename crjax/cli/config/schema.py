@@ -11,7 +11,7 @@ from pydantic import (
 )
 
 from crjax.blocks import Block
-from crjax.data.options import READING_KEYS
+from crjax.files.options import READING_KEYS
 from crjax.options import Amount, ClusterOptions, Count, GradientOptions, RunOptions
 from crjax.simulation.blocks import NetworkBlock
 

@@ -7,7 +7,7 @@ from crjax import codes, schemes
 from crjax.cli.config.factories import call, import_named
 from crjax.cli.config.schema import Config, SchemeConfig
 from crjax.coding.code_interface import Code
-from crjax.coding.codes import CODES
+from crjax.coding.parent_codes import CODES
 from crjax.errors import InputError, suggestion
 from crjax.host import machine
 from crjax.simulation.delays import read_delays

@@ -9,21 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from crjax.cli.config.schema import DataConfig
-from crjax.data.file_listing import files_of, is_stored_by_row
-from crjax.data.options import LABEL_NAMES, ReadOptions
-from crjax.data.parquet.reader import ParquetTable
-from crjax.data.parquet.training_data import ParquetFolder, validation_table
-from crjax.data.prepare import Conversion, DataSet, Examples, Split
-from crjax.data.source import Source, open_store
-from crjax.data.stores.labelled import ColumnKey, LabelledStore, ModelInputStore, RandomSubset
-from crjax.data.stores.row_groups import ParquetStore
-from crjax.data.table import Table
-from crjax.data.tabular.column import TableOrigin
-from crjax.data.tabular.selection import ColumnSelection, select_columns
-from crjax.data.tabular.typed_tables import choose_columns
 from crjax.errors import InputError
-from crjax.gradient.dataset import take
-from crjax.gradient.store import ArrayTree, Store, spread_rows
+from crjax.files.labelled import ColumnKey, LabelledStore, ModelInputStore, RandomSubset
+from crjax.files.options import LABEL_NAMES, ReadOptions
+from crjax.files.parquet import ParquetFolder, validation_table
+from crjax.files.prepare import Conversion, DataSet, Examples, Split
+from crjax.files.table import Table
+from crjax.files.tabular.column import TableOrigin
+from crjax.files.tabular.selection import ColumnSelection, select_columns
+from crjax.files.tabular.typed_tables import choose_columns
+from crjax.rows.batches import take
+from crjax.rows.file_listing import files_of, is_stored_by_row
+from crjax.rows.opening import open_store
+from crjax.rows.parquet.reader import ParquetTable
+from crjax.rows.parquet.row_groups import ParquetStore
+from crjax.rows.source import Source
+from crjax.rows.store import ArrayTree, Store, spread_rows
 
 _SAMPLED_BLOCKS = 16
 _LABEL_BLOCK_ROWS = 4096  # where the labels can be read by themselves

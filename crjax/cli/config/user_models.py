@@ -12,17 +12,11 @@ from crjax import models
 from crjax.cli.config.factories import import_named, parameters_of
 from crjax.cli.config.schema import Config
 from crjax.errors import InputError, suggestion
-from crjax.gradient.flax_models.model_loss import loss_of_arrays
-from crjax.gradient.flax_models.nnx_models import names_of, trained_part, with_names
-from crjax.gradient.flax_models.pytree_models import (
-    AppliedModel,
-    PytreeModel,
-    from_linen,
-    from_pair,
-)
-from crjax.gradient.flax_models.split_model import UserAndModel, with_next_statistics
-from crjax.gradient.layout import PyTree, leaf_name, named_arrays
-from crjax.gradient.loss import (
+from crjax.loss.flax_models.model_loss import loss_of_arrays
+from crjax.loss.flax_models.nnx_models import names_of, trained_part, with_names
+from crjax.loss.flax_models.pytree_models import AppliedModel, PytreeModel, from_linen, from_pair
+from crjax.loss.flax_models.split_model import with_next_statistics
+from crjax.loss.function import (
     Loss,
     LossFunction,
     LossProperties,
@@ -30,6 +24,9 @@ from crjax.gradient.loss import (
     properties_of,
     with_properties,
 )
+from crjax.loss.inputs import UserAndModel
+from crjax.loss.layout import leaf_name, named_arrays
+from crjax.pytrees import PyTree
 from crjax.training.ties import Ties
 
 _Style = Literal["params", "model", "outputs"]

@@ -20,19 +20,19 @@ from crjax.cli.config.rows import load_rows
 from crjax.cli.config.schema import Config
 from crjax.cli.config.schemes import build_scheme
 from crjax.cli.config.user_models import Model, make_model
-from crjax.data.prepare import Prepared
 from crjax.errors import InputError
-from crjax.gradient.dataset import take
-from crjax.gradient.jaxprs import unoptimized_jit
-from crjax.gradient.layout import PyTree
-from crjax.gradient.problem import Problem
+from crjax.files.prepare import Prepared
 from crjax.host import machine
 from crjax.host.memory import require_memory
+from crjax.loss.jaxprs import unoptimized_jit
+from crjax.loss.problem import Problem
 from crjax.options import DEFAULT_STEPS, ProblemOptions, RunOptions, TrainOptions, pick
+from crjax.pytrees import PyTree
+from crjax.rows.batches import take
+from crjax.runs.folder import read_npz
+from crjax.runs.identity import RunDescription
 from crjax.schemes import Scheme
 from crjax.training.options import CheckedOptions
-from crjax.training.storage.folder import read_npz
-from crjax.training.storage.identity import RunDescription
 from crjax.training.trainer import RunReducer, Trainer
 
 

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from crjax.cli.plots.timeline import mark_heals
-from crjax.results.curves import Curve, RunGroup, check_metrics, make_curve
-from crjax.results.drawing import as_text, draw_curves, label_axes, set_log_ticks
+from crjax.runs.curves import Curve, RunGroup, check_metrics, make_curve
+from crjax.runs.drawing import as_text, draw_curves, label_axes, set_log_ticks
 
 METRICS = ("loss", "validation_loss", "normalized_error", "relative_change", "test_accuracy")
 MOST_PANELS_ACROSS = 3

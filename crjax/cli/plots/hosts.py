@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from crjax.cli.plots.timeline import Timeline
 from crjax.errors import printable
-from crjax.results.drawing import as_text
+from crjax.runs.drawing import as_text
 
 MOST_NAMED_HOSTS = 40
 _COLOUR = "#2b6cb0"

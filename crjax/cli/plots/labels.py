@@ -8,7 +8,7 @@ from crjax.cli.config.schema import Config
 from crjax.cli.display import name_scheme
 from crjax.cli.plots.stored_scheme import stored_scheme
 from crjax.errors import printable
-from crjax.training.storage.stored_run import StoredRun
+from crjax.runs.stored_run import StoredRun
 
 MOST_SETTINGS = 4  # in a label, unless it takes more to tell the curves apart
 _LONGEST_VALUE = 32

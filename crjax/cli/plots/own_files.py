@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from crjax.errors import InputError
-from crjax.training.storage.folder import write_atomically
+from crjax.runs.folder import write_atomically
 
 RECORD = ".crjax-plots"
 

@@ -13,10 +13,10 @@ from crjax.cli.plots.labels import automatic_labels
 from crjax.cli.plots.own_files import write_own_files
 from crjax.cli.plots.timeline import Timeline
 from crjax.errors import InputError
-from crjax.results.curves import RunGroup, RunMetrics
-from crjax.results.drawing import picture, table
-from crjax.training.options import checked_folder
-from crjax.training.storage.stored_run import StoredRun, holds_run
+from crjax.options import checked_folder
+from crjax.runs.curves import RunGroup, RunMetrics
+from crjax.runs.drawing import picture, table
+from crjax.runs.stored_run import StoredRun, holds_run
 
 MOST_RUNS_DRAWN_SINGLY = 12
 MOST_CURVES = 24

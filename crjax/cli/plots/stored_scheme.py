@@ -8,10 +8,10 @@ import numpy as np
 from crjax.cli.config.schema import SchemeConfig
 from crjax.cli.config.schemes import scheme_from
 from crjax.coding.code_interface import Code
-from crjax.coding.codes import CODES
+from crjax.coding.parent_codes import CODES
 from crjax.errors import InputError
+from crjax.runs.stored_run import StoredRun
 from crjax.schemes import Scheme
-from crjax.training.storage.stored_run import StoredRun
 
 
 class _StoredCode(Code):

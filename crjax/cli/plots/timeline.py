@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from crjax.cli.display import name_scheme
 from crjax.cli.plots.stored_scheme import stored_scheme
-from crjax.results.curves import RunMetrics
-from crjax.results.drawing import as_text
-from crjax.training.storage.stored_run import StoredRun
+from crjax.runs.curves import RunMetrics
+from crjax.runs.drawing import as_text
+from crjax.runs.stored_run import StoredRun
 
 _TITLE_LETTERS = 70
 

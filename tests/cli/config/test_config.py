@@ -12,7 +12,7 @@ from crjax.cli.config.rows import DATA_SETS
 from crjax.cli.config.schemes import build_scheme
 from crjax.cli.config.workload import build_workload
 from crjax.cli.main import main
-from crjax.data import builtin
+from crjax.files import builtin
 from crjax.models import MODELS
 
 

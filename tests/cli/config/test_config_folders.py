@@ -9,8 +9,8 @@ import crjax
 from crjax.cli.config.loading import dump_config, load_config
 from crjax.cli.config.rows import load_rows
 from crjax.cli.main import main
-from crjax.gradient.dataset import take
-from crjax.gradient.source import source_of
+from crjax.rows.batches import take
+from crjax.rows.source import source_of
 
 X = np.random.default_rng(0).normal(size=(220, 2))
 FRAME = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "label": (X[:, 0] > 0).astype(int)})

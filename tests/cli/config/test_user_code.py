@@ -7,7 +7,7 @@ import pytest
 from processes import CRJAX, PROGRAMS, metrics, run
 
 from crjax.cli.main import main
-from crjax.gradient import prepared
+from crjax.loss import prepared
 
 CONFIG = """
 data: {name: "my_module:load", test_fraction: 0.2}

@@ -7,8 +7,8 @@ import pytest
 from processes import CRJAX, metrics, run
 
 from crjax.cli.main import main
-from crjax.data.stores.labelled import RandomSubset
-from crjax.data.stores.memory_maps import ArrayStore
+from crjax.files.labelled import RandomSubset
+from crjax.rows.memory_maps import ArrayStore
 
 X = np.random.default_rng(0).normal(size=(90, 3))
 Y = (X[:, 0] > 0) + 2 * (X[:, 1] > 0)

@@ -1,1 +1,0 @@
-"""The user's loss as a jitted, weighted sum over rows."""

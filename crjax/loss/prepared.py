@@ -1,0 +1,175 @@
+"""A problem whose loss has been traced and checked for parameters of particular shapes."""
+
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from crjax.errors import log
+from crjax.loss.checks.batch_memory import check_gradient_fits
+from crjax.loss.checks.comparison import Schedule
+from crjax.loss.inputs import Arguments, signature
+from crjax.loss.jaxprs import jax_settings
+from crjax.loss.objective import Objective
+from crjax.loss.problem import Problem, Version, new_version_number
+from crjax.loss.traced_function import own_platform
+from crjax.loss.traced_loss import TracedLoss, with_enough_copies
+from crjax.protocol.node import Submit
+from crjax.pytrees import PyTree, plain_leaves
+from crjax.rows.batches import batch_shapes
+from crjax.rows.identity import DataIdentity, identify_source
+from crjax.rows.sampler import FROM_STEP_0
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedProblem:
+    """A problem, with all that depends on the shapes of the parameters and of the state.
+
+    `prepare` makes one. Key whatever is compiled from it by `version.code`, and whatever depends on
+    its values by the whole `version`.
+    """
+
+    problem: Problem
+    """With the scheme that runs, whose code may depend on the precision of the loss."""
+    version: Version
+    """Like the problem's, but its `code` also changes with the shapes."""
+    data: PyTree
+    """The problem's data as arrays, with its tables in the form that the loss takes."""
+    by_name: bool
+    """Whether those tables are dicts of their columns, and not matrices."""
+    source_identity: DataIdentity | None
+    """If the data is a source: what every worker has to find in it."""
+    call: Hashable
+    """The shapes of the parameters and of the state, JAX's settings and the platforms."""
+    traced_for: tuple[object, ...]
+    """All that `traced` depends on, apart from the variables that the loss reads."""
+    traced: TracedLoss
+    _checks: Schedule = field(default_factory=Schedule)
+
+    @property
+    def objective(self) -> Objective:
+        return self.traced.objective
+
+    def means(self, sums: np.ndarray | jax.Array) -> tuple[jax.Array, PyTree, PyTree]:
+        """The mean loss, aux and gradient, from a round's sums."""
+        return self.traced.means(sums)
+
+    def value_and_grad(self, sums: np.ndarray) -> tuple[PyTree, PyTree]:
+        """What `jax.value_and_grad` would return, from a round's sums."""
+        loss, aux, grads = self.means(sums)
+        return (loss, aux) if self.problem.has_aux else loss, grads
+
+    def check(self, params: PyTree, step: int, state: PyTree) -> bool:
+        """`GradientCheck.run` for this step, unless the checks are off."""
+        if self.traced.check is None:
+            return True
+        problem = self.problem
+        leaves = plain_leaves((params, problem.sent(state))) + problem.frozen_leaves
+        return self.traced.check.run(leaves, step, problem.sampler, self.data)
+
+    def check_if_due(self, params: PyTree, step: int, state: PyTree) -> None:
+        """Call this for every gradient. It checks the first, and then ever fewer."""
+        if self.traced.check:
+            check = partial(self.check, params, step, state)
+            self._checks.run_if_due(check, self.traced.check.seconds)
+
+    def after_forward(self, params: PyTree, step: int, state: PyTree) -> tuple[PyTree, PyTree]:
+        """The parameters and the state as this step's forward pass leaves them."""
+        problem = self.problem
+        if problem.loss.properties.after_forward is None:
+            return params, state
+        arguments = Arguments(params, problem.sent(state), problem.frozen)
+        rows = problem.loss.group_size or problem.sampler.size_at(step)
+        params, model_state = self._after_forward(arguments, step, rows)
+        return params, state._replace(model=model_state)
+
+    @cached_property
+    def _after_forward(self) -> Callable[[Arguments, int, int], PyTree]:
+        loss, data = self.problem.loss, self.data
+
+        def without_rows(arguments: Arguments, step: int, rows: int) -> PyTree:
+            assert loss.properties.after_forward
+            # No row affects the result, so the compiler drops all that uses these.
+            batch = jax.tree.map(jnp.zeros_like, batch_shapes(data, rows))
+            offered = loss.offered(arguments, step, jnp.zeros(rows, np.uint32))
+            return loss.properties.after_forward(arguments.params, batch, **offered)
+
+        return jax.jit(without_rows, static_argnums=2)
+
+
+def prepare(
+    problem: Problem,
+    params: PyTree,
+    state: PyTree = None,
+    *,
+    earlier: PreparedProblem | None = None,
+    one_process: bool = False,
+    platforms: Collection[str] = (),
+    submit: Submit | None = None,
+) -> PreparedProblem:
+    """Trace and check the problem's loss for parameters and a state of these shapes.
+
+    Args:
+        earlier: the caller's previous result, which serves as a cache. It is returned as it is for
+            the same version and shapes. Its traced loss is kept if only the values of the data or
+            of the frozen arrays differ, and the loss still gives the same program.
+        one_process: whether the workers run one after the other, and so need less memory.
+        platforms: those of the workers, where they are not this process's.
+        submit: runs the first comparison with `jax.grad` in another thread. Its outcome is then
+            `traced.first_check`, which the caller has to wait for.
+
+    Raises:
+        InputError: if the loss cannot be split over workers, or a step does not fit in memory.
+    """
+    sent = problem.sent(state)
+    try:
+        shapes = signature((params, sent))
+    except TypeError:
+        shapes = None  # some leaf is no array, and `Objective` will say which
+    call = shapes, *jax_settings().values(), *platforms
+    same_problem = earlier is not None and earlier.problem.version == problem.version
+    if earlier and same_problem and earlier.call == call:
+        return earlier
+    check_gradient_fits(problem.sampler, problem.scheme, one_process)
+    if earlier and same_problem and earlier.by_name:
+        data, by_name, rows_version = earlier.data, True, earlier.version.rows
+    else:
+        data, by_name = problem.arrays_for(params, state)
+        same_form = by_name == problem.arrays.by_name
+        rows_version = problem.version.rows if same_form else new_version_number()
+    if earlier and earlier.version.rows == rows_version:
+        identity = earlier.source_identity
+    else:
+        identity = identify_source(data)
+    traced_for = (
+        problem.version.code,
+        call,
+        signature(problem.frozen),
+        jax.tree.flatten(batch_shapes(data, 1)),
+        problem.sampler.counting_from(FROM_STEP_0),  # no compiled code depends on the start
+    )
+    if earlier and earlier.traced_for == traced_for and earlier.traced.holds_for(problem.loss):
+        traced = earlier.traced
+    else:
+        arguments = Arguments(params, sent, problem.frozen)
+        platforms = own_platform(), *platforms
+        trace = partial(TracedLoss, problem, arguments, data, platforms, one_process, submit)
+        traced = with_enough_copies(trace, problem.loss.group_size)
+        if traced.scheme.tree.amplification < problem.scheme.tree.amplification:
+            log.info("For the precision of this loss, code=auto uses only repetition groups.")
+        traced.scheme.check_precision(traced.epsilon, "this loss")
+    return PreparedProblem(
+        problem.with_scheme(traced.scheme),
+        problem.version._replace(
+            number=new_version_number(), code=traced.version, rows=rows_version
+        ),
+        data,
+        by_name,
+        source_identity=identity,
+        call=call,
+        traced_for=traced_for,
+        traced=traced,
+    )

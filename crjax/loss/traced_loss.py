@@ -1,0 +1,135 @@
+"""A loss that has been traced and checked, from which the workers' program is put together."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from functools import partial
+
+import jax
+
+from crjax.errors import Disagreement, InputError
+from crjax.loss.checks.gradient_check import GradientCheck
+from crjax.loss.checks.mixing import refuse_mixing
+from crjax.loss.checks.random_draws import refuse_unrepeatable_draws
+from crjax.loss.function import Loss
+from crjax.loss.inputs import Arguments
+from crjax.loss.jaxprs import jax_settings, with_settings
+from crjax.loss.kernel import ChunkKind, KernelShapes
+from crjax.loss.objective import Objective
+from crjax.loss.problem import Problem, new_version_number
+from crjax.loss.program import Program, shapes_for_tree, trace_kernel
+from crjax.loss.traced_function import TracedFunction
+from crjax.protocol.node import Submit
+from crjax.pytrees import PyTree, plain_leaves
+from crjax.rows.groups import GroupSampler
+
+
+class TracedLoss:
+    """A problem's loss, for arguments and rows of fixed shapes.
+
+    Args:
+        platforms: those that it has to run on, this process's first.
+        one_process: whether this process also computes the rounds.
+        submit: runs the first comparison in another thread. By default, it runs at once.
+        copies: as for `Objective`.
+
+    Attributes:
+        version: a number that no other has.
+        epsilon: the objective's, on these platforms.
+        scheme: the problem's, with the code that suits the precision of the loss.
+        means: gives the mean loss, aux and gradient from a round's sums.
+        check: None if the problem's `check_loss` is off.
+        first_check: the outcome of the first comparison, if that was left to `submit`.
+
+    Raises:
+        InputError: if the loss cannot be split over workers.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        arguments: Arguments,
+        data: PyTree,
+        platforms: Sequence[str],
+        one_process: bool,
+        submit: Submit | None,
+        copies: int,
+    ) -> None:
+        self.version, self.platforms = new_version_number(), platforms
+        self._functions: dict[ChunkKind, TracedFunction] = {}
+        sampler, loss, leaves = problem.sampler, problem.loss, plain_leaves(arguments)
+        binned_rows = None
+        if problem.reproducible and isinstance(sampler, GroupSampler):
+            binned_rows = sampler.group_size
+        checked = Objective(
+            loss.for_checks if problem.check_loss else loss,
+            arguments,
+            data,
+            batch_sizes=(sampler.size, sampler.last_size),
+            copies=copies,
+            binned_rows=binned_rows,
+        )
+        self._relies_on_data = False
+        if problem.check_loss:
+            refuse_unrepeatable_draws(checked)
+            if not loss.group_size:
+                self._relies_on_data = refuse_mixing(checked, leaves, data)
+        self.objective = objective = checked.with_loss(loss)
+        self.epsilon = objective.epsilon(platforms)
+        self.scheme = problem.scheme.for_precision(self.epsilon)
+        rows = sampler.fixed_size if self.scheme.exact else None
+        self.means = jax.jit(lambda sums: objective.means(sums, rows))
+        shapes = shapes_for_tree(objective, problem.with_scheme(self.scheme).topology)
+        self._shortest = kind = ChunkKind(shapes.lengths[-1], one_weight=shapes.binned)
+        kernel = self._function(kind)
+        self.check: GradientCheck | None = None
+        self.first_check: Future[None] | None = None
+        if problem.check_loss:
+            if checked.loss is not loss:
+                kernel = trace_kernel(checked, kind, platforms)
+            # Unless this process is the workers too, it calls the kernel only a few times.
+            jitted = kernel.jitted if one_process and checked.loss is loss else kernel.unoptimized
+            self.check = GradientCheck(checked, jitted, kind, platforms)
+            run_first = partial(self.check.run_first, leaves, sampler, data)
+            if submit:
+                self.first_check = submit(with_settings(jax_settings())(run_first))
+            else:
+                run_first()
+
+    def program(self, shapes: KernelShapes) -> Program:
+        """The program for these shapes. Ask for it before the user's code can run again."""
+        functions = {kind: self._function(kind) for kind in shapes.kinds}
+        return Program(shapes, functions, self.platforms)
+
+    def holds_for(self, loss: Loss) -> bool:
+        """Whether this serves for new data of the same shapes, with the loss as it is now."""
+        if self._relies_on_data:
+            return False
+        objective, kind = self.objective.with_loss(loss), self._shortest
+        try:
+            function = trace_kernel(objective, kind, self.platforms)
+        except (ValueError, TypeError):  # its outputs have changed
+            return False
+        # A digest does not cover the Python code that a pickled function calls.
+        return function.is_exported and function.digest == self._function(kind).digest
+
+    def _function(self, kind: ChunkKind) -> TracedFunction:
+        if kind not in self._functions:
+            self._functions[kind] = trace_kernel(self.objective, kind, self.platforms)
+        return self._functions[kind]
+
+
+def with_enough_copies(trace: Callable[[int], TracedLoss], group_size: int | None) -> TracedLoss:
+    """`trace(copies)` for one copy of a row, or for two if that is needed.
+
+    A loss that calls `squeeze()` may fail on a batch of one row, or misread it.
+    """
+    try:
+        return trace(1)
+    except Exception as error:
+        is_refusal = isinstance(error, InputError)
+        if group_size or (is_refusal and not isinstance(error, Disagreement)):
+            raise
+        try:
+            return trace(2)
+        except Exception as second_error:
+            raise (error if is_refusal else second_error) from None

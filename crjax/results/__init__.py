@@ -1,1 +1,0 @@
-"""Finished runs: loading their folders, and drawing their metrics."""
