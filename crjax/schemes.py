@@ -436,6 +436,20 @@ class IgnoreStragglers(Scheme):
         return MasterWorker(self.workers).allocate(rows)
 
 
+SCHEMES: dict[str, type[Scheme]] = {
+    kind.name: kind
+    for kind in (
+        CodedReduce,
+        HedgedReduce,
+        GradientCoding,
+        MasterWorker,
+        AllReduce,
+        IgnoreStragglers,
+    )
+}
+"""The schemes that a config can name."""
+
+
 def _code_settings(code: CheckedCode, stragglers: int) -> dict[str, object]:
     return ({} if isinstance(code, Code) else {"stragglers": int(stragglers)}) | {"code": code}
 

@@ -4,12 +4,12 @@ from crjax.cli.config.schema import Config
 from crjax.loss.problem import Problem
 from crjax.options import ClusterOptions, pick
 from crjax.reducers.mpi import MPIReducer
+from crjax.reducers.reducer import Reducer
 from crjax.simulation.delays import read_delays
 from crjax.training.simulated import simulated_reducer
-from crjax.training.trainer import RunReducer
 
 
-def untimed_reducer(config: Config, problem: Problem) -> RunReducer:
+def untimed_reducer(config: Config, problem: Problem) -> Reducer:
     """A simulated reducer for a config of any command, for work in which times do not count."""
     delays = config.delays
     # Real ranks slow down their real computing, so such delays need not give a time for it.
@@ -26,7 +26,7 @@ class SharedRanks:
         self._reducer: MPIReducer | None = None
         self._started_for: object = None
 
-    def reducer(self, config: Config, problem: Problem) -> RunReducer:
+    def reducer(self, config: Config, problem: Problem) -> Reducer:
         """A reducer for this problem, with the config's options. It starts no ranks yet."""
         if self._simulate:
             return simulated_reducer(problem, config, config.network.model_dump())

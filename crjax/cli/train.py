@@ -16,9 +16,9 @@ from crjax.cli.display import print_rows, showing_log
 from crjax.cli.shared_ranks import SharedRanks
 from crjax.cli.summary import summarize
 from crjax.errors import InputError, RunError
+from crjax.reducers.reducer import Reducer
 from crjax.runs.folder import new_folder_name
 from crjax.runs.result import Result
-from crjax.training.trainer import RunReducer
 
 
 def train(config: Config, stem: str, simulate: bool) -> None:
@@ -43,7 +43,7 @@ def train(config: Config, stem: str, simulate: bool) -> None:
         print_rows(_summary(config, reducer, result))
 
 
-def run(workload: Workload, reducer: RunReducer, progress: bool | None) -> Result:
+def run(workload: Workload, reducer: Reducer, progress: bool | None) -> Result:
     """Train, and report an exception in the user's own model or loss in one line."""
     try:
         return workload.trainer(reducer, progress=progress).run()
@@ -72,7 +72,7 @@ def describe_workload(workload: Workload) -> dict[str, str]:
     }
 
 
-def _report_failure(config: Config, reducer: RunReducer, error: BaseException) -> None:
+def _report_failure(config: Config, reducer: Reducer, error: BaseException) -> None:
     result, stored = vars(error).get("result"), Path(f"{config.output}/config.yaml").expanduser()
     if result is None or not stored.exists():  # it was refused before it began
         return
@@ -82,6 +82,6 @@ def _report_failure(config: Config, reducer: RunReducer, error: BaseException) -
         print_rows({"to resume": f"crjax train {shlex.quote(str(stored))} resume=true"})
 
 
-def _summary(config: Config, reducer: RunReducer, result: Result) -> dict[str, str]:
+def _summary(config: Config, reducer: Reducer, result: Result) -> dict[str, str]:
     rows = summarize(reducer.problem.scheme, result.metrics, reducer.dead)
     return rows | {"files": str(config.output)}

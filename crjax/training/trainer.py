@@ -41,8 +41,6 @@ from crjax.training.run_writer import RunWriter
 from crjax.training.step import LineSearchStepper, Stepper, StepRecord, first_state
 from crjax.training.ties import Ties
 
-RunReducer = Reducer
-
 
 class Trainer:
     """One training run on a reducer's problem, with real or simulated ranks.

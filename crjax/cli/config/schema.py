@@ -13,6 +13,7 @@ from pydantic import (
 from crjax.blocks import Block
 from crjax.files.options import READING_KEYS
 from crjax.options import Amount, ClusterOptions, Count, GradientOptions, RunOptions
+from crjax.schemes import SCHEMES
 from crjax.simulation.blocks import NetworkBlock
 
 
@@ -166,7 +167,7 @@ class SchemeConfig(Section):
     Keys that the named scheme lacks stay unused, so that `scheme.name=umw` works on any config.
     """
 
-    name: Literal["cr", "hr", "gc", "umw", "rar", "sgd"] = "cr"
+    name: Literal[*SCHEMES] = "cr"  # type: ignore[valid-type]
     fanout: int | None = None
     depth: int | None = None
     workers: int | None = None

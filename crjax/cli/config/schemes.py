@@ -13,14 +13,6 @@ from crjax.host import machine
 from crjax.simulation.delays import read_delays
 from crjax.simulation.timing import TimeModel
 
-_SCHEMES = (
-    schemes.CodedReduce,
-    schemes.HedgedReduce,
-    schemes.GradientCoding,
-    schemes.MasterWorker,
-    schemes.AllReduce,
-    schemes.IgnoreStragglers,
-)
 _SHIPPED_CODES = {re.sub(r"\B([A-Z])", r"_\1", x).lower(): getattr(codes, x) for x in codes.__all__}
 
 
@@ -41,7 +33,7 @@ def block_of(scheme: schemes.Scheme, given: SchemeConfig) -> SchemeConfig:
 def scheme_from(block: SchemeConfig) -> schemes.Scheme:
     """The scheme that a block names, built from those of its keys that the scheme takes."""
     given = {key: value for key, value in block if value is not None}
-    (kind,) = (kind for kind in _SCHEMES if kind.name == block.name)
+    kind = schemes.SCHEMES[block.name]
     taken = {key: given[key] for key in inspect.signature(kind).parameters if key in given}
     if "code" in taken:
         taken["code"] = _code_from(taken["code"])

@@ -28,12 +28,13 @@ from crjax.loss.jaxprs import unoptimized_jit
 from crjax.loss.problem import Problem
 from crjax.options import DEFAULT_STEPS, ProblemOptions, RunOptions, TrainOptions, pick
 from crjax.pytrees import PyTree
+from crjax.reducers.reducer import Reducer
 from crjax.rows.batches import take
 from crjax.runs.folder import read_npz
 from crjax.runs.identity import RunDescription
 from crjax.schemes import Scheme
 from crjax.training.options import CheckedOptions
-from crjax.training.trainer import RunReducer, Trainer
+from crjax.training.trainer import Trainer
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Workload:
         options["check_loss"] &= self.has_own_code
         return Problem(self.model.loss_fn, self.data.train, self.scheme, **options)
 
-    def trainer(self, reducer: RunReducer, **changes: Any) -> Trainer:
+    def trainer(self, reducer: Reducer, **changes: Any) -> Trainer:
         """The config's run on a reducer of `problem()`, with some options of `train` changed."""
         config, data, model = self.config, self.data, self.model
         options = pick(RunOptions, dict(config)) | pick(TrainOptions, model.options)
