@@ -59,7 +59,7 @@ def test_simulate_takes_the_options_of_train_and_continues_a_loaded_run(tmp_path
         ({"batchsize": 4}, "Did you mean batch_size"),
         ({"network": {"message": 1}}, "Did you mean message_seconds"),
         ({"network": {"latency_seconds": -1}}, "network.latency_seconds is -1"),
-        ({"network": 0.1}, "Pass a dict"),
+        ({"network": 0.1}, "network is 0.1.* in Python a dict"),
     ],
 )
 def test_wrong_options_are_refused(options, message):

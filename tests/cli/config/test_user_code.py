@@ -125,11 +125,9 @@ def test_a_counter_of_a_model_with_dropout_advances(job, tmp_path):
 
 
 def test_the_loss_is_traced_for_one_objective(job, monkeypatch):
-    checks, trace = [], prepared.TracedLoss.of
+    checks, trace = [], prepared.TracedLoss
     monkeypatch.setattr(
-        prepared.TracedLoss,
-        "of",
-        lambda x, *others: checks.append(x.check_loss) or trace(x, *others),
+        prepared, "TracedLoss", lambda x, *others: checks.append(x.check_loss) or trace(x, *others)
     )
     assert main(["simulate", *job, "model=logistic", "loss=my_module:smoothed", "steps=1"]) == 0
     assert checks == [True]
