@@ -43,6 +43,12 @@ class GradientOptions:
     """Refuse a loss that is not a mean over independent rows, before or during a run."""
     reproducible: bool = False
     """Bitwise identical results for every exact scheme, number of workers and set of stragglers."""
+    microbatch_size: Count | None = None
+    """The most rows in one call of the loss; by default as many as suit the device's memory."""
+    mesh: dict[str, Count] | None = None
+    """The axes of each worker's devices, by name. Rows are split over the axis "data"."""
+    sharding: Any = None
+    """A `PartitionSpec` for each leaf of the parameters, as a pytree or a prefix of one."""
 
 
 @dataclass(kw_only=True, eq=False)

@@ -1,7 +1,7 @@
 """The program's own function as a worker's `RowSum`."""
 
 import pickle
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from itertools import zip_longest
 from typing import Any
@@ -13,10 +13,11 @@ import numpy as np
 from crjax.collective.call_layout import CallLayout, LeafForm, layout_in, restore, structure_text
 from crjax.collective.function import UserFunction, is_jitted, result_forms
 from crjax.errors import InputError
-from crjax.loss.kernel import Kernel, KernelShapes
+from crjax.loss.chunks import Chunk, KernelShapes
+from crjax.loss.kernel import Kernel
 from crjax.loss.layout import Layout
 from crjax.loss.recent import Recent
-from crjax.protocol.buffers import aligned
+from crjax.protocol.buffers import Pool, Segments, Vector, aligned, combine
 from crjax.pytrees import Array, Leaves, PyTree
 from crjax.rows.batches import take_unconverted
 
@@ -121,13 +122,43 @@ class BoundFunction:
 
 
 class FunctionKernel(Kernel):
-    """The `Kernel` for a function that need not be JAX's, so the rows stay as they were given."""
+    """The `Kernel` for a function that need not be JAX's.
+
+    The rows stay as they were given, and the chunks are added on the host.
+    """
 
     take_rows = staticmethod(take_unconverted)
 
     def __init__(self, function: BoundFunction, shapes: KernelShapes) -> None:
-        super().__init__(lambda _: partial(function, shapes.sum_layout), shapes)
-        self._on_cpu = True  # the function moves its arguments to a device itself
+        super().__init__({}, shapes)
+        self._function, self._layout = function, shapes.sum_layout
+        self._totals = Pool(self._layout.size, self._layout.dtype)
+
+    def load(self, model: Vector) -> Leaves:
+        return self.shapes.model.views(model)  # the function moves them to a device itself
+
+    def run(
+        self,
+        leaves: Leaves,
+        step: int,
+        chunks: Iterable[Chunk],
+        still_wanted: Callable[[], bool] = lambda: True,
+    ) -> Segments | None:
+        total: Leaves = []
+        out: Leaves = []
+        for chunk in chunks:
+            if total and not still_wanted():
+                return None
+            parts = list(map(np.asarray, self._function(self._layout, leaves, step, *chunk)))
+            if total:
+                out = out or self._split(self._totals.take())
+                both = zip(total, parts, out, strict=True)
+                parts = [combine([(1, old), (1, new)], into) for old, new, into in both]
+            total = parts
+        return Segments(total or self._split(np.zeros(self._layout.size, self._layout.dtype)))
+
+    def _split(self, vector: np.ndarray) -> list[np.ndarray]:
+        return [vector[segment] for segment in self._layout.segments]
 
     def place(self, arrays: PyTree) -> PyTree:
         """The arrays at addresses at which a jitted function takes them without a copy."""

@@ -15,7 +15,7 @@ from crjax.collective.function import TriedFunction, UserFunction
 from crjax.collective.job import CollectiveJob
 from crjax.errors import InputError, RunError, WorkerError
 from crjax.host import machine
-from crjax.loss.kernel import chunk_rows
+from crjax.loss.chunk_sizes import row_limit
 from crjax.loss.layout import Layout
 from crjax.loss.problem import Version
 from crjax.loss.recent import Recent
@@ -216,7 +216,9 @@ class RootSide:
                 "fn returns float64, which mpi4jax would round to float32. Enable jax_enable_x64, "
                 "or use transport=auto."
             )
-        self._chunk_rows = chunk_rows(row_bytes(self._sample), vectors.sums.size * dtype.itemsize)
+        self._chunk_rows = row_limit(
+            row_bytes(self._sample), vectors.sums.size * dtype.itemsize
+        ).usual
         networked = not machine.all_share_memory()
         plan_on = partial(
             plan_for, model=vectors.model, sum_layout=vectors.sums, networked=networked

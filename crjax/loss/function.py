@@ -1,6 +1,7 @@
 """A user's loss function, with one way to call it whichever parameters it takes."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 
 from crjax.errors import InputError
 from crjax.loss.inputs import Arguments
+from crjax.loss.mesh import WorkerMesh
 from crjax.loss.weighted import as_terms
 from crjax.pytrees import Array, PyTree
 
@@ -93,6 +95,8 @@ class Loss:
     """The number of rows that it gets at a time and may mix. None if rows are independent."""
     training: bool = True
     """False in validation. It sets the function's parameter `train` or `training`."""
+    mesh: WorkerMesh = field(default_factory=WorkerMesh)
+    """The devices that it is traced for."""
     _in_mode: LossFunction = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -101,6 +105,11 @@ class Loss:
     @cached_property
     def properties(self) -> LossProperties:
         return properties_of(self.function)
+
+    @property
+    def few_rows(self) -> int:
+        """A small number of rows that the function has to accept."""
+        return self.group_size or math.lcm(2, self.mesh.row_parts)
 
     @property
     def for_checks(self) -> "Loss":
@@ -140,7 +149,8 @@ class Loss:
                 raise InputError(
                     f"The loss has a parameter {name}, but no {name} is given. Pass {name}=."
                 )
-        return self._in_mode(params, batch, **given)
+        with self.mesh.tracing():
+            return self._in_mode(params, batch, **given)
 
 
 def _requires(function: LossFunction, name: str) -> bool:

@@ -41,7 +41,7 @@ class Inputs:
         sent: the number of leaves of the parameters and the state, which are sent in every round.
         names: the path of each parameter.
         dtypes: the user's dtype for each parameter.
-        dtype: the float type in which parameters and sums are sent.
+        dtype: the float type in which sums are added and sent.
         shapes: the shape and dtype of each entry of the list.
     """
 
@@ -54,11 +54,12 @@ class Inputs:
         self.names = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(arguments.params)]
         self.trained, self.sent = len(self.dtypes), len(jax.tree.leaves(arguments[:2]))
         self.dtype = np.dtype("f8" if any(jnp.finfo(x).bits == 64 for x in self.dtypes) else "f4")
-        shapes = [jax.ShapeDtypeStruct(np.shape(x), _dtype(x)) for x in plain_leaves(arguments)]
-        self.shapes = [*map(self.widened, shapes[: self.trained]), *shapes[self.trained :]]
+        self.shapes = [
+            jax.ShapeDtypeStruct(np.shape(x), _dtype(x)) for x in plain_leaves(arguments)
+        ]
 
-    def widened(self, like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-        """The shape and dtype in which such a parameter or sum is sent."""
+    def widened(self, like: jax.ShapeDtypeStruct | jax.Array) -> jax.ShapeDtypeStruct:
+        """The shape and dtype in which a sum of such arrays is added and sent."""
         is_complex = jnp.issubdtype(like.dtype, jnp.complexfloating)
         return jax.ShapeDtypeStruct(
             like.shape, np.result_type(self.dtype, "c8") if is_complex else self.dtype

@@ -1,6 +1,7 @@
 """Packs a list of arrays into one flat vector, the form in which ranks exchange them."""
 
 from collections import deque
+from collections.abc import Collection
 from itertools import pairwise
 from types import ModuleType
 
@@ -20,21 +21,35 @@ class Layout:
     A leaf whose dtype is not the vector's is stored as its bytes, so a complex one as pairs of real
     numbers. The vector is divided into `segments`, which need not be adjacent in memory: one for
     each large leaf, and one for each run of small leaves between them.
+
+    Args:
+        shaped: the indices of leaves that are segments of their own, and that `gather` leaves in
+            their shapes, so that they can stay split over devices.
     """
 
-    def __init__(self, leaves: list[jax.ShapeDtypeStruct], dtype: np.dtype) -> None:
+    def __init__(
+        self, leaves: list[jax.ShapeDtypeStruct], dtype: np.dtype, shaped: Collection[int] = ()
+    ) -> None:
         self.leaves, self.dtype = leaves, dtype
         self.spans: list[slice] = []
         self.size, edges = 0, {0}
-        for leaf in leaves:
+        for index, leaf in enumerate(leaves):
             size = -(-leaf.size * leaf.dtype.itemsize // dtype.itemsize)
             if size > ALIGNMENT:
                 self.size += -self.size % (ALIGNMENT // dtype.itemsize)
             self.spans.append(slice(self.size, self.size + size))
-            if size * dtype.itemsize >= LARGE_BYTES:
+            if size * dtype.itemsize >= LARGE_BYTES or index in shaped:
                 edges |= {self.size, self.size + size}
             self.size += size
         self.segments = [slice(*pair) for pair in pairwise(sorted({*edges, self.size}))]
+        self.shaped = {self.segments.index(self.spans[index]): index for index in shaped}
+        """For each segment that keeps the shape of a leaf: that leaf's index."""
+
+    @property
+    def part_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """The shapes of what `gather` gives."""
+        flat = [jax.ShapeDtypeStruct((x.stop - x.start,), self.dtype) for x in self.segments]
+        return [self.leaves[self.shaped[i]] if i in self.shaped else x for i, x in enumerate(flat)]
 
     def views(self, vector: Array | Segments) -> Leaves:
         """The leaves in a vector, without a copy."""
@@ -60,6 +75,8 @@ class Layout:
                     parts.append(self._entries(numpy.asarray(leaf, like.dtype).ravel(), numpy))
                 end += len(parts[-1])
             segments.append(numpy.concatenate(parts) if len(parts) > 1 else parts[0])
+        for segment_index, index in self.shaped.items():
+            segments[segment_index] = numpy.asarray(leaves[index], self.dtype)
         return segments
 
     def _leaf(self, entries: Array, like: jax.ShapeDtypeStruct) -> Array:

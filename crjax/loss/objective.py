@@ -2,25 +2,31 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
 from crjax.loss import jaxprs
+from crjax.loss.chunk_sizes import FEWEST_CHUNK_ROWS, DeviceMemory, RowLimit, row_limit
 from crjax.loss.function import Loss
 from crjax.loss.inputs import Arguments, Inputs
-from crjax.loss.kernel import FEWEST_CHUNK_ROWS, chunk_rows
 from crjax.loss.layout import Layout
 from crjax.loss.outputs import infer_outputs
 from crjax.loss.precision import epsilon_of
+from crjax.loss.sharding import partition_specs
 from crjax.loss.weighted import divided, loss_terms
 from crjax.protocol.buffers import Segments
 from crjax.pytrees import Array, Leaves, PyTree, plain_leaves
 from crjax.rows.batches import batch_shapes
+
+# `vmap` fails on the first. The others would split a single row over a mesh's devices.
+_NEVER_MAPPED, _SPLIT_ROWS = {"ragged_dot_general"}, {"shard_map", "sharding_constraint"}
 
 
 class SplitSums(NamedTuple):
@@ -45,6 +51,7 @@ class Objective:
         copies: how many copies of a row form the batch from which that row's own loss is taken.
         binned_rows: with `reproducible`, the number of rows that every rank puts through the loss
             together. Their sums are then added in bins, so that the order does not matter.
+        sharding, microbatch_size: the options of those names.
 
     Attributes:
         model: the layout of the parameters and the state, as the root sends them.
@@ -52,7 +59,9 @@ class Objective:
         per_row: for each leaf of (loss, aux), whether it has one entry a row.
         loss_leaves: how many of those leaves belong to the loss.
         may_overflow: whether the loss computes with floats of a small range, such as float16.
-        chunk_rows: the number of rows that a kernel call should take.
+        can_vmap: whether the loss can be mapped over single rows with `jax.vmap`.
+        unit: every number of rows that the loss gets has to be a multiple of it.
+        specs: how each of the `leaves` is split over a worker's devices.
     """
 
     def __init__(
@@ -63,13 +72,16 @@ class Objective:
         batch_sizes: Sequence[int],
         copies: int = 1,
         binned_rows: int | None = None,
+        *,
+        sharding: PyTree = None,
+        microbatch_size: int | None = None,
     ) -> None:
         self.loss, self.batch_sizes = loss, batch_sizes
-        self.copies, self.binned_rows = copies, binned_rows
+        self.binned_rows, self._microbatch_size = binned_rows, microbatch_size
         self.batch_structure: PyTree = jax.tree.structure(data)
         self._row_shapes = batch_shapes(jax.tree.leaves(data), 1)
         inputs = self.inputs = Inputs(arguments)
-        self.dtype = inputs.dtype
+        self.dtype, self.specs = inputs.dtype, partition_specs(arguments, sharding, loss.mesh)
         self.model = Layout(inputs.shapes[: inputs.sent], self.dtype)
         jaxpr, self.per_row, outputs, self.loops_over_rows = infer_outputs(
             loss, arguments, data, batch_sizes
@@ -77,16 +89,30 @@ class Objective:
         self._jaxpr = jaxpr
         equations = list(jaxprs.equations(jaxpr))
         self.has_custom_vjp = any("custom_vjp" in equation.primitive.name for equation in equations)
+        unmapped = _NEVER_MAPPED | (_SPLIT_ROWS if loss.mesh.row_parts > 1 else set())
+        self.can_vmap = unmapped.isdisjoint(equation.primitive.name for equation in equations)
+        self.unit = loss.mesh.row_parts if self.can_vmap else math.lcm(loss.mesh.row_parts, copies)
+        self.copies = copies if self.can_vmap else self.unit
         self.uses_xla_generator = any(map(jaxprs.uses_xla_generator, equations))
         self._lengths = {length for array in jaxprs.arrays(jaxpr) for length in array.shape}
         self.may_overflow = any(float(info.max) < 1e30 for info in jaxprs.floats(jaxpr))
         self._outputs: PyTree = jax.tree.structure(outputs)
         self._means = [*map(inputs.widened, jax.tree.leaves(outputs))]
         self._find_numerators(outputs[0])
-        gradients = inputs.shapes[: inputs.trained] * len(self._numerators)
+        self._lay_out_sums()
+        self._row_bytes = self._kept_bytes_per_row()
+
+    def _lay_out_sums(self) -> None:
+        """Set `sum_layout`, and the `sum_specs` of its parts. A gradient is split like its leaf."""
+        inputs, terms = self.inputs, len(self._numerators)
+        gradients = [*map(inputs.widened, inputs.shapes[: inputs.trained])] * terms
+        specs = self.specs[: inputs.trained] * terms
+        split = [i for i, x in enumerate(gradients) if any(specs[i]) and x.dtype == self.dtype]
         count = jax.ShapeDtypeStruct((), self.dtype)
-        self.sum_layout = Layout([*gradients, *self._means, count], self.dtype)
-        self.chunk_rows = self._chunk_rows()
+        layout = self.sum_layout = Layout([*gradients, *self._means, count], self.dtype, split)
+        self.sum_specs = [PartitionSpec()] * len(layout.segments)
+        for segment, leaf in layout.shaped.items():
+            self.sum_specs[segment] = specs[leaf]
 
     def _find_numerators(self, loss: PyTree) -> None:
         """Find which of the loss's leaves get a gradient of their own.
@@ -124,6 +150,26 @@ class Objective:
         """Whether `coded_gradient` is quicker with one weight for all rows."""
         return self._takes_whole_chunks and not (self._takes_row_weights or self.binned_rows)
 
+    @property
+    def needs_one_weight(self) -> bool:
+        """Whether a chunk with several weights would go through the loss row by row."""
+        return self.prefers_one_weight and not self.can_vmap
+
+    def row_limit(self, memory: DeviceMemory) -> RowLimit:
+        """The rows of a chunk, on devices with so much memory."""
+        if self._microbatch_size:
+            return RowLimit(self._microbatch_size, self._microbatch_size)
+        sum_bytes = self.sum_layout.size * self.dtype.itemsize
+        input_bytes = sum(x.size * x.dtype.itemsize for x in self.inputs.shapes)
+        return row_limit(
+            self._row_bytes,
+            sum_bytes,
+            memory=memory,
+            resident_bytes=input_bytes + 2 * sum_bytes,
+            # Several large groups at once take 1.5 times as long as one after the other.
+            fewest=1 if self.loss.group_size else FEWEST_CHUNK_ROWS,
+        )
+
     def prime_rows(self, most: int = 0) -> int:
         """A prime number of rows from 5 up that divides no dimension of any array in the loss.
 
@@ -141,7 +187,7 @@ class Objective:
         outputs = range(len(self.per_row) if with_aux else self.loss_leaves)
         traces = [jaxprs.needed_for(self._jaxpr, outputs)[0]]
         if self.has_custom_vjp:  # any other backward pass computes in its forward pass's types
-            arguments = self.input_shapes(self.loss.group_size or 2)
+            arguments = self.input_shapes(self.loss.few_rows)
             weight = np.ones((), self.dtype)
             both = jax.make_jaxpr(lambda *x: self._gradients(*x)[0])(*arguments, weight)
             traces.append(jaxprs.needed_for(both, range(len(both.out_avals)))[0])
@@ -180,9 +226,13 @@ class Objective:
 
         if size:
             *batch, ids = (x.reshape(len(x) // size, size, *x.shape[1:]) for x in [*batch, ids])
+        if self.can_vmap:
+            values = jax.vmap(alone)(batch, ids)
+        else:
+            values = jax.lax.map(lambda one: alone(*one), (batch, ids))
         return [
             jax.lax.collapse(value[:, : size or 1], 0, 2) if per_row else value
-            for value, per_row in zip(jax.vmap(alone)(batch, ids), self.per_row, strict=True)
+            for value, per_row in zip(values, self.per_row, strict=True)
         ]
 
     def sums(
@@ -198,7 +248,9 @@ class Objective:
             whole = len(ids) <= self.loss.group_size
         else:
             whole = self._takes_whole_chunks and (self._takes_row_weights or weights.ndim == 0)
-        weights = jnp.broadcast_to(weights, ids.shape)
+        weights, mesh = jnp.broadcast_to(weights, ids.shape), self.loss.mesh
+        if len(ids) % mesh.row_parts == 0:  # only a batch's last group may not be
+            *batch, ids = mesh.constrain([*batch, ids], [mesh.row_spec] * (len(batch) + 1))
         values = (self.batch_values if whole else self.split_values)(leaves, step, batch, ids)
         sums = [
             jnp.tensordot(weights.reshape(len(value), -1).sum(1), value, 1, precision="highest")
@@ -211,12 +263,13 @@ class Objective:
     def coded_gradient(
         self, leaves: Leaves, step: ArrayLike, batch: Leaves, ids: Array, weights: Array
     ) -> list[jax.Array]:
-        """The segments of the sum Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows."""
+        """The parts of the sum Σⱼ weightⱼ · (∇ℓⱼ, ℓⱼ, auxⱼ, 1) for one chunk of rows."""
         gradients, sums = self._gradients(leaves, step, batch, ids, weights)
-        weight = jnp.broadcast_to(weights, ids.shape).sum()
-        return self.sum_layout.gather([*itertools.chain(*gradients), *sums, weight], jnp)
+        weight = weights.sum() if weights.ndim else weights * len(ids)
+        parts = self.sum_layout.gather([*itertools.chain(*gradients), *sums, weight], jnp)
+        return self.loss.mesh.constrain(parts, self.sum_specs)
 
-    def split_sums(self, sums: Array) -> SplitSums:
+    def split_sums(self, sums: Array | Segments) -> SplitSums:
         """The parts of a vector of sums, without a copy."""
         (*parts, weight), trained = self.sum_layout.views(sums), self.inputs.trained
         end = trained * len(self._numerators)
@@ -243,7 +296,7 @@ class Objective:
         first = self.inputs.trained * len(self._numerators) + 1
         return [sums[span] for span in self.sum_layout.spans[first : first + 2 * self._ratios : 2]]
 
-    def means(self, sums: jax.Array, rows: int | None) -> tuple[jax.Array, PyTree, PyTree]:
+    def means(self, sums: Array | Segments, rows: int | None) -> tuple[jax.Array, PyTree, PyTree]:
         """The mean loss, aux and gradient, from sums over `rows` rows, or as many as they count."""
         gradients, values, counted = self.split_sums(sums)
         count = jnp.maximum(counted, 1) if rows is None else rows
@@ -253,7 +306,8 @@ class Objective:
     @property
     def _takes_whole_chunks(self) -> bool:
         """Whether the loss may get all the rows of a chunk in one call."""
-        return self.copies == 1 and not (self.loss.group_size or self.loss.properties.for_checks)
+        is_split = self.loss.group_size or self.loss.properties.for_checks
+        return self.unit % self.copies == 0 and not is_split
 
     @property
     def _takes_row_weights(self) -> bool:
@@ -274,8 +328,10 @@ class Objective:
             return total / scale, (sums, scale)
 
         gradients = []
+        # The loss narrows them again. A loop over rows then adds up their gradients in full width.
+        params = [x.astype(self.inputs.widened(x).dtype) for x in leaves[:trained]]
         for leaf in self._numerators:  # XLA computes their common forward pass only once
-            grads, (sums, scale) = jax.grad(numerator, has_aux=True)(leaves[:trained], leaf)
+            grads, (sums, scale) = jax.grad(numerator, has_aux=True)(params, leaf)
             gradients.append([grad * scale for grad in grads] if self.may_overflow else grads)
         return gradients, sums
 
@@ -287,22 +343,18 @@ class Objective:
         weight = jnp.abs(values[leaf + 1]).mean() if leaf < 2 * self._ratios else 0
         return max(self.batch_sizes) * jnp.where(weight > 0, weight, 1).astype(self.dtype)
 
-    def _chunk_rows(self) -> int:
-        """The rows of a chunk, from the memory that the backward pass needs for each row."""
-        group, trained = self.loss.group_size or 1, self.inputs.trained
-        prime = self.prime_rows()
-        ids = np.zeros(prime * group, np.uint32)
+    def _kept_bytes_per_row(self) -> int:
+        """The memory that the forward pass keeps for the backward pass, for each row."""
+        trained, prime = self.inputs.trained, self.prime_rows()
+        ids = np.zeros(prime * (self.loss.group_size or self.unit), np.uint32)
+        values = self.batch_values if self._takes_whole_chunks else self.split_values
 
         def kept_for_backward(leaves: Leaves, batch: Leaves) -> PyTree:
             def losses(params: Leaves) -> PyTree:
-                return self.split_values(params + leaves[trained:], 0, batch, ids)[0]
+                return values(params + leaves[trained:], 0, batch, ids)[0]
 
             return jax.vjp(losses, leaves[:trained])[1]
 
         batch = batch_shapes(self._row_shapes, len(ids))
         kept = jax.tree.leaves(jax.eval_shape(kept_for_backward, self.inputs.shapes, batch))
-        sizes = (x.size * x.dtype.itemsize for x in kept if x.size % prime == 0)
-        row_bytes = sum(sizes) // len(ids)
-        # Several large groups at once take 1.5 times as long as one after the other.
-        fewest = 1 if self.loss.group_size else FEWEST_CHUNK_ROWS
-        return chunk_rows(row_bytes, self.model.size * self.dtype.itemsize, fewest)
+        return sum(x.size * x.dtype.itemsize for x in kept if x.size % prime == 0) // len(ids)

@@ -56,9 +56,9 @@ def infer_outputs(
             )
             raise
 
-    rows = loss.group_size or 2
+    rows = loss.few_rows
     jaxpr, shapes = trace(rows)
-    other_rows, other = _trace_another_size(trace, loss.group_size, batch_sizes)
+    other_rows, other = _trace_another_size(trace, loss, batch_sizes)
     other_jaxpr, other_shapes = other or (jaxpr, shapes)
     terms = loss_terms(shapes[0])
     value = terms.ratios[0].totals if terms.ratios else terms.rest
@@ -96,14 +96,14 @@ def infer_outputs(
 
 
 def _trace_another_size(
-    trace: _TraceForRows, group_size: int | None, batch_sizes: Sequence[int]
+    trace: _TraceForRows, loss: Loss, batch_sizes: Sequence[int]
 ) -> tuple[int, tuple[ClosedJaxpr, PyTree] | None]:
     """A second number of rows and the loss's trace for it, or None if it takes no other number."""
-    rows = group_size or 2
+    rows = loss.few_rows
     try:
         return 2 * rows, trace(2 * rows)
     except Exception:
-        if not group_size:
+        if not loss.group_size:
             raise
     other_rows, traced = rows, None
     for size in batch_sizes:

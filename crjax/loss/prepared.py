@@ -1,5 +1,6 @@
 """A problem whose loss has been traced and checked for parameters of particular shapes."""
 
+import math
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -11,10 +12,13 @@ import numpy as np
 from crjax.errors import log
 from crjax.loss.checks.batch_memory import check_gradient_fits
 from crjax.loss.checks.comparison import Schedule
+from crjax.loss.chunk_sizes import DeviceMemory
+from crjax.loss.chunks import KernelShapes
 from crjax.loss.inputs import Arguments, signature
 from crjax.loss.jaxprs import jax_settings
 from crjax.loss.objective import Objective
 from crjax.loss.problem import Problem, Version, new_version_number
+from crjax.loss.program import shapes_for_tree
 from crjax.loss.traced_function import own_platform
 from crjax.loss.traced_loss import TracedLoss, with_enough_copies
 from crjax.protocol.node import Submit
@@ -43,15 +47,27 @@ class PreparedProblem:
     source_identity: DataIdentity | None
     """If the data is a source: what every worker has to find in it."""
     call: Hashable
-    """The shapes of the parameters and of the state, JAX's settings and the platforms."""
+    """The shapes of the parameters and of the state, JAX's settings and the workers' devices."""
     traced_for: tuple[object, ...]
     """All that `traced` depends on, apart from the variables that the loss reads."""
     traced: TracedLoss
+    memory: DeviceMemory
+    """That of the workers' devices, for which the chunks are sized."""
     _checks: Schedule = field(default_factory=Schedule)
 
     @property
     def objective(self) -> Objective:
         return self.traced.objective
+
+    @cached_property
+    def shapes(self) -> KernelShapes:
+        """The shapes of the chunks on the problem's full tree."""
+        return shapes_for_tree(self.objective, self.problem.topology, self.memory)
+
+    def suits(self, memory: DeviceMemory) -> bool:
+        """Whether devices with this memory would get chunks of about the same length."""
+        longest = shapes_for_tree(self.objective, self.problem.topology, memory).lengths[0]
+        return self.shapes.lengths[0] <= longest < 2 * self.shapes.lengths[0]
 
     def means(self, sums: np.ndarray | jax.Array) -> tuple[jax.Array, PyTree, PyTree]:
         """The mean loss, aux and gradient, from a round's sums."""
@@ -82,12 +98,15 @@ class PreparedProblem:
         if problem.loss.properties.after_forward is None:
             return params, state
         arguments = Arguments(params, problem.sent(state), problem.frozen)
-        rows = problem.loss.group_size or problem.sampler.size_at(step)
-        params, model_state = self._after_forward(arguments, step, rows)
+        rows = problem.loss.group_size or math.lcm(
+            problem.sampler.size_at(step), self.objective.unit
+        )
+        forward = problem.loss.mesh.running(partial(self._after_forward, rows=rows))
+        params, model_state = forward(arguments, step)
         return params, state._replace(model=model_state)
 
     @cached_property
-    def _after_forward(self) -> Callable[[Arguments, int, int], PyTree]:
+    def _after_forward(self) -> Callable[..., PyTree]:
         loss, data = self.problem.loss, self.data
 
         def without_rows(arguments: Arguments, step: int, rows: int) -> PyTree:
@@ -95,9 +114,10 @@ class PreparedProblem:
             # No row affects the result, so the compiler drops all that uses these.
             batch = jax.tree.map(jnp.zeros_like, batch_shapes(data, rows))
             offered = loss.offered(arguments, step, jnp.zeros(rows, np.uint32))
-            return loss.properties.after_forward(arguments.params, batch, **offered)
+            with loss.mesh.tracing():
+                return loss.properties.after_forward(arguments.params, batch, **offered)
 
-        return jax.jit(without_rows, static_argnums=2)
+        return jax.jit(without_rows, static_argnames="rows")
 
 
 def prepare(
@@ -108,6 +128,7 @@ def prepare(
     earlier: PreparedProblem | None = None,
     one_process: bool = False,
     platforms: Collection[str] = (),
+    memory: DeviceMemory | None = None,
     submit: Submit | None = None,
 ) -> PreparedProblem:
     """Trace and check the problem's loss for parameters and a state of these shapes.
@@ -118,6 +139,7 @@ def prepare(
             of the frozen arrays differ, and the loss still gives the same program.
         one_process: whether the workers run one after the other, and so need less memory.
         platforms: those of the workers, where they are not this process's.
+        memory: that of the workers' devices; by default, of this process's.
         submit: runs the first comparison with `jax.grad` in another thread. Its outcome is then
             `traced.first_check`, which the caller has to wait for.
 
@@ -129,7 +151,7 @@ def prepare(
         shapes = signature((params, sent))
     except TypeError:
         shapes = None  # some leaf is no array, and `Objective` will say which
-    call = shapes, *jax_settings().values(), *platforms
+    call = shapes, *jax_settings().values(), *platforms, memory
     same_problem = earlier is not None and earlier.problem.version == problem.version
     if earlier and same_problem and earlier.call == call:
         return earlier
@@ -144,6 +166,8 @@ def prepare(
         identity = earlier.source_identity
     else:
         identity = identify_source(data)
+    mesh = problem.loss.mesh
+    memory = memory or DeviceMemory.of(mesh.devices)
     traced_for = (
         problem.version.code,
         call,
@@ -155,8 +179,10 @@ def prepare(
         traced = earlier.traced
     else:
         arguments = Arguments(params, sent, problem.frozen)
-        platforms = own_platform(), *platforms
-        trace = partial(TracedLoss, problem, arguments, data, platforms, one_process, submit)
+        platforms = [*dict.fromkeys([mesh.platform, own_platform(), *platforms])]
+        trace = partial(
+            TracedLoss, problem, arguments, data, platforms, memory, one_process, submit
+        )
         traced = with_enough_copies(trace, problem.loss.group_size)
         if traced.scheme.tree.amplification < problem.scheme.tree.amplification:
             log.info("For the precision of this loss, code=auto uses only repetition groups.")
@@ -172,4 +198,5 @@ def prepare(
         call=call,
         traced_for=traced_for,
         traced=traced,
+        memory=memory,
     )

@@ -15,6 +15,7 @@ from crjax.errors import InputError, flag, whole_number
 from crjax.loss.checks.batch_memory import check_groups_fit, check_rows_fit
 from crjax.loss.function import Loss, LossFunction, row_keys
 from crjax.loss.inputs import Arguments, UserAndModel, check_arrays
+from crjax.loss.mesh import WorkerMesh
 from crjax.loss.table_form import asks_by_name
 from crjax.options import ProblemOptions
 from crjax.pytrees import Leaves, PyTree, plain_leaves
@@ -108,12 +109,38 @@ class Problem(ProblemOptions):
         group_size = None
         if self.group_size and isinstance(sampler, GroupSampler):
             group_size = sampler.group_size
-        loss = Loss(self.loss_fn, has_aux=self.has_aux, seed=self.seed, group_size=group_size)
+        mesh = WorkerMesh.of(self.mesh)
+        self._check_devices(mesh, sampler)
+        loss = Loss(self.loss_fn, self.has_aux, self.seed, group_size=group_size, mesh=mesh)
         loss.require("frozen", self.frozen)
         check_arrays("frozen", self.frozen)
         self.arrays, self.loss, self.sampler = arrays, loss, sampler
         self.shards = Topology.of(self.scheme, sampler).shards
         self.frozen_leaves = plain_leaves(self.frozen)
+
+    def _check_devices(self, mesh: WorkerMesh, sampler: Sampler) -> None:
+        """Refuse a `mesh`, `sharding` or `microbatch_size` that does not go with the others."""
+        if self.sharding is not None and not mesh.axes:
+            raise InputError("sharding needs a mesh with its axes. Pass one, as mesh={'model': 2}.")
+        if self.reproducible and mesh.axes:
+            raise InputError(
+                "reproducible does not go with mesh, which changes the order of a sum's terms. "
+                "Leave one of them out."
+            )
+        is_grouped = isinstance(sampler, GroupSampler)
+        least = sampler.group_size if isinstance(sampler, GroupSampler) else mesh.row_parts
+        if least % mesh.row_parts:
+            raise InputError(
+                f"A group of {least} rows cannot be split over the {mesh.row_parts} devices of "
+                "mesh.data. Use a group_size that is a multiple of that."
+            )
+        size = self.microbatch_size
+        if size is not None and whole_number("microbatch_size", size, least=1) < least:
+            other = "group_size" if is_grouped else "mesh.data"
+            raise InputError(
+                f"microbatch_size is {size}, but {other} gives the loss {least} rows at a time. "
+                f"Raise microbatch_size, or lower {other}."
+            )
 
     def changed(self, **changes: Any) -> "Problem":
         """A new problem with other arguments, whose version keeps the parts that are unchanged.
@@ -166,7 +193,7 @@ class Problem(ProblemOptions):
         """The data with each table as a matrix, unless the loss asks for its columns by name."""
         if self.arrays.by_name or not _has_tables(self.data):
             return self.arrays
-        rows = self.loss.group_size or 2
+        rows = self.loss.few_rows
 
         def call_loss(state: PyTree, frozen: PyTree, batch: PyTree) -> PyTree:
             copied = jax.tree.map(lambda leaf: leaf, params)  # the loss may change an NNX model

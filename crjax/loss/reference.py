@@ -1,5 +1,6 @@
 """A step's gradient by plain JAX over the whole batch, with no shards or decoding."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -14,35 +15,43 @@ from crjax.loss.weighted import Terms, loss_terms
 from crjax.pytrees import PyTree
 from crjax.rows.batches import take
 
-SLICE_ROWS = 2048  # bounds the root's memory; the slices' gradients add up to the full batch's
-
 
 class Verifier:
     """Computes a step's gradient with `jax.grad` alone, to compare a round's result with.
 
-    It takes the rows group by group, or without groups `slice_rows` at a time.
+    It takes the rows group by group, or without groups `slice_rows` at a time. By default, that
+    is as many as a worker's chunk.
     """
 
-    def __init__(self, prepared: PreparedProblem, slice_rows: int = SLICE_ROWS) -> None:
+    def __init__(self, prepared: PreparedProblem, slice_rows: int | None = None) -> None:
         def batch_sums(
             params: PyTree, others: Arguments, batch: PyTree, step: int, ids: jax.Array
         ) -> Terms:
             """The sums of the loss's terms over a batch."""
-            value, _ = prepared.problem.loss(others._replace(params=params), batch, step, ids)
+            # Copies of the rows make a number that the devices of a mesh divide.
+            copies = 1 if loss.group_size else math.lcm(len(ids), unit) // len(ids)
+            batch, copied = jax.tree.map(lambda x: jnp.concatenate([x] * copies), (batch, ids))
+            value, _ = loss(others._replace(params=params), batch, step, copied)
             ratios, rest = loss_terms(value)
             if rest is not None:
                 rest = len(ids) * jnp.mean(rest, dtype=jnp.promote_types(rest.dtype, "float32"))
-            return Terms(jax.tree.map(jnp.sum, ratios), rest)
+            return Terms(jax.tree.map(lambda x: jnp.sum(x) / copies, ratios), rest)
 
         def sums_row_by_row(
             params: PyTree, others: Arguments, batch: PyTree, step: int, ids: jax.Array
         ) -> Terms:
             rows, ids = jax.tree.map(lambda leaf: leaf[:, None], (batch, ids))
-            each = jax.vmap(batch_sums, (None, None, 0, None, 0))(params, others, rows, step, ids)
+
+            def alone(row: tuple[PyTree, jax.Array]) -> Terms:
+                return batch_sums(params, others, row[0], step, row[1])
+
+            can_vmap = prepared.objective.can_vmap
+            each = jax.vmap(alone)((rows, ids)) if can_vmap else jax.lax.map(alone, (rows, ids))
             return jax.tree.map(jnp.sum, each)
 
         # A model that draws random numbers is seeded by the first row that it gets.
         loss = prepared.problem.loss
+        unit = 1 if prepared.objective.can_vmap else prepared.objective.unit
         sums = sums_row_by_row if loss.properties.for_checks and not loss.group_size else batch_sums
 
         def share_of_mean(params: PyTree, divisors: list[float], *inputs: PyTree) -> PyTree:
@@ -50,8 +59,9 @@ class Verifier:
             numerators = jax.tree.leaves(sums(params, *inputs))[::2]
             return sum(x / divisor for x, divisor in zip(numerators, divisors, strict=False))
 
-        self._prepared, self._slice_rows = prepared, slice_rows
-        self._sums, self._grad = jax.jit(sums), jax.jit(jax.grad(share_of_mean))
+        self._prepared, self._slice_rows = prepared, slice_rows or prepared.shapes.lengths[0]
+        self._sums = loss.mesh.running(jax.jit(sums))
+        self._grad = loss.mesh.running(jax.jit(jax.grad(share_of_mean)))
 
     def gradient(self, params: PyTree, step: int, state: PyTree = None) -> PyTree:
         """The gradient of the step's mean loss, added up in 64 bits."""

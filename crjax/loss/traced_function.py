@@ -81,6 +81,11 @@ class TracedFunction:
         return self._kept(jax.jit)
 
     @cached_property
+    def adding(self) -> Any:
+        """Like `jitted`, but it first takes a total, to which it adds the results in place."""
+        return self._kept(_jit_adding)
+
+    @cached_property
     def unoptimized(self) -> Any:
         """Like `jitted`, but quicker to compile and slower to run."""
         return self._kept(unoptimized_jit)
@@ -103,6 +108,13 @@ def _imported(serialized: bytearray) -> Callable[..., Leaves]:
         unchecked = (jax.export.DisabledSafetyCheck.platform(),)
         exported = replace(exported, platforms=("any",), disabled_safety_checks=unchecked)
     return exported.call
+
+
+def _jit_adding(function: Callable[..., Leaves]) -> Any:
+    def add_to_total(total: Leaves, *arguments: PyTree) -> Leaves:
+        return list(map(jax.lax.add, total, function(*arguments)))
+
+    return jax.jit(add_to_total, donate_argnums=0)
 
 
 def _new_jit(function: Callable[..., Leaves]) -> Any:

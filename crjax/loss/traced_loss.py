@@ -7,13 +7,15 @@ from functools import partial
 import jax
 
 from crjax.errors import Disagreement, InputError
-from crjax.loss.checks.gradient_check import GradientCheck
+from crjax.loss.checks.gradient_check import PART_ROWS, GradientCheck
 from crjax.loss.checks.mixing import refuse_mixing
 from crjax.loss.checks.random_draws import refuse_unrepeatable_draws
+from crjax.loss.chunk_sizes import DeviceMemory
+from crjax.loss.chunks import ChunkKind, KernelShapes
 from crjax.loss.function import Loss
 from crjax.loss.inputs import Arguments
 from crjax.loss.jaxprs import jax_settings, with_settings
-from crjax.loss.kernel import ChunkKind, KernelShapes
+from crjax.loss.kernel import Kernel
 from crjax.loss.objective import Objective
 from crjax.loss.problem import Problem, new_version_number
 from crjax.loss.program import Program, shapes_for_tree, trace_kernel
@@ -28,6 +30,7 @@ class TracedLoss:
 
     Args:
         platforms: those that it has to run on, this process's first.
+        memory: that of the workers' devices, as far as it is known.
         one_process: whether this process also computes the rounds.
         submit: runs the first comparison in another thread. By default, it runs at once.
         copies: as for `Objective`.
@@ -50,6 +53,7 @@ class TracedLoss:
         arguments: Arguments,
         data: PyTree,
         platforms: Sequence[str],
+        memory: DeviceMemory,
         one_process: bool,
         submit: Submit | None,
         copies: int,
@@ -67,6 +71,8 @@ class TracedLoss:
             batch_sizes=(sampler.size, sampler.last_size),
             copies=copies,
             binned_rows=binned_rows,
+            sharding=problem.sharding,
+            microbatch_size=problem.microbatch_size,
         )
         self._relies_on_data = False
         if problem.check_loss:
@@ -78,8 +84,10 @@ class TracedLoss:
         self.scheme = problem.scheme.for_precision(self.epsilon)
         rows = sampler.fixed_size if self.scheme.exact else None
         self.means = jax.jit(lambda sums: objective.means(sums, rows))
-        shapes = shapes_for_tree(objective, problem.with_scheme(self.scheme).topology)
-        self._shortest = kind = ChunkKind(shapes.lengths[-1], one_weight=shapes.binned)
+        shapes = shapes_for_tree(objective, problem.with_scheme(self.scheme).topology, memory)
+        # An unpadded chunk is a whole part of the comparison, which then needs a few rows.
+        lengths = [x for x in shapes.lengths if x >= PART_ROWS or not shapes.unpadded]
+        self._shortest = kind = shapes.kind(min(lengths, default=shapes.lengths[0]))
         kernel = self._function(kind)
         self.check: GradientCheck | None = None
         self.first_check: Future[None] | None = None
@@ -87,7 +95,8 @@ class TracedLoss:
             if checked.loss is not loss:
                 kernel = trace_kernel(checked, kind, platforms)
             # Unless this process is the workers too, it calls the kernel only a few times.
-            jitted = kernel.jitted if one_process and checked.loss is loss else kernel.unoptimized
+            is_shared = one_process and checked.loss is loss and not loss.mesh.axes
+            jitted = Kernel({kind: kernel}, shapes).row_sum if is_shared else kernel.unoptimized
             self.check = GradientCheck(checked, jitted, kind, platforms)
             run_first = partial(self.check.run_first, leaves, sampler, data)
             if submit:

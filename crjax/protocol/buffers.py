@@ -1,9 +1,12 @@
 """Flat arrays that MPI and JAX can both use in place."""
 
 import weakref
+from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate
+from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -70,6 +73,25 @@ class Segments:
 
     def joined(self, out: np.ndarray) -> np.ndarray:
         return np.concatenate(self.parts, out=out)
+
+
+class DeviceVector(Segments, ABC):
+    """A vector on a device, which comes to the host only when its `parts` are first read."""
+
+    def __init__(self, lengths: Sequence[int]) -> None:
+        self._starts = list(accumulate(lengths, initial=0))
+
+    @cached_property
+    def parts(self) -> Sequence[np.ndarray]:  # type: ignore[override]
+        return self.fetch()
+
+    @abstractmethod
+    def fetch(self) -> Sequence[np.ndarray]:
+        """Copy the parts to the host."""
+
+    @abstractmethod
+    def plus(self, other: Self) -> "DeviceVector":
+        """The sum of the two, on the device. This one's memory is reused, so it becomes invalid."""
 
 
 Vector = np.ndarray | Segments

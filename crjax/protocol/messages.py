@@ -13,6 +13,7 @@ To add a message, define a dataclass here with `@message`, send it with `send_me
 `NodeMessage` or a `RoundMessage` goes to the job's node, which must itself ignore a late round.
 """
 
+import math
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -120,6 +121,8 @@ class Readiness(NamedTuple):
     fallback: str | None = None  # why it does without mpi4jax
     trial_digest: bytes | None = None  # with `reproducible`: of its sum over a common group of rows
     other_platform: str | None = None  # its own, if the job's program was not exported for that
+    devices: tuple[str, ...] = ()  # those that it computes on, such as "cuda:0"
+    device_bytes: float = math.inf  # its share of their memory
 
 
 class Failure(NamedTuple):

@@ -10,7 +10,6 @@ from crjax.coding.tree import Decodings
 from crjax.errors import TooManyStragglers, name_ranks
 from crjax.loss.prepared import PreparedProblem, prepare
 from crjax.loss.problem import Problem
-from crjax.loss.program import shapes_for_tree
 from crjax.options import ProblemOptions, takes
 from crjax.protocol.buffers import Segments, as_floats
 from crjax.protocol.local_round import run_local_round
@@ -54,7 +53,7 @@ class LocalReducer:
         prepared = prepare(self.problem, params, state, earlier=self._prepared, one_process=True)
         if prepared is not self._prepared:
             problem, objective = prepared.problem, prepared.objective
-            program = prepared.traced.program(shapes_for_tree(objective, problem.topology))
+            program = prepared.traced.program(prepared.shapes)
             self._prepared, self.scheme = prepared, problem.scheme
             self._kernel = program.kernel(problem.frozen_leaves)
             plan = Plan.make(
@@ -91,14 +90,14 @@ class LocalReducer:
         workers = nodes.workers_used(self.scheme.tree, missing, decodings)
         if is_custom := self.scheme.has_custom_code:  # it may count the workers that it leaves out
             plan = replace(plan, tree=plan.tree.decoding_as(decodings))
-        model = prepared.objective.pack(params, problem.sent(state))
+        leaves = self._kernel.load(prepared.objective.pack(params, problem.sent(state)))
         supply = RowSupply(problem.sampler, prepared.data)
 
         def compute(rank: int, blocks: tuple[int, ...] | None) -> Segments:
             shard = problem.shards[rank]
             if blocks is not None:
                 shard = problem.sampler.shard_of_blocks(blocks, self.scheme.workers)
-            gradient = self._kernel.run(model, step, self._kernel.chunks(supply.pick(step, shard)))
+            gradient = self._kernel.run(leaves, step, self._kernel.chunks(supply.pick(step, shard)))
             assert gradient is not None
             return gradient
 

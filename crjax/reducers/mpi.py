@@ -12,6 +12,7 @@ from crjax.host.threads import BackgroundExecutor
 from crjax.launch.host_list import read_hosts
 from crjax.launch.launch import Launch
 from crjax.launch.set_up import make_manager
+from crjax.loss.chunk_sizes import DeviceMemory
 from crjax.loss.prepared import PreparedProblem, prepare
 from crjax.loss.problem import Problem, Version
 from crjax.options import ClusterOptions
@@ -71,6 +72,7 @@ class MPIReducer:
         self._first_launch: Launch | None = None
         self._prepared: PreparedProblem | None = None
         self._platforms: list[str] = []  # those of the workers that are not the caller's
+        self._memory: DeviceMemory | None = None  # theirs, once it has called for other chunks
         self._background, self._first_check_failed = BackgroundExecutor(), False
         self._installed: Version | None = None  # that of the job which the workers hold
         self._updates = UpdateTracer()
@@ -180,6 +182,7 @@ class MPIReducer:
             state,
             earlier=self._prepared,
             platforms=self._platforms,
+            memory=self._memory,
             submit=submit,
         )
         return self._prepared
@@ -203,8 +206,14 @@ class MPIReducer:
             delays=self.delays,
             timed=self.timed,
         )
+        spec.optimizer_state = plain_leaves(optimizer.state) if optimizer and update else []
         with self._using_ranks():
             answers = self._launches.install(spec)
+        spec.optimizer_state = []
+        memory = DeviceMemory(
+            min(answer.device_bytes for answer in answers.values()),
+            is_cpu=all(x.startswith("cpu") for answer in answers.values() for x in answer.devices),
+        )
         if reasons := [answer.fallback for answer in answers.values() if answer.fallback]:
             log.warning("Continuing with transport=mpi4py, because %s", reasons[0])
             self._transport = "mpi4py"
@@ -214,6 +223,9 @@ class MPIReducer:
             self._prepared, self._first_check_failed = None, True
         elif platforms := {x.other_platform for x in answers.values() if x.other_platform}:
             self._platforms += sorted(platforms)  # the next attempt traces the loss for these too
+            self._memory = memory
+        elif self._memory is None and not prepared.suits(memory):
+            self._memory = memory  # the next attempt has chunks of another size
         else:
             spec.validate(answers)
             self._installed, self._script_data = prepared.version, None

@@ -43,7 +43,7 @@ def check_round(
         sums=sums,
         summary=summary,
         decodings=decodings,
-        chunk_rows=objective.chunk_rows,
+        chunk_rows=prepared.shapes.lengths[0],
         workers=prepared.problem.scheme.workers,
     )
     totals = objective.weight_totals(sums)

@@ -32,12 +32,13 @@ class OptimizerStep(NamedTuple):
 
 
 class WorkerUpdate(NamedTuple):
-    """An `OptimizerStep` as a worker gets it."""
+    """An `OptimizerStep` as a worker gets it, apart from the values of its state."""
 
     function: TracedFunction
-    """Maps the model's leaves, the state's and the sums to the next model's segments, which the
-    leaves of the next state follow."""
-    state: Leaves
+    """Maps the model's leaves, the state's and the segments of the sums to the next model's
+    segments, which the leaves of the next state follow."""
+    state_shapes: Leaves
+    sum_segments: list[slice]
     model: Layout
 
 
@@ -49,14 +50,17 @@ class UpdateTracer:
         self._function: TracedFunction | None = None
 
     def update_for(self, prepared: PreparedProblem, step: OptimizerStep) -> WorkerUpdate | None:
+        if prepared.problem.loss.mesh.axes:  # its workers then need no optimizer state
+            return None
         if self._traced_for != (prepared.version.code, step.update):
             rows, platforms = prepared.problem.sampler.fixed_size, prepared.traced.platforms
             self._function = _trace_update(prepared.objective, step, rows, platforms)
             self._traced_for = prepared.version.code, step.update
         if self._function is None:
             return None
-        state = jax.device_get(plain_leaves(step.state))
-        return WorkerUpdate(self._function, state, prepared.objective.model)
+        objective, state = prepared.objective, jax.eval_shape(plain_leaves, step.state)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in state]
+        return WorkerUpdate(self._function, shapes, objective.sum_layout.segments, objective.model)
 
 
 class AllReduceAndUpdate:
@@ -72,10 +76,10 @@ class AllReduceAndUpdate:
         self._transport, self._plan, self._use_mpi4jax = transport, plan, use_mpi4jax
         self._model = update.model if update else None
         self._totals = Pool(plan.sum_size, plan.sum_dtype)
-        self.optimizer_state: Leaves = update.state if update else []
+        self.optimizer_state: Leaves = []
 
         def finish_step(
-            leaves: Leaves, state: Leaves, pieces: Sequence[jax.Array]
+            state: Leaves, leaves: Leaves, pieces: Sequence[jax.Array], applies: jax.Array
         ) -> tuple[Leaves, jax.Array]:
             """The results of the update, and the count of rows."""
             if use_mpi4jax:
@@ -85,13 +89,22 @@ class AllReduceAndUpdate:
                 pieces = [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in pieces]
             if update is None:
                 return [], pieces[-1][-1]
-            return update.function.plain(leaves, state, jnp.concatenate(pieces)), pieces[-1][-1]
+            placed = [*zip(plan.sum_pieces, pieces, strict=True)]
+            sums = [
+                jnp.concatenate([x for at, x in placed if segment.start <= at.start < segment.stop])
+                for segment in update.sum_segments
+            ]
+            results, count = update.function.plain(leaves, state, sums), pieces[-1][-1]
+            # The state is overwritten in any case, so a round without a step has to keep its values.
+            segments, applies = len(update.model.segments), applies & ~jnp.isnan(count)
+            both = zip(results[segments:], state, strict=True)
+            return results[:segments] + [jnp.where(applies, new, old) for new, old in both], count
 
         self._finish_step = None
         if use_mpi4jax or update:
             leaves = self._model.views(np.empty(plan.model_size, plan.dtype)) if self._model else []
-            example = leaves, self.optimizer_state, self._empty_pieces()
-            self._finish_step = quick_jit(finish_step, [example])
+            example = update.state_shapes if update else [], leaves, self._empty_pieces(), np.True_
+            self._finish_step = quick_jit(finish_step, [example], donate_argnums=[0])
 
     def __call__(self, model: Vector, pieces: list[np.ndarray], update: bool) -> Vector | None:
         if not self._use_mpi4jax:
@@ -101,11 +114,11 @@ class AllReduceAndUpdate:
         if self._finish_step is None:
             return None
         leaves = self._model.views(model) if self._model else []
-        results, count = self._finish_step(leaves, self.optimizer_state, pieces)
+        results, count = self._finish_step(self.optimizer_state, leaves, pieces, np.bool_(update))
+        segments = len(self._model.segments) if self._model else 0
+        self.optimizer_state = results[segments:]
         if np.isnan(count) or not (update and self._model):
             return None
-        segments = len(self._model.segments)
-        self.optimizer_state = results[segments:]
         return Segments(list(map(np.asarray, results[:segments])))
 
     def _empty_pieces(self) -> list[np.ndarray]:
@@ -126,10 +139,10 @@ def _trace_update(
     typed, structure = jax.tree.flatten(step.state)
     impls = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in typed]
 
-    def update(model: Leaves, state: Leaves, sums: jax.Array) -> Leaves:
+    def update(model: Leaves, state: Leaves, sums: Leaves) -> Leaves:
         pairs = zip(state, impls, strict=True)
         state = [jax.random.wrap_key_data(x, impl=impl) if impl else x for x, impl in pairs]
-        loss, _, grads = objective.means(sums, rows)
+        loss, _, grads = objective.means(Segments(sums), rows)
         params = objective.inputs.params(model)
         params, new_state, *_ = step.update(
             params, jax.tree.unflatten(structure, state), loss, grads
@@ -137,7 +150,7 @@ def _trace_update(
         return objective.model.gather(jax.tree.leaves(params), jnp) + plain_leaves(new_state)
 
     state = jax.eval_shape(plain_leaves, step.state)
-    sums = jax.ShapeDtypeStruct((objective.sum_layout.size,), objective.dtype)
+    sums = objective.sum_layout.part_shapes
     function = TracedFunction(update, (objective.model.leaves, state, sums), platforms)
     next_state = function.results[len(objective.model.segments) :]
     return function if function.is_exported and _types(next_state) == _types(state) else None

@@ -18,6 +18,7 @@ from crjax.protocol.node import AllReduceStep, Arithmetic, Link, SendSum
 from crjax.protocol.payload import LABEL_ENTRIES, Label
 from crjax.protocol.plan import Plan
 from crjax.protocol.transport import Transport
+from crjax.pytrees import Leaves
 from crjax.runtime.allreduce_update import AllReduceAndUpdate, WorkerUpdate
 from crjax.runtime.quick_jit import quick_jit
 
@@ -81,9 +82,11 @@ class CompiledArithmetic(Arithmetic):
         self._sender: tuple[object, SendSum] | None = None
         self._allreduce: tuple[object, AllReduceAndUpdate] | None = None
 
-    def use(self, library: str, update: WorkerUpdate | None = None) -> None:
-        """Take the next job's transport, and the update for its `allreduce_step`."""
-        self._use_mpi4jax, self._update = library == "mpi4jax", update
+    def use(
+        self, library: str, update: WorkerUpdate | None = None, state: Leaves | None = None
+    ) -> None:
+        """Take the next job's transport, and the optimizer for its `allreduce_step`."""
+        self._use_mpi4jax, self._update, self._state = library == "mpi4jax", update, state or []
 
     def sum_sender(self, link: Link, plan: Plan, term_counts: Collection[int]) -> SendSum:
         if not self._use_mpi4jax:
@@ -100,7 +103,7 @@ class CompiledArithmetic(Arithmetic):
         if self._allreduce is None or self._allreduce[0] != key:
             step = AllReduceAndUpdate(self._transport, plan, self._use_mpi4jax, update)
             self._allreduce = key, step
-        self._allreduce[1].optimizer_state = update.state if update else []
+        self._allreduce[1].optimizer_state, self._state = self._state, []
         return self._allreduce[1]
 
 

@@ -6,7 +6,7 @@ from statistics import median
 from typing import NamedTuple
 
 from crjax.coding.placement import BLOCKS, empty_blocks
-from crjax.loss.kernel import Chunk, ChunkKind, Kernel
+from crjax.loss.chunks import Chunk, Chunker
 from crjax.protocol.hedged.claim_sizing import BUSY_CORES
 from crjax.protocol.messages import ComputeCost
 from crjax.rows.sampler import Sampler
@@ -68,7 +68,7 @@ class BlockChunker:
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: Chunker,
         supply: RowSupply,
         sampler: Sampler,
         *,
@@ -93,7 +93,7 @@ class BlockChunker:
         kernel = self._kernel
         if not blocks:
             if self._supply.has_rows:
-                shortest = ChunkKind(kernel.lengths[-1], one_weight=kernel.shapes.binned)
+                shortest = kernel.shapes.kind(kernel.lengths[-1])
                 yield kernel.example(self._supply.sample, shortest)
             return
         if self._own_chunks and self._own_blocks.issubset(blocks):

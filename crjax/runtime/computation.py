@@ -7,14 +7,18 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 from crjax.coding.allocation import Shard
 from crjax.host import compile_cache, machine
 from crjax.loss.checks.comparison import Schedule
-from crjax.loss.kernel import Chunk, ChunkKind, Kernel
+from crjax.loss.chunks import Chunk, ChunkKind
+from crjax.loss.kernel import Kernel
 from crjax.protocol.buffers import Segments
 from crjax.protocol.messages import ComputeCost, ComputeTime, JobMessage, RowsRead
 from crjax.protocol.node import RoundModel
+from crjax.protocol.payload import Payload
+from crjax.pytrees import Leaves
 from crjax.rows.identity import summarize
 from crjax.rows.supply import RowSupply
 from crjax.runtime.block_chunks import BlockChunker, Call
@@ -68,6 +72,7 @@ class Computation:
                 own_blocks=blocks,
                 own_chunks=self._usual_chunks or [],
             )
+        self._loaded: WeakKeyDictionary[Payload, Leaves] = WeakKeyDictionary()
         self._round, self._reports = -1, Schedule()
         per_core = machine.workers_per_core()
         self._workers_per_core = per_core if per_core > 1 else 0.0
@@ -77,10 +82,10 @@ class Computation:
         kernel, shapes, ranges = self._kernel, self._kernel.shapes, self._shard.ranges
         chunks = {chunk.kind: chunk for chunk in self._usual_chunks or []}
         if ranges and (self._chunker or self._usual_chunks is None):
-            lengths = shapes.lengths if self._chunker else self._lengths
+            lengths = shapes.lengths if self._chunker or shapes.unpadded else self._lengths
             if ranges[-1].stop == self._job.sampler.rows:
                 lengths = [*lengths, *shapes.last_group_lengths]
-            kinds = [ChunkKind(rows, shapes.binned) for rows in lengths]
+            kinds = [*map(shapes.kind, lengths)]
             kinds += [ChunkKind(rows, True) for rows in shapes.one_weight_lengths & set(lengths)]
             chunks |= {kind: kernel.example(self._supply.sample, kind) for kind in set(kinds)}
         in_order = deque(sorted(chunks))
@@ -88,6 +93,7 @@ class Computation:
         for kind in in_order:
             with compile_cache.in_turn(f"{kind.rows}-{kind.one_weight}"):
                 kernel.compile(chunks[kind])
+        kernel.compile_sums(adds_sums=bool(self._chunker))
 
     def compute(
         self, model: RoundModel, messages: Messages
@@ -113,11 +119,18 @@ class Computation:
         timed = self._timed_calls(chunks, model.step, messages, calls)
         try:
             gradient = self._kernel.run(
-                model.payload.vector, model.step, timed, messages.still_wanted
+                self._leaves(model), model.step, timed, messages.still_wanted
             )
         except _NotWanted:
             return None, None
         return gradient, self._chunker.cost(calls, time.monotonic() - began)
+
+    def _leaves(self, model: RoundModel) -> Leaves:
+        """The round's model on the devices, where it stays for as long as the node holds it."""
+        if model.payload not in self._loaded:
+            self._loaded.clear()
+            self._loaded[model.payload] = self._kernel.load(model.payload.vector)
+        return self._loaded[model.payload]
 
     def _compute_shard(
         self, model: RoundModel, messages: Messages, began: float
@@ -130,7 +143,7 @@ class Computation:
         else:
             chunks, rows = self._usual_chunks, len(self._shard)
         running = time.monotonic()
-        gradient = self._kernel.run(model.payload.vector, model.step, chunks, messages.still_wanted)
+        gradient = self._kernel.run(self._leaves(model), model.step, chunks, messages.still_wanted)
         if gradient is None or not self._add_delay(running, rows, model.step, messages):
             return None
         if self._job.timed:

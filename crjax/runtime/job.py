@@ -11,9 +11,11 @@ import jax
 import numpy as np
 
 from crjax.errors import Disagreement
+from crjax.loss.chunks import Chunk
 from crjax.loss.jaxprs import jax_settings
-from crjax.loss.kernel import Chunk, Kernel
+from crjax.loss.kernel import Kernel
 from crjax.loss.layout import Layout
+from crjax.loss.mesh import WorkerMesh
 from crjax.loss.pickling import load_code
 from crjax.loss.program import Program
 from crjax.loss.traced_function import PICKLED_LOSS_ADVICE
@@ -41,7 +43,8 @@ class Trial(NamedTuple):
 
     def summary(self, kernel: Kernel) -> RowSummary:
         """A few numbers that stand for the chunk's sum."""
-        return summary_of([np.concatenate(kernel.call(self.model, 0, self.chunk))[:-1]])
+        parts = kernel.row_sum(kernel.load(self.model), np.uint32(0), *self.chunk)
+        return summary_of([np.concatenate(parts, axis=None)[:-1]])
 
     def run(self, kernel: Kernel) -> bytes | None:
         """On a worker: raise unless it gets what is expected. Binned sums give a digest."""
@@ -51,7 +54,8 @@ class Trial(NamedTuple):
             )
         if not kernel.shapes.binned:
             return None
-        total = kernel.run(self.model, 0, [self.chunk] * 2)  # twice, to compile the addition too
+        chunks = [self.chunk] * 2  # twice, to compile the addition too
+        total = kernel.run(kernel.load(self.model), 0, chunks)
         assert total
         return hashlib.sha256(
             b"".join(hashlib.sha256(x.data).digest() for x in total.parts)
@@ -77,6 +81,7 @@ class Job:
     """Those of the full scheme, which the delays are made for. The job may have fewer ranks."""
     frozen_leaves: int
     """How many frozen arrays the loss takes."""
+    mesh: WorkerMesh = field(default_factory=WorkerMesh)
     code: bytes = b""
     """A `JobCode`, pickled apart since it may need `module_path`. Empty if the worker has it."""
     source: bytes | None = None

@@ -37,6 +37,7 @@ class JobSpec:
     version: Version  # shows, with no checksum, that rows or frozen arrays are an earlier job's
     data: PyTree
     frozen: list[ArrayLike]
+    optimizer_state: Leaves = field(default_factory=list)  # until AllReduce's workers have it
     data_checksums: Checksums = field(init=False)
     frozen_checksums: Checksums = field(init=False)
 
@@ -103,6 +104,7 @@ def make_spec(
     shapes = shapes_for_tree(
         objective,
         problem.topology,
+        prepared.memory,
         may_change=tree_may_change,
         one_weight=problem.sampler.full_batch and not source,
     )
@@ -122,6 +124,7 @@ def make_spec(
         sampler=problem.sampler,
         scheme_workers=problem.scheme.workers,
         frozen_leaves=len(problem.frozen_leaves),
+        mesh=problem.loss.mesh,
         code=dump_code(JobCode(program, update, trial)),
         source=dump_code((source, prepared.source_identity), "source") if source else None,
         **job_fields,

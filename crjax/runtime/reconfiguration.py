@@ -17,10 +17,11 @@ from crjax.runtime.reassignment import reassign, rows_to_move
 from crjax.runtime.root_calls import NextJob, WorkerStatus
 from crjax.runtime.shard_store import (
     UPLOAD_BYTES,
+    ArrayPart,
     NewShard,
     ShardRows,
     StoreUpdate,
-    frozen_updates,
+    array_updates,
     shard_updates,
 )
 from crjax.topology import Topology
@@ -87,12 +88,7 @@ class Reconfiguration:
             for rank, previous in self._installed.items()
             if spec.frozen_checksums.equals(previous.spec.frozen_checksums)
         }
-        self._lacking_frozen = sorted(ranks - has_frozen)
-        self._frozen_parts = frozen_updates(
-            spec.frozen if self._lacking_frozen else [],
-            budget=lambda: self._part_bytes() // len(self._lacking_frozen),
-            check=spec.frozen_checksums.check,
-        )
+        self._common_parts = self._common_uploads(lacking_frozen=sorted(ranks - has_frozen))
         self._uploads = {rank: self._uploads_for(rank) for rank in sorted(ranks)}
         self._begun: set[int] = set()
         self._job_in_flight: set[int] = set()
@@ -139,14 +135,17 @@ class Reconfiguration:
         wanted = math.inf if budget is None else budget
         free = UPLOADS_IN_FLIGHT - len(status.uploading & self.ranks)
         self._budget = int(min(free * UPLOAD_BYTES, max(LEAST_UPLOAD_BYTES, wanted)))
-        # The frozen arrays go first. They are the same for every rank, so each part is made once.
-        if self._lacking_frozen and self.spec.frozen:
-            if self._budget <= 0 or status.uploading.intersection(self._lacking_frozen):
+        # What is the same for every rank goes first, and each part of it is made once.
+        if self._common_parts:
+            receivers, parts = self._common_parts[0]
+            if self._budget <= 0 or status.uploading.intersection(receivers):
                 return
-            if (frozen_part := next(self._frozen_parts, None)) is not None:
-                yield self._upload(self._lacking_frozen, frozen_part)
+            if (common_part := next(parts, None)) is not None:
+                yield self._upload(receivers, common_part)
                 return
-            self._lacking_frozen = []
+            del self._common_parts[0]
+            yield from self.due(status, budget)
+            return
         ranks_per_host = Counter(map(self._hosts.get, self.ranks))
         busy = Counter(map(self._hosts.get, self._begun - status.ready.keys()))
         for rank, uploads in self._uploads.items():
@@ -159,6 +158,25 @@ class Reconfiguration:
             self._begun.add(rank)
             if (part := next(uploads, None)) is not None:
                 yield self._upload([rank], part)
+
+    def _common_uploads(
+        self, lacking_frozen: list[int]
+    ) -> list[tuple[list[int], Iterator[ArrayPart]]]:
+        """The frozen arrays and the optimizer's state, each with the ranks that lack it."""
+        spec, everyone = self.spec, sorted(self.ranks)
+        frozen = array_updates(
+            "frozen",
+            spec.frozen,
+            budget=lambda: self._part_bytes() // len(lacking_frozen),
+            check=spec.frozen_checksums.check,
+        )
+        state = array_updates(
+            "optimizer_state",
+            spec.optimizer_state,
+            budget=lambda: self._part_bytes() // len(everyone),
+        )
+        found = [(lacking_frozen, frozen)] if lacking_frozen and spec.frozen else []
+        return found + ([(everyone, state)] if spec.optimizer_state else [])
 
     def _part_bytes(self) -> int:
         return min(self._budget, UPLOAD_BYTES)

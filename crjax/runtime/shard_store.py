@@ -1,7 +1,7 @@
 """A worker's rows and frozen arrays, and the uploads in which it gets those that it lacks."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -37,16 +37,17 @@ class ShardRows(NamedTuple):
     leaves: list[np.ndarray]
 
 
-class FrozenPart(NamedTuple):
-    """Entries of one of the frozen arrays, from `start` on."""
+class ArrayPart(NamedTuple):
+    """Entries of one of the arrays that all workers get, from `start` on."""
 
+    of: Literal["frozen", "optimizer_state"]
     leaf: int
     shape: tuple[int, ...]
     start: int
     entries: np.ndarray
 
 
-StoreUpdate = NewShard | ShardRows | FrozenPart
+StoreUpdate = NewShard | ShardRows | ArrayPart
 
 
 def shard_updates(
@@ -76,16 +77,20 @@ def shard_updates(
         yield ShardRows(slice(indices[0], indices[-1] + 1) if is_contiguous else indices, rows)
 
 
-def frozen_updates(
-    leaves: list[ArrayLike], *, budget: Budget, check: Check
-) -> Iterator[FrozenPart]:
-    """In the caller: the frozen arrays, a part at a time."""
+def array_updates(
+    of: Literal["frozen", "optimizer_state"],
+    leaves: list[ArrayLike],
+    *,
+    budget: Budget,
+    check: Check = lambda leaf, entries: None,
+) -> Iterator[ArrayPart]:
+    """In the caller: these arrays, a part at a time."""
     for index, leaf in enumerate(map(np.asarray, leaves)):
         start, flat = 0, leaf.reshape(-1)
         while start < max(1, leaf.size):
             part = slice(start, start + max(1, budget() // leaf.itemsize))
             check(index, part)
-            yield FrozenPart(index, leaf.shape, start, take(flat, part))
+            yield ArrayPart(of, index, leaf.shape, start, take(flat, part))
             start = part.stop
 
 
@@ -100,6 +105,7 @@ class ShardStore:
         self.shard = Shard(())
         self.leaves: list[np.ndarray] = []
         self.frozen: list[np.ndarray] = []
+        self.optimizer_state: list[np.ndarray] = []
         self.missing_rows = 0
         self._row_bytes = 1
 
@@ -111,8 +117,15 @@ class ShardStore:
         else:
             if part.start == 0:
                 fresh = aligned_empty(part.shape, part.entries.dtype)
-                self.frozen = [*self.frozen[: part.leaf], fresh]
-            self.frozen[-1].reshape(-1)[part.start :][: len(part.entries)] = part.entries
+                setattr(self, part.of, [*getattr(self, part.of)[: part.leaf], fresh])
+            getattr(self, part.of)[-1].reshape(-1)[part.start :][: len(part.entries)] = part.entries
+
+    def take_optimizer_state(self) -> list[jax.Array]:
+        """Move the optimizer's state to the device, where each update can overwrite it."""
+        moved = []
+        while self.optimizer_state:
+            moved.append(jax.device_put(self.optimizer_state.pop(0), may_alias=False))
+        return moved
 
     def _allocate(self, new: NewShard) -> None:
         """Make the new shard's arrays, and copy into them the rows that are here already."""

@@ -5,7 +5,11 @@ import socket
 from collections.abc import Callable
 from typing import Self
 
+import jax
+
 from crjax.errors import Disagreement
+from crjax.loss.chunk_sizes import DeviceMemory
+from crjax.loss.mesh import WorkerMesh
 from crjax.loss.traced_function import own_platform
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Link, WorkerNode
@@ -55,17 +59,24 @@ class WorkerState:
 
     def prepare(self, job: Job) -> Readiness:
         """Load the job's program and compile it, unless this worker has to refuse the job."""
+        if refusal := _too_few_devices(job.mesh):
+            return Readiness(f"on the host {socket.gethostname()}, {refusal}")
         library, fallback = settle_transport(job.transport)
         self._arithmetic.use(library)
         self.store.frozen = self.store.frozen[: job.frozen_leaves]
         code = self._code = job.load_code() if job.code else self._code
         host, platform = socket.gethostname(), own_platform()
+        answer = Readiness(
+            fallback=fallback,
+            devices=tuple(f"{platform}:{device.id}" for device in job.mesh.devices),
+            device_bytes=DeviceMemory.of(job.mesh.devices).bytes,
+        )
         if platform not in code.program.platforms:
             refusal = (
                 f"on the host {host}, whose devices are of a kind ({platform}) that no worker had "
                 "when the job began. Start the run again."
             )
-            return Readiness(refusal, fallback, other_platform=platform)
+            return answer._replace(refusal=refusal, other_platform=platform)
         try:
             self._check_script_data(job)
             kernel = code.program.kernel(self.store.frozen)
@@ -74,10 +85,10 @@ class WorkerState:
             computation.compile()
             trial_digest = code.trial.run(kernel) if code.trial else None
         except Disagreement as error:
-            return Readiness(f"on the host {host}, where {error}", fallback)
-        self._arithmetic.use(library, code.update)
+            return answer._replace(refusal=f"on the host {host}, where {error}")
+        self._arithmetic.use(library, code.update, self.store.take_optimizer_state())
         self.computation = computation
-        return Readiness(fallback=fallback, trial_digest=trial_digest)
+        return answer._replace(trial_digest=trial_digest)
 
     def make_node(self, link: Link) -> WorkerNode:
         """This worker's state machine for the job."""
@@ -96,3 +107,14 @@ class WorkerState:
                 "only on rank 0's data, so pass all of it there, and the same or None elsewhere. "
                 "For each rank to bring its own part, use crjax.Collective."
             )
+
+
+def _too_few_devices(mesh: WorkerMesh) -> str | None:
+    """Take this worker's GPUs, and say so if they are too few. A CPU gives any number."""
+    found = len(jax.local_devices())
+    if own_platform() == "cpu" or found >= mesh.size:
+        return None
+    return (
+        f"where it has {found} {own_platform()} devices, and mesh={dict(mesh.axes)} needs "
+        f"{mesh.size}. Use a smaller mesh, or give each worker more devices."
+    )

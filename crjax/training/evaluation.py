@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from crjax.errors import InputError
+from crjax.loss.chunk_sizes import DeviceMemory
+from crjax.loss.chunks import Chunker
 from crjax.loss.flax_models.split_model import own_part
 from crjax.loss.inputs import Arguments
-from crjax.loss.kernel import Kernel
 from crjax.loss.layout import widened
 from crjax.loss.objective import Objective
 from crjax.loss.prepared import PreparedProblem
@@ -35,11 +36,20 @@ class Evaluator:
     """
 
     def __init__(self, objective: Objective, leaves: Leaves, data: PyTree, max_rows: int) -> None:
-        self._objective, shapes = objective, shapes_for_rows(objective, max_rows)
+        mesh = objective.loss.mesh
+        shapes = shapes_for_rows(objective, max_rows, DeviceMemory.of(mesh.devices))
+        self._objective, self._shardings = objective, mesh.shardings(objective.specs)
         self._sums = jax.jit(lambda *inputs: objective.sums(*inputs)[0])
-        self._kernel, self.chunk_rows = Kernel(lambda _: self._sums, shapes), shapes.lengths[0]
+        self._chunker, self.chunk_rows = Chunker(shapes), shapes.lengths[0]
+        leaves = self._on_devices(leaves)
         for kind in shapes.kinds:
-            self._sums.lower(leaves, np.uint32(0), *self._kernel.example(data, kind)).compile()
+            self._sums.lower(leaves, np.uint32(0), *self._chunker.example(data, kind)).compile()
+
+    def _on_devices(self, leaves: Leaves) -> Leaves:
+        # Arrays can change over to other devices only through the host.
+        return jax.device_put(
+            jax.device_get(leaves) if self._shardings else leaves, self._shardings
+        )
 
     def means(
         self,
@@ -53,13 +63,13 @@ class Evaluator:
 
         `leaves` are the objective's inputs. Each of `parts` lists rows of `data`, in whole groups.
         """
-        leaves, columns = jax.device_put(leaves), jax.tree.leaves(data)
+        leaves, columns = self._on_devices(leaves), jax.tree.leaves(data)
         total: list[np.ndarray] = []
         row_count = 0
         for rows in parts:
             row_count += len(rows)
             picked = SelectedRows(columns, indices=rows, ids=rows, weights=np.ones(len(rows)))
-            for chunk in self._kernel.chunks(picked):
+            for chunk in self._chunker.chunks(picked):
                 if not is_wanted():
                     return None
                 sums = [*map(widened, self._sums(leaves, np.uint32(step), *chunk))]
@@ -195,7 +205,15 @@ def _validation_evaluator(
     loss = replace(loss, function=loss.properties.for_validation or loss.function, training=False)
     arguments = Arguments(like.params, state=problem.sent(like.state), frozen=problem.frozen)
     try:
-        objective = Objective(loss, arguments, data, [rows], copies=prepared.objective.copies)
+        objective = Objective(
+            loss,
+            arguments,
+            data,
+            batch_sizes=[rows],
+            copies=prepared.objective.copies,
+            sharding=problem.sharding,
+            microbatch_size=problem.microbatch_size,
+        )
     except Exception as error:
         error.add_note("That was for the rows of validation.")
         raise

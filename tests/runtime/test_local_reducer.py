@@ -11,7 +11,6 @@ from processes import run
 from references import PAPER_B, full_batch, linear, logistic_rows, network, problem, relative_error
 
 import crjax
-from crjax.loss import kernel
 from crjax.protocol.node import WorkSummary
 from crjax.reducers.round_checks import check_round
 
@@ -135,16 +134,15 @@ def test_compiles_once():
     assert len(traces) == first
 
 
-def test_chunks_and_padding_keep_a_loss_that_is_nan_at_zero_finite(float64, monkeypatch):
-    monkeypatch.setattr(kernel, "MOST_CHUNK_BYTES", 500)
+def test_chunks_and_padding_keep_a_loss_that_is_nan_at_zero_finite(float64):
     x = np.linspace(1, 2, 101)
 
     def loss_fn(w, x):
         return jnp.log(w * x) / x
 
-    value_and_grad = crjax.coded_value_and_grad(loss_fn, x, crjax.CodedReduce())
+    value_and_grad = crjax.coded_value_and_grad(loss_fn, x, crjax.CodedReduce(), microbatch_size=8)
     assert relative_error(value_and_grad(2.0, [2]), full_batch(loss_fn, 2.0, x)) < 1e-12
-    assert value_and_grad.prepare(2.0).objective.chunk_rows < 10
+    assert value_and_grad.prepare(2.0).shapes.lengths[0] < 10
 
 
 def test_warns_when_float32_cannot_carry_the_code():

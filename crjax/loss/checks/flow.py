@@ -68,7 +68,7 @@ _RESHAPES |= {"sharding_constraint", "squeeze", "stop_gradient", "transpose", "r
 _RESHAPES |= {"layout_constraint", "reshard", "pvary", "stage"}
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "slice", "split", "concatenate"}
 _LINEAR |= {"stack", "unstack", "tile", "pad", "rev", "real", "imag", "conj", "complex", "fft"}
-_LINEAR |= _RESHAPES | {"reduce_window_sum"}
+_LINEAR |= _RESHAPES | {"reduce_window_sum", "psum", "psum_invariant"}
 # These are linear in either of the two operands at the given indices, provided that no other
 # operand depends on the data.
 _PRODUCTS = {
@@ -140,6 +140,9 @@ class RowFlow:
         name, bodies = equation.primitive.name, inner_jaxprs(equation)
         if name == "optimization_barrier":
             return operands  # each result is one operand, and depends on no other
+        if name == "ragged_dot_general":
+            # The sizes of the groups count rows, but only tell which matrix each row goes with.
+            operands = [*operands[:2], FlowValue(Dependence.NONE, operands[2].shape, varies=True)]
         if name == "custom_linear_solve" and (inputs := _solver_inputs(equation, operands)):
             # A direct solver is linear in the right-hand side, but an iterative one need not be.
             return self.analyze(equation.params["jaxprs"].solve, inputs, cause)

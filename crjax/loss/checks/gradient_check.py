@@ -6,6 +6,7 @@ the trace does not: a sum in place of a mean, a use of the number of rows, or a 
 is not linear.
 """
 
+import math
 import operator
 import time
 from collections.abc import Sequence
@@ -27,7 +28,8 @@ from crjax.loss.checks.comparison import (
     with_noise,
 )
 from crjax.loss.checks.mixing import mixes_rows, output_name
-from crjax.loss.kernel import ChunkKind, RowSum
+from crjax.loss.chunks import ChunkKind
+from crjax.loss.kernel import RowSum
 from crjax.loss.objective import Objective
 from crjax.loss.one_thread import on_one_thread
 from crjax.loss.traced_function import TracedFunction
@@ -65,16 +67,18 @@ class GradientCheck:
         kind: ChunkKind,
         platforms: Sequence[str],
     ) -> None:
-        self._objective, self._kernel, self._kind = objective, kernel, kind
+        self._objective, self._kind, mesh = objective, kind, objective.loss.mesh
+        self._kernel = lambda *inputs: [np.ravel(x) for x in mesh.running(kernel)(*inputs)]
         self._first: Leaves = []  # the inputs that `run_first` has just passed
         self._rounding = Rounding.of(
             objective.epsilon(platforms, with_aux=True), objective.may_overflow
         )
         self._part_rows, self._rows = _sample_sizes(objective, kind.rows)
         self._parts = max(2, self._rows // self._part_rows)
-        shapes = objective.input_shapes(self._rows)
+        leaves, *others = objective.input_shapes(self._rows)
+        shapes = mesh.annotated(leaves, objective.specs), *others
         reference = TracedFunction(partial(_plain_jax, objective), shapes, platforms[:1])
-        self._reference = reference.unoptimized
+        self._reference = mesh.running(reference.unoptimized)
         self.seconds = 0.0
         """An estimate of the time that a comparison takes once it is compiled."""
 
@@ -180,8 +184,9 @@ def _sample_sizes(objective: Objective, length: int) -> tuple[int, int]:
         return group, group
     if binned:
         return binned, 2 * max(binned, objective.copies)
-    part = length if length <= PART_ROWS else min(PART_ROWS, length // 4)
-    return part, 2 * part * -(-objective.copies // part)
+    is_whole = length <= PART_ROWS or objective.needs_one_weight
+    part = length if is_whole else min(PART_ROWS, length // 4)
+    return part, math.lcm(2 * part * -(-objective.copies // part), objective.unit)
 
 
 def _plain_jax(

@@ -74,7 +74,7 @@ def output_name(objective: Objective, output: int) -> str:
 
 def _refuse_at(objective: Objective, rows: int, leaves: Leaves | None, data: PyTree) -> bool:
     """`refuse_mixing` for so many rows. Without `leaves`, it does not look at the data."""
-    shapes, columns = objective.input_shapes(rows), jax.tree.leaves(data)
+    shapes, columns = objective.input_shapes(rows * objective.unit), jax.tree.leaves(data)
     jaxpr = jax.make_jaxpr(lambda *inputs: objective.batch_values(*inputs))(*shapes)
     inputs = [
         FlowValue(Dependence.NONE, leaf.shape, varies=index < objective.inputs.sent)

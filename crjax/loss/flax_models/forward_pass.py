@@ -89,6 +89,6 @@ class ForwardPass:
             new = named_arrays(nnx.state(model))
             return [new.get(name, x) for name, x in zip(self._names, leaves, strict=True)], outputs
 
-        ids = np.arange(self._loss.group_size or 2, dtype=np.uint32)
+        ids = np.arange(self._loss.few_rows, dtype=np.uint32)
         batch = batch_shapes(self._data, len(ids))
         self._jaxpr = jax.make_jaxpr(run)(leaves, self._state_and_frozen, 0, batch, ids)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 
 from crjax.protocol import messages
-from crjax.protocol.buffers import Pool, Vector, combine, is_writable
+from crjax.protocol.buffers import DeviceVector, Pool, Vector, combine, is_writable
 from crjax.protocol.hedged.relays import ModelRelay, PieceSender, SumRelay, byte_seconds_by_peer
 from crjax.protocol.hedged.routes import Routing
 from crjax.protocol.messages import ComputeCost, NodeMessage
@@ -34,6 +34,8 @@ class ClaimSums:
         term, total = self.undecided.pop(claim), self._total
         if total is None:
             self._total = term
+        elif isinstance(total, DeviceVector) and isinstance(term, DeviceVector):
+            self._total = total.plus(term)
         else:
             if not is_writable(total):  # JAX's own arrays are read-only
                 total, term = term, total
