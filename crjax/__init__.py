@@ -6,6 +6,7 @@ Names load on first use, so importing crjax starts neither MPI nor JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from crjax.host import gpus as _gpus
 from crjax.host import machine as _machine
 from crjax.launch import shutdown as _shutdown
 
@@ -61,6 +62,9 @@ _MODULES = {
 }
 _MODULE_OF = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = list(_MODULE_OF)
+
+# Now, since a program may compute with JAX before it starts workers on the same GPUs.
+_gpus.avoid_preallocation()
 
 # Under a launcher, a rank that fails must end the job even if it never reaches a `Cluster`.
 if _machine.world_rank():

@@ -1,6 +1,7 @@
 """The ranks, real or simulated, that the runs of one command use one after another."""
 
 from crjax.cli.config.schema import Config
+from crjax.host import gpus, machine
 from crjax.loss.problem import Problem
 from crjax.options import ClusterOptions, pick
 from crjax.reducers.mpi import MPIReducer
@@ -22,6 +23,8 @@ class SharedRanks:
     """Keeps the real ranks of the last run, for as long as the next one can use them."""
 
     def __init__(self, simulate: bool) -> None:
+        if machine.world_rank():  # now, since making the model starts JAX
+            gpus.take_gpus(machine.host_rank().rank)
         self._simulate = simulate
         self._reducer: MPIReducer | None = None
         self._started_for: object = None

@@ -13,6 +13,7 @@ from crjax.collective.rows import distribute_rows
 from crjax.collective.session import Session
 from crjax.collective.worker_side import WorkerSide
 from crjax.errors import InputError, RunError, whole_number
+from crjax.host import gpus, machine
 from crjax.launch.ranks import await_ranks
 from crjax.options import ClusterOptions, GradientOptions
 from crjax.protocol.messages import ProgramPosition
@@ -68,6 +69,8 @@ class Collective:
     ) -> None:
         from crjax.runtime.mpi_transport import MPITransport, checked_comm  # which starts MPI
 
+        gpus.take_gpus(machine.host_rank().rank)
+        gpus.warn_if_preallocated()
         comm = checked_comm(comm)
         if (exited := await_ranks(comm)) is not None:
             raise RunError(f"Rank {exited} exited before it created its Collective.")

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from crjax.host import cores
-from crjax.host.gpus import take_gpu
 
 # Launchers, by the variable that holds the rank. Hydra is MPICH's and Intel MPI's.
 OPEN_MPI, HYDRA, SRUN = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID"
@@ -84,12 +83,10 @@ def workers_per_core() -> float:
 
 
 def limit_threads() -> None:
-    """Limit this rank to its share of the host's threads and GPUs. Users' own settings win."""
-    local = host_rank()
-    threads = max(1, min(len(cores.own()), usable_cores() // local.size))
+    """Limit this rank to its share of the host's threads. Users' own settings win."""
+    threads = max(1, min(len(cores.own()), usable_cores() // host_rank().size))
     for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, str(threads))
-    take_gpu(local.rank)
 
 
 def bind_to_core(number: int) -> None:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NoReturn
 from crjax.errors import InputError, RunError
 from crjax.host import machine
 from crjax.host.awake_clock import AwakeClock
+from crjax.host.gpus import take_gpus
 from crjax.launch import shutdown
 
 if TYPE_CHECKING:
@@ -113,6 +114,7 @@ def serve_and_exit(
             from crjax.runtime.worker import Worker
             from crjax.runtime.worker_state import WorkerState
 
+        take_gpus(machine.host_rank().rank)
         transport = transport or connect(on_connected)
     except InputError:
         time.sleep(GRACE_SECONDS)  # rank 0 reports it, and must not be ended before it has

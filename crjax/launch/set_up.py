@@ -4,8 +4,8 @@ import socket
 from collections.abc import Callable, Sequence
 
 from crjax.errors import InputError, log
-from crjax.host import machine
-from crjax.launch.host_list import HostList, Slots, name_hosts
+from crjax.host import gpus, machine
+from crjax.launch.host_list import HostList, Slots, name_hosts, names_this_host
 from crjax.launch.host_monitor import HostMonitor
 from crjax.launch.launch import Launch
 from crjax.launch.manager import LaunchManager
@@ -38,6 +38,8 @@ def make_manager(
     check_ranks(workers, ulfm=policy.survives_deaths)
     if hosts.is_local and not machine.world_rank():
         check_memory(1 + min(workers, sum(hosts.slots.values())), shard_bytes)
+    if any(map(names_this_host, hosts.slots)):
+        gpus.warn_if_preallocated()
     monitor = HostMonitor(hosts, lambda name: Probe(name, data_paths, hosts.in_slurm))
     monitor.check_at_start(may_leave_out=policy.heals)
     tasks = hosts.slots if hosts.in_slurm else None

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Literal
 from crjax.errors import InputError, RunError, log
 from crjax.host import machine
 from crjax.host.awake_clock import LEAST_START_SECONDS, AwakeClock
+from crjax.host.gpus import take_gpus
 from crjax.host.threads import in_daemon_thread
 from crjax.launch import ranks, shutdown
 
@@ -68,6 +69,7 @@ def acquire_root(seconds: float) -> "Root":
             "The launcher's ranks are taken, by a cluster that is open or was interrupted "
             "in mid-round. Close it, or start the job again."
         )
+    take_gpus(machine.host_rank().rank)
     root = connected_root(seconds)
     _state = "in use"
     return root

@@ -1,8 +1,6 @@
-"""A rank's number, cores, GPU and memory, on made-up hosts."""
+"""A rank's number, cores and memory, on made-up hosts."""
 
 import os
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import pytest
@@ -139,27 +137,3 @@ def test_version_1_limits_memory_in_a_container(control_groups, limit, free):
 
 def test_without_control_groups_the_hosts_memory_counts():
     assert free_memory() == 100 * GB
-
-
-@pytest.mark.parametrize(
-    ("before", "visible", "shown"),
-    [
-        ("", "4,GPU-a,7", "GPU-a None"),
-        ("import jax", "4,GPU-a,7", "4,GPU-a,7 [1]"),
-        ("import jax; jax.config.update('jax_cuda_visible_devices', '2')", "0,1,2", "0,1,2 [2]"),
-    ],
-    ids=["command", "script", "user's choice"],
-)
-def test_a_rank_takes_one_gpu(before, visible, shown):
-    """What CUDA would read, and what JAX would hand its CUDA plugin."""
-    script = f"""{before}
-import os
-from crjax.host import machine
-machine.limit_threads()
-from jax._src.xla_bridge import _options_from_jax_configs as options
-machine.limit_threads()
-print(os.environ["CUDA_VISIBLE_DEVICES"], options("cuda").get("visible_devices"))
-"""
-    env = mpirun(4, 6) | {"CUDA_VISIBLE_DEVICES": visible}
-    command = [sys.executable, "-c", script]
-    assert subprocess.check_output(command, env=env, text=True, timeout=120).strip() == shown

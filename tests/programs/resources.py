@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import crjax
@@ -14,10 +15,16 @@ import crjax
 FOLDER = Path(tempfile.mkdtemp(dir="/run"))
 
 
+def gpus():
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    taken = jax.config.read("jax_cuda_visible_devices")
+    return visible if taken == "all" else visible.split(",")[int(taken)]
+
+
 class Rows(list):
     def __getitem__(self, index):
         if rank := os.environ.get("OMPI_COMM_WORLD_RANK"):
-            given = [os.environ.get(x) for x in ("CUDA_VISIBLE_DEVICES", "SLURM_CPUS_ON_NODE")]
+            given = [gpus(), os.environ.get("SLURM_CPUS_ON_NODE")]
             (FOLDER / rank).write_text(json.dumps([socket.gethostname(), *given]))
         return np.float32(index)
 
