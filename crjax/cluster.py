@@ -154,7 +154,7 @@ class Cluster:
 
     @property
     def ranks(self) -> list[dict[str, Any]]:
-        """For each rank: its number, parent, host, process id and number of rows."""
+        """For each rank: its number, parent, host, process id, number of rows and devices."""
         return self._reducer.describe_ranks()
 
     @property

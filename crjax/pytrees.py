@@ -26,3 +26,14 @@ def plain(leaf: ArrayLike) -> ArrayLike:
 def plain_leaves(tree: PyTree) -> Leaves:
     """The leaves, with each PRNG key as its data."""
     return [plain(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    """The tree with each JAX array as its shape and dtype, for a trace that ignores its devices."""
+
+    def shape_of(leaf: PyTree) -> PyTree:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
+
+    return jax.tree.map(shape_of, tree)

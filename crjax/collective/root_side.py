@@ -17,7 +17,7 @@ from crjax.errors import InputError, RunError, WorkerError
 from crjax.host import machine
 from crjax.loss.chunk_sizes import row_limit
 from crjax.loss.layout import Layout
-from crjax.loss.problem import Version
+from crjax.loss.problem import Version, new_version_number
 from crjax.loss.recent import Recent
 from crjax.protocol import messages
 from crjax.protocol.buffers import Pool
@@ -122,7 +122,8 @@ class RootSide:
             hosts={rank: host for rank, (host, _) in processes.items()},
             submit=run_now,
         )
-        self._version = Version.new()
+        number = new_version_number()
+        self._version = Version(number, code=number, rows=number, frozen=number)
         self._functions: Recent[TriedFunction] = Recent()  # by id
         self._calls: dict[Call, None] = {}  # the latest different ones of this loop
         self._is_last_step = False

@@ -62,7 +62,8 @@ class WorkerMesh:
     @property
     def devices(self) -> Sequence[jax.Device]:
         """This process's own devices if it has enough, and otherwise so many of its CPU."""
-        own = jax.local_devices()
+        own, default = jax.local_devices(), jax.config.values["jax_default_device"]
+        own = own[own.index(default) :] if default in own else own
         return own[: self.size] if len(own) >= self.size else _cpu_devices(self.size)
 
     @property
@@ -73,7 +74,15 @@ class WorkerMesh:
 
     def tracing(self) -> AbstractContextManager[object]:
         """The context in which the loss is traced, so that it can name the axes."""
-        return jax.sharding.use_abstract_mesh(self._abstract) if self.axes else nullcontext()
+        if not self.axes:
+            return nullcontext()
+        active = jax.sharding.get_abstract_mesh()
+        if not (active.empty or (active.shape_tuple == self.axes and active.are_all_axes_auto)):
+            raise InputError(
+                f"jax.set_mesh has made {active} active, but the loss is traced under "
+                f"mesh={dict(self.axes)}, whose axes are of the type Auto. Call crjax outside it."
+            )
+        return jax.sharding.use_abstract_mesh(self._abstract)
 
     def constrain(self, arrays: Leaves, specs: Sequence[PartitionSpec]) -> Leaves:
         """Under `jit`: the arrays, sharded as `specs` say."""
@@ -93,6 +102,10 @@ class WorkerMesh:
         """The shardings on `devices`, or None for the default device."""
         return [NamedSharding(_concrete(self), spec) for spec in specs] if self.axes else None
 
+    def active(self) -> AbstractContextManager[object]:
+        """The context in which a jitted function that calls the loss runs on `devices`."""
+        return jax.set_mesh(_concrete(self)) if self.axes else nullcontext()
+
     def running(self, jitted: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """A function that calls the loss, made to take and return arrays that are on no mesh."""
         if not self.axes:
@@ -100,7 +113,7 @@ class WorkerMesh:
 
         def run(*arguments: PyTree) -> PyTree:
             arguments = uncommitted(arguments)
-            with jax.set_mesh(_concrete(self)):
+            with self.active():
                 results = jitted(*arguments)
             return uncommitted(results)
 
@@ -108,8 +121,12 @@ class WorkerMesh:
 
     @property
     def _abstract(self) -> AbstractMesh:
-        names, sizes = zip(*self.axes, strict=True)
-        return AbstractMesh(sizes, names, (AxisType.Auto,) * len(names))
+        # JAX takes two meshes for unequal if only one names a kind of device. A mesh that may be
+        # equal to one of the user's has to name it. A stand-in of CPUs must not, when exported.
+        concrete, active = _concrete(self), jax.sharding.get_abstract_mesh()
+        if active == concrete.abstract_mesh or self.devices[0] in jax.local_devices():
+            return concrete.abstract_mesh
+        return AbstractMesh(concrete.axis_sizes, concrete.axis_names, concrete.axis_types)
 
 
 @cache

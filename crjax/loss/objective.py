@@ -25,8 +25,7 @@ from crjax.protocol.buffers import Segments
 from crjax.pytrees import Array, Leaves, PyTree, plain_leaves
 from crjax.rows.batches import batch_shapes
 
-# `vmap` fails on the first. The others would split a single row over a mesh's devices.
-_NEVER_MAPPED, _SPLIT_ROWS = {"ragged_dot_general"}, {"shard_map", "sharding_constraint"}
+_NAME_AXES = {"shard_map", "sharding_constraint"}
 
 
 class SplitSums(NamedTuple):
@@ -60,7 +59,7 @@ class Objective:
         loss_leaves: how many of those leaves belong to the loss.
         may_overflow: whether the loss computes with floats of a small range, such as float16.
         can_vmap: whether the loss can be mapped over single rows with `jax.vmap`.
-        unit: every number of rows that the loss gets has to be a multiple of it.
+        unit: the length of a chunk has to be a multiple of it.
         specs: how each of the `leaves` is split over a worker's devices.
     """
 
@@ -89,10 +88,12 @@ class Objective:
         self._jaxpr = jaxpr
         equations = list(jaxprs.equations(jaxpr))
         self.has_custom_vjp = any("custom_vjp" in equation.primitive.name for equation in equations)
-        unmapped = _NEVER_MAPPED | (_SPLIT_ROWS if loss.mesh.row_parts > 1 else set())
-        self.can_vmap = unmapped.isdisjoint(equation.primitive.name for equation in equations)
-        self.unit = loss.mesh.row_parts if self.can_vmap else math.lcm(loss.mesh.row_parts, copies)
-        self.copies = copies if self.can_vmap else self.unit
+        primitives = {equation.primitive.name for equation in equations}
+        self.can_vmap = "ragged_dot_general" not in primitives
+        names_row_axis = loss.mesh.row_parts > 1 and not primitives.isdisjoint(_NAME_AXES)
+        self._single_rows_are_slow = names_row_axis or not self.can_vmap
+        self.unit = math.lcm(loss.mesh.row_parts, copies if self._single_rows_are_slow else 1)
+        self.copies = self.unit if self._single_rows_are_slow else copies
         self.uses_xla_generator = any(map(jaxprs.uses_xla_generator, equations))
         self._lengths = {length for array in jaxprs.arrays(jaxpr) for length in array.shape}
         self.may_overflow = any(float(info.max) < 1e30 for info in jaxprs.floats(jaxpr))
@@ -152,8 +153,8 @@ class Objective:
 
     @property
     def needs_one_weight(self) -> bool:
-        """Whether a chunk with several weights would go through the loss row by row."""
-        return self.prefers_one_weight and not self.can_vmap
+        """Whether several weights in a chunk would take a loop over its rows, or their copies."""
+        return self.prefers_one_weight and self._single_rows_are_slow
 
     def row_limit(self, memory: DeviceMemory) -> RowLimit:
         """The rows of a chunk, on devices with so much memory."""
@@ -200,6 +201,8 @@ class Objective:
 
     def as_values(self, outputs: PyTree, rows: int) -> list[jax.Array]:
         """The leaves of a batch's (loss, aux), widened. Those marked `per_row` have a row axis."""
+        if jax.tree.structure(outputs) != self._outputs:
+            raise ValueError(f"The loss returns {outputs}, where it has returned {self._outputs}.")
         leaves = zip(jax.tree.leaves(outputs), self.per_row, self._means, strict=True)
         return [
             jnp.asarray(value, like.dtype).reshape((rows, *like.shape) if per_row else like.shape)

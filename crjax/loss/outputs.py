@@ -12,7 +12,7 @@ from crjax.loss.function import Loss
 from crjax.loss.inputs import Arguments
 from crjax.loss.jaxprs import equations
 from crjax.loss.weighted import Ratio, loss_terms
-from crjax.pytrees import PyTree
+from crjax.pytrees import PyTree, shapes_of
 from crjax.rows.batches import batch_shapes
 
 _TraceForRows = Callable[[int], tuple[ClosedJaxpr, PyTree]]
@@ -46,7 +46,7 @@ def infer_outputs(
         # A new function each time, since JAX would otherwise reuse an earlier trace.
         make_jaxpr = jax.make_jaxpr(lambda *inputs: loss(*inputs), return_shape=True)
         try:
-            return make_jaxpr(arguments, batch_shapes(data, rows), 0, ids)
+            return make_jaxpr(shapes_of(arguments), batch_shapes(data, rows), 0, ids)
         except InputError:
             raise
         except Exception as error:

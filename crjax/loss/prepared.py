@@ -19,6 +19,7 @@ from crjax.loss.jaxprs import jax_settings
 from crjax.loss.objective import Objective
 from crjax.loss.problem import Problem, Version, new_version_number
 from crjax.loss.program import shapes_for_tree
+from crjax.loss.recent import Recent
 from crjax.loss.traced_function import own_platform
 from crjax.loss.traced_loss import TracedLoss, with_enough_copies
 from crjax.protocol.node import Submit
@@ -48,11 +49,11 @@ class PreparedProblem:
     """If the data is a source: what every worker has to find in it."""
     call: Hashable
     """The shapes of the parameters and of the state, JAX's settings and the workers' devices."""
-    traced_for: tuple[object, ...]
-    """All that `traced` depends on, apart from the variables that the loss reads."""
     traced: TracedLoss
     memory: DeviceMemory
     """That of the workers' devices, for which the chunks are sized."""
+    traces: Recent[TracedLoss]
+    """This and earlier ones, by all that they depend on but the variables that the loss reads."""
     _checks: Schedule = field(default_factory=Schedule)
 
     @property
@@ -135,8 +136,8 @@ def prepare(
 
     Args:
         earlier: the caller's previous result, which serves as a cache. It is returned as it is for
-            the same version and shapes. Its traced loss is kept if only the values of the data or
-            of the frozen arrays differ, and the loss still gives the same program.
+            the same version and shapes. One of its `traces` is reused if it is for the same loss,
+            options and shapes, and the loss still gives the same program.
         one_process: whether the workers run one after the other, and so need less memory.
         platforms: those of the workers, where they are not this process's.
         memory: that of the workers' devices; by default, of this process's.
@@ -172,12 +173,12 @@ def prepare(
         problem.version.code,
         call,
         signature(problem.frozen),
-        jax.tree.flatten(batch_shapes(data, 1)),
+        signature(batch_shapes(data, 1)),
         problem.sampler.counting_from(FROM_STEP_0),  # no compiled code depends on the start
     )
-    if earlier and earlier.traced_for == traced_for and earlier.traced.holds_for(problem.loss):
-        traced = earlier.traced
-    else:
+    traces = earlier.traces if earlier else Recent[TracedLoss]()
+    traced = traces.pop(traced_for)
+    if not (traced and traced.holds_for(problem.loss)):
         arguments = Arguments(params, sent, problem.frozen)
         platforms = [*dict.fromkeys([mesh.platform, own_platform(), *platforms])]
         trace = partial(
@@ -187,6 +188,7 @@ def prepare(
         if traced.scheme.tree.amplification < problem.scheme.tree.amplification:
             log.info("For the precision of this loss, code=auto uses only repetition groups.")
         traced.scheme.check_precision(traced.epsilon, "this loss")
+    traces.get(traced_for, lambda: traced)
     return PreparedProblem(
         problem.with_scheme(traced.scheme),
         problem.version._replace(
@@ -196,7 +198,7 @@ def prepare(
         by_name,
         source_identity=identity,
         call=call,
-        traced_for=traced_for,
+        traces=traces,
         traced=traced,
         memory=memory,
     )

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -42,18 +42,12 @@ class Version(NamedTuple):
 
     number: int
     """Different for every problem."""
-    code: int
+    code: Hashable
     """Of the loss, the scheme and the options, which decide what is compiled."""
     rows: int
     """Of the data, and of its division into shards."""
     frozen: Hashable
     """Of the frozen arrays."""
-
-    @classmethod
-    def new(cls) -> "Version":
-        """A version that shares no part with any other."""
-        number = new_version_number()
-        return cls(number=number, code=number, rows=number, frozen=number)
 
 
 class DataArrays(NamedTuple):
@@ -81,7 +75,7 @@ class Problem(ProblemOptions):
     epoch_start: EpochStart = FROM_STEP_0
     """Where epochs are counted from. A run sets it when it continues in another order of rows."""
 
-    version: Version = field(init=False, default_factory=Version.new)
+    version: Version = field(init=False)
     arrays: DataArrays = field(init=False, repr=False)
     """With tables as matrices where possible. `arrays_for` gives the form that the loss needs."""
     loss: Loss = field(init=False, repr=False)
@@ -117,6 +111,15 @@ class Problem(ProblemOptions):
         self.arrays, self.loss, self.sampler = arrays, loss, sampler
         self.shards = Topology.of(self.scheme, sampler).shards
         self.frozen_leaves = plain_leaves(self.frozen)
+        number = new_version_number()
+        self.version = Version(number, code=self._code_version(), rows=number, frozen=number)
+
+    def _code_version(self) -> Hashable:
+        """Equal for problems that may share a trace. Only a trace shows if the loss has changed."""
+        scheme = id(self.scheme) if self.scheme.has_custom_code else self.scheme
+        options = self.has_aux, self.check_loss, self.reproducible, self.microbatch_size
+        sharding = repr(jax.tree.leaves_with_path(self.sharding))
+        return id(self.loss_fn), scheme, options, self.loss.group_size, self.loss.mesh, sharding
 
     def _check_devices(self, mesh: WorkerMesh, sampler: Sampler) -> None:
         """Refuse a `mesh`, `sharding` or `microbatch_size` that does not go with the others."""
@@ -152,8 +155,6 @@ class Problem(ProblemOptions):
             # The old start belongs to another order of the rows.
             new.epoch_start, new.sampler = FROM_STEP_0, new.sampler.counting_from(FROM_STEP_0)
         version = new.version
-        if changes and changes.keys() <= {"data", "frozen", "epoch_start"}:
-            version = version._replace(code=self.version.code)
         same_data = "data" not in changes and not _has_tables(self.data)
         same_order = type(new.sampler) is type(self.sampler)
         if same_data and same_order and new.shards == self.shards:
@@ -186,7 +187,9 @@ class Problem(ProblemOptions):
         """
         new = self.changed(loss_fn=loss_fn, has_aux=True, frozen=frozen)
         frozen_version = self.version.frozen, wrapper
-        new.version = new.version._replace(code=self.version.code, frozen=frozen_version)
+        new.version = new.version._replace(
+            code=(self.version.code, "wrapped"), frozen=frozen_version
+        )
         return new
 
     def arrays_for(self, params: PyTree, state: PyTree) -> DataArrays:
@@ -245,22 +248,25 @@ class Problem(ProblemOptions):
         return Topology(self.scheme, self.sampler, range(self.scheme.workers + 1), self.shards)
 
     def describe_ranks(
-        self, processes: Mapping[int, tuple[str, int]], topology: Topology | None = None
+        self,
+        processes: Mapping[int, tuple[str, int]],
+        topology: Topology | None = None,
+        devices: Mapping[int, Sequence[str]] | None = None,
     ) -> list[dict[str, Any]]:
-        """For each rank: its number, parent, host, process id and number of rows.
+        """For each rank: its number, parent, host, process id, number of rows and devices.
 
         Args:
             processes: each rank's host and process id. A rank that died as it started has none.
             topology: by default the full tree.
+            devices: those of each worker that has computed.
         """
         topology = topology or self.topology
         described = []
         for rank, parent in enumerate(topology.parents(self.scheme.workers)):
             host, pid = processes.get(rank, (None, None))
             rows = len(topology.shards.get(rank, ()))
-            described.append(
-                {"rank": rank, "parent": parent, "host": host, "pid": pid, "rows": rows}
-            )
+            entry = {"rank": rank, "parent": parent, "host": host, "pid": pid, "rows": rows}
+            described.append(entry | {"devices": list((devices or {}).get(rank, ()))})
         return described
 
 

@@ -17,6 +17,10 @@ class Recent(Generic[_Value]):
     def __contains__(self, key: Hashable) -> bool:
         return key in self._values
 
+    def pop(self, key: Hashable) -> _Value | None:
+        """Remove the value under this key, and return it."""
+        return self._values.pop(key, None)
+
     def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
         """The value under this key, which `make` gives if there is none."""
         if key not in self._values:

@@ -51,7 +51,7 @@ class Verifier:
 
         # A model that draws random numbers is seeded by the first row that it gets.
         loss = prepared.problem.loss
-        unit = 1 if prepared.objective.can_vmap else prepared.objective.unit
+        unit = math.gcd(prepared.objective.unit, prepared.objective.copies)
         sums = sums_row_by_row if loss.properties.for_checks and not loss.group_size else batch_sums
 
         def share_of_mean(params: PyTree, divisors: list[float], *inputs: PyTree) -> PyTree:

@@ -164,7 +164,9 @@ class MPIReducer:
             problem = problem.with_scheme(self._prepared.problem.scheme)  # with the code that runs
         topology = launch.coordinator.topology if self._policy.heals else None
         return problem.describe_ranks(
-            launch.processes, topology or launch.coordinator.first_tree(problem.topology)
+            launch.processes,
+            topology or launch.coordinator.first_tree(problem.topology),
+            launch.coordinator.devices,
         )
 
     def close(self, reusable: bool = True) -> None:
@@ -235,7 +237,9 @@ class MPIReducer:
         """The metrics `hosts` and `placement`, unless the same workers simply share one machine."""
         if self._placement is None or self._placement[0] is not topology:
             self._first_launch = self._first_launch or launch
-            ranks = self.problem.describe_ranks(launch.processes, topology)
+            ranks = self.problem.describe_ranks(
+                launch.processes, topology, launch.coordinator.devices
+            )
             hosts = Counter(x["host"] for x in ranks if x["parent"] is not None and x["host"])
             is_spread = len({x["host"] for x in ranks[1:]} - {None}) > 1
             is_reported = self._has_hosts or is_spread or launch is not self._first_launch

@@ -1,5 +1,6 @@
 """Identifying a loss: by a digest of its trace, and by its value and gradient on a few rows."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +36,7 @@ class LossIdentity:
     ) -> None:
         self._problem, self._data, self._settings = problem, data, jax_settings()
         loss = replace(problem.loss, seed=0)  # another seed is not another loss
-        self._rows = loss.group_size or _ROWS
+        self._rows = loss.group_size or math.lcm(_ROWS, loss.mesh.row_parts)
 
         def value(arguments: Arguments, batch: PyTree, step: jax.Array, ids: jax.Array) -> PyTree:
             return loss(arguments, batch, step, ids)[0]
@@ -54,7 +55,7 @@ class LossIdentity:
         self.measure: Any = (
             earlier.measure
             if earlier and is_same
-            else unoptimized_jit(self._loss_and_gradient_norm)
+            else loss.mesh.running(unoptimized_jit(self._loss_and_gradient_norm))
         )
 
     def values(self, state: TrainingState) -> list[float] | None:

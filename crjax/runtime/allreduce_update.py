@@ -4,6 +4,7 @@ The caller traces the update, and it reaches `protocol/allreduce.py` as an `AllR
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -13,11 +14,12 @@ import numpy as np
 from crjax.loss.layout import Layout
 from crjax.loss.objective import Objective
 from crjax.loss.prepared import PreparedProblem
+from crjax.loss.recent import Recent
 from crjax.loss.traced_function import TracedFunction
 from crjax.protocol.buffers import Pool, Segments, Vector
 from crjax.protocol.plan import Plan
 from crjax.pytrees import Leaves, PyTree, is_key, plain_leaves
-from crjax.runtime.quick_jit import quick_jit
+from crjax.runtime.quick_jit import Function, quick_jit
 
 if TYPE_CHECKING:
     from crjax.runtime.mpi_transport import MPITransport
@@ -46,84 +48,84 @@ class UpdateTracer:
     """Makes the `WorkerUpdate` of each job, and traces it only for a new loss or optimizer."""
 
     def __init__(self) -> None:
-        self._traced_for: object = None
-        self._function: TracedFunction | None = None
+        self._functions: Recent[TracedFunction | None] = Recent()
 
     def update_for(self, prepared: PreparedProblem, step: OptimizerStep) -> WorkerUpdate | None:
         if prepared.problem.loss.mesh.axes:  # its workers then need no optimizer state
             return None
-        if self._traced_for != (prepared.version.code, step.update):
-            rows, platforms = prepared.problem.sampler.fixed_size, prepared.traced.platforms
-            self._function = _trace_update(prepared.objective, step, rows, platforms)
-            self._traced_for = prepared.version.code, step.update
-        if self._function is None:
+        rows, platforms = prepared.problem.sampler.fixed_size, prepared.traced.platforms
+        trace = partial(_trace_update, prepared.objective, step, rows, platforms)
+        function = self._functions.get((prepared.version.code, step.update), trace)
+        if function is None:
             return None
         objective, state = prepared.objective, jax.eval_shape(plain_leaves, step.state)
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in state]
-        return WorkerUpdate(self._function, shapes, objective.sum_layout.segments, objective.model)
+        return WorkerUpdate(function, shapes, objective.sum_layout.segments, objective.model)
+
+
+def compile_finish(
+    transport: "MPITransport", plan: Plan, use_mpi4jax: bool, update: WorkerUpdate | None
+) -> Function | None:
+    """The jitted end of a worker's step, if it has one: mpi4jax's allreduce, and the update."""
+
+    def finish(
+        state: Leaves, leaves: Leaves, pieces: Sequence[jax.Array], applies: jax.Array
+    ) -> tuple[Leaves, Leaves, jax.Array]:
+        """The next state, the next model's segments, and the count of rows."""
+        if use_mpi4jax:
+            import mpi4jax
+            from mpi4py import MPI
+
+            pieces = [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in pieces]
+        count, placed = pieces[-1][-1], [*zip(plan.sum_pieces, pieces, strict=True)]
+        if update is None:
+            return [], [], count
+        sums = [
+            jnp.concatenate([x for at, x in placed if segment.start <= at.start < segment.stop])
+            for segment in update.sum_segments
+        ]
+        results, segments = update.function.plain(leaves, state, sums), len(update.model.segments)
+        # The state is always overwritten, so a round without a step has to keep its values.
+        keep = partial(jnp.where, applies & ~jnp.isnan(count))
+        return [*map(keep, results[segments:], state)], results[:segments], count
+
+    if not (use_mpi4jax or update):
+        return None
+    state, leaves = (update.state_shapes, update.model.leaves) if update else ([], [])
+    pieces = [jax.ShapeDtypeStruct((x.stop - x.start,), plan.sum_dtype) for x in plan.sum_pieces]
+    return quick_jit(finish, [(state, leaves, pieces, np.True_)], donate_argnums=[0])
 
 
 class AllReduceAndUpdate:
-    """An `AllReduceStep`. With mpi4jax, the allreduce and the update are one jitted function."""
+    """An `AllReduceStep`. `finish` is from `compile_finish`, and `model` from its update."""
 
     def __init__(
         self,
         transport: "MPITransport",
         plan: Plan,
         use_mpi4jax: bool,
-        update: WorkerUpdate | None,
+        *,
+        finish: Function | None,
+        model: Layout | None,
+        optimizer_state: Leaves,
     ) -> None:
         self._transport, self._plan, self._use_mpi4jax = transport, plan, use_mpi4jax
-        self._model = update.model if update else None
+        self._finish, self._model, self._state = finish, model, optimizer_state
         self._totals = Pool(plan.sum_size, plan.sum_dtype)
-        self.optimizer_state: Leaves = []
-
-        def finish_step(
-            state: Leaves, leaves: Leaves, pieces: Sequence[jax.Array], applies: jax.Array
-        ) -> tuple[Leaves, jax.Array]:
-            """The results of the update, and the count of rows."""
-            if use_mpi4jax:
-                import mpi4jax
-                from mpi4py import MPI
-
-                pieces = [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in pieces]
-            if update is None:
-                return [], pieces[-1][-1]
-            placed = [*zip(plan.sum_pieces, pieces, strict=True)]
-            sums = [
-                jnp.concatenate([x for at, x in placed if segment.start <= at.start < segment.stop])
-                for segment in update.sum_segments
-            ]
-            results, count = update.function.plain(leaves, state, sums), pieces[-1][-1]
-            # The state is overwritten in any case, so a round without a step has to keep its values.
-            segments, applies = len(update.model.segments), applies & ~jnp.isnan(count)
-            both = zip(results[segments:], state, strict=True)
-            return results[:segments] + [jnp.where(applies, new, old) for new, old in both], count
-
-        self._finish_step = None
-        if use_mpi4jax or update:
-            leaves = self._model.views(np.empty(plan.model_size, plan.dtype)) if self._model else []
-            example = update.state_shapes if update else [], leaves, self._empty_pieces(), np.True_
-            self._finish_step = quick_jit(finish_step, [example], donate_argnums=[0])
 
     def __call__(self, model: Vector, pieces: list[np.ndarray], update: bool) -> Vector | None:
         if not self._use_mpi4jax:
-            addends, pieces = pieces, self._empty_pieces()
+            addends, vector = pieces, self._totals.take()
+            pieces = [vector[piece] for piece in self._plan.sum_pieces]
             for addend, total in zip(addends, pieces, strict=True):
                 self._transport.allreduce(addend, total)
-        if self._finish_step is None:
+        if self._finish is None:
             return None
         leaves = self._model.views(model) if self._model else []
-        results, count = self._finish_step(self.optimizer_state, leaves, pieces, np.bool_(update))
-        segments = len(self._model.segments) if self._model else 0
-        self.optimizer_state = results[segments:]
-        if np.isnan(count) or not (update and self._model):
+        self._state, segments, count = self._finish(self._state, leaves, pieces, np.bool_(update))
+        if np.isnan(count) or not (update and segments):
             return None
-        return Segments(list(map(np.asarray, results[:segments])))
-
-    def _empty_pieces(self) -> list[np.ndarray]:
-        vector = self._totals.take()
-        return [vector[piece] for piece in self._plan.sum_pieces]
+        return Segments(list(map(np.asarray, segments)))
 
 
 def _trace_update(

@@ -6,6 +6,7 @@ Both put the same bytes on the network, and a parent receives them with mpi4py.
 import importlib.util
 import itertools
 from collections.abc import Collection
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import jax
@@ -13,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from crjax.errors import InputError, suggestion
+from crjax.loss.recent import Recent
 from crjax.protocol.buffers import Pool, Terms, combine
 from crjax.protocol.node import AllReduceStep, Arithmetic, Link, SendSum
 from crjax.protocol.payload import LABEL_ENTRIES, Label
 from crjax.protocol.plan import Plan
 from crjax.protocol.transport import Transport
 from crjax.pytrees import Leaves
-from crjax.runtime.allreduce_update import AllReduceAndUpdate, WorkerUpdate
-from crjax.runtime.quick_jit import quick_jit
+from crjax.runtime.allreduce_update import AllReduceAndUpdate, WorkerUpdate, compile_finish
+from crjax.runtime.quick_jit import Function, quick_jit
 
 if TYPE_CHECKING:
     from crjax.runtime.mpi_transport import MPITransport
@@ -78,9 +80,9 @@ class CompiledArithmetic(Arithmetic):
     def __init__(self, transport: Transport) -> None:
         self._transport = cast("MPITransport", transport)
         self.use("mpi4py")
-        # Each with all that is compiled into it.
-        self._sender: tuple[object, SendSum] | None = None
-        self._allreduce: tuple[object, AllReduceAndUpdate] | None = None
+        # Each by all that is compiled into it.
+        self._senders: Recent[SendSum] = Recent()
+        self._allreduces: Recent[Function | None] = Recent()
 
     def use(
         self, library: str, update: WorkerUpdate | None = None, state: Leaves | None = None
@@ -92,19 +94,23 @@ class CompiledArithmetic(Arithmetic):
         if not self._use_mpi4jax:
             return super().sum_sender(link, plan, term_counts)
         parent = plan.ranks[plan.tree.parents[link.position]]
-        key = plan.channel, parent, set(term_counts), plan.sum_pieces, plan.dtype
-        if self._sender is None or self._sender[0] != key:
-            self._sender = key, _mpi4jax_sender(self._transport, plan, parent, term_counts)
-        return self._sender[1]
+        key = plan.channel, parent, frozenset(term_counts), str(plan.sum_pieces), plan.dtype
+        compile = partial(_mpi4jax_sender, self._transport, plan, parent, term_counts)
+        return self._senders.get(key, compile)
 
     def allreduce_step(self, plan: Plan) -> AllReduceStep:
-        update = self._update
-        key = self._use_mpi4jax, update and update.function.digest, plan.sum_pieces, plan.sum_dtype
-        if self._allreduce is None or self._allreduce[0] != key:
-            step = AllReduceAndUpdate(self._transport, plan, self._use_mpi4jax, update)
-            self._allreduce = key, step
-        self._allreduce[1].optimizer_state, self._state = self._state, []
-        return self._allreduce[1]
+        update, use_mpi4jax = self._update, self._use_mpi4jax
+        key = use_mpi4jax, update and update.function.digest, str(plan.sum_pieces), plan.sum_dtype
+        compile = partial(compile_finish, self._transport, plan, use_mpi4jax, update)
+        state, self._state = self._state, []
+        return AllReduceAndUpdate(
+            self._transport,
+            plan,
+            use_mpi4jax,
+            finish=self._allreduces.get(key, compile),
+            model=update.model if update else None,
+            optimizer_state=state,
+        )
 
 
 def _mpi4jax_sender(

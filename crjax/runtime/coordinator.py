@@ -55,6 +55,8 @@ class Coordinator:
         """How many times the root has changed over to a job or a tree."""
         self.heal: Heal | None = None
         """How the tree came to be as it is: a new object with each change, and None before any."""
+        self.devices: dict[int, tuple[str, ...]] = {}
+        """Those of each worker that has had a job."""
         self._spec: JobSpec | None = None
         self._fixed: Topology | None = None  # the job's only tree, unless the policy heals
         self._installed: dict[int, Installed] = {}
@@ -252,6 +254,7 @@ class Coordinator:
         assert change
         self._root.switch(change.job.plan, change.job.nodes)
         self.switches += 1
+        self.devices |= {rank: answer.devices for rank, answer in self._status.ready.items()}
         self._installed |= change.installed()
         self.topology, self._active, self._rows_moved = change.topology, change.ranks, change.rows
         left_out = change.job.plan.absent - self.detector.dead

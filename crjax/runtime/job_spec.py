@@ -70,7 +70,7 @@ class JobSpec:
         """
         if refusals := {rank: x.refusal for rank, x in answers.items() if x.refusal}:
             raise Disagreement(
-                f"The gradient would be wrong on {name_ranks(refusals)}. Rank {min(refusals)} "
+                f"The right gradient cannot come from {name_ranks(refusals)}. Rank {min(refusals)} "
                 f"runs {refusals[min(refusals)]}"
             )
         digests = {rank: x.trial_digest for rank, x in answers.items() if x.trial_digest}

@@ -8,6 +8,8 @@ from typing import Self
 import jax
 
 from crjax.errors import Disagreement
+from crjax.host import machine
+from crjax.host.gpus import take_gpus
 from crjax.loss.chunk_sizes import DeviceMemory
 from crjax.loss.mesh import WorkerMesh
 from crjax.loss.traced_function import own_platform
@@ -59,6 +61,7 @@ class WorkerState:
 
     def prepare(self, job: Job) -> Readiness:
         """Load the job's program and compile it, unless this worker has to refuse the job."""
+        take_gpus(machine.host_rank().rank, job.mesh.size)
         if refusal := _too_few_devices(job.mesh):
             return Readiness(f"on the host {socket.gethostname()}, {refusal}")
         library, fallback = settle_transport(job.transport)
@@ -110,7 +113,7 @@ class WorkerState:
 
 
 def _too_few_devices(mesh: WorkerMesh) -> str | None:
-    """Take this worker's GPUs, and say so if they are too few. A CPU gives any number."""
+    """The refusal of a worker with too few accelerators. A CPU gives any number of devices."""
     found = len(jax.local_devices())
     if own_platform() == "cpu" or found >= mesh.size:
         return None

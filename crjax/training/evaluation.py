@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from crjax.loss.objective import Objective
 from crjax.loss.prepared import PreparedProblem
 from crjax.loss.problem import Problem
 from crjax.loss.program import shapes_for_rows
+from crjax.loss.recent import Recent
 from crjax.loss.reference import Verifier
 from crjax.pytrees import Leaves, PyTree, plain_leaves
 from crjax.rows.batches import as_rows, matching_columns
@@ -43,7 +45,8 @@ class Evaluator:
         self._chunker, self.chunk_rows = Chunker(shapes), shapes.lengths[0]
         leaves = self._on_devices(leaves)
         for kind in shapes.kinds:
-            self._sums.lower(leaves, np.uint32(0), *self._chunker.example(data, kind)).compile()
+            with mesh.active():
+                self._sums.lower(leaves, np.uint32(0), *self._chunker.example(data, kind)).compile()
 
     def _on_devices(self, leaves: Leaves) -> Leaves:
         # Arrays can change over to other devices only through the host.
@@ -72,7 +75,8 @@ class Evaluator:
             for chunk in self._chunker.chunks(picked):
                 if not is_wanted():
                     return None
-                sums = [*map(widened, self._sums(leaves, np.uint32(step), *chunk))]
+                with self._objective.loss.mesh.active():
+                    sums = [*map(widened, self._sums(leaves, np.uint32(step), *chunk))]
                 total = [*map(np.add, total, sums)] if total else sums
         with np.errstate(invalid="ignore", divide="ignore"):  # weights may add up to 0
             loss, aux = self._objective.outputs(total, row_count)
@@ -102,24 +106,21 @@ class GradientError:
 class BatchLoss:
     """Measures `loss` and `aux` over a step's whole batch, for a scheme that leaves out rows."""
 
-    _code_version: int | None = None
+    def __init__(self) -> None:
+        self._evaluators: Recent[Evaluator] = Recent()
 
-    def prepare(self, prepared: PreparedProblem, like: TrainingState) -> None:
+    def prepare(self, prepared: PreparedProblem, like: TrainingState) -> Evaluator:
         """Compile for this problem, unless that is done."""
-        if prepared.version.code != self._code_version:
-            problem = prepared.problem
-            self._evaluator = Evaluator(
-                prepared.objective,
-                leaves=_input_leaves(problem, like.params, like.state),
-                data=prepared.data,
-                max_rows=problem.sampler.size,
-            )
-            self._code_version = prepared.version.code
+        problem = prepared.problem
+        leaves = _input_leaves(problem, like.params, like.state)
+        compile = partial(
+            Evaluator, prepared.objective, leaves, prepared.data, problem.sampler.size
+        )
+        return self._evaluators.get(prepared.version.code, compile)
 
     def measurement(self, step: StepRecord) -> Measurement:
         """The work of measuring the batch at the parameters from before this step."""
-        self.prepare(step.prepared, step.before)
-        evaluator, before = self._evaluator, step.before
+        evaluator, before = self.prepare(step.prepared, step.before), step.before
         problem, data = step.prepared.problem, step.prepared.data
 
         def measure(is_wanted: IsWanted) -> Metrics:
@@ -141,26 +142,27 @@ class Validation:
 
     def __init__(self, data: PyTree) -> None:
         self._given = data
-        self._code_version: int | None = None
+        self._evaluators: Recent[tuple[Evaluator, PyTree]] = Recent()
         self._training_data: PyTree = None
 
-    def prepare(self, prepared: PreparedProblem, like: TrainingState) -> None:
-        """Compile for this problem, unless that is done."""
+    def prepare(self, prepared: PreparedProblem, like: TrainingState) -> tuple[Evaluator, PyTree]:
+        """Compile for this problem, unless that is done. Returns the evaluator and its rows."""
         # New training data keeps the code's version, but may have its columns in another order.
         if prepared.problem.data is not self._training_data:
             matched = matching_columns(self._given, prepared.problem.data)
             self._training_data = prepared.problem.data
             if [*map(id, jax.tree.leaves(matched))] != [*map(id, jax.tree.leaves(self._given))]:
-                self._given, self._code_version = matched, None
-        if prepared.version.code != self._code_version:
+                self._given, self._evaluators = matched, Recent()
+
+        def compile() -> tuple[Evaluator, PyTree]:
             data = as_rows(self._given, by_name=prepared.by_name, name="validation")[0]
-            self._evaluator = _validation_evaluator(prepared, like, data)
-            self._data, self._code_version = data, prepared.version.code
+            return _validation_evaluator(prepared, like, data), data
+
+        return self._evaluators.get(prepared.version.code, compile)
 
     def measurement(self, step: StepRecord, point: PyTree, state: PyTree) -> Measurement:
         """The work of validating the parameters and the state that this step ends with."""
-        self.prepare(step.prepared, step.after)
-        evaluator, data, number = self._evaluator, self._data, step.before.step
+        (evaluator, data), number = self.prepare(step.prepared, step.after), step.before.step
         leaves = _input_leaves(step.prepared.problem, point, state)
 
         def measure(is_wanted: IsWanted) -> Metrics:

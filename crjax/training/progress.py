@@ -2,11 +2,13 @@
 
 import sys
 import time
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from typing import Any, Never
 
 from tqdm import tqdm
 
+from crjax.errors import name_ranks
 from crjax.host import machine
 
 LINE_SECONDS = 10.0
@@ -65,6 +67,15 @@ class Progress:
         parts += [f"loss {latest['loss']:.5g}", f"round {duration(latest['round_seconds'])}"]
         parts += [form.format(latest[key]) for key, form in _FORMATS.items() if key in latest]
         return "  ".join(parts)
+
+
+def describe_devices(ranks: Iterable[Mapping[str, Any]]) -> str:
+    """Which workers have which devices, as in "cuda:0 on rank 1; cpu:0 on ranks 2, 3"."""
+    by_devices = defaultdict(list)
+    for rank in ranks:
+        if rank["devices"]:
+            by_devices[", ".join(rank["devices"])].append(rank["rank"])
+    return "; ".join(f"{names} on {name_ranks(found)}" for names, found in by_devices.items())
 
 
 def duration(seconds: float) -> str:

@@ -88,7 +88,7 @@ class Stepper:
         self._start_time: float | None = None
         self._latest: TrainingState | None = None
         self._has_warned = False
-        self._code_version: int | None = None
+        self._code_version: object = None
         # Under AllReduce: the parameters that the workers hold, and the problem that they are for.
         self._workers_copy: tuple[Problem, list[jax.Array]] | None = None
         self._was_edited = False

@@ -36,7 +36,7 @@ from crjax.training.evaluation import BatchLoss, GradientError, Validation, user
 from crjax.training.loop import TrainingLoop
 from crjax.training.metrics_writer import Measurement
 from crjax.training.options import CheckedOptions
-from crjax.training.progress import Progress, is_interactive
+from crjax.training.progress import Progress, describe_devices, is_interactive
 from crjax.training.run_writer import RunWriter
 from crjax.training.step import LineSearchStepper, Stepper, StepRecord, first_state
 from crjax.training.ties import Ties
@@ -78,6 +78,7 @@ class Trainer:
             )
         self._reducer, self._options, self._description = reducer, options, description
         self._params = params
+        self._shows_progress = is_interactive() if options.progress is None else options.progress
         self._adapter = adapter = adapter_for(problem, params, options.state, options.trainable)
         self._ties = Ties.of(adapter.params)
         self._optimizer = self._ties.optimizer(optimizer)
@@ -119,7 +120,7 @@ class Trainer:
             draws = repeated_draws.first_draws(self.problem)
             repeated_draws.warn_if_draws_repeat(self._loop.state, draws)
             display = None
-            if options.progress or (options.progress is None and is_interactive()):
+            if self._shows_progress:
                 display = stack.enter_context(closing(Progress()))
 
             def on_metrics(line: Metrics) -> None:
@@ -207,8 +208,12 @@ class Trainer:
             self._validation.prepare(prepared, state)
         if not self.problem.scheme.exact:
             self._batch_loss.prepare(prepared, state)
+        ranks = reducer.describe_ranks()
+        if devices := describe_devices(ranks):
+            show = print if self._shows_progress else log.info
+            show(f"{'devices':15} {devices}")
         if self._writer:
-            entries = {"ranks": reducer.describe_ranks(), "transport": reducer.transport}
+            entries = {"ranks": ranks, "transport": reducer.transport}
             entries |= self.steps_taken.history.manifest_entries()
             self._writer.begin(state.step, self.problem, entries)
 

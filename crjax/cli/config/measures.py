@@ -14,12 +14,14 @@ from crjax.cli.config.user_models import Model
 from crjax.errors import RunError, Stop
 from crjax.files.prepare import Examples, Prepared
 from crjax.loss.flax_models.split_model import model_part
-from crjax.loss.reference import SLICE_ROWS
+from crjax.loss.mesh import WorkerMesh
 from crjax.models import MODELS, predicted_class
 from crjax.pytrees import PyTree
 from crjax.rows.batches import take
 from crjax.runs.state import Metrics
 from crjax.training import interrupts
+
+SLICE_ROWS = 2048  # predicted at a time, which bounds the memory
 
 
 def make_evaluate(
@@ -34,7 +36,7 @@ def make_evaluate(
         predict = model.predictor(params, state)
         if config.model.name in MODELS:  # a user's model may need the values of its arrays
             predict = partial(_jitted_call, predict)
-        metrics = {name: _accuracy(predict, rows) for name, rows in held_out.items()}
+        metrics = {name: _accuracy(predict, rows, config) for name, rows in held_out.items()}
         return metrics | (own(params, model_part(state)) if own else {})
 
     return evaluate if held_out or own else None
@@ -68,12 +70,14 @@ def _jitted_call(module: Any, inputs: np.ndarray) -> jax.Array:
     return module(inputs)
 
 
-def _accuracy(predict: Callable[[np.ndarray], jax.Array], rows: Examples) -> float:
-    correct = 0
-    for start in range(0, len(rows[0]), SLICE_ROWS):
+def _accuracy(predict: Callable[[np.ndarray], jax.Array], rows: Examples, config: Config) -> float:
+    mesh, size, correct = WorkerMesh.of(config.mesh), config.microbatch_size or SLICE_ROWS, 0
+    for start in range(0, len(rows[0]), size):
         interrupts.check()  # so that the last checkpoint need not wait for this
-        x, y = take(rows, slice(start, start + SLICE_ROWS))
-        correct += int(np.sum(predicted_class(np.asarray(predict(x))) == y))
+        x, y = take(rows, slice(start, start + size))
+        padded = np.resize(x, (len(x) + -len(x) % mesh.row_parts, *x.shape[1:]))
+        outputs = np.asarray(mesh.running(predict)(padded))[: len(x)]
+        correct += int(np.sum(predicted_class(outputs) == y))
     return correct / len(rows[0])
 
 

@@ -185,6 +185,7 @@ class Config(Section, GradientOptions, ClusterOptions, RunOptions):
     scheme: SchemeConfig = Field(default_factory=SchemeConfig)
     network: NetworkBlock = Field(default_factory=NetworkBlock)
     trainable: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)] | None = None
+    sharding: dict[str, list[str | list[str] | None]] | None = None
     hosts: Annotated[Any, AfterValidator(_hosts)] = None
     dtype: Literal["float32", "float64"] = "float32"
     validation: Annotated[Any, AfterValidator(_validation)] = None

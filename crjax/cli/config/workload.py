@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from flax import nnx
+from jax.sharding import PartitionSpec
 
 from crjax import models
 from crjax.cli.config.factories import call, import_named, parameters_of, user_error, user_files
@@ -57,6 +58,8 @@ class Workload:
         """What the ranks compute. The built-in models and losses need no checks."""
         options = pick(ProblemOptions, dict(self.config) | self.model.options)
         options["check_loss"] &= self.has_own_code
+        if specs := self.config.sharding:
+            options["sharding"] = {path: PartitionSpec(*axes) for path, axes in specs.items()}
         return Problem(self.model.loss_fn, self.data.train, self.scheme, **options)
 
     def trainer(self, reducer: Reducer, **changes: Any) -> Trainer:
@@ -158,7 +161,8 @@ def _make_module(config: Config, data: Prepared, check_shapes: Callable[[PyTree]
         return call(factory, "model", config.model.options, offered | rngs, ("name", "l2"))
 
     if name not in models.MODELS:
-        return make()
+        with nnx.use_eager_sharding(False):  # only the workers have the devices that it may name
+            return make()
     compiled = unoptimized_jit(make)  # one compilation, and not one for each shape
     check_shapes(nnx.state(compiled.eval_shape(), nnx.Param))
     return compiled()

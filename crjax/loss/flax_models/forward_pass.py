@@ -12,7 +12,7 @@ from crjax.loss.function import Loss
 from crjax.loss.inputs import Arguments
 from crjax.loss.jaxprs import changes, needed_for
 from crjax.loss.layout import named_arrays
-from crjax.pytrees import Leaves, PyTree
+from crjax.pytrees import Leaves, PyTree, shapes_of
 from crjax.rows.batches import batch_shapes
 
 
@@ -91,4 +91,6 @@ class ForwardPass:
 
         ids = np.arange(self._loss.few_rows, dtype=np.uint32)
         batch = batch_shapes(self._data, len(ids))
-        self._jaxpr = jax.make_jaxpr(run)(leaves, self._state_and_frozen, 0, batch, ids)
+        self._jaxpr = jax.make_jaxpr(run)(
+            *shapes_of((leaves, self._state_and_frozen)), 0, batch, ids
+        )
