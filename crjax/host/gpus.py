@@ -42,6 +42,14 @@ def warn_if_preallocated() -> None:
         )
 
 
+def cpu_setting() -> str | None:
+    """The variable, with its value, that keeps JAX on CPUs in the processes which inherit it."""
+    for name in "JAX_PLATFORMS", "JAX_PLATFORM_NAME":
+        if os.environ.get(name, "").split(",")[0] == "cpu":  # the first is the default
+            return f"{name}={os.environ[name]}"
+    return None
+
+
 def take_gpus(local_rank: int, count: int = 1) -> None:
     """Give this rank `count` of the visible GPUs, in turn, or all of them if there are fewer.
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TypeVar
 
 from crjax.errors import RanksLost
-from crjax.host import machine
+from crjax.host import gpus, machine
 from crjax.host.awake_clock import AwakeClock
 from crjax.host.threads import BackgroundExecutor, in_daemon_thread
 from crjax.launch import under_mpirun
@@ -62,6 +62,8 @@ class Launch:
         self.slots, self._policy, self.began = slots, policy, time.monotonic()
         self._hosts = [name for name, count in slots.items() for _ in range(count)]
         self._listed_as = {reports[name]["hostname"]: name for name in slots}
+        self.gpu_hosts = {x for x in slots if reports[x]["has_gpus"] and not gpus.cpu_setting()}
+        """The hosts on which its workers fill GPUs, from their first job until they are gone."""
         self._start_seconds = policy.start_seconds
         if machine.world_rank():
             self._root = under_mpirun.acquire_root(policy.start_seconds)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from crjax.errors import InputError, log
+from crjax.host import gpus
 from crjax.launch import mpiexec
 from crjax.launch.host_list import Slots
 from crjax.launch.report import Report, report
@@ -54,6 +55,7 @@ class RemoteHosts(NamedTuple):
         others = {x: reports[x] for x in hosts if reports[x]["machine"] != own["machine"]}
         if not others:
             return None
+        _warn_of_idle_gpus(others)
         by_worker = [host if host in others else None for host in hosts]
         return cls(by_worker, _addresses_to_use(own, others), slurm_tasks, seconds)
 
@@ -125,6 +127,19 @@ def slurm_environment() -> dict[str, str]:
     kept = {name: value for name, value in os.environ.items() if not _PER_TASK.fullmatch(name)}
     # After `sbatch --export=NONE`, srun would pass on no variable either, not even PATH.
     return kept | {"SLURM_OVERLAP": "1", "SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}
+
+
+def _warn_of_idle_gpus(others: Mapping[str, Report]) -> None:
+    """A variable that the user has set for a head node reaches the workers too."""
+    setting = gpus.cpu_setting()
+    idle = [host for host, theirs in others.items() if setting and theirs["has_gpus"]]
+    if idle:
+        log.warning(
+            "The workers get %s from this program, and so leave the GPUs of %s unused. Unset it "
+            'to use them. jax.config.update("jax_platforms", "cpu") affects only this program.',
+            setting,
+            ", ".join(idle),
+        )
 
 
 def _addresses_to_use(own: Report, others: Mapping[str, Report]) -> list[str]:

@@ -32,6 +32,8 @@ class Report(TypedDict):
     """The name of each IPv4 interface but the loopback, by its address."""
     routes: list[tuple[str, str]]
     """For each connection that it could open to the caller: its own address, and the caller's."""
+    has_gpus: bool
+    """Whether it has any of NVIDIA's."""
 
 
 def report(callers_addresses: Sequence[str] = (), port: int = 0) -> Report:
@@ -41,7 +43,13 @@ def report(callers_addresses: Sequence[str] = (), port: int = 0) -> Report:
         machine += Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         machine += os.readlink("/proc/self/ns/net")
     routes = _routes([address for address in callers_addresses if address not in own], port)
-    return Report(hostname=socket.gethostname(), machine=machine, interfaces=own, routes=routes)
+    return Report(
+        hostname=socket.gethostname(),
+        machine=machine,
+        interfaces=own,
+        routes=routes,
+        has_gpus=any(Path("/dev").glob("nvidia[0-9]*")),
+    )
 
 
 def interfaces() -> dict[str, str]:

@@ -10,6 +10,7 @@ BRIDGE = {"172.17.0.1": "docker0"}
 def addresses(monkeypatch, routes, extra):
     own = {"machine": "head", "interfaces": {"10.0.0.9": "eth0", **extra}}
     theirs = {"machine": "a", "interfaces": {"10.0.0.1": "ens5", **extra}, "routes": routes}
+    theirs["has_gpus"] = False
     monkeypatch.setattr(remote, "report", lambda: own)
     return remote.RemoteHosts.of(["a"], {"a": theirs}, None, 60).addresses
 
