@@ -39,6 +39,16 @@ def test_a_small_error_is_found_in_spite_of_bfloat16_data():
         crjax.testing.assert_exact(loss_fn, 1.0, X.astype(BF16), SCHEME)
 
 
+@pytest.mark.parametrize(("precision", "tolerance"), [(None, "5e-02"), ("highest", "1e-04")])
+def test_on_a_gpu_the_tolerance_allows_for_tf32(monkeypatch, precision, tolerance):
+    def summed(w, x):
+        return jnp.matmul(x, w, precision=precision).sum()
+
+    monkeypatch.setattr("crjax.loss.objective.epsilon_of", lambda x, _: epsilon_of(x, ["cuda"]))
+    with pytest.raises(AssertionError, match=f"the tolerance is {tolerance}"):
+        crjax.testing.assert_exact(summed, X[0], X, SCHEME)
+
+
 def test_an_inexact_scheme_is_named_as_the_cause():
     with pytest.raises(AssertionError, match="is not exact"):
         crjax.testing.assert_exact(lambda w, x: w * x[:, 0], 1.0, X, crjax.IgnoreStragglers(3, 1))
