@@ -19,7 +19,6 @@ from crjax.host import machine
 # What crjax imports from a package, where that is not just the package's name.
 _MODULES = {
     "absl-py": "absl.logging",
-    "annotated-types": "annotated_types",
     "flax": "flax.linen,flax.nnx",
     "matplotlib": "matplotlib.figure",
     "orbax-checkpoint": "orbax.checkpoint",
@@ -51,14 +50,18 @@ print(*MPI.Get_library_version().split(",")[0].splitlines()[0].split())
 """
 
 
-def doctor(hosts: Sequence[str] | None = None) -> int:
+def doctor(hosts: Sequence[str] | None = None, devices: bool = False) -> int:
     """Run every check, print the results, and return the command's exit status.
 
     `hosts` has the entries of a list of hosts, or as its only word a hostfile or "slurm".
+    `devices` adds the comparison with plain JAX.
     """
     ready = _check("packages", _packages, "See docs/install.md.") and _check_ranks()
-    if ready and hosts:
-        ready = _check_hosts(hosts)
+    option = _hosts_option(hosts) if hosts else None
+    if ready and option:
+        ready = _check_hosts(option)
+    if ready and devices:
+        ready = _check("devices", partial(_devices, option), "See docs/install.md#gpus.")
     print("Ready to train." if ready else "Not ready: see the fixes above.")
     return 0 if ready else 1
 
@@ -83,14 +86,17 @@ def _check_ranks() -> bool:
     return all(passed)
 
 
-def _check_hosts(words: Sequence[str]) -> bool:
+def _hosts_option(words: Sequence[str]) -> list[str] | str:
+    is_list = len(words) > 1 or not (words[0] == "slurm" or "/" in words[0] or isfile(words[0]))
+    return list(words) if is_list else words[0]
+
+
+def _check_hosts(option: list[str] | str) -> bool:
     """Probe each host, and then exchange a gradient with one worker on each."""
     from crjax.launch.host_list import read_hosts
     from crjax.launch.host_monitor import HostMonitor
     from crjax.launch.probe import Probe
 
-    is_list = len(words) > 1 or not (words[0] == "slurm" or "/" in words[0] or isfile(words[0]))
-    option = list(words) if is_list else words[0]
     hosts = read_hosts(option)
     monitor = HostMonitor(hosts, partial(Probe, paths=list, in_slurm=hosts.in_slurm))
     problems = monitor.probe_and_wait(hosts.slots)
@@ -111,12 +117,11 @@ def _check_hosts(words: Sequence[str]) -> bool:
 def _check(name: str, probe: Callable[[], str], fix: str) -> bool:
     """Print what `probe` returns, or its exception and the `fix`. Returns whether it passed."""
     try:
-        print(f"ok      {name:<9} {probe()}", flush=True)
+        outcome, text = "ok", probe()
     except Exception as error:
-        text = f"{error}\n{fix}".strip().replace("\n", f"\n{'':18}")
-        print(f"FAILED  {name:<9} {text}", flush=True)
-        return False
-    return True
+        outcome, text = "FAILED", f"{error}\n{fix}".strip()
+    print(f"{outcome:<7} {name:<9} {text}".replace("\n", f"\n{'':18}"), flush=True)
+    return outcome == "ok"
 
 
 def _packages() -> str:
@@ -154,7 +159,7 @@ def _import_faults(names: list[str]) -> list[str]:
     """Import these packages in another process, and describe each failure."""
     # JAX and NumPy first, so that a crash in them is not blamed on a package that imports them.
     names = sorted(names, key=lambda name: (name != "numpy", name != "jax"))
-    result = _python(_IMPORTS, *(_MODULES.get(name, name) for name in names))
+    result = _python(_IMPORTS, *(_MODULES.get(name, name.replace("-", "_")) for name in names))
     outcomes = re.findall(r"^IMPORT (.*)", result.stdout, re.MULTILINE)
     if result.returncode:
         outcomes.append(f"it ends Python with status {result.returncode}")
@@ -202,3 +207,19 @@ def _exchange(transport: str, hosts: list[str] | str | None = None, workers: int
     if gradient != 2:
         raise RunError(f"the ranks computed {gradient} where 2 is right")
     return f"{importlib.metadata.version(transport)}: {workers + 1} ranks exchanged a gradient"
+
+
+def _devices(hosts: list[str] | str | None) -> str:
+    """Compare with plain JAX, with a worker for each rank, slot or device, as there are any."""
+    import jax
+
+    from crjax.cli.doctor_devices import compare_with_jax
+    from crjax.launch.host_list import read_hosts
+
+    if world := machine.world_rank():
+        workers = world.size - 1
+    elif hosts:
+        workers = sum(read_hosts(hosts).slots.values())
+    else:
+        workers = max(2, jax.local_device_count())
+    return compare_with_jax(workers, hosts)

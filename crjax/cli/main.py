@@ -83,6 +83,9 @@ def _parser() -> argparse.ArgumentParser:
     doctor.add_argument(
         "--hosts", nargs="+", metavar="HOST", help="also check these hosts, a hostfile, or slurm"
     )
+    doctor.add_argument(
+        "--devices", action="store_true", help="also check and time the workers beside plain JAX"
+    )
     return parser
 
 
@@ -118,7 +121,7 @@ def _run(arguments: argparse.Namespace) -> int:
         case "doctor":
             from crjax.cli.doctor import doctor
 
-            return doctor(arguments.hosts)
+            return doctor(arguments.hosts, arguments.devices)
         case "data":
             from crjax.cli.data import show
 

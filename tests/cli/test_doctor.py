@@ -1,9 +1,13 @@
 """`crjax doctor` on set-ups that are broken by files which shadow the installed packages."""
 
 import os
+from unittest.mock import MagicMock
 
 import pytest
 from processes import CRJAX, run
+
+from crjax.cli import doctor_devices
+from crjax.errors import RunError
 
 
 def doctor(folder, modules=(), versions=()):
@@ -58,3 +62,19 @@ def test_a_broken_mpi4jax_is_not_hidden_by_the_other_transport(tmp_path):
     output = doctor(tmp_path, modules={"mpi4jax": "raise RuntimeError('built for another jax')"})
     assert "ok      mpi4py" in output
     assert "FAILED  mpi4jax" in output
+
+
+@pytest.mark.slow
+def test_the_devices_are_checked_and_timed_beside_plain_jax():
+    output = run([*CRJAX, "doctor", "--devices"])
+    for line in "ok      devices   worker 1 on", "worker 2 on", "from jax.grad by", "plain JAX on":
+        assert line in output
+
+
+def test_a_wrong_gradient_fails_the_check_of_the_devices(monkeypatch):
+    cluster = MagicMock()
+    cluster.return_value.__enter__.return_value.value_and_grad = lambda params: (0, params)
+    monkeypatch.setattr(doctor_devices, "WIDTH", 4)
+    monkeypatch.setattr("crjax.Cluster", cluster)
+    with pytest.raises(RunError, match=r"differs from jax\.grad by .*, and the tolerance is"):
+        doctor_devices.compare_with_jax(2, hosts=None)
