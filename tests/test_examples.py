@@ -33,7 +33,9 @@ def test_the_resnet_learns(tmp_path):
     assert numbers(r"accuracy ([\d.]+)", "resnet.py", 25, tmp_path)[0] > 90
 
 
-def test_lora_learns(tmp_path):
+@pytest.fixture
+def tiny_gpt2(tmp_path):
+    """A folder with a random model, and a file `text`."""
     from safetensors.numpy import save_file
     from tokenizers import Tokenizer, models, pre_tokenizers
 
@@ -51,8 +53,19 @@ def test_lora_learns(tmp_path):
         weights[f"{name}.weight"] = normal(shape, np.float32) / shape[0] ** (len(shape) / 2 - 0.5)
         weights[f"{name}.bias"] = np.zeros(shape[-1], np.float32)
     save_file(weights, tmp_path / "model.safetensors")
-    losses = numbers(r"loss ([\d.]+)", "lora.py", tmp_path / "text", 40, tmp_path)
+    return tmp_path
+
+
+def test_lora_learns(tiny_gpt2):
+    losses = numbers(r"loss ([\d.]+)", "lora.py", tiny_gpt2 / "text", 40, tiny_gpt2)
     assert len(losses) == 40 and losses[-1] < 0.7 * losses[0]
+
+
+def test_gpt2_has_the_exact_gradient_and_learns_although_a_worker_is_killed(tiny_gpt2):
+    pattern = r"(?:jax\.grad by |: loss |Dead workers: \[)(\d[\d.]*(?:e.\d+)?)"
+    error, *losses, dead = numbers(pattern, "gpt2.py", tiny_gpt2 / "text", 400, tiny_gpt2)
+    assert error < 1e-5 and dead == 2
+    assert len(losses) == 400 and losses[-1] < losses[200] < 0.7 * losses[0]
 
 
 def test_the_equinox_model_learns():

@@ -51,11 +51,9 @@ class Norm(Dense):
 
 
 class Block(nnx.Module):
-    def __init__(self, weights, name, heads, rngs):
+    def __init__(self, weights, name, heads):
         self.norms = nnx.List(Norm(weights, f"{name}.ln_{n}") for n in (1, 2))
-        self.heads, attention = heads, Dense(weights, f"{name}.attn.c_attn")
-        inputs, outputs = attention.weight.shape
-        self.attention = nnx.LoRA(inputs, RANK, outputs, base_module=attention, rngs=rngs)
+        self.heads, self.attention = heads, Dense(weights, f"{name}.attn.c_attn")
         self.mix = Dense(weights, f"{name}.attn.c_proj")
         self.widen, self.narrow = (Dense(weights, f"{name}.mlp.c_{x}") for x in ("fc", "proj"))
 
@@ -67,7 +65,7 @@ class Block(nnx.Module):
 
 
 class GPT2(nnx.Module):
-    def __init__(self, name=NAME):
+    def __init__(self, name=NAME, lora=True):
         from safetensors.numpy import load_file
 
         config, rngs = json.loads(fetch(name, "config.json").read_text()), nnx.Rngs(0)
@@ -78,8 +76,12 @@ class GPT2(nnx.Module):
             nnx.Param(weights["wpe.weight"]),
         )
         layers = range(config["n_layer"])
-        self.blocks = nnx.List(Block(weights, f"h.{n}", config["n_head"], rngs) for n in layers)
+        self.blocks = nnx.List(Block(weights, f"h.{n}", config["n_head"]) for n in layers)
         self.norm = Norm(weights, "ln_f")
+        for block in self.blocks if lora else ():
+            base = block.attention
+            inputs, outputs = base.weight.shape
+            block.attention = nnx.LoRA(inputs, RANK, outputs, base_module=base, rngs=rngs)
 
     def __call__(self, tokens):
         x = jnp.take(self.tokens[...], tokens, axis=0) + self.positions[: tokens.shape[1]]
