@@ -21,9 +21,9 @@ Gradient = Callable[[list[jax.Array]], list[jax.Array]]
 
 def compare_with_jax(workers: int, hosts: list[str] | str | None) -> str:
     """Describe each worker's devices, the error of a gradient, and the time of a step."""
-    normal = partial(np.random.default_rng(0).standard_normal, dtype=np.float32)
-    params = [jnp.asarray(normal((WIDTH, WIDTH)) / WIDTH**0.5) for _ in range(LAYERS)]
-    rows = normal((workers * ROWS_PER_WORKER, WIDTH))
+    normal = np.random.default_rng(0).standard_normal
+    params = [jnp.asarray(normal((WIDTH, WIDTH), np.float32) / WIDTH**0.5) for _ in range(LAYERS)]
+    rows = normal((workers * ROWS_PER_WORKER, WIDTH), np.float32)
     scheme = crjax.HedgedReduce(workers=workers, stragglers=min(1, workers - 1))
     precise = partial(_loss, precision="highest")  # TF32's rounding would hide a small error
     with crjax.Cluster(precise, rows, scheme, hosts=hosts) as cluster:
