@@ -29,7 +29,7 @@ def compare_with_jax(workers: int, hosts: list[str] | str | None) -> str:
     with crjax.Cluster(precise, rows, scheme, hosts=hosts) as cluster:
         found = cluster.value_and_grad(params)[1]
         lines = [
-            f"worker {rank['rank']} on {rank['host']}: {', '.join(rank.get('devices') or ['?'])}"
+            f"worker {rank['rank']} on {rank['host']}: {', '.join(rank['devices'])}"
             for rank in cluster.ranks[1:]
         ]
         cluster.use(_loss)

@@ -69,6 +69,11 @@ def take_gpus(local_rank: int, count: int = 1) -> None:
         jax.config.update("jax_default_device", devices[_share(len(devices), local_rank, count)[0]])
 
 
+def ranks_per_gpu(local_ranks: int, count: int) -> int:
+    """The most of a host's ranks to which `take_gpus` gives the same `count` GPUs."""
+    return -(-local_ranks // max(1, _count_visible() // count))
+
+
 def _share(total: int, local_rank: int, count: int) -> range:
     """The indices of a rank's GPUs. Two ranks have either the same ones or none in common."""
     if total < count:

@@ -3,7 +3,7 @@
 Open MPI ends a launch that loses a host or its rank 0, and cannot add a host to one. But the caller
 is outside the launch, and has the parameters and the data. So in a run that heals, it starts
 another whenever that happens or the hosts have changed, beside the present one if that still runs,
-and changes over between two rounds.
+and changes over between two rounds. Only if both need the same GPUs does the present one end first.
 """
 
 import math
@@ -313,6 +313,12 @@ class LaunchManager:
             return False
         if not self._validate(launch):
             self._end_next()
+            return False
+        if spec and self.current and self.current.gpu_hosts & launch.gpu_hosts:
+            log.warning("Training pauses, since the new workers need the memory of the GPUs.")
+            self._interrupted_since = min(self._interrupted_since, self._awake.seconds())
+            self._end_current()
+        if launch.gpu_hosts and not all(closing.done() for closing in self._closing):
             return False
         if spec and launch.spec is not spec:
             launch.install(spec)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 
 from crjax.host import machine
+from crjax.host.gpus import ranks_per_gpu
 from crjax.host.memory import free_memory
 
 CACHE_BYTES = 6 << 20  # so that a chunk's activations are still in the cache in the backward pass
@@ -27,7 +28,8 @@ class DeviceMemory(NamedTuple):
         if devices[0].platform == "cpu":
             return cls(free_memory() / machine.host_rank().size)
         limits = ((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices)
-        return cls(sum(limits) or math.inf, is_cpu=False)
+        sharing = ranks_per_gpu(machine.host_rank().size, len(devices))
+        return cls(sum(limits) / sharing or math.inf, is_cpu=False)
 
 
 class RowLimit(NamedTuple):

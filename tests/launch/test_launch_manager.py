@@ -22,7 +22,7 @@ class MockLaunch:
         self.world, self.slots, self.began, self.spec = world, slots, world.now, None
         self.hosts = [host for host in slots for _ in range(slots[host])]
         self.processes = {rank: (host, 0) for rank, host in enumerate(self.hosts, start=1)}
-        self.answers = {}
+        self.answers, self.gpu_hosts = {}, {host for host in slots if host.startswith("gpu")}
         detector = SimpleNamespace(absent=set(), dead=set())
         self.coordinator = SimpleNamespace(detector=detector, record_heal=float, switches=0)
         self.is_closed = False
@@ -127,6 +127,23 @@ def test_a_launch_takes_over_only_between_rounds(tmp_path):
     world.hostfile.write_text("a\nb")
     assert world.wait(30, is_between_rounds=False) == {"a": 1}
     assert world.wait(TICK) == {"a": 1, "b": 1} and world.launches[0].is_closed
+
+
+def test_a_launch_gets_its_job_only_once_the_last_has_left_its_gpus(tmp_path):
+    world, gone = World(tmp_path, "gpu1"), Future()
+    world.launches[0].close = lambda: gone
+    world.hostfile.write_text("gpu1\ngpu2")
+    assert world.wait(START_SECONDS) == {"gpu1": 1} and len(world.launches) == 2
+    assert world.wait(10) is None and world.launches[1].spec is None
+    gone.set_result(None)
+    assert world.wait(1) == {"gpu1": 1, "gpu2": 1} and len(world.launches) == 2
+
+
+def test_a_launch_on_other_gpus_gets_ready_while_training_goes_on(tmp_path):
+    world = World(tmp_path, "a\ngpu1")
+    world.hostfile.write_text("a\ngpu2")
+    assert world.wait(30, is_between_rounds=False) == {"a": 1, "gpu1": 1}
+    assert world.launches[1].spec is world.spec
 
 
 def test_a_host_beyond_the_workers_is_only_a_spare(tmp_path):
