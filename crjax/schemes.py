@@ -122,7 +122,7 @@ class Scheme:
         plain.plain_sums = True
         if self.has_unit_weights:
             return plain
-        if isinstance(code := self._settings["code"], Code):
+        if isinstance(code := self._settings.get("code"), Code):
             plain.tree = self._make_tree(code, plain_sums=True)
             return plain
         if code != "auto":

@@ -63,6 +63,12 @@ def test_the_ported_flax_script_matches_the_original_loop(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_sharded_model_trains(tmp_path):
+    check = "assert result.metrics[-1]['loss'] < result.metrics[0]['loss'] / 10"
+    run_python(DOCS / "large-models.md", tmp_path, check)
+
+
+@pytest.mark.slow
 def test_models_that_are_loaded_from_run_folders_predict_as_trained(tmp_path):
     (command,) = code_blocks(DOCS / "load-model.md", "sh")
     run_commands(command, tmp_path)

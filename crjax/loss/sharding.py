@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from crjax.errors import InputError, suggestion
+from crjax.errors import InputError, log, suggestion
 from crjax.loss.inputs import Arguments
 from crjax.loss.layout import leaf_name
 from crjax.loss.mesh import ROW_AXIS, WorkerMesh
@@ -44,6 +44,15 @@ def partition_specs(
             _check_spec(spec, leaf_name(path), np.shape(leaf), mesh)
             specs.append(spec)
     return specs
+
+
+def warn_if_sharding_is_lost(params: PyTree, mesh: WorkerMesh) -> None:
+    """Tell the user if the parameters are split over devices, and a worker has only one."""
+    if not mesh.axes and any(map(_own_spec, jax.tree.leaves(params))):
+        log.warning(
+            "The parameters are sharded, but each worker holds all of them on one device. To give "
+            "a worker several, pass mesh, as in mesh={'model': 2}."
+        )
 
 
 def _name(path: jax.tree_util.KeyPath) -> str:

@@ -19,6 +19,7 @@ from crjax.loss.kernel import Kernel
 from crjax.loss.objective import Objective
 from crjax.loss.problem import Problem, new_version_number
 from crjax.loss.program import Program, shapes_for_tree, trace_kernel
+from crjax.loss.sharding import warn_if_sharding_is_lost
 from crjax.loss.traced_function import TracedFunction
 from crjax.protocol.node import Submit
 from crjax.pytrees import PyTree, plain_leaves
@@ -74,6 +75,7 @@ class TracedLoss:
             sharding=problem.sharding,
             microbatch_size=problem.microbatch_size,
         )
+        warn_if_sharding_is_lost(arguments.params, loss.mesh)
         self._relies_on_data = False
         if problem.check_loss:
             refuse_unrepeatable_draws(checked)

@@ -10,6 +10,8 @@ import numpy as np
 
 from crjax.coding.scheme_arguments import check_workers
 from crjax.errors import InputError, TooManyStragglers, whole_number
+from crjax.protocol.allreduce import AllReduceNodes
+from crjax.protocol.coded import CodedNodes
 from crjax.schemes import AllReduce, CodedReduce, GradientCoding, HedgedReduce, MasterWorker, Scheme
 from crjax.simulation.events import EventClock
 from crjax.simulation.timing import LONGEST_SECONDS, TOO_LONG, FormulaClock, TimeModel
@@ -42,7 +44,7 @@ def round_times(scheme: Scheme, rows: int, model: TimeModel, steps: int = 100) -
     """
     rows, steps = whole_number("rows", rows, least=1), whole_number("steps", steps, least=1)
     model.delays.for_workers(scheme.workers)
-    has_formula = not (scheme.nodes.chooses_routes or scheme.has_custom_code)
+    has_formula = type(scheme.nodes) in (CodedNodes, AllReduceNodes) and not scheme.has_custom_code
     return (FormulaClock if has_formula else EventClock)(scheme, rows, model).round_seconds(steps)
 
 

@@ -168,14 +168,16 @@ def test_each_device_holds_only_its_part():
     assert sums == held[:3]
 
 
-def test_a_leaf_keeps_its_own_sharding_or_that_of_its_metadata():
+def test_a_leaf_keeps_its_own_sharding_or_that_of_its_metadata(caplog):
     mesh = jax.make_mesh((1,), ("model",), (jax.sharding.AxisType.Auto,))
     own = jax.device_put(jnp.ones((4, 4)), jax.NamedSharding(mesh, P("model")))
     init = nnx.with_partitioning(nnx.initializers.ones, (None, "model"))
     with nnx.use_eager_sharding(False):
         layer = nnx.Linear(4, 4, use_bias=False, kernel_init=init, rngs=nnx.Rngs(0))
     held, _ = parts_on_devices([own, nnx.state(layer)], jnp.ones(1), mesh=MESH)
-    assert held == [(2, 4), (4, 2), (1,)]
+    assert held == [(2, 4), (4, 2), (1,)] and not caplog.text
+    crjax.coded_value_and_grad(lambda w, x: x * w.sum(), np.ones(4), HEDGED)(own)
+    assert "each worker holds all of them on one device" in caplog.text
 
 
 @pytest.mark.parametrize(
