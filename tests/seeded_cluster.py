@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from seeded_network import SIZE, random_scheme
 
-from crjax.loss.problem import Version
+from crjax.loss.problem import Version, new_version_number
 from crjax.protocol.messages import ComputeCost, Readiness
 from crjax.protocol.node import Arithmetic
 from crjax.protocol.plan import Plan, cut
@@ -226,7 +226,8 @@ class SeededCluster:
             scheme_workers=self.scheme.workers,
             frozen_leaves=1,
         )
-        spec = JobSpec(job, full, plan_for, Version.new(), self.data, [self.scale])
+        version = Version(*[new_version_number()] * 4)
+        spec = JobSpec(job, full, plan_for, version, self.data, [self.scale])
         self._until(partial(self.coordinator.install, spec))
 
     def reduce(self, step):

@@ -55,6 +55,7 @@ class Objective:
     Attributes:
         model: the layout of the parameters and the state, as the root sends them.
         sum_layout: the layout of the `SplitSums`, as workers send them.
+        jaxpr: the loss's trace for a small batch.
         per_row: for each leaf of (loss, aux), whether it has one entry a row.
         loss_leaves: how many of those leaves belong to the loss.
         may_overflow: whether the loss computes with floats of a small range, such as float16.
@@ -85,7 +86,7 @@ class Objective:
         jaxpr, self.per_row, outputs, self.loops_over_rows = infer_outputs(
             loss, arguments, data, batch_sizes
         )
-        self._jaxpr = jaxpr
+        self.jaxpr = jaxpr
         equations = list(jaxprs.equations(jaxpr))
         self.has_custom_vjp = any("custom_vjp" in equation.primitive.name for equation in equations)
         primitives = {equation.primitive.name for equation in equations}
@@ -126,14 +127,14 @@ class Objective:
         self._penalty: int | None = None  # the leaf of a rest that no row affects
         if terms.ratios and terms.rest is not None:
             rest = self._numerators[-1]
-            *from_arrays, _, from_ids = jaxprs.needed_for(self._jaxpr, [rest])[1]
+            *from_arrays, _, from_ids = jaxprs.needed_for(self.jaxpr, [rest])[1]
             if not (from_ids or any(from_arrays[len(self.inputs.shapes) :])):
                 self._penalty = rest
         if self._penalty and self._ratios == 1:
             del self._numerators[1]  # it joins the ratio: Σw·v/Σw + p = (Σw·v + p·Σw)/Σw
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_jaxpr": None}  # only the caller needs it, and it cannot be pickled
+        return vars(self) | {"jaxpr": None}  # only the caller needs it, and it cannot be pickled
 
     def with_loss(self, loss: Loss) -> "Objective":
         """This objective for another loss, whose outputs have the same shapes."""
@@ -186,7 +187,7 @@ class Objective:
         Data that is only moved or widened does not count.
         """
         outputs = range(len(self.per_row) if with_aux else self.loss_leaves)
-        traces = [jaxprs.needed_for(self._jaxpr, outputs)[0]]
+        traces = [jaxprs.needed_for(self.jaxpr, outputs)[0]]
         if self.has_custom_vjp:  # any other backward pass computes in its forward pass's types
             arguments = self.input_shapes(self.loss.few_rows)
             weight = np.ones((), self.dtype)

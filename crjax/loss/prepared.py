@@ -178,8 +178,8 @@ def prepare(
     )
     traces = earlier.traces if earlier else Recent[TracedLoss]()
     traced = traces.pop(traced_for)
-    if not (traced and traced.holds_for(problem.loss)):
-        arguments = Arguments(params, sent, problem.frozen)
+    arguments = Arguments(params, sent, problem.frozen)
+    if not (traced and traced.holds_for(problem.loss, arguments, data)):
         platforms = [*dict.fromkeys([mesh.platform, own_platform(), *platforms])]
         trace = partial(
             TracedLoss, problem, arguments, data, platforms, memory, one_process, submit

@@ -22,7 +22,7 @@ from crjax.loss.program import Program, shapes_for_tree, trace_kernel
 from crjax.loss.sharding import warn_if_sharding_is_lost
 from crjax.loss.traced_function import TracedFunction
 from crjax.protocol.node import Submit
-from crjax.pytrees import PyTree, plain_leaves
+from crjax.pytrees import Leaves, PyTree, plain_leaves
 from crjax.rows.groups import GroupSampler
 
 
@@ -76,11 +76,8 @@ class TracedLoss:
             microbatch_size=problem.microbatch_size,
         )
         warn_if_sharding_is_lost(arguments.params, loss.mesh)
-        self._relies_on_data = False
-        if problem.check_loss:
-            refuse_unrepeatable_draws(checked)
-            if not loss.group_size:
-                self._relies_on_data = refuse_mixing(checked, leaves, data)
+        self._is_checked = problem.check_loss
+        self._check_trace(checked, leaves, data)
         self.objective = objective = checked.with_loss(loss)
         self.epsilon = objective.epsilon(platforms)
         self.scheme = problem.scheme.for_precision(self.epsilon)
@@ -111,17 +108,23 @@ class TracedLoss:
         functions = {kind: self._function(kind) for kind in shapes.kinds}
         return Program(shapes, functions, self.platforms)
 
-    def holds_for(self, loss: Loss) -> bool:
-        """Whether this serves for new data of the same shapes, with the loss as it is now."""
-        if self._relies_on_data:
-            return False
+    def holds_for(self, loss: Loss, arguments: Arguments, data: PyTree) -> bool:
+        """Whether this serves for these arrays of the same shapes, with the loss as it is now."""
         objective, kind = self.objective.with_loss(loss), self._shortest
         try:
             function = trace_kernel(objective, kind, self.platforms)
-        except (ValueError, TypeError):  # its outputs have changed
+            # A kernel that takes single rows would not show that the loss now mixes them.
+            self._check_trace(objective.with_loss(loss.for_checks), plain_leaves(arguments), data)
+        except (ValueError, TypeError):  # a new trace will report it
             return False
         # A digest does not cover the Python code that a pickled function calls.
         return function.is_exported and function.digest == self._function(kind).digest
+
+    def _check_trace(self, objective: Objective, leaves: Leaves, data: PyTree) -> None:
+        if self._is_checked:
+            refuse_unrepeatable_draws(objective)
+            if not objective.loss.group_size:
+                refuse_mixing(objective, leaves, data)
 
     def _function(self, kind: ChunkKind) -> TracedFunction:
         if kind not in self._functions:

@@ -25,6 +25,7 @@ from crjax.rows.batches import as_rows, matching_columns
 from crjax.rows.supply import SelectedRows
 from crjax.runs.optimizer_state import evaluation_point
 from crjax.runs.state import Metrics, TrainingState
+from crjax.runs.trace_digest import trace_digest
 from crjax.training.metrics_writer import IsWanted, Measurement
 from crjax.training.step import StepRecord, as_lists
 
@@ -142,27 +143,31 @@ class Validation:
 
     def __init__(self, data: PyTree) -> None:
         self._given = data
-        self._evaluators: Recent[tuple[Evaluator, PyTree]] = Recent()
+        self._evaluators: Recent[Evaluator] = Recent()
+        self._prepared: PreparedProblem | None = None
         self._training_data: PyTree = None
 
-    def prepare(self, prepared: PreparedProblem, like: TrainingState) -> tuple[Evaluator, PyTree]:
-        """Compile for this problem, unless that is done. Returns the evaluator and its rows."""
-        # New training data keeps the code's version, but may have its columns in another order.
-        if prepared.problem.data is not self._training_data:
-            matched = matching_columns(self._given, prepared.problem.data)
-            self._training_data = prepared.problem.data
-            if [*map(id, jax.tree.leaves(matched))] != [*map(id, jax.tree.leaves(self._given))]:
-                self._given, self._evaluators = matched, Recent()
-
-        def compile() -> tuple[Evaluator, PyTree]:
-            data = as_rows(self._given, by_name=prepared.by_name, name="validation")[0]
-            return _validation_evaluator(prepared, like, data), data
-
-        return self._evaluators.get(prepared.version.code, compile)
+    def prepare(self, prepared: PreparedProblem, like: TrainingState) -> None:
+        """Compile for this problem, unless that is done."""
+        if prepared is self._prepared:
+            return
+        problem = prepared.problem
+        if problem.data is not self._training_data:  # its columns may be in another order
+            self._given = matching_columns(self._given, problem.data)
+            self._training_data = problem.data
+        data = as_rows(self._given, by_name=prepared.by_name, name="validation")[0]
+        objective = _validation_objective(prepared, like, data)
+        leaves = _input_leaves(problem, evaluation_point(like.params, like.optimizer), like.state)
+        # The version does not cover what the loss does only in evaluation mode.
+        key = prepared.version.code, trace_digest(objective.jaxpr)
+        compile = partial(Evaluator, objective, leaves, data, max_rows=_row_count(data))
+        self._evaluator, self._data = self._evaluators.get(key, compile), data
+        self._prepared = prepared
 
     def measurement(self, step: StepRecord, point: PyTree, state: PyTree) -> Measurement:
         """The work of validating the parameters and the state that this step ends with."""
-        (evaluator, data), number = self.prepare(step.prepared, step.after), step.before.step
+        self.prepare(step.prepared, step.after)
+        evaluator, data, number = self._evaluator, self._data, step.before.step
         leaves = _input_leaves(step.prepared.problem, point, state)
 
         def measure(is_wanted: IsWanted) -> Metrics:
@@ -194,9 +199,9 @@ def user_measurement(
     return measure
 
 
-def _validation_evaluator(
+def _validation_objective(
     prepared: PreparedProblem, like: TrainingState, data: PyTree
-) -> Evaluator:
+) -> Objective:
     if len({jax.tree.structure(data), jax.tree.structure(prepared.data)}) > 1:
         raise InputError(
             f"validation has the structure {jax.tree.structure(data)}, and data "
@@ -207,7 +212,7 @@ def _validation_evaluator(
     loss = replace(loss, function=loss.properties.for_validation or loss.function, training=False)
     arguments = Arguments(like.params, state=problem.sent(like.state), frozen=problem.frozen)
     try:
-        objective = Objective(
+        return Objective(
             loss,
             arguments,
             data,
@@ -219,8 +224,6 @@ def _validation_evaluator(
     except Exception as error:
         error.add_note("That was for the rows of validation.")
         raise
-    leaves = _input_leaves(problem, evaluation_point(like.params, like.optimizer), like.state)
-    return Evaluator(objective, leaves=leaves, data=data, max_rows=rows)
 
 
 def _row_count(data: PyTree) -> int:

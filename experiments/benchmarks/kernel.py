@@ -24,7 +24,6 @@ from crjax.host.memory import keep_freed_memory  # noqa: E402
 from crjax.loss.flax_models.nnx_adapter import NnxAdapter  # noqa: E402
 from crjax.loss.prepared import prepare  # noqa: E402
 from crjax.loss.problem import Problem  # noqa: E402
-from crjax.loss.program import shapes_for_tree  # noqa: E402
 from crjax.protocol.buffers import aligned_empty  # noqa: E402
 from crjax.rows.supply import SelectedRows  # noqa: E402
 
@@ -54,7 +53,7 @@ def our_gradient(loss_fn, model, data, group_size):
     problem, params, state = training.adapt(problem), training.params, training.state
     prepared = prepare(problem, params, state)
     objective = prepared.objective
-    program = prepared.traced.program(shapes_for_tree(objective, problem.topology))
+    program = prepared.traced.program(prepared.shapes)
     kernel = program.kernel(problem.frozen_leaves)
     ids = np.arange(problem.sampler.rows)
     weights = random.normal(size=len(ids) // kernel.group).repeat(kernel.group)
@@ -62,9 +61,9 @@ def our_gradient(loss_fn, model, data, group_size):
         list(kernel.chunks(SelectedRows(jax.tree.leaves(data), ids, ids, weights)))
     )
     flat = objective.pack(params, problem.sent(state)).joined(
-        aligned_empty([kernel.model.size], "f")
+        aligned_empty([objective.model.size], "f")
     )
-    return lambda: kernel.run(flat, 0, chunks)
+    return lambda: kernel.run(kernel.load(flat), 0, chunks).parts
 
 
 def compare(name, loss_fn, model, data, group_size=None):

@@ -50,6 +50,7 @@ def test_the_device_of_reproducible_runs_computes_on_one_thread(monkeypatch):
     ids=["flow", "precision"],
 )
 def test_jax_has_every_primitive_that_the_checks_name(module, tables):
+    gc.unfreeze()  # a command that another test has run hides the objects of its imports
     known = {value.name for value in gc.get_objects() if issubclass(type(value), Primitive)}
     assert {name for table in tables for name in getattr(module, table)} - known == set()
 

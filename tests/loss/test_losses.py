@@ -14,7 +14,6 @@ from sklearn.linear_model import LogisticRegression
 from zoo import LABELS, SPLITTABLE, X, Y, cross_entropy, reference
 
 import crjax
-from crjax.loss.program import shapes_for_tree
 from crjax.rows.batches import as_rows
 from crjax.rows.sampler import Sampler, locate_rows
 from crjax.runtime.shard_store import ShardStore, shard_updates
@@ -145,10 +144,7 @@ def test_a_minibatch_is_exact_and_never_recompiles(float64):
         assert relative_error(coded(params, [step + 1], step), expected) < 1e-12
     assert len(traces) == compiled
     prepared = coded.prepare(params)
-    assert (
-        shapes_for_tree(prepared.objective, prepared.problem.topology).lengths[0]
-        <= 60 * SCHEME.load + 4
-    )
+    assert prepared.shapes.lengths[0] <= 60 * SCHEME.load + 4
 
 
 def test_every_row_is_equally_likely():

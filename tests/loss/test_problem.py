@@ -1,5 +1,9 @@
 """A problem's versions, which decide what is compiled and what is sent again."""
 
+from contextlib import nullcontext
+from functools import partial
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -23,7 +27,7 @@ def problem():
     [
         ({"data": np.ones(8)}, {"code", "frozen"}),
         ({"frozen": np.zeros(())}, {"code", "rows"}),
-        ({"loss_fn": loss_fn}, {"rows", "frozen"}),
+        ({"loss_fn": partial(loss_fn)}, {"rows", "frozen"}),
         ({"scheme": crjax.CodedReduce(2, 1, 1)}, {"frozen"}),
     ],
 )
@@ -45,5 +49,23 @@ def test_only_new_code_or_new_shapes_are_traced_again(problem):
     assert new_shapes.version.code != first.version.code
     assert new_shapes.version.rows == first.version.rows
 
-    new_loss = prepare(problem.changed(loss_fn=loss_fn), params, earlier=first)
+    new_loss = prepare(problem.changed(loss_fn=partial(loss_fn)), params, earlier=new_shapes)
     assert new_loss.version.code != first.version.code
+
+    back = prepare(problem.changed(loss_fn=loss_fn), params, earlier=new_loss)
+    assert back.traced is first.traced
+
+
+@pytest.mark.parametrize("change", ["scale", "name", "rolls"])
+def test_a_loss_that_has_changed_since_its_trace_is_not_taken_for_the_same(change):
+    settings = {"scale": 1.0, "name": "a", "rolls": False}
+
+    def loss_fn(w, x):
+        other = jnp.roll(x, 1) if settings["rolls"] else x
+        return settings["scale"] * jnp.mean(w * x * other), {settings["name"]: x.mean()}
+
+    problem = Problem(loss_fn, np.arange(8.0), crjax.MasterWorker(2), has_aux=True)
+    first = prepare(problem, 1.0)
+    settings[change] = {"scale": 2.0, "name": "b", "rolls": True}[change]
+    with pytest.raises(crjax.InputError, match="mixes") if change == "rolls" else nullcontext():
+        assert prepare(problem.reread(), 1.0, earlier=first).traced is not first.traced

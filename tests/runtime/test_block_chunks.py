@@ -7,7 +7,6 @@ import crjax
 from crjax.coding.placement import empty_blocks, primary_blocks
 from crjax.loss.prepared import prepare
 from crjax.loss.problem import Problem
-from crjax.loss.program import shapes_for_tree
 from crjax.rows.supply import RowSupply
 from crjax.runtime.block_chunks import BlockChunker, Call
 
@@ -17,7 +16,7 @@ def chunker_for(workers, position=1, **options):
     job = Problem(linear, data, crjax.HedgedReduce(2, workers=workers), check_loss=False, **options)
     prepared = prepare(job, params)
     return BlockChunker(
-        prepared.traced.program(shapes_for_tree(prepared.objective, job.topology)).kernel([]),
+        prepared.traced.program(prepared.shapes).kernel([]),
         RowSupply(job.sampler, data),
         job.sampler,
         workers=workers,

@@ -35,7 +35,7 @@ For a batch it has to be the mean of what the rows give alone. The usual causes:
 - Broadcasting a (rows, 1) array against a (rows,) one. Make the shapes agree."""
 
 
-def refuse_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> bool:
+def refuse_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> None:
     """Raise an `InputError` for the first of the loss's results that mixes rows.
 
     A loss may divide by a sum to which every row contributes the same, such as the count of a mask
@@ -43,23 +43,19 @@ def refuse_mixing(objective: Objective, leaves: Leaves, data: PyTree) -> bool:
 
     Args:
         leaves: the values of the objective's inputs.
-
-    Returns:
-        Whether the loss passes only because the rows of this data all contribute the same to a sum.
     """
     short = objective.prime_rows()
     long = objective.prime_rows(most=min(_LONG_BATCH_ROWS, max(objective.batch_sizes)))
     if objective.loops_over_rows or long == short:
-        return _refuse_at(objective, short, leaves, data)
+        _refuse_at(objective, short, leaves, data)
+        return
     # Only a long batch shows a slice such as x[:32]. Trying the data's values takes longer the
     # longer the batch is, so that uses the short one.
     try:
-        return _refuse_at(objective, long, None, data)
-    except InputError as error:
-        refusal = error
-    if _refuse_at(objective, short, leaves, data):
-        return True
-    raise refusal
+        _refuse_at(objective, long, None, data)
+    except InputError as refusal:
+        if not _refuse_at(objective, short, leaves, data):
+            raise refusal from None
 
 
 def mixes_rows(what: str, evidence: str) -> str:
@@ -73,7 +69,10 @@ def output_name(objective: Objective, output: int) -> str:
 
 
 def _refuse_at(objective: Objective, rows: int, leaves: Leaves | None, data: PyTree) -> bool:
-    """`refuse_mixing` for so many rows. Without `leaves`, it does not look at the data."""
+    """`refuse_mixing` for so many rows. Without `leaves`, it does not look at the data.
+
+    Returns whether the loss passes only because all rows of this data contribute the same to a sum.
+    """
     shapes, columns = objective.input_shapes(rows * objective.unit), jax.tree.leaves(data)
     jaxpr = jax.make_jaxpr(lambda *inputs: objective.batch_values(*inputs))(*shapes)
     inputs = [
