@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.errors import JaxRuntimeError
-from jax.sharding import NamedSharding
+from jax.sharding import Sharding, SingleDeviceSharding
 
 from crjax.loss.chunks import Chunk, Chunker, ChunkKind, KernelShapes
 from crjax.loss.one_thread import on_one_thread, uncommitted
@@ -88,7 +88,7 @@ class Kernel(Chunker):
     def row_sum(self, leaves: Leaves, step: np.uint32, *chunk: PyTree) -> Leaves:
         """The `RowSum`, by the compiled functions that `run` uses."""
         function = self._functions[Chunk(*chunk).kind]
-        with on_one_thread(self._binned):
+        with on_one_thread(self._binned), self.shapes.mesh.without_other_devices():
             if self._binned:
                 return function.jitted(leaves, step, *chunk)
             return function.adding(self._zeros(), leaves, step, *chunk)
@@ -101,7 +101,7 @@ class Kernel(Chunker):
         still_wanted: Callable[[], bool] = lambda: True,
     ) -> Segments | None:
         """The total of the chunks' sums, or None if `still_wanted` says no between two chunks."""
-        with _naming_the_option():
+        with _naming_the_option(), self.shapes.mesh.without_other_devices():
             total = [] if self._binned else self._zeros()
             for index, chunk in enumerate(chunks):
                 if index and not still_wanted():
@@ -133,15 +133,18 @@ class Kernel(Chunker):
 
     @cached_property
     def _sum_shapes(self) -> Leaves:
-        shapes = self.shapes
-        return _sharded(shapes.sum_layout.part_shapes, shapes.mesh.shardings(shapes.sum_specs))
+        # An exported function's results are committed to their device. So the first total has to be
+        # too, or the second chunk would compile anew.
+        mesh, specs = self.shapes.mesh, self.shapes.sum_specs
+        shardings = mesh.shardings(specs) or [SingleDeviceSharding(mesh.devices[0])] * len(specs)
+        return _sharded(self.shapes.sum_layout.part_shapes, shardings)
 
     @cached_property
     def _zeros(self) -> Any:
         return _jitted_zeros(tuple(self._sum_shapes))
 
 
-def _sharded(shapes: Leaves, shardings: list[NamedSharding] | None) -> Leaves:
+def _sharded(shapes: Leaves, shardings: Sequence[Sharding] | None) -> Leaves:
     if shardings is None:
         return shapes
     return [like.update(sharding=x) for like, x in zip(shapes, shardings, strict=True)]

@@ -98,13 +98,18 @@ class WorkerMesh:
         pairs = zip(shapes, specs, strict=True)
         return [like.update(sharding=NamedSharding(self._abstract, spec)) for like, spec in pairs]
 
-    def shardings(self, specs: Sequence[PartitionSpec]) -> list[NamedSharding] | None:
+    def shardings(self, specs: Sequence[PartitionSpec]) -> list[jax.sharding.Sharding] | None:
         """The shardings on `devices`, or None for the default device."""
         return [NamedSharding(_concrete(self), spec) for spec in specs] if self.axes else None
 
     def active(self) -> AbstractContextManager[object]:
         """The context in which a jitted function that calls the loss runs on `devices`."""
-        return jax.set_mesh(_concrete(self)) if self.axes else nullcontext()
+        return jax.set_mesh(_concrete(self)) if self.axes else self.without_other_devices()
+
+    def without_other_devices(self) -> AbstractContextManager[object]:
+        """A context in which a worker with one device ignores a mesh that the user has set."""
+        is_other = not self.axes and jax.sharding.get_abstract_mesh().size > 1
+        return jax.set_mesh(None) if is_other else nullcontext()
 
     def running(self, jitted: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """A function that calls the loss, made to take and return arrays that are on no mesh."""

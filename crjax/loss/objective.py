@@ -274,8 +274,16 @@ class Objective:
         return self.loss.mesh.constrain(parts, self.sum_specs)
 
     def split_sums(self, sums: Array | Segments) -> SplitSums:
-        """The parts of a vector of sums, without a copy."""
-        (*parts, weight), trained = self.sum_layout.views(sums), self.inputs.trained
+        """The parts of a vector of sums, without a copy.
+
+        Call it outside `jit`. XLA compiles one update for all leaves of a shape, unless each is a
+        slice at an offset of its own.
+        """
+        return self.grouped(self.sum_layout.views(sums))
+
+    def grouped(self, leaves: Leaves) -> SplitSums:
+        """The leaves of `sum_layout`, by their meaning."""
+        (*parts, weight), trained = leaves, self.inputs.trained
         end = trained * len(self._numerators)
         gradients = [parts[start : start + trained] for start in range(0, end, trained)]
         return SplitSums(gradients, parts[end:], weight)
@@ -300,9 +308,9 @@ class Objective:
         first = self.inputs.trained * len(self._numerators) + 1
         return [sums[span] for span in self.sum_layout.spans[first : first + 2 * self._ratios : 2]]
 
-    def means(self, sums: Array | Segments, rows: int | None) -> tuple[jax.Array, PyTree, PyTree]:
+    def means(self, sums: SplitSums, rows: int | None) -> tuple[jax.Array, PyTree, PyTree]:
         """The mean loss, aux and gradient, from sums over `rows` rows, or as many as they count."""
-        gradients, values, counted = self.split_sums(sums)
+        gradients, values, counted = sums
         count = jnp.maximum(counted, 1) if rows is None else rows
         loss, aux = self.outputs(values, count)
         return loss, aux, self.inputs.params(self.gradient(gradients, values, count))

@@ -72,7 +72,7 @@ class PreparedProblem:
 
     def means(self, sums: np.ndarray | jax.Array) -> tuple[jax.Array, PyTree, PyTree]:
         """The mean loss, aux and gradient, from a round's sums."""
-        return self.traced.means(sums)
+        return self.traced.means(self.objective.split_sums(sums))
 
     def value_and_grad(self, sums: np.ndarray) -> tuple[PyTree, PyTree]:
         """What `jax.value_and_grad` would return, from a round's sums."""

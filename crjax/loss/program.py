@@ -38,7 +38,8 @@ def trace_kernel(objective: Objective, kind: ChunkKind, platforms: Sequence[str]
     weights = jax.ShapeDtypeStruct(() if kind.one_weight else (kind.rows,), objective.dtype)
     leaves, *others = objective.input_shapes(kind.rows)
     shapes = objective.loss.mesh.annotated(leaves, objective.specs), *others, weights
-    return TracedFunction(objective.coded_gradient, shapes, platforms)
+    with objective.loss.mesh.without_other_devices():
+        return TracedFunction(objective.coded_gradient, shapes, platforms)
 
 
 def shapes_for_rows(

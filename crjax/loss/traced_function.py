@@ -86,6 +86,11 @@ class TracedFunction:
         return self._kept(_jit_adding)
 
     @cached_property
+    def in_place(self) -> Any:
+        """Like `jitted`, but the results may overwrite its first argument."""
+        return self._kept(_jit_in_place)
+
+    @cached_property
     def unoptimized(self) -> Any:
         """Like `jitted`, but quicker to compile and slower to run."""
         return self._kept(unoptimized_jit)
@@ -110,11 +115,15 @@ def _imported(serialized: bytearray) -> Callable[..., Leaves]:
     return exported.call
 
 
+def _jit_in_place(function: Callable[..., Leaves]) -> Any:
+    return jax.jit(function, donate_argnums=0)
+
+
 def _jit_adding(function: Callable[..., Leaves]) -> Any:
     def add_to_total(total: Leaves, *arguments: PyTree) -> Leaves:
         return list(map(jax.lax.add, total, function(*arguments)))
 
-    return jax.jit(add_to_total, donate_argnums=0)
+    return _jit_in_place(add_to_total)
 
 
 def _new_jit(function: Callable[..., Leaves]) -> Any:

@@ -40,7 +40,7 @@ class TracedLoss:
         version: a number that no other has.
         epsilon: the objective's, on these platforms.
         scheme: the problem's, with the code that suits the precision of the loss.
-        means: gives the mean loss, aux and gradient from a round's sums.
+        means: gives the mean loss, aux and gradient from a round's `SplitSums`.
         check: None if the problem's `check_loss` is off.
         first_check: the outcome of the first comparison, if that was left to `submit`.
 

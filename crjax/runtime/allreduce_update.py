@@ -8,7 +8,6 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from crjax.loss.layout import Layout
@@ -18,8 +17,8 @@ from crjax.loss.recent import Recent
 from crjax.loss.traced_function import TracedFunction
 from crjax.protocol.buffers import Pool, Segments, Vector
 from crjax.protocol.plan import Plan
-from crjax.pytrees import Leaves, PyTree, is_key, plain_leaves
-from crjax.runtime.quick_jit import Function, quick_jit
+from crjax.pytrees import Leaves, PyTree, is_key, plain_leaves, shapes_of
+from crjax.runtime.quick_jit import quick_jit
 
 if TYPE_CHECKING:
     from crjax.runtime.mpi_transport import MPITransport
@@ -37,11 +36,9 @@ class WorkerUpdate(NamedTuple):
     """An `OptimizerStep` as a worker gets it, apart from the values of its state."""
 
     function: TracedFunction
-    """Maps the model's leaves, the state's and the segments of the sums to the next model's
-    segments, which the leaves of the next state follow."""
-    state_shapes: Leaves
-    sum_segments: list[slice]
+    """Maps the leaves of the state, the model and the sums to those of the next state and model."""
     model: Layout
+    sums: Layout
 
 
 class UpdateTracer:
@@ -58,74 +55,67 @@ class UpdateTracer:
         function = self._functions.get((prepared.version.code, step.update), trace)
         if function is None:
             return None
-        objective, state = prepared.objective, jax.eval_shape(plain_leaves, step.state)
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in state]
-        return WorkerUpdate(function, shapes, objective.sum_layout.segments, objective.model)
+        return WorkerUpdate(function, prepared.objective.model, prepared.objective.sum_layout)
 
 
-def compile_finish(
-    transport: "MPITransport", plan: Plan, use_mpi4jax: bool, update: WorkerUpdate | None
-) -> Function | None:
-    """The jitted end of a worker's step, if it has one: mpi4jax's allreduce, and the update."""
+AllReduce = Callable[[list[np.ndarray]], list[np.ndarray]]
+"""Gives the pieces of the sum over all ranks, from those of this one."""
 
-    def finish(
-        state: Leaves, leaves: Leaves, pieces: Sequence[jax.Array], applies: jax.Array
-    ) -> tuple[Leaves, Leaves, jax.Array]:
-        """The next state, the next model's segments, and the count of rows."""
-        if use_mpi4jax:
-            import mpi4jax
-            from mpi4py import MPI
 
-            pieces = [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in pieces]
-        count, placed = pieces[-1][-1], [*zip(plan.sum_pieces, pieces, strict=True)]
-        if update is None:
-            return [], [], count
-        sums = [
-            jnp.concatenate([x for at, x in placed if segment.start <= at.start < segment.stop])
-            for segment in update.sum_segments
-        ]
-        results, segments = update.function.plain(leaves, state, sums), len(update.model.segments)
-        # The state is always overwritten, so a round without a step has to keep its values.
-        keep = partial(jnp.where, applies & ~jnp.isnan(count))
-        return [*map(keep, results[segments:], state)], results[:segments], count
+def mpi4py_allreduce(transport: "MPITransport", plan: Plan) -> AllReduce:
+    totals = Pool(plan.sum_size, plan.sum_dtype)
 
-    if not (use_mpi4jax or update):
-        return None
-    state, leaves = (update.state_shapes, update.model.leaves) if update else ([], [])
+    def allreduce(addends: list[np.ndarray]) -> list[np.ndarray]:
+        vector = totals.take()
+        for addend, piece in zip(addends, plan.sum_pieces, strict=True):
+            transport.allreduce(addend, vector[piece])
+        return [vector[piece] for piece in plan.sum_pieces]
+
+    return allreduce
+
+
+def mpi4jax_allreduce(transport: "MPITransport", plan: Plan) -> AllReduce:
+    import mpi4jax
+    from mpi4py import MPI
+
+    def allreduce(addends: Leaves) -> Leaves:
+        return [mpi4jax.allreduce(x, MPI.SUM, comm=transport.comm) for x in addends]
+
     pieces = [jax.ShapeDtypeStruct((x.stop - x.start,), plan.sum_dtype) for x in plan.sum_pieces]
-    return quick_jit(finish, [(state, leaves, pieces, np.True_)], donate_argnums=[0])
+    jitted = quick_jit(allreduce, [(pieces,)])
+    return lambda addends: [*map(np.asarray, jitted(addends))]
 
 
 class AllReduceAndUpdate:
-    """An `AllReduceStep`. `finish` is from `compile_finish`, and `model` from its update."""
+    """An `AllReduceStep`. It holds the optimizer's `state`, which each update overwrites."""
 
     def __init__(
-        self,
-        transport: "MPITransport",
-        plan: Plan,
-        use_mpi4jax: bool,
-        *,
-        finish: Function | None,
-        model: Layout | None,
-        optimizer_state: Leaves,
+        self, allreduce: AllReduce, plan: Plan, update: WorkerUpdate | None, state: Leaves
     ) -> None:
-        self._transport, self._plan, self._use_mpi4jax = transport, plan, use_mpi4jax
-        self._finish, self._model, self._state = finish, model, optimizer_state
-        self._totals = Pool(plan.sum_size, plan.sum_dtype)
+        self._allreduce, self._plan, self._update, self._state = allreduce, plan, update, state
+        if update:
+            shapes = state, update.model.leaves, update.sums.leaves
+            update.function.in_place.lower(*shapes).compile()
 
-    def __call__(self, model: Vector, pieces: list[np.ndarray], update: bool) -> Vector | None:
-        if not self._use_mpi4jax:
-            addends, vector = pieces, self._totals.take()
-            pieces = [vector[piece] for piece in self._plan.sum_pieces]
-            for addend, total in zip(addends, pieces, strict=True):
-                self._transport.allreduce(addend, total)
-        if self._finish is None:
+    def __call__(self, model: Vector, pieces: list[np.ndarray], applies: bool) -> Vector | None:
+        totals, update = self._allreduce(pieces), self._update
+        if not (applies and update) or np.isnan(totals[-1][-1]):
             return None
-        leaves = self._model.views(model) if self._model else []
-        self._state, segments, count = self._finish(self._state, leaves, pieces, np.bool_(update))
-        if np.isnan(count) or not (update and segments):
-            return None
-        return Segments(list(map(np.asarray, segments)))
+        placed = [*zip(self._plan.sum_pieces, totals, strict=True)]
+        sums = Segments(
+            [
+                _joined([x for at, x in placed if segment.start <= at.start < segment.stop])
+                for segment in update.sums.segments
+            ]
+        )
+        leaves = update.model.views(model), update.sums.views(sums)
+        results = update.function.in_place(self._state, *leaves)
+        self._state, params = results[: len(self._state)], results[len(self._state) :]
+        return Segments(update.model.gather(params))
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 
 
 def _trace_update(
@@ -141,20 +131,21 @@ def _trace_update(
     typed, structure = jax.tree.flatten(step.state)
     impls = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in typed]
 
-    def update(model: Leaves, state: Leaves, sums: Leaves) -> Leaves:
+    def update(state: Leaves, model: Leaves, sums: Leaves) -> Leaves:
         pairs = zip(state, impls, strict=True)
         state = [jax.random.wrap_key_data(x, impl=impl) if impl else x for x, impl in pairs]
-        loss, _, grads = objective.means(Segments(sums), rows)
+        loss, _, grads = objective.means(objective.grouped(sums), rows)
         params = objective.inputs.params(model)
         params, new_state, *_ = step.update(
             params, jax.tree.unflatten(structure, state), loss, grads
         )
-        return objective.model.gather(jax.tree.leaves(params), jnp) + plain_leaves(new_state)
+        return plain_leaves(new_state) + jax.tree.leaves(params)
 
-    state = jax.eval_shape(plain_leaves, step.state)
-    sums = objective.sum_layout.part_shapes
-    function = TracedFunction(update, (objective.model.leaves, state, sums), platforms)
-    next_state = function.results[len(objective.model.segments) :]
+    with objective.loss.mesh.without_other_devices():
+        state = jax.eval_shape(plain_leaves, shapes_of(step.state))
+        shapes = state, objective.model.leaves, objective.sum_layout.leaves
+        function = TracedFunction(update, shapes, platforms)
+    next_state = function.results[: -len(objective.model.leaves)]
     return function if function.is_exported and _types(next_state) == _types(state) else None
 
 

@@ -21,8 +21,14 @@ from crjax.protocol.payload import LABEL_ENTRIES, Label
 from crjax.protocol.plan import Plan
 from crjax.protocol.transport import Transport
 from crjax.pytrees import Leaves
-from crjax.runtime.allreduce_update import AllReduceAndUpdate, WorkerUpdate, compile_finish
-from crjax.runtime.quick_jit import Function, quick_jit
+from crjax.runtime.allreduce_update import (
+    AllReduce,
+    AllReduceAndUpdate,
+    WorkerUpdate,
+    mpi4jax_allreduce,
+    mpi4py_allreduce,
+)
+from crjax.runtime.quick_jit import quick_jit
 
 if TYPE_CHECKING:
     from crjax.runtime.mpi_transport import MPITransport
@@ -82,7 +88,7 @@ class CompiledArithmetic(Arithmetic):
         self.use("mpi4py")
         # Each by all that is compiled into it.
         self._senders: Recent[SendSum] = Recent()
-        self._allreduces: Recent[Function | None] = Recent()
+        self._allreduces: Recent[AllReduce] = Recent()
 
     def use(
         self, library: str, update: WorkerUpdate | None = None, state: Leaves | None = None
@@ -99,18 +105,13 @@ class CompiledArithmetic(Arithmetic):
         return self._senders.get(key, compile)
 
     def allreduce_step(self, plan: Plan) -> AllReduceStep:
-        update, use_mpi4jax = self._update, self._use_mpi4jax
-        key = use_mpi4jax, update and update.function.digest, str(plan.sum_pieces), plan.sum_dtype
-        compile = partial(compile_finish, self._transport, plan, use_mpi4jax, update)
+        if self._use_mpi4jax:
+            compile = partial(mpi4jax_allreduce, self._transport, plan)
+            allreduce = self._allreduces.get((str(plan.sum_pieces), plan.sum_dtype), compile)
+        else:
+            allreduce = mpi4py_allreduce(self._transport, plan)
         state, self._state = self._state, []
-        return AllReduceAndUpdate(
-            self._transport,
-            plan,
-            use_mpi4jax,
-            finish=self._allreduces.get(key, compile),
-            model=update.model if update else None,
-            optimizer_state=state,
-        )
+        return AllReduceAndUpdate(allreduce, plan, self._update, state)
 
 
 def _mpi4jax_sender(

@@ -18,11 +18,9 @@ from crjax.pytrees import PyTree
 Function = Callable[..., PyTree]
 
 
-def quick_jit(
-    function: Function, examples: Sequence[tuple[PyTree, ...]], donate_argnums: Sequence[int] = ()
-) -> Function:
+def quick_jit(function: Function, examples: Sequence[tuple[PyTree, ...]]) -> Function:
     """`function`, compiled now for each tuple of example arguments. It must return an array."""
-    jitted = jax.jit(_with_own_token(function), donate_argnums=donate_argnums)
+    jitted = jax.jit(_with_own_token(function))
     for arguments in examples:
         jitted.lower(*arguments).compile()
     return jitted

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from crjax.coding.allocation import Shard
 from crjax.host.memory import free_memory
+from crjax.loss.mesh import WorkerMesh
 from crjax.protocol.buffers import aligned_empty
 from crjax.pytrees import PyTree
 from crjax.rows.batches import batch_shapes, row_bytes, take
@@ -122,9 +123,9 @@ class ShardStore:
 
     def take_optimizer_state(self) -> list[jax.Array]:
         """Move the optimizer's state to the device, where each update can overwrite it."""
-        moved = []
+        moved, (device,) = [], WorkerMesh().devices
         while self.optimizer_state:
-            moved.append(jax.device_put(self.optimizer_state.pop(0), may_alias=False))
+            moved.append(jax.device_put(self.optimizer_state.pop(0), device, may_alias=False))
         return moved
 
     def _allocate(self, new: NewShard) -> None:

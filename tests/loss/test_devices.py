@@ -52,6 +52,21 @@ def test_chunks_are_added_in_one_buffer_on_the_device(monkeypatch):
     assert len(addresses) == 10 and len(set(addresses)) == 1
 
 
+@pytest.mark.parametrize("mesh", [None, MESH])
+def test_no_round_compiles_once_the_kernel_has(mesh, caplog):
+    params, data = problem(41)
+    options = {"microbatch_size": 8, "mesh": mesh, "check_loss": False}
+    f = crjax.coded_value_and_grad(network, data, crjax.MasterWorker(1), **options)
+    model, compiled = f.prepare(params).objective.pack(params), f._kernel
+    chunk = compiled.example(list(data), compiled.shapes.kinds[0])
+    compiled.compile(chunk)
+    compiled.compile_sums(adds_sums=True)
+    with jax.log_compiles():
+        first, second = (compiled.run(compiled.load(model), 0, [chunk] * n) for n in (3, 0))
+        assert first.plus(second).plus(second).parts[-1][-1] == 3 * len(chunk.ids)
+    assert "XLA compilation" not in caplog.text
+
+
 def test_a_sum_that_is_being_sent_is_not_overwritten():
     total, term = (kernel.DeviceSum([jnp.full(4096, x)]) for x in (1.0, 2.0))
     sent = total[0:4096]

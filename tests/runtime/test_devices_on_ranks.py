@@ -165,3 +165,10 @@ def test_going_back_to_a_shape_or_a_loss_compiles_nothing(scheme):
     first_time, again = process.output.split("All have been seen.")
     assert "XLA compilation of jit(add_to_total)" in first_time
     assert "XLA compilation" not in again
+
+
+@pytest.mark.slow
+def test_a_caller_that_has_a_mesh_of_its_own():
+    with Process([sys.executable, PROGRAMS / "own_mesh.py"]) as process:
+        process.finish()
+    assert "whose axes are of the type Auto. Call crjax outside it." in process.output
