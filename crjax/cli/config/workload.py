@@ -24,7 +24,6 @@ from crjax.cli.config.user_models import Model, make_model
 from crjax.errors import InputError
 from crjax.files.prepare import Prepared
 from crjax.host import machine
-from crjax.host.memory import require_memory
 from crjax.loss.jaxprs import unoptimized_jit
 from crjax.loss.problem import Problem
 from crjax.options import DEFAULT_STEPS, ProblemOptions, RunOptions, TrainOptions, pick
@@ -34,6 +33,7 @@ from crjax.rows.batches import take
 from crjax.runs.folder import read_npz
 from crjax.runs.identity import RunDescription
 from crjax.schemes import Scheme
+from crjax.training.model_memory import check_model_fits
 from crjax.training.options import CheckedOptions
 from crjax.training.trainer import Trainer
 
@@ -103,7 +103,7 @@ def build_workload(config: Config, *, simulate: bool = True) -> Workload:
         config.steps = DEFAULT_STEPS
     data = load_rows(config)
     local_workers = 0 if simulate or config.hosts or machine.world_rank() else scheme.workers
-    check_shapes = partial(_check_shapes, config, local_workers)
+    check_shapes = partial(_check_shapes, config, scheme, local_workers)
     module = _make_module(config, data, check_shapes)
     row_loss = models.squared_error if data.classes is None else models.cross_entropy
     function = import_named(config.loss, "loss") if config.loss else row_loss
@@ -118,24 +118,10 @@ def build_workload(config: Config, *, simulate: bool = True) -> Workload:
     return Workload(config, data, model, scheme, user_files())
 
 
-def _check_shapes(config: Config, local_workers: int, params: PyTree) -> None:
+def _check_shapes(config: Config, scheme: Scheme, local_workers: int, params: PyTree) -> None:
     """Refuse parameters that the optimizer cannot train, or that a run could not hold in memory."""
     shapes = jax.eval_shape(lambda tree: tree, params)
-    state = jax.eval_shape(make_optimizer(config.optimizer, shapes).init, shapes)
-    size = _bytes(shapes)
-    # The root holds the first parameters, a gradient, and the whole state before and after a step.
-    root = 2 * size + 2 * (size + _bytes(state))
-    count = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
-    holders = f"the root and {local_workers} workers hold" if local_workers else "a run holds"
-    require_memory(
-        root + 2 * size * local_workers,  # a model and a gradient each
-        f"The model's {count:,} parameters, with the copies and optimizer state that {holders},",
-        "Make the model smaller, as with model.hidden.",
-    )
-
-
-def _bytes(shapes: PyTree) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    check_model_fits(shapes, make_optimizer(config.optimizer, shapes), scheme, local_workers)
 
 
 def _make_module(config: Config, data: Prepared, check_shapes: Callable[[PyTree], None]) -> object:
