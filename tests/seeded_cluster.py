@@ -231,18 +231,18 @@ class SeededCluster:
 
     def reduce(self, step):
         """One round, whose sum it checks."""
-        model, out = np.random.default_rng(step).uniform(1, 2, SIZE), np.empty(SIZE)
+        model = np.random.default_rng(step).uniform(1, 2, SIZE)
         before, request = self.coordinator.topology, RoundRequest(model.copy(), step)
         trees = []
 
         def go_on():
-            answer = self.coordinator.advance_round(request, out)
+            answer = self.coordinator.advance_round(request)
             trees.append(self.coordinator.topology)
             return answer
 
-        used = self._until(go_on).used
+        sums, used, *_ = self._until(go_on)
         rows = self.data[self.sampler.ids(self.sampler.draw(step))]
-        assert np.abs(out - rows.sum(0) * model * self.scale).max() < 1e-6
+        assert np.abs(sums - rows.sum(0) * model * self.scale).max() < 1e-6
         self.seen["step done again"] += trees[-1] is not trees[0]
         self.seen["healed between steps"] += trees[0] is not before
         self.seen["taken back"] += bool(trees[-1].shards.keys() - before.shards.keys())

@@ -184,15 +184,15 @@ class Network:
 
     def reduce(self, round, disturb=lambda: None, ticks=30_000, begin=True):
         """Run a round and check its sum. Returns the workers used, or None if it never ends."""
-        model, out = _model(round), np.empty(SIZE)
+        model = _model(round)
         if begin:
             self.root.begin(round, round, model.copy())
             self.alarms[0] = -math.inf
         for _ in range(ticks):
             disturb()
             self.tick()
-            if result := self.root.finish(out):
-                assert np.abs(out - self.truth * model).max() < 1e-10
+            if result := self.root.finish():
+                assert np.abs(result.sums - self.truth * model).max() < 1e-10
                 if self.hedged:
                     work, rescued, _ = result.summary
                     assert sorted(sum(work.values(), ())) == self._blocks

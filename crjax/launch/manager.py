@@ -12,8 +12,6 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
-import numpy as np
-
 from crjax.errors import RanksLost, RunError, TooManyStragglers, WorkerError, log
 from crjax.host import machine
 from crjax.host.awake_clock import LEAST_START_SECONDS, AwakeClock
@@ -106,11 +104,11 @@ class LaunchManager:
         """After `install`: the job is to run, so every later launch needs it too."""
         self._spec = spec
 
-    def run_round(self, request: RoundRequest, out: np.ndarray) -> Reduced:
-        """Run one round, whose sum goes into `out`. A launch that takes over begins it again."""
+    def run_round(self, request: RoundRequest) -> Reduced:
+        """Run one round. A launch that takes over begins it again."""
 
         def advance(launch: Launch) -> Reduced | Waiting:
-            return launch.coordinator.advance_round(request, out)
+            return launch.coordinator.advance_round(request)
 
         self._activity = f"step {request.step}"
         self._timer.begin(request.step)

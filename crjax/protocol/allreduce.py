@@ -14,7 +14,7 @@ import numpy as np
 
 from crjax.errors import RunError
 from crjax.protocol import binned_sums
-from crjax.protocol.buffers import Pool, Vector
+from crjax.protocol.buffers import Allocate, Pool, Vector, aligned_empty
 from crjax.protocol.coded import CodedNodes
 from crjax.protocol.messages import ComputeCost, NodeMessage, StartAllReduce, StopRounds
 from crjax.protocol.node import (
@@ -37,10 +37,12 @@ class AllReduceNodes(CodedNodes):
 
     uses_collectives = True
 
-    def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
+    def root(
+        self, link: Link, plan: Plan, submit: Submit = run_now, allocate: Allocate = aligned_empty
+    ) -> RootNode:
         if link.collectives is None:
-            return super().root(link, plan)
-        return AllReduceRoot(link, plan, link.collectives)
+            return super().root(link, plan, submit, allocate)
+        return AllReduceRoot(link, plan, link.collectives, allocate)
 
     def worker(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> WorkerNode:
         if link.collectives is None:
@@ -53,12 +55,15 @@ class _Call(NamedTuple):
 
     model: Vector | None  # to broadcast first, if the step begins a run
     addend: np.ndarray
+    total: np.ndarray
 
 
 class AllReduceRoot(RootNode):
     """The root under allreduce. Collectives block, so a thread makes those calls."""
 
-    def __init__(self, link: Link, plan: Plan, collectives: Collectives) -> None:
+    def __init__(
+        self, link: Link, plan: Plan, collectives: Collectives, allocate: Allocate
+    ) -> None:
         if not collectives.allows_threads:
             raise RunError(
                 "AllReduce (scheme rar) calls MPI from two threads, but MPI was started without "
@@ -67,8 +72,9 @@ class AllReduceRoot(RootNode):
             )
         super().__init__(link, plan)
         self._collectives = collectives
-        self._sum = np.empty(plan.sum_size, plan.sum_dtype)
-        self._zeros = np.zeros_like(self._sum)
+        self._totals = Pool(plan.sum_size, plan.sum_dtype, allocate)
+        self._sum: np.ndarray | None = None  # of the last call, until `finish` hands it over
+        self._zeros = np.zeros(plan.sum_size, plan.sum_dtype)  # never written, so never resident
         self._mid_run = False  # whether the workers will call allreduce again without being asked
         self._next_round: tuple[StartAllReduce, Vector] | None = None
         self._run_until = 0  # the last step that the workers were told
@@ -88,17 +94,18 @@ class AllReduceRoot(RootNode):
 
     def advance(self, now: float) -> None:
         if self._busy and self._done.is_set():
+            assert self._sum is not None
             self._busy = False
             self._mid_run &= not _is_halt(self.plan, self._sum)
         if self._busy or not (self._next_round or self.stopping):
             return
         if self._mid_run and (self._next_round is None or self._next_round[0].last_step is None):
-            self._start(_Call(None, _halting_sum(self.plan)))
+            self._start(None, _halting_sum(self.plan))
         elif self._next_round:
             (start, model), self._next_round = self._next_round, None
             for worker in () if self._mid_run else self.children:
                 self.link.send_message(worker, start)
-            self._start(_Call(None if self._mid_run else model, self._zeros))
+            self._start(None if self._mid_run else model, self._zeros)
             self._run_until = self._run_until if self._mid_run else start.last_step or 0
             self._mid_run = start.step < self._run_until
         elif not self._stop_sent:
@@ -107,11 +114,11 @@ class AllReduceRoot(RootNode):
             for worker in self.running_children:
                 self.link.send_message(worker, StopRounds(self.plan.job))
 
-    def finish(self, out: np.ndarray) -> RoundResult | None:
-        if self._busy or _is_halt(self.plan, self._sum):
+    def finish(self) -> RoundResult | None:
+        if self._busy or self._sum is None or _is_halt(self.plan, self._sum):
             return None  # after a halt, the worker's error is on its way
-        out[:] = self._sum
-        return RoundResult(list(self.children))
+        total, self._sum = self._sum, None
+        return RoundResult(total, list(self.children))
 
     def awaited_children(self) -> list[int]:
         return list(self.children)  # MPI does not say who is missing from a collective
@@ -133,10 +140,11 @@ class AllReduceRoot(RootNode):
             self._done.wait(0.1)
         return self._busy
 
-    def _start(self, call: _Call) -> None:
-        self._busy = True
+    def _start(self, model: Vector | None, addend: np.ndarray) -> None:
+        self._busy, self._sum = True, None  # the sum of a halt is not needed any more
+        self._sum = self._totals.take()
         self._done.clear()
-        self._calls.put(call)
+        self._calls.put(_Call(model, addend, self._sum))
 
     def _make_calls(self) -> None:
         while call := self._calls.get():
@@ -144,7 +152,8 @@ class AllReduceRoot(RootNode):
                 for piece in self.plan.model_pieces:
                     self._collectives.broadcast(call.model[piece])
             for piece in self.plan.sum_pieces:
-                self._collectives.allreduce(call.addend[piece], self._sum[piece])
+                self._collectives.allreduce(call.addend[piece], call.total[piece])
+            del call  # so that the next round can reuse its buffers
             self._done.set()
 
 

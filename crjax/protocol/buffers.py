@@ -2,7 +2,7 @@
 
 import weakref
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -14,6 +14,8 @@ ALIGNMENT = 64  # bytes; XLA on a CPU takes a NumPy array without a copy only if
 _BLOCK = 1 << 16  # elements summed at a time, so that the running sum stays in cache
 
 Terms = Sequence[tuple[float, np.ndarray]]
+Allocate = Callable[[Sequence[int], DTypeLike], np.ndarray]
+"""Makes an array of a shape and a dtype, as `aligned_empty` does."""
 
 
 def aligned_empty(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
@@ -40,8 +42,8 @@ class Pool:
     for ever. Leaving the bookkeeping to reference counts makes early reuse impossible.
     """
 
-    def __init__(self, size: int, dtype: DTypeLike) -> None:
-        self._size, self._dtype = size, dtype
+    def __init__(self, size: int, dtype: DTypeLike, allocate: Allocate = aligned_empty) -> None:
+        self._size, self._dtype, self._allocate = size, dtype, allocate
         self._in_use: list[tuple[weakref.ref[np.ndarray], memoryview]] = []
 
     def take(self) -> np.ndarray:
@@ -50,7 +52,7 @@ class Pool:
                 del self._in_use[index]
                 break
         else:
-            memory = aligned_empty([self._size], self._dtype).data
+            memory = self._allocate([self._size], self._dtype).data
         vector = np.frombuffer(memory, self._dtype)  # every view of it keeps this object alive
         self._in_use.append((weakref.ref(vector), memory))
         return vector
@@ -81,30 +83,37 @@ def is_writable(vector: Vector) -> bool:
 
 
 def combine(terms: Terms, out: np.ndarray) -> np.ndarray:
-    """out = Σ coefficient · vector, added in the order given. Two axes mean binned sums."""
+    """out = Σ coefficient · vector, added in the order given. Two axes mean binned sums.
+
+    `out` may be any one of the vectors, since only the last addition writes to it.
+    """
     if out.ndim == 2:
         assert all(factor == 1 for factor, _ in terms)
         for block in _blocks(out):
-            total = terms[0][1][block]
-            if len(terms) == 1:
+            total, *others = (vector[block] for _, vector in terms)
+            for term in others[:-1]:
+                total = binned_sums.add_packed(total, term, np.empty_like(term))
+            if others:
+                binned_sums.add_packed(total, others[-1], out[block])
+            else:
                 out[block] = total
-            for _, term in terms[1:]:
-                total = binned_sums.add_packed(total, term[block], out[block])
         return out
     with np.errstate(all="ignore"):  # the training loop reports values that are not finite
-        if len(terms) > 1 and len(out) <= _BLOCK and all(factor == 1 for factor, _ in terms):
-            total = terms[0][1]  # the usual case, with less of Python's overhead
-            for _, term in terms[1:]:
-                total = np.add(total, term, out=out)
+        if len(out) <= _BLOCK:  # the usual case, with less of Python's overhead
+            _add([v if factor == 1 else factor * v for factor, v in terms], out)
             return out
         for block in _blocks(out):
-            scaled = (v[block] if factor == 1 else factor * v[block] for factor, v in terms)
-            total = next(scaled)
-            if len(terms) == 1:
-                out[block] = total
-            for term in scaled:
-                total = np.add(total, term, out=out[block])
+            _add(
+                [v[block] if factor == 1 else factor * v[block] for factor, v in terms], out[block]
+            )
     return out
+
+
+def _add(terms: list[np.ndarray], out: np.ndarray) -> None:
+    if len(terms) == 1:
+        out[:] = terms[0]
+    else:
+        np.add(sum(terms[1:-1], terms[0]), terms[-1], out=out)
 
 
 def as_floats(sums: np.ndarray, out: np.ndarray) -> np.ndarray:

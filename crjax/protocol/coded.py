@@ -14,7 +14,7 @@ import numpy as np
 from crjax.coding.custom_code import CustomCode
 from crjax.coding.tree import Decodings, Tree
 from crjax.errors import CodeError
-from crjax.protocol.buffers import Vector, combine
+from crjax.protocol.buffers import Allocate, Pool, Vector, aligned_empty, combine
 from crjax.protocol.messages import (
     ComputeCost,
     Contributors,
@@ -36,7 +36,7 @@ from crjax.protocol.node import (
 )
 from crjax.protocol.payload import Payload
 from crjax.protocol.plan import Plan
-from crjax.protocol.tree_node import SumReceiver, TreeRoot, TreeWorker
+from crjax.protocol.tree_node import SumReceiver, TreeRoot, TreeWorker, sum_buffers
 
 FIRST_STALL_SECONDS = 1.0  # for which a granted child may be silent, until transfers were timed
 LEAST_STALL_SECONDS = 0.05
@@ -45,8 +45,10 @@ LEAST_STALL_SECONDS = 0.05
 class CodedNodes(Nodes):
     """The nodes of every scheme whose workers compute their whole shard in each round."""
 
-    def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
-        return CodedRoot(link, plan)
+    def root(
+        self, link: Link, plan: Plan, submit: Submit = run_now, allocate: Allocate = aligned_empty
+    ) -> RootNode:
+        return CodedRoot(link, plan, allocate)
 
     def worker(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> WorkerNode:
         return CodedWorker(link, plan, arithmetic)
@@ -67,6 +69,7 @@ class _IncomingSum:
     payload: Payload
     contributors: int | None  # a bit set of positions; None until the child has named them
     last_progress: float  # when a piece last arrived
+    is_in_total: bool  # whether it arrives in one of the decoder's `totals`
     pieces_seen: int = 0
     decodings: Decodings = field(default_factory=dict)
 
@@ -79,10 +82,13 @@ class Decoder:
     """The `SumCollector` that grants offers and decodes.
 
     Its own lists number the children from 0, as `ParentCode` does.
+
+    Args:
+        totals: on the root, the buffers for decoded sums. A round's first sum arrives in one.
     """
 
-    def __init__(self, link: Link, plan: Plan) -> None:
-        self._link, self._plan = link, plan
+    def __init__(self, link: Link, plan: Plan, totals: Pool | None = None) -> None:
+        self._link, self._plan, self._totals = link, plan, totals
         self._children = plan.tree.children(link.position)
         self._code = plan.tree.codes[link.position]
         self._receiver = SumReceiver(link, plan)
@@ -189,6 +195,15 @@ class Decoder:
             self.decodings[self._link.position] = coefficients
         return terms
 
+    def buffer_for_total(self, positions: Collection[int]) -> np.ndarray:
+        """Where to decode the sums of these children: if possible, in the place of one of them."""
+        for position in positions:
+            incoming = self._sums[position - self._children.start]
+            if incoming.is_in_total:
+                return incoming.payload.vector[: self._plan.sum_size]
+        assert self._totals
+        return self._totals.take()[: self._plan.sum_size]
+
     def awaited_children(self) -> list[int]:
         ready = self._having(len(self._plan.sum_pieces) - 1) + self._offers
         with suppress(CodeError):  # `decode` raises it, once those children have arrived
@@ -212,25 +227,27 @@ class Decoder:
     def _receive(self, child: int, round: int, now: float) -> _IncomingSum:
         position = self._children[child]
         is_leaf = not self._plan.tree.children(position)
-        payload = self._receiver.receive(position, round)
-        return _IncomingSum(payload, 1 << position if is_leaf else None, last_progress=now)
+        buffers = self._totals if round == self._round and not self._sums else None
+        payload = self._receiver.receive(position, round, buffers)
+        return _IncomingSum(payload, 1 << position if is_leaf else None, now, bool(buffers))
 
 
 class CodedRoot(TreeRoot):
     """The root, whose decoded sum is the round's result."""
 
-    def __init__(self, link: Link, plan: Plan) -> None:
+    def __init__(self, link: Link, plan: Plan, allocate: Allocate) -> None:
         super().__init__(link, plan)
-        self.collector: Decoder = Decoder(link, plan)
+        self.collector: Decoder = Decoder(link, plan, sum_buffers(plan, allocate))
 
     def advance(self, now: float) -> None:
         self.collector.watch_deadline(self.model, now)
         super().advance(now)
 
-    def finish(self, out: np.ndarray) -> RoundResult | None:
+    def finish(self) -> RoundResult | None:
         coefficients = self.collector.decode(len(self.plan.sum_pieces) - 1)
         if coefficients is None:
             return None
+        out = self.collector.buffer_for_total(coefficients)
         for index, piece in enumerate(self.plan.sum_pieces):
             if terms := self.collector.terms(coefficients, index):
                 combine(terms, out[piece])
@@ -240,7 +257,7 @@ class CodedRoot(TreeRoot):
         self._open(None)
         bits = bin(self.collector.contributors)[:1:-1]
         used = [position for position, bit in enumerate(bits) if bit == "1"]
-        return RoundResult(used, decodings=self.collector.decodings or None)
+        return RoundResult(out, used, decodings=self.collector.decodings or None)
 
 
 class CodedWorker(TreeWorker):

@@ -25,9 +25,8 @@ def run_local_round(
     plan: Plan,
     workers: Sequence[int],
     compute: Compute,
-    out: np.ndarray,
 ) -> RoundResult:
-    """Run a round, and put its sum into `out`.
+    """Run a round.
 
     Args:
         plan: its model is a placeholder, since `compute` has the real one.
@@ -45,15 +44,13 @@ def run_local_round(
                 running[rank] = table.add(plan, lambda link: nodes.root(link, plan, _never))
             else:
                 running[rank] = table.add(plan, lambda link: nodes.worker(link, plan, arithmetic))
-        return _run(network, running, compute, out)
+        return _run(network, running, compute)
     finally:
         for rank in taking_part:
             network[rank].close()
 
 
-def _run(
-    network: InMemoryNetwork, running: dict[int, Node], compute: Compute, out: np.ndarray
-) -> RoundResult:
+def _run(network: InMemoryNetwork, running: dict[int, Node], compute: Compute) -> RoundResult:
     root = running[0]
     assert isinstance(root, RootNode)
     root.begin(round=1, step=0, model=np.zeros(root.plan.model_size, root.plan.dtype))
@@ -65,7 +62,7 @@ def _run(
         while isinstance(node, WorkerNode) and (model := node.wanted):
             node.computed(model, compute(rank, model.blocks))
             node.advance(network.clock)
-        if node is root and (result := root.finish(out)):
+        if node is root and (result := root.finish()):
             return result
     raise AssertionError(f"the root is still waiting for {root.awaited_children()}")
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from crjax.coding.placement import Work
 from crjax.coding.tree import Decodings, Tree
-from crjax.protocol.buffers import Pool, Terms, Vector, combine
+from crjax.protocol.buffers import Allocate, Pool, Terms, Vector, aligned_empty, combine
 from crjax.protocol.messages import ComputeCost, NodeMessage
 from crjax.protocol.payload import LABEL_ENTRIES, Label, Payload, write_label
 from crjax.protocol.plan import Plan
@@ -85,8 +85,9 @@ class WorkSummary(NamedTuple):
 
 
 class RoundResult(NamedTuple):
-    """What went into a round's sum, as the root's node reports it."""
+    """A round's sum and what went into it, as the root's node reports them."""
 
+    sums: np.ndarray  # its buffer is reused only when nothing refers to it any more
     used: list[int]  # positions
     summary: WorkSummary | None = None
     decodings: Decodings | None = None  # under a custom code: those that went into the sum
@@ -146,8 +147,8 @@ class RootNode(Node):
         """Open a round. Workers that apply the optimizer themselves go on until `last_step`."""
 
     @abstractmethod
-    def finish(self, out: np.ndarray) -> RoundResult | None:
-        """If the round is done, put its sum into `out` and close it."""
+    def finish(self) -> RoundResult | None:
+        """If the round is done, close it and return its result."""
 
     @property
     def holds_workers(self) -> bool:
@@ -249,8 +250,13 @@ class Nodes(ABC):
     """
 
     @abstractmethod
-    def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
-        """The root's state machine. It passes long computations to `submit`."""
+    def root(
+        self, link: Link, plan: Plan, submit: Submit = run_now, allocate: Allocate = aligned_empty
+    ) -> RootNode:
+        """The root's state machine. It passes long computations to `submit`.
+
+        The sum of each round is at the beginning of an array that `allocate` has made.
+        """
 
     @abstractmethod
     def worker(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> WorkerNode:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from crjax.protocol.buffers import Pool, Terms, Vector
+from crjax.protocol.buffers import Allocate, Pool, Terms, Vector, aligned_empty
 from crjax.protocol.messages import ModelFollows, NodeMessage, Stopped, StopRounds
 from crjax.protocol.node import Arithmetic, Link, Node, RootNode, RoundModel, WorkerNode
 from crjax.protocol.payload import LABEL_ENTRIES, Payload, make_label
@@ -114,17 +114,23 @@ class SumCollector(Protocol):
         """The children for which the open round is waiting."""
 
 
+def sum_buffers(plan: Plan, allocate: Allocate = aligned_empty) -> Pool:
+    """Buffers that each have room for a sum and its label."""
+    return Pool(plan.sum_size + LABEL_ENTRIES, plan.sum_dtype, allocate)
+
+
 class SumReceiver:
     """Receives the children's sums into buffers that are reused."""
 
     def __init__(self, link: Link, plan: Plan) -> None:
         self._link, self._plan = link, plan
-        self._buffers = Pool(plan.sum_size + LABEL_ENTRIES, plan.sum_dtype)
+        self._buffers = sum_buffers(plan)
 
-    def receive(self, child: int, round: int) -> Payload:
+    def receive(self, child: int, round: int, buffers: Pool | None = None) -> Payload:
+        """Start to receive a sum, into one of `buffers` if they are given."""
         return Payload.receive(
             partial(self._link.receive, child),
-            buffer=self._buffers.take(),
+            buffer=(buffers or self._buffers).take(),
             pieces=self._plan.sum_pieces,
             label=make_label(self._plan.job, round),
         )

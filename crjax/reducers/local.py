@@ -102,14 +102,13 @@ class LocalReducer:
             assert gradient is not None
             return gradient
 
-        sums = np.empty(self._plan.sum_size, self._plan.sum_dtype)
         result = run_local_round(
             nodes.repeating(summary) if summary else nodes,
             plan,
             workers=workers,
             compute=compute,
-            out=sums,
         )
+        sums = result.sums
         if self._plan.binned:
             sums = as_floats(sums, np.empty(len(sums), self._plan.dtype))
         self.used = tuple(result.used)

@@ -15,7 +15,6 @@ from crjax.launch.set_up import make_manager
 from crjax.loss.prepared import PreparedProblem, prepare
 from crjax.loss.problem import Problem, Version
 from crjax.options import ClusterOptions
-from crjax.protocol.buffers import Pool
 from crjax.protocol.messages import ComputeTime
 from crjax.pytrees import Leaves, PyTree, plain_leaves
 from crjax.reducers.reducer import Round
@@ -124,11 +123,10 @@ class MPIReducer:
         optimizer: OptimizerStep | None = None,
     ) -> Round:
         prepared = self.prepare(params, state, optimizer)
-        sums = self._sums.take()
         model = prepared.objective.pack(params, self.problem.sent(state))
         last_step = optimizer.last_step if optimizer and self._workers_update else None
         with self._using_ranks():
-            reduced = self._launches.run_round(RoundRequest(model, step, last_step), sums)
+            reduced = self._launches.run_round(RoundRequest(model, step, last_step))
         launch = self._launches.latest
         assert launch and launch.coordinator.topology
         self.used, topology = tuple(reduced.used), launch.coordinator.topology
@@ -140,7 +138,7 @@ class MPIReducer:
         metrics = check_round(
             prepared,
             step=step,
-            sums=sums,
+            sums=reduced.sums,
             summary=reduced.summary,
             decodings=reduced.decodings,
             topology=topology,
@@ -149,7 +147,8 @@ class MPIReducer:
             metrics["heal"] = launch.coordinator.heal
         if self.timed:
             metrics["compute_times"] = [x for _, x in reduced.reports if isinstance(x, ComputeTime)]
-        return Round(prepared, sums, self.used, metrics | self._host_metrics(launch, topology))
+        metrics |= self._host_metrics(launch, topology)
+        return Round(prepared, reduced.sums, self.used, metrics)
 
     def describe_ranks(self) -> list[dict[str, Any]]:
         """`Problem.describe_ranks` for the current tree. It also works after `close`."""
@@ -189,7 +188,6 @@ class MPIReducer:
     ) -> None:
         """Send the workers a job. Unless its answers are accepted, no version is installed."""
         self._installed = None
-        self._sums = Pool(prepared.objective.sum_layout.size, prepared.objective.dtype)
         update = self._updates.update_for(prepared, optimizer) if optimizer else None
         self._job_optimizer, self._workers_update = optimizer and optimizer.update, bool(update)
         spec = make_spec(

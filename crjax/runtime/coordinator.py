@@ -90,8 +90,10 @@ class Coordinator:
         self._switch()
         return answers
 
-    def advance_round(self, request: RoundRequest, out: np.ndarray) -> Reduced | Waiting:
-        """Go on with this round, on whichever tree can finish it. Its sum goes into `out`."""
+    def advance_round(
+        self, request: RoundRequest, out: np.ndarray | None = None
+    ) -> Reduced | Waiting:
+        """Go on with this round, on whichever tree can finish it. `out` gets a copy of its sum."""
         if request is not self._request:
             self._request, self._round_began = request, None
         self._update_change()
@@ -107,11 +109,13 @@ class Coordinator:
         self._last_upload_time, is_new = self._status.clock, self._round_began is None
         if self._round_began is None:
             self._round_began = self._status.clock
-        answer = self._root.advance_round(request if is_new else None, out)
+        answer = self._root.advance_round(request if is_new else None)
         self._note_status(answer.status)
         if isinstance(answer, Reduced):
             self.detector.note_round(seconds := self._status.clock - self._round_began)
             self._request = None
+            if out is not None:
+                out[:] = answer.sums
             if not self._change:
                 self._usual_rounds.append(seconds)
         return answer

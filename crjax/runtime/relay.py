@@ -1,8 +1,8 @@
 """Calls on a `Root` from outside its MPI job, for ranks that crjax starts itself.
 
 MPI can start only once in a process and may abort it, so the caller stays outside the job. Rank 0
-is a relay that runs `Root` on the caller's behalf. Calls go through a socket and vectors through
-mapped files, both in a folder that only this user can enter.
+is a relay that runs `Root` on the caller's behalf. Calls go through a socket, and vectors are lent
+in mapped files. Both are in a folder that only this user can enter.
 """
 
 import os
@@ -16,8 +16,6 @@ from multiprocessing.connection import Client, Connection
 from pathlib import Path
 from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
 
-import numpy as np
-
 from crjax.errors import InputError, RanksLost, RunError
 from crjax.host.awake_clock import wait_awake
 from crjax.protocol.buffers import Pool, Segments
@@ -26,6 +24,7 @@ from crjax.protocol.plan import Plan
 from crjax.runtime.fault_policy import FaultPolicy
 from crjax.runtime.root import SLICE_SECONDS, Root
 from crjax.runtime.root_calls import Reduced, RoundRequest, Waiting
+from crjax.runtime.shared_vectors import Loan, SharedVectors
 
 LEAST_ANSWER_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
 _MAX_ADDRESS_BYTES = 103  # on macOS; Linux allows 107
@@ -56,7 +55,7 @@ class RelayedRoot(ABC):
     stop_for_next_job = _forwarded(Root.stop_for_next_job)
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self._vectors = SharedVectors(folder, "model")
         self._connection: Connection | None = None
         try:
             with _address(folder) as address:
@@ -80,21 +79,22 @@ class RelayedRoot(ABC):
 
     def switch(self, plan: Plan, nodes: Nodes) -> None:
         """`Root.switch`, with shared vectors of the new plan's sizes."""
-        _reserve_vectors(self._folder, plan)
-        self._model, self._sum = _map_vectors(self._folder, plan)
+        self._models = Pool(plan.model_size, plan.dtype, self._vectors.allocate)
+        self._vectors.unmap()
         self._call("switch", plan, nodes)
 
-    def advance_round(self, request: RoundRequest | None, out: np.ndarray) -> Reduced | Waiting:
-        """`Root.advance_round`, with the model and the sum passed through the shared vectors."""
-        steps = None
+    def advance_round(self, request: RoundRequest | None) -> Reduced | Waiting:
+        """`Root.advance_round`. The model is copied once, and the sum not at all."""
+        vectors, lent = self._vectors, None
         if request:
             assert isinstance(request.model, Segments)
-            request.model.joined(out=self._model)
-            steps = request.step, request.last_step
-        reply = self._call("advance_round", steps)
-        if not isinstance(reply, Waiting):
-            out[:] = self._sum
-        return reply
+            model = request.model.joined(out=self._models.take())
+            lent = vectors.lend(model), request.step, request.last_step
+        reply, returned = self._call("advance_round", lent, vectors.returned())
+        vectors.take_back(returned)
+        if isinstance(reply, Waiting):
+            return reply
+        return Reduced(vectors.borrow(reply[0]), *reply[1:])
 
     def close(self) -> None:
         self._listener.close()
@@ -124,52 +124,29 @@ def serve(root: Root, folder: Path) -> NoReturn:
     """The relay's end: make the caller's calls on `root`, until the caller ends the ranks."""
     with _address(folder) as address:
         caller = Client(address, "AF_UNIX")
+    vectors = SharedVectors(folder, "sum")
+
+    def switch(plan: Plan, nodes: Nodes) -> None:
+        vectors.unmap()
+        root.switch(plan, nodes, vectors.allocate)
+
+    def advance_round(
+        lent: tuple[Loan, int, int | None] | None, returned: list[str]
+    ) -> tuple[object, list[str]]:
+        vectors.take_back(returned)
+        reply = root.advance_round(lent and RoundRequest(vectors.borrow(lent[0]), *lent[1:]))
+        if isinstance(reply, Waiting):
+            return reply, vectors.returned()
+        return (vectors.lend(reply.sums), *reply[1:]), vectors.returned()
+
+    with_vectors = {"switch": switch, "advance_round": advance_round}
     while True:
         method, arguments, keywords = caller.recv()
-        if method == "switch":
-            model, total = _map_vectors(folder, arguments[0])
-            models = Pool(len(model), model.dtype)
-        elif method == "advance_round":
-            request = None
-            if steps := arguments[0]:
-                copy = models.take()  # a slow child may still be reading the last one
-                copy[:] = model
-                request = RoundRequest(copy, *steps)
-            arguments = request, total
+        call: Any = with_vectors.get(method) or getattr(root, method)
         try:
-            caller.send(getattr(root, method)(*arguments, **keywords))
+            caller.send(call(*arguments, **keywords))
         except RunError as error:
             caller.send(error)
-
-
-def _reserve_vectors(folder: Path, plan: Plan) -> None:
-    """Create the files for the model and the sum, with all their space allocated.
-
-    A write to a mapped file for which there is no space would end the process with SIGBUS.
-    """
-    for name, size in _sizes(plan).items():
-        length = max(1, size * np.dtype(plan.dtype).itemsize)
-        try:
-            with open(folder / name, "wb") as file:
-                file.truncate(length)
-                if hasattr(os, "posix_fallocate"):
-                    os.posix_fallocate(file.fileno(), 0, length)
-        except OSError as error:
-            raise RunError(
-                f"{folder.parent} cannot take the {length / 1e6:,.0f} MB of the {name}: "
-                f"{error.strerror}. Free some space there, or start the ranks with mpirun."
-            ) from None
-
-
-def _map_vectors(folder: Path, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-    """The model and the decoded sum, as the caller and rank 0 share them."""
-    sizes = _sizes(plan).items()
-    model, total = (np.memmap(folder / name, plan.dtype, "r+", shape=size) for name, size in sizes)
-    return np.asarray(model), np.asarray(total)
-
-
-def _sizes(plan: Plan) -> dict[str, int]:
-    return {"model": plan.model_size, "sum": plan.sum_size}
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from crjax.host.awake_clock import AwakeClock
 from crjax.host.process_identity import ProcessIdentity, signal_if_local
 from crjax.host.threads import BackgroundExecutor
 from crjax.protocol import messages
-from crjax.protocol.buffers import as_floats
+from crjax.protocol.buffers import Allocate, Pool, aligned_empty, as_floats
 from crjax.protocol.messages import Failure, JobMessage, Message, Readiness
 from crjax.protocol.node import Nodes, RootNode, Submit
 from crjax.protocol.node_table import NodeTable
@@ -176,19 +176,25 @@ class Root:
         """None once the workers have taken every upload."""
         return self._wait_for(lambda: set(self._uploading) - self._transport.dead)
 
-    def switch(self, plan: Plan, nodes: Nodes) -> None:
-        """Make the next job the current one. The old one drains, and its open round never ends."""
+    def switch(self, plan: Plan, nodes: Nodes, allocate: Allocate = aligned_empty) -> None:
+        """Make the next job the current one. The old one drains, and its open round never ends.
+
+        The sums of its rounds will be in arrays that `allocate` has made.
+        """
         assert plan.job == self._next_job
         if self._node:
             self._node.stop()
         self._plan, self._job, self._reports = plan, plan.job, []
         self._base_jobs |= dict.fromkeys(set(plan.ranks[1:]) - plan.absent, plan.job)
-        self._binned_sum = np.empty(plan.sum_size if plan.binned else 0, plan.sum_dtype)
+        self._rounded_sums = Pool(plan.sum_size, plan.dtype, allocate)  # if they are binned
+        for_node = aligned_empty if plan.binned else allocate
         self.new_job()
-        self._node = self._table.add(plan, lambda link: nodes.root(link, plan, self._submit))
+        self._node = self._table.add(
+            plan, lambda link: nodes.root(link, plan, self._submit, for_node)
+        )
 
-    def advance_round(self, request: RoundRequest | None, out: np.ndarray) -> Reduced | Waiting:
-        """Begin a round, or with None continue the open one. Its sum goes into `out`.
+    def advance_round(self, request: RoundRequest | None) -> Reduced | Waiting:
+        """Begin a round, or with None continue the open one.
 
         It also returns as soon as a worker dies or fails, so that the caller can react.
         """
@@ -201,13 +207,14 @@ class Root:
         while (now := self._transport.now()) < deadline and self._count_lost() == lost:
             self._raise_error()
             self._advance(now)
-            if result := node.finish(self._binned_sum if plan.binned else out):
+            if result := node.finish():
+                sums = result.sums
                 if plan.binned:
-                    as_floats(self._binned_sum, out)
+                    sums = as_floats(sums, self._rounded_sums.take())
                 used = sorted(plan.ranks[position] for position in result.used)
                 reports, self._reports = self._reports, []
                 status = self._status_if_needed()
-                return Reduced(used, result.summary, status, result.decodings, reports)
+                return Reduced(sums, used, result.summary, status, result.decodings, reports)
             self._wait()
         self._raise_error()
         awaited = [plan.ranks[position] for position in node.awaited_children()]

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from crjax.coding.tree import Decodings
 from crjax.protocol.buffers import Vector
 from crjax.protocol.messages import Failure, JobMessage, Readiness
@@ -50,6 +52,7 @@ class Reduced(NamedTuple):
     It has a `status` while heartbeats are on, and once a rank has died.
     """
 
+    sums: np.ndarray  # its buffer is reused only when nothing refers to it any more
     used: list[int]  # ranks
     summary: WorkSummary | None
     status: WorkerStatus | None

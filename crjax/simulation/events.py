@@ -93,7 +93,7 @@ class EventClock:
 
     def play(self, step: int) -> tuple[float, RoundResult]:
         """The next round's length, and which workers went into its sum."""
-        self._began, total = self.now, np.empty(self._plan.sum_size)
+        self._began = self.now
         self._root.begin(next(self._rounds), step, np.zeros(self._plan.model_size))
         self.schedule(self.now, 0, _nothing)
         if not self._routed:  # in the paper's model, what is late for a round does not hold a port
@@ -123,7 +123,7 @@ class EventClock:
             for action in actions:
                 action()
             self._advance(rank)
-            if rank == 0 and (result := self._root.finish(total)):
+            if rank == 0 and (result := self._root.finish()):
                 self._go_to(self.now + self._allreduce_seconds, step)
                 return self.now - self._began, result
 

@@ -274,8 +274,8 @@ def test_losses_end_the_run_only_if_no_round_ends_between_them(tmp_path):
     for _ in range(2 * MOST_LOSSES):
         world.kill()
         world.wait(START_SECONDS + 2)
-        world.manager.current.coordinator.advance_round = lambda *_: Reduced([1], None, None)
-        world.manager.run_round(RoundRequest(model=[], step=7), out=None)
+        world.manager.current.coordinator.advance_round = lambda *_: Reduced(None, [1], None, None)
+        world.manager.run_round(RoundRequest(model=[], step=7))
     for _ in range(MOST_LOSSES - 1):
         world.kill()
         world.wait(START_SECONDS + 2)

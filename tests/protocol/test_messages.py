@@ -68,24 +68,25 @@ def test_a_worker_drops_an_earlier_jobs_message_and_never_reads_its_payload():
 
 
 def test_the_root_drops_a_late_sum_and_refuses_an_unannounced_one():
-    (root, own, worker), out = node_of_job_5(rank=0), np.zeros(4, "f4")
+    root, own, worker = node_of_job_5(rank=0)
     root.begin(round=8, step=0, model=np.zeros(4, "f4"))
     worker.send_message(0, Offer(job=5, round=7, follows=True))
     worker.send_message(0, Contributors(job=5, round=7, positions=2, decodings={}))
     worker.send(0, payload(1, job=5, round=7), None, channel=2)
     own.poll()
-    assert root.finish(out) is None
+    assert root.finish() is None
     worker.send_message(0, Offer(job=5, round=8, follows=True))
     worker.send(0, payload(2, job=5, round=8), None, channel=2)
     own.poll()
-    assert root.finish(out).used == [1] and out.tolist() == [2] * 4
+    result = root.finish()
+    assert result.used == [1] and result.sums.tolist() == [2] * 4
 
     root.begin(round=9, step=0, model=np.zeros(4, "f4"))
     worker.send(0, payload(3, job=5, round=8), None, channel=2)
     worker.send_message(0, Offer(job=5, round=9, follows=True))
     with pytest.raises(WrongPayload):
         own.poll()
-    assert root.finish(out) is None
+    assert root.finish() is None
 
 
 def test_filler_never_completes_a_model():

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 from crjax.coding.placement import Work, primary_blocks
 from crjax.coding.tree import Tree
+from crjax.protocol.buffers import Allocate, aligned_empty
 from crjax.protocol.hedged.root import HedgedRoot
 from crjax.protocol.hedged.worker import HedgedWorker
 from crjax.protocol.node import (
@@ -27,10 +28,12 @@ class HedgedNodes(Nodes):
     def __init__(self, first_work: Work | None = None) -> None:
         self._first_work = first_work
 
-    def root(self, link: Link, plan: Plan, submit: Submit = run_now) -> RootNode:
+    def root(
+        self, link: Link, plan: Plan, submit: Submit = run_now, allocate: Allocate = aligned_empty
+    ) -> RootNode:
         workers = range(1, plan.tree.workers + 1)
         work = self._first_work or {position: primary_blocks(position) for position in workers}
-        return HedgedRoot(link, plan, work, submit)
+        return HedgedRoot(link, plan, work, submit, allocate)
 
     def worker(self, link: Link, plan: Plan, arithmetic: Arithmetic) -> WorkerNode:
         return HedgedWorker(link, plan)

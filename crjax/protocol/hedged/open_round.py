@@ -10,8 +10,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from crjax.coding.placement import Placement
 from crjax.protocol import messages
 from crjax.protocol.hedged.broadcasts import Broadcasts
@@ -145,11 +143,11 @@ class OpenRound:
             self._timers.reset((self._reduction or self._start_reduction()).claims, now)
         self._broadcasts.advance(now)  # last, or on a slow link messages would queue behind it
 
-    def finish(self, out: np.ndarray, now: float) -> RoundResult | None:
-        """If the sum has arrived, put it into `out`, and let the history learn from the round."""
+    def finish(self, now: float) -> RoundResult | None:
+        """If the sum has arrived, return it, and let the history learn from the round."""
         if not (self._reduction and self._reduction.sums.complete):
             return None
-        self._reduction.sums.add_up(out)
+        total = self._reduction.add_up()
         work, history = self._reduction.work(), self._history
         self._unheard.difference_update(work)
         history.round_seconds.note(now - self._began)
@@ -162,7 +160,7 @@ class OpenRound:
             model_seconds=self._model_seconds,
         )
         summary = WorkSummary(work, tuple(sorted(self._ledger.rescued)), history.slow_workers())
-        return RoundResult(sorted(work), summary)
+        return RoundResult(total, sorted(work), summary)
 
     def close(self, now: float) -> None:
         self._broadcasts.cancel()

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from crjax.coding.placement import Work
+from crjax.protocol.buffers import combine
 from crjax.protocol.hedged.ledger import Claim
 from crjax.protocol.hedged.relays import IncomingSums
 from crjax.protocol.hedged.routes import Routing, descendants
-from crjax.protocol.payload import make_label
+from crjax.protocol.payload import LABEL_ENTRIES, make_label
 
 
 class Reduction:
@@ -21,7 +24,16 @@ class Reduction:
     ) -> None:
         self.claims, self.route = claims, routing.sums.route(list(claims))
         label = make_label(routing.plan.job, round, attempt)
-        self.sums = IncomingSums(routing, self.route[0], label)
+        self._shape, self._total = routing.sums, routing.total_buffers.take()
+        self.sums = IncomingSums(routing, self.route[0], label, first_buffer=self._total)
+
+    def add_up(self) -> np.ndarray:
+        """The total of the complete sums, which replaces the first child's."""
+        for sums, pieces in zip(self.sums.by_tree, self._shape.pieces, strict=True):
+            if len(sums) > 1:
+                whole = slice(pieces[0].start, pieces[-1].stop)
+                combine([(1, x.vector[whole]) for x in sums.values()], self._total[whole])
+        return self._total[:-LABEL_ENTRIES]
 
     def includes(self, claim: Claim) -> bool:
         return claim in self.claims.get(claim.position, ())

@@ -142,24 +142,31 @@ class ModelRelay:
 
 
 class IncomingSums:
-    """The sums that a node's children send it in one reduction."""
+    """The sums that a node's children send it in one reduction.
 
-    def __init__(self, routing: Routing, neighbours: Sequence[Neighbours], label: Label) -> None:
-        link, self._shape, buffers = routing.link, routing.sums, routing.sum_buffers
-        self.by_tree = [
-            {x: _receive(link, self._shape, tree, x, buffers.take(), label) for x in children}
-            for tree, (_, children) in enumerate(neighbours)
-        ]
+    Args:
+        first_buffer: if given, the first child in each tree sends its part into this.
+    """
+
+    def __init__(
+        self,
+        routing: Routing,
+        neighbours: Sequence[Neighbours],
+        label: Label,
+        first_buffer: np.ndarray | None = None,
+    ) -> None:
+        self.by_tree: list[dict[int, Payload]] = [{} for _ in neighbours]
+        for tree, (_, children) in enumerate(neighbours):
+            for index, child in enumerate(children):
+                buffer = (
+                    routing.sum_buffers.take() if index or first_buffer is None else first_buffer
+                )
+                payload = _receive(routing.link, routing.sums, tree, child, buffer, label)
+                self.by_tree[tree][child] = payload
 
     @property
     def complete(self) -> bool:
         return all(payload.complete for sums in self.by_tree for payload in sums.values())
-
-    def add_up(self, out: np.ndarray) -> None:
-        """Put the total of the complete sums into `out`."""
-        for sums, pieces in zip(self.by_tree, self._shape.pieces, strict=True):
-            whole = slice(pieces[0].start, pieces[-1].stop)
-            combine([(1, payload.vector[whole]) for payload in sums.values()], out[whole])
 
 
 class SumRelay:

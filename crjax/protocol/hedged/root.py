@@ -2,11 +2,9 @@
 
 import math
 
-import numpy as np
-
 from crjax.coding.placement import Work
 from crjax.protocol import messages
-from crjax.protocol.buffers import Vector
+from crjax.protocol.buffers import Allocate, Vector
 from crjax.protocol.hedged.history import History
 from crjax.protocol.hedged.liveness import Liveness
 from crjax.protocol.hedged.open_round import OpenRound
@@ -20,9 +18,12 @@ from crjax.protocol.plan import Plan
 class HedgedRoot(RootNode):
     """The root's state machine. Every worker is its child, whatever the placement's tree."""
 
-    def __init__(self, link: Link, plan: Plan, first_work: Work, submit: Submit) -> None:
+    def __init__(
+        self, link: Link, plan: Plan, first_work: Work, submit: Submit, allocate: Allocate
+    ) -> None:
         super().__init__(link, plan, children=range(1, plan.tree.workers + 1))
-        self._routing, self._history = Routing(link, plan), History(plan, first_work, submit)
+        self._routing = Routing(link, plan, allocate)
+        self._history = History(plan, first_work, submit)
         self._liveness = Liveness(link, plan)
         self._round: OpenRound | None = None  # it opens in `advance`, which knows the time
         self._now = 0.0
@@ -47,7 +48,8 @@ class HedgedRoot(RootNode):
                 if round:
                     round.on_pong(peer, message, now)
             case messages.LinkTimes():
-                self._history.links.note(peer, message.byte_seconds)
+                if self.plan.networked:  # in shared memory, they only show how busy the cores are
+                    self._history.links.note(peer, message.byte_seconds)
             case messages.Stopped():
                 self.running_children.discard(peer)
             case _:
@@ -74,8 +76,8 @@ class HedgedRoot(RootNode):
             self._on_silence(position)
         self._round.advance(now)
 
-    def finish(self, out: np.ndarray) -> RoundResult | None:
-        result = self._round.finish(out, self._now) if self._round else None
+    def finish(self) -> RoundResult | None:
+        result = self._round.finish(self._now) if self._round else None
         if result:
             self._close_round()
         return result

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crjax.protocol.buffers import Pool
+from crjax.protocol.buffers import Allocate, Pool, aligned_empty
 from crjax.protocol.hedged.window import Window
 from crjax.protocol.messages import Neighbours
 from crjax.protocol.node import Link
 from crjax.protocol.payload import LABEL_ENTRIES
 from crjax.protocol.plan import Plan, cut
 from crjax.protocol.transport import RENDEZVOUS_BYTES
+from crjax.protocol.tree_node import sum_buffers
 
 SUM_LANES, MODEL_LANES = range(0, 2), range(2, 4)  # one for each tree
 LEAST_FANOUT, MOST_FANOUT = 4, 32
@@ -30,6 +31,9 @@ PIECE_SECONDS = 0.0025
 LEAST_PIECE_BYTES, MOST_PIECE_BYTES = 28 << 10, 1 << 24
 # A small payload is cut into so many pieces all the same, unless they would be tiny.
 LEAST_PIECES, TINY_PIECE_BYTES = 8, 1 << 13
+# In a single tree, a parent holds a whole sum for each child. So a sum of more bytes than this
+# takes two trees in shared memory as well, in pieces of so many bytes.
+LARGE_SUM_BYTES, LARGE_SUM_PIECE_BYTES = 1 << 24, 1 << 21
 
 Route = dict[int, tuple[Neighbours, ...]]
 """For each position, the root's included, its neighbours in each tree."""
@@ -55,10 +59,13 @@ class RouteShape:
         """The shape for a payload that the plan cuts into `pieces`, which may be cut further."""
         size = pieces[-1].stop
         payload_bytes = size * dtype.itemsize
+        is_large_sum = lanes == SUM_LANES and payload_bytes > LARGE_SUM_BYTES
         if plan.networked:
             longest = max(min(piece_bytes, payload_bytes // LEAST_PIECES), TINY_PIECE_BYTES)
             pieces = cut(pieces, longest // dtype.itemsize)
-        if plan.networked and len(pieces) > 1:
+        elif is_large_sum:
+            pieces = cut(pieces, LARGE_SUM_PIECE_BYTES // dtype.itemsize)
+        if (plan.networked or is_large_sum) and len(pieces) > 1:
             middle = bisect_left(pieces, size / 2, key=lambda piece: (piece.start + piece.stop) / 2)
             middle = min(max(middle, 1), len(pieces) - 1)
             halves = [pieces[:middle], pieces[middle:]]
@@ -96,14 +103,16 @@ class RouteShape:
 class Routing:
     """What a node needs in order to take part in a job's transfers."""
 
-    def __init__(self, link: Link, plan: Plan) -> None:
+    def __init__(self, link: Link, plan: Plan, allocate: Allocate = aligned_empty) -> None:
         self.link, self.plan = link, plan
         self.windows: defaultdict[int, Window] = defaultdict(Window)
         """By peer."""
         self.piece_bytes = 0
         self.set_piece_bytes(LEAST_PIECE_BYTES)
         self.model_buffers = Pool(plan.model_size + LABEL_ENTRIES, plan.dtype)
-        self.sum_buffers = Pool(plan.sum_size + LABEL_ENTRIES, plan.sum_dtype)
+        self.sum_buffers = sum_buffers(plan)
+        self.total_buffers = sum_buffers(plan, allocate)
+        """For the root's results."""
 
     def set_piece_bytes(self, piece_bytes: int) -> None:
         """Set the size of pieces for the next transfers. The root chooses it for each round."""
