@@ -7,13 +7,14 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from enum import Enum
+from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from crjax.loss.precision import BFLOAT16_EPSILON
-from crjax.pytrees import Leaves
+from crjax.pytrees import Array, Leaves
 
 SAMPLES = 8  # the most sets of rows that one comparison tries
 DIFFERING_SAMPLES = 3  # fewer may be rounding, which can flip a ReLU or a top-k
@@ -21,7 +22,8 @@ SMALL_LEAF = 0.01  # a leaf is measured against at least this part of its group 
 LEAST_SIZE = 1e-25  # and against this, since float32 may underflow on the way to less
 FREE_SECONDS = 0.5  # beyond this, checks may take only `TIME_SHARE` of a run
 TIME_SHARE = 0.01
-_NOISE_PERIOD = 4099  # a prime, so that the repeated noise lines up with no axis of an array
+SKETCH_SIZE = 32749  # a prime, as is the next
+_NOISE_PERIOD = 4099  # so that the repeated noise lines up with no axis of an array
 
 
 class Rounding(NamedTuple):
@@ -129,6 +131,28 @@ def with_noise(leaf: np.ndarray, size: float) -> np.ndarray:
     return np.asarray(leaf + leaf * noise if leaf.any() else noise / max(1, leaf.size) ** 0.5)
 
 
+def sketch(leaf: Array) -> np.ndarray:
+    """A short stand-in for an array, or the array itself if that is short.
+
+    This is the count sketch of Charikar, Chen and Farach-Colton: entries get random signs, and are
+    added into `SKETCH_SIZE` bins. It is linear, and keeps a norm to within about a hundredth. So
+    sums can be compared by their sketches, and none has to be kept whole.
+    """
+    leaf = np.asarray(leaf)
+    if leaf.size <= SKETCH_SIZE:
+        return leaf.copy()  # a view would keep a whole vector of sums alive
+    entries, bins = leaf.ravel(), np.zeros(SKETCH_SIZE, np.result_type(leaf.dtype, np.float32))
+    for turn, start in enumerate(range(0, leaf.size, SKETCH_SIZE)):
+        block = entries[start : start + SKETCH_SIZE]
+        bins[: len(block)] += block * _signs()[turn % SKETCH_SIZE :][: len(block)]
+    return bins
+
+
+@cache
+def _signs() -> np.ndarray:
+    return np.random.default_rng(0).choice(np.array([-1, 1], np.float32), 2 * SKETCH_SIZE)
+
+
 class Schedule:
     """Runs a check at the first call, and then whenever the number of calls has doubled.
 
@@ -139,16 +163,21 @@ class Schedule:
         self._calls, self._due, self._spent = 0, 0, 0.0
         self._began = time.monotonic()
 
+    def is_due(self, seconds: float = 0.0) -> bool:
+        """Whether the next call will run a check that takes about so long."""
+        if self._calls < self._due:
+            return False
+        allowed = FREE_SECONDS + TIME_SHARE * (time.monotonic() - self._began)
+        return not self._calls or self._spent + seconds <= allowed
+
     def run_if_due(self, check: Callable[[], bool], seconds: float = 0.0) -> None:
         """`check` takes about `seconds`, and stays due unless it returns that it was conclusive."""
-        if self._calls >= self._due:
-            now = time.monotonic()
-            allowed = FREE_SECONDS + TIME_SHARE * (now - self._began)
-            if not self._calls or self._spent + seconds <= allowed:
-                if check():
-                    self._due = max(1, 2 * self._calls)
-                if self._calls:
-                    self._spent += time.monotonic() - now
+        if self.is_due(seconds):
+            began = time.monotonic()
+            if check():
+                self._due = max(1, 2 * self._calls)
+            if self._calls:
+                self._spent += time.monotonic() - began
         self._calls += 1
 
 

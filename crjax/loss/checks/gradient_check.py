@@ -25,15 +25,17 @@ from crjax.loss.checks.comparison import (
     Verdict,
     compare,
     part_weights,
+    sketch,
     with_noise,
 )
 from crjax.loss.checks.mixing import mixes_rows, output_name
 from crjax.loss.chunks import ChunkKind
 from crjax.loss.kernel import RowSum
-from crjax.loss.objective import Objective
+from crjax.loss.objective import Objective, SplitSums
 from crjax.loss.one_thread import on_one_thread
 from crjax.loss.traced_function import TracedFunction
 from crjax.loss.weighted import Terms, loss_terms
+from crjax.protocol.buffers import Segments
 from crjax.pytrees import Array, Leaves, PyTree
 from crjax.rows.batches import take
 from crjax.rows.sampler import Sampler
@@ -97,10 +99,10 @@ class GradientCheck:
 
         def evaluate(sample: int, noise: float) -> Sums:
             ids = sampler.some_rows(step, self._rows, sample)
-            params = [with_noise(leaf, noise) for leaf in leaves[:trained]]
+            params = [jax.device_put(with_noise(leaf, noise)) for leaf in leaves[:trained]]
             batch = take(jax.tree.leaves(data), ids)
             weights = part_weights(self._parts, objective.may_overflow, noise)
-            return self._evaluate(jax.device_put(params) + others, step, batch, ids, weights)
+            return self._evaluate(params + others, step, batch, ids, weights)
 
         groups = [slice(0, trained), slice(trained, None)]
         try:
@@ -122,10 +124,11 @@ class GradientCheck:
     def _evaluate(
         self, leaves: Leaves, step: int, batch: Leaves, ids: np.ndarray, weights: list[float]
     ) -> Sums:
-        """The gradient's leaves, and then the means of those of (loss, aux)."""
-        objective, kind = self._objective, self._kind
+        """Sketches of the gradient's leaves, and then the means of those of (loss, aux)."""
+        objective, kind, trained = self._objective, self._kind, self._objective.inputs.trained
         ids = ids.astype(np.uint32)
         whole = self._reference(leaves, np.uint32(step), batch, ids)
+        whole = [*map(sketch, whole[:trained]), *map(np.asarray, whole[trained:])]
         # A single group goes into each of the parts.
         places = np.resize(np.arange(len(ids)), (self._parts, self._part_rows))
         parts = []
@@ -134,12 +137,13 @@ class GradientCheck:
             row_weights = weight * (1 if kind.one_weight else np.arange(kind.rows) < len(rows))
             chunk = take(batch, padded), ids[padded], np.asarray(row_weights, objective.dtype)
             began = time.monotonic()
-            sums = np.concatenate(self._kernel(leaves, np.uint32(step), *chunk))
+            sums = [*map(np.asarray, self._kernel(leaves, np.uint32(step), *chunk))]
+            parts.append(_sketched(objective.split_sums(Segments(sums)), weight))
+            del sums  # before the next part's are made
             self.seconds = (self._parts + 1) * (time.monotonic() - began)
-            parts.append(objective.split_sums(sums / weight))
         totals = [sum(values) for values in zip(*(part.values for part in parts), strict=True)]
         return Sums(
-            [*map(np.asarray, whole)],
+            whole,
             [
                 objective.gradient(part.gradients, totals, places.size)
                 + [value / places.size for value in part.values]
@@ -171,6 +175,12 @@ class GradientCheck:
 def without_zeros(params: Leaves) -> Leaves:
     """The parameters, with noise in place of each array that holds only zeros."""
     return [x if np.asarray(x).any() else with_noise(np.asarray(x), NOISE) for x in params]
+
+
+def _sketched(sums: SplitSums, weight: float) -> SplitSums:
+    """The sums over rows of this weight as if it were 1, with sketches for the gradients."""
+    gradients = [[sketch(leaf) / weight for leaf in gradient] for gradient in sums.gradients]
+    return SplitSums(gradients, [value / weight for value in sums.values], sums.weight / weight)
 
 
 def _sample_sizes(objective: Objective, length: int) -> tuple[int, int]:
