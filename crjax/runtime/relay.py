@@ -5,6 +5,7 @@ is a relay that runs `Root` on the caller's behalf. Calls go through a socket, a
 in mapped files. Both are in a folder that only this user can enter.
 """
 
+import gc
 import os
 import select
 import socket
@@ -27,6 +28,7 @@ from crjax.runtime.root_calls import Reduced, RoundRequest, Waiting
 from crjax.runtime.shared_vectors import Loan, SharedVectors
 
 LEAST_ANSWER_SECONDS = 20  # rank 0 answers every call within a second, unless it is frozen
+LARGE_BYTES = 1 << 22
 _MAX_ADDRESS_BYTES = 103  # on macOS; Linux allows 107
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -90,6 +92,8 @@ class RelayedRoot(ABC):
             assert isinstance(request.model, Segments)
             model = request.model.joined(out=self._models.take())
             lent = vectors.lend(model), request.step, request.last_step
+            if model.nbytes >= LARGE_BYTES:
+                gc.collect(0)  # JAX lets go of a NumPy argument, such as the last sum, only then
         reply, returned = self._call("advance_round", lent, vectors.returned())
         vectors.take_back(returned)
         if isinstance(reply, Waiting):

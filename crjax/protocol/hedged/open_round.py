@@ -104,6 +104,7 @@ class OpenRound:
         self._ledger.accept(claim, now)
         self._timers.reset([position], now)
         if self._reduction and not self._reduction.includes(claim):
+            self._reduction.give_up()
             self._reduction = None
 
     def on_pong(self, position: int, message: messages.Pong, now: float) -> None:
@@ -140,14 +141,15 @@ class OpenRound:
             self._blocks_done_at = None
         elif self._blocks_done_at is None or self._reduction is None:
             self._blocks_done_at = now
-            self._timers.reset((self._reduction or self._start_reduction()).claims, now)
+            reduction = self._reduction or self._start_reduction()
+            reduction.receive()
+            self._timers.reset(reduction.claims, now)
         self._broadcasts.advance(now)  # last, or on a slow link messages would queue behind it
 
     def finish(self, now: float) -> RoundResult | None:
         """If the sum has arrived, return it, and let the history learn from the round."""
-        if not (self._reduction and self._reduction.sums.complete):
+        if not self._reduction or (total := self._reduction.total()) is None:
             return None
-        total = self._reduction.add_up()
         work, history = self._reduction.work(), self._history
         self._unheard.difference_update(work)
         history.round_seconds.note(now - self._began)
@@ -164,6 +166,8 @@ class OpenRound:
 
     def close(self, now: float) -> None:
         self._broadcasts.cancel()
+        if self._reduction:
+            self._reduction.give_up()
         # Such a worker gets no further model until it answers, so that none pile up for it.
         for position in self._unheard:
             self._liveness.ping(position, now)

@@ -23,13 +23,29 @@ class Reduction:
         self, routing: Routing, round: int, attempt: int, claims: Mapping[int, Sequence[Claim]]
     ) -> None:
         self.claims, self.route = claims, routing.sums.route(list(claims))
-        label = make_label(routing.plan.job, round, attempt)
-        self._shape, self._total = routing.sums, routing.total_buffers.take()
-        self.sums = IncomingSums(routing, self.route[0], label, first_buffer=self._total)
+        self._routing, self._label = routing, make_label(routing.plan.job, round, attempt)
+        self._shape = routing.sums
+        self._sums: IncomingSums | None = None
+        # An attempt that is given up keeps its buffer until the filler has come, so a large sum
+        # gets one only when it is ready. In two trees, no piece could arrive any earlier.
+        if routing.plan.networked or not self._shape.has_two_trees:
+            self.receive()
 
-    def add_up(self) -> np.ndarray:
-        """The total of the complete sums, which replaces the first child's."""
-        for sums, pieces in zip(self.sums.by_tree, self._shape.pieces, strict=True):
+    def receive(self) -> None:
+        """Start to receive the sums, unless that is done."""
+        if self._sums is None:
+            self._total = self._routing.total_buffers.take()
+            self._sums = IncomingSums(self._routing, self.route[0], self._label, self._total)
+
+    def give_up(self) -> None:
+        """What the workers send is received all the same. Filler touches none of its buffer."""
+        self._sums = self._sums or IncomingSums(self._routing, self.route[0], self._label)
+
+    def total(self) -> np.ndarray | None:
+        """Once the sums are complete, add them up in the place of the first child's."""
+        if not (self._sums and self._sums.complete):
+            return None
+        for sums, pieces in zip(self._sums.by_tree, self._shape.pieces, strict=True):
             if len(sums) > 1:
                 whole = slice(pieces[0].start, pieces[-1].stop)
                 combine([(1, x.vector[whole]) for x in sums.values()], self._total[whole])
@@ -40,9 +56,11 @@ class Reduction:
 
     def awaited(self) -> set[int]:
         """The workers whose sums have not reached the root."""
+        if self._sums is None:
+            return set(self.claims)
         return {
             position
-            for tree, sums in enumerate(self.sums.by_tree)
+            for tree, sums in enumerate(self._sums.by_tree)
             for child, payload in sums.items()
             if not payload.complete
             for position in descendants(self.route, tree, child)
