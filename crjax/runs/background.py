@@ -20,7 +20,8 @@ class BackgroundWrites:
             if self._thread:
                 self._waiting = write
             else:
-                self._thread = threading.Thread(target=self._run, args=[write])
+                # A thread keeps its arguments until it ends, and a write holds large arrays.
+                self._thread = threading.Thread(target=self._run, args=[[write]])
                 self._thread.start()
 
     def wait(self) -> None:
@@ -33,7 +34,8 @@ class BackgroundWrites:
         if self._error:
             raise self._error
 
-    def _run(self, write: Write | None) -> None:
+    def _run(self, first: list[Write]) -> None:
+        write: Write | None = first.pop()
         while write:
             try:
                 if not self._error:

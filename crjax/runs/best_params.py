@@ -32,18 +32,21 @@ class BestParams:
                 )
             self._best = float(earlier["value"])
 
-    def offer(self, before: TrainingState, after: TrainingState, metrics: Metrics) -> None:
-        """Save a step's parameters in the background, if its metrics are the best so far."""
+    def candidate(self, before: TrainingState, after: TrainingState) -> TrainingState:
+        """What a step's metric describes, without the optimizer's state."""
+        if self._metric.split("/")[0] in _BEFORE_UPDATE:
+            return before._replace(optimizer=None)
+        point = evaluation_point(after.params, after.optimizer)
+        return after._replace(params=point, optimizer=None)
+
+    def offer(self, kept: TrainingState, metrics: Metrics) -> None:
+        """Save a step's `candidate` in the background, if its metrics are the best so far."""
         value = metric_value(metrics, self._metric)
         if not (math.isfinite(value) and self._sign * value < self._sign * self._best):
             return
         self._best = value
-        if self._metric.split("/")[0] in _BEFORE_UPDATE:
-            kept, params = before, before.params
-        else:
-            kept, params = after, evaluation_point(after.params, after.optimizer)
         arrays: dict[str, Any] = {"metric": self._metric, "value": value, "step": kept.step}
-        arrays |= _prefixed("params", params) | _prefixed("state", kept.state)
+        arrays |= _prefixed("params", kept.params) | _prefixed("state", kept.state)
         self.writes.submit(partial(self._folder.save_arrays, "best.npz", arrays))
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crjax.errors import RunError, log, printable
+from crjax.host.freed_memory import release_freed_memory
 from crjax.loss.layout import named_arrays
 from crjax.pytrees import is_key
 from crjax.runs.background import BackgroundWrites
@@ -137,13 +138,14 @@ class CheckpointWriter:
     def __init__(self, folder: Path, configured: Arrays) -> None:
         self._folder, self._configured = folder.absolute(), configured  # orbax wants it absolute
         saved = (int(path.name) for path in saved_checkpoints(folder) if path.is_dir())
-        self._newest = max(saved, default=0)  # nothing is worth saving before the first step
+        self.newest = max(saved, default=0)  # nothing is worth saving before the first step
+        """The step of the newest whole checkpoint."""
         self._has_read_back = False
         self.writes = BackgroundWrites()
 
     def save_soon(self, state: TrainingState, identity: RunIdentity) -> None:
         """Save in the background. `writes` tells when that is done, or has failed."""
-        if state.step > self._newest:
+        if state.step > self.newest:
             self.writes.submit(partial(self._save, state, identity))
 
     def save_plain_copy(self, state: TrainingState, identity: RunIdentity) -> None:
@@ -156,9 +158,11 @@ class CheckpointWriter:
             write_npz(self._folder / f"{state.step}.npz", arrays)
 
     def _save(self, state: TrainingState, identity: RunIdentity) -> None:
-        if state.step <= self._newest:
+        if state.step <= self.newest:
             return
+        release_freed_memory(state.nbytes)  # since the record takes a gradient
         arrays = Checkpoint.of(state, self._configured, identity.record_at(state)).to_arrays()
+        release_freed_memory(state.nbytes)
         try:
             self._write(state.step, arrays)
         except RunError:
@@ -183,12 +187,12 @@ class CheckpointWriter:
             shutil.rmtree(draft, ignore_errors=True)
             orbax_files.write(draft / "state", arrays)
             if not self._has_read_back:
-                _check_readable(draft / "state")
+                _check_readable(draft / "state", arrays)
                 self._has_read_back = True
             (draft / "state").rename(self._folder / str(step))
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-        self._newest = step
+        self.newest = step
         for path in saved_checkpoints(self._folder):
             if path.is_file() and int(path.stem) <= step:
                 path.unlink()
@@ -208,9 +212,16 @@ def _digest(arrays: Arrays) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint8)
 
 
-def _check_readable(path: Path) -> None:
+def _check_readable(path: Path, written: Arrays) -> None:
+    from crjax.runs import orbax_files
+
+    def digest_of(array: np.ndarray) -> np.ndarray:
+        return _digest({"": array})
+
     try:
-        _read(path)
+        found = orbax_files.read(path, summarize=digest_of)
+        if not np.array_equal(_digest(found), _digest({x: digest_of(written[x]) for x in written})):
+            raise ValueError("its checksum is wrong")
     except Exception as error:
         raise RunError(
             f"A checkpoint written in {path.parents[1]} cannot be read back ({_cause(error)}), so "

@@ -33,7 +33,7 @@ class LeafType(NamedTuple):
 
     def restore(self, stored: np.ndarray) -> ArrayLike:
         """The stored values as a leaf of this type."""
-        values = stored.astype(jnp.dtype(self.dtype))
+        values = stored.astype(jnp.dtype(self.dtype), copy=self.kind == "numpy")
         if self.kind == "python":
             return values.item()
         if self.kind == "numpy":

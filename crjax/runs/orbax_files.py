@@ -2,9 +2,10 @@
 
 import asyncio
 import logging
+import math
 import re
 import tempfile
-from collections.abc import Awaitable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Never, TypeVar
@@ -14,7 +15,10 @@ from absl import logging as absl_logging
 
 from crjax.runs.leaves import Arrays
 
+BATCH_BYTES = 1 << 24  # orbax makes several copies of all that it writes at one time
+
 _T = TypeVar("_T")
+Summarize = Callable[[np.ndarray], np.ndarray]
 
 
 class _PlaceholderHandler(logging.Handler):
@@ -70,15 +74,16 @@ def write(path: Path, arrays: Arrays) -> None:
 
 
 @_quiet_orbax()
-def read(path: Path) -> Arrays:
+def read(path: Path, summarize: Summarize | None = None) -> Arrays:
+    """The arrays, or their summaries, for which only a few arrays are in memory at a time."""
     # If orbax wrote straight to such a path, it did not merge its database. That has only
     # one part, which can be read by itself.
     merged = (path / "manifest.ocdbt").exists()
     if merged and not _SPECIAL_CHARACTERS.search(str(path)):
-        return _checkpointer().restore(path)
+        return _checkpointer(summarize).restore(path)
     entries = [*path.iterdir(), *([] if merged else (path / "ocdbt.process_0").iterdir())]
     with _links({entry.name: entry for entry in entries}) as view:
-        return _checkpointer().restore(view)
+        return _checkpointer(summarize).restore(view)
 
 
 @contextmanager
@@ -90,31 +95,54 @@ def _links(targets: dict[str, Path]) -> Iterator[Path]:
         yield Path(view)
 
 
-def _checkpointer() -> ocp.Checkpointer:
-    registry = ocp.type_handlers.create_type_handler_registry((np.ndarray, _WaitForAllHandler()))
+def _checkpointer(summarize: Summarize | None = None) -> ocp.Checkpointer:
+    handler = _BatchHandler(summarize)
+    registry = ocp.type_handlers.create_type_handler_registry((np.ndarray, handler))
     return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(type_handler_registry=registry))
 
 
-class _WaitForAllHandler(ocp.type_handlers.NumpyHandler):
-    """An array handler that waits for all arrays before it raises the failure of one.
+class _BatchHandler(ocp.type_handlers.NumpyHandler):
+    """An array handler that takes a batch at a time, and waits for all of it even if one fails.
 
     orbax's own handler closes its event loop at the first failure. Each array still under way then
     prints a traceback, and may write into a folder that is being removed.
     """
 
+    def __init__(self, summarize: Summarize | None) -> None:
+        super().__init__()
+        self._summarize = summarize
+
     async def serialize(
         self, values: Sequence[np.ndarray], infos: Sequence[ParamInfo], args: Any = None
     ) -> list[Never]:
-        writes = []
-        for value, info, arg in zip(values, infos, args, strict=True):
-            writes += await super().serialize([value], [info], [arg])
-        await _gather([asyncio.to_thread(write.result) for write in writes])
+        for batch in _batches([value.nbytes for value in values]):
+            writes = []
+            for index in batch:
+                writes += await super().serialize([values[index]], [infos[index]], [args[index]])
+            await _gather([asyncio.to_thread(write.result) for write in writes])
         return []
 
     async def deserialize(self, infos: Sequence[ParamInfo], args: Any = None) -> list[np.ndarray]:
-        read = super().deserialize
-        found = await _gather([read([info], [arg]) for info, arg in zip(infos, args, strict=True)])
-        return [array for (array,) in found]
+        async def read(index: int) -> np.ndarray:
+            (array,) = await super(_BatchHandler, self).deserialize([infos[index]], [args[index]])
+            return self._summarize(array) if self._summarize else array
+
+        stored = await _gather([self.metadata([info]) for info in infos])
+        arrays = []
+        for batch in _batches([math.prod(x.shape) * x.dtype.itemsize for (x,) in stored]):
+            arrays += await _gather([read(index) for index in batch])
+        return arrays
+
+
+def _batches(sizes: Sequence[int]) -> Iterator[range]:
+    """Runs of indices whose sizes add up to `BATCH_BYTES` at most, or else single ones."""
+    start = total = 0
+    for index, size in enumerate(sizes):
+        if total and total + size > BATCH_BYTES:
+            yield range(start, index)
+            start, total = index, 0
+        total += size
+    yield range(start, len(sizes))
 
 
 async def _gather(tasks: list[Awaitable[_T]]) -> list[_T]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from crjax.pytrees import PyTree
@@ -22,6 +23,11 @@ class TrainingState(NamedTuple):
     """The optimizer's state."""
     state: PyTree = None
     """The state that the loss takes, such as a model's running statistics."""
+
+    @property
+    def nbytes(self) -> int:
+        """The size of all its arrays."""
+        return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(self))
 
 
 def metric_value(line: Mapping[str, Any], key: str) -> float:

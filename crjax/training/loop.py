@@ -2,14 +2,31 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
+
+import jax
 
 from crjax.errors import NotFinite, Stop
+from crjax.host.freed_memory import release_freed_memory
+from crjax.loss.prepared import PreparedProblem
+from crjax.pytrees import Leaves
 from crjax.runs.state import Metrics, TrainingState
 from crjax.training import interrupts
 from crjax.training.adapters import copy_of_state
 from crjax.training.metrics_writer import Measurement, MetricsWriter
 from crjax.training.run_writer import RunWriter
 from crjax.training.step import Stepper, StepRecord
+
+
+class _LastStep(NamedTuple):
+    """What is kept of a step: a state with a finite loss and gradient, and the problem."""
+
+    before: TrainingState
+    prepared: PreparedProblem
+
+    def check(self) -> None:
+        """Compare the workers' program with `jax.grad`, at this step's parameters and rows."""
+        self.prepared.check(self.before.params, self.before.step, self.before.state)
 
 
 class TrainingLoop:
@@ -34,7 +51,8 @@ class TrainingLoop:
         self.state = start
         """The state after the last step."""
         self._writer, self._measurements, self._callback = writer, measurements, callback
-        self._last_step: StepRecord | None = None
+        self._first_step = start.step
+        self._last_step: _LastStep | None = None
         self._reported: dict[str, object] = {}
 
     def run(self, stepper: Stepper, on_metrics: Callable[[Metrics], None]) -> None:
@@ -47,8 +65,7 @@ class TrainingLoop:
         try:
             with suppress(Stop):
                 self._take_steps(stepper, lines)
-            if self._last_step:
-                self._last_step.check()
+            self._check_last_step()
             lines.wait()
         except KeyboardInterrupt:
             lines.cancel_measurements()
@@ -59,6 +76,7 @@ class TrainingLoop:
             self.state = self._last_step.before if self._last_step else self.state
             raise
         finally:
+            self._last_step = None
             lines.finish()
         lines.raise_error()
 
@@ -74,25 +92,42 @@ class TrainingLoop:
         # `update_state` and the callback may edit the loss's state in place.
         start = self.state
         self.state = start._replace(state=copy_of_state(start.state))
-        step = stepper.step(start)._replace(before=self.state)
-        if self._last_step and self._last_step.prepared.traced is not step.prepared.traced:
+        opened = stepper.begin(start)
+        if self._last_step and self._last_step.prepared.traced is not opened.round.prepared.traced:
             self._last_step.check()  # it was the last with its loss
+        unused = self._drop_last_step() if opened.is_known_finite else []
+        step = stepper.finish(opened, unused)._replace(before=self.state)
         self._complete(step.metrics)
         measurements = self._measurements(step)
         if self._callback is None:
             with interrupts.deferred():
-                self._last_step, self.state = step, step.after
+                self._last_step, self.state = _LastStep(step.before, step.prepared), step.after
                 lines.write(step, measurements)
             return
         for measurement in measurements:
             step.metrics.update(measurement(lambda: True))
         try:
-            self._last_step, self.state = step, step.after
+            self._last_step, self.state = _LastStep(step.before, step.prepared), step.after
             self._callback(step.metrics)
         finally:
             step.metrics["step"] = step.before.step  # a resumed run finds its lines by this
             with interrupts.deferred():
                 lines.write(step, [])
+
+    def _drop_last_step(self) -> Leaves:
+        """Returns the leaves of the optimizer state that it began with, unless others see them."""
+        last, self._last_step = self._last_step, None
+        # The first state may be the user's, and a checkpoint's is read by another thread.
+        shared = self._first_step, self._writer and self._writer.checkpoint_step
+        if last is None or last.before.step in shared:
+            return []
+        return jax.tree.leaves(last.before.optimizer)
+
+    def _check_last_step(self) -> None:
+        if last := self._last_step:  # the comparison can use the memory of its optimizer state
+            self._last_step, last = None, last._replace(before=last.before._replace(optimizer=None))
+            release_freed_memory(self.state.nbytes)
+            last.check()
 
     def _complete(self, metrics: Metrics) -> None:
         # Every round describes its tree, and only the first step on that tree reports it.

@@ -34,6 +34,9 @@ from crjax.training.step import StepRecord
 if TYPE_CHECKING:
     from crjax.runs.tensorboard import EventWriter
 
+# While a state of this size is being saved, the next checkpoint is put off and not queued.
+LARGE_CHECKPOINT_BYTES = 100_000_000
+
 Save = Callable[[Metrics], None]
 """Starts to save one step's parameters, given the step's metrics."""
 
@@ -56,6 +59,9 @@ class RunWriter:
         self._events: EventWriter | None = None
         self._best: BestParams | None = None
         self._next_line: int | None = None  # the step whose metrics come next, once it has begun
+        self._is_put_off = False  # whether a checkpoint is due, but had to wait
+        self.checkpoint_step: int | None = None
+        """The step of the last state that `saves_due` has taken for a checkpoint."""
         self.finished_steps: int | None = None
         """The length of the run in the folder, if that has finished."""
         self.elapsed_before = 0.0
@@ -156,13 +162,17 @@ class RunWriter:
         """
         before, now, saves = step.before, time.monotonic(), list[Save]()
         every, seconds = self._options.checkpoint_every, self._options.checkpoint_seconds
-        is_due = every and before.step % every == 0
+        is_due = self._is_put_off or (every and before.step % every == 0)
         if before.step and (is_due or (seconds and now - self._saved_at >= seconds)):
-            identity, self._saved_at = self._identity_at(before.step), now
-            saves.append(lambda _: self._checkpoints.save_soon(before, identity))
+            is_saving = (self.checkpoint_step or 0) > self._checkpoints.newest
+            self._is_put_off = is_saving and before.nbytes >= LARGE_CHECKPOINT_BYTES
+            if not self._is_put_off:
+                identity = self._identity_at(before.step)
+                self.checkpoint_step, self._saved_at = before.step, now
+                saves.append(lambda _: self._checkpoints.save_soon(before, identity))
         if self._best:
             after = step.after._replace(state=copy_of_state(step.after.state))
-            saves.append(partial(self._best.offer, before, after))
+            saves.append(partial(self._best.offer, self._best.candidate(before, after)))
         return saves
 
     def add(self, metrics: Metrics, saves: Sequence[Save]) -> None:

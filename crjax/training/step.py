@@ -13,21 +13,37 @@ import optax
 from jax.typing import ArrayLike
 
 from crjax.errors import NotFinite, log
+from crjax.host.freed_memory import release_freed_memory
 from crjax.loss.flax_models.split_model import own_part
 from crjax.loss.inputs import all_finite, squared_norm
 from crjax.loss.one_thread import on_one_thread, uncommitted
 from crjax.loss.prepared import PreparedProblem
 from crjax.loss.problem import Problem
-from crjax.pytrees import PyTree
+from crjax.pytrees import Leaves, PyTree
 from crjax.reducers.reducer import Reducer, Round
 from crjax.runs.optimizer_state import evaluation_point
 from crjax.runs.state import Metrics, TrainingState
 from crjax.runtime.allreduce_update import OptimizerStep
 from crjax.training.line_search import differentiable, same_values
+from crjax.training.spare_buffers import SpareBuffers
 from crjax.training.ties import Ties
+
+# With a state of this size, a step looks at its sums before the update, so that the state from the
+# step before can go first. With a smaller one, that call costs more than it saves.
+LARGE_STATE_BYTES = 1 << 22
 
 NextState = Callable[[PyTree, PyTree, PyTree], PyTree]
 """Maps (state, new parameters, aux) to the next state."""
+
+
+class OpenStep(NamedTuple):
+    """A step whose round is done, and whose update is still to come."""
+
+    before: TrainingState
+    round: Round
+    began: float
+    is_known_finite: bool
+    """Whether the loss and the gradient have been found finite. Only a large state's are tested."""
 
 
 class StepRecord(NamedTuple):
@@ -40,10 +56,6 @@ class StepRecord(NamedTuple):
     sums: np.ndarray
     """The sums that the root decoded for the parameters of `before`."""
     metrics: Metrics
-
-    def check(self) -> None:
-        """Compare the workers' program with `jax.grad`, at this step's parameters and rows."""
-        self.prepared.check(self.before.params, self.before.step, self.before.state)
 
 
 class Update(NamedTuple):
@@ -68,6 +80,7 @@ def first_state(
 class Stepper:
     """Takes steps of one round, whose means and update are one compiled pass over its sums.
 
+    A step is a call of `begin` and one of `finish`.
     Between two steps, the caller may change the reducer's problem, and `total_steps` with it.
     """
 
@@ -99,30 +112,47 @@ class Stepper:
         with on_one_thread(reproducible):
             return self._prepare(uncommitted(like) if reproducible else like)
 
-    def step(self, state: TrainingState) -> StepRecord:
-        """Take the step that begins with `state`.
-
-        Raises:
-            NotFinite: if the loss, the gradient or the last update is not finite.
-        """
+    def begin(self, state: TrainingState) -> OpenStep:
+        """Run the round of the step that begins with `state`."""
         continues = state is self._latest
         reproducible = self.reducer.problem.reproducible
         with on_one_thread(reproducible):
             before = uncommitted(state) if reproducible and not continues else state
-            round_began = self.reducer.now()
+            began = self.reducer.now()
             round = self._round_for(before, continues)
+            return OpenStep(before, round, began, self._is_known_finite(round, before))
+
+    def finish(self, step: OpenStep, unused: Leaves) -> StepRecord:
+        """Apply the optimizer.
+
+        Args:
+            unused: none, or the leaves of the optimizer state from the step before, if nothing
+                else refers to them. They are overwritten, and the list is emptied.
+
+        Raises:
+            NotFinite: if the loss, the gradient or the last update is not finite.
+        """
+        before, round = step.before, step.round
+        if step.is_known_finite:  # the comparison needs memory, and now there is only one state
+            if _check_is_due(round.prepared):
+                unused.clear()
+                release_freed_memory(self._state_bytes)
+            round.prepared.check_if_due(before.params, before.step, before.state)
+            release_freed_memory(self._state_bytes)
+        with on_one_thread(self.reducer.problem.reproducible):
             params, loss_state = round.prepared.after_forward(
                 before.params, before.step, before.state
             )
-            update, aux = self._apply(round, params, before)
+            update, aux = self._apply(round, params, before, unused)
             self._check_finite(before, update)
             is_finite = np.asarray(update.is_finite)  # quicker than JAX's own conversion
             if not is_finite and same_values(params, update.params):  # the optimizer has skipped it
                 update, loss_state = update._replace(params=before.params), before.state
             elif is_finite or all_finite(aux):
                 loss_state = self._next_state(loss_state, update.params, aux)
-            metrics = self._metrics(before.step, round, update, own_part(aux), round_began)
-        round.prepared.check_if_due(before.params, before.step, before.state)
+            metrics = self._metrics(before.step, round, update, own_part(aux), step.began)
+        if not step.is_known_finite:
+            round.prepared.check_if_due(before.params, before.step, before.state)
         self._latest = TrainingState(
             before.step + 1, update.params, optimizer=update.optimizer_state, state=loss_state
         )
@@ -137,10 +167,21 @@ class Stepper:
         """The round at `state`. `continues` says whether that is the last step's, unedited."""
         return self.reducer.reduce(state.params, state.step, state.state, self._for_workers(state))
 
-    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[Update, PyTree]:
-        """The optimizer's update of `params` with that round's gradient, and the loss's aux."""
+    def _is_known_finite(self, round: Round, state: TrainingState) -> bool:
         self._compile(round.prepared, state)  # a callback may have changed the problem
-        update, aux = self._update_from_sums(params, state.optimizer, round.sums)
+        if self._state_bytes < LARGE_STATE_BYTES:
+            return False
+        return bool(self._means_are_finite(_segments(round.prepared, round.sums)))
+
+    def _apply(
+        self, round: Round, params: PyTree, state: TrainingState, unused: Leaves
+    ) -> tuple[Update, PyTree]:
+        """The optimizer's update of `params` with that round's gradient, and the loss's aux."""
+        spare, sums = (
+            self._spare.take(unused, state.optimizer),
+            _segments(round.prepared, round.sums),
+        )
+        update, aux = self._update_from_sums(spare, params, state.optimizer, sums)
         if self.reducer.problem.scheme.nodes.uses_collectives:
             self._workers_copy = self.reducer.problem, jax.tree.leaves(update.params)
         return update, aux
@@ -151,14 +192,31 @@ class Stepper:
         apply_optimizer, squared_norms = self._update, self._squared_norms
 
         @jax.jit
-        def update_from_sums(params: PyTree, state: PyTree, sums: jax.Array) -> PyTree:
-            loss, aux, grads = prepared.means(sums)
+        def means_are_finite(sums: Leaves) -> ArrayLike:
+            loss, _, grads = prepared.means(jnp.concatenate(sums))
+            return all_finite((loss, grads))
+
+        @partial(jax.jit, inline=True)
+        def update_from_sums(params: PyTree, state: PyTree, sums: Leaves) -> PyTree:
+            loss, aux, grads = prepared.means(jnp.concatenate(sums))
             update = apply_optimizer(params, state, loss, grads)
             return update._replace(squared_norms=squared_norms(params, state, grads, update)), aux
 
-        sums = np.empty(prepared.objective.sum_layout.size, prepared.objective.dtype)
-        update_from_sums.lower(like.params, like.optimizer, sums).compile()
-        self._code_version, self._update_from_sums = prepared.version.code, update_from_sums
+        @partial(jax.jit, donate_argnums=0, keep_unused=True)
+        def update_into(spare: Leaves, params: PyTree, state: PyTree, sums: Leaves) -> PyTree:
+            return update_from_sums(params, state, sums)
+
+        objective = prepared.objective
+        sums = _segments(prepared, np.empty(objective.sum_layout.size, objective.dtype))
+        arguments, returned = (like.params, like.optimizer, sums), None
+        self._state_bytes = like.nbytes
+        if self._state_bytes >= LARGE_STATE_BYTES:
+            means_are_finite.lower(sums).compile()
+            returned = update_from_sums.eval_shape(*arguments)[0].optimizer_state
+        self._spare = SpareBuffers(returned)
+        update_into.lower([*self._spare.shapes.values()], *arguments).compile()
+        self._means_are_finite, self._update_from_sums = means_are_finite, update_into
+        self._code_version = prepared.version.code
 
     def _for_workers(self, state: TrainingState) -> OptimizerStep | None:
         """The optimizer's step if the scheme is AllReduce and its workers can apply it.
@@ -252,7 +310,12 @@ class LineSearchStepper(Stepper):
             self._cached = None
         return self._round_at(state.params, state)
 
-    def _apply(self, round: Round, params: PyTree, state: TrainingState) -> tuple[Update, PyTree]:
+    def _is_known_finite(self, round: Round, state: TrainingState) -> bool:
+        return False
+
+    def _apply(
+        self, round: Round, params: PyTree, state: TrainingState, unused: Leaves
+    ) -> tuple[Update, PyTree]:
         def objective(point: PyTree) -> tuple[jax.Array, PyTree]:
             trial = self._round_at(point, state)
             loss, _, grads = trial.prepared.means(trial.sums)
@@ -280,6 +343,16 @@ class LineSearchStepper(Stepper):
 def as_lists(aux: PyTree) -> PyTree:
     """The aux with Python numbers and lists in place of arrays, as the metrics hold it."""
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
+
+
+def _segments(prepared: PreparedProblem, sums: np.ndarray) -> Leaves:
+    """The sums with each large leaf as an array of its own, since XLA would copy a slice."""
+    return [sums[segment] for segment in prepared.objective.sum_layout.segments]
+
+
+def _check_is_due(prepared: PreparedProblem) -> bool:
+    check = prepared.traced.check
+    return check is not None and prepared._checks.is_due(check.seconds)  # noqa: SLF001
 
 
 def _squared_norms(

@@ -85,7 +85,7 @@ class Trainer:
         self.problem: Problem = adapter.adapt(problem)
         """The problem that the steps compute."""
         self.fresh: TrainingState = first_state(adapter.params, self._optimizer, adapter.state)
-        """The state before step 0."""
+        """The state before step 0, until the run begins."""
         evaluation_point(self.fresh.params, self.fresh.optimizer)  # it may refuse
         self._first_settings = setting_values(self.fresh.optimizer)
         self.steps_taken = StepsTaken()
@@ -95,7 +95,7 @@ class Trainer:
 
     def difference_from(self, stored: StoredRun) -> str | None:
         """Why a stored run's results are not those of this run, in words, or None."""
-        identity = self._identity()
+        identity = self._identity(self.fresh)
         difference = compare(stored, identity, self.fresh, self._optimizer)[0]
         return difference or identity.metric_mismatch(stored.identity)
 
@@ -107,7 +107,7 @@ class Trainer:
         options, metrics = self._options, list[Metrics]()
         with ExitStack() as stack:
             if options.output:
-                writer = RunWriter(options.output, options, self._identity())
+                writer = RunWriter(options.output, options, self._identity(self.fresh))
                 self._writer = stack.enter_context(closing(writer))
             self._loop = TrainingLoop(
                 self._find_start(),
@@ -115,7 +115,7 @@ class Trainer:
                 measurements=self._measurements,
                 callback=self._call_back if options.callback else None,
             )
-            self.fresh = self.fresh._replace(optimizer=None)  # that may be large
+            del self.fresh  # it may be large
             draws = repeated_draws.first_draws(self.problem)
             repeated_draws.warn_if_draws_repeat(self._loop.state, draws)
             display = None
@@ -159,9 +159,9 @@ class Trainer:
                         entries = {"dead": self._reducer.dead, "total_steps": self._total_steps}
                         writer.finish(loop.state, status, entries)
 
-    def _identity(self, earlier: RunIdentity | None = None) -> RunIdentity:
+    def _identity(self, like: TrainingState, earlier: RunIdentity | None = None) -> RunIdentity:
         loss_fn, trace = self._user_problem.loss_fn, self._reducer.delays.path
-        return RunIdentity(self.problem, self.fresh, self._description, loss_fn, trace, earlier)
+        return RunIdentity(self.problem, like, self._description, loss_fn, trace, earlier)
 
     def _find_start(self) -> TrainingState:
         """The folder's newest checkpoint, or else the option `start`, or else the fresh state."""
@@ -174,7 +174,7 @@ class Trainer:
             if options.update_state:
                 require_result("state", options.state, start.state)
         elif state is None and isinstance(start, Path):
-            identity = writer.identity if writer else self._identity()
+            identity = writer.identity if writer else self._identity(self.fresh)
             state = started_state(StoredRun(start), identity, self.fresh, self._optimizer)
         state, sampler = state or self.fresh, self.problem.sampler
         history = options.earlier_history(resuming=resuming)
@@ -276,7 +276,8 @@ class Trainer:
         )
         self._set_problem(problem)
         if self._writer:
-            self._writer.continue_as(step, self._identity(self._writer.identity), history)
+            identity = self._identity(self._loop.state, self._writer.identity)
+            self._writer.continue_as(step, identity, history)
         if problem.sampler.epochs and step < self._total_steps:
             self._total_steps = self._options.total_steps(self._user_problem.sampler)
             self._stepper.total_steps = self._total_steps
