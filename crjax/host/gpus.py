@@ -42,6 +42,14 @@ def warn_if_preallocated() -> None:
         )
 
 
+def cpu_setting() -> str | None:
+    """The variable, with its value, that keeps JAX on CPUs in the processes which inherit it."""
+    for name in "JAX_PLATFORMS", "JAX_PLATFORM_NAME":
+        if os.environ.get(name, "").split(",")[0] == "cpu":  # the first is the default
+            return f"{name}={os.environ[name]}"
+    return None
+
+
 def take_gpus(local_rank: int, count: int = 1) -> None:
     """Give this rank `count` of the visible GPUs, in turn, or all of them if there are fewer.
 
@@ -59,6 +67,11 @@ def take_gpus(local_rank: int, count: int = 1) -> None:
     elif jax.default_backend() == "gpu" and jax.config.jax_default_device is None:
         devices = jax.local_devices()
         jax.config.update("jax_default_device", devices[_share(len(devices), local_rank, count)[0]])
+
+
+def ranks_per_gpu(local_ranks: int, count: int) -> int:
+    """The most of a host's ranks to which `take_gpus` gives the same `count` GPUs."""
+    return -(-local_ranks // max(1, _count_visible() // count))
 
 
 def _share(total: int, local_rank: int, count: int) -> range:
