@@ -3,12 +3,15 @@
 import gc
 import weakref
 from collections import Counter
+from itertools import product
 
 import numpy as np
 import pytest
 from seeded_network import SIZE, Network, disturbed_run, random_scheme
 
 import crjax
+from crjax.protocol.buffers import combine
+from crjax.protocol.hedged import routes
 
 
 @pytest.mark.parametrize("name", ["cr", "hr"])
@@ -109,3 +112,47 @@ def test_the_children_of_a_frozen_parent_still_compute(seed):
 
 def test_a_worker_that_gives_back_its_last_open_claim_gets_the_rest_of_its_queue():
     assert disturbed_run("hr", 16653)["covered"]
+
+
+@pytest.fixture
+def large_sums(monkeypatch):
+    """Sums take two trees in shared memory too."""
+    monkeypatch.setattr(routes, "LARGE_SUM_BYTES", 0)
+
+
+@pytest.mark.parametrize("first_seed", [0, pytest.param(100, marks=pytest.mark.slow)])
+def test_large_sums_in_any_order(large_sums, first_seed):
+    test_any_order_gives_the_right_sum_and_ends_with_nothing_in_flight("hr", first_seed)
+
+
+@pytest.mark.slow
+def test_large_sums_with_rescues_freezes_and_deaths(large_sums):
+    assert disturbed_runs("hr", range(400))["covered"] > 100
+
+
+@pytest.mark.parametrize("scheme", [crjax.MasterWorker(3), crjax.HedgedReduce(3, 1, 1)])
+def test_the_root_hands_out_the_buffer_into_which_it_has_received(scheme, large_sums, monkeypatch):
+    networks = (Network(scheme, seed) for seed in range(1, 100, 3))
+    network = next(
+        x for x in networks if len(x.root.plan.sum_pieces) > 1 and not x.root.plan.networked
+    )
+    port, allocated, received = network.ports[0], [], []
+
+    def allocate(shape, dtype):
+        allocated.append(np.empty(shape, dtype))
+        return allocated[-1]
+
+    def receive(peer, piece, done, lane=0, post=port.receive):
+        received.append(any(np.shares_memory(piece, buffer) for buffer in allocated))
+        post(peer, piece, done, lane)
+
+    monkeypatch.setattr(port, "receive", receive)
+    network.root = network.nodes[0] = scheme.nodes.root(port, network.root.plan, allocate=allocate)
+    assert all(network.reduce(round) for round in range(10))
+    assert len(allocated) == 1 and sum(received) >= 10
+
+
+def test_a_total_may_replace_any_of_its_terms():
+    for size, place in product([5, 70_000], range(4)):
+        terms = [(factor, np.full(size, 10.0**at)) for at, factor in enumerate([1, 2, 1, 3])]
+        assert (combine(terms, out=terms[place][1]) == 3121).all()

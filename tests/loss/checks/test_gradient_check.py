@@ -283,3 +283,23 @@ def test_step_is_required_whenever_anything_depends_on_it(loss_fn, options):
     with pytest.raises(crjax.InputError, match=r"Call f\(params, step=step\)"):
         f(jnp.ones(4))
     assert f(jnp.ones(4), step=0)[0] > 0
+
+
+@pytest.mark.parametrize("columns", [1000, comparison.SKETCH_SIZE])
+def test_a_sketch_is_short_and_linear_and_keeps_the_norm(columns):
+    shape = 2_000_000 // columns, columns
+    noise, one_entry = numbers.normal(size=shape), np.zeros(shape)
+    one_entry[-1, -1] = 1e-9
+    for leaf in noise, one_entry, np.ones(shape), np.broadcast_to(noise[0], shape), 1j * noise:
+        found = comparison.sketch(leaf)
+        assert np.linalg.norm(found) == pytest.approx(np.linalg.norm(leaf), rel=0.1, abs=0)
+        assert found.size == comparison.SKETCH_SIZE
+        assert np.allclose(comparison.sketch(leaf + noise), found + comparison.sketch(noise))
+
+
+def test_one_wrong_entry_of_a_large_gradient_is_found():
+    def loss_fn(w, x):
+        return jnp.mean(x[:, 0] * w.mean()) + w[70_000] / len(x) / 1000
+
+    with pytest.raises(crjax.InputError, match="differs from plain JAX"):
+        crjax.coded_value_and_grad(loss_fn, X, TREE)(jnp.zeros(100_000).at[0].set(1))
