@@ -1,5 +1,6 @@
 """A run holds few copies of a large state, and never overwrites an array that others can see."""
 
+import gc
 import threading
 
 import jax
@@ -34,16 +35,21 @@ def assert_equal(first, second):
     assert all(map(np.array_equal, *states(first, second)))
 
 
+def count_buffers():
+    """Of the live arrays like the parameters. Several arrays may share one."""
+    live = (x for x in jax.live_arrays() if x.shape == SHAPE and not x.is_deleted())
+    return len({x.unsafe_buffer_pointer() for x in live})
+
+
 @pytest.fixture
 def updates(monkeypatch):
-    """For each update: the live arrays like the parameters, and whether it reused buffers."""
+    """For each update: the number of buffers after it, and whether it reused some."""
     found, finish = [], step.Stepper.finish
 
     def noting(self, opened, unused):
         earlier = list(unused)
         result = finish(self, opened, unused)
-        live = sum(x.shape == SHAPE and not x.is_deleted() for x in jax.live_arrays())
-        found.append((live, any(x.is_deleted() for x in earlier)))
+        found.append((count_buffers(), any(x.is_deleted() for x in earlier)))
         return result
 
     monkeypatch.setattr(step.Stepper, "finish", noting)
@@ -51,7 +57,8 @@ def updates(monkeypatch):
 
 
 def test_an_update_overwrites_the_earlier_state_and_gives_the_same_result(updates, monkeypatch):
-    others = sum(x.shape == SHAPE for x in jax.live_arrays())
+    gc.collect()
+    others = count_buffers()
     result = simulate(6, check_loss=False)
     live, reused = zip(*updates, strict=True)
     assert max(live) - others == 1 + 2 * 3  # the given parameters, and two states
