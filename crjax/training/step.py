@@ -19,18 +19,15 @@ from crjax.loss.inputs import all_finite, squared_norm
 from crjax.loss.one_thread import on_one_thread, uncommitted
 from crjax.loss.prepared import PreparedProblem
 from crjax.loss.problem import Problem
+from crjax.loss.recent import Recent
 from crjax.pytrees import Leaves, PyTree
 from crjax.reducers.reducer import Reducer, Round
 from crjax.runs.optimizer_state import evaluation_point
 from crjax.runs.state import Metrics, TrainingState
 from crjax.runtime.allreduce_update import OptimizerStep
+from crjax.training.compiled_update import CompiledUpdate
 from crjax.training.line_search import differentiable, same_values
-from crjax.training.spare_buffers import SpareBuffers
 from crjax.training.ties import Ties
-
-# With a state of this size, a step looks at its sums before the update, so that the state from the
-# step before can go first. With a smaller one, that call costs more than it saves.
-LARGE_STATE_BYTES = 1 << 22
 
 NextState = Callable[[PyTree, PyTree, PyTree], PyTree]
 """Maps (state, new parameters, aux) to the next state."""
@@ -98,10 +95,11 @@ class Stepper:
         self._optimizer, self._keywords = optimizer, keywords
         self._next_state, self._squared_norms = next_state, jax.jit(partial(_squared_norms, ties))
         self._update = partial(_apply_optimizer, optimizer, keywords)
+        self._measured_update = partial(_measured_update, self._update, self._squared_norms)
+        self._updates = Recent[CompiledUpdate]()
         self._start_time: float | None = None
         self._latest: TrainingState | None = None
         self._has_warned = False
-        self._code_version: object = None
         # Under AllReduce: the parameters that the workers hold, and the problem that they are for.
         self._workers_copy: tuple[Problem, list[jax.Array]] | None = None
         self._was_edited = False
@@ -134,11 +132,12 @@ class Stepper:
         """
         before, round = step.before, step.round
         if step.is_known_finite:  # the comparison needs memory, and now there is only one state
+            state_bytes = self._compiled(round.prepared, before).state_bytes
             if _check_is_due(round.prepared):
                 unused.clear()
-                release_freed_memory(self._state_bytes)
+                release_freed_memory(state_bytes)
             round.prepared.check_if_due(before.params, before.step, before.state)
-            release_freed_memory(self._state_bytes)
+            release_freed_memory(state_bytes)
         with on_one_thread(self.reducer.problem.reproducible):
             params, loss_state = round.prepared.after_forward(
                 before.params, before.step, before.state
@@ -160,7 +159,7 @@ class Stepper:
 
     def _prepare(self, like: TrainingState) -> PreparedProblem:
         prepared = self.reducer.prepare(like.params, like.state, self._for_workers(like))
-        self._compile(prepared, like)
+        self._compiled(prepared, like)
         return prepared
 
     def _round_for(self, state: TrainingState, continues: bool) -> Round:
@@ -168,55 +167,23 @@ class Stepper:
         return self.reducer.reduce(state.params, state.step, state.state, self._for_workers(state))
 
     def _is_known_finite(self, round: Round, state: TrainingState) -> bool:
-        self._compile(round.prepared, state)  # a callback may have changed the problem
-        if self._state_bytes < LARGE_STATE_BYTES:
-            return False
-        return bool(self._means_are_finite(_segments(round.prepared, round.sums)))
+        return self._compiled(round.prepared, state).is_known_finite(round.sums)
 
     def _apply(
         self, round: Round, params: PyTree, state: TrainingState, unused: Leaves
     ) -> tuple[Update, PyTree]:
         """The optimizer's update of `params` with that round's gradient, and the loss's aux."""
-        spare, sums = (
-            self._spare.take(unused, state.optimizer),
-            _segments(round.prepared, round.sums),
-        )
-        update, aux = self._update_from_sums(spare, params, state.optimizer, sums)
+        compiled = self._compiled(round.prepared, state)
+        update, aux = compiled(params, state.optimizer, round.sums, unused)
         if self.reducer.problem.scheme.nodes.uses_collectives:
             self._workers_copy = self.reducer.problem, jax.tree.leaves(update.params)
         return update, aux
 
-    def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
-        if prepared.version.code == self._code_version:
-            return
-        apply_optimizer, squared_norms = self._update, self._squared_norms
-
-        @jax.jit
-        def means_are_finite(sums: Leaves) -> ArrayLike:
-            loss, _, grads = prepared.means(jnp.concatenate(sums))
-            return all_finite((loss, grads))
-
-        @partial(jax.jit, inline=True)
-        def update_from_sums(params: PyTree, state: PyTree, sums: Leaves) -> PyTree:
-            loss, aux, grads = prepared.means(jnp.concatenate(sums))
-            update = apply_optimizer(params, state, loss, grads)
-            return update._replace(squared_norms=squared_norms(params, state, grads, update)), aux
-
-        @partial(jax.jit, donate_argnums=0, keep_unused=True)
-        def update_into(spare: Leaves, params: PyTree, state: PyTree, sums: Leaves) -> PyTree:
-            return update_from_sums(params, state, sums)
-
-        objective = prepared.objective
-        sums = _segments(prepared, np.empty(objective.sum_layout.size, objective.dtype))
-        arguments, returned = (like.params, like.optimizer, sums), None
-        self._state_bytes = like.nbytes
-        if self._state_bytes >= LARGE_STATE_BYTES:
-            means_are_finite.lower(sums).compile()
-            returned = update_from_sums.eval_shape(*arguments)[0].optimizer_state
-        self._spare = SpareBuffers(returned)
-        update_into.lower([*self._spare.shapes.values()], *arguments).compile()
-        self._means_are_finite, self._update_from_sums = means_are_finite, update_into
-        self._code_version = prepared.version.code
+    def _compiled(self, prepared: PreparedProblem, like: TrainingState) -> CompiledUpdate:
+        """The update for this problem, which a callback may have changed."""
+        return self._updates.get(
+            prepared.version.code, lambda: CompiledUpdate(prepared, like, self._measured_update)
+        )
 
     def _for_workers(self, state: TrainingState) -> OptimizerStep | None:
         """The optimizer's step if the scheme is AllReduce and its workers can apply it.
@@ -345,14 +312,21 @@ def as_lists(aux: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
 
 
-def _segments(prepared: PreparedProblem, sums: np.ndarray) -> Leaves:
-    """The sums with each large leaf as an array of its own, since XLA would copy a slice."""
-    return [sums[segment] for segment in prepared.objective.sum_layout.segments]
-
-
 def _check_is_due(prepared: PreparedProblem) -> bool:
     check = prepared.traced.check
     return check is not None and prepared._checks.is_due(check.seconds)  # noqa: SLF001
+
+
+def _measured_update(
+    apply_optimizer: Callable[..., Update],
+    squared_norms: Callable[..., jax.Array],
+    params: PyTree,
+    optimizer_state: PyTree,
+    loss: ArrayLike,
+    grads: PyTree,
+) -> Update:
+    update = apply_optimizer(params, optimizer_state, loss, grads)
+    return update._replace(squared_norms=squared_norms(params, optimizer_state, grads, update))
 
 
 def _squared_norms(

@@ -12,7 +12,7 @@ from processes import checkpoint_steps
 
 import crjax
 from crjax.runs import orbax_files
-from crjax.training import run_writer, step
+from crjax.training import compiled_update, run_writer, step
 
 SHAPE = 601, 601
 ADAM, ROWS = optax.adam(0.1), np.arange(4, dtype=np.float32)
@@ -63,7 +63,7 @@ def test_an_update_overwrites_the_earlier_state_and_gives_the_same_result(update
     live, reused = zip(*updates, strict=True)
     assert max(live) - others == 1 + 2 * 3  # the given parameters, and two states
     assert reused == (False, False, True, True, True, True)
-    monkeypatch.setattr(step, "LARGE_STATE_BYTES", 1 << 40)
+    monkeypatch.setattr(compiled_update, "LARGE_STATE_BYTES", 1 << 40)
     assert_equal(result, simulate(6, check_loss=False))
 
 
@@ -103,7 +103,7 @@ def test_a_step_that_the_optimizer_skips_loses_nothing(monkeypatch):
 
     job = 8, loss_fn, optax.apply_if_finite(ADAM, 3), jnp.zeros(SHAPE)
     result = simulate(*job, check_loss=False)
-    monkeypatch.setattr(step, "LARGE_STATE_BYTES", 1 << 40)
+    monkeypatch.setattr(compiled_update, "LARGE_STATE_BYTES", 1 << 40)
     assert_equal(result, simulate(*job, check_loss=False))
 
 
