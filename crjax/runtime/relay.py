@@ -77,6 +77,8 @@ class RelayedRoot(ABC):
         limit = struct.pack("ll", self._answer_seconds, 0)
         accepted.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
         self._connection = Connection(accepted.detach())
+        self._answers = select.poll()  # `Connection.poll` would make one for each call
+        self._answers.register(self._connection, select.POLLIN)
         return self._call("open", policy)
 
     def switch(self, plan: Plan, nodes: Nodes) -> None:
@@ -109,12 +111,15 @@ class RelayedRoot(ABC):
     def _exit_error(self, has_started: bool) -> RunError:
         """The error that says why the relay's process has ended."""
 
+    def _has_answer(self, seconds: float) -> bool:
+        return bool(self._answers.poll(1000 * max(0, seconds)))
+
     def _call(self, method: str, *arguments: object, **keywords: object) -> Any:
         """Have the relay call this method of `Root`, and return or raise what that does."""
         assert self._connection
         try:
             self._connection.send((method, arguments, keywords))
-            if not wait_awake(self._connection.poll, self._answer_seconds):
+            if not wait_awake(self._has_answer, self._answer_seconds):
                 raise RanksLost(f"Rank 0 has not answered for {self._answer_seconds} seconds.")
             answer = self._connection.recv()
         except (EOFError, OSError):
