@@ -10,8 +10,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from crjax.coding.placement import Placement
 from crjax.protocol import messages
 from crjax.protocol.hedged.broadcasts import Broadcasts
@@ -106,6 +104,7 @@ class OpenRound:
         self._ledger.accept(claim, now)
         self._timers.reset([position], now)
         if self._reduction and not self._reduction.includes(claim):
+            self._reduction.give_up()
             self._reduction = None
 
     def on_pong(self, position: int, message: messages.Pong, now: float) -> None:
@@ -142,14 +141,15 @@ class OpenRound:
             self._blocks_done_at = None
         elif self._blocks_done_at is None or self._reduction is None:
             self._blocks_done_at = now
-            self._timers.reset((self._reduction or self._start_reduction()).claims, now)
+            reduction = self._reduction or self._start_reduction()
+            reduction.receive()
+            self._timers.reset(reduction.claims, now)
         self._broadcasts.advance(now)  # last, or on a slow link messages would queue behind it
 
-    def finish(self, out: np.ndarray, now: float) -> RoundResult | None:
-        """If the sum has arrived, put it into `out`, and let the history learn from the round."""
-        if not (self._reduction and self._reduction.sums.complete):
+    def finish(self, now: float) -> RoundResult | None:
+        """If the sum has arrived, return it, and let the history learn from the round."""
+        if not self._reduction or (total := self._reduction.total()) is None:
             return None
-        self._reduction.sums.add_up(out)
         work, history = self._reduction.work(), self._history
         self._unheard.difference_update(work)
         history.round_seconds.note(now - self._began)
@@ -162,10 +162,12 @@ class OpenRound:
             model_seconds=self._model_seconds,
         )
         summary = WorkSummary(work, tuple(sorted(self._ledger.rescued)), history.slow_workers())
-        return RoundResult(sorted(work), summary)
+        return RoundResult(total, sorted(work), summary)
 
     def close(self, now: float) -> None:
         self._broadcasts.cancel()
+        if self._reduction:
+            self._reduction.give_up()
         # Such a worker gets no further model until it answers, so that none pile up for it.
         for position in self._unheard:
             self._liveness.ping(position, now)
