@@ -20,7 +20,6 @@ from crjax.loss.layout import Layout
 from crjax.loss.problem import Version, new_version_number
 from crjax.loss.recent import Recent
 from crjax.protocol import messages
-from crjax.protocol.buffers import Pool
 from crjax.protocol.messages import PROGRAM_END, Message, ProgramPosition
 from crjax.protocol.node import run_now
 from crjax.protocol.transport import Transport
@@ -150,10 +149,10 @@ class RootSide:
             function.check_if_due(params, call)
         vectors = self._vectors_for(call)
         layout = layout_of(call, vectors.sums.dtype)
-        sums, topology = self._sums.take(), self._setup.topology
+        topology = self._setup.topology
         request = RoundRequest(layout.pack_model(params, position, vectors.model), position.step)
         self._timer.begin(position.step)
-        while isinstance(reduced := self._coordinator.advance_round(request, sums), Waiting):
+        while isinstance(reduced := self._coordinator.advance_round(request), Waiting):
             self._timer.check(reduced)
         self._timer.end()
         self._root.announce(position._replace(call=position.call + 1))
@@ -162,14 +161,14 @@ class RootSide:
         metrics = check_sums(
             topology,
             step=position.step,
-            sums=sums,
+            sums=reduced.sums,
             summary=reduced.summary,
             decodings=reduced.decodings,
             chunk_rows=self._chunk_rows,
             workers=topology.scheme.workers,
         )
         self.used, self.decoding_error = tuple(reduced.used), metrics.get("decoding_error")
-        return structure.unflatten(layout.sum_leaves(sums))
+        return structure.unflatten(layout.sum_leaves(reduced.sums))
 
     def end_loop(self, loop: int) -> None:
         self._root.announce(ProgramPosition(loop, PROGRAM_END))
@@ -237,4 +236,4 @@ class RootSide:
         )
         spec = JobSpec(job, topology, plan_on, self._version, data=[], frozen=[])
         await_start(partial(self._coordinator.install, spec), setup.policy)
-        self._vectors, self._sums = vectors, Pool(vectors.sums.size, dtype)
+        self._vectors = vectors

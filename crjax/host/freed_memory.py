@@ -1,6 +1,7 @@
 """Giving the memory of freed arrays back to the system."""
 
 import ctypes
+import gc
 import platform
 from functools import cache
 
@@ -13,7 +14,10 @@ def release_freed_memory(size: int) -> None:
     glibc often cannot fit an aligned array into the hole that one of the same size has left. Such
     holes would stay resident, and add up to several copies of a model.
     """
-    if size >= LEAST_BYTES and _has_glibc():
+    if size < LEAST_BYTES:
+        return
+    gc.collect(0)  # JAX lets go of the NumPy arguments of finished calls only then
+    if _has_glibc():
         ctypes.CDLL(None).malloc_trim(0)
 
 

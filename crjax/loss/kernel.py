@@ -1,5 +1,7 @@
 """Computes one worker's coded gradient, by adding up chunks of its rows on its devices."""
 
+import weakref
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
@@ -11,6 +13,7 @@ import numpy as np
 from jax.errors import JaxRuntimeError
 from jax.sharding import Sharding, SingleDeviceSharding
 
+from crjax.host.freed_memory import release_freed_memory
 from crjax.loss.chunks import Chunk, Chunker, ChunkKind, KernelShapes
 from crjax.loss.one_thread import on_one_thread, uncommitted
 from crjax.loss.traced_function import TracedFunction
@@ -27,17 +30,23 @@ part holds one segment of the sum.
 
 
 class DeviceSum(DeviceVector):
-    """A sum that stays on its devices until a piece of it is sent."""
+    """A sum that stays on its devices until a piece of it is sent.
 
-    def __init__(self, arrays: Leaves) -> None:
+    Args:
+        spare: gets the arrays once nothing refers to the sum, so that another can overwrite them.
+    """
+
+    def __init__(self, arrays: Leaves, spare: deque[Leaves]) -> None:
         super().__init__([array.size for array in arrays])
-        self._arrays = arrays
+        self._arrays, self._spare = arrays, spare
+        self._when_unused = weakref.finalize(self, spare.append, arrays)
 
     def fetch(self) -> list[np.ndarray]:
         return [array.ravel() for array in jax.device_get(self._arrays)]
 
     def plus(self, other: Self) -> "DeviceSum":
-        return DeviceSum(_add_in_place(self._arrays, other._arrays))
+        self._when_unused.detach()
+        return DeviceSum(_add_in_place(self._arrays, other._arrays), self._spare)
 
 
 class Kernel(Chunker):
@@ -53,6 +62,7 @@ class Kernel(Chunker):
         self._functions, self._binned = functions, shapes.binned
         self._frozen = uncommitted(list(frozen)) if self._binned else list(frozen)
         self._shardings = shapes.mesh.shardings(shapes.input_specs)
+        self._spare: deque[Leaves] = deque(maxlen=1)  # new memory costs a page fault every 4 kB
 
     def load(self, model: Vector) -> Leaves:
         """The `leaves` that the other methods take, on the devices. A round needs that once."""
@@ -81,7 +91,8 @@ class Kernel(Chunker):
     def compile_sums(self, adds_sums: bool) -> None:
         """Compile the start of a sum, and perhaps the addition of two."""
         if not self._binned:
-            self._zeros.lower().compile()
+            for spare in [], self._sum_shapes:
+                self._jitted_zeros.lower(spare).compile()
             if adds_sums:
                 _add_in_place.lower(self._sum_shapes, self._sum_shapes).compile()
 
@@ -107,7 +118,9 @@ class Kernel(Chunker):
                 if index and not still_wanted():
                     return None
                 total = self._add(total, leaves, step, chunk)
-        return self._packed(total) if self._binned else DeviceSum(total)
+        model = self.shapes.model  # the next one is to arrive in the same buffer
+        release_freed_memory(model.size * model.dtype.itemsize)
+        return self._packed(total) if self._binned else DeviceSum(total, self._spare)
 
     def _add(self, total: Leaves, leaves: Leaves, step: int, chunk: Chunk) -> Leaves:
         if self._binned:
@@ -140,8 +153,11 @@ class Kernel(Chunker):
         return _sharded(self.shapes.sum_layout.part_shapes, shardings)
 
     @cached_property
-    def _zeros(self) -> Any:
-        return _jitted_zeros(tuple(self._sum_shapes))
+    def _jitted_zeros(self) -> Any:
+        return _jit_zeros(tuple(self._sum_shapes))
+
+    def _zeros(self) -> Leaves:
+        return self._jitted_zeros(self._spare.pop() if self._spare else [])
 
 
 def _sharded(shapes: Leaves, shardings: Sequence[Sharding] | None) -> Leaves:
@@ -151,11 +167,13 @@ def _sharded(shapes: Leaves, shardings: Sequence[Sharding] | None) -> Leaves:
 
 
 @cache
-def _jitted_zeros(shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
-    def zeros() -> Leaves:
+def _jit_zeros(shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
+    def zeros(spare: Leaves) -> Leaves:
+        """They overwrite any `spare` arrays, but for one of which a piece is still being sent."""
         return [jax.lax.full(like.shape, 0, like.dtype) for like in shapes]
 
-    return jax.jit(zeros, out_shardings=[like.sharding for like in shapes])
+    shardings = [like.sharding for like in shapes]
+    return jax.jit(zeros, out_shardings=shardings, donate_argnums=0, keep_unused=True)
 
 
 @partial(jax.jit, donate_argnums=0)

@@ -87,6 +87,11 @@ class PreparedProblem:
         leaves = plain_leaves((params, problem.sent(state))) + problem.frozen_leaves
         return self.traced.check.run(leaves, step, problem.sampler, self.data)
 
+    @property
+    def is_check_due(self) -> bool:
+        """Whether the next `check_if_due` will check."""
+        return bool(self.traced.check and self._checks.is_due(self.traced.check.seconds))
+
     def check_if_due(self, params: PyTree, step: int, state: PyTree) -> None:
         """Call this for every gradient. It checks the first, and then ever fewer."""
         if self.traced.check:

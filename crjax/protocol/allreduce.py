@@ -181,6 +181,8 @@ class AllReduceWorker(WorkerNode):
     def advance(self, now: float) -> None:
         if start := self._start:
             self._start, self._last_step, vector = None, start.last_step, self._models.take()
+            if start.last_step is not None:  # later models are its own, so the buffer can go
+                self._models = Pool(self.plan.model_size, self.plan.dtype)
             for piece in self.plan.model_pieces:
                 self._collectives.broadcast(vector[piece])
             self._open(start.round, start.step, vector)

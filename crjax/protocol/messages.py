@@ -123,6 +123,7 @@ class Readiness(NamedTuple):
     other_platform: str | None = None  # its own, if the job's program was not exported for that
     devices: tuple[str, ...] = ()  # those that it computes on, such as "cuda:0"
     device_bytes: float = math.inf  # its share of their memory
+    lack_of_devices: str | None = None  # if it has too few; it follows "Rank 3 runs"
 
 
 class Failure(NamedTuple):

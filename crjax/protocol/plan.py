@@ -14,6 +14,7 @@ MOST_PIECES = 64
 LARGEST_PIECE_BYTES = 1 << 30  # MPI counts are C ints
 LAST_PIECE_BYTES = 1 << 18  # copying more than this costs more than sending one more piece
 SMALL_BYTES = 4000  # such a sum costs less to send than to ask about
+LARGE_SUM_BYTES = 1 << 24  # beyond this, a buffer for a sum costs more than a further message
 _ALIGNED_ENTRIES = 16
 
 
@@ -94,6 +95,11 @@ class Plan:
     @property
     def sum_size(self) -> int:
         return self.sum_pieces[-1].stop
+
+    @property
+    def saves_buffers(self) -> bool:
+        """Whether sums are large and the ranks share memory, so that a node holds few of them."""
+        return not self.networked and self.sum_size * self.sum_dtype.itemsize > LARGE_SUM_BYTES
 
     @property
     def empty(self) -> frozenset[int]:

@@ -38,6 +38,7 @@ class Downlink:
 
     def __init__(self, link: Link, plan: Plan) -> None:
         self._link, self._job = link, plan.job
+        self._may_pre_grant = not plan.saves_buffers  # such a sum needs a buffer even if it is late
         # The round that each child was last sent, in the order in which the children are served.
         self._latest = dict.fromkeys(plan.tree.children(link.position), -1)
         self._streaks: dict[int, int] = {}  # for how many rounds in a row each was used
@@ -76,7 +77,8 @@ class Downlink:
                 del self._in_flight[child]
                 transfer = None
             if transfer is None and model and model.round > latest:
-                pre_granted = self._streaks.get(child, 0) >= PRE_GRANT_STREAK
+                is_usual = self._streaks.get(child, 0) >= PRE_GRANT_STREAK
+                pre_granted = self._may_pre_grant and is_usual
                 header = ModelFollows(self._job, model.round, model.step, pre_granted=pre_granted)
                 self._link.send_message(child, header)
                 self._latest[child] = model.round

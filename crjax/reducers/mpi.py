@@ -100,6 +100,12 @@ class MPIReducer:
         launch = self._launches.latest
         return tuple(sorted(launch.coordinator.detector.dead)) if launch else ()
 
+    @property
+    def idle_local_workers(self) -> int:
+        if self._prepared or self._has_hosts:
+            return 0
+        return machine.host_rank().size - 1 if machine.launcher() else self.problem.scheme.workers
+
     def start(self) -> None:
         """Start the ranks, or take the launcher's, unless that was done. It does not wait."""
         if not self._has_started:

@@ -39,6 +39,10 @@ class Reducer(Protocol):
     def dead(self) -> tuple[int, ...]:
         """The ranks that have died."""
 
+    @property
+    def idle_local_workers(self) -> int:
+        """The workers on this machine that hold no model yet."""
+
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
     ) -> PreparedProblem:

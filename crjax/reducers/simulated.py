@@ -20,6 +20,7 @@ class SimulatedReducer(LocalReducer):
 
     transport = "simulated"
     dead: tuple[int, ...] = ()
+    idle_local_workers = 0
 
     def __init__(self, problem: Problem, model: TimeModel) -> None:
         super().__init__(problem)

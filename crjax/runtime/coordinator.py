@@ -4,8 +4,6 @@ from collections import deque
 from collections.abc import Mapping
 from statistics import median
 
-import numpy as np
-
 from crjax.errors import TooManyStragglers, WorkerDied, log, name_ranks
 from crjax.protocol.messages import Readiness
 from crjax.protocol.node import Submit
@@ -92,10 +90,8 @@ class Coordinator:
         self._switch()
         return answers
 
-    def advance_round(
-        self, request: RoundRequest, out: np.ndarray | None = None
-    ) -> Reduced | Waiting:
-        """Go on with this round, on whichever tree can finish it. `out` gets a copy of its sum."""
+    def advance_round(self, request: RoundRequest) -> Reduced | Waiting:
+        """Go on with this round, on whichever tree can finish it."""
         if request is not self._request:
             self._request, self._round_began = request, None
         self._update_change()
@@ -116,8 +112,6 @@ class Coordinator:
         if isinstance(answer, Reduced):
             self.detector.note_round(seconds := self._status.clock - self._round_began)
             self._request = None
-            if out is not None:
-                out[:] = answer.sums
             if not self._change:
                 self._usual_rounds.append(seconds)
         return answer

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from crjax.errors import Disagreement, name_ranks
+from crjax.errors import Disagreement, InputError, name_ranks
 from crjax.loss.checks.comparison import Rounding
 from crjax.loss.checks.gradient_check import without_zeros
 from crjax.loss.pickling import dump_code
@@ -68,9 +68,12 @@ class JobSpec:
 
         Call it for the first workers, and again for those that join the running job.
         """
+        for rank, answer in answers.items():
+            if answer.lack_of_devices:
+                raise InputError(f"Rank {rank} runs {answer.lack_of_devices}")
         if refusals := {rank: x.refusal for rank, x in answers.items() if x.refusal}:
             raise Disagreement(
-                f"The right gradient cannot come from {name_ranks(refusals)}. Rank {min(refusals)} "
+                f"The gradient would be wrong on {name_ranks(refusals)}. Rank {min(refusals)} "
                 f"runs {refusals[min(refusals)]}"
             )
         digests = {rank: x.trial_digest for rank, x in answers.items() if x.trial_digest}

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from crjax.coding.allocation import Shard
+from crjax.host.freed_memory import release_freed_memory
 from crjax.host.memory import free_memory
 from crjax.loss.mesh import WorkerMesh
 from crjax.protocol.buffers import aligned_empty
@@ -125,7 +126,10 @@ class ShardStore:
         """Move the optimizer's state to the device, where each update can overwrite it."""
         moved, (device,) = [], WorkerMesh().devices
         while self.optimizer_state:
-            moved.append(jax.device_put(self.optimizer_state.pop(0), device, may_alias=False))
+            # On a CPU, the first of these only wraps the NumPy array, which JAX may not overwrite.
+            leaf = jax.device_put(self.optimizer_state.pop(0), device)
+            moved.append(jax.device_put(leaf, device, may_alias=False))
+            release_freed_memory(sum(leaf.nbytes for leaf in moved))
         return moved
 
     def _allocate(self, new: NewShard) -> None:

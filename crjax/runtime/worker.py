@@ -73,7 +73,7 @@ class Worker:
         self._message_thread: MessageThread | None = None
         self._is_thread_serving = False
         self._computing: tuple[WorkerNode, RoundModel] | None = None
-        self._watched_model: RoundModel | None = None
+        self._watched_round: tuple[int, int] | None = None  # with its job
         self._watched_since = 0.0
         transport.on_message, transport.on_death = self._on_message, self._on_death
         transport.listen(0)
@@ -255,8 +255,9 @@ class Worker:
     def _report_if_blocked(self, now: float) -> None:
         if (node := self._node) is None:
             return
-        if node.model is not self._watched_model:
-            self._watched_model, self._watched_since = node.model, now
+        open_round = (node.plan.job, node.model.round) if node.model else None
+        if open_round != self._watched_round:
+            self._watched_round, self._watched_since = open_round, now
         elif node.model and node.children and now - self._watched_since > BLOCKED_SECONDS:
             self._watched_since = now
             ranks = [node.plan.ranks[child] for child in node.awaited_children()[:MOST_NAMED_RANKS]]

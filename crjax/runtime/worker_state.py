@@ -62,8 +62,8 @@ class WorkerState:
     def prepare(self, job: Job) -> Readiness:
         """Load the job's program and compile it, unless this worker has to refuse the job."""
         take_gpus(machine.host_rank().rank, job.mesh.size)
-        if refusal := _too_few_devices(job.mesh):
-            return Readiness(f"on the host {socket.gethostname()}, {refusal}")
+        if lack := _too_few_devices(job.mesh):
+            return Readiness(lack_of_devices=f"on the host {socket.gethostname()}, {lack}")
         library, fallback = settle_transport(job.transport)
         self._arithmetic.use(library)
         self.store.frozen = self.store.frozen[: job.frozen_leaves]

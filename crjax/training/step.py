@@ -133,7 +133,7 @@ class Stepper:
         before, round = step.before, step.round
         if step.is_known_finite:  # the comparison needs memory, and now there is only one state
             state_bytes = self._compiled(round.prepared, before).state_bytes
-            if _check_is_due(round.prepared):
+            if round.prepared.is_check_due:
                 unused.clear()
                 release_freed_memory(state_bytes)
             round.prepared.check_if_due(before.params, before.step, before.state)
@@ -310,11 +310,6 @@ class LineSearchStepper(Stepper):
 def as_lists(aux: PyTree) -> PyTree:
     """The aux with Python numbers and lists in place of arrays, as the metrics hold it."""
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), aux)
-
-
-def _check_is_due(prepared: PreparedProblem) -> bool:
-    check = prepared.traced.check
-    return check is not None and prepared._checks.is_due(check.seconds)  # noqa: SLF001
 
 
 def _measured_update(

@@ -35,6 +35,7 @@ from crjax.training.edited_params import edited_params
 from crjax.training.evaluation import BatchLoss, GradientError, Validation, user_measurement
 from crjax.training.loop import TrainingLoop
 from crjax.training.metrics_writer import Measurement
+from crjax.training.model_memory import check_model_fits
 from crjax.training.options import CheckedOptions
 from crjax.training.progress import Progress, describe_devices, is_interactive
 from crjax.training.run_writer import RunWriter
@@ -85,6 +86,7 @@ class Trainer:
         self._user_problem = reducer.problem = problem
         self.problem: Problem = adapter.adapt(problem)
         """The problem that the steps compute."""
+        check_model_fits(adapter.params, optimizer, problem.scheme, reducer.idle_local_workers)
         self.fresh: TrainingState = first_state(adapter.params, self._optimizer, adapter.state)
         """The state before step 0, until the run begins."""
         evaluation_point(self.fresh.params, self.fresh.optimizer)  # it may refuse

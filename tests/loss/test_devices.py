@@ -1,6 +1,8 @@
 """A worker's devices, in one process: chunks, sums that stay there, meshes and shardings."""
 
 # ruff: noqa: SLF001
+from collections import deque
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,8 +69,18 @@ def test_no_round_compiles_once_the_kernel_has(mesh, caplog):
     assert "XLA compilation" not in caplog.text
 
 
+def test_the_next_sum_reuses_the_last_one_s_memory_unless_that_is_being_sent():
+    params, data = problem(8, features=1000)
+    f = crjax.coded_value_and_grad(linear, data, crjax.MasterWorker(1), check_loss=False)
+    model = f.prepare(params).objective.pack(params)
+    leaves, chunk = f._kernel.load(model), f._kernel.example(list(data), f._kernel.shapes.kinds[0])
+    last = f._kernel.run(leaves, 0, [chunk])._arrays[0]
+    (sent,) = f._kernel.run(leaves, 0, [chunk]).parts
+    assert last.is_deleted() and not f._kernel.run(leaves, 0, []).parts[0].any() and sent[-1] == 8
+
+
 def test_a_sum_that_is_being_sent_is_not_overwritten():
-    total, term = (kernel.DeviceSum([jnp.full(4096, x)]) for x in (1.0, 2.0))
+    total, term = (kernel.DeviceSum([jnp.full(4096, x)], deque()) for x in (1.0, 2.0))
     sent = total[0:4096]
     assert (total.plus(term)[0:4096] == 3).all() and (sent == 1).all()
 

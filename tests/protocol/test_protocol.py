@@ -117,7 +117,7 @@ def test_a_worker_that_gives_back_its_last_open_claim_gets_the_rest_of_its_queue
 @pytest.fixture
 def large_sums(monkeypatch):
     """Sums take two trees in shared memory too."""
-    monkeypatch.setattr(routes, "LARGE_SUM_BYTES", 0)
+    monkeypatch.setattr("crjax.protocol.plan.LARGE_SUM_BYTES", 0)
 
 
 @pytest.mark.parametrize("first_seed", [0, pytest.param(100, marks=pytest.mark.slow)])

@@ -48,8 +48,7 @@ class HedgedRoot(RootNode):
                 if round:
                     round.on_pong(peer, message, now)
             case messages.LinkTimes():
-                if self.plan.networked:  # in shared memory, they only show how busy the cores are
-                    self._history.links.note(peer, message.byte_seconds)
+                self._history.links.note(peer, message.byte_seconds)
             case messages.Stopped():
                 self.running_children.discard(peer)
             case _:

@@ -31,9 +31,9 @@ PIECE_SECONDS = 0.0025
 LEAST_PIECE_BYTES, MOST_PIECE_BYTES = 28 << 10, 1 << 24
 # A small payload is cut into so many pieces all the same, unless they would be tiny.
 LEAST_PIECES, TINY_PIECE_BYTES = 8, 1 << 13
-# In a single tree, a parent holds a whole sum for each child. So a sum of more bytes than this
-# takes two trees in shared memory as well, in pieces of so many bytes.
-LARGE_SUM_BYTES, LARGE_SUM_PIECE_BYTES = 1 << 24, 1 << 21
+# In a single tree, a parent holds a whole sum for each child. So a large sum takes two trees in
+# shared memory as well, in pieces of so many bytes.
+LARGE_SUM_PIECE_BYTES = 1 << 21
 
 Route = dict[int, tuple[Neighbours, ...]]
 """For each position, the root's included, its neighbours in each tree."""
@@ -59,7 +59,7 @@ class RouteShape:
         """The shape for a payload that the plan cuts into `pieces`, which may be cut further."""
         size = pieces[-1].stop
         payload_bytes = size * dtype.itemsize
-        is_large_sum = lanes == SUM_LANES and payload_bytes > LARGE_SUM_BYTES
+        is_large_sum = lanes == SUM_LANES and plan.saves_buffers
         if plan.networked:
             longest = max(min(piece_bytes, payload_bytes // LEAST_PIECES), TINY_PIECE_BYTES)
             pieces = cut(pieces, longest // dtype.itemsize)

@@ -202,7 +202,8 @@ class HedgedWorker(WorkerNode):
         label = make_label(message.job, message.round, message.attempt)
         self._sum_relay = SumRelay(self._routing, message.neighbours, label)
         self._claims_in_sum = message.claims
-        if self._routing.sums.has_two_trees:
+        # In shared memory, their times would only show how busy the cores are.
+        if self._routing.sums.has_two_trees and self.plan.networked:
             self._timed_senders += self._sum_relay.senders
 
     def _answer_ping(self, recalls: bool, now: float) -> None:
