@@ -97,9 +97,9 @@ class Plan:
         return self.sum_pieces[-1].stop
 
     @property
-    def saves_buffers(self) -> bool:
-        """Whether sums are large and the ranks share memory, so that a node holds few of them."""
-        return not self.networked and self.sum_size * self.sum_dtype.itemsize > LARGE_SUM_BYTES
+    def has_large_sums(self) -> bool:
+        """Whether nodes should hold as few sums as they can."""
+        return self.sum_size * self.sum_dtype.itemsize > LARGE_SUM_BYTES
 
     @property
     def empty(self) -> frozenset[int]:

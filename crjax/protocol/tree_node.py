@@ -38,7 +38,8 @@ class Downlink:
 
     def __init__(self, link: Link, plan: Plan) -> None:
         self._link, self._job = link, plan.job
-        self._may_pre_grant = not plan.saves_buffers  # such a sum needs a buffer even if it is late
+        # A pre-granted sum needs a buffer even if it is late.
+        self._may_pre_grant = plan.networked or not plan.has_large_sums
         # The round that each child was last sent, in the order in which the children are served.
         self._latest = dict.fromkeys(plan.tree.children(link.position), -1)
         self._streaks: dict[int, int] = {}  # for how many rounds in a row each was used

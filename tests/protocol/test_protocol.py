@@ -11,7 +11,7 @@ from seeded_network import SIZE, Network, disturbed_run, random_scheme
 
 import crjax
 from crjax.protocol.buffers import combine
-from crjax.protocol.hedged import routes
+from crjax.protocol.hedged.worker import HedgedWorker
 
 
 @pytest.mark.parametrize("name", ["cr", "hr"])
@@ -123,6 +123,18 @@ def large_sums(monkeypatch):
 @pytest.mark.parametrize("first_seed", [0, pytest.param(100, marks=pytest.mark.slow)])
 def test_large_sums_in_any_order(large_sums, first_seed):
     test_any_order_gives_the_right_sum_and_ends_with_nothing_in_flight("hr", first_seed)
+
+
+def test_a_worker_holds_two_large_sums_at_most(large_sums, monkeypatch):
+    counts, computed = set(), HedgedWorker.computed
+
+    def counted(worker, *arguments):
+        computed(worker, *arguments)
+        counts.add(worker._sums.count)  # noqa: SLF001
+
+    monkeypatch.setattr(HedgedWorker, "computed", counted)
+    disturbed_runs("hr", range(20))
+    assert max(counts) == 2
 
 
 @pytest.mark.slow

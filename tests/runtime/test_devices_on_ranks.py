@@ -16,6 +16,7 @@ from sharded_models import MESH, SHARDING, experts, experts_problem, sharded, sh
 
 import crjax
 from crjax.loss import chunk_sizes
+from crjax.training import model_memory
 
 HEDGED, CODED = crjax.HedgedReduce(2, 1, 1), crjax.CodedReduce(2, 1, 1)
 FOUR_CPUS = ["cpu:0", "cpu:1", "cpu:2", "cpu:3"]
@@ -172,3 +173,16 @@ def test_a_caller_that_has_a_mesh_of_its_own():
     with Process([sys.executable, PROGRAMS / "own_mesh.py"]) as process:
         process.finish()
     assert "whose axes are of the type Auto. Call crjax outside it." in process.output
+
+
+def test_a_model_whose_copies_do_not_fit_is_refused_before_step_0(cluster, monkeypatch):
+    monkeypatch.setattr(model_memory, "free_memory", lambda: 150e6)
+    with pytest.raises(crjax.InputError, match="5,000,000 parameters, with the copies"):
+        cluster.train(np.ones(5_000_000, np.float32), optax.adam(0.1), 1)
+
+
+@pytest.mark.slow
+def test_a_worker_with_too_few_gpus_is_refused():
+    with Process([sys.executable, PROGRAMS / "one_gpu.py"], ranks=2) as process:
+        process.finish(status=1)
+    assert "where it has 1 cuda devices, and mesh={'model': 2} needs 2" in process.output

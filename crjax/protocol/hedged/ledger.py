@@ -108,11 +108,17 @@ class Ledger:
     Args:
         sizes: None gives every worker its whole queue at once.
         block_seconds: how long the usual worker takes for a block.
+        workers_wait: whether a worker may need an acceptance before it begins its next claim.
     """
 
     def __init__(
-        self, placement: Placement, sizes: ClaimSizes | None, block_seconds: float
+        self,
+        placement: Placement,
+        sizes: ClaimSizes | None,
+        block_seconds: float,
+        workers_wait: bool = False,
     ) -> None:
+        self._workers_wait = workers_wait
         self._holders, self._held = placement.holders, placement.held_lists
         self._sizes, self._block_seconds = sizes, block_seconds
         self._accounts: dict[int, _Account] = {}
@@ -138,7 +144,7 @@ class Ledger:
         return self._accounts.keys()
 
     def to_tell(self) -> list[int]:
-        """The workers with new or dropped claims. An acceptance can wait for the next message."""
+        """The workers with new or dropped claims. An acceptance can usually wait for those."""
         return list(self._to_tell)
 
     def take_changes(self, position: int) -> Changes:
@@ -205,6 +211,8 @@ class Ledger:
         account.accepted.append(claim)
         account.started, account.claims_ahead = now, True
         self._changes[position].accepted.append(claim.number)
+        if self._workers_wait and account.claims:
+            self._to_tell[position] = None
         self._to_serve[position] = None
         self._close_blocks(claim, now)
         if account.queue and account.finish_at(now) > self._planned_end + self._block_seconds:

@@ -44,7 +44,9 @@ class OpenRound:
         self._is_timed = bool(history.speeds.block_seconds)
         self._block_seconds = history.speeds.block_seconds or GUESSED_BLOCK_SECONDS
         self._sizes = history.sizer.sizes(history.speeds.block_seconds)
-        self._ledger = Ledger(self._placement, self._sizes, self._block_seconds)
+        self._ledger = Ledger(
+            self._placement, self._sizes, self._block_seconds, routing.plan.has_large_sums
+        )
         self._broadcasts = Broadcasts(routing, model)
         self._reduction: Reduction | None = None
         self._reductions = 0

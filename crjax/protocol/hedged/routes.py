@@ -59,7 +59,7 @@ class RouteShape:
         """The shape for a payload that the plan cuts into `pieces`, which may be cut further."""
         size = pieces[-1].stop
         payload_bytes = size * dtype.itemsize
-        is_large_sum = lanes == SUM_LANES and plan.saves_buffers
+        is_large_sum = lanes == SUM_LANES and plan.has_large_sums
         if plan.networked:
             longest = max(min(piece_bytes, payload_bytes // LEAST_PIECES), TINY_PIECE_BYTES)
             pieces = cut(pieces, longest // dtype.itemsize)

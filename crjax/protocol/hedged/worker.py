@@ -30,6 +30,11 @@ class ClaimSums:
         self._accepted: set[int] = set()
         self._total: Vector | None = None
 
+    @property
+    def count(self) -> int:
+        """The number of sums that it holds."""
+        return len(self.undecided) + (self._total is not None)
+
     def accept(self, claim: int) -> None:
         term, total = self.undecided.pop(claim), self._total
         if total is None:
@@ -131,6 +136,8 @@ class HedgedWorker(WorkerNode):
         if not self.model or not self._claims or self._relays_until is not None:
             return None
         if self._computing is None:
+            if self._sums.count > 1 and self.plan.has_large_sums:
+                return None  # the root's answer will free one of them
             number, blocks = next(iter(self._claims.items()))
             self._computing = number, self.model._replace(blocks=blocks)
         return self._computing[1]
