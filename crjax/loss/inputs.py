@@ -1,6 +1,7 @@
 """The pytrees that a loss takes beside its batch, as one flat list of plain arrays."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from itertools import compress
 from types import ModuleType
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from jax.typing import ArrayLike
 from crjax.errors import InputError
 from crjax.loss.layout import leaf_name
 from crjax.pytrees import Array, Leaves, PyTree, is_key, plain_leaves
+
+FEW_LEAVES, SMALL_LEAF = 32, 1 << 14  # the second in entries
 
 
 class Arguments(NamedTuple):
@@ -90,13 +93,30 @@ def all_finite(tree: PyTree, numpy: ModuleType = jnp) -> Array | bool:
     """Whether every entry of every leaf is finite, as a boolean scalar of `numpy`."""
     # 0 · x is NaN unless x is finite, and a sum is quicker than a test of each entry.
     with np.errstate(invalid="ignore"):
-        return sum(numpy.sum(0 * leaf) for leaf in jax.tree.leaves(tree)) == 0
+        return _total(lambda leaf: 0 * leaf, tree, numpy) == 0
 
 
 def squared_norm(tree: PyTree) -> jax.Array:
     """The sum of the squared magnitudes of all entries, in at least 32 bits."""
-    leaves = (x.astype(jnp.promote_types(x.dtype, "float32")) for x in jax.tree.leaves(tree))
-    return jnp.asarray(sum(jnp.sum(jnp.real(leaf * jnp.conj(leaf))) for leaf in leaves))
+
+    def squares(leaf: jax.Array) -> jax.Array:
+        wide = leaf.astype(jnp.promote_types(leaf.dtype, "float32"))
+        return jnp.real(wide * jnp.conj(wide))
+
+    return jnp.asarray(_total(squares, tree, jnp))
+
+
+def _total(function: Callable[[PyTree], PyTree], tree: PyTree, numpy: ModuleType) -> PyTree:
+    """The sum of a function of every entry of every leaf."""
+    leaves = jax.tree.leaves(tree)
+    if len(leaves) <= FEW_LEAVES or numpy is np:
+        return sum(numpy.sum(function(leaf)) for leaf in leaves)
+    # The time in which XLA compiles a chain of sums grows with the square of its length.
+    is_small = [np.size(x) <= SMALL_LEAF and not any(jax.typeof(x).sharding.spec) for x in leaves]
+    parts = [leaf for leaf, small in zip(leaves, is_small, strict=True) if not small]
+    if any(is_small):
+        parts.append(jnp.concatenate([*map(jnp.ravel, compress(leaves, is_small))]))
+    return jnp.stack([jnp.sum(function(part)) for part in parts]).sum()
 
 
 def is_array(leaf: object) -> bool:

@@ -16,6 +16,7 @@ from sharded_models import MESH, SHARDING, experts, experts_problem, sharded, sh
 import crjax
 from crjax.loss import chunk_sizes, kernel
 from crjax.loss.chunk_sizes import DeviceMemory, RowLimit, chunk_lengths
+from crjax.loss.inputs import all_finite, squared_norm
 from crjax.testing import assert_exact
 
 CYCLIC, HEDGED = crjax.CodedReduce(3, 1, 1, code="cyclic"), crjax.HedgedReduce(2, 1, 1)
@@ -277,3 +278,9 @@ def test_an_nnx_model_is_validated_and_resumed_on_a_mesh(group_size, float64, tm
         states = (nnx.state(x.params, nnx.Not(nnx.RngState)) for x in (found, expected))
         assert relative_error(*states) < 1e-6
         assert last["validation_loss"] == pytest.approx(expected.metrics[-1]["validation_loss"])
+
+
+def test_the_norm_and_the_finiteness_of_many_leaves():
+    leaves = [jnp.full(2**15, 2.0), jnp.full(3, 1j), *[jnp.ones((2, 2), jnp.bfloat16)] * 100]
+    assert squared_norm(leaves) == 2**17 + 3 + 400 and all_finite(leaves)
+    assert not any(all_finite([*leaves, jnp.full(size, jnp.inf)]) for size in (1, 2**15))
