@@ -42,7 +42,7 @@ class DeviceSum(DeviceVector):
         self._when_unused = weakref.finalize(self, spare.append, arrays)
 
     def fetch(self) -> list[np.ndarray]:
-        return [array.ravel() for array in jax.device_get(self._arrays)]
+        return [np.asarray(array).ravel() for array in self._arrays]
 
     def plus(self, other: Self) -> "DeviceSum":
         self._when_unused.detach()
@@ -62,6 +62,7 @@ class Kernel(Chunker):
         self._functions, self._binned = functions, shapes.binned
         self._frozen = uncommitted(list(frozen)) if self._binned else list(frozen)
         self._shardings = shapes.mesh.shardings(shapes.input_specs)
+        self._has_one_chunk = False
         self._spare: deque[Leaves] = deque(maxlen=1)  # new memory costs a page fault every 4 kB
 
     def load(self, model: Vector) -> Leaves:
@@ -77,20 +78,27 @@ class Kernel(Chunker):
         with on_one_thread(self._binned):
             return jax.device_put(arrays) if not self._shardings else arrays
 
-    def compile(self, chunk: Chunk) -> None:
-        """Compile the function for such a chunk, without running it."""
+    def compile(self, chunk: Chunk, is_alone: bool = False) -> None:
+        """Compile the function for such a chunk, without running it.
+
+        Args:
+            is_alone: whether it is always the only one of its sum, which then needs no total.
+        """
         frozen = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._frozen]
         leaves = _sharded(self.shapes.model.leaves + frozen, self._shardings)
         function, arguments = self._functions[chunk.kind], (leaves, np.uint32(0), *chunk)
+        self._has_one_chunk = is_alone and not self._binned and not self._shardings
+        if self._has_one_chunk:
+            self._spare = deque(maxlen=0)
         with on_one_thread(self._binned):
-            if self._binned:
+            if self._binned or self._has_one_chunk:
                 function.jitted.lower(*arguments).compile()
             else:
                 function.adding.lower(self._sum_shapes, *arguments).compile()
 
     def compile_sums(self, adds_sums: bool) -> None:
         """Compile the start of a sum, and perhaps the addition of two."""
-        if not self._binned:
+        if not (self._binned or self._has_one_chunk):
             for spare in [], self._sum_shapes:
                 self._jitted_zeros.lower(spare).compile()
             if adds_sums:
@@ -100,7 +108,7 @@ class Kernel(Chunker):
         """The `RowSum`, by the compiled functions that `run` uses."""
         function = self._functions[Chunk(*chunk).kind]
         with on_one_thread(self._binned), self.shapes.mesh.without_other_devices():
-            if self._binned:
+            if self._binned or self._has_one_chunk:
                 return function.jitted(leaves, step, *chunk)
             return function.adding(self._zeros(), leaves, step, *chunk)
 
@@ -113,21 +121,24 @@ class Kernel(Chunker):
     ) -> Segments | None:
         """The total of the chunks' sums, or None if `still_wanted` says no between two chunks."""
         with _naming_the_option(), self.shapes.mesh.without_other_devices():
-            total = [] if self._binned else self._zeros()
+            total = [] if self._binned or self._has_one_chunk else self._zeros()
             for index, chunk in enumerate(chunks):
                 if index and not still_wanted():
                     return None
                 total = self._add(total, leaves, step, chunk)
         model = self.shapes.model  # the next one is to arrive in the same buffer
         release_freed_memory(model.size * model.dtype.itemsize)
-        return self._packed(total) if self._binned else DeviceSum(total, self._spare)
+        return (
+            self._packed(total) if self._binned else DeviceSum(total or self._zeros(), self._spare)
+        )
 
     def _add(self, total: Leaves, leaves: Leaves, step: int, chunk: Chunk) -> Leaves:
         if self._binned:
             parts = self.row_sum(leaves, np.uint32(step), *chunk)
             with on_one_thread(), jax.enable_x64():
                 return add_to_bins(total, parts)
-        total = self._functions[chunk.kind].adding(total, leaves, np.uint32(step), *chunk)
+        function, arguments = self._functions[chunk.kind], (leaves, np.uint32(step), *chunk)
+        total = function.adding(total, *arguments) if total else function.jitted(*arguments)
         total[-1].block_until_ready()  # so that the chunk's time and errors are its own
         return total
 

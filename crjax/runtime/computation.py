@@ -88,11 +88,13 @@ class Computation:
             kinds = [*map(shapes.kind, lengths)]
             kinds += [ChunkKind(rows, True) for rows in shapes.one_weight_lengths & set(lengths)]
             chunks |= {kind: kernel.example(self._supply.sample, kind) for kind in set(kinds)}
+        in_a_round = self._lengths if self._usual_chunks is None else self._usual_chunks
+        is_alone = len(in_a_round) == len(chunks) == 1 and not (self._chunker or shapes.unpadded)
         in_order = deque(sorted(chunks))
         in_order.rotate(self._rank)  # so that workers which take turns begin with different kinds
         for kind in in_order:
             with compile_cache.in_turn(f"{kind.rows}-{kind.one_weight}"):
-                kernel.compile(chunks[kind])
+                kernel.compile(chunks[kind], is_alone)
         kernel.compile_sums(adds_sums=bool(self._chunker))
 
     def compute(

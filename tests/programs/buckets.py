@@ -35,6 +35,6 @@ def take_turn(line, params):
     cluster.use(*TURNS[(line["step"] + 1) % len(TURNS)])
 
 
-with crjax.Cluster(*TURNS[0], SCHEMES[sys.argv[1]]) as cluster:
+with crjax.Cluster(*TURNS[0], SCHEMES[sys.argv[1]], microbatch_size=4) as cluster:
     options = {"callback": take_turn, "validation": SHORT, "evaluate_every": 1}
     cluster.train(0.0, optax.adam(0.1), 3 * len(TURNS), **options)
