@@ -20,7 +20,7 @@ class Verifier:
     """Computes a step's gradient with `jax.grad` alone, to compare a round's result with.
 
     It takes the rows group by group, or without groups `slice_rows` at a time. By default, that
-    is as many as a worker's chunk.
+    is as many as suit one call of the loss.
     """
 
     def __init__(self, prepared: PreparedProblem, slice_rows: int | None = None) -> None:
@@ -59,7 +59,8 @@ class Verifier:
             numerators = jax.tree.leaves(sums(params, *inputs))[::2]
             return sum(x / divisor for x, divisor in zip(numerators, divisors, strict=False))
 
-        self._prepared, self._slice_rows = prepared, slice_rows or prepared.shapes.lengths[0]
+        self._prepared = prepared
+        self._slice_rows = slice_rows or prepared.objective.row_limit(prepared.memory).usual
         self._sums = loss.mesh.running(jax.jit(sums))
         self._grad = loss.mesh.running(jax.jit(jax.grad(share_of_mean)))
 
