@@ -9,7 +9,7 @@ LEAST_BYTES = 1 << 25  # below this, the page faults that follow cost more than 
 
 
 def release_freed_memory(size: int) -> None:
-    """Call this after work on arrays of `size` bytes in all.
+    """Return freed memory to the system, after work on arrays of `size` bytes in all.
 
     glibc often cannot fit an aligned array into the hole that one of the same size has left. Such
     holes would stay resident, and add up to several copies of a model.
