@@ -70,9 +70,9 @@ def _function_name(value: str) -> str:
 
 
 FunctionName = Annotated[str, AfterValidator(_function_name)]
-_BY_COLUMN = Field(description="Give a column's name or its index.")
+_BY_COLUMN = "Give a column's name or its index."
 _REQUIRED = Field(description="`data: digits` and `model: mlp` are a start.")
-Columns = Annotated[list[str | int], BeforeValidator(_listed), _BY_COLUMN]
+Columns = Annotated[list[str | int], BeforeValidator(_listed)]
 
 
 class Section(Block):
@@ -115,14 +115,14 @@ class DataConfig(Section):
 
     name: str | None = None
     path: str | None = None
-    label: Annotated[str | int | None, _BY_COLUMN] = None
+    label: str | int | None = Field(None, description=_BY_COLUMN)
     missing: Literal["error", "drop", "fill"] = "error"
     header: bool | None = None
     encoding: str | None = None
     separator: str | None = None
     decimal: Literal["point", "comma", ".", ","] | None = None
-    ignore: Columns = Field(default_factory=list)
-    categorical: Columns = Field(default_factory=list)
+    ignore: Columns = Field(default_factory=list, description=_BY_COLUMN)
+    categorical: Columns = Field(default_factory=list, description=_BY_COLUMN)
     rows: Count | None = None
     features: Count | None = None
     classes: Annotated[Any, AfterValidator(_classes)] = None
