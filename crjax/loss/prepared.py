@@ -190,12 +190,14 @@ def prepare(
             TracedLoss, problem, arguments, data, platforms, memory, one_process, submit
         )
         traced = with_enough_copies(trace, problem.loss.group_size)
-        if traced.scheme.tree.amplification < problem.scheme.tree.amplification:
-            log.info("For the precision of this loss, code=auto uses only repetition groups.")
-        traced.scheme.check_precision(traced.epsilon, "this loss")
+    scheme = problem.scheme.for_precision(traced.epsilon)
+    is_new = not earlier or earlier.traced is not traced
+    if is_new and scheme.tree.amplification < problem.scheme.tree.amplification:
+        log.info("For the precision of this loss, code=auto uses only repetition groups.")
+    scheme.check_precision(traced.epsilon, "this loss")
     traces.get(traced_for, lambda: traced)
     return PreparedProblem(
-        problem.with_scheme(traced.scheme),
+        problem.with_scheme(scheme),
         problem.version._replace(
             number=new_version_number(), code=traced.version, rows=rows_version
         ),

@@ -116,7 +116,7 @@ class Problem(ProblemOptions):
 
     def _code_version(self) -> Hashable:
         """Equal for problems that may share a trace. Only a trace shows if the loss has changed."""
-        scheme = id(self.scheme) if self.scheme.has_custom_code else self.scheme
+        scheme = self.scheme, self.scheme.exact
         options = self.has_aux, self.check_loss, self.reproducible, self.microbatch_size
         sharding = repr(jax.tree.leaves_with_path(self.sharding))
         return id(self.loss_fn), scheme, options, self.loss.group_size, self.loss.mesh, sharding

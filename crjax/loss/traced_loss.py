@@ -39,7 +39,6 @@ class TracedLoss:
     Attributes:
         version: a number that no other has.
         epsilon: the objective's, on these platforms.
-        scheme: the problem's, with the code that suits the precision of the loss.
         means: gives the mean loss, aux and gradient from a round's `SplitSums`.
         check: None if the problem's `check_loss` is off.
         first_check: the outcome of the first comparison, if that was left to `submit`.
@@ -80,10 +79,10 @@ class TracedLoss:
         self._check_trace(checked, leaves, data)
         self.objective = objective = checked.with_loss(loss)
         self.epsilon = objective.epsilon(platforms)
-        self.scheme = problem.scheme.for_precision(self.epsilon)
-        rows = sampler.fixed_size if self.scheme.exact else None
+        scheme = problem.scheme.for_precision(self.epsilon)
+        rows = sampler.fixed_size if scheme.exact else None
         self.means = jax.jit(lambda sums: objective.means(sums, rows))
-        shapes = shapes_for_tree(objective, problem.with_scheme(self.scheme).topology, memory)
+        shapes = shapes_for_tree(objective, problem.with_scheme(scheme).topology, memory)
         # An unpadded chunk is a whole part of the comparison, which then needs a few rows.
         lengths = [x for x in shapes.lengths if x >= PART_ROWS or not shapes.unpadded]
         self._shortest = kind = shapes.kind(min(lengths, default=shapes.lengths[0]))

@@ -161,7 +161,7 @@ def test_continuing_with_something_else_is_refused(cluster, tmp_path):
         cluster.train(PARAMS, ADAM, 5, output=tmp_path, resume=True)
 
 
-def test_new_data_needs_only_one_trace_unless_the_loss_has_changed(cluster, tmp_path):
+def test_new_data_needs_only_two_traces_unless_the_loss_has_changed(cluster, tmp_path):
     scale, log = [1.0], tmp_path / "traces"
 
     def loss_fn(params, batch):
@@ -175,7 +175,7 @@ def test_new_data_needs_only_one_trace_unless_the_loss_has_changed(cluster, tmp_
     cluster.use(data=other)
     expected = jax.value_and_grad(network)(PARAMS, other)
     assert relative_error(cluster.value_and_grad(PARAMS), expected) < 1e-5
-    assert log.read_text() == traces + "."
+    assert log.read_text() == traces + ".."  # of the kernel, and for the check of mixed rows
     scale[0] = 2.0
     cluster.use(data=other)
     assert float(cluster.value_and_grad(PARAMS)[0]) == pytest.approx(2 * float(expected[0]), 1e-5)

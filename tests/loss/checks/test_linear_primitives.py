@@ -93,7 +93,7 @@ NOT_IN_THE_TABLES = {
         get_variable set_variable""",
     "they combine values across devices or mapped axes, and a worker has one device": """
         all_gather all_gather_invariant all_gather_reduced all_to_all ragged_all_to_all pbroadcast
-        ppermute preduced psum psum_invariant reduce_scatter unreduced_psum
+        ppermute preduced reduce_scatter unreduced_psum
         unreduced_reduce_scatter reduced_vary_cast_p vary_unreduced_cast_p""",
     "JAX can map it over rows only if its group sizes come from the rows": "ragged_dot_general",
     "no public function applies them to floats": "tie from_edtype to_edtype",
