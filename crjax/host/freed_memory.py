@@ -17,10 +17,10 @@ def release_freed_memory(size: int) -> None:
     if size < LEAST_BYTES:
         return
     gc.collect(0)  # JAX lets go of the NumPy arguments of finished calls only then
-    if _has_glibc():
+    if has_glibc():
         ctypes.CDLL(None).malloc_trim(0)
 
 
 @cache
-def _has_glibc() -> bool:
+def has_glibc() -> bool:
     return platform.libc_ver()[0] == "glibc"

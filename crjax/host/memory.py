@@ -1,7 +1,6 @@
 """How much memory is free for this process and its children, and how malloc is tuned."""
 
 import ctypes
-import platform
 from os import environ
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import psutil
 
 from crjax.errors import InputError
 from crjax.host import cgroups
+from crjax.host.freed_memory import has_glibc
 
 # The files of a cgroup's limit and use, and the prefix of its statistics: version 2, then 1.
 _FILES = (
@@ -43,9 +43,7 @@ def keep_freed_memory() -> None:
     Otherwise it may return scratch space to the system after each use, which can cost more than the
     computation.
     """
-    if platform.libc_ver()[0] == "glibc" and not any(
-        name.startswith("MALLOC_") for name in environ
-    ):
+    if has_glibc() and not any(name.startswith("MALLOC_") for name in environ):
         for option, size in (_TRIM_THRESHOLD, 128 << 20), (_MMAP_THRESHOLD, 32 << 20):
             ctypes.CDLL(None).mallopt(option, size)
 

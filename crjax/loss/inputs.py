@@ -14,7 +14,8 @@ from crjax.errors import InputError
 from crjax.loss.layout import leaf_name
 from crjax.pytrees import Array, Leaves, PyTree, is_key, plain_leaves
 
-FEW_LEAVES, SMALL_LEAF = 32, 1 << 14  # the second in entries
+FEW_LEAVES = 32
+SMALL_LEAF_ENTRIES = 1 << 14
 
 
 class Arguments(NamedTuple):
@@ -112,7 +113,9 @@ def _total(function: Callable[[PyTree], PyTree], tree: PyTree, numpy: ModuleType
     if len(leaves) <= FEW_LEAVES or numpy is np:
         return sum(numpy.sum(function(leaf)) for leaf in leaves)
     # The time in which XLA compiles a chain of sums grows with the square of its length.
-    is_small = [np.size(x) <= SMALL_LEAF and not any(jax.typeof(x).sharding.spec) for x in leaves]
+    is_small = [
+        np.size(x) <= SMALL_LEAF_ENTRIES and not any(jax.typeof(x).sharding.spec) for x in leaves
+    ]
     parts = [leaf for leaf, small in zip(leaves, is_small, strict=True) if not small]
     if any(is_small):
         parts.append(jnp.concatenate([*map(jnp.ravel, compress(leaves, is_small))]))

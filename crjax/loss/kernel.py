@@ -68,7 +68,7 @@ class Kernel(Chunker):
     def load(self, model: Vector) -> Leaves:
         """The `leaves` that the other methods take, on the devices. A round needs that once."""
         leaves = self.shapes.model.views(model)
-        with _naming_the_option(), on_one_thread(self._binned):
+        with _explaining_out_of_memory(), on_one_thread(self._binned):
             if self._shardings or jax.default_backend() != "cpu":  # a CPU reads them in place
                 leaves = jax.device_put(leaves, self._shardings and self._shardings[: len(leaves)])
             return leaves + self._frozen_on_device
@@ -120,7 +120,7 @@ class Kernel(Chunker):
         still_wanted: Callable[[], bool] = lambda: True,
     ) -> Segments | None:
         """The total of the chunks' sums, or None if `still_wanted` says no between two chunks."""
-        with _naming_the_option(), self.shapes.mesh.without_other_devices():
+        with _explaining_out_of_memory(), self.shapes.mesh.without_other_devices():
             total = [] if self._binned or self._has_one_chunk else self._zeros()
             for index, chunk in enumerate(chunks):
                 if index and not still_wanted():
@@ -180,7 +180,7 @@ def _sharded(shapes: Leaves, shardings: Sequence[Sharding] | None) -> Leaves:
 @cache
 def _jit_zeros(shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
     def zeros(spare: Leaves) -> Leaves:
-        """They overwrite any `spare` arrays, but for one of which a piece is still being sent."""
+        """Zeros in the memory of the `spare` arrays. One that is still being sent is left alone."""
         return [jax.lax.full(like.shape, 0, like.dtype) for like in shapes]
 
     shardings = [like.sharding for like in shapes]
@@ -193,7 +193,7 @@ def _add_in_place(total: Leaves, term: Leaves) -> Leaves:
 
 
 @contextmanager
-def _naming_the_option() -> Iterator[None]:
+def _explaining_out_of_memory() -> Iterator[None]:
     """Turns a device's lack of memory into an error that says what to do."""
     try:
         yield

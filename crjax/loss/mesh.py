@@ -13,6 +13,7 @@ from jaxlib import xla_client
 
 from crjax.errors import InputError, whole_number
 from crjax.loss.one_thread import uncommitted
+from crjax.loss.traced_function import own_platform
 from crjax.pytrees import Leaves, PyTree
 
 ROW_AXIS = "data"
@@ -23,7 +24,7 @@ MOST_DEVICES = 256
 class WorkerMesh:
     """The named axes of a worker's devices. Without axes, it is JAX's default device.
 
-    It holds no device, so it can be sent to another process, and traced under anywhere.
+    It holds no device, so it can be sent to another process, and used for tracing there.
     """
 
     axes: tuple[tuple[str, int], ...] = ()
@@ -61,7 +62,7 @@ class WorkerMesh:
 
     @property
     def devices(self) -> Sequence[jax.Device]:
-        """This process's own devices if it has enough, and otherwise so many of its CPU."""
+        """This process's own devices if it has enough, and otherwise that many CPU devices."""
         own, default = jax.local_devices(), jax.config.values["jax_default_device"]
         own = own[own.index(default) :] if default in own else own
         return own[: self.size] if len(own) >= self.size else _cpu_devices(self.size)
@@ -70,7 +71,7 @@ class WorkerMesh:
     def platform(self) -> str:
         """The kind of those devices, as `jax.export` names it."""
         is_cpu = self.devices[0].platform == "cpu"
-        return "cpu" if is_cpu else jax.export.default_export_platform()
+        return "cpu" if is_cpu else own_platform()
 
     def tracing(self) -> AbstractContextManager[object]:
         """The context in which the loss is traced, so that it can name the axes."""
@@ -126,8 +127,8 @@ class WorkerMesh:
 
     @property
     def _abstract(self) -> AbstractMesh:
-        # JAX takes two meshes for unequal if only one names a kind of device. A mesh that may be
-        # equal to one of the user's has to name it. A stand-in of CPUs must not, when exported.
+        # JAX treats two meshes as unequal if only one names a kind of device. So this one names it
+        # if the user may have the same mesh, but not if CPU devices only replace the workers' own.
         concrete, active = _concrete(self), jax.sharding.get_abstract_mesh()
         if active == concrete.abstract_mesh or self.devices[0] in jax.local_devices():
             return concrete.abstract_mesh

@@ -276,8 +276,7 @@ class Objective:
     def split_sums(self, sums: Array | Segments) -> SplitSums:
         """The parts of a vector of sums, without a copy.
 
-        Call it outside `jit`. XLA compiles one update for all leaves of a shape, unless each is a
-        slice at an offset of its own.
+        With many leaves, call it outside `jit`, where XLA would compile code for each slice.
         """
         return self.grouped(self.sum_layout.views(sums))
 

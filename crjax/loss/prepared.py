@@ -53,7 +53,7 @@ class PreparedProblem:
     memory: DeviceMemory
     """That of the workers' devices, for which the chunks are sized."""
     traces: Recent[TracedLoss]
-    """This and earlier ones, by all that they depend on but the variables that the loss reads."""
+    """The recent traced losses, keyed by loss, options and shapes. `traced` is one of them."""
     _checks: Schedule = field(default_factory=Schedule)
 
     @property

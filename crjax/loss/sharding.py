@@ -22,8 +22,8 @@ def partition_specs(
 ) -> list[PartitionSpec]:
     """A spec for each leaf of the parameters, the state and the frozen arrays.
 
-    It is the first there is of: its entry in `sharding`, its NNX metadata, its own sharding, and a
-    split of its largest dimension.
+    A leaf gets the first of these that exists: its entry in `sharding`, its NNX metadata, its own
+    sharding, and a split of its largest dimension.
     """
     if not mesh.axes:
         return [PartitionSpec()] * len(jax.tree.leaves(arguments))

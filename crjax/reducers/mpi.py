@@ -71,7 +71,7 @@ class MPIReducer:
         self._first_launch: Launch | None = None
         self._prepared: PreparedProblem | None = None
         self._platforms: list[str] = []  # those of the workers that are not the caller's
-        self._memory: DeviceMemory | None = None  # theirs, once it has called for other chunks
+        self._memory: DeviceMemory | None = None  # the workers', if the first chunk size was wrong
         self._background, self._first_check_failed = BackgroundExecutor(), False
         self._installed: Version | None = None  # that of the job which the workers hold
         self._updates = UpdateTracer()

@@ -86,7 +86,7 @@ class CompiledArithmetic(Arithmetic):
     def __init__(self, transport: Transport) -> None:
         self._transport = cast("MPITransport", transport)
         self.use("mpi4py")
-        # Each by all that is compiled into it.
+        # Compiled functions, each keyed by all the values that are compiled into it.
         self._senders: Recent[SendSum] = Recent()
         self._allreduces: Recent[AllReduce] = Recent()
 

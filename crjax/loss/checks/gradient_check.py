@@ -137,7 +137,7 @@ class GradientCheck:
             row_weights = weight * (1 if kind.one_weight else np.arange(kind.rows) < len(rows))
             chunk = take(batch, padded), ids[padded], np.asarray(row_weights, objective.dtype)
             began = time.monotonic()
-            sums = [*map(np.asarray, self._kernel(leaves, np.uint32(step), *chunk))]
+            sums = self._kernel(leaves, np.uint32(step), *chunk)
             parts.append(_sketched(objective.split_sums(Segments(sums)), weight))
             del sums  # before the next part's are made
             self.seconds = (self._parts + 1) * (time.monotonic() - began)
