@@ -30,6 +30,11 @@ signal_host() {
   ip netns pids "$2" | xargs -r kill "-$1" 2> /dev/null || true
 }
 
+has_no_process() {
+  signal_host KILL "$1"  # one may have been forked after the first listing
+  [ -z "$(ip netns pids "$1")" ]
+}
+
 boot() {
   ip netns exec "$1" unshare --uts --mount setsid bash "$self" --as-host "$1" \
     < /dev/null >> "$state/$1.log" 2>&1 || fail "$1 does not boot."
@@ -40,7 +45,7 @@ await() {
     if "$@" > /dev/null 2>&1; then return; fi
     sleep 0.1
   done
-  fail "The cluster did not come up: $* fails."
+  fail "After 30 s, $* still fails."
 }
 
 make_network() {
@@ -118,6 +123,8 @@ case ${1:-} in
     for signal in STOP KILL; do
       for host in "${@:2}"; do signal_host $signal "$host"; done
     done
+    # Until its sshd has ended, a host still accepts connections.
+    for host in "${@:2}"; do await has_no_process "$host"; done
     ;;
   freeze) for host in "${@:2}"; do signal_host STOP "$host"; done ;;
   thaw) for host in "${@:2}"; do signal_host CONT "$host"; done ;;
