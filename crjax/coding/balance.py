@@ -2,17 +2,22 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from crjax.coding.placement import BLOCKS, Work
 
 UNRESPONSIVE_SLOWDOWN = 1e6  # the slowdown that stands for a rank that does not answer
 
 
-def balance(choices: Mapping[int, Sequence[int]], slowdowns: Mapping[int, float]) -> Work:
+def balance(
+    choices: Mapping[int, Sequence[int]],
+    slowdowns: Mapping[int, float],
+    duration: Callable[[int], float] = float,
+) -> Work:
     """Assign each block to one of its holders, so that the last rank finishes soonest.
 
-    `choices` gives each block's holders. A rank that is not in `slowdowns` has a slowdown of 1.
+    `choices` gives each block's holders. A rank that is not in `slowdowns` has a slowdown of 1,
+    and then takes `duration(n)` for n blocks.
 
     Blocks start with their primary holders where they can. Then the rank that would finish last
     passes a block along a chain of holders to one with time to spare, until no such chain is left.
@@ -23,10 +28,10 @@ def balance(choices: Mapping[int, Sequence[int]], slowdowns: Mapping[int, float]
     work: defaultdict[int, list[int]] = defaultdict(list)
 
     def end(rank: int) -> float:
-        return len(work[rank]) * slowdown_of[rank]
+        return duration(len(work[rank])) * slowdown_of[rank]
 
     def end_with_more(rank: int) -> float:
-        return (len(work[rank]) + 1) * slowdown_of[rank]
+        return duration(len(work[rank]) + 1) * slowdown_of[rank]
 
     displaced = []
     for block, holders in choices.items():

@@ -35,6 +35,11 @@ def empty_blocks(workers: int, units: int | None) -> frozenset[int]:
     return frozenset(np.flatnonzero(np.diff(block_edges(workers, units)) == 0).tolist())
 
 
+def mean_block_rows(workers: int, units: int | None, rows: float) -> float:
+    """How many of a step's `rows` a block has, on average over those that have any."""
+    return rows / (BLOCKS * workers - len(empty_blocks(workers, units)))
+
+
 def rows_of(blocks: Iterable[int], workers: int, rows: int) -> Shard:
     """The rows of these blocks, which must be in ascending order."""
     ranges: list[RowRange] = []

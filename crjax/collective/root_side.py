@@ -12,7 +12,7 @@ import numpy as np
 from crjax.collective.agreement import Setup
 from crjax.collective.call_layout import Call, float_dtype, layout_of
 from crjax.collective.function import TriedFunction, UserFunction
-from crjax.collective.job import CollectiveJob
+from crjax.collective.job import CollectiveJob, worker_lengths
 from crjax.errors import InputError, RunError, WorkerError
 from crjax.host import machine
 from crjax.loss.chunk_sizes import row_limit
@@ -221,7 +221,11 @@ class RootSide:
         ).usual
         networked = not machine.all_share_memory()
         plan_on = partial(
-            plan_for, model=vectors.model, sum_layout=vectors.sums, networked=networked
+            plan_for,
+            model=vectors.model,
+            sum_layout=vectors.sums,
+            chunk_lengths=worker_lengths(topology, 1, self._chunk_rows),
+            networked=networked,
         )
         job = CollectiveJob(
             plan=plan_on(topology),

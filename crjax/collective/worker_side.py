@@ -11,8 +11,7 @@ from crjax.collective.agreement import Setup
 from crjax.collective.call_layout import position_in
 from crjax.collective.function import UserFunction
 from crjax.collective.function_kernel import BoundFunction, FunctionKernel
-from crjax.collective.job import CollectiveJob
-from crjax.loss.chunk_sizes import RowLimit, chunk_lengths
+from crjax.collective.job import CollectiveJob, worker_lengths
 from crjax.loss.chunks import KernelShapes
 from crjax.loss.layout import Layout
 from crjax.protocol import messages
@@ -59,10 +58,8 @@ class _CollectiveState(WorkerState):
         if library == "mpi4jax" and jax.dtypes.canonicalize_dtype(plan.dtype) != plan.dtype:
             raise RuntimeError("The sums are float64, so enable jax_enable_x64 on this rank too.")
         self._arithmetic.use(library)
-        usual, blocks = setup.topology.usual_shards()[plan.ranks.index(self._transport.rank) - 1]
-        lengths = chunk_lengths(
-            job.sampler.max_rows(usual), RowLimit(job.chunk_rows), blocks=blocks
-        )
+        position = plan.ranks.index(self._transport.rank)
+        lengths = worker_lengths(setup.topology, position, job.chunk_rows)
         model = Layout([jax.ShapeDtypeStruct((plan.model_size,), plan.dtype)], plan.dtype)
         kernel = FunctionKernel(self._function, KernelShapes(model, job.sum_layout, lengths))
         rank, shard = self._transport.rank, setup.topology.shards[self._transport.rank]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 
+from crjax.coding.chunk_lengths import with_shorter_lengths
 from crjax.host import machine
 from crjax.host.gpus import ranks_per_gpu
 from crjax.host.memory import free_memory
@@ -76,11 +77,9 @@ def chunk_lengths(
     with None down to the shortest. Every length is a multiple of the group's size, or of `unit`.
     """
     unit = group_size or unit
-    lengths = [_longest_chunk(most_rows, limit, unit, is_grouped=bool(group_size))]
+    longest = _longest_chunk(most_rows, limit, unit, is_grouped=bool(group_size))
     shortest = unit if blocks is None else max(group_size or 2, unit, -(-most_rows // blocks))
-    while blocks != 1 and lengths[-1] > shortest:
-        lengths.append(unit * -(-lengths[-1] // (4 * unit)))
-    return lengths
+    return [longest] if blocks == 1 else with_shorter_lengths(longest, shortest, unit)
 
 
 def _longest_chunk(most_rows: int, limit: RowLimit, unit: int, is_grouped: bool) -> int:

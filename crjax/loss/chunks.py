@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from crjax.coding.chunk_lengths import cheapest_lengths
 from crjax.loss.layout import Layout
 from crjax.loss.mesh import WorkerMesh
 from crjax.pytrees import Array, Leaves, PyTree
@@ -75,7 +76,7 @@ class Chunker:
             call_rows: how many rows take as long as the fixed cost of a call.
         """
         overhead = self.lengths[0] / 8 if call_rows is None else call_rows
-        return _cheapest(rows - rows % self.group, self.lengths, overhead)
+        return cheapest_lengths(rows - rows % self.group, self.lengths, overhead)
 
     def unpadded_lengths(self, selected: SelectedRows) -> list[int]:
         """Lengths that need only one weight and no padding for these rows, if there are any."""
@@ -125,29 +126,23 @@ class Chunker:
     def _chunk(
         self, data: PyTree, indices: np.ndarray, ids: np.ndarray, weights: np.ndarray, length: int
     ) -> Chunk:
-        in_place = len(indices) == length and (np.diff(indices) == 1).all()
-        # Pad with real rows: zeros could make the loss NaN, which a weight of 0 would keep.
-        rows = slice(indices[0], indices[-1] + 1) if in_place else np.resize(indices, length)
-        weights = np.pad(weights, (0, length - len(weights)))
+        rows: np.ndarray | slice = indices
+        if len(indices) < length:
+            # Pad with real rows: zeros could make the loss NaN, which a weight of 0 would keep.
+            repeated = np.arange(length) % len(indices)
+            rows, ids = indices[repeated], ids[repeated]
+            weights = np.concatenate([weights, np.zeros(length - len(weights))])
+        elif (indices[1:] - indices[:-1] == 1).all():
+            rows = slice(indices[0], indices[-1] + 1)
         if self.shapes.kind(length).one_weight or (
             length in self.shapes.one_weight_lengths and _all_equal(weights)
         ):
             weights = weights[0, ...]
         return Chunk(
             self.take_rows(jax.tree.leaves(data), rows),
-            np.resize(ids, length).astype(np.uint32),
+            ids.astype(np.uint32),
             weights.astype(self.shapes.sum_layout.dtype),
         )
-
-
-def _cheapest(rows: int, lengths: Sequence[int], overhead: float) -> list[int]:
-    """Chunk lengths for these rows. A remainder gets one padded chunk, or several shorter ones."""
-    longest, *shorter = lengths
-    whole, rest = divmod(rows, longest)
-    if not rest:
-        return [longest] * whole
-    endings = [[longest], _cheapest(rest, shorter, overhead)] if shorter else [[longest]]
-    return [longest] * whole + min(endings, key=lambda x: sum(x) + len(x) * overhead)
 
 
 def _all_equal(weights: np.ndarray) -> bool:

@@ -94,13 +94,12 @@ class Kernel(Chunker):
             if self._binned or self._has_one_chunk:
                 function.jitted.lower(*arguments).compile()
             else:
-                function.adding.lower(self._sum_shapes, *arguments).compile()
+                function.adding.lower(self._sum_shapes, np.False_, *arguments).compile()
 
     def compile_sums(self, adds_sums: bool) -> None:
         """Compile the start of a sum, and perhaps the addition of two."""
         if not (self._binned or self._has_one_chunk):
-            for spare in [], self._sum_shapes:
-                self._jitted_zeros.lower(spare).compile()
+            self._zeros.lower().compile()
             if adds_sums:
                 _add_in_place.lower(self._sum_shapes, self._sum_shapes).compile()
 
@@ -110,7 +109,7 @@ class Kernel(Chunker):
         with on_one_thread(self._binned), self.shapes.mesh.without_other_devices():
             if self._binned or self._has_one_chunk:
                 return function.jitted(leaves, step, *chunk)
-            return function.adding(self._zeros(), leaves, step, *chunk)
+            return function.adding(self._zeros(), np.False_, leaves, step, *chunk)
 
     def run(
         self,
@@ -121,7 +120,7 @@ class Kernel(Chunker):
     ) -> Segments | None:
         """The total of the chunks' sums, or None if `still_wanted` says no between two chunks."""
         with _explaining_out_of_memory(), self.shapes.mesh.without_other_devices():
-            total = [] if self._binned or self._has_one_chunk else self._zeros()
+            total: Leaves = []
             for index, chunk in enumerate(chunks):
                 if index and not still_wanted():
                     return None
@@ -138,7 +137,13 @@ class Kernel(Chunker):
             with on_one_thread(), jax.enable_x64():
                 return add_to_bins(total, parts)
         function, arguments = self._functions[chunk.kind], (leaves, np.uint32(step), *chunk)
-        total = function.adding(total, *arguments) if total else function.jitted(*arguments)
+        if total:
+            total = function.adding(total, np.True_, *arguments)
+        elif self._has_one_chunk:
+            total = function.jitted(*arguments)
+        else:  # a spare sum that is still being sent is copied, and not overwritten
+            spare = self._spare.pop() if self._spare else self._zeros()
+            total = function.adding(spare, np.False_, *arguments)
         total[-1].block_until_ready()  # so that the chunk's time and errors are its own
         return total
 
@@ -164,11 +169,8 @@ class Kernel(Chunker):
         return _sharded(self.shapes.sum_layout.part_shapes, shardings)
 
     @cached_property
-    def _jitted_zeros(self) -> Any:
+    def _zeros(self) -> Any:
         return _jit_zeros(tuple(self._sum_shapes))
-
-    def _zeros(self) -> Leaves:
-        return self._jitted_zeros(self._spare.pop() if self._spare else [])
 
 
 def _sharded(shapes: Leaves, shardings: Sequence[Sharding] | None) -> Leaves:
@@ -179,12 +181,10 @@ def _sharded(shapes: Leaves, shardings: Sequence[Sharding] | None) -> Leaves:
 
 @cache
 def _jit_zeros(shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
-    def zeros(spare: Leaves) -> Leaves:
-        """Zeros in the memory of the `spare` arrays. One that is still being sent is left alone."""
+    def zeros() -> Leaves:
         return [jax.lax.full(like.shape, 0, like.dtype) for like in shapes]
 
-    shardings = [like.sharding for like in shapes]
-    return jax.jit(zeros, out_shardings=shardings, donate_argnums=0, keep_unused=True)
+    return jax.jit(zeros, out_shardings=[like.sharding for like in shapes])
 
 
 @partial(jax.jit, donate_argnums=0)

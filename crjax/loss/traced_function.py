@@ -82,7 +82,10 @@ class TracedFunction:
 
     @cached_property
     def adding(self) -> Any:
-        """Like `jitted`, but it first takes a total, to which it adds the results in place."""
+        """Like `jitted`, but it first takes a total, to which it adds the results in place.
+
+        The next argument says whether the total has any terms. If not, its values are ignored.
+        """
         return self._kept(_jit_adding)
 
     @cached_property
@@ -120,8 +123,9 @@ def _jit_in_place(function: Callable[..., Leaves]) -> Any:
 
 
 def _jit_adding(function: Callable[..., Leaves]) -> Any:
-    def add_to_total(total: Leaves, *arguments: PyTree) -> Leaves:
-        return list(map(jax.lax.add, total, function(*arguments)))
+    def add_to_total(total: Leaves, has_terms: jax.Array, *arguments: PyTree) -> Leaves:
+        pairs = zip(total, function(*arguments), strict=True)
+        return [jax.lax.select(has_terms, old + new, new) for old, new in pairs]
 
     return _jit_in_place(add_to_total)
 

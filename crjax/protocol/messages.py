@@ -260,12 +260,12 @@ ClaimBlocks = Sequence[tuple[int, tuple[int, ...]]]
 
 
 class ComputeCost(NamedTuple):
-    """What a claim has cost its worker. Amounts of work are counted in blocks of the mean size."""
+    """What a claim has cost its worker. Rows are counted in blocks of the mean size."""
 
     seconds: float
     blocks: float  # the rows that the kernel was given, with the padding
     calls: int  # of the kernel
-    call_overhead: float | None = None  # the work that takes as long as a call with no rows
+    call_blocks: float | None = None  # how many take as long as a call with no rows, if measured
     core_seconds: float = 0.0  # processor time times workers per core, if they share cores
 
 
@@ -290,7 +290,7 @@ class Claims(RoundMessage):
 
 @message
 class ClaimDone(RoundMessage):
-    """Tells the root that a worker has computed a claim, and keeps its sum."""
+    """Tells the root that a worker has computed a claim. It keeps the sum until that is dropped."""
 
     claim: int
     cost: ComputeCost | None  # None where nothing is timed
@@ -310,16 +310,14 @@ class Reduce(RoundMessage):
 class Ping(NodeMessage):
     """Asks a worker for a `Pong`."""
 
-    recalls: bool  # whether it is to give back all its claims but the first
-
 
 @message
 class Pong(RoundMessage):
     """Shows that a worker is running, and names the latest round that it has begun."""
 
     has_model: bool
-    block_seconds: float  # how long it has had for each block of its first claim so far
-    returned: Sequence[int]  # the claims that it gives back
+    claim_blocks: int  # of its first claim, or 0 if it has none
+    claim_seconds: float  # how long it has had for that claim so far
 
 
 @message

@@ -65,6 +65,7 @@ class RoundModel(NamedTuple):
     step: int
     payload: Payload
     blocks: tuple[int, ...] | None = None  # None: the worker's whole shard
+    claim: int = 0  # the number under which the root has asked for these blocks
 
 
 class SlowWorker(NamedTuple):

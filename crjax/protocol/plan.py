@@ -41,6 +41,10 @@ class Plan:
     """Ranks that have a position but do not have this job. Their neighbours treat them as dead."""
     units: int | None = None
     """The number of rows or groups that HedgedReduce cuts into blocks."""
+    block_rows: float = 1.0
+    """How many of a step's rows a block has, on average over those that have any."""
+    chunk_lengths: Sequence[int] = (1,)
+    """The numbers of rows that a worker can compute in one call, the longest first."""
 
     @classmethod
     def make(

@@ -25,7 +25,7 @@ class SimulatedReducer(LocalReducer):
     def __init__(self, problem: Problem, model: TimeModel) -> None:
         super().__init__(problem)
         self._model, self.delays, self._seconds = model, model.delays, 0.0
-        self._set_clock(problem)
+        self._set_clock(problem, [])
 
     def prepare(
         self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
@@ -33,17 +33,26 @@ class SimulatedReducer(LocalReducer):
         prepared = super().prepare(params, state)
         # A callback may have changed either, and the precision of the loss the code.
         new, timed = prepared.problem, self._timed_problem
-        if new.scheme is not timed.scheme or new.sampler != timed.sampler:
-            self._set_clock(new)
+        lengths = prepared.shapes.lengths if new.scheme.nodes.chooses_routes else []
+        if new.scheme is not timed.scheme or (new.sampler, lengths) != (
+            timed.sampler,
+            self._lengths,
+        ):
+            self._set_clock(new, lengths)
         return prepared
 
-    def _set_clock(self, problem: Problem) -> None:
+    def _set_clock(self, problem: Problem, chunk_lengths: list[int]) -> None:
         scheme, sampler, model = problem.scheme, problem.sampler, self._model
-        self._timed_problem = problem
+        self._timed_problem, self._lengths = problem, chunk_lengths
         held = np.array([0, *map(len, problem.shards.values())])
         shard_rows = held * sampler.size / sampler.rows
         self._clock = EventClock(
-            scheme, sampler.size, model, units=sampler.units, shard_rows=shard_rows.tolist()
+            scheme,
+            sampler.size,
+            model,
+            units=sampler.units,
+            shard_rows=shard_rows.tolist(),
+            chunk_lengths=chunk_lengths,
         )
 
     def reduce(

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from statistics import median
 from typing import NamedTuple
 
-from crjax.coding.placement import BLOCKS, empty_blocks
+from crjax.coding.placement import empty_blocks, mean_block_rows
 from crjax.loss.chunks import Chunk, Chunker
-from crjax.protocol.hedged.claim_sizing import BUSY_CORES
+from crjax.protocol.hedged.claim_costs import BUSY_CORES
 from crjax.protocol.messages import ComputeCost
 from crjax.rows.sampler import Sampler
 from crjax.rows.supply import RowSupply
@@ -79,7 +79,7 @@ class BlockChunker:
         self._kernel, self._supply, self._sampler, self._workers = kernel, supply, sampler, workers
         empty = empty_blocks(workers, sampler.units)
         self._own_blocks, self._own_chunks = set(own_blocks) - empty, own_chunks
-        self._block_rows = sampler.size / (BLOCKS * workers - len(empty))
+        self._block_rows = mean_block_rows(workers, sampler.units, sampler.size)
         self._overhead = CallOverhead(guess=self._block_rows)
 
     def begin_round(self, step: int, first_claim: Sequence[int]) -> None:
@@ -111,6 +111,6 @@ class BlockChunker:
             seconds,
             blocks=sum(call.rows for call in calls) / self._block_rows,
             calls=len(calls),
-            call_overhead=None if overhead is None else overhead / self._block_rows,
+            call_blocks=None if overhead is None else overhead / self._block_rows,
             core_seconds=sum(call.core_seconds for call in calls),
         )

@@ -118,7 +118,7 @@ class Computation:
         assert self._chunker
         calls: list[Call] = []
         chunks = self._chunker.chunks(model.blocks, model.step)
-        timed = self._timed_calls(chunks, model.step, messages, calls)
+        timed = self._timed_calls(chunks, model.step, messages, time.monotonic(), calls)
         try:
             gradient = self._kernel.run(
                 self._leaves(model), model.step, timed, messages.still_wanted
@@ -154,19 +154,27 @@ class Computation:
         return gradient
 
     def _timed_calls(
-        self, chunks: Iterable[Chunk], step: int, messages: Messages, calls: list[Call]
+        self,
+        chunks: Iterable[Chunk],
+        step: int,
+        messages: Messages,
+        began: float,
+        calls: list[Call],
     ) -> Iterator[Chunk]:
         """Yield the chunks, and add to `calls` how long the kernel has taken for each.
 
-        Injected delays are part of a call, so they are discovered like any other slowness.
+        A call includes making its chunk. It also includes injected delays, so they are discovered
+        like any other slowness.
         """
+        busy_before = time.process_time()
         for chunk in chunks:
-            began, busy_before = time.monotonic(), time.process_time()
             yield chunk
             core_seconds = (time.process_time() - busy_before) * self._workers_per_core
             if not self._add_delay(began, len(chunk.ids), step, messages):
                 raise _NotWanted
-            calls.append(Call(len(chunk.ids), time.monotonic() - began, core_seconds))
+            ended, busy_before = time.monotonic(), time.process_time()
+            calls.append(Call(len(chunk.ids), ended - began, core_seconds))
+            began = ended
 
     def _report_rows(self, step: int, messages: Messages) -> bool:
         """Tell the root what a few of the step's rows are in this worker's source."""
@@ -184,7 +192,7 @@ class Computation:
         slowdown = delays.slowdowns(*draw)[rank] if delays.is_scripted else 1.0
         if slowdown < math.inf:
             least = rows * delays.seconds_per_row(*draw)[rank] if delays.has_compute_time else 0.0
-            end = began + max(least, slowdown * (time.monotonic() - began))
+            end = began + max(delays.call_seconds + least, slowdown * (time.monotonic() - began))
         while (left := end - time.monotonic()) > 0:
             if not messages.still_wanted(left):
                 return False

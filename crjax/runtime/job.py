@@ -4,12 +4,14 @@ import hashlib
 import importlib
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from crjax.coding.placement import mean_block_rows
 from crjax.errors import Disagreement
 from crjax.loss.chunks import Chunk
 from crjax.loss.jaxprs import jax_settings
@@ -121,10 +123,16 @@ class Job:
 
 
 def plan_for(
-    topology: Topology, *, model: Layout, sum_layout: Layout, networked: bool, binned: bool = False
+    topology: Topology,
+    *,
+    model: Layout,
+    sum_layout: Layout,
+    chunk_lengths: Sequence[int],
+    networked: bool,
+    binned: bool = False,
 ) -> Plan:
     """The plan of a job on real ranks. It is `networked` if some of them do not share memory."""
-    nodes = topology.scheme.nodes
+    nodes, sampler = topology.scheme.nodes, topology.sampler
     plan = Plan.make(
         topology.scheme.tree,
         dtype=model.dtype,
@@ -135,4 +143,10 @@ def plan_for(
         labelled=not nodes.uses_collectives,
         routed=nodes.chooses_routes,
     )
-    return replace(plan, ranks_by_position=topology.ranks, units=topology.sampler.units)
+    return replace(
+        plan,
+        ranks_by_position=topology.ranks,
+        units=sampler.units,
+        block_rows=mean_block_rows(topology.scheme.workers, sampler.units, sampler.size),
+        chunk_lengths=chunk_lengths,
+    )

@@ -118,6 +118,7 @@ def make_spec(
         plan_for,
         model=objective.model,
         sum_layout=objective.sum_layout,
+        chunk_lengths=shapes.lengths,
         networked=networked,
         binned=problem.reproducible,
     )

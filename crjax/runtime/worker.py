@@ -230,6 +230,8 @@ class Worker:
             self._computing = None
         if gradient is not None:
             node.computed(model, gradient, cost)
+            if cost:  # the root may have dropped the next claim
+                self._handle_messages()
 
     def _handle_messages(self) -> bool:
         """Handle all that has come, and return whether a transfer has advanced."""

@@ -23,6 +23,7 @@ class NetworkBlock(Block):
     message_seconds: Amount = 0.05
     latency_seconds: Amount = 0.0
     downlink_seconds: Amount = 0.0
+    control_seconds: Amount = 4e-5  # as experiments/benchmarks/root_cost.py measures it
 
 
 class EventBlock(Block):
@@ -59,15 +60,18 @@ class FixedDelays(DelaysBlock):
 class ShiftedExponentialDelays(DelaysBlock):
     shift: Amount
     rate: PositiveFloat
+    seconds_per_call: Amount = 0.0
 
 
 class ScriptedDelays(DelaysBlock):
     seconds_per_row: Amount = 0.0
+    seconds_per_call: Amount = 0.0
     events: list[Any] = Field([], description=f"Give a list, such as [{_EVENT}].")
 
 
 class TraceDelays(DelaysBlock):
     seconds_per_row: Amount = 0.0
+    seconds_per_call: Amount = 0.0
     slowdowns: Any = None
     path: Path | None = Field(None, description="Give the path of a CSV file.")
     shuffle: bool = False

@@ -39,6 +39,10 @@ class Delays:
     """Whether the seed chooses the trace's first step, and each worker's column."""
     path: Path | None = None
     """The trace's file, if it came from one."""
+    call_seconds: float = 0.0
+    """What each call of the loss takes besides its rows."""
+    interruptible: bool = True
+    """Whether a worker can give up a call, as it can an injected delay but not a real loss."""
 
     @property
     def is_scripted(self) -> bool:
@@ -122,18 +126,24 @@ def delays_of(block: Mapping[str, Any] | None) -> Delays:
         case blocks.FixedDelays():
             return Delays((DelayEvent(given.ranks, pause=given.seconds),))
         case blocks.ShiftedExponentialDelays():
-            return Delays(shift=given.shift, rate=given.rate)
+            return Delays(shift=given.shift, rate=given.rate, call_seconds=given.seconds_per_call)
         case blocks.ScriptedDelays():
             checked = (
                 validated(blocks.EventBlock, event, f"delays.events[{index}]")
                 for index, event in enumerate(given.events)
             )
             events = (DelayEvent(x.ranks, range(*x.steps), x.slowdown, x.pause) for x in checked)
-            return Delays(tuple(events), shift=given.seconds_per_row)
+            return Delays(
+                tuple(events), shift=given.seconds_per_row, call_seconds=given.seconds_per_call
+            )
         case blocks.TraceDelays():
             path = given.path and given.path.expanduser().absolute()
             trace = read_trace(path) if path else checked_slowdowns(given.slowdowns)
             return Delays(
-                shift=given.seconds_per_row, trace=trace, shuffle=given.shuffle, path=path
+                shift=given.seconds_per_row,
+                trace=trace,
+                shuffle=given.shuffle,
+                path=path,
+                call_seconds=given.seconds_per_call,
             )
     return Delays()

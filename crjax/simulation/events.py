@@ -9,8 +9,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from crjax.coding.placement import BLOCKS
+from crjax.coding.chunk_lengths import with_shorter_lengths
+from crjax.coding.placement import BLOCKS, mean_block_rows
 from crjax.errors import InputError, TooManyStragglers, name_ranks
+from crjax.protocol.hedged.claim_costs import claim_lengths
 from crjax.protocol.hedged.routes import PIECE_SECONDS, SUM_LANES
 from crjax.protocol.messages import ComputeCost, NodeMessage
 from crjax.protocol.node import Arithmetic, Node, RoundModel, RoundResult, WorkerNode
@@ -23,8 +25,6 @@ Action = Callable[[], None]
 _Transfer = tuple[np.ndarray, Done | None]
 _Line = tuple[int, int, int]  # a source, a target and a lane
 _INSTANT = 1e-9
-ROOT_MESSAGE_SECONDS = 4e-5  # as experiments/benchmarks/root_cost.py measures it
-CLAIM_SECONDS = 2e-3  # what each further claim of a round costs a worker, with its call of the loss
 MOST_PIECES, PIECES_OF_ALL_WORKERS = 64, 4096  # a routed payload's, to bound the simulator's time
 LEAST_PIECES = 8  # the lowest that the second limit may go
 # Once a round has lasted PROMPT_SECONDS, the interval between the root's timers is at least
@@ -41,7 +41,7 @@ class EventClock:
         units: the rows or groups that are cut into blocks, if they are too few to fill them all.
         shard_rows: by rank, the rows that a worker computes if its node asks for the whole shard.
             By default they are its exact share of `rows`.
-        root_message_seconds: how long a root that talks to every worker is busy with a message.
+        chunk_lengths: those in which claims are computed. By default, a share is one chunk.
     """
 
     def __init__(
@@ -51,13 +51,14 @@ class EventClock:
         model: TimeModel,
         units: int | None = None,
         shard_rows: Sequence[float] = (),
-        root_message_seconds: float = ROOT_MESSAGE_SECONDS,
+        chunk_lengths: Sequence[int] = (),
     ) -> None:
         workers, self._routed = range(1, scheme.workers + 1), scheme.nodes.chooses_routes
         self._allreduce_seconds = 0.0
         if scheme.nodes.uses_collectives:  # the nodes then only find when the last worker is done
             self._allreduce_seconds = fastest_allreduce(scheme.workers, model).seconds
             model = TimeModel(model.delays, {"message_seconds": 0}, model.seed)
+        share = math.ceil(rows / scheme.workers)
         plan = Plan(
             scheme.tree,
             np.dtype(float),
@@ -66,11 +67,12 @@ class EventClock:
             small=False,
             networked=bool(model.downlink_seconds or model.message_seconds),
             units=units,
+            block_rows=mean_block_rows(scheme.workers, units, rows),
+            chunk_lengths=chunk_lengths or with_shorter_lengths(share, max(2, -(-share // BLOCKS))),
         )
         self._plan, self._model = plan, model
         self._shard_rows = shard_rows or [rows * float(share) for share in scheme.tree.shares()]
-        self._block_rows = rows / (BLOCKS * scheme.workers - len(plan.empty))
-        self._root_message_seconds = root_message_seconds * self._routed
+        self._control_seconds = model.control_seconds * self._routed
         self._root = scheme.nodes.root(_SimulatedLink(self, 0), plan)
         self.nodes: list[Node] = [self._root]
         self.nodes += [
@@ -198,7 +200,7 @@ class EventClock:
 
     def _spend_root_time(self) -> float:
         """Keep the root busy for one more message, and return when it is done with that."""
-        self._busy_until[0] += self._root_message_seconds
+        self._busy_until[0] += self._control_seconds
         return self._busy_until[0]
 
     def _advance(self, rank: int) -> None:
@@ -210,27 +212,35 @@ class EventClock:
                 gap = 0 if rank else TIMER_SHARE * max(0, self.now - self._began - PROMPT_SECONDS)
                 self.schedule(max(self.now + gap, node.deadline), rank, _nothing)
         computing = self._computing[rank]
+        if computing and not self._model.delays.interruptible:
+            return
         if isinstance(node, WorkerNode) and not (computing and node.wants(computing)):
             self._computing[rank] = node.wanted
             if model := self._computing[rank]:
                 self._start_computing(node, model)
 
     def _start_computing(self, node: WorkerNode, model: RoundModel) -> None:
-        rank, pause, overhead = node.position, 0.0, CLAIM_SECONDS
+        rank, pause, plan, delays = node.position, 0.0, self._plan, self._model.delays
         if self._last_round[rank] != model.round:
             self._last_round[rank] = model.round
-            pause, overhead = self._model.delays.pause(rank, model.step), 0.0
+            pause = delays.pause(rank, model.step)
             self._busy_until[rank] = self.now + pause
-        blocks = max(1, len(model.blocks or ()))  # a probe is as long as a block
-        rows = self._shard_rows[rank] if model.blocks is None else blocks * self._block_rows
         row_seconds = self._seconds_per_row(model.step)[rank]
         if row_seconds == math.inf:
             return
-        seconds = pause + overhead + rows * row_seconds
-        # A time of 0 would mean unknown.
-        cost = ComputeCost(max(seconds, _INSTANT), blocks, calls=int(overhead > 0))
-        if overhead and row_seconds:
-            cost = cost._replace(call_overhead=overhead / (row_seconds * self._block_rows))
+        call_blocks = delays.call_seconds / (row_seconds * plan.block_rows or _INSTANT)
+        lengths: Sequence[float] = [self._shard_rows[rank]]
+        if model.blocks is not None:  # a probe is as long as a block
+            lengths = claim_lengths(plan, max(1, len(model.blocks)), call_blocks)
+        seconds = pause + len(lengths) * delays.call_seconds + sum(lengths) * row_seconds
+        # A real worker learns what a call costs only from a short one.
+        is_measured = min(lengths) < plan.chunk_lengths[0]
+        cost = ComputeCost(
+            max(seconds, _INSTANT),  # 0 would mean unknown
+            blocks=sum(lengths) / plan.block_rows,
+            calls=len(lengths),
+            call_blocks=call_blocks if is_measured else None,
+        )
         finish = partial(self._finish_computing, node, model, cost)
         # Just after the pause, so that the rank first reads what has come in the meantime.
         self.schedule(self.now + seconds + _INSTANT * bool(pause and self._routed), rank, finish)

@@ -57,6 +57,7 @@ class TimeModel:
         self.message_seconds = times.message_seconds  # the paper's t_c
         self.latency_seconds = times.latency_seconds
         self.downlink_seconds = times.downlink_seconds  # for the model, to one child
+        self.control_seconds = times.control_seconds  # HedgedReduce's root, for each message
         self.seed, self.timeout_seconds = whole_number("seed", seed, least=0), timeout_seconds
         has_slowdowns = delays.trace is not None or any(x.slowdown != 1 for x in delays.events)
         if has_slowdowns and not delays.has_compute_time:
@@ -136,7 +137,11 @@ class FormulaClock:
             for ranks, steps, _, pause in self._model.delays.events:
                 span = slice(max(0, steps.start - first), max(0, steps.stop - first))
                 pauses[span, list(ranks)] += pause
-            own = pauses + computing_seconds(self._rows, seconds_per_row)
+            own = (
+                pauses
+                + self._model.delays.call_seconds
+                + computing_seconds(self._rows, seconds_per_row)
+            )
             lengths += self._ends(self._arrivals + own).tolist()
             # A pause may outlast its round, and then the next ones depend on it.
             for index in range(len(own)) if pauses.any() or asleep.any() else ():

@@ -37,7 +37,7 @@ def test_it_pads_only_where_more_calls_would_cost_more(overhead_rows, expected):
         calls = [Call(rows, slowdown * (rows + overhead_rows), 0.0) for rows in (64, 4)]
         cost = chunker.cost(calls, seconds=1.0)
     assert (cost.blocks, cost.calls) == (17, 2)
-    assert cost.call_overhead == pytest.approx(overhead_rows / 4)
+    assert cost.call_blocks == pytest.approx(overhead_rows / 4)
     assert lengths(chunker, range(3)) == expected
     assert lengths(chunker, range(16)) == [64]
 
@@ -46,7 +46,7 @@ def test_on_busy_cores_it_goes_by_processor_time():
     chunker = chunker_for(4)
     for _ in range(2):
         cost = chunker.cost([Call(64, 70.0, 66.0), Call(4, 60.0, 6.0)], seconds=130.0)
-    assert cost.call_overhead == pytest.approx(2 / 4)
+    assert cost.call_blocks == pytest.approx(2 / 4)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from concurrent.futures import Future
 from statistics import median
 
 from crjax.coding.balance import UNRESPONSIVE_SLOWDOWN, balance
-from crjax.coding.placement import BLOCKS, Placement, Work
+from crjax.coding.placement import Placement, Work
+from crjax.protocol.hedged.claim_costs import ClaimCosts
 from crjax.protocol.hedged.claim_sizing import ClaimSizer
 from crjax.protocol.hedged.ledger import Claim
 from crjax.protocol.hedged.slow_links import SlowLinkDetector
@@ -16,9 +17,7 @@ from crjax.protocol.messages import ComputeCost
 from crjax.protocol.node import SlowWorker, Submit
 from crjax.protocol.plan import Plan
 
-# If others had to finish a worker's claim, the worker is assumed to be slower than its estimate by
-# this factor. That leads to smaller claims, which it does finish, so that its speed is measured.
-UNFINISHED_RATIO = 2
+GRACE_SHARE = 0.1  # of its expected duration: how late something may be before it is overdue
 
 
 class RecentSeconds:
@@ -42,14 +41,17 @@ class History:
     def __init__(self, plan: Plan, first_work: Work, submit: Submit) -> None:
         workers, empty = plan.tree.workers, plan.empty
         self._submit, self._workers = submit, workers
-        self._share = max(1, BLOCKS - len(empty) / workers)
+        self.costs = ClaimCosts(plan)
+        self._share = self.costs.share
         holders = enumerate(Placement.of(plan.tree).holders)
         self._choices = {block: some for block, some in holders if block not in empty}
         self.speeds = SpeedEstimator(workers, self._share)
-        self.sizer = ClaimSizer(workers, self._share)
+        self.sizer = ClaimSizer(self.costs)
         model_bytes = plan.model_size * plan.dtype.itemsize
         self.links = SlowLinkDetector((model_bytes + plan.sum_size * plan.sum_dtype.itemsize) / 2)
         self.round_seconds = RecentSeconds()
+        self.opening_seconds = RecentSeconds()
+        """How long the root takes to send every worker its first claims."""
         self.computing_seconds = RecentSeconds()
         """From the beginning of a round until the last of its first claims was done."""
         self.reduction_seconds = RecentSeconds()
@@ -59,9 +61,12 @@ class History:
         with_rows = {x: tuple(b for b in first_work[x] if b in self._choices) for x in first_work}
         self.work: Work = {position: blocks for position, blocks in with_rows.items() if blocks}
         """The queues with which a round begins."""
+        self.patience = GRACE_SHARE
+        """Of its expected duration: how late a claim has to be before it is rescued."""
         self._computed: dict[int, tuple[float, float]] = {}  # this round's seconds and work
+        self._fastest: dict[int, float] = {}  # this round's least seconds for a block
         self._unfinished: dict[int, float] = {}
-        self._planned_for: dict[int, float] = {}
+        self._planned_for: object = None
         self._planning: Future[Work] | None = None
 
     def slowdown(self, position: int) -> float:
@@ -75,9 +80,12 @@ class History:
         share_seconds = self._share * self.speeds.block_seconds
         self.links.update(step, worker_seconds=share_seconds / self._workers, now=now)
         slowdowns = self.speeds.slowdowns | dict.fromkeys(self.links.excluded, math.inf)
-        if slowdowns != self._planned_for and not self._planning:
-            self._planned_for = slowdowns
-            self._planning = self._submit(lambda: balance(self._choices, slowdowns))
+        basis = (slowdowns, round(self.costs.call_blocks)) if slowdowns else None
+        if basis != self._planned_for and not self._planning:
+            self._planned_for, work = basis, self.costs.work
+            self._planning = self._submit(
+                lambda: balance(self._choices, slowdowns, lambda blocks: work(blocks, None))
+            )
         if self._planning and self._planning.done():
             self.work, self._planning = self._planning.result(), None
 
@@ -91,39 +99,44 @@ class History:
         if cost is None or not cost.blocks:
             return None
         if claim:
-            self.sizer.note(len(claim.blocks), cost)
-        work = self.sizer.work_of(cost)
+            self.costs.note(cost)
+        work = self.costs.work_of(cost)
+        self._fastest[position] = min(cost.seconds / work, self._fastest.get(position, math.inf))
         earlier_seconds, earlier_work = self._computed.get(position, (0.0, 0.0))
         self._computed[position] = earlier_seconds + cost.seconds, earlier_work + work
         # A short claim is a noisy measure, so up to an eighth of a share of earlier work counts.
         weight = min(1.0, self._share / 8 / earlier_work) if earlier_work else 0.0
         return (weight * earlier_seconds + cost.seconds) / (weight * earlier_work + work)
 
-    def note_unfinished(self, position: int, block_seconds: float) -> None:
-        """Take how long a worker has needed so far for each block of a claim."""
-        self._unfinished[position] = max(block_seconds, self._unfinished.get(position, 0.0))
+    def note_unfinished(self, position: int, blocks: int, seconds: float) -> None:
+        """Take how long a worker has needed so far for a claim of so many blocks."""
+        if blocks:
+            block_seconds = seconds / self.costs.work(blocks, None)
+            self._unfinished[position] = max(block_seconds, self._unfinished.get(position, 0.0))
+
+    def note_rescues(self, in_vain: bool) -> None:
+        """Take the outcome of a round's rescues, which can keep workers busy into the next one."""
+        self.patience = 2 * self.patience if in_vain else max(GRACE_SHARE, self.patience / 2)
 
     def end_round(
         self, round: int, step: int, silent: Collection[int], model_seconds: dict[int, float]
     ) -> None:
         """Update the estimates. `silent` are the workers that did not answer at the round's end."""
         timed = {position: seconds / work for position, (seconds, work) in self._computed.items()}
-        likely = dict(timed)
+        # Small claims add noise of their own, which must not count as a reason for them.
+        likely = self._fastest
         for position, seconds in self._unfinished.items():
             # That is a lower bound, so it says something only if it exceeds the estimate.
             slowdown = self.speeds.slowdowns.get(position, 1.0)
             estimate = self.speeds.block_seconds * (slowdown if slowdown < math.inf else 1)
             if position not in timed and seconds > estimate > 0:
-                timed[position], likely[position] = (
-                    seconds,
-                    max(seconds, UNFINISHED_RATIO * estimate),
-                )
-        self._computed, self._unfinished = {}, {}
-        self.sizer.end_round(likely, self.slowdown)
-        planned_for = self.speeds.slowdowns
+                timed[position] = seconds
+                likely[position] = math.inf
+        self._computed, self._fastest, self._unfinished = {}, {}, {}
+        if self.speeds.block_seconds:  # a job's first round has costs that no other has
+            self.sizer.end_round([likely[x] / self.slowdown(x) for x in likely if x in self.work])
+        self.costs.end_round()
         self.speeds.end_round(round, step, timed, silent)
-        if self.speeds.slowdowns is not planned_for:
-            self.sizer.note_new_estimates(self.slowdown)
         if model_seconds:
             # A worker that was late for another reason must not get more time in the next round.
             most = 2 * median(model_seconds.values())

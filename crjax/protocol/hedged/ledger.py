@@ -8,35 +8,18 @@ that shares a block with it is dropped whole, so no block is counted twice.
 The ledger sends no message and reads no clock.
 """
 
-import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, KeysView
+from collections.abc import Callable, Collection, Iterable, Iterator, KeysView
 from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import NamedTuple
 
 from crjax.coding.placement import Placement, Work
+from crjax.protocol.hedged.claim_costs import ClaimCosts, ClaimSizes
 
-# A block moves only if that saves so many times its own duration, since speeds are estimates.
-MOVE_MARGIN = 0.5
 # An overdue claim is assumed to need this share of its time so far once more.
 OVERDUE_REMAINDER = 0.5
-LONGEST_CLAIM = 1.5  # the time of a slow worker's claim, over that of a usual worker's largest
 MOST_FAILED_MOVES = 4  # in a row, after which a search for blocks to move gives up
-
-
-class ClaimSizes(NamedTuple):
-    """The sizes of a round's claims, in blocks. A worker's claims shrink as its queue does."""
-
-    largest: int
-    smallest: int
-
-    def next_size(self, queued: int, most: float = math.inf) -> int:
-        """The size of the next claim: at most half of the `queued` blocks, and at most `most`."""
-        size = self.largest
-        while size > max(min(queued / 2, most), self.smallest):
-            size = max(size // 2, self.smallest)
-        return size
 
 
 class ClaimTimes(NamedTuple):
@@ -53,6 +36,7 @@ class Claim:
     number: int
     position: int
     blocks: tuple[int, ...]
+    work: float = 0.0  # as `ClaimCosts` counts it
 
 
 @dataclass(slots=True)
@@ -70,6 +54,7 @@ class _Account:
 
     block_seconds: float
     started: float  # when it began its first open claim, or can begin one
+    queue_work: Callable[[int], float]  # of so many blocks, in this round's claims
     available: bool = True
     queue: dict[int, None] = field(default_factory=dict)  # an ordered set
     claims: list[Claim] = field(default_factory=list)  # the open ones, in the order of computing
@@ -81,22 +66,21 @@ class _Account:
         """When it should finish its open claims. The later it is, the slower it must be."""
         if not self.claims:
             return max(now, self.started)
-        blocks = len(self.claims[0].blocks)
-        end = self.started + blocks * self.block_seconds
+        end = self.started + self.claims[0].work * self.block_seconds
         end = max(end, 2 * now - end)
         if len(self.claims) > 1:
-            end += sum(len(claim.blocks) for claim in self.claims[1:]) * self.pace(now)
+            end += self.claims[1].work * self.pace(now)
         return end
 
     def pace(self, now: float) -> float:
         """Its seconds for a block, which are at least those of its first open claim so far."""
         if not self.claims:
             return self.block_seconds
-        return max(self.block_seconds, (now - self.started) / len(self.claims[0].blocks))
+        return max(self.block_seconds, (now - self.started) / self.claims[0].work)
 
     def finish_at(self, now: float, more: int = 0) -> float:
         """When it should finish its claims, its queue, and `more` blocks."""
-        return self.free_at(now) + (len(self.queue) + more) * self.pace(now)
+        return self.free_at(now) + self.queue_work(len(self.queue) + more) * self.pace(now)
 
     def has_claimed(self, block: int) -> bool:
         return any(block in claim.blocks for claim in self.claims)
@@ -114,11 +98,12 @@ class Ledger:
     def __init__(
         self,
         placement: Placement,
+        costs: ClaimCosts,
         sizes: ClaimSizes | None,
         block_seconds: float,
         workers_wait: bool = False,
     ) -> None:
-        self._workers_wait = workers_wait
+        self._work, self._workers_wait = costs.work, workers_wait
         self._holders, self._held = placement.holders, placement.held_lists
         self._sizes, self._block_seconds = sizes, block_seconds
         self._accounts: dict[int, _Account] = {}
@@ -135,6 +120,8 @@ class Ledger:
         """The open blocks that no available worker holds."""
         self.rescued: set[int] = set()
         """The workers whose claims were given to others too."""
+        self.overdue: set[int] = set()
+        """The numbers of those claims, apart from the claims of silent workers."""
 
     def __contains__(self, position: int) -> bool:
         return position in self._accounts
@@ -153,7 +140,8 @@ class Ledger:
 
     def add_worker(self, position: int, ready_at: float, block_seconds: float, now: float) -> None:
         """Add a worker that should have the model at `ready_at`."""
-        self._accounts[position] = _Account(block_seconds, started=ready_at)
+        work, sizes = self._work, self._sizes
+        self._accounts[position] = _Account(block_seconds, ready_at, lambda n: work(n, sizes))
         self._to_serve[position] = None
         self._place_stranded(now)
 
@@ -168,7 +156,7 @@ class Ledger:
             else:
                 unplaced += blocks
         share = self.open_blocks / max(1, len(self._accounts))
-        self._planned_end = now + share * self._block_seconds
+        self._planned_end = now + self._work(round(share), self._sizes) * self._block_seconds
         self._place(unplaced, now)
 
     def scale_times(self, factor: float) -> None:
@@ -186,7 +174,7 @@ class Ledger:
         account = self._accounts[position]
         if not account.claims:
             return None
-        return ClaimTimes(account.started, len(account.claims[0].blocks) * account.block_seconds)
+        return ClaimTimes(account.started, account.claims[0].work * account.block_seconds)
 
     def open_claim(self, position: int, number: int) -> Claim | None:
         """The worker's claim of this number, unless it has been dropped."""
@@ -218,23 +206,41 @@ class Ledger:
         if account.queue and account.finish_at(now) > self._planned_end + self._block_seconds:
             self._offload(position, now)
 
-    def review_overdue(self, position: int, now: float) -> None:
-        """Move work away from a worker whose first claim is overdue, as far as that saves time."""
+    def relieve(self, position: int, now: float) -> None:
+        """Move the blocks that a late worker has not begun to others, as far as that saves time."""
         account = self._accounts[position]
         account.claims_ahead = False
         self._offload(position, now)
-        self._rescue(account.claims[0], now)
+        if account.queue or len(account.claims) < 2:
+            return
+        # The worker may begin this claim before it hears of that, so the queue goes first.
+        claim = account.claims[1]
+        if self._sooner_helper(claim.blocks[-1], position, now):
+            self._remove(claim, now)
+            for block in self._uncovered(claim.blocks):
+                self._enqueue(block, position)
+            self._offload(position, now)
 
-    def take_back(self, claim: Claim, now: float) -> None:
-        """Queue the blocks of an open claim again, which its worker will not compute."""
-        account = self._accounts[claim.position]
-        account.claims.remove(claim)
-        self._to_serve[claim.position] = None  # its other claim may have been dropped meanwhile
-        later, account.queue = account.queue, {}
-        for block in self._uncovered(claim.blocks):
-            self._enqueue(block, claim.position)
-        account.queue |= later
-        self._offload(claim.position, now)
+    def rescue(self, position: int, now: float) -> None:
+        """Queue the blocks of a worker's first claim with others too, if they would be sooner.
+
+        It is all of the blocks or none, since the claim is lost with the first that others finish.
+        """
+        account = self._accounts[position]
+        claim, expected_end = account.claims[0], now + OVERDUE_REMAINDER * (now - account.started)
+        queued: list[int] = []
+        for block in self._uncovered(claim.blocks, newer_than=claim.number):
+            end, helper = self._soonest_holder(block, now)
+            if not helper or end > expected_end:
+                for earlier in queued:
+                    self._dequeue(earlier)
+                return
+            self._enqueue(block, helper)
+            queued.append(block)
+        if queued:
+            self._duplicated.update(queued)
+            self.rescued.add(position)
+            self.overdue.add(claim.number)
 
     def suspend_worker(self, position: int, now: float) -> None:
         """Give all blocks of a worker that does not answer to others, the accepted ones too.
@@ -284,16 +290,14 @@ class Ledger:
                 self._claim(position, now)
 
     def _claim(self, position: int, now: float) -> None:
-        account, size = self._accounts[position], None
-        if self._sizes:
-            longest = LONGEST_CLAIM * self._sizes.largest * self._block_seconds
-            size = self._sizes.next_size(len(account.queue), most=longest / account.block_seconds)
+        account = self._accounts[position]
+        size = self._sizes.next_size(len(account.queue)) if self._sizes else None
         blocks = tuple(sorted(islice(account.queue, size)))
         for block in blocks:
             del account.queue[block], self._queued_at[block]
         if not account.claims:
             account.started = max(account.started, now)
-        claim = Claim(next(self._numbers), position, blocks)
+        claim = Claim(next(self._numbers), position, blocks, self._work(len(blocks), None))
         account.claims.append(claim)
         self._changes[position].new.append(claim)
         self._to_tell[position] = None
@@ -309,8 +313,7 @@ class Ledger:
             return
         owner = max(by_owner, key=lambda owner: self._accounts[owner].finish_at(now))
         for block in reversed(by_owner[owner]):
-            end = account.finish_at(now, more=1) + MOVE_MARGIN * account.block_seconds
-            if end >= self._accounts[owner].finish_at(now):
+            if account.finish_at(now, more=1) >= self._accounts[owner].finish_at(now):
                 break
             self._dequeue(block)
             self._enqueue(block, thief)
@@ -319,32 +322,17 @@ class Ledger:
         """Move blocks from the end of a queue to the holders that would finish them sooner."""
         account, failures = self._accounts[position], 0
         for block in reversed(list(account.queue)):
-            end, helper = self._soonest_holder(block, now, besides=position)
-            if helper and end + MOVE_MARGIN * self._block_seconds < account.finish_at(now):
+            if helper := self._sooner_helper(block, position, now):
                 self._dequeue(block)
                 self._enqueue(block, helper)
                 failures = 0
             elif (failures := failures + 1) == MOST_FAILED_MOVES:
                 break
 
-    def _rescue(self, claim: Claim, now: float) -> None:
-        """Queue the blocks of an overdue claim with other holders too, if they would be sooner.
-
-        It is all of the blocks or none, since the claim is lost with the first that others finish.
-        """
-        expected_end = now + OVERDUE_REMAINDER * (now - self._accounts[claim.position].started)
-        queued: list[int] = []
-        for block in self._uncovered(claim.blocks, newer_than=claim.number):
-            end, helper = self._soonest_holder(block, now)
-            if not helper or end > expected_end:
-                for earlier in queued:
-                    self._dequeue(earlier)
-                return
-            self._enqueue(block, helper)
-            queued.append(block)
-        if queued:
-            self._duplicated.update(queued)
-            self.rescued.add(claim.position)
+    def _sooner_helper(self, block: int, position: int, now: float) -> int:
+        """The holder that would finish this block before its worker is done, or 0."""
+        end, helper = self._soonest_holder(block, now, besides=position)
+        return helper if end < self._accounts[position].finish_at(now) else 0
 
     def _close_blocks(self, claim: Claim, now: float) -> None:
         """Count a claim's blocks as done, and drop every other claim that has one of them."""

@@ -46,10 +46,10 @@ class Liveness:
         self._waiting_since = dict.fromkeys(self._waiting_since, now)
         self._pinged_at = dict.fromkeys(self._pinged_at, math.nan)
 
-    def ping(self, position: int, now: float, recalls: bool = False) -> None:
+    def ping(self, position: int, now: float) -> None:
         if position not in self._pinged_at and position not in self.silent:
             self._pinged_at[position] = self._waiting_since[position] = now
-            self._link.send_message(position, Ping(self._job, recalls))
+            self._link.send_message(position, Ping(self._job))
 
     def on_answer(self, position: int, now: float) -> None:
         self._waiting_since.pop(position, None)

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from crjax.coding.placement import Placement
 from crjax.protocol import messages
 from crjax.protocol.hedged.broadcasts import Broadcasts
-from crjax.protocol.hedged.history import History
+from crjax.protocol.hedged.history import GRACE_SHARE, History
 from crjax.protocol.hedged.ledger import Claim, Ledger
 from crjax.protocol.hedged.liveness import Liveness
 from crjax.protocol.hedged.reduction import Reduction
@@ -22,8 +22,6 @@ from crjax.protocol.hedged.timers import Timers
 from crjax.protocol.node import RoundModel, RoundResult, WorkSummary
 
 PROBE = 0  # the number of a claim with no blocks, which only shows how fast a worker is
-GRACE_SHARE = 0.1  # of its expected duration: how late something may be before it is overdue
-LEAST_GRACE = 0.01  # seconds; below this, lateness is mostly the operating system's doing
 FIRST_GRACE = 0.5  # seconds, in a job's first round, of which little is known
 MODEL_GRACE = 0.3  # of the time that the model usually takes to arrive, for a first claim
 BUSY_CORES_GRACE = 0.5  # of the usual time for computing, when workers take turns on the cores
@@ -43,14 +41,24 @@ class OpenRound:
         self._placement = Placement.of(routing.plan.tree)
         self._is_timed = bool(history.speeds.block_seconds)
         self._block_seconds = history.speeds.block_seconds or GUESSED_BLOCK_SECONDS
-        self._sizes = history.sizer.sizes(history.speeds.block_seconds)
+        opening = history.opening_seconds.usual
+        self._sizes = history.sizer.sizes(history.speeds.block_seconds, opening)
         self._ledger = Ledger(
-            self._placement, self._sizes, self._block_seconds, routing.plan.has_large_sums
+            self._placement,
+            history.costs,
+            self._sizes,
+            self._block_seconds,
+            workers_wait=routing.plan.has_large_sums,
         )
         self._broadcasts = Broadcasts(routing, model)
         self._reduction: Reduction | None = None
         self._reductions = 0
-        self._timers = Timers(LEAST_GRACE)
+        # The root cannot act on a worker more often than it gets round all of them, and cannot move
+        # less than a block.
+        self._least_grace = max(opening, history.speeds.block_seconds / 2) or liveness.timeout
+        self._timers = Timers(self._least_grace)
+        self._is_opening = True
+        self._rescued_in_vain = False  # whether a rescued claim was computed before the round's end
         self._joining: list[int] = []  # in the ledger, but not yet sent the model
         self._must_broadcast_again = False
         self._unheard: set[int] = set()
@@ -74,7 +82,7 @@ class OpenRound:
 
     @property
     def deadline(self) -> float:
-        return min(self._timers.deadline, self._next_pings)
+        return self._began if self._is_opening else min(self._timers.deadline, self._next_pings)
 
     def on_heard(self, position: int, was_silent: bool, now: float) -> None:
         """Note any message from a worker."""
@@ -98,6 +106,7 @@ class OpenRound:
             self._ledger.set_speed(position, block_seconds)
         self._broadcasts.confirmed.add(position)
         self._lately_done.add(position)
+        self._rescued_in_vain |= message.claim in self._ledger.overdue
         if claim is None:
             return
         if position not in self._model_seconds and message.cost:
@@ -110,11 +119,7 @@ class OpenRound:
             self._reduction = None
 
     def on_pong(self, position: int, message: messages.Pong, now: float) -> None:
-        is_current = message.round == self.number
-        for number in message.returned if is_current else ():
-            if claim := self._ledger.open_claim(position, number):
-                self._ledger.take_back(claim, now)
-        if is_current and message.has_model:
+        if message.round == self.number and message.has_model:
             self._broadcasts.confirmed.add(position)
         elif not self._broadcasts.is_awaited_by(position):
             return
@@ -131,6 +136,9 @@ class OpenRound:
                 self._liveness.ping(target, now)
 
     def advance(self, now: float) -> None:
+        if self._is_opening:
+            self._is_opening = False
+            self._history.opening_seconds.note(now - self._began)
         if now >= self._timers.deadline:
             self._review_overdue(now)
         if now >= self._next_pings:
@@ -157,6 +165,8 @@ class OpenRound:
         history.round_seconds.note(now - self._began)
         history.computing_seconds.note(self._first_claims_done_at - self._began)
         history.reduction_seconds.note(now - (self._blocks_done_at or now))
+        if self._ledger.overdue:
+            history.note_rescues(in_vain=self._rescued_in_vain)
         history.end_round(
             self.number,
             self._step,
@@ -253,10 +263,12 @@ class OpenRound:
             start, seconds = self._blocks_done_at, history.reduction_seconds.usual
         else:
             return None
-        grace = max(FIRST_GRACE, seconds) if is_first else max(LEAST_GRACE, GRACE_SHARE * seconds)
+        grace = max(self._least_grace, GRACE_SHARE * seconds)
+        if is_first:
+            grace = max(FIRST_GRACE, seconds)
         if first and position not in self._model_seconds:
             grace += MODEL_GRACE * history.model_seconds.get(position, 0.0)
-        if history.sizer.cores_are_busy:
+        if history.costs.turn_seconds:
             usual = history.computing_seconds.usual
             return max(start + seconds, self._began + usual) + max(grace, BUSY_CORES_GRACE * usual)
         return start + seconds + grace
@@ -264,19 +276,20 @@ class OpenRound:
     def _review_overdue(self, now: float) -> None:
         awaited = self._reduction.awaited() if self._reduction else set()
         for position, lateness in self._timers.overdue(self._due, now):
-            is_computing = self._ledger.first_claim(position) is not None
-            if is_computing and self._is_timed:
-                self._ledger.review_overdue(position, now)
-            if is_computing or position in awaited:
+            first = self._ledger.first_claim(position)
+            if first and self._is_timed:
+                self._ledger.relieve(position, now)
+                if now >= first.start + (1 + self._history.patience) * first.seconds:
+                    self._ledger.rescue(position, now)
+            if first or position in awaited:
                 self._check_on(position, now)
-                half_block = self._block_seconds / 2 * self._is_timed
-                self._timers.set(position, now + max(LEAST_GRACE, half_block, lateness / 8))
+                self._timers.set(position, now + max(self._least_grace, lateness / 8))
 
     def _check_on(self, position: int, now: float) -> None:
         """Ping a worker, unless it was pinged a moment ago."""
         if now >= self._pinged_at.get(position, -math.inf) + self._liveness.interval:
             self._pinged_at[position] = now
-            self._liveness.ping(position, now, recalls=True)
+            self._liveness.ping(position, now)
 
     def _ping_the_quiet(self, now: float) -> None:
         """Find a frozen worker early, and not only once its claim or its sum is overdue."""

@@ -44,7 +44,7 @@ class HedgedRoot(RootNode):
                 self._history.note_cost(peer, message.cost)
             case messages.Pong():
                 self._liveness.on_answer(peer, now)
-                self._history.note_unfinished(peer, message.block_seconds)
+                self._history.note_unfinished(peer, message.claim_blocks, message.claim_seconds)
                 if round:
                     round.on_pong(peer, message, now)
             case messages.LinkTimes():
@@ -68,9 +68,10 @@ class HedgedRoot(RootNode):
             if byte_seconds := self._history.links.usual_byte_seconds:
                 self._routing.suit_pieces_to(byte_seconds)
             self._liveness.begin_round(
-                self._history.round_seconds.usual, self._history.sizer.turn_seconds, now
+                self._history.round_seconds.usual, self._history.costs.turn_seconds, now
             )
             self._round = OpenRound(self.model, self._routing, self._history, self._liveness, now)
+            return  # the round times its own opening by the next call
         while position := self._liveness.timed_out(now):
             self._on_silence(position)
         self._round.advance(now)

@@ -76,7 +76,7 @@ class HedgedWorker(WorkerNode):
         self._model_relay: ModelRelay | None = None
         self._relays_until: float | None = None  # if set, computing waits until then
         self._claims: dict[int, tuple[int, ...]] = {}  # those still to compute, in order
-        self._computing: tuple[int, RoundModel] | None = None
+        self._computing: RoundModel | None = None
         self._first_claim_since = _NO_CLAIM  # its number, and since when it could be computed
         self._sums = ClaimSums(plan)
         self._sum_relay: SumRelay | None = None
@@ -92,7 +92,7 @@ class HedgedWorker(WorkerNode):
             case messages.Reduce():
                 self._join_reduction(message)
             case messages.Ping():
-                self._answer_ping(message.recalls, now)
+                self._answer_ping(now)
             case messages.StopRounds():
                 self.stop()
             case _:
@@ -139,21 +139,22 @@ class HedgedWorker(WorkerNode):
             if self._sums.count > 1 and self.plan.has_large_sums:
                 return None  # the root's answer will free one of them
             number, blocks = next(iter(self._claims.items()))
-            self._computing = number, self.model._replace(blocks=blocks)
-        return self._computing[1]
+            self._computing = self.model._replace(blocks=blocks, claim=number)
+        return self._computing
 
     def wants(self, model: RoundModel) -> bool:
-        return self._computing is not None and model is self._computing[1]
+        return model is self._computing
 
     def computed(
         self, model: RoundModel, gradient: Vector, cost: ComputeCost | None = None
     ) -> None:
-        if not self._computing or not self.wants(model):
-            return
-        number, self._computing = self._computing[0], None
-        if self._claims.pop(number):  # a probe has no blocks, and only its cost matters
-            self._sums.undecided[number] = gradient
-        self.link.send_message(0, messages.ClaimDone(self.plan.job, self._round, number, cost))
+        number = model.claim
+        if self.wants(model):
+            self._computing = None
+            if self._claims.pop(number):  # a probe has no blocks
+                self._sums.undecided[number] = gradient
+        if not self.stopping:  # the cost of a dropped claim matters too
+            self.link.send_message(0, messages.ClaimDone(self.plan.job, model.round, number, cost))
 
     def awaited_children(self) -> list[int]:
         return []
@@ -196,7 +197,7 @@ class HedgedWorker(WorkerNode):
         for number in message.dropped:
             self._claims.pop(number, None)
             self._sums.drop(number)
-            if self._computing and self._computing[0] == number:
+            if self._computing and self._computing.claim == number:
                 self._computing = None
         for number in message.accepted:
             self._sums.accept(number)
@@ -213,27 +214,16 @@ class HedgedWorker(WorkerNode):
         if self._routing.sums.has_two_trees and self.plan.networked:
             self._timed_senders += self._sum_relay.senders
 
-    def _answer_ping(self, recalls: bool, now: float) -> None:
-        """Send a `Pong`, and if the root recalls them, give back the claims not yet begun."""
-        # The root cannot simply drop such a claim, since the worker may have begun it meanwhile.
-        returned = list(self._claims)[1:] if recalls else []
-        for number in returned:
-            del self._claims[number]
+    def _answer_ping(self, now: float) -> None:
+        number, since = self._first_claim_since
         pong = messages.Pong(
             self.plan.job,
             self._round,
             has_model=self.model is not None,
-            block_seconds=self._block_seconds_so_far(now),
-            returned=returned,
+            claim_blocks=max(1, len(self._claims[number])) if number in self._claims else 0,
+            claim_seconds=now - since,
         )
         self.link.send_message(0, pong)
-
-    def _block_seconds_so_far(self, now: float) -> float:
-        """How long each block of the first claim has taken so far, or 0 if there is none."""
-        number, since = self._first_claim_since
-        if number not in self._claims:
-            return 0.0
-        return (now - since) / max(1, len(self._claims[number]))
 
     def _cancel_reduction(self) -> None:
         if self._sum_relay:
