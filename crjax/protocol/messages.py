@@ -277,6 +277,7 @@ class Broadcast(NewRound):
     neighbours: Sequence[Neighbours]  # in each tree
     piece_bytes: int  # for all of the round's transfers
     claims: ClaimBlocks
+    sum_neighbours: Sequence[Neighbours]  # if there are any: as in a first `Reduce` of these claims
 
 
 @message

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from crjax.protocol.node import WorkSummary
 from crjax.pytrees import PyTree
 from crjax.reducers.row_weights import row_weights
 from crjax.rows.identity import SAME_ROWS_ADVICE, differing_row, summarize
+from crjax.rows.sampler import Sampler
 from crjax.schemes import Scheme
 from crjax.topology import Topology
 
@@ -133,20 +135,21 @@ def _work_metrics(
     topology: Topology, workers: int, step: int, summary: WorkSummary
 ) -> dict[str, Any]:
     """The metrics `rows`, `rescues` and `slow`. Each block with rows has to be named once."""
-    block_rows = topology.sampler.rows_per_block(step, topology.scheme.workers)
-    blocks = np.array([block for some in summary.work.values() for block in some], int)
-    times_named = np.bincount(blocks, minlength=len(block_rows))
-    left_out, repeated = (times_named == 0) & (block_rows > 0), times_named > 1
-    if left_out.any() or repeated.any():
+    sampler, ranks = topology.sampler, topology.ranks
+    block_rows = _block_rows(sampler, 0 if sampler.full_batch else step, topology.scheme.workers)
+    named = [block for blocks in summary.work.values() for block in blocks]
+    left_out, repeated = block_rows.keys() - named, len(named) - len(set(named))
+    if left_out or repeated:
         raise RunError(
-            f"Step {step}'s sum has {left_out.sum()} blocks left out and "
-            f"{repeated.sum()} repeated, so it was not used. This is a fault in crjax or "
+            f"Step {step}'s sum has {len(left_out)} blocks left out and "
+            f"{repeated} repeated, so it was not used. This is a fault in crjax or "
             "in the network: report it, and use scheme cr."
         )
-    ranks = topology.ranks
-    owners = np.repeat([ranks[x] for x in summary.work], list(map(len, summary.work.values())))
+    rows = [0] * (workers + 1)
+    for position, blocks in summary.work.items():
+        rows[ranks[position]] = sum([block_rows.get(block, 0) for block in blocks])
     return {
-        "rows": np.bincount(owners, block_rows[blocks], workers + 1).astype(int).tolist(),
+        "rows": rows,
         "rescues": sorted(ranks[position] for position in summary.rescued),
         "slow": [
             {"rank": ranks[slow.position], "slowdown": slow.slowdown, "since": slow.since}
@@ -154,3 +157,10 @@ def _work_metrics(
             for slow in summary.slow
         ],
     }
+
+
+@lru_cache(maxsize=1)
+def _block_rows(sampler: Sampler, step: int, workers: int) -> dict[int, int]:
+    """The number of rows in each block that has any."""
+    counts = sampler.rows_per_block(step, workers).tolist()
+    return {block: rows for block, rows in enumerate(counts) if rows}

@@ -1,10 +1,10 @@
 """The seconds that each scheme takes to reach a test accuracy on MNIST, with stragglers.
 
-mpirun --oversubscribe --bind-to none -n 13 python time_to_accuracy.py [PATH] [TRACE.csv]
+mpirun --oversubscribe --bind-to none -n 13 python time_to_accuracy.py [PATH] [TRACE.csv] [NAME ...]
 
 Without a path, MNIST is downloaded. A row takes at least 1 ms, most of it spent sleeping, as if
 each worker had its own machine. With a trace, the loss itself spends 1 ms times the trace's
-slowdown on a row, and there are no other stragglers.
+slowdown on a row, and there are no other stragglers. Names choose among the schemes.
 """
 
 import random
@@ -36,9 +36,9 @@ SCHEMES = [
     crjax.IgnoreStragglers(12, 3),  # just enough for the two slow ranks and a pause
 ]
 traces = [word for word in sys.argv[1:] if word.endswith(".csv")]
-mnist = crjax.load_public_data(
-    "mnist", next((Path(x) for x in sys.argv[1:] if x not in traces), None)
-)
+names = [scheme.name for scheme in SCHEMES if scheme.name in sys.argv[1:]]
+paths = [Path(word) for word in sys.argv[1:] if word not in traces + names]
+mnist = crjax.load_public_data("mnist", *paths)
 
 
 def loss_fn(model, batch):
@@ -91,7 +91,7 @@ data, row_seconds = (
 )
 loss = traced_loss if traces else loss_fn
 with crjax.Cluster(loss, data, SCHEMES[0], batch_size=1200, frozen=row_seconds) as cluster:
-    for scheme in SCHEMES:
+    for scheme in [x for x in SCHEMES if x.name in names] or SCHEMES:
         cluster.use(scheme=scheme)
         for seed in SEEDS:
             if not traces:

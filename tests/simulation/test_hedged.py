@@ -15,7 +15,7 @@ from crjax.simulation.delays import Delays, read_delays
 from crjax.simulation.events import EventClock
 from crjax.simulation.timing import TimeModel
 
-SCHEME, ROWS, ROW_SECONDS = crjax.HedgedReduce(4, 2, 1), 400, 0.05  # a round takes 1 s
+SCHEME, ROWS, ROW_SECONDS = crjax.HedgedReduce(4, 2, 1), 320, 1 / 16  # a round takes 1 s
 FROZEN = {"pause": 1e6}
 # It runs at 67% from step 15. While others finish its claims, the root has only a bound on that.
 RANK_2_REPORT = r"rank 2 ran at (6[7-9]|70)% of the usual speed from step 1[5-7] to 35"

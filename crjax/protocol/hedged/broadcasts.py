@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from crjax.protocol.hedged.relays import ModelRelay
-from crjax.protocol.hedged.routes import Routing
+from crjax.protocol.hedged.routes import Route, Routing
 from crjax.protocol.messages import Broadcast, ClaimBlocks
 from crjax.protocol.node import RoundModel
 from crjax.protocol.payload import make_label
@@ -19,8 +19,8 @@ class Broadcasts:
         self.confirmed: set[int] = set()
         """The workers that are known to have the whole model."""
 
-    def start(self, workers: Sequence[int], claims: Mapping[int, ClaimBlocks]) -> None:
-        """Send the model to these workers, and with it the claims of those that have some."""
+    def start(self, workers: Sequence[int], claims: Mapping[int, ClaimBlocks], sums: Route) -> None:
+        """Send the model to these workers, with any claims, and any route for the claims' sums."""
         routing, model, attempt = self._routing, self._model, len(self._relays)
         route = routing.models.route(workers)
         for relay in self._relays:
@@ -34,6 +34,7 @@ class Broadcasts:
                 neighbours=route[position],
                 piece_bytes=routing.piece_bytes,
                 claims=claims.get(position, ()),
+                sum_neighbours=sums.get(position, ()),
             )
             routing.link.send_message(position, message)
         label = make_label(routing.plan.job, model.round, attempt)
@@ -42,7 +43,7 @@ class Broadcasts:
     def start_again(self, without: Collection[int]) -> None:
         """Send the model to the workers that may still lack it, apart from these."""
         if workers := [x for x in self._latest if x not in self.confirmed and x not in without]:
-            self.start(workers, claims={})
+            self.start(workers, claims={}, sums={})
 
     def is_awaited_by(self, position: int) -> bool:
         return position in self._latest and position not in self.confirmed

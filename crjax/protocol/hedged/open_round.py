@@ -9,6 +9,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import count
 
 from crjax.coding.placement import Placement
 from crjax.protocol import messages
@@ -17,7 +18,7 @@ from crjax.protocol.hedged.history import GRACE_SHARE, History
 from crjax.protocol.hedged.ledger import Claim, Ledger
 from crjax.protocol.hedged.liveness import Liveness
 from crjax.protocol.hedged.reduction import Reduction
-from crjax.protocol.hedged.routes import Routing
+from crjax.protocol.hedged.routes import Route, Routing
 from crjax.protocol.hedged.timers import Timers
 from crjax.protocol.node import RoundModel, RoundResult, WorkSummary
 
@@ -52,7 +53,7 @@ class OpenRound:
         )
         self._broadcasts = Broadcasts(routing, model)
         self._reduction: Reduction | None = None
-        self._reductions = 0
+        self._attempts = count()
         # The root cannot act on a worker more often than it gets round all of them, and cannot move
         # less than a block.
         self._least_grace = max(opening, history.speeds.block_seconds / 2) or liveness.timeout
@@ -75,10 +76,14 @@ class OpenRound:
             if position not in left_out:
                 self._join(position, now)
         self._ledger.add_work(history.work, now)
-        self._hand_out(now)
-        self._broadcasts.advance(now)
+        self._make_claims(now)
         if self._sizes is None and not self._ledger.stranded:
-            self._start_reduction()
+            self._reduction = self._next_reduction()
+        if self._joining:
+            self._send_model(now, sums=self._reduction.route if self._reduction else {})
+        self._broadcasts.advance(now)
+        if self._reduction:
+            self._reduction.receive_early()
 
     @property
     def deadline(self) -> float:
@@ -146,7 +151,10 @@ class OpenRound:
         if self._must_broadcast_again:
             self._must_broadcast_again = False
             self._broadcasts.start_again(without=self._liveness.silent)
-        self._hand_out(now)
+        self._make_claims(now)
+        if self._joining:
+            self._send_model(now, sums={})
+        self._send_changes(now)
         if self._ledger.open_blocks:
             self._blocks_done_at = None
         elif self._blocks_done_at is None or self._reduction is None:
@@ -200,8 +208,7 @@ class OpenRound:
         self._ledger.add_worker(position, ready_at, block_seconds, now)
         self._joining.append(position)
 
-    def _hand_out(self, now: float) -> None:
-        """Tell the workers of their new claims and of dropped ones."""
+    def _make_claims(self, now: float) -> None:
         ledger = self._ledger
         for block in sorted(ledger.stranded):  # a worker that was left out may hold it
             for holder in self._placement.holders[block]:
@@ -209,11 +216,11 @@ class OpenRound:
                 if is_free and block in ledger.stranded:
                     self._join(holder, now)
         ledger.hand_out(now)
-        if self._joining:
-            self._send_model(self._joining, now)
-            self._joining = []
-        for position in ledger.to_tell():
-            changes = ledger.take_changes(position)
+
+    def _send_changes(self, now: float) -> None:
+        """Tell the workers of their new claims and of dropped ones."""
+        for position in self._ledger.to_tell():
+            changes = self._ledger.take_changes(position)
             message = messages.Claims(
                 self._job,
                 self.number,
@@ -224,32 +231,36 @@ class OpenRound:
             self._link.send_message(position, message)
             self._timers.reset([position], now)
 
-    def _send_model(self, workers: list[int], now: float) -> None:
+    def _send_model(self, now: float, sums: Route) -> None:
+        """Send the joining workers the model and their first claims."""
+        workers, self._joining = self._joining, []
         claims = {x: _claim_blocks(self._ledger.take_changes(x).new) for x in workers}
         idle = [position for position in workers if not claims[position]]
         for position in idle:
             if self._history.slowdown(position) > 1:  # or it would count as slow for good
                 claims[position] = [(PROBE, ())]
-        self._broadcasts.start(workers, claims)
+        self._broadcasts.start(workers, claims, sums)
         for position in idle:
             self._liveness.ping(position, now)
         self._unheard.update(workers)
         self._timers.reset(workers, now)
 
-    def _start_reduction(self) -> Reduction:
+    def _next_reduction(self) -> Reduction:
         claims = self._ledger.claims_to_add_up()
-        self._reduction = Reduction(self._routing, self.number, self._reductions, claims)
-        for position, own in claims.items():
+        return Reduction(self._routing, self.number, next(self._attempts), claims)
+
+    def _start_reduction(self) -> Reduction:
+        self._reduction = self._next_reduction()
+        for position, own in self._reduction.claims.items():
             message = messages.Reduce(
                 self._job,
                 self.number,
-                attempt=self._reductions,
+                attempt=self._reduction.attempt,
                 neighbours=self._reduction.route[position],
                 claims=[claim.number for claim in own],
                 accepted=self._ledger.take_changes(position).accepted,
             )
             self._link.send_message(position, message)
-        self._reductions += 1
         return self._reduction
 
     def _due(self, position: int) -> float | None:

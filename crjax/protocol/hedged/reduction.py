@@ -24,11 +24,14 @@ class Reduction:
     ) -> None:
         self.claims, self.route = claims, routing.sums.route(list(claims))
         self._routing, self._label = routing, make_label(routing.plan.job, round, attempt)
-        self._shape = routing.sums
+        self.attempt, self._shape = attempt, routing.sums
         self._sums: IncomingSums | None = None
+
+    def receive_early(self) -> None:
+        """`receive`, while the workers may still be computing."""
         # An attempt that is given up keeps its buffer until the filler has come, so a large sum
         # gets one only when it is ready. In two trees, no piece could arrive any earlier.
-        if routing.plan.networked or not self._shape.has_two_trees:
+        if self._routing.plan.networked or not self._shape.has_two_trees:
             self.receive()
 
     def receive(self) -> None:

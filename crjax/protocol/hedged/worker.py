@@ -1,13 +1,13 @@
 """A worker under HedgedReduce, which computes its claims and relays as the root says."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from crjax.protocol import messages
 from crjax.protocol.buffers import DeviceVector, Pool, Vector, combine, is_writable
 from crjax.protocol.hedged.relays import ModelRelay, PieceSender, SumRelay, byte_seconds_by_peer
 from crjax.protocol.hedged.routes import Routing
-from crjax.protocol.messages import ComputeCost, NodeMessage
+from crjax.protocol.messages import ComputeCost, Neighbours, NodeMessage
 from crjax.protocol.node import Link, RoundModel, WorkerNode
 from crjax.protocol.payload import Payload, make_label
 from crjax.protocol.plan import Plan
@@ -189,6 +189,8 @@ class HedgedWorker(WorkerNode):
         if self._routing.models.has_two_trees:
             self._timed_senders += self._model_relay.senders
         self._claims.update(message.claims)
+        if message.sum_neighbours:
+            self._begin_sum(list(self._claims), message.sum_neighbours, attempt=0)
 
     def _update_claims(self, message: messages.Claims) -> None:
         in_sum = set(self._claims_in_sum)
@@ -207,9 +209,13 @@ class HedgedWorker(WorkerNode):
         self._cancel_reduction()
         for number in message.accepted:
             self._sums.accept(number)
-        label = make_label(message.job, message.round, message.attempt)
-        self._sum_relay = SumRelay(self._routing, message.neighbours, label)
-        self._claims_in_sum = message.claims
+        self._begin_sum(message.claims, message.neighbours, message.attempt)
+
+    def _begin_sum(
+        self, claims: Collection[int], neighbours: Sequence[Neighbours], attempt: int
+    ) -> None:
+        label = make_label(self.plan.job, self._round, attempt)
+        self._sum_relay, self._claims_in_sum = SumRelay(self._routing, neighbours, label), claims
         # In shared memory, their times would only show how busy the cores are.
         if self._routing.sums.has_two_trees and self.plan.networked:
             self._timed_senders += self._sum_relay.senders
