@@ -115,5 +115,7 @@ def _describe_inputs(workers: int, rows: float, model: TimeModel) -> str:
         f"{workers} workers, {rows:,} rows; message_seconds {model.message_seconds:.3g}, "
         f"latency_seconds {model.latency_seconds:.3g}, "
         f"downlink_seconds {model.downlink_seconds:.3g}, "
+        f"control_seconds {model.control_seconds:.3g}, "
+        f"seconds_per_call {model.delays.call_seconds:.3g}, "
         f"shift {model.delays.shift:.3g}, rate {model.delays.rate:.3g}"
     )

@@ -90,8 +90,8 @@ print(
     f"a message costs the root {1e6 * node:.0f} µs in its node and {1e6 * transport:.0f} µs in MPI"
 )
 for sigma in (0.0, 0.2):
-    model = Noisy(Delays(shift=sigma), {"message_seconds": 0})
-    clock = EventClock(SCHEME, WORKERS * ROWS_EACH, model, root_message_seconds=node + transport)
+    model = Noisy(Delays(shift=sigma), {"message_seconds": 0, "control_seconds": node + transport})
+    clock = EventClock(SCHEME, WORKERS * ROWS_EACH, model)
     seconds = clock.round_seconds(ROUNDS)[WARM_UP:]
     speeds = 1 / (ROWS_EACH * model.seconds_per_row(range(WARM_UP, ROUNDS), WORKERS)[:, 1:])
     print(f"σ = {sigma}: {np.mean(seconds * speeds.mean(axis=1)):.2f} times the limit")

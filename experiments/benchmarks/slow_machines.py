@@ -40,8 +40,11 @@ def slowdown_tables(steps, workers, seed=0):
     random, shape = np.random.default_rng(seed), (steps, workers)
     begins = random.random(shape) < 0.05
     in_burst = sum(np.roll(begins, later, axis=0) for later in range(4)) > 0
+    hiccup = np.ones(shape)
+    hiccup[2:4, ::3] = 2
     return {
         "none": np.ones(shape),
+        "hiccup": hiccup,
         "heavy-tailed": 1 + random.pareto(2, shape),
         "bursts": np.where(in_burst, 4.0, 1.0),
         "two-speeds": np.ones(shape) + np.arange(workers) % 2,

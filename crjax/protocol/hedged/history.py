@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Collection
 from concurrent.futures import Future
+from functools import partial
 from statistics import median
 
 from crjax.coding.balance import UNRESPONSIVE_SLOWDOWN, balance
@@ -63,6 +64,8 @@ class History:
         """The queues with which a round begins."""
         self.patience = GRACE_SHARE
         """Of its expected duration: how late a claim has to be before it is rescued."""
+        self.late: set[int] = set()
+        """The workers that were too slow to finish any claim in the last round."""
         self._computed: dict[int, tuple[float, float]] = {}  # this round's seconds and work
         self._fastest: dict[int, float] = {}  # this round's least seconds for a block
         self._unfinished: dict[int, float] = {}
@@ -82,9 +85,9 @@ class History:
         slowdowns = self.speeds.slowdowns | dict.fromkeys(self.links.excluded, math.inf)
         basis = (slowdowns, round(self.costs.call_blocks)) if slowdowns else None
         if basis != self._planned_for and not self._planning:
-            self._planned_for, work = basis, self.costs.work
+            self._planned_for = basis
             self._planning = self._submit(
-                lambda: balance(self._choices, slowdowns, lambda blocks: work(blocks, None))
+                partial(balance, self._choices, slowdowns, self.costs.work)
             )
         if self._planning and self._planning.done():
             self.work, self._planning = self._planning.result(), None
@@ -111,7 +114,7 @@ class History:
     def note_unfinished(self, position: int, blocks: int, seconds: float) -> None:
         """Take how long a worker has needed so far for a claim of so many blocks."""
         if blocks:
-            block_seconds = seconds / self.costs.work(blocks, None)
+            block_seconds = seconds / self.costs.work(blocks)
             self._unfinished[position] = max(block_seconds, self._unfinished.get(position, 0.0))
 
     def note_rescues(self, in_vain: bool) -> None:
@@ -124,17 +127,18 @@ class History:
         """Update the estimates. `silent` are the workers that did not answer at the round's end."""
         timed = {position: seconds / work for position, (seconds, work) in self._computed.items()}
         # Small claims add noise of their own, which must not count as a reason for them.
-        likely = self._fastest
+        fastest, self.late = self._fastest, set()
         for position, seconds in self._unfinished.items():
             # That is a lower bound, so it says something only if it exceeds the estimate.
             slowdown = self.speeds.slowdowns.get(position, 1.0)
             estimate = self.speeds.block_seconds * (slowdown if slowdown < math.inf else 1)
             if position not in timed and seconds > estimate > 0:
                 timed[position] = seconds
-                likely[position] = math.inf
+                fastest[position] = math.inf
+                self.late.add(position)
         self._computed, self._fastest, self._unfinished = {}, {}, {}
         if self.speeds.block_seconds:  # a job's first round has costs that no other has
-            self.sizer.end_round([likely[x] / self.slowdown(x) for x in likely if x in self.work])
+            self.sizer.end_round([fastest[x] / self.slowdown(x) for x in fastest if x in self.work])
         self.costs.end_round()
         self.speeds.end_round(round, step, timed, silent)
         if model_seconds:

@@ -11,11 +11,12 @@ The ledger sends no message and reads no clock.
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, KeysView
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count, islice
 from typing import NamedTuple
 
 from crjax.coding.placement import Placement, Work
-from crjax.protocol.hedged.claim_costs import ClaimCosts, ClaimSizes
+from crjax.protocol.hedged.claim_costs import ClaimCosts
 
 # An overdue claim is assumed to need this share of its time so far once more.
 OVERDUE_REMAINDER = 0.5
@@ -60,7 +61,7 @@ class _Account:
     claims: list[Claim] = field(default_factory=list)  # the open ones, in the order of computing
     accepted: list[Claim] = field(default_factory=list)
     held_back: Claim | None = None  # while it is unavailable: all its accepted blocks
-    claims_ahead: bool = True
+    is_late: bool = False  # it has finished no claim since one was overdue
 
     def free_at(self, now: float) -> float:
         """When it should finish its open claims. The later it is, the slower it must be."""
@@ -90,7 +91,7 @@ class Ledger:
     """Shares the blocks of one round among the workers that hold them.
 
     Args:
-        sizes: None gives every worker its whole queue at once.
+        claim_size: the most blocks in a claim. None gives every worker its whole queue at once.
         block_seconds: how long the usual worker takes for a block.
         workers_wait: whether a worker may need an acceptance before it begins its next claim.
     """
@@ -99,13 +100,13 @@ class Ledger:
         self,
         placement: Placement,
         costs: ClaimCosts,
-        sizes: ClaimSizes | None,
+        claim_size: int | None,
         block_seconds: float,
         workers_wait: bool = False,
     ) -> None:
         self._work, self._workers_wait = costs.work, workers_wait
         self._holders, self._held = placement.holders, placement.held_lists
-        self._sizes, self._block_seconds = sizes, block_seconds
+        self._claim_size, self._block_seconds = claim_size, block_seconds
         self._accounts: dict[int, _Account] = {}
         self._numbers = count(1)
         self._queued_at: dict[int, int] = {}
@@ -138,10 +139,12 @@ class Ledger:
         self._to_tell.pop(position, None)
         return self._changes.pop(position, None) or Changes()
 
-    def add_worker(self, position: int, ready_at: float, block_seconds: float, now: float) -> None:
-        """Add a worker that should have the model at `ready_at`."""
-        work, sizes = self._work, self._sizes
-        self._accounts[position] = _Account(block_seconds, ready_at, lambda n: work(n, sizes))
+    def add_worker(
+        self, position: int, ready_at: float, block_seconds: float, is_late: bool, now: float
+    ) -> None:
+        """Add a worker that should have the model at `ready_at`, and may count as late already."""
+        queue_work = partial(self._work, claim_size=self._claim_size)
+        self._accounts[position] = _Account(block_seconds, ready_at, queue_work, is_late=is_late)
         self._to_serve[position] = None
         self._place_stranded(now)
 
@@ -156,7 +159,7 @@ class Ledger:
             else:
                 unplaced += blocks
         share = self.open_blocks / max(1, len(self._accounts))
-        self._planned_end = now + self._work(round(share), self._sizes) * self._block_seconds
+        self._planned_end = now + self._work(round(share), self._claim_size) * self._block_seconds
         self._place(unplaced, now)
 
     def scale_times(self, factor: float) -> None:
@@ -197,7 +200,7 @@ class Ledger:
         position, account = claim.position, self._accounts[claim.position]
         account.claims.remove(claim)
         account.accepted.append(claim)
-        account.started, account.claims_ahead = now, True
+        account.started, account.is_late = now, False
         self._changes[position].accepted.append(claim.number)
         if self._workers_wait and account.claims:
             self._to_tell[position] = None
@@ -209,7 +212,7 @@ class Ledger:
     def relieve(self, position: int, now: float) -> None:
         """Move the blocks that a late worker has not begun to others, as far as that saves time."""
         account = self._accounts[position]
-        account.claims_ahead = False
+        account.is_late = True
         self._offload(position, now)
         if account.queue or len(account.claims) < 2:
             return
@@ -281,9 +284,9 @@ class Ledger:
         for position in to_serve:
             account = self._accounts[position]
             # A second claim hides the round trip between finishing one and getting the next.
-            most = 2 if self._sizes and account.claims_ahead else 1
+            most = 2 if self._claim_size and not account.is_late else 1
             while account.available and len(account.claims) < most and self.open_blocks:
-                if not account.queue and self._sizes:
+                if not account.queue and self._claim_size:
                     self._steal(position, now)
                 if not account.queue:
                     break
@@ -291,13 +294,14 @@ class Ledger:
 
     def _claim(self, position: int, now: float) -> None:
         account = self._accounts[position]
-        size = self._sizes.next_size(len(account.queue)) if self._sizes else None
+        # A late worker may finish a single block, which shows how slow it is.
+        size = 1 if self._claim_size and account.is_late else self._claim_size
         blocks = tuple(sorted(islice(account.queue, size)))
         for block in blocks:
             del account.queue[block], self._queued_at[block]
         if not account.claims:
             account.started = max(account.started, now)
-        claim = Claim(next(self._numbers), position, blocks, self._work(len(blocks), None))
+        claim = Claim(next(self._numbers), position, blocks, self._work(len(blocks)))
         account.claims.append(claim)
         self._changes[position].new.append(claim)
         self._to_tell[position] = None

@@ -43,11 +43,11 @@ class OpenRound:
         self._is_timed = bool(history.speeds.block_seconds)
         self._block_seconds = history.speeds.block_seconds or GUESSED_BLOCK_SECONDS
         opening = history.opening_seconds.usual
-        self._sizes = history.sizer.sizes(history.speeds.block_seconds, opening)
+        self._claim_size = history.sizer.claim_size(history.speeds.block_seconds, opening)
         self._ledger = Ledger(
             self._placement,
             history.costs,
-            self._sizes,
+            self._claim_size,
             self._block_seconds,
             workers_wait=routing.plan.has_large_sums,
         )
@@ -77,7 +77,7 @@ class OpenRound:
                 self._join(position, now)
         self._ledger.add_work(history.work, now)
         self._make_claims(now)
-        if self._sizes is None and not self._ledger.stranded:
+        if self._claim_size is None and not self._ledger.stranded:
             self._reduction = self._next_reduction()
         if self._joining:
             self._send_model(now, sums=self._reduction.route if self._reduction else {})
@@ -97,7 +97,9 @@ class OpenRound:
         if position in self._ledger:
             self._ledger.resume_worker(position, now)
             self._timers.reset([position], now)
-        elif self._sizes and self._ledger.open_blocks and not self._routing.models.has_two_trees:
+        elif (
+            self._claim_size and self._ledger.open_blocks and not self._routing.models.has_two_trees
+        ):
             self._join(position, now)
 
     def on_claim_done(self, position: int, message: messages.ClaimDone, now: float) -> None:
@@ -205,7 +207,9 @@ class OpenRound:
     def _join(self, position: int, now: float) -> None:
         ready_at = now + self._history.model_seconds.get(position, 0.0)
         block_seconds = self._block_seconds * self._history.slowdown(position)
-        self._ledger.add_worker(position, ready_at, block_seconds, now)
+        self._ledger.add_worker(
+            position, ready_at, block_seconds, position in self._history.late, now
+        )
         self._joining.append(position)
 
     def _make_claims(self, now: float) -> None:
