@@ -241,6 +241,7 @@ class EventClock:
             calls=len(lengths),
             call_blocks=call_blocks if is_measured else None,
         )
+        seconds += 2 * self._control_seconds  # a claim comes in one message, and ends in another
         finish = partial(self._finish_computing, node, model, cost)
         # Just after the pause, so that the rank first reads what has come in the meantime.
         self.schedule(self.now + seconds + _INSTANT * bool(pause and self._routed), rank, finish)

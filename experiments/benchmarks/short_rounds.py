@@ -4,8 +4,8 @@ mpirun --oversubscribe --bind-to none -n 7 python short_rounds.py [TRACE.csv] [W
 mpirun --oversubscribe --bind-to none -n 21 python short_rounds.py 500 none hiccup
 
 The words choose among the distributions, the milliseconds of an even share, and `delays` or `loss`
-as the place where the time is spent. With `star`, hr has a tree of one layer. The simulator gets the
-slowdowns, and the costs that `crjax plan --measure` would find on the same ranks.
+as the place where the time is spent. With `star`, hr has a tree of one layer. The simulator gets
+the slowdowns, and the costs that `crjax plan --measure` would find on the same ranks.
 """
 
 import os

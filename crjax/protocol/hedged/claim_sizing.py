@@ -17,7 +17,7 @@ class ClaimSizer:
     """Chooses between one claim for each worker and small claims, by which should be faster.
 
     With one claim each, a round waits for the slowest worker. With small claims, the workers finish
-    within about a block of each other, but make more calls, and the root handles more messages.
+    within about a block of the slowest, but make more calls, and the root handles more messages.
     """
 
     def __init__(self, costs: ClaimCosts) -> None:
@@ -39,9 +39,8 @@ class ClaimSizer:
         costs, size = self._costs, self._size
         if costs.turn_seconds or not self._imbalances:
             return None  # workers that wait for the same cores gain nothing by sharing their work
-        with_one_claim = costs.share * fmean(self._imbalances) * block_seconds
-        with_small_claims = max(
-            (costs.work(costs.share, size) + costs.work(1)) * block_seconds,
-            costs.share / size * root_seconds,
-        )
+        imbalance, further_claims = fmean(self._imbalances), costs.share / size - 1
+        with_one_claim = costs.share * imbalance * block_seconds
+        work = costs.work(costs.share, size) + imbalance * costs.work(1)
+        with_small_claims = work * block_seconds + further_claims * root_seconds
         return size if with_small_claims < with_one_claim else None
