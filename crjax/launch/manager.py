@@ -92,13 +92,27 @@ class LaunchManager:
         assert self.current
         return self.current
 
-    def install(self, spec: JobSpec) -> dict[int, Readiness]:
-        """Stop the workers' job, send them this one, and wait for their answers."""
+    def install(
+        self, spec: JobSpec, meanwhile: Callable[[], None] | None = None
+    ) -> dict[int, Readiness]:
+        """Stop the workers' job, send them this one, and wait for their answers.
+
+        `meanwhile` is called once, if there is time for it while the workers compile.
+        """
+
+        def advance(launch: Launch) -> dict[int, Readiness] | Waiting:
+            nonlocal meanwhile
+            answer = launch.coordinator.install(spec)
+            if meanwhile and launch.coordinator.awaits_only_answers:
+                meanwhile()
+                meanwhile = None
+            return answer
+
         self._spec, self._activity = None, "the set-up of the job"
         self.update(is_between_rounds=True)
         self.connected()
         log.info("Sending the shards and compiling")
-        return self._await(lambda launch: launch.coordinator.install(spec))
+        return self._await(advance)
 
     def accept(self, spec: JobSpec) -> None:
         """After `install`: the job is to run, so every later launch needs it too."""

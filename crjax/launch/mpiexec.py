@@ -82,9 +82,9 @@ def private_settings(folder: Path, ranks: int) -> dict[str, str]:
 
 
 def is_configured(*parameters: str) -> bool:
-    """Whether a variable or one of Open MPI's files sets any of these parameters of its TCP."""
+    """Whether a variable or one of Open MPI's files sets any of these parameters of its BTLs."""
     ompi_info = str(Path(find_launcher()).with_name("ompi_info"))
-    listing = _output_of(ompi_info, "--parsable", "--level", "9", "--param", "btl", "tcp")
+    listing = _output_of(ompi_info, "--parsable", "--level", "9", "--param", "btl", "all")
     return any(re.search(f":{name}:source:(?!default)", listing) for name in parameters)
 
 

@@ -6,6 +6,7 @@ the `addresses` of `RemoteHosts`.
 
 import os
 import sys
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -21,9 +22,12 @@ def main(folder: Path, start_seconds: float | None, addresses: list[str]) -> NoR
         _restrict_interfaces(addresses)
     on_connected = prepare_lease(start_seconds) if start_seconds else lambda: None
     if (world := machine.world_rank()) and world.rank > 0:
-        if not start_seconds:
-            compile_cache.share_in(folder)
-        serve_and_exit(on_connected=on_connected)
+        share_cache = partial(
+            compile_cache.share,
+            None if start_seconds else folder,  # which is on the caller's machine
+            for_later_launches=machine.ulfm_enabled(),
+        )
+        serve_and_exit(on_connected=on_connected, share_cache=share_cache)
     machine.limit_threads()  # before NumPy is imported
     from crjax.runtime import relay
     from crjax.runtime.root import Root

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NoReturn
 
 from crjax.errors import InputError, RunError
-from crjax.host import machine
+from crjax.host import compile_cache, machine
 from crjax.host.awake_clock import AwakeClock
 from crjax.host.gpus import take_gpus
 from crjax.launch import shutdown
@@ -98,7 +98,9 @@ def dismiss_workers() -> None:
 
 
 def serve_and_exit(
-    own_data: object = None, on_connected: Callable[[], None] = lambda: None
+    own_data: object = None,
+    on_connected: Callable[[], None] = lambda: None,
+    share_cache: Callable[[], None] = compile_cache.share,
 ) -> NoReturn:
     """Be a worker until rank 0 is done, and then end the process."""
     machine.limit_threads()
@@ -115,6 +117,7 @@ def serve_and_exit(
             from crjax.runtime.worker_state import WorkerState
 
         take_gpus(machine.host_rank().rank)
+        share_cache()
         transport = transport or connect(on_connected)
     except InputError:
         time.sleep(GRACE_SECONDS)  # rank 0 reports it, and must not be ended before it has

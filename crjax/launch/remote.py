@@ -41,6 +41,8 @@ class RemoteHosts(NamedTuple):
     """Inside a Slurm allocation: how many tasks it has on each node."""
     start_seconds: float
     """How long MPI may take to start, before the workers give up."""
+    has_fabric: bool
+    """Whether some host has a network for remote memory access."""
 
     @classmethod
     def of(
@@ -57,7 +59,8 @@ class RemoteHosts(NamedTuple):
             return None
         _warn_of_idle_gpus(others)
         by_worker = [host if host in others else None for host in hosts]
-        return cls(by_worker, _addresses_to_use(own, others), slurm_tasks, seconds)
+        has_fabric = any(x["has_fabric"] for x in (own, *others.values()))
+        return cls(by_worker, _addresses_to_use(own, others), slurm_tasks, seconds, has_fabric)
 
     def launch_command(self, folder: Path, policy: FaultPolicy) -> list[str]:
         """The start of a command that runs rank 0 here and the workers there."""
@@ -68,6 +71,9 @@ class RemoteHosts(NamedTuple):
         silent_seconds = SILENT_SECONDS_IF_HEALING if policy.heals else SILENT_SECONDS
         for name, value in self._settings(silent_seconds).items():
             command += ["--prtemca", name, str(value)]
+        # Open MPI's OFI component sleeps for a second at the start if it finds no such network.
+        if not (self.has_fabric or mpiexec.is_configured("btl")):
+            command += ["--mca", "btl", "^ofi"]
         for name in filter(_PASSED_ON.fullmatch, os.environ):
             command += ["-x", name]
         return command

@@ -34,6 +34,8 @@ class Report(TypedDict):
     """For each connection that it could open to the caller: its own address, and the caller's."""
     has_gpus: bool
     """Whether it has any of NVIDIA's."""
+    has_fabric: bool
+    """Whether it has a network for remote memory access, such as InfiniBand, EFA or Slingshot."""
 
 
 def report(callers_addresses: Sequence[str] = (), port: int = 0) -> Report:
@@ -49,6 +51,7 @@ def report(callers_addresses: Sequence[str] = (), port: int = 0) -> Report:
         interfaces=own,
         routes=routes,
         has_gpus=any(Path("/dev").glob("nvidia[0-9]*")),
+        has_fabric=any(any(Path("/sys/class", kind).glob("*")) for kind in ("infiniband", "cxi")),
     )
 
 

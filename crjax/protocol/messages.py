@@ -19,6 +19,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple, TypeVar, dataclass_transform
 
+from crjax.host.compile_cache import Entries
 from crjax.host.process_identity import ProcessIdentity
 
 
@@ -178,6 +179,13 @@ class RowsRead(JobMessage):
     """What the worker has found in a few rows of its source, for the caller to compare."""
 
     summaries: bytes  # pickled, so that the root need not import what they are made of
+
+
+@message
+class Compiled(JobMessage):
+    """What the worker's host has compiled, which the caller keeps for a later launch."""
+
+    entries: Entries
 
 
 @message

@@ -3,7 +3,8 @@
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from crjax.errors import Disagreement, InputError, RunError, WorkerDied, WorkerError, log
@@ -18,7 +19,7 @@ from crjax.loss.problem import Problem, Version
 from crjax.options import ClusterOptions
 from crjax.protocol.messages import ComputeTime
 from crjax.pytrees import Leaves, PyTree, plain_leaves
-from crjax.reducers.reducer import Round
+from crjax.reducers.reducer import Meanwhile, Round
 from crjax.reducers.round_checks import check_round, check_rows_read
 from crjax.rows.batches import as_rows, row_bytes
 from crjax.rows.identity import DataIdentity
@@ -113,7 +114,11 @@ class MPIReducer:
             self._launches.start()
 
     def prepare(
-        self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
+        self,
+        params: PyTree,
+        state: PyTree = None,
+        optimizer: OptimizerStep | None = None,
+        meanwhile: Meanwhile | None = None,
     ) -> PreparedProblem:
         self.start()
         while True:  # the answers to a job may call for another
@@ -121,7 +126,8 @@ class MPIReducer:
             has_optimizer = optimizer is None or optimizer.update is self._job_optimizer
             if self._installed == prepared.version and has_optimizer:
                 return prepared
-            self._install(prepared, plain_leaves((params, self.problem.sent(state))), optimizer)
+            leaves = plain_leaves((params, self.problem.sent(state)))
+            self._install(prepared, leaves, optimizer, meanwhile)
 
     def reduce(
         self,
@@ -195,7 +201,11 @@ class MPIReducer:
         return self._prepared
 
     def _install(
-        self, prepared: PreparedProblem, model_leaves: Leaves, optimizer: OptimizerStep | None
+        self,
+        prepared: PreparedProblem,
+        model_leaves: Leaves,
+        optimizer: OptimizerStep | None,
+        meanwhile: Meanwhile | None,
     ) -> None:
         """Send the workers a job. Unless its answers are accepted, no version is installed."""
         self._installed = None
@@ -211,10 +221,13 @@ class MPIReducer:
             transport=self._transport,
             delays=self.delays,
             timed=self.timed,
+            reports_compiled=self._policy.heals and not machine.world_rank(),
         )
         spec.optimizer_state = plain_leaves(optimizer.state) if optimizer and update else []
         with self._using_ranks():
-            answers = self._launches.install(spec)
+            answers = self._launches.install(
+                spec, meanwhile and partial(_attempt, meanwhile, prepared)
+            )
         spec.optimizer_state = []
         memory = DeviceMemory(
             min(answer.device_bytes for answer in answers.values()),
@@ -270,6 +283,12 @@ class MPIReducer:
             if isinstance(error, WorkerDied):
                 raise WorkerDied(f"{error} {survival_advice(self.problem.scheme)}") from None
             raise
+
+
+def _attempt(meanwhile: Meanwhile, prepared: PreparedProblem) -> None:
+    """An error here would end the ranks, or hide one of the loss. The caller will meet it again."""
+    with suppress(Exception):
+        meanwhile(prepared)
 
 
 def _identity(data: PyTree) -> DataIdentity:

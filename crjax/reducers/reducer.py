@@ -1,5 +1,6 @@
 """The interface between the training loop and whatever gives it gradients."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +10,9 @@ from crjax.loss.problem import Problem
 from crjax.pytrees import PyTree
 from crjax.runtime.allreduce_update import OptimizerStep
 from crjax.simulation.delays import Delays
+
+Meanwhile = Callable[[PreparedProblem], object]
+"""The caller's own compiling, which may be done ahead of time while the workers do theirs."""
 
 
 class Round(NamedTuple):
@@ -44,7 +48,11 @@ class Reducer(Protocol):
         """The workers on this machine that hold no model yet."""
 
     def prepare(
-        self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
+        self,
+        params: PyTree,
+        state: PyTree = None,
+        optimizer: OptimizerStep | None = None,
+        meanwhile: Meanwhile | None = None,
     ) -> PreparedProblem:
         """Compile for parameters of these shapes, unless that is done. `reduce` does so too."""
 

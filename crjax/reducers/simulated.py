@@ -9,7 +9,7 @@ from crjax.loss.prepared import PreparedProblem
 from crjax.loss.problem import Problem
 from crjax.pytrees import PyTree
 from crjax.reducers.local import LocalReducer
-from crjax.reducers.reducer import Round
+from crjax.reducers.reducer import Meanwhile, Round
 from crjax.runtime.allreduce_update import OptimizerStep
 from crjax.simulation.events import EventClock
 from crjax.simulation.timing import TimeModel
@@ -28,7 +28,11 @@ class SimulatedReducer(LocalReducer):
         self._set_clock(problem, [])
 
     def prepare(
-        self, params: PyTree, state: PyTree = None, optimizer: OptimizerStep | None = None
+        self,
+        params: PyTree,
+        state: PyTree = None,
+        optimizer: OptimizerStep | None = None,
+        meanwhile: Meanwhile | None = None,
     ) -> PreparedProblem:
         prepared = super().prepare(params, state)
         # A callback may have changed either, and the precision of the loss the code.

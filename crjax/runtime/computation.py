@@ -15,7 +15,7 @@ from crjax.loss.checks.comparison import Schedule
 from crjax.loss.chunks import Chunk, ChunkKind
 from crjax.loss.kernel import Kernel
 from crjax.protocol.buffers import Segments
-from crjax.protocol.messages import ComputeCost, ComputeTime, JobMessage, RowsRead
+from crjax.protocol.messages import Compiled, ComputeCost, ComputeTime, JobMessage, RowsRead
 from crjax.protocol.node import RoundModel
 from crjax.protocol.payload import Payload
 from crjax.pytrees import Leaves
@@ -104,6 +104,8 @@ class Computation:
 
         The sum is None if it ceased to be wanted.
         """
+        if self._round < 0 and self._job.reports_compiled and (kept := compile_cache.entries()):
+            messages.report(Compiled(self._job.plan.job, kept))
         began, is_first, self._round = time.monotonic(), self._round < model.round, model.round
         if is_first and self._supply.reads_ahead:
             self._reports.run_if_due(partial(self._report_rows, model.step, messages))

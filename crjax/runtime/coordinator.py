@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from statistics import median
 
 from crjax.errors import TooManyStragglers, WorkerDied, log, name_ranks
-from crjax.protocol.messages import Readiness
+from crjax.protocol.messages import Compiled, Readiness
 from crjax.protocol.node import Submit
 from crjax.runtime.failure_detector import FailureDetector
 from crjax.runtime.fault_policy import FaultPolicy, survival_advice
@@ -77,6 +77,11 @@ class Coordinator:
         """Whether some worker has not yet taken all that it was sent."""
         return bool(self._status.uploading)
 
+    @property
+    def awaits_only_answers(self) -> bool:
+        """Whether the workers have all that they need to get ready for a new job."""
+        return self._change is not None and self._change.has_sent_all(self._status)
+
     def install(self, spec: JobSpec) -> dict[int, Readiness] | Waiting:
         """Go on replacing the workers' job by this one. Returns their answers once all have one."""
         if spec is not self._spec:
@@ -112,6 +117,9 @@ class Coordinator:
         if isinstance(answer, Reduced):
             self.detector.note_round(seconds := self._status.clock - self._round_began)
             self._request = None
+            for rank, report in answer.reports:
+                if isinstance(report, Compiled) and rank in self._hosts:
+                    self._spec.compiled[self._hosts[rank]] = report.entries
             if not self._change:
                 self._usual_rounds.append(seconds)
         return answer

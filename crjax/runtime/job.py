@@ -4,7 +4,7 @@ import hashlib
 import importlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from crjax.rows.identity import SAME_ROWS_ADVICE, DataIdentity, RowSummary, summ
 from crjax.rows.sampler import Sampler
 from crjax.rows.supply import HeldRows, ReadAhead, RowSupply
 from crjax.runtime.allreduce_update import WorkerUpdate
-from crjax.runtime.shard_store import ShardStore
+from crjax.runtime.shard_store import ShardStore, StoreUpdate
 from crjax.simulation.delays import Delays
 from crjax.topology import Topology
 
@@ -95,6 +95,8 @@ class Job:
     delays: Delays = field(default_factory=Delays)
     timed: bool = False
     """Whether workers tell the root how long they compute."""
+    reports_compiled: bool = False
+    """Whether workers send the caller what they have compiled, in the job's first round."""
     settings: dict[str, object] = field(default_factory=jax_settings)
     """The caller's JAX settings."""
     module_path: list[str] = field(default_factory=lambda: [*map(os.path.abspath, sys.path)])
@@ -120,6 +122,10 @@ class Job:
         if part := identity.difference(source.as_columns()):
             raise Disagreement(f"{part} is not what the caller has read. {SAME_ROWS_ADVICE}")
         return ReadAhead(self.sampler, source)
+
+
+Upload = Job | StoreUpdate | Callable[[], object]
+"""What the root can send a worker for its next job. The worker calls a function at once."""
 
 
 def plan_for(

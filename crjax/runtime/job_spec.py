@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from crjax.errors import Disagreement, InputError, name_ranks
+from crjax.host.compile_cache import Entries
 from crjax.loss.checks.comparison import Rounding
 from crjax.loss.checks.gradient_check import without_zeros
 from crjax.loss.pickling import dump_code
@@ -38,6 +39,7 @@ class JobSpec:
     data: PyTree
     frozen: list[ArrayLike]
     optimizer_state: Leaves = field(default_factory=list)  # until AllReduce's workers have it
+    compiled: dict[str, Entries] = field(default_factory=dict)  # by host
     data_checksums: Checksums = field(init=False)
     frozen_checksums: Checksums = field(init=False)
 

@@ -174,13 +174,15 @@ class MPITransport:
                 request.Cancel()
         MPI.Request.Waitall(self._requests)
 
-    def _await_message(self, peer: int, buffer: bytearray, earlier_parts: bytes = b"") -> None:
+    def _await_message(
+        self, peer: int, buffer: bytearray, earlier_parts: tuple[bytes, ...] = ()
+    ) -> None:
         def deliver() -> None:
+            part = memoryview(buffer)[1:]
             if buffer[0]:
-                self._await_message(peer, buffer, earlier_parts + buffer[1:])
+                self._await_message(peer, buffer, (*earlier_parts, bytes(part)))
                 return
-            data = earlier_parts + buffer[1:] if earlier_parts else memoryview(buffer)[1:]
-            message = decode(data)
+            message = decode(b"".join([*earlier_parts, part]) if earlier_parts else part)
             self._await_message(peer, buffer)
             self.on_message(peer, message)
 

@@ -6,21 +6,20 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from crjax.coding.allocation import Shard
+from crjax.host import compile_cache
 from crjax.protocol.node import Submit
 from crjax.rows.source import source_of
-from crjax.runtime.job import Job
+from crjax.runtime.job import Job, Upload
 from crjax.runtime.job_spec import JobSpec
 from crjax.runtime.reassignment import reassign, rows_to_move
 from crjax.runtime.root_calls import NextJob, WorkerStatus
 from crjax.runtime.shard_store import (
     UPLOAD_BYTES,
     ArrayPart,
-    NewShard,
-    ShardRows,
-    StoreUpdate,
     array_updates,
     shard_updates,
 )
@@ -92,6 +91,7 @@ class Reconfiguration:
         self._uploads = {rank: self._uploads_for(rank) for rank in sorted(ranks)}
         self._begun: set[int] = set()
         self._job_in_flight: set[int] = set()
+        self._given_job: set[int] = set()
         self._budget = 0
         self.bytes = 0
 
@@ -117,6 +117,10 @@ class Reconfiguration:
         """What each rank has once it is ready."""
         shards = self.topology.shards
         return {rank: Installed(self.spec, shards[rank]) for rank in self.ranks}
+
+    def has_sent_all(self, status: WorkerStatus) -> bool:
+        """Whether every rank has taken its job, and needs nothing more from the root."""
+        return self._given_job == self.ranks and not status.uploading & self.ranks
 
     def give_up(self) -> None:
         self._job.cancel()
@@ -181,15 +185,17 @@ class Reconfiguration:
     def _part_bytes(self) -> int:
         return min(self._budget, UPLOAD_BYTES)
 
-    def _upload(self, ranks: list[int], part: StoreUpdate | Job) -> tuple[list[int], bytes]:
+    def _upload(self, ranks: list[int], part: Upload) -> tuple[list[int], bytes]:
         upload = pickle.dumps(part, protocol=5)
         self._budget -= len(upload) * len(ranks)
         self.bytes += len(upload) * len(ranks)
         return ranks, upload
 
-    def _uploads_for(self, rank: int) -> Iterator[NewShard | ShardRows | Job | None]:
+    def _uploads_for(self, rank: int) -> Iterator[Upload | None]:
         """The rank's rows, and then its job. None stands for an upload that is not ready yet."""
         spec, previous, held = self.spec, self._installed.get(rank), self._held.get(rank)
+        if not previous and (kept := spec.compiled.get(self._hosts.get(rank, ""))):
+            yield partial(compile_cache.restore, kept)
         while not self._topology.done():
             yield None
         if (shard := self.topology.shards[rank]) != held:
@@ -205,4 +211,8 @@ class Reconfiguration:
             yield None
         code = b"" if previous and previous.spec is spec else self.job.code
         self._job_in_flight.add(rank)
-        yield replace(self.job, code=code)
+        self._given_job.add(rank)
+        is_kept = self._hosts.get(rank) in spec.compiled
+        yield replace(
+            self.job, code=code, reports_compiled=self.job.reports_compiled and not is_kept
+        )

@@ -282,7 +282,9 @@ class Root:
             case messages.Failed():
                 self._note_report(peer, message.job)
                 self._on_failure(peer, message.job, message.failure)
-            case messages.ComputeTime() | messages.RowsRead() if message.job == self._job:
+            case messages.ComputeTime() | messages.RowsRead() | messages.Compiled() if (
+                message.job == self._job
+            ):
                 self._reports.append((peer, message))
             case messages.Blocked() if message.round == self._round:
                 self._blocked[peer] = message.ranks

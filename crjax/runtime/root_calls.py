@@ -57,4 +57,4 @@ class Reduced(NamedTuple):
     summary: WorkSummary | None
     status: WorkerStatus | None
     decodings: Decodings | None = None
-    reports: Sequence[tuple[int, JobMessage]] = ()  # new `RowsRead` and `ComputeTime`, with ranks
+    reports: Sequence[tuple[int, JobMessage]] = ()  # the workers' new ones, with their ranks

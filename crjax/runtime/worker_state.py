@@ -2,7 +2,6 @@
 
 import copy
 import socket
-from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -20,8 +19,8 @@ from crjax.pytrees import PyTree
 from crjax.rows.batches import as_rows
 from crjax.runtime.arithmetic import CompiledArithmetic, settle_transport
 from crjax.runtime.computation import Computation
-from crjax.runtime.job import Job, JobCode
-from crjax.runtime.shard_store import ShardStore, StoreUpdate
+from crjax.runtime.job import Job, JobCode, Upload
+from crjax.runtime.shard_store import ShardStore
 
 
 class WorkerState:
@@ -47,8 +46,8 @@ class WorkerState:
         other.store, other.computation = copy.copy(self.store), None
         return other
 
-    def take(self, upload: Job | StoreUpdate | Callable[[], object]) -> Readiness | None:
-        """Take an upload's content. A job comes last, and a function is called at once."""
+    def take(self, upload: Upload) -> Readiness | None:
+        """Take an upload's content. A job comes last."""
         if isinstance(upload, Job):
             assert not self.store.missing_rows, "the job's rows have not all come"
             self.job = upload

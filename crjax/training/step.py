@@ -21,7 +21,7 @@ from crjax.loss.prepared import PreparedProblem
 from crjax.loss.problem import Problem
 from crjax.loss.recent import Recent
 from crjax.pytrees import Leaves, PyTree
-from crjax.reducers.reducer import Reducer, Round
+from crjax.reducers.reducer import Meanwhile, Reducer, Round
 from crjax.runs.optimizer_state import evaluation_point
 from crjax.runs.state import Metrics, TrainingState
 from crjax.runtime.allreduce_update import OptimizerStep
@@ -104,11 +104,23 @@ class Stepper:
         self._workers_copy: tuple[Problem, list[jax.Array]] | None = None
         self._was_edited = False
 
-    def prepare(self, like: TrainingState) -> PreparedProblem:
-        """Compile for states of these shapes, in the caller and on the workers."""
+    def prepare(self, like: TrainingState, compile_more: Meanwhile) -> None:
+        """Compile for states of these shapes, in the caller and on the workers.
+
+        `compile_more` is the rest of the caller's compiling. It may be called twice.
+        """
         reproducible = self.reducer.problem.reproducible
         with on_one_thread(reproducible):
-            return self._prepare(uncommitted(like) if reproducible else like)
+            like = uncommitted(like) if reproducible else like
+
+            def compile_here(prepared: PreparedProblem) -> None:
+                self._compile(prepared, like)
+                compile_more(prepared)
+
+            optimizer = self._for_workers(like)
+            prepared = self.reducer.prepare(like.params, like.state, optimizer, compile_here)
+            self._compile(prepared, like)
+        compile_more(prepared)
 
     def begin(self, state: TrainingState) -> OpenStep:
         """Run the round of the step that begins with `state`."""
@@ -157,10 +169,8 @@ class Stepper:
         )
         return StepRecord(before, self._latest, round.prepared, round.sums, metrics)
 
-    def _prepare(self, like: TrainingState) -> PreparedProblem:
-        prepared = self.reducer.prepare(like.params, like.state, self._for_workers(like))
+    def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
         self._compiled(prepared, like)
-        return prepared
 
     def _round_for(self, state: TrainingState, continues: bool) -> Round:
         """The round at `state`. `continues` says whether that is the last step's, unedited."""
@@ -269,8 +279,11 @@ class LineSearchStepper(Stepper):
 
     _cached: _CachedRound | None = None
 
-    def _prepare(self, like: TrainingState) -> PreparedProblem:
-        return self.reducer.prepare(like.params, like.state)
+    def _compile(self, prepared: PreparedProblem, like: TrainingState) -> None:
+        pass  # its update runs outside `jit`
+
+    def _for_workers(self, state: TrainingState) -> None:
+        return None
 
     def _round_for(self, state: TrainingState, continues: bool) -> Round:
         if not continues:

@@ -14,6 +14,7 @@ from crjax.errors import InputError, Stop, log
 from crjax.host import machine
 from crjax.loss.checks.optimizers import extra_arguments
 from crjax.loss.inputs import check_arrays, refuse_train_state
+from crjax.loss.prepared import PreparedProblem
 from crjax.loss.problem import Problem
 from crjax.pytrees import PyTree
 from crjax.reducers.reducer import Reducer
@@ -205,11 +206,7 @@ class Trainer:
             ties=self._ties,
             next_state=partial(self._adapter.next_state, self._options.update_state),
         )
-        prepared = self._stepper.prepare(state)
-        if self._validation:
-            self._validation.prepare(prepared, state)
-        if not self.problem.scheme.exact:
-            self._batch_loss.prepare(prepared, state)
+        self._stepper.prepare(state, self._compile_measurements)
         ranks = reducer.describe_ranks()
         if devices := describe_devices(ranks):
             show = print if self._shows_progress else log.info
@@ -218,6 +215,13 @@ class Trainer:
             entries = {"ranks": ranks, "transport": reducer.transport}
             entries |= self.steps_taken.history.manifest_entries()
             self._writer.begin(state.step, self.problem, entries)
+
+    def _compile_measurements(self, prepared: PreparedProblem) -> None:
+        state = self._loop.state
+        if self._validation:
+            self._validation.prepare(prepared, state)
+        if not self.problem.scheme.exact:
+            self._batch_loss.prepare(prepared, state)
 
     def _measurements(self, step: StepRecord) -> list[Measurement]:
         options, problem, number = self._options, self.problem, step.before.step

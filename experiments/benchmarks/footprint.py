@@ -12,23 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from timing import spread
+from timing import BARE_RANK, spread
 
 from crjax.launch.mpiexec import launch_command
-
-BARE = """
-import os, sys, jax
-from mpi4py import MPI
-jax.jit(lambda x: 2 * x + 1)(jax.numpy.ones(8)).block_until_ready()
-MPI.COMM_WORLD.Barrier()
-if MPI.COMM_WORLD.rank == 1:
-    print(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE"), flush=True)
-"""
 
 
 def bare():
     """Seconds until every rank has run its function, and one rank's resident bytes."""
-    command, began = [*launch_command(13), sys.executable, "-c", BARE], time.perf_counter()
+    command, began = [*launch_command(13), sys.executable, "-c", BARE_RANK], time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE) as job:
         memory = int(job.stdout.readline())
         return time.perf_counter() - began, memory
@@ -57,7 +48,7 @@ def ours(launcher, overrides=()):
 
 
 if "start" in sys.argv or not sys.argv[1:]:
-    samples = np.array([[bare(), ours([])[:2], ours(launch_command(13))[:2]] for _ in range(3)])
+    samples = np.array([[bare(), ours([])[:2], ours(launch_command(13))[:2]] for _ in range(5)])
     seconds, memory = np.median(samples[:, 0], axis=0)
     print(f"13 bare ranks: {seconds:.1f} s, {memory / 1e6:.0f} MB each")
     for name, ratios in ("self-started", samples[:, 1]), ("under mpirun", samples[:, 2]):

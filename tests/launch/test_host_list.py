@@ -113,7 +113,7 @@ def test_workers_are_spread_evenly_over_the_slots():
 def test_ssh_gets_no_option_on_host_keys_and_no_secret_variable(tmp_path, monkeypatch):
     monkeypatch.setenv("MY_TOKEN", "secret")
     monkeypatch.setenv("XLA_FLAGS", "")
-    launch = RemoteHosts(["a"], [], None, 60).launch_command(tmp_path, FaultPolicy(60))
+    launch = RemoteHosts(["a"], [], None, 60, False).launch_command(tmp_path, FaultPolicy(60))
     assert "XLA_FLAGS" in launch and "MY_TOKEN" not in launch
     assert ssh_command("a", ["b c", ";"])[-3:] == ["--", "a", "'b c' ';'"]
     assert "Host" not in " ".join([*launch, *ssh_command("a", [])]).replace(str(tmp_path), "")
