@@ -82,7 +82,7 @@ class Network:
         self.alarms = [0.0] * len(self.nodes)
         self.speeds = [self.random.choice([1, 1, 1, 0.2]) for _ in self.nodes]
         self.frozen, self.dead, self.stopped = set(), set(), set()
-        self.now = 0.0
+        self.now, self.computing = 0.0, {}
         self.rounds_seen = defaultdict(list)
         self.seen = Counter()  # of the situations that a schedule is meant to bring about
         self._data, self._sums, self._held = _rows(scheme)
@@ -136,16 +136,21 @@ class Network:
                 else:
                     self._count(message)
                     node.on_message(peer, message, self.now)
-        if rank and (model := node.wanted) and self._happens():
-            self._compute(rank, model)
+        if rank and (model := self.computing.pop(rank, None) or node.wanted):
+            if self._happens():
+                self._compute(rank, model)
+            elif self.hedged:  # it answers in the middle of a call, which it cannot give up
+                self.computing[rank] = model
         node.advance(self.now)
-        self.alarms[rank] = -math.inf if rank and node.wanted else node.deadline
+        is_busy = rank in self.computing or (rank and node.wanted)
+        self.alarms[rank] = -math.inf if is_busy else node.deadline
         if rank and node.stopped and rank not in self.stopped and not self.in_flight(rank):
             self.stopped.add(rank)
             self.ports[rank].send_message(node.parent, Stopped(self._plan.job))
 
     def _compute(self, rank, model):
         self.rounds_seen[rank].append(model.round)
+        self.seen["computed in vain"] += not self.nodes[rank].wants(model)
         if self.hedged:
             assert self._held[rank].issuperset(model.blocks)
         own = self._data[list(model.blocks)].sum(axis=0) if self.hedged else self._sums[rank]
@@ -158,6 +163,7 @@ class Network:
         self.seen[name] += 1
         self.seen[f"{name} again"] += bool(getattr(message, "attempt", 0))
         self.seen["claim dropped"] += bool(getattr(message, "dropped", ()))
+        self.seen["second claim"] += len(getattr(message, "claims", ())) > 1 and name == "Broadcast"
         self.seen["two trees"] += len(getattr(message, "neighbours", ())) == 2
 
     def _plan_later(self, planning):

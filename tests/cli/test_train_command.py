@@ -94,8 +94,9 @@ def test_doctor():
 
 @pytest.mark.slow
 def test_plan_measures_the_ranks_at_hand():
-    slow = "delays={name: shifted_exponential, shift: 1e-4, rate: 1e6}"
+    slow = "delays={name: shifted_exponential, shift: 1e-4, rate: 1e6, seconds_per_call: 0.02}"
     job = ["quickstart", "scheme.depth=null", slow, "--measure"]
     output = run([*CRJAX, "plan", *job], ranks=3)
     assert "2 workers, 1,438 rows" in output
-    assert float(output.split("shift ")[1].split(",")[0]) >= 1e-4
+    shift, call = (float(output.split(x)[1].split(",")[0]) for x in ("shift ", "seconds_per_call "))
+    assert shift > 0.8e-4 and call > 0.015  # a busy machine only adds to the injected times

@@ -44,10 +44,10 @@ def test_chunks_are_added_in_one_buffer_on_the_device(monkeypatch):
     addresses, add = [], kernel.Kernel._add
 
     def watched(self, total, *others):
-        addresses.append(total[0].unsafe_buffer_pointer())
         after = add(self, total, *others)
+        addresses.append(after[0].unsafe_buffer_pointer())
         # A buffer that NumPy has seen would be copied, and not overwritten.
-        assert total[0].is_deleted() and isinstance(after[0], jax.Array)
+        assert all(part.is_deleted() for part in total) and isinstance(after[0], jax.Array)
         return after
 
     monkeypatch.setattr(kernel.Kernel, "_add", watched)
@@ -284,3 +284,10 @@ def test_the_norm_and_the_finiteness_of_many_leaves():
     leaves = [jnp.full(2**15, 2.0), jnp.full(3, 1j), *[jnp.ones((2, 2), jnp.bfloat16)] * 100]
     assert squared_norm(leaves) == 2**17 + 3 + 400 and all_finite(leaves)
     assert not any(all_finite([*leaves, jnp.full(size, jnp.inf)]) for size in (1, 2**15))
+
+
+def test_what_a_reused_sum_held_is_no_part_of_the_next():
+    params, (x, y) = problem(8)
+    f = crjax.coded_value_and_grad(linear, (x, y), crjax.MasterWorker(1), check_loss=False)
+    assert np.isnan(f(jax.tree.map(lambda leaf: leaf * np.nan, params))[0])
+    assert relative_error(f(params), full_batch(linear, params, (x, y))) < 1e-5

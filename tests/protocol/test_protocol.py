@@ -43,7 +43,8 @@ def test_rescues_freezes_and_deaths_at_any_moment(first_seed):
     outcomes = disturbed_runs("hr", range(first_seed, first_seed + 250))
     assert outcomes["covered"] > 100 and outcomes["waited"] > 10
     situations = ["rescue won", "rescue lost", "claim dropped", "Broadcast again", "Reduce again"]
-    assert min(outcomes[x] for x in [*situations, "two trees", "plan"]) > 50
+    situations += ["two trees", "plan", "second claim", "computed in vain"]
+    assert min(outcomes[x] for x in situations) > 50
 
 
 def test_many_workers_that_return_do_not_make_the_timeout_endless():

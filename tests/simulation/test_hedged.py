@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -11,11 +12,16 @@ import crjax
 from crjax.cli.main import main
 from crjax.cli.summary import summarize
 from crjax.coding.placement import BLOCKS
+from crjax.protocol.hedged.claim_costs import ClaimCosts
+from crjax.protocol.hedged.claim_sizing import ClaimSizer
+from crjax.protocol.messages import ClaimDone
+from crjax.protocol.plan import Plan
 from crjax.simulation.delays import Delays, read_delays
 from crjax.simulation.events import EventClock
 from crjax.simulation.timing import TimeModel
 
 SCHEME, ROWS, ROW_SECONDS = crjax.HedgedReduce(4, 2, 1), 320, 1 / 16  # a round takes 1 s
+SIX = crjax.HedgedReduce(2, 2, 1)
 FROZEN = {"pause": 1e6}
 # It runs at 67% from step 15. While others finish its claims, the root has only a bound on that.
 RANK_2_REPORT = r"rank 2 ran at (6[7-9]|70)% of the usual speed from step 1[5-7] to 35"
@@ -69,13 +75,86 @@ def test_noise_that_is_new_in_each_round_costs_little_more_than_perfect_sharing(
     assert perfect.mean() < seconds.mean() < 1.15 * perfect.mean()
 
 
-def test_short_rounds_get_one_claim_for_each_worker():
-    model = Noisy(network={"message_seconds": 0})
-    clock, claims = EventClock(SCHEME, ROWS / 1000, model), []
-    send = clock.send_message
-    clock.send_message = lambda *sent: claims.append(type(sent[-1]).__name__) or send(*sent)
-    clock.round_seconds(10)
-    assert claims.count("ClaimDone") == 10 * 20
+def claims_by_round(clock, steps):
+    """How many claims the workers finish in each round."""
+    rounds, send = Counter(), clock.send_message
+
+    def counting(source, target, message):
+        if isinstance(message, ClaimDone):
+            rounds[message.round] += 1
+        send(source, target, message)
+
+    clock.send_message = counting
+    clock.round_seconds(steps)
+    return [rounds[round] for round in range(1, steps + 1)]
+
+
+def test_a_busy_root_gives_each_worker_one_claim():
+    clock = EventClock(SCHEME, ROWS, Noisy(network={"message_seconds": 0, "control_seconds": 0.02}))
+    assert max(claims_by_round(clock, 10)) < 2 * 20  # a rescue adds some
+
+
+def traced(slowdowns, call_seconds, share_seconds=0.03):
+    """The model of 6 workers with 160 rows each, whose calls cannot be interrupted."""
+    delays = Delays(
+        shift=share_seconds / 160, trace=slowdowns, call_seconds=call_seconds, interruptible=False
+    )
+    return TimeModel(delays, {"message_seconds": 0})
+
+
+def test_from_six_rounds_after_a_hiccup_every_worker_has_one_claim_again():
+    slowdowns = np.ones((20, 6))
+    slowdowns[4:6, ::2] = [[1.5, 2, 3], [3, 1.5, 2]]
+    claims = claims_by_round(EventClock(SIX, 960, traced(slowdowns, 0.0)), 20)
+    assert claims[:4] == [6] * 4 and claims[6] >= 4 * 6 and claims[11:] == [6] * 9
+
+
+RANDOM, SHAPE = np.random.default_rng(0), (100, 6)
+SLOWDOWNS = {
+    "none": np.ones(SHAPE),
+    "one a little slow": np.ones(SHAPE) + 0.15 * (np.arange(6) == 2),
+    "two speeds": np.ones(SHAPE) + np.arange(6) % 2,
+    "two speeds at random": RANDOM.choice([1.0, 2.0], SHAPE),
+    "mild noise": RANDOM.lognormal(0, 0.1, SHAPE),
+    "noise": RANDOM.lognormal(0, 0.2, SHAPE),
+    "heavy-tailed": 1 + RANDOM.pareto(2, SHAPE),
+    "bursts": np.repeat(RANDOM.choice([1.0] * 5 + [4.0], (25, 6)), 4, axis=0),
+}
+
+
+@pytest.mark.parametrize("name", SLOWDOWNS)
+@pytest.mark.parametrize("call_seconds", [0.003, 0.01])
+def test_costly_calls_never_make_it_slower_than_allreduce(name, call_seconds):
+    model = traced(SLOWDOWNS[name], call_seconds)
+    ours, theirs = (crjax.round_times(x, 960, model)[6:] for x in (SIX, crjax.AllReduce(6)))
+    assert ours.mean() < 1.03 * theirs.mean()
+
+
+@pytest.mark.parametrize("name", ["two speeds", "heavy-tailed", "bursts"])
+def test_with_costly_calls_it_stays_near_perfect_sharing(name):
+    seconds = crjax.round_times(SIX, 960, traced(SLOWDOWNS[name], 0.003, share_seconds=0.1))
+    assert seconds[6:].mean() < 1.35 * (0.6 / (1 / SLOWDOWNS[name][6:]).sum(axis=1)).mean()
+
+
+def test_the_simulator_charges_calls_and_padding():
+    delays = {"name": "trace", "seconds_per_row": 1, "seconds_per_call": 5}
+    network = {"message_seconds": 0, "control_seconds": 0}
+    model = TimeModel(delays | {"slowdowns": [[1, 1]]}, network)
+    for scheme in crjax.AllReduce(2), crjax.MasterWorker(2), crjax.HedgedReduce(2, 1):
+        assert crjax.round_times(scheme, 40, model, 2) == pytest.approx([25, 25])
+    clock = EventClock(crjax.HedgedReduce(2, 1), 40, model, chunk_lengths=[12])
+    assert clock.play(0)[0] == pytest.approx(2 * (12 + 5))
+
+
+def test_a_large_sum_gets_no_small_claims_for_mild_noise():
+    def claim_size(entries):
+        pieces = [slice(0, entries)]
+        plan = Plan(SIX.tree, np.dtype("f4"), pieces, pieces, False, chunk_lengths=[16, 4, 1])
+        sizer = ClaimSizer(ClaimCosts(plan))
+        sizer.end_round([1, 1, 1, 1, 1, 1.3])
+        return sizer.claim_size(block_seconds=1, root_seconds=0)
+
+    assert [claim_size(1000), claim_size(50_000_000)] == [4, None]
 
 
 @pytest.mark.parametrize("workers", [4, 12, 24])

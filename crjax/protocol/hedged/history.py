@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from concurrent.futures import Future
 from functools import partial
 from statistics import median
@@ -62,8 +62,9 @@ class History:
         with_rows = {x: tuple(b for b in first_work[x] if b in self._choices) for x in first_work}
         self.work: Work = {position: blocks for position, blocks in with_rows.items() if blocks}
         """The queues with which a round begins."""
+        self._first_work = self.work
         self.patience = GRACE_SHARE
-        """Of its expected duration: how late a claim has to be before it is rescued."""
+        """Of its expected duration: how late a whole queue has to be before it is rescued."""
         self.late: set[int] = set()
         """The workers that were too slow to finish any claim in the last round."""
         self._computed: dict[int, tuple[float, float]] = {}  # this round's seconds and work
@@ -86,11 +87,19 @@ class History:
         basis = (slowdowns, round(self.costs.call_blocks)) if slowdowns else None
         if basis != self._planned_for and not self._planning:
             self._planned_for = basis
-            self._planning = self._submit(
-                partial(balance, self._choices, slowdowns, self.costs.work)
-            )
+            self._planning = self._submit(partial(self._queues_for, slowdowns))
         if self._planning and self._planning.done():
             self.work, self._planning = self._planning.result(), None
+
+    def _queues_for(self, slowdowns: Mapping[int, float]) -> Work:
+        """Balanced queues, unless padding and further calls leave them no faster than the first."""
+
+        def longest(work: Work) -> float:
+            return max(self.costs.work(len(work[x])) * slowdowns.get(x, 1.0) for x in work)
+
+        balanced = balance(self._choices, slowdowns, self.costs.work)
+        is_faster = longest(balanced) < longest(self._first_work) or math.inf in slowdowns.values()
+        return balanced if is_faster else self._first_work
 
     def note_cost(
         self, position: int, cost: ComputeCost | None, claim: Claim | None = None
@@ -118,7 +127,7 @@ class History:
             self._unfinished[position] = max(block_seconds, self._unfinished.get(position, 0.0))
 
     def note_rescues(self, in_vain: bool) -> None:
-        """Take the outcome of a round's rescues, which can keep workers busy into the next one."""
+        """Take the outcome of rescuing whole queues, which can delay the next round."""
         self.patience = 2 * self.patience if in_vain else max(GRACE_SHARE, self.patience / 2)
 
     def end_round(
@@ -137,8 +146,9 @@ class History:
                 fastest[position] = math.inf
                 self.late.add(position)
         self._computed, self._fastest, self._unfinished = {}, {}, {}
-        if self.speeds.block_seconds:  # a job's first round has costs that no other has
-            self.sizer.end_round([fastest[x] / self.slowdown(x) for x in fastest if x in self.work])
+        if usual := self.speeds.block_seconds:  # a job's first round has costs that no other has
+            planned = {x: usual * self.slowdown(x) for x in fastest.keys() & self.work}
+            self.sizer.end_round([fastest[x] / planned[x] for x in planned])
         self.costs.end_round()
         self.speeds.end_round(round, step, timed, silent)
         if model_seconds:

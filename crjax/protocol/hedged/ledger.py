@@ -20,7 +20,6 @@ from crjax.protocol.hedged.claim_costs import ClaimCosts
 
 # An overdue claim is assumed to need this share of its time so far once more.
 OVERDUE_REMAINDER = 0.5
-MOST_FAILED_MOVES = 4  # in a row, after which a search for blocks to move gives up
 
 
 class ClaimTimes(NamedTuple):
@@ -214,11 +213,12 @@ class Ledger:
         account = self._accounts[position]
         account.is_late = True
         self._offload(position, now)
-        if account.queue or len(account.claims) < 2:
+        if len(account.claims) < 2:
             return
-        # The worker may begin this claim before it hears of that, so the queue goes first.
-        claim = account.claims[1]
-        if self._sooner_helper(claim.blocks[-1], position, now):
+        # The worker may begin this claim before it hears of that, so it has to be worth the risk.
+        claim, end = account.claims[1], account.free_at(now)
+        helpers = (self._soonest_holder(block, now, besides=position) for block in claim.blocks)
+        if any(helper and sooner < end for sooner, helper in helpers):
             self._remove(claim, now)
             for block in self._uncovered(claim.blocks):
                 self._enqueue(block, position)
@@ -324,19 +324,12 @@ class Ledger:
 
     def _offload(self, position: int, now: float) -> None:
         """Move blocks from the end of a queue to the holders that would finish them sooner."""
-        account, failures = self._accounts[position], 0
+        account = self._accounts[position]
         for block in reversed(list(account.queue)):
-            if helper := self._sooner_helper(block, position, now):
+            end, helper = self._soonest_holder(block, now, besides=position)
+            if helper and end < account.finish_at(now):
                 self._dequeue(block)
                 self._enqueue(block, helper)
-                failures = 0
-            elif (failures := failures + 1) == MOST_FAILED_MOVES:
-                break
-
-    def _sooner_helper(self, block: int, position: int, now: float) -> int:
-        """The holder that would finish this block before its worker is done, or 0."""
-        end, helper = self._soonest_holder(block, now, besides=position)
-        return helper if end < self._accounts[position].finish_at(now) else 0
 
     def _close_blocks(self, claim: Claim, now: float) -> None:
         """Count a claim's blocks as done, and drop every other claim that has one of them."""

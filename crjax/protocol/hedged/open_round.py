@@ -175,7 +175,7 @@ class OpenRound:
         history.round_seconds.note(now - self._began)
         history.computing_seconds.note(self._first_claims_done_at - self._began)
         history.reduction_seconds.note(now - (self._blocks_done_at or now))
-        if self._ledger.overdue:
+        if self._ledger.overdue and not self._claim_size:
             history.note_rescues(in_vain=self._rescued_in_vain)
         history.end_round(
             self.number,
@@ -294,7 +294,8 @@ class OpenRound:
             first = self._ledger.first_claim(position)
             if first and self._is_timed:
                 self._ledger.relieve(position, now)
-                if now >= first.start + (1 + self._history.patience) * first.seconds:
+                patience = 0 if self._claim_size else self._history.patience
+                if now >= first.start + (1 + patience) * first.seconds:
                     self._ledger.rescue(position, now)
             if first or position in awaited:
                 self._check_on(position, now)
