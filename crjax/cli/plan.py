@@ -1,4 +1,4 @@
-"""`crjax plan`, which predicts the round time of each scheme and recommends the fastest."""
+"""`crjax plan`, which predicts the round time of each scheme and recommends one."""
 
 import json
 import sys
@@ -13,6 +13,11 @@ from crjax.schemes import AllReduce, HedgedReduce, MasterWorker
 from crjax.simulation import planner
 from crjax.simulation.timing import TimeModel, fastest_allreduce
 from crjax.training.progress import duration
+
+# Within this ratio of the fastest scheme, hr is the better choice, since a real run has stragglers
+# that its config does not describe. In shorter rounds, the root's update makes it slower than
+# simulated.
+CLOSE_RATIO, SHORTEST_ROUND_SECONDS = 1.03, 0.03
 
 
 def plan(config: Config, min_stragglers: int, measure: bool, as_json: bool) -> None:
@@ -46,8 +51,8 @@ def plan(config: Config, min_stragglers: int, measure: bool, as_json: bool) -> N
         ["scheme", "load", "round"],
         [[describe_scheme(s), f"{float(s.load):.4f}", duration(seconds)] for s, seconds in found],
     )
-    best, seconds = found[0]
-    print(_explain_best(found, rows, model))
+    best, seconds = choice = _recommended(found)
+    print(_explain(choice, found, rows, model))
     if workers > planner.MAX_HEDGED_WORKERS:
         print(f"hr is left out: it is simulated for up to {planner.MAX_HEDGED_WORKERS:,} workers.")
     algorithm = fastest_allreduce(workers, model).algorithm
@@ -61,13 +66,33 @@ def plan(config: Config, min_stragglers: int, measure: bool, as_json: bool) -> N
     print(f"To use the best: 'scheme={{{block}}}'")
 
 
-def _explain_best(found: list[planner.Prediction], rows: float, model: TimeModel) -> str:
-    """Says why the best scheme wins, by what the time of a round is spent on."""
-    best, seconds = found[0]
+def _recommended(found: list[planner.Prediction]) -> planner.Prediction:
+    """The fastest, unless that waits for every worker and hr is about as fast."""
+    fastest, hedged = found[0], _fastest_hedged(found)
+    if hedged and not fastest.scheme.stragglers and fastest.round_seconds >= SHORTEST_ROUND_SECONDS:
+        return hedged if hedged.round_seconds <= CLOSE_RATIO * fastest.round_seconds else fastest
+    return fastest
+
+
+def _fastest_hedged(found: list[planner.Prediction]) -> planner.Prediction | None:
+    return next((x for x in found if isinstance(x.scheme, HedgedReduce)), None)
+
+
+def _explain(
+    choice: planner.Prediction, found: list[planner.Prediction], rows: float, model: TimeModel
+) -> str:
+    """Says why the chosen scheme suits, by what the time of a round is spent on."""
+    (best, seconds), fastest = choice, found[0]
     computing = (model.delays.shift + 1 / model.delays.rate) * rows / best.workers
     message = model.message_seconds + model.latency_seconds
     facts = f"A worker's even share takes {duration(computing)}, and a message {duration(message)}."
-    if isinstance(best, HedgedReduce):
+    if choice is not fastest:
+        ratio, name = seconds / fastest.round_seconds, fastest.scheme.name
+        reason = (
+            f"it takes {ratio:.2f}× as long as {name}, and does not wait if a worker turns slow. "
+            f"{name} needs no copies of the rows"
+        )
+    elif isinstance(best, HedgedReduce):
         reason = "computing is the limit, so it pays to compute a row again only when it is late"
     elif best.stragglers == 0:
         reason = (
@@ -78,8 +103,7 @@ def _explain_best(found: list[planner.Prediction], rows: float, model: TimeModel
         reason = "the links are the limit, and with a code a parent hears fewer messages"
     else:
         reason = "stragglers come without warning, so often that covering for them in advance pays"
-    hedged = next((x for x in found if isinstance(x.scheme, HedgedReduce)), None)
-    if best.stragglers == 0 and hedged:
+    if best.stragglers == 0 and (hedged := _fastest_hedged(found)):
         reason += f". hr would not stop, and takes {hedged.round_seconds / seconds:.2f}× as long"
     return f"{facts}\n{best.name} suits this job: {reason}."
 

@@ -156,17 +156,21 @@ class Collective:
 
     def _loop(self, steps: int) -> Iterator[int]:
         loop = self._loops = self._loops + 1
-        step: int | None = -1
         try:
-            while step is not None and loop == self._loops:
-                with self._session.side() as side:
-                    step = side.next_step(loop, after=step, steps=steps)
-                if step is not None:
-                    self._step, self._position = step, ProgramPosition(loop, step, call=0)
-                    yield step
+            yield from self._steps_of(loop, steps)
         finally:
             if loop == self._loops:
                 self._position = None
                 if self._session.is_idle:
                     with self._session.side() as side:
                         side.end_loop(loop)
+
+    def _steps_of(self, loop: int, steps: int) -> Iterator[int]:
+        # Apart from `_loop`, for the reason given in `TrainingLoop._take_steps`.
+        step: int | None = -1
+        while step is not None and loop == self._loops:
+            with self._session.side() as side:
+                step = side.next_step(loop, after=step, steps=steps)
+            if step is not None:
+                self._step, self._position = step, ProgramPosition(loop, step, call=0)
+                yield step

@@ -257,7 +257,8 @@ def test_a_rank_that_hardly_moves_is_not_said_to_stand_still(tmp_path, capsys):
     ("settings", "verdict"),
     [
         ([], "hr suits this job: computing is the limit"),
-        (["delays.events=[]"], "rar suits this job: these stragglers are too mild"),
+        (["delays.events=[]"], "hr suits this job: it takes 1.0"),
+        (["delays.events=[]", "delays.seconds_per_row=1e-5"], "rar suits this job: these"),
         (["network.latency_seconds=5", "--min-stragglers=1"], "cr suits this job: the links"),
     ],
 )
