@@ -165,6 +165,8 @@ class EventClock:
         """Post a send or a receive, and start the transfer once there are both."""
         sends, receives = self._sends[line], self._receives[line]
         (sends if sending else receives).append(transfer)
+        if line[0 if sending else 1] == 0:
+            self._spend_root_time()
         if not (sends and receives):
             return
         (piece, sent), (buffer, received) = sends.popleft(), receives.popleft()
@@ -199,7 +201,7 @@ class EventClock:
         return max(ports[source, False], ports[target, True]) + model.latency_seconds * is_sum
 
     def _spend_root_time(self) -> float:
-        """Keep the root busy for one more message, and return when it is done with that."""
+        """Keep the root busy for one more message or piece, and return when it is done with that."""
         self._busy_until[0] += self._control_seconds
         return self._busy_until[0]
 
