@@ -88,6 +88,7 @@ class EventClock:
         self._computing: list[RoundModel | None] = [None] * len(self.nodes)
         self._busy_until, self._last_round = [0.0] * len(self.nodes), [0] * len(self.nodes)
         self._waiting: list[list[Action]] = [[] for _ in self.nodes]  # until it is no longer busy
+        self._called: list[set[float]] = [set() for _ in self.nodes]  # the lengths in its round
         self._deadlines = [math.inf] * len(self.nodes)
         self._seconds_per_row = lru_cache(4)(
             lambda step: model.seconds_per_row([step], scheme.workers)[0].tolist()
@@ -224,7 +225,7 @@ class EventClock:
     def _start_computing(self, node: WorkerNode, model: RoundModel) -> None:
         rank, pause, plan, delays = node.position, 0.0, self._plan, self._model.delays
         if self._last_round[rank] != model.round:
-            self._last_round[rank] = model.round
+            self._last_round[rank], self._called[rank] = model.round, set()
             pause = delays.pause(rank, model.step)
             self._busy_until[rank] = self.now + pause
         row_seconds = self._seconds_per_row(model.step)[rank]
@@ -235,8 +236,8 @@ class EventClock:
         if model.blocks is not None:  # a probe is as long as a block
             lengths = claim_lengths(plan, max(1, len(model.blocks)), call_blocks)
         seconds = pause + len(lengths) * delays.call_seconds + sum(lengths) * row_seconds
-        # A real worker learns what a call costs only from a short one.
-        is_measured = min(lengths) < plan.chunk_lengths[0]
+        self._called[rank].update(lengths)
+        is_measured = len(self._called[rank]) > 1  # a real worker compares two lengths
         cost = ComputeCost(
             max(seconds, _INSTANT),  # 0 would mean unknown
             blocks=sum(lengths) / plan.block_rows,

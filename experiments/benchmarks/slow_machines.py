@@ -50,4 +50,5 @@ def slowdown_tables(steps, workers, seed=0):
         "two-speeds": np.ones(shape) + np.arange(workers) % 2,
         "coin": random.choice([1.0, 2.0], shape),
         "log-normal": random.lognormal(0, 0.3, shape),
+        "mild": random.lognormal(0, 0.1, shape),
     }

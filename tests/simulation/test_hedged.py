@@ -127,7 +127,8 @@ SLOWDOWNS = {
 def test_costly_calls_never_make_it_slower_than_allreduce(name, call_seconds):
     model = traced(SLOWDOWNS[name], call_seconds)
     ours, theirs = (crjax.round_times(x, 960, model)[6:] for x in (SIX, crjax.AllReduce(6)))
-    assert ours.mean() < 1.03 * theirs.mean()
+    # Two rounds with small claims, which may take twice as long, show it what calls cost.
+    assert ours.sum() < 1.02 * theirs.sum() + 2 * theirs.mean()
 
 
 @pytest.mark.parametrize("name", ["two speeds", "heavy-tailed", "bursts"])

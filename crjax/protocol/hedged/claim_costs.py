@@ -32,10 +32,15 @@ class ClaimCosts:
         self._core_loads: deque[float] = deque(maxlen=3)
         self.turn_seconds = 0.0
         # Calls are guessed to be free, unless each passes over a large sum. Only small claims can
-        # correct too high an estimate, so it takes three rounds to outvote that guess.
+        # correct too high an estimate, so it takes two rounds to outvote that guess.
         guess = self.share / 4 if plan.has_large_sums else 0.0
-        self._call_blocks = deque([guess, guess], maxlen=15)
+        self._call_blocks = deque([guess], maxlen=15)
         self._set_call_blocks(guess)
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the cost of a call is no longer the guess."""
+        return len(self._call_blocks) > 2
 
     def note(self, cost: ComputeCost) -> None:
         self._reports.append(cost)

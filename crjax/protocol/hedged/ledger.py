@@ -60,7 +60,7 @@ class _Account:
     claims: list[Claim] = field(default_factory=list)  # the open ones, in the order of computing
     accepted: list[Claim] = field(default_factory=list)
     held_back: Claim | None = None  # while it is unavailable: all its accepted blocks
-    is_late: bool = False  # it has finished no claim since one was overdue
+    is_cautious: bool = False  # until it finishes a claim, it gets one block at a time
 
     def free_at(self, now: float) -> float:
         """When it should finish its open claims. The later it is, the slower it must be."""
@@ -139,11 +139,16 @@ class Ledger:
         return self._changes.pop(position, None) or Changes()
 
     def add_worker(
-        self, position: int, ready_at: float, block_seconds: float, is_late: bool, now: float
+        self, position: int, ready_at: float, block_seconds: float, is_cautious: bool, now: float
     ) -> None:
-        """Add a worker that should have the model at `ready_at`, and may count as late already."""
+        """Add a worker that should have the model at `ready_at`.
+
+        With `is_cautious` and small claims, its first claim is a single block.
+        """
         queue_work = partial(self._work, claim_size=self._claim_size)
-        self._accounts[position] = _Account(block_seconds, ready_at, queue_work, is_late=is_late)
+        self._accounts[position] = _Account(
+            block_seconds, ready_at, queue_work, is_cautious=is_cautious
+        )
         self._to_serve[position] = None
         self._place_stranded(now)
 
@@ -199,7 +204,7 @@ class Ledger:
         position, account = claim.position, self._accounts[claim.position]
         account.claims.remove(claim)
         account.accepted.append(claim)
-        account.started, account.is_late = now, False
+        account.started, account.is_cautious = now, False
         self._changes[position].accepted.append(claim.number)
         if self._workers_wait and account.claims:
             self._to_tell[position] = None
@@ -211,7 +216,7 @@ class Ledger:
     def relieve(self, position: int, now: float) -> None:
         """Move the blocks that a late worker has not begun to others, as far as that saves time."""
         account = self._accounts[position]
-        account.is_late = True
+        account.is_cautious = True
         self._offload(position, now)
         if len(account.claims) < 2:
             return
@@ -284,7 +289,7 @@ class Ledger:
         for position in to_serve:
             account = self._accounts[position]
             # A second claim hides the round trip between finishing one and getting the next.
-            most = 2 if self._claim_size and not account.is_late else 1
+            most = 2 if self._claim_size and not account.is_cautious else 1
             while account.available and len(account.claims) < most and self.open_blocks:
                 if not account.queue and self._claim_size:
                     self._steal(position, now)
@@ -294,8 +299,7 @@ class Ledger:
 
     def _claim(self, position: int, now: float) -> None:
         account = self._accounts[position]
-        # A late worker may finish a single block, which shows how slow it is.
-        size = 1 if self._claim_size and account.is_late else self._claim_size
+        size = 1 if self._claim_size and account.is_cautious else self._claim_size
         blocks = tuple(sorted(islice(account.queue, size)))
         for block in blocks:
             del account.queue[block], self._queued_at[block]

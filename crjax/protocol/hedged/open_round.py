@@ -207,9 +207,9 @@ class OpenRound:
     def _join(self, position: int, now: float) -> None:
         ready_at = now + self._history.model_seconds.get(position, 0.0)
         block_seconds = self._block_seconds * self._history.slowdown(position)
-        self._ledger.add_worker(
-            position, ready_at, block_seconds, position in self._history.late, now
-        )
+        # A single block shows how slow a late worker is, and beside a longer claim what calls cost.
+        is_cautious = position in self._history.late or not self._history.costs.is_measured
+        self._ledger.add_worker(position, ready_at, block_seconds, is_cautious, now)
         self._joining.append(position)
 
     def _make_claims(self, now: float) -> None:
