@@ -202,7 +202,7 @@ class EventClock:
         return max(ports[source, False], ports[target, True]) + model.latency_seconds * is_sum
 
     def _spend_root_time(self) -> float:
-        """Keep the root busy for one more message or piece, and return when it is done with that."""
+        """Keep the root busy for one more message or piece, and return when it is done."""
         self._busy_until[0] += self._control_seconds
         return self._busy_until[0]
 

@@ -287,3 +287,10 @@ def test_plan_asks_for_a_computing_time(capsys):
 def test_a_worker_whose_claim_is_always_rescued_shows_its_speed_within_four_rounds():
     seconds, outcomes = play([{"ranks": [7], "steps": [6, 99], "slowdown": 2}], 10)
     assert outcomes[-1].slow[0].slowdown == pytest.approx(2, rel=0.1) and max(seconds[7:]) < 1.15
+
+
+def test_a_round_ends_though_the_clock_cannot_tell_its_moments_apart():
+    network = {"message_seconds": 1, "control_seconds": 0}
+    clock = EventClock(SIX, 960, TimeModel({"ranks": [3], "seconds": 5}, network))
+    clock.now = 1e9
+    assert clock.round_seconds(6).max() < 10

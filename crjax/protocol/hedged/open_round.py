@@ -299,7 +299,8 @@ class OpenRound:
                     self._ledger.rescue(position, now)
             if first or position in awaited:
                 self._check_on(position, now)
-                self._timers.set(position, now + max(self._least_grace, lateness / 8))
+                wait = max(self._least_grace, lateness / 8, math.ulp(now))
+                self._timers.set(position, now + wait)
 
     def _check_on(self, position: int, now: float) -> None:
         """Ping a worker, unless it was pinged a moment ago."""
