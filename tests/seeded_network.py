@@ -82,6 +82,7 @@ class Network:
         self.alarms = [0.0] * len(self.nodes)
         self.speeds = [self.random.choice([1, 1, 1, 0.2]) for _ in self.nodes]
         self.frozen, self.dead, self.stopped = set(), set(), set()
+        self.call_blocks = [0.0, 0.0, 0.2, None][seed % 4]
         self.now, self.computing = 0.0, {}
         self.rounds_seen = defaultdict(list)
         self.seen = Counter()  # of the situations that a schedule is meant to bring about
@@ -155,7 +156,12 @@ class Network:
             assert self._held[rank].issuperset(model.blocks)
         own = self._data[list(model.blocks)].sum(axis=0) if self.hedged else self._sums[rank]
         blocks = max(1, len(model.blocks or ()))
-        cost = ComputeCost(blocks * self.block_seconds / self.speeds[rank], blocks, calls=1)
+        cost = ComputeCost(
+            blocks * self.block_seconds / self.speeds[rank],
+            blocks,
+            calls=1,
+            call_blocks=self.call_blocks,
+        )
         self.nodes[rank].computed(model, own * model.payload.vector, cost)
 
     def _count(self, message):
