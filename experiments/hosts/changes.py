@@ -43,40 +43,30 @@ def train(ranks, callback):
     return ranks.train(PARAMS, optax.sgd(0.1), 10_000, callback=call_back).metrics
 
 
-def cold_start_and_loss(scheme, nodes, actions):
-    """The seconds to the first step, and the longest wait for a step after the actions on node3."""
-    began, ends, without = time.perf_counter(), [], []
+def wait_after_switch_off(scheme):
+    """The longest wait for a step once node3 is switched off. start_up.py has a killed host."""
+    ends, without = [], []
 
     def lose(metrics, now):
         ends.append(now)
         if metrics["step"] == 3:
-            for action in actions:
-                cluster(action, "node3")
+            cluster("cut", "node3")
+            cluster("kill", "node3")
         if "node3" not in metrics["hosts"]:
             without.append(now)
         # Long enough for a launch that replaces a healed one to take over.
-        return not actions or (len(without) > 2 and ("cut" not in actions or now > ends[3] + 30))
+        return len(without) > 2 and now > ends[3] + 30
 
-    with start(scheme, [f"{node}:{SLOTS}" for node in nodes]) as ranks:
+    with start(scheme, [f"{node}:{SLOTS}" for node in NODES]) as ranks:
         train(ranks, lose)
-    if actions:
-        cluster("restore", "node3")
-        cluster("boot", "node3")
-    return ends[0] - began, max(np.diff(ends[3:]), default=None)
+    cluster("restore", "node3")
+    cluster("boot", "node3")
+    return max(np.diff(ends[3:]))
 
 
 def loss(scheme):
-    rows = []
-    for _ in range(REPETITIONS):
-        smaller, _ = cold_start_and_loss(scheme, NODES[:2], [])
-        cold, killed = cold_start_and_loss(scheme, NODES, ["kill"])
-        _, switched_off = cold_start_and_loss(scheme, NODES, ["cut", "kill"])
-        rows.append((cold, smaller, killed, switched_off))
-    cold, smaller, killed, switched_off = np.transpose(rows)
-    print(f"{scheme.name}: cold start {np.median(cold):.1f} s", end=", ")
-    print(f"on the two hosts that remain {np.median(smaller):.1f} s")
-    for name, waits in ("killed", killed), ("switched off", switched_off):
-        print(f"  {name}: {spread(waits / cold)}, and {spread(waits / smaller)}", flush=True)
+    waits = [wait_after_switch_off(scheme) for _ in range(REPETITIONS)]
+    print(f"{scheme.name}: longest wait {np.median(waits):.1f} s", flush=True)
 
 
 def one_join(scheme, hostfile):
