@@ -82,7 +82,7 @@ def private_settings(folder: Path, ranks: int) -> dict[str, str]:
 
 
 def is_configured(*parameters: str) -> bool:
-    """Whether a variable or one of Open MPI's files sets any of these parameters of its BTLs."""
+    """Whether a variable or one of Open MPI's files sets any of these transport parameters."""
     ompi_info = str(Path(find_launcher()).with_name("ompi_info"))
     listing = _output_of(ompi_info, "--parsable", "--level", "9", "--param", "btl", "all")
     return any(re.search(f":{name}:source:(?!default)", listing) for name in parameters)

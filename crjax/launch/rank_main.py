@@ -24,7 +24,7 @@ def main(folder: Path, start_seconds: float | None, addresses: list[str]) -> NoR
     if (world := machine.world_rank()) and world.rank > 0:
         share_cache = partial(
             compile_cache.share,
-            None if start_seconds else folder,  # which is on the caller's machine
+            None if start_seconds else folder,  # other hosts do not have this folder
             for_later_launches=machine.ulfm_enabled(),
         )
         serve_and_exit(on_connected=on_connected, share_cache=share_cache)

@@ -286,7 +286,10 @@ class MPIReducer:
 
 
 def _attempt(meanwhile: Meanwhile, prepared: PreparedProblem) -> None:
-    """An error here would end the ranks, or hide one of the loss. The caller will meet it again."""
+    """Call `meanwhile`, and ignore its error, which would end the ranks if it were raised here.
+
+    The caller repeats the call once the workers are ready, and gets the error then.
+    """
     with suppress(Exception):
         meanwhile(prepared)
 

@@ -38,10 +38,8 @@ class SimulatedReducer(LocalReducer):
         # A callback may have changed either, and the precision of the loss the code.
         new, timed = prepared.problem, self._timed_problem
         lengths = prepared.shapes.lengths if new.scheme.nodes.chooses_routes else []
-        if new.scheme is not timed.scheme or (new.sampler, lengths) != (
-            timed.sampler,
-            self._lengths,
-        ):
+        same_problem = new.scheme is timed.scheme and new.sampler == timed.sampler
+        if not same_problem or lengths != self._lengths:
             self._set_clock(new, lengths)
         return prepared
 

@@ -1,4 +1,4 @@
-"""Decides whether a round's work is divided into small claims, by what would have paid of late."""
+"""Decides whether a round's work is divided into small claims, from the last few rounds."""
 
 from collections import deque
 from collections.abc import Collection
@@ -25,9 +25,9 @@ class ClaimSizer:
         # How many times as long as with perfect sharing each round would take with one claim each.
         self._imbalances: deque[float] = deque(maxlen=REMEMBERED_ROUNDS)
 
-    def end_round(self, surprises: Collection[float]) -> None:
+    def end_round(self, slowdowns: Collection[float]) -> None:
         """Take each worker's time for a block, over the time that its queue was planned for."""
-        if ratios := [min(ratio, LONGEST_ROUND) for ratio in surprises]:
+        if ratios := [min(ratio, LONGEST_ROUND) for ratio in slowdowns]:
             self._imbalances.append(max(ratios) * fmean(1 / ratio for ratio in ratios))
 
     def claim_size(self, block_seconds: float, root_seconds: float) -> int | None:
